@@ -1,4 +1,4 @@
-"""Ensembles, Lyapunov spectra and regime maps of ODE models written as one JAX function."""
+"""Ensembles, Lyapunov spectra, regime maps and bifurcations of ODE models written in JAX."""
 
 import importlib as _importlib
 import os as _os
@@ -16,45 +16,74 @@ if "JAX_ENABLE_X64" not in _os.environ:
         _os.environ["JAX_ENABLE_X64"] = "1"
 
 _HOMES = {
+    "Branch": "_continuation.branch",
     "InputError": "_errors",
     "JaxchainWarning": "_errors",
     "Model": "_model.model",
+    "Point": "_continuation.point",
+    "atlas": "_continuation.atlas",
+    "branches": "_stored",
+    "equilibria": "_continuation.find",
+    "equilibrium": "_continuation.find",
+    "follow": "_continuation.follow",
     "load": "_load",
     "lyapunov": "_analysis.spectra",
+    "normal_form": "_continuation.normal_form",
     "open": "_files",
     "pairs": "_ensemble.members",
     "plot": "_plot",
     "regimes": "_analysis.spectra",
     "save": "_files",
     "simulate": "_analysis.simulate",
+    "stability": "_equilibria.stability",
+    "surfaces": "_continuation.surfaces",
 }
 
 # `open` is left out so that a star import does not hide the builtin.
 __all__ = [
+    "Branch",
     "InputError",
     "JaxchainWarning",
     "Model",
+    "Point",
+    "atlas",
+    "branches",
+    "equilibria",
+    "equilibrium",
+    "follow",
     "load",
     "lyapunov",
     "models",
+    "normal_form",
     "pairs",
     "plot",
     "regimes",
     "save",
     "simulate",
+    "stability",
+    "surfaces",
 ]
 
 if _typing.TYPE_CHECKING:
     from . import models
     from ._analysis.simulate import simulate
     from ._analysis.spectra import lyapunov, regimes
+    from ._continuation.atlas import atlas
+    from ._continuation.branch import Branch
+    from ._continuation.find import equilibria, equilibrium
+    from ._continuation.follow import follow
+    from ._continuation.normal_form import normal_form
+    from ._continuation.point import Point
+    from ._continuation.surfaces import surfaces
     from ._ensemble.members import pairs
+    from ._equilibria.stability import stability
     from ._errors import InputError, JaxchainWarning
     from ._files import open as open
     from ._files import save
     from ._load import load
     from ._model.model import Model
     from ._plot import plot
+    from ._stored import branches
 else:
 
     def __getattr__(name: str) -> object:

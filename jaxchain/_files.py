@@ -5,27 +5,40 @@ import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from ._errors import InputError
+from ._format import FORMAT_ATTRIBUTE, FORMAT_VERSION, HOLDS
 
-FORMAT_ATTRIBUTE, FORMAT_VERSION = "jaxchain_format", 1
+if TYPE_CHECKING:
+    from ._model.model import Model
+
 _SUFFIXES = (".nc", ".nc4", ".netcdf")
 
 
-def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Write a result to a netCDF file. A file already there stays whole until the new one is."""
+def save(result: Any, path: str | os.PathLike[str]) -> None:
+    """Write a result to a netCDF file: a dataset, a point, a branch, or a list of either.
+
+    A file already there stays whole until the new one is.
+    """
     if not isinstance(result, xr.Dataset):
-        raise InputError(f"save needs a result and then a path, not a {type(result).__name__}.")
+        from ._stored import as_dataset  # Only points and branches need JAX loaded.
+
+        result = as_dataset(result)
     check_result_path(path)
     with replacing(path) as partial:
         stamped = result.assign_attrs({FORMAT_ATTRIBUTE: FORMAT_VERSION})
         stamped.to_netcdf(partial, engine="h5netcdf")
 
 
-def open(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Read a result that `save` wrote."""
+def open(path: str | os.PathLike[str], *, model: "Model | None" = None) -> Any:
+    """Read a result that `save` wrote.
+
+    A file holds no code. To go on from its points, give their `model`, unless it is in the
+    catalogue or this process saved them. A model with another field is refused.
+    """
     if not Path(path).expanduser().is_file():
         raise InputError(f"There is no file {path}. Check the path.")
     try:
@@ -42,7 +55,18 @@ def open(path: str | os.PathLike[str]) -> xr.Dataset:
             f"{path} has format {version}, and this jaxchain reads format {FORMAT_VERSION}. "
             "Upgrade jaxchain."
         )
-    return result
+    if HOLDS not in result.attrs:
+        return result
+    from ._stored import restored
+
+    try:
+        return restored(result, model)
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(
+            f"{path} has been changed since it was saved ({error!r}). Save it again."
+        ) from error
 
 
 def check_result_path(path: str | os.PathLike[str]) -> None:

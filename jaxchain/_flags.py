@@ -1,4 +1,4 @@
-"""The small integers of a result, `status` and `regime`. Stored files hold these numbers."""
+"""The small integers of a result, such as `status` and `regime`. Stored files hold them."""
 
 import enum
 from typing import Any
@@ -24,6 +24,7 @@ class Status(Flags):
     STIFF_OR_OUT_OF_STEPS = 4
     NEGATIVE = 5
     UNDERFLOW = 6
+    NO_EQUILIBRIUM = 7
 
 
 class Regime(Flags):
@@ -36,6 +37,20 @@ class Regime(Flags):
     UNDECIDED = 6
 
 
+class EquilibriumType(Flags):
+    NODE = 0
+    FOCUS = 1
+    SADDLE = 2
+    SADDLE_FOCUS = 3
+    NON_HYPERBOLIC = 4
+    NOT_SMOOTH = 5
+    NONE = 6
+
+    @property
+    def text(self) -> str:
+        return self.name.lower().replace("_", "-")
+
+
 FAILURES = {
     Status.DIVERGED: "diverged (the state blew up)",
     Status.NOT_FINITE: "met NaN or infinity in the field or its derivative",
@@ -45,6 +60,7 @@ FAILURES = {
     ),
     Status.NEGATIVE: "crossed zero (the field does not keep this positive=True state positive)",
     Status.UNDERFLOW: "came back from a value too small for the float type (integrate logarithms)",
+    Status.NO_EQUILIBRIUM: "have no equilibrium that Newton's method finds",
 }
 
 

@@ -22,11 +22,9 @@ def load(source: str | os.PathLike[str]) -> Model:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"load needs a catalogue name or a .py file, not {source!r}.")
     text = os.fspath(source)
-    if text in CATALOGUE:
-        return CATALOGUE[text]()
+    if (model := from_catalogue(text)) is not None:
+        return model
     head, _, tail = text.rpartition(":")
-    if head == "n-level-chain" and tail.isdecimal():
-        return n_level_chain(int(tail))
     if text.lower().endswith(".py"):
         return _from_file(Path(text).expanduser(), None)
     if head.lower().endswith(".py"):
@@ -34,6 +32,13 @@ def load(source: str | os.PathLike[str]) -> Model:
     if os.path.exists(text):
         raise InputError(f"Cannot load {text}: a model file must be Python, and end in .py.")
     raise InputError(f"{unknown('model', text, CATALOGUE)} Or give a .py file.")
+
+
+def from_catalogue(name: str) -> Model | None:
+    family, _, levels = name.rpartition(":")
+    if family == "n-level-chain" and levels.isdecimal():
+        return n_level_chain(int(levels))
+    return CATALOGUE[name]() if name in CATALOGUE else None
 
 
 def _from_file(path: Path, name: str | None) -> Model:

@@ -1,19 +1,38 @@
 """Small models whose behaviour is known in closed form, and helpers that the tests share."""
 
 import contextlib
+import functools
 import subprocess
 import sys
 import warnings
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxchain as jc
+
+# The Hastings-Powell chain with uniform phase and chaotic amplitude.
+SET_U = {"r": 2.474, "a1": 2.7, "b1": 2, "a2": 2.913, "b2": 2.303, "d2": 0.6}
+SET_U |= {"x": 0.7, "y": 0.5, "z": 0.3}
 
 
 def flags(variable):
     """The names of a `status` or `regime` variable's values."""
     return np.array(variable.flag_meanings.split())[variable.values].tolist()
+
+
+def near(expected, tolerance):
+    return pytest.approx(expected, rel=0, abs=tolerance)
+
+
+def only(items):
+    [item] = items
+    return item
+
+
+def values(point, *names):
+    return [point.params[name] for name in names]
 
 
 @contextlib.contextmanager
@@ -88,3 +107,20 @@ def enriched_pair(positive=True):
         return 0.8 * prey * (1 - prey / 15) - 2.5 * eaten, 1.25 * eaten - 0.4 * predator
 
     return jc.Model(field, {"N": 5, "P": 1}, positive=positive)
+
+
+@functools.cache
+def lorenz_84():
+    """Extended with a fourth variable, which gives it every codimension-2 point."""
+
+    def field(t, state, p):
+        x, y, z, u = state
+        return (
+            0.25 * (p["F"] - x) - y**2 - z**2 - 0.987 * u**2,
+            x * y - x * z - y + p["G"],
+            x * y + x * z - z,
+            (0.987 * x - 1.04) * u + p["T"],
+        )
+
+    start = {"X": 2.9787, "Y": -0.03868, "Z": 0.05823, "U": -0.02105}
+    return jc.Model(field, start, {"F": 3, "T": 0.04, "G": 0.25}, name="lorenz-84")

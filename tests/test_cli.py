@@ -104,7 +104,7 @@ def test_failed_members_give_one_plain_warning(command):
         ("lorenz --plot absent/map.png", "no folder"),
         ("lorenz --plot map.doc", ".png"),
         ("lorenz --plot map.png --kind phase", "many output times"),
-        ("lorenz --plot map.png --vary x=1,2 --vary y=1,2 --vary z=1,2", "two varied names"),
+        ("lorenz --plot map.png --vary x=1,2 --vary y=1,2 --vary z=1,2", "3 varied names"),
         ("lorenz --kind state", "Add --plot"),
     ],
 )

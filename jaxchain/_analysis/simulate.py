@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from .._ensemble.collect import Variable
 from .._ensemble.loop import Member, Step
 from .._ensemble.members import Over
 from .._ensemble.settings import Options
-from .._ensemble.sweep import Sweep, Variable
+from .._ensemble.sweep import Sweep
 from .._errors import InputError, finite_array
 from .._model.model import Model
 from .._program import Progress

@@ -5,10 +5,11 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
+from .._ensemble.collect import Variable
 from .._ensemble.loop import Member
 from .._ensemble.members import Over
 from .._ensemble.settings import Options
-from .._ensemble.sweep import Sweep, Variable
+from .._ensemble.sweep import Sweep
 from .._errors import InputError, counting_number, positive_number
 from .._flags import Regime
 from .._model.model import Model

@@ -66,6 +66,14 @@ class Model:
         return f"<Model {self.name}: state {assignments(self.state)}{params}>"
 
 
+def check_model(verb: str, model: object) -> None:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"{verb} needs a Model, not {model!r}. Make one with jaxchain.Model(field, "
+            "state=..., params=...) or jaxchain.load(name)."
+        )
+
+
 def check_name(model: Model, name: object) -> None:
     if name not in model.state and name not in model.params:
         raise unknown("parameter or state component", name, [*model.params, *model.state])

@@ -4,19 +4,22 @@ from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from .._continuation.branch import Branch
+from .._continuation.point import Point
 from .._errors import InputError
-from . import curves, maps, orbits
-from .choice import choose
-from .labels import plain, varied
+from . import branches, curves, equilibria, maps, orbits, overlays
+from .choice import choose, choose_for_points
+from .labels import legend, plain, varied
 
 _KEPT = ("component", "order")
 
 
 def plot(
-    result: xr.Dataset,
+    result: Any,
     ax: Axes | None = None,
     *,
     kind: str | None = None,
@@ -31,38 +34,88 @@ def plot(
     | "state" | end states against one name, or one component as a map over two | `simulate` |
     | "exponents" | exponents against one name, or the largest as a map over two | `lyapunov` |
     | "regimes" | a map over two names, or exponents above a strip of regimes | `regimes` |
+    | "atlas" | that map, under its bifurcation curves | `atlas` |
+    | "stability" | eigenvalues against one name, or stability over two or three | `stability` |
+    | "surfaces" | bifurcation surfaces and their lines | `surfaces` |
+    | "branch" | `components` against the free parameter | branches in one parameter |
+    | "curve" | the free parameters against each other | branches in two or three |
+    | "points" | up to three `components` | a list of points |
+    | "eigenvalues" | the complex plane | a point |
 
     Cut a result with more dimensions down first, as in `result.sel(d2=0.01, method="nearest")`.
     """
     if not isinstance(result, xr.Dataset):
-        raise InputError(f"plot needs a whole result, not a {type(result).__name__}.")
-    result = result.squeeze([d for d in result.dims if result.sizes[d] == 1 and d not in _KEPT])
+        return _plot_points(result, ax, kind, components)
+    if "triangles" not in result:
+        dims = [*varied(result), "time", "member"]
+        result = result.squeeze([dim for dim in dims if result.sizes.get(dim) == 1])
     for dim in _KEPT:
         if dim in result.coords and dim not in result.dims:
             result = _with_dimension(result, dim)
-    names = varied(result)
+    names = [] if "triangles" in result else varied(result)
     available = [str(name) for name in result["component"].values] if "component" in result else []
     kind, chosen = choose(
         kind, components, available, names, has_time="time" in result.dims, variables=list(result)
     )
 
-    solid = kind == "phase" and len(chosen) == 3
-    if ax is None:
-        figure = plt.figure(figsize=(7.5, 5), layout="constrained")
-        ax = figure.add_subplot(projection="3d" if solid else None)
-    elif solid != (ax.name == "3d"):
-        needed = "made with projection='3d'" if solid else "that are not 3-D"
-        raise InputError(f"This picture needs axes {needed}.")
-
+    dimensions = {"phase": len(chosen), "stability": len(names), "surfaces": 3}.get(kind, 2)
+    ax = _axes(ax, solid=dimensions == 3)
     draw: dict[str, Any] = {
         "series": orbits.series,
         "phase": orbits.phase,
         "state": maps.state if len(names) == 2 else curves.state,
         "exponents": maps.exponent if len(names) == 2 else curves.exponents,
         "regimes": maps.regimes if len(names) == 2 else curves.regimes,
+        "atlas": overlays.atlas,
+        "stability": equilibria.stability,
+        "surfaces": overlays.surfaces,
     }
     draw[kind](ax, result.sel(component=chosen) if chosen else result, names)
     ax.set_title(plain(result.attrs.get("model", "")))
+    return ax
+
+
+def _plot_points(
+    result: Any, ax: Axes | None, kind: str | None, components: Sequence[str] | None
+) -> Axes:
+    items = list(result) if isinstance(result, list | tuple) else [result]
+    if not items:
+        raise InputError("The list is empty, so there is nothing to draw.")
+    if not any(all(isinstance(item, of) for item in items) for of in (Point, Branch)):
+        raise InputError(f"plot needs a whole result, not a {type(result).__name__}.")
+    source = items[0]._source
+    if isinstance(items[0], Point):
+        possible = ["eigenvalues", "points"][:: 1 if isinstance(result, Point) else -1]
+        kind, chosen = choose_for_points(kind, components, source.components, possible)
+        ax = _axes(ax, solid=len(chosen) == 3)
+        if kind == "points":
+            equilibria.places(ax, items, chosen)
+        else:
+            equilibria.eigenvalues(ax, np.concatenate([point.eigenvalues for point in items]))
+    else:
+        names = list(dict.fromkeys(name for branch in items for name in branch.bounds))
+        if len(names) > 3 or (len(names) > 1 and any(len(b.bounds) == 1 for b in items)):
+            raise InputError(
+                f"These branches have different free parameters: {', '.join(names)}. "
+                "Draw them apart."
+            )
+        possible = ["branch" if len(names) == 1 else "curve"]
+        kind, chosen = choose_for_points(kind, components, source.components, possible)
+        ax = _axes(ax, solid=len(names) == 3)
+        legend(
+            ax, branches.diagram(ax, items, chosen) if chosen else branches.curves(ax, items, names)
+        )
+    ax.set_title(plain(source.name))
+    return ax
+
+
+def _axes(ax: Axes | None, *, solid: bool) -> Axes:
+    if ax is None:
+        figure = plt.figure(figsize=(7.5, 5), layout="constrained")
+        return figure.add_subplot(projection="3d" if solid else None)
+    if solid != (ax.name == "3d"):
+        needed = "made with projection='3d'" if solid else "that are not 3-D"
+        raise InputError(f"This picture needs axes {needed}.")
     return ax
 
 

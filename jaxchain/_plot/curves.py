@@ -17,6 +17,7 @@ from .labels import (
     label_axis,
     legend,
     line_style,
+    moment,
     plain,
     regime_entries,
 )
@@ -24,7 +25,7 @@ from .labels import (
 
 def state(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     components = [plain(name) for name in result["component"].values]
-    ax.set_ylabel("state at the end")
+    ax.set_ylabel(f"state {moment(result)}")
     if not names:
         ax.bar(components, result["state"].values, color=BLUE)
         ax.set_xlabel("component")

@@ -39,10 +39,16 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def moment(result: xr.Dataset) -> str:
+    """When the result's `state` holds."""
+    return "at the equilibrium" if "eigenvalues" in result else "at the end"
+
+
 def varied(result: xr.Dataset) -> list[str]:
     """The names whose values differ between members."""
     if "member" not in result.dims:
-        return [str(dim) for dim in result.dims if dim not in ("time", "component", "order")]
+        dims = [dim for dim in result.dims if not str(dim).startswith("curve_")]
+        return [str(dim) for dim in dims if dim not in ("time", "component", "order")]
     along = [str(name) for name, coord in result.coords.items() if coord.dims == ("member",)]
     names = [name for name in along if name != "member" and np.ptp(result[name].values) > 0]
     return names or along[-1:]
@@ -62,10 +68,15 @@ def is_geometric(values: np.ndarray) -> bool:
 
 
 def legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
-    """Beside the axes, where it hides nothing."""
+    """Beside the axes, where it hides nothing. Entries from earlier pictures on them stay."""
+    old = ax.get_legend()
+    texts = [text.get_text() for text in old.get_texts()] if old else []
+    merged = dict(zip(texts, old.legend_handles if old else [], strict=True))
+    merged |= {text: handle for handle, text in entries}
     if entries:
-        handles, texts = zip(*entries, strict=True)
-        ax.legend(handles, texts, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+        corner = (1.12 if ax.name == "3d" else 1.01, 1)
+        handles: list[Any] = list(merged.values())
+        ax.legend(handles, list(merged), loc="upper left", bbox_to_anchor=corner, frameon=False)
 
 
 def regime_entries(codes: np.ndarray) -> list[tuple[Any, str]]:

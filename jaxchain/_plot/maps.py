@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.patches import Patch
 
-from .labels import BLACK, REGIME_SCALE, edges, label_axis, legend, plain, regime_entries
+from .labels import BLACK, REGIME_SCALE, edges, label_axis, legend, moment, plain, regime_entries
 
 
 def regimes(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
-    _draw(ax, result["regime"], names, **REGIME_SCALE)
+    draw_cells(ax, result["regime"], names, **REGIME_SCALE)
     legend(ax, regime_entries(result["regime"].values))
 
 
@@ -30,19 +30,21 @@ def exponent(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
 
 def state(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     values = result["state"].isel(component=0)
-    _draw_numbers(ax, values, names, f"{plain(values['component'].item())} at the end", "viridis")
+    _draw_numbers(
+        ax, values, names, f"{plain(values['component'].item())} {moment(result)}", "viridis"
+    )
 
 
 def _draw_numbers(
     ax: Axes, values: xr.DataArray, names: Sequence[str], label: str, colours: str, **style: Any
 ) -> None:
-    drawn = _draw(ax, values, names, cmap=colormaps[colours].with_extremes(bad=BLACK), **style)
+    drawn = draw_cells(ax, values, names, cmap=colormaps[colours].with_extremes(bad=BLACK), **style)
     ax.figure.colorbar(drawn, ax=ax, label=label).ax.set_yscale("linear")
     if np.isnan(values).any():
         ax.legend([Patch(facecolor=BLACK)], ["failed"], loc="lower right", bbox_to_anchor=(1, 1))
 
 
-def _draw(ax: Axes, values: xr.DataArray, names: Sequence[str], **style: Any) -> Any:
+def draw_cells(ax: Axes, values: xr.DataArray, names: Sequence[str], **style: Any) -> Any:
     across, up = names
     drawn: Any
     if "member" in values.dims:

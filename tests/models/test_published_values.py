@@ -5,12 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from problems import failures_expected, flags
+from problems import SET_U, failures_expected, flags
 
 import jaxchain as jc
-
-SET_U = {"r": 2.474, "a1": 2.7, "b1": 2, "a2": 2.913, "b2": 2.303, "d2": 0.6}
-SET_U |= {"x": 0.7, "y": 0.5, "z": 0.3}
 
 END_STATES = [
     ("hastings-powell", {}, 100, [0.972542315206, 0.022225370159, 8.379398989251], 1e-6),

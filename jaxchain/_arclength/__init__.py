@@ -1,0 +1,1 @@
+"""Follows a curve F(u) = 0, and locates the zeros of test functions on it, for any F."""

@@ -1,0 +1,66 @@
+"""The free parameters, and their bounds."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import InputError, finite_array, unknown
+from .._model.model import Model
+
+Bounds = Mapping[str, tuple[float, float]]
+
+
+class Box(NamedTuple):
+    names: tuple[str, ...]
+    columns: np.ndarray  # Their places among the model's parameters.
+    low: np.ndarray
+    high: np.ndarray
+    width: np.ndarray
+
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        return dict(
+            zip(self.names, zip(self.low.tolist(), self.high.tolist(), strict=True), strict=True)
+        )
+
+    def only(self, *axes: int) -> "Box":
+        chosen = list(axes)
+        return Box(tuple(self.names[axis] for axis in axes), *(part[chosen] for part in self[1:]))
+
+    def check_holds(self, params: np.ndarray) -> None:
+        for name, value, low, high in zip(
+            self.names, params[self.columns], self.low, self.high, strict=True
+        ):
+            if max(low - value, value - high) > 1e-9 * (high - low):
+                raise InputError(
+                    f"The start has {name} = {value:.10g}, outside the bounds ({low:g}, {high:g}). "
+                    "Widen them, or start inside them."
+                )
+
+
+def box_of(model: Model, bounds: Any) -> Box:
+    if not isinstance(bounds, Mapping) or not bounds:
+        raise InputError(
+            f"Give the free parameters and their bounds as in {{'b1': (2, 3)}}, not {bounds!r}."
+        )
+    ends = []
+    for name, given in bounds.items():
+        if name in model.state:
+            raise InputError(
+                f"{name} is a state component, and only a parameter can be free here. "
+                f"Choose from: {', '.join(model.params)}."
+            )
+        if name not in model.params:
+            raise unknown("parameter", name, model.params)
+        pair = finite_array(f"The bounds of {name}", given)
+        if pair.shape != (2,) or pair[0] == pair[1]:
+            raise InputError(f"The bounds of {name} must be two different numbers, (low, high).")
+        ends.append(np.sort(pair))
+    return box_between(list(model.params), dict(zip(bounds, ends, strict=True)))
+
+
+def box_between(parameters: list[str], bounds: Mapping[str, Any]) -> Box:
+    low, high = np.array(list(bounds.values()), float).T
+    return Box(
+        tuple(bounds), np.array([parameters.index(n) for n in bounds]), low, high, high - low
+    )

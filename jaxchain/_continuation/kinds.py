@@ -1,0 +1,33 @@
+"""The kinds of point, and the eigenvalues on the imaginary axis that define each."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Kind(NamedTuple):
+    codimension: int
+    zeros: int
+    label: str  # In pictures.
+    shown: tuple[str, ...]  # The coefficients that a table prints.
+    curve: str | None  # What a curve of such points is called, if one can be followed.
+
+
+KINDS = {
+    "equilibrium": Kind(0, 0, "", (), "branch of equilibria"),
+    "fold": Kind(1, 1, "F", ("a",), "fold curve"),
+    "branch-point": Kind(1, 1, "BP", ("a", "c"), "branch-point curve"),
+    "hopf": Kind(1, 0, "H", ("l1",), "Hopf curve"),
+    "cusp": Kind(2, 1, "CP", ("c",), None),
+    "generalized-hopf": Kind(2, 0, "GH", ("l2",), None),
+    "bogdanov-takens": Kind(2, 2, "BT", ("a", "b"), "Bogdanov-Takens line"),
+    "double-zero": Kind(2, 2, "DZ", (), None),
+    "zero-hopf": Kind(2, 1, "ZH", ("s", "theta", "E", "a", "b", "c"), "zero-Hopf line"),
+    "double-hopf": Kind(2, 0, "HH", ("sign_p11p22", "theta", "delta"), "double-Hopf line"),
+}
+
+
+def critical_eigenvalues(kind: str, frequencies: Sequence[float]) -> np.ndarray:
+    pairs = [sign * 1j * frequency for frequency in frequencies for sign in (1, -1)]
+    return np.array([0] * KINDS[kind].zeros + pairs, complex)

@@ -1,0 +1,100 @@
+"""Which bifurcation an event on a curve is."""
+
+import numpy as np
+
+from .._arclength.stencil import Event
+from .._equilibria.newton import NEGLIGIBLE
+from .departures import moved_within
+from .kinds import KINDS
+from .locus import Locus
+
+
+def settled(locus: Locus, event: Event) -> np.ndarray:
+    """The event's unknowns, exactly on any bound or invariant face that they have reached."""
+    u, box, n = event.u, locus.region.box, len(locus.size)
+    if event.crossing:
+        for test in event.causes & set(range(2 * len(box.names))):
+            u[n + test % len(box.names)] = np.concatenate([box.low, box.high])[test]
+        u[_died_out(locus, event)] = 0
+    u[:n][_on_a_face(locus, u)] = 0
+    return u
+
+
+def bifurcations(locus: Locus, event: Event, u: np.ndarray) -> list[tuple[str, tuple[float, ...]]]:
+    """Each kind with its frequencies. There are none where the event is only a limit."""
+    if KINDS[locus.kind].codimension == 2:
+        return []
+    zero, pairs = _new_critical_eigenvalues(locus, event, u)
+    invasion = _on_a_face(locus, u)[_died_out(locus, event)].any()
+    degenerate = event.crossing and locus.product_test + 1 in event.causes
+    found: list[tuple[str, tuple[float, ...]]] = []
+    if locus.kind == "equilibrium":
+        if zero or invasion:
+            found.append(
+                ("fold" if not invasion and _is_fold(locus, event) else "branch-point", ())
+            )
+        return found + [("hopf", (omega,)) for omega in pairs]
+
+    double = "bogdanov-takens" if locus.null_directions(*locus.place(u)) < 2 else "double-zero"
+    if locus.kind in ("fold", "branch-point"):
+        found = [(double, ())] * zero + [("zero-hopf", (omega,)) for omega in pairs]
+        return found or [("cusp", ())] * bool(degenerate or invasion)
+    if locus.first_frequency_limit in event.causes:
+        return [(double, ())]
+    own = float(np.sqrt(abs(locus.squared_frequencies(u)[0])))
+    found = [("zero-hopf", (own,))] * bool(zero or invasion)
+    found += [("double-hopf", (max(own, omega), min(own, omega))) for omega in pairs]
+    return found or [("generalized-hopf", (own,))] * degenerate
+
+
+def doubles_back(locus: Locus, event: Event) -> bool:
+    """Where the two pairs of a double-Hopf line collide, it ends: they swap, and it would retrace
+    itself. If they belong to parts of the model that do not interact, it goes on."""
+    place = slice(locus.coordinates)
+    before, after = (
+        (event.stencil.samples[k].tangent / locus.scale(event.u))[place] for k in (0, -1)
+    )
+    return locus.kind == "double-hopf" and locus.limits in event.causes and before @ after < 0
+
+
+def _died_out(locus: Locus, event: Event) -> np.ndarray:
+    tests = locus.first_population_limit + np.arange(len(locus.populations))
+    return locus.populations[np.isin(tests, list(event.causes)) & event.crossing]
+
+
+def _on_a_face(locus: Locus, u: np.ndarray) -> np.ndarray:
+    state, params = locus.place(u)
+    tiny = abs(state) <= NEGLIGIBLE * locus.size
+    elsewhere = moved_within(locus.region, params)
+    return locus.region.equations.invariant(tiny[None], state, elsewhere)[0]
+
+
+def _new_critical_eigenvalues(
+    locus: Locus, event: Event, u: np.ndarray
+) -> tuple[bool, list[float]]:
+    """Whether one has reached zero, and the frequencies of pairs that have reached the axis."""
+    ranks = [
+        test - locus.limits for test in event.causes if locus.limits <= test < locus.product_test
+    ]
+    zero, pairs = locus.product_test in event.causes, list[float]()
+    if not ranks:
+        return zero, pairs
+    # On the axis an eigenvalue has lost its rank among the tests, so it is picked out beside it.
+    beside = event.stencil.samples[abs(event.stencil.nodes - event.s).argsort()[1]]
+    exact = locus.eigenvalues(u)
+    for near in locus.free_eigenvalues(beside.solution)[ranks]:
+        omega = abs(exact[abs(exact - 1j * abs(near.imag)).argmin()].imag)
+        if omega <= max(1e-3 * abs(near.real), 0.5 * abs(near.imag)):
+            zero = True
+        elif not np.isclose(omega, pairs, rtol=1e-7, atol=0).any():
+            pairs.append(float(omega))
+    return zero, pairs
+
+
+def _is_fold(locus: Locus, event: Event) -> bool:
+    """The branch turns back as its eigenvalue changes sign. Either without the other means that
+    a second branch crosses, unless the branch only pauses, as x^3 = p does."""
+    column, samples = len(locus.size), event.stencil.samples
+    speeds = np.array([at.tangent[column] for at in samples]) / locus.scale(samples[0].u)[column]
+    turns = speeds[0] * speeds[-1] < 0
+    return bool(turns if event.crossing else not turns and abs(speeds[2]) < 0.5 * abs(speeds[0]))

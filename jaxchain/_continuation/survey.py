@@ -1,0 +1,92 @@
+"""Finds the curves in a plane of two parameters, with no start."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._equilibria.equations import Equations
+from .._equilibria.search import search
+from .._errors import warn
+from .box import Box
+from .collection import Collection
+from .departures import through
+from .find import nearest, ordinary
+from .locus import Region
+from .point import Point
+from .source import Source
+
+EDGE = 2e-3  # Models are often singular on the very edge of a box, as where a rate is zero.
+
+
+class Survey:
+    """Scans lines across a plane for bifurcations, and follows each into its curve.
+
+    With `every_equilibrium`, a line starts from all that a search finds, and curves are switched
+    wherever they meet. Otherwise it starts from those nearest the model's state, and stays on them.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        box: Box,
+        plane: tuple[int, int],
+        params: np.ndarray,
+        *,
+        every_equilibrium: bool,
+    ) -> None:
+        equations: Equations = source.equations
+        self._source, self._params, self._every = source, params, every_equilibrium
+        self._region = Region(equations, equations.varying(box.names), box.only(*plane), False)
+        self.curves = Collection(source, self._region)
+        self.has_equilibria = False
+
+    def scan_grid(self, lines: int) -> None:
+        box = self._region.box
+        for share in np.linspace(EDGE, 1 - 1.3 * EDGE, lines):
+            for axis in (0, 1):
+                self.scan(axis, box.low[1 - axis] + share * box.width[1 - axis])
+
+    def scan(self, axis: int, at: float) -> None:
+        """The line along `axis`, with the other parameter `at` a value."""
+        plane, box = self._region.box, self._region.box.only(axis)
+        params = np.tile(self._params, (3, 1))
+        params[:, plane.columns[1 - axis]] = at
+        params[:, box.columns[0]] = box.low + box.width * np.array([0.47, 3 * EDGE, 1 - 3 * EDGE])
+        region = Region(self._region.equations, self._region.field, box, False)
+        line = Collection(self._source, region, self.curves.doubts)
+        for start in self._starts(params):
+            self.has_equilibria = True
+            line.add(start)
+        for branch in line.branches:  # It grows as branches are switched.
+            for point in branch.points():
+                if self._every and point.kind == "branch-point":
+                    for departure in through(region, point)[0]:
+                        line.depart(departure)
+                self._follow(point)
+
+    def _starts(self, params: np.ndarray) -> list[Point]:
+        source, starts = self._source, list[Point]()
+        if not self._every:
+            starts = nearest(source, params, effort=8)
+        for row in params if self._every else ():
+            found = search(source.equations, row, negative=False, effort=48)
+            states = found.states[found.isolated]
+            starts += ordinary(source, states, np.tile(row, (len(states), 1)))
+        return [start for start in starts if start.type != "not-smooth"]
+
+    def _follow(self, point: Point) -> None:
+        waiting = [self.curves.add(point)]
+        while waiting:
+            curve = waiting.pop()
+            for special in curve.points() if curve else ():
+                if special.kind != "generalized-hopf":
+                    others, _ = through(self._region, special)
+                    kinds = {d.kind for d in others} | {special._arrival and special._arrival.kind}
+                    if self._every or "branch-point" not in kinds:
+                        waiting += [self.curves.depart(departure) for departure in others]
+
+
+def report(doubts: Sequence[str]) -> None:
+    if distinct := list(dict.fromkeys(doubts)):
+        more = f"; and {len(distinct) - 2} more" * (len(distinct) > 2)
+        warn(f"Some curves may be missing or incomplete: {'; '.join(distinct[:2])}{more}.")

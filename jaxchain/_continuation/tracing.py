@@ -1,0 +1,113 @@
+"""Walks a curve both ways from a departure, and makes points of what it meets."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arclength.curve import Sample
+from .._arclength.walk import MOST_STEPS, Node, Stop, Walk, walk
+from .departures import Departure
+from .locus import Locus
+from .point import Arrival, Point, Points, points_at
+from .source import Source
+from .special import bifurcations, doubles_back, settled
+
+UNFINISHED = ("stalled", "out-of-steps")
+
+
+class End(NamedTuple):
+    """Why a branch stops. The `reason` is "bound", "loop", "zero-population", "zero-frequency",
+    "equal-frequencies", "runaway", "stalled" or "out-of-steps"."""
+
+    reason: str
+    message: str
+
+    def __str__(self) -> str:
+        return self.message
+
+
+class Trace(NamedTuple):
+    points: list[Point]
+    ends: tuple[End, End]
+    doubts: list[str]
+
+
+def trace(source: Source, departure: Departure) -> Trace:
+    """In the order in which the first free parameter grows at the start."""
+    locus, first = departure
+    if first.tangent[len(locus.size)] < 0:
+        first = first.reversed()
+    forward = _walk(locus, first)
+    backward = forward._replace(nodes=[], unlocated=[])
+    if forward.stop is not Stop.CLOSED:
+        backward = _walk(locus, first.reversed())
+    nodes = [node._replace(tangent=-node.tangent) for node in backward.nodes[::-1]]
+    nodes += [Node(first.u, first.tangent), *forward.nodes]
+    ends = _end(locus, backward, nodes[0].u), _end(locus, forward, nodes[-1].u)
+    doubts = [
+        f"its stability changes near {_where(locus, u)} with no smooth crossing, as at a corner "
+        "of the field, so no point is reported there"
+        for u, tests in backward.unlocated + forward.unlocated
+        if min(tests) < locus.product_test
+    ]
+    doubts += [f"it {end}" for end in dict.fromkeys(ends) if end.reason in UNFINISHED]
+    return Trace(points_of(source, locus, nodes), ends, doubts)
+
+
+def _walk(locus: Locus, first: Sample) -> Walk:
+    walked = walk(locus, first)
+    for index, node in enumerate(walked.nodes):
+        if node.event and doubles_back(locus, node.event):
+            return Walk(walked.nodes[: index + 1], Stop.LIMIT, locus.limits, [])
+    return walked
+
+
+def points_of(source: Source, locus: Locus, nodes: list[Node]) -> Points:
+    rows: list[tuple[np.ndarray, np.ndarray, str, tuple[float, ...] | None]] = []
+    for u, tangent, event in nodes:
+        found: list[tuple[str, tuple[float, ...] | None]] = []
+        if event is not None:
+            u = settled(locus, event)
+            found = [special for special in bifurcations(locus, event, u) if locus.has(u, *special)]
+        rows += [(u, tangent, *special) for special in found or [(locus.kind, None)]]
+    unknowns, tangents = (np.array([row[k] for row in rows]) for k in (0, 1))
+    own = np.sqrt(abs(locus.squared_frequencies(unknowns)))
+    own = -np.sort(-own)[:, : 0 if locus.kind == "bogdanov-takens" else None]
+    frequencies = [
+        tuple(omegas) if row[3] is None else row[3]
+        for row, omegas in zip(rows, own.tolist(), strict=True)
+    ]
+    arrivals = [Arrival(locus.kind, direction) for direction in locus.direction(tangents)]
+    return points_at(
+        source, [row[2] for row in rows], *locus.place(unknowns), frequencies, arrivals
+    )
+
+
+def _where(locus: Locus, u: np.ndarray) -> str:
+    free = zip(locus.region.box.names, u[len(locus.size) :], strict=False)
+    return ", ".join(f"{name} = {value:.10g}" for name, value in free)
+
+
+def _end(locus: Locus, walked: Walk, u: np.ndarray) -> End:
+    box, limit, where = locus.region.box, walked.limit, _where(locus, u)
+    if walked.stop is Stop.CLOSED:
+        return End("loop", "closed into a loop")
+    if walked.stop is Stop.OUT_OF_STEPS:
+        return End(
+            "out-of-steps", f"stopped after {MOST_STEPS:,} steps, at {where}: narrow the bounds"
+        )
+    if limit is None:
+        cause = "the field may be undefined or not smooth there, or the curve singular"
+        return End("stalled", f"stalled at {where}: {cause}")
+    if limit < 2 * len(box.names):
+        name, bound = (2 * box.names)[limit], [*box.low, *box.high][limit]
+        return End("bound", f"reached the bound {name} = {bound:g}")
+    if limit < locus.first_frequency_limit:
+        return End("runaway", f"ran off to infinity in the state, near {where}")
+    if limit < locus.first_population_limit:
+        return End("zero-frequency", f"ended where a frequency is zero, at {where}")
+    if limit == locus.limits:
+        return End("equal-frequencies", f"ended where the two frequencies meet, at {where}")
+    components = list(locus.region.equations.model.state)
+    name = components[locus.populations[limit - locus.first_population_limit]]
+    return End("zero-population", f"ended where {name} is zero, at {where}")

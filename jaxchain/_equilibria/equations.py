@@ -1,0 +1,105 @@
+"""A model as the equations f(state, params) = 0."""
+
+import functools
+import itertools
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from .._errors import InputError
+from .._model.derivatives import FEW, linearise
+from .._model.field import Field
+from .._model.model import Model, check_model
+
+LIFT = 1e-300
+"""Stands in for an absent species under a derivative, where x**1.5 would give infinity times 0."""
+
+_MOST_FACES = 1024
+
+
+def jitter(*shape: int) -> np.ndarray:
+    """Fixed numbers in (0.2, 1) that have no pattern."""
+    return _jitter(shape)
+
+
+@functools.cache
+def _jitter(shape: tuple[int, ...]) -> np.ndarray:
+    return np.random.default_rng(0).uniform(0.2, 1, shape)
+
+
+class Equations:
+    """`size` is each component's order of magnitude, as the model's state suggests it."""
+
+    def __init__(self, verb: str, model: Model) -> None:
+        check_model(verb, model)
+        self.model = model.replace(**model.state, **model.params)
+        self.field = Field(model.field, model.state, model.params)
+        if self.field.time_dependent:
+            raise InputError(
+                f"The field of {model.name} depends on the time t, so it has no equilibria for "
+                f"{verb} to use. Replace the forcing with a parameter, or use simulate or regimes."
+            )
+        self.state = np.array(list(self.model.state.values()))
+        self.params = np.array(list(self.model.params.values()))
+        self.size = sizes(self.state)
+
+    def varying(self, names: Collection[str]) -> Field:
+        """The field with no derivatives in the other parameters, where some may not exist."""
+        function, known = self.model.field, _varied_versions(self.field)
+        key = frozenset(names), *self.model.params
+
+        def field(t: Any, state: Any, params: dict[str, Any]) -> Any:
+            held = {k: v if k in names else lax.stop_gradient(v) for k, v in params.items()}
+            return function(t, state, held)
+
+        if key not in known:
+            known[key] = Field(field, self.model.state, self.model.params)
+        return known[key]
+
+    def invariant(
+        self, absent: np.ndarray, state: np.ndarray, params: np.ndarray, tile: int = FEW
+    ) -> np.ndarray:
+        """Of each row's `absent` components, the most that stay at zero once they are all there."""
+        absent = absent.copy()
+        elsewhere = state + 0.1 * np.maximum(abs(state), self.size) * jitter(len(state))
+        rows = np.flatnonzero(absent.any(axis=1))
+        while len(rows):
+            states = np.where(absent[rows], 0, elsewhere)
+            slopes, _ = linearise(self.field, states, np.tile(params, (len(rows), 1)), tile)
+            leaving = absent[rows] & (slopes != 0)
+            absent[rows] &= ~leaving
+            rows = rows[leaving.any(axis=1) & absent[rows].any(axis=1)]
+        return absent
+
+    def faces(self, params: np.ndarray, tile: int) -> np.ndarray:
+        """The sets of components that can be absent together, the empty set first."""
+        found = np.unique(
+            self.invariant(_subsets(len(self.state)), self.state, params, tile), axis=0
+        )
+        return found[np.argsort(found.sum(axis=1), kind="stable")]
+
+    @property
+    def tries_every_face(self) -> bool:
+        return 2 ** len(self.state) <= _MOST_FACES
+
+
+@functools.lru_cache(maxsize=64)
+def _varied_versions(field: Field) -> dict[Any, Field]:
+    return {}
+
+
+def sizes(states: np.ndarray) -> np.ndarray:
+    largest = abs(states).max(axis=-1, keepdims=True)
+    return np.where(states != 0, abs(states), np.where(largest > 0, largest, 1))
+
+
+def _subsets(count: int) -> np.ndarray:
+    if 2**count <= _MOST_FACES:
+        return np.array(list(itertools.product([False, True], repeat=count)))
+    # One species missing or alone, the chain cut at each level, and a sample of the rest.
+    one, tail = np.eye(count, dtype=bool), np.tri(count + 1, count, -1, dtype=bool)
+    rng = np.random.default_rng(0)
+    sample = rng.random((_MOST_FACES // 4, count)) < rng.random((_MOST_FACES // 4, 1))
+    return np.concatenate([one, ~one, tail, ~tail, sample])

@@ -1,0 +1,77 @@
+"""The equilibrium of each member of an ensemble, and whether it is stable."""
+
+import functools
+from typing import Unpack
+
+import numpy as np
+import xarray as xr
+
+from .._ensemble.collect import Variable, collect
+from .._ensemble.members import Over, members_of
+from .._ensemble.settings import Options, settings_of
+from .._flags import EquilibriumType, Status
+from .._model.derivatives import MANY
+from .._model.model import Model
+from .._model.record import record
+from .._program import Progress
+from .._threads import run_on_threads
+from .equations import Equations, sizes
+from .nearest import Nearest
+from .spectrum import spectra_at
+
+_EFFORT = 8
+_JACOBIAN_ENTRIES_A_THREAD = 2**16
+
+_VARIABLES = {
+    "state": Variable(("component",), np.float64, "equilibrium"),
+    "eigenvalues": Variable(("order",), np.complex128, "eigenvalue of the Jacobian"),
+    "stable": Variable((), bool, "whether every eigenvalue has a negative real part"),
+    "unstable": Variable((), np.int16, "eigenvalues with a positive real part"),
+    "type": Variable((), np.int8, "type of equilibrium", EquilibriumType.attrs()),
+    "status": Variable((), np.int8, "how the search ended", Status.attrs()),
+}
+
+
+def stability(model: Model, over: Over = None, **options: Unpack[Options]) -> xr.Dataset:
+    """For each member, the equilibrium nearest its initial state, with its eigenvalues.
+
+    The result has `state`, `eigenvalues` (greatest real part first), `stable`, the number of
+    `unstable` eigenvalues, `type` and `status`. "Nearest" means what it does for `equilibrium`,
+    so where a species cannot persist, the equilibrium is one without it. Nothing is integrated:
+    of the shared keywords, only `threads` and `progress` have an effect.
+
+    >>> from jaxchain import load
+    >>> stability(load("hastings-powell"), {"b1": [2.0, 2.1, 2.2]}).stable.values.tolist()
+    [True, True, False]
+    """
+    equations = Equations("stability", model)
+    members, settings = members_of(model, over), settings_of(options, default_rtol=1e-6)
+    # A face may be invariant only where some parameter, such as an inflow, is zero.
+    unfed = [0.0 if 0 in members.varied.get(name, []) else v for name, v in model.params.items()]
+    faces = equations.faces(np.array(unfed), MANY)
+
+    def solve(start: int, stop: int) -> dict[str, np.ndarray]:
+        starts, params = members.rows(start, stop)
+        state = Nearest(equations, starts, params, MANY).search(faces, _EFFORT)
+        spectra = spectra_at(equations.field, state, params, sizes(starts), MANY)
+        status = np.where(np.isnan(state[:, 0]), Status.NO_EQUILIBRIUM, Status.OK)
+        return {"state": state, "status": status, **spectra._asdict()}
+
+    def work(start: int, stop: int, progress: Progress) -> dict[str, np.ndarray]:
+        shares = range(start, stop, each)
+        parts = run_on_threads([functools.partial(solve, s, min(s + each, stop)) for s in shares])
+        return {name: np.concatenate([part[name] for part in parts]) for name in _VARIABLES}
+
+    each = max(16, _JACOBIAN_ENTRIES_A_THREAD // len(model.state) ** 2)
+    coords = {"component": list(model.state), "order": np.arange(1, len(model.state) + 1)}
+    result = collect(
+        members,
+        work,
+        _VARIABLES,
+        coords,
+        verb="stability",
+        chunk=each * settings.threads,
+        shown=settings.progress,
+    )
+    result.attrs = {**record("stability", model), "engine": "newton", "threads": settings.threads}
+    return result

@@ -1,0 +1,4 @@
+"""The attributes by which a stored file says what it is."""
+
+FORMAT_ATTRIBUTE, FORMAT_VERSION = "jaxchain_format", 1
+HOLDS = "jaxchain_holds"  # "point", "points", "branch" or "branches"; a plain dataset has none.

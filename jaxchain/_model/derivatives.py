@@ -1,0 +1,108 @@
+"""Derivatives of an autonomous field at many states, for code that works in NumPy."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .field import Field
+
+# Rows of one call. Two sizes mean two compilations at most, whatever the number of states.
+FEW, MANY = 16, 512
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Small problems, whose results NumPy wants at once, gain nothing from an accelerator."""
+    with jax.enable_x64(True), jax.default_device(_host()):
+        yield
+
+
+def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.jit(function, compiler_options=_quick_options())
+
+
+def slope(field: Field, state: jax.Array, params: jax.Array) -> jax.Array:
+    return field(jnp.zeros((), np.float64), state, params)
+
+
+def linearise(
+    field: Field, states: np.ndarray, params: np.ndarray, tile: int = FEW
+) -> tuple[np.ndarray, np.ndarray]:
+    """The slope and the Jacobian at each row of `states` and `params`."""
+    both = _in_tiles(_linearisation(field), field, states, params, tile)
+    return both[:, :, 0], both[:, :, 1:]
+
+
+def along_path(f: Callable[[jax.Array], jax.Array], path: Sequence[jax.Array]) -> list[jax.Array]:
+    """The derivatives of f(x(s)) at s = 0, from those of x(s), both from order 0."""
+
+    def highest_and_lower(*terms: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
+        if len(terms) == 1:
+            return f(terms[0]), []
+        below, highest, lower = jax.jvp(highest_and_lower, terms[:-1], terms[1:], has_aux=True)
+        return highest, [*lower, below]
+
+    highest, lower = highest_and_lower(*path)
+    return [*lower, highest]
+
+
+def along_paths(field: Field, paths: np.ndarray, params: np.ndarray) -> np.ndarray:
+    """`along_path` for arrays (path, order, component)."""
+    return _in_tiles(_derivatives(field), field, paths, params, FEW)
+
+
+@functools.cache
+def _host() -> Any:
+    try:
+        return jax.devices("cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out.
+        return jax.devices()[0]
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """On these small programs XLA's older code generator takes two thirds of the time, and its
+    code is as fast. Not every version has it."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+def _in_tiles(
+    function: Callable[..., jax.Array],
+    field: Field,
+    states: np.ndarray,
+    params: np.ndarray,
+    tile: int,
+) -> np.ndarray:
+    count = len(states)
+    rows = np.minimum(np.arange(max(1, -(-count // tile)) * tile), count - 1).reshape(-1, tile)
+    with on_host(), np.errstate(over="ignore"):
+        states, params = (np.asarray(array, field.dtype) for array in (states, params))
+        tiles = [function(states[chosen], params[chosen]) for chosen in rows]
+    return np.concatenate([np.asarray(part) for part in tiles], dtype=float)[:count]
+
+
+@functools.lru_cache(maxsize=64)
+def _linearisation(field: Field) -> Callable[..., jax.Array]:
+    def one(state: jax.Array, params: jax.Array) -> jax.Array:
+        jacobian, value = jax.jacfwd(lambda x: (slope(field, x, params),) * 2, has_aux=True)(state)
+        return jnp.column_stack([value, jacobian])
+
+    return quick_jit(jax.vmap(one))
+
+
+@functools.lru_cache(maxsize=64)
+def _derivatives(field: Field) -> Callable[..., jax.Array]:
+    def one(path: jax.Array, params: jax.Array) -> jax.Array:
+        return jnp.stack(along_path(lambda x: slope(field, x, params), jnp.unstack(path)))
+
+    return quick_jit(jax.vmap(one))

@@ -1,0 +1,114 @@
+"""Equilibria: where they are, their eigenvalues, and their stability over a grid."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+
+from .._continuation.point import Point
+from .labels import (
+    BLACK,
+    BLUE,
+    GREY,
+    ORANGE,
+    PURPLE,
+    SKY,
+    VERMILION,
+    YELLOW,
+    label_axis,
+    legend,
+    line_style,
+    plain,
+)
+from .maps import draw_cells
+
+_CLASSES = [
+    ("stable", BLUE),
+    ("1 unstable eigenvalue", YELLOW),
+    ("2 unstable eigenvalues", SKY),
+    ("3 unstable eigenvalues", ORANGE),
+    ("4 unstable eigenvalues", VERMILION),
+    ("more", PURPLE),
+    ("neutral or not smooth", GREY),
+    ("no equilibrium", BLACK),
+]
+
+
+def places(ax: Axes, points: Sequence[Point], components: Sequence[str]) -> None:
+    columns, groups = (
+        [points[0]._source.components.index(name) for name in components],
+        dict[str, Any](),
+    )
+    for point in points:
+        what = point.type if point.kind == "equilibrium" else point.kind
+        state = point.state[columns] if len(columns) > 1 else [point.state[columns[0]], 0]
+        groups.setdefault("stable " * point.stable + what, []).append(state)
+    entries = []
+    for index, (name, states) in enumerate(groups.items()):
+        colour = line_style(index)["color"]
+        fill = colour if name.startswith("stable") else "none"
+        [dots] = ax.plot(
+            *np.transpose(states), "osD^v"[index % 5], mec=colour, mfc=fill, ms=8, mew=1.5
+        )
+        entries.append((dots, name))
+    ax.set(**{f"{axis}label": plain(name) for axis, name in zip("xyz", components, strict=False)})
+    legend(ax, entries)
+
+
+def eigenvalues(ax: Axes, values: np.ndarray) -> None:
+    ax.axhline(0, color="0.6", linewidth=0.6)
+    ax.axvline(0, color="0.6", linewidth=0.6)
+    ax.plot(values.real, values.imag, "o", color=BLUE)
+    ax.set(xlabel="real part of the eigenvalue", ylabel="imaginary part")
+
+
+def stability(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    if not names:
+        eigenvalues(ax, result["eigenvalues"].values)
+    elif len(names) == 1:
+        _real_parts(ax, result.sortby(names[0]), names[0])
+    elif len(names) == 2:
+        codes = xr.where(
+            result["stable"] | (result["unstable"] > 0), result["unstable"].clip(max=5), 6
+        )
+        codes = codes.where(result["status"] == 0, 7)
+        colours = ListedColormap([colour for _, colour in _CLASSES])
+        draw_cells(ax, codes, names, cmap=colours, vmin=-0.5, vmax=len(_CLASSES) - 0.5)
+        legend(ax, [(Patch(facecolor=_CLASSES[c][1]), _CLASSES[c][0]) for c in np.unique(codes)])
+    else:
+        _stable_region(ax, result["stable"], names)
+
+
+def _real_parts(ax: Axes, result: xr.Dataset, name: str) -> None:
+    ax.axhline(0, color="0.6", linewidth=0.6)
+    values, entries = result["eigenvalues"].transpose(..., "order").values, []
+    along = np.broadcast_to(result[name].values[:, None], values.shape)
+    for text, chosen, colour in (
+        ("real", values.imag == 0, BLUE),
+        ("complex pair", values.imag > 0, VERMILION),
+    ):
+        if chosen.any():
+            entries.append(
+                (ax.plot(along[chosen], values.real[chosen], ".", ms=4, color=colour)[0], text)
+            )
+    label_axis(ax, "x", result[name])
+    ax.set_ylabel("real part of the eigenvalue")
+    legend(ax, entries)
+
+
+def _stable_region(ax: Any, stable: xr.DataArray, names: Sequence[str]) -> None:
+    """On a grid, only the stable members that have an unstable neighbour."""
+    shown, text = stable, "stable"
+    if "member" not in stable.dims:
+        stable = stable.sortby(list(names))
+        beside = [stable.shift({name: step}, fill_value=True) for name in names for step in (1, -1)]
+        shown, text = stable & ~xr.concat(beside, "side").all("side"), "edge of the stable region"
+    places = [shown[name].broadcast_like(shown).values[shown.values] for name in names]
+    dots = ax.scatter(*places, c=places[2], s=6)
+    for axis, name in zip("xyz", names, strict=True):
+        ax.set(**{f"{axis}label": plain(name), f"{axis}lim": np.quantile(stable[name], [0, 1])})
+    legend(ax, [(dots, text)])

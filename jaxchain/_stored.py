@@ -1,0 +1,60 @@
+"""Points and branches as the datasets that are stored, and back."""
+
+import contextlib
+from typing import Any
+
+import xarray as xr
+
+from ._continuation.branch import Branch
+from ._continuation.point import Point, Points
+from ._continuation.ragged import packed, unpacked
+from ._continuation.rows import BRANCHES, dataset_of, points_in
+from ._continuation.source import Source, reopened
+from ._errors import InputError
+from ._format import HOLDS
+from ._load import from_catalogue
+from ._model.model import Model
+
+
+def branches(result: xr.Dataset, *, model: Model | None = None) -> list[Branch]:
+    """The curves in a result of `atlas` or `surfaces`, as `follow` would give them.
+
+    After reopening, going on from one of their points may need the `model`, as `open` describes.
+    """
+    if not isinstance(result, xr.Dataset) or BRANCHES not in result.attrs:
+        raise InputError("branches needs a result of atlas or surfaces.")
+    return unpacked(result, _source(result, model))
+
+
+def as_dataset(result: Any) -> xr.Dataset:
+    items = list(result) if isinstance(result, list | tuple) else [result]
+    if not items:
+        return xr.Dataset(attrs={HOLDS: "points"})
+    if not any(all(isinstance(item, kind) for item in items) for kind in (Point, Branch)):
+        raise InputError(f"save needs a result and then a path, not a {type(result).__name__}.")
+    source = items[0]._source
+    if any(item._source is not source and not source.is_like(item._source) for item in items):
+        raise InputError("These come from different models, and a file holds one. Save them apart.")
+    if isinstance(result, Branch):
+        return result.to_dataset().assign_attrs({HOLDS: "branch"})
+    if isinstance(items[0], Branch):
+        return packed(items, source).assign_attrs({HOLDS: "branches"})
+    holds = "point" if isinstance(result, Point) else "points"
+    return dataset_of(items, source, None).assign_attrs({HOLDS: holds})
+
+
+def restored(stored: xr.Dataset, model: Model | None) -> Any:
+    holds = stored.attrs.pop(HOLDS)
+    if not stored.data_vars:
+        return Points()
+    source = _source(stored, model)
+    items = Points(points_in(stored, source)) if "point" in holds else unpacked(stored, source)
+    return items[0] if holds in ("point", "branch") else items
+
+
+def _source(stored: xr.Dataset, model: Model | None) -> Source:
+    namesake = None
+    with contextlib.suppress(InputError):
+        namesake = from_catalogue(stored.attrs["model"]) if model is None else None
+    attrs = {name: value for name, value in stored.attrs.items() if name != BRANCHES}
+    return reopened(attrs, model, namesake)
