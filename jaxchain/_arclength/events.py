@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .stencil import Event, Step, locate
+from .stencil import Event, Step, bracket, locate
 
 _FINE = 2e-3  # A step this short lies within one stencil.
 SAME_PLACE = 1e-7
@@ -34,9 +34,11 @@ def examine(step: Step, *, may_shorten: bool) -> Findings:
         if event is None or event.error > _ROUGH:
             if may_shorten:
                 raise TooLong
-            unlocated.add(test)
+            event = bracket(step, test)
+        if event is None:
             if test < limits:
                 return Findings([], test, set())
+            unlocated.add(test)
             continue
         events = _merged(events, event)
         if test < limits and event.s < stop:

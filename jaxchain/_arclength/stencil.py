@@ -81,13 +81,15 @@ class Stencil:
 
 @dataclass
 class Event:
-    """A zero of the test functions `causes`. If not `crossing`, they only touch zero."""
+    """A zero of the test functions `causes`. If not `crossing`, they only touch zero. If not
+    `smooth`, their signs differ across the stencil, and that is all that is known."""
 
     s: float
     causes: set[int]
     crossing: bool
     error: float
     stencil: Stencil
+    smooth: bool = True
 
     @property
     def u(self) -> np.ndarray:
@@ -127,6 +129,19 @@ def locate(step: Step, test: int) -> Event | None:
             break
     slack = 1e-7 + 1e-3 * step.length
     return best if best and -slack <= best.s <= step.length + slack else None
+
+
+def bracket(step: Step, test: int) -> Event | None:
+    """By bisection, for a test that jumps, or bends too sharply for `locate`."""
+    low, high = 0.0, step.length
+    while high - low > _ACCURACY:
+        middle = (low + high) / 2
+        if (found := sample(step.curve, step.guess(middle), step.direction, step.scale)) is None:
+            return None
+        before = found.value[test] * step.start.value[test] > 0
+        low, high = (middle, high) if before else (low, middle)
+    stencil = step.stencil((low + high) / 2, 10 * _ACCURACY)
+    return stencil and Event(stencil.centre, {test}, True, _ACCURACY, stencil, smooth=False)
 
 
 def _first_guess(step: Step, test: int) -> float:

@@ -27,6 +27,12 @@ class Box(NamedTuple):
         chosen = list(axes)
         return Box(tuple(self.names[axis] for axis in axes), *(part[chosen] for part in self[1:]))
 
+    def shrunk(self, share: float) -> "Box":
+        return self._replace(low=self.low + share * self.width, high=self.high - share * self.width)
+
+    def surrounds(self, params: np.ndarray) -> bool:
+        return bool(((self.low < params[self.columns]) & (params[self.columns] < self.high)).all())
+
     def check_holds(self, params: np.ndarray) -> None:
         for name, value, low, high in zip(
             self.names, params[self.columns], self.low, self.high, strict=True

@@ -26,7 +26,7 @@ def bifurcations(locus: Locus, event: Event, u: np.ndarray) -> list[tuple[str, t
         return []
     zero, pairs = _new_critical_eigenvalues(locus, event, u)
     invasion = _on_a_face(locus, u)[_died_out(locus, event)].any()
-    degenerate = event.crossing and locus.product_test + 1 in event.causes
+    degenerate = event.crossing and event.smooth and locus.product_test + 1 in event.causes
     found: list[tuple[str, tuple[float, ...]]] = []
     if locus.kind == "equilibrium":
         if zero or invasion:
@@ -77,6 +77,9 @@ def _new_critical_eigenvalues(
         test - locus.limits for test in event.causes if locus.limits <= test < locus.product_test
     ]
     zero, pairs = locus.product_test in event.causes, list[float]()
+    if not event.smooth:
+        crossed = _crossed(locus, event)
+        return bool((crossed.imag == 0).any()), crossed.imag[crossed.imag > 0].tolist()
     if not ranks:
         return zero, pairs
     # On the axis an eigenvalue has lost its rank among the tests, so it is picked out beside it.
@@ -89,6 +92,19 @@ def _new_critical_eigenvalues(
         elif not np.isclose(omega, pairs, rtol=1e-7, atol=0).any():
             pairs.append(float(omega))
     return zero, pairs
+
+
+def _crossed(locus: Locus, event: Event) -> np.ndarray:
+    """The eigenvalues that have changed sides, unless some jump. Beside very slow ones, a fast
+    one changes rank so near the axis that no test is smooth."""
+    before, after = (locus.free_eigenvalues(event.stencil.samples[k].solution) for k in (0, -1))
+    before, after = before[np.isfinite(before)], after[np.isfinite(after)]
+    if not before.size or not after.size:
+        return np.empty(0)
+    partners = after[abs(before[:, None] - after).argmin(axis=1)]
+    if abs(partners - before).max() > 1e-6 * abs(before).max():
+        return np.empty(0)
+    return ((before + partners) / 2)[before.real * partners.real < 0]
 
 
 def _is_fold(locus: Locus, event: Event) -> bool:

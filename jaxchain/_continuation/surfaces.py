@@ -17,9 +17,10 @@ from .locus import Region
 from .mesh import stitched
 from .ragged import with_curves
 from .source import Source
-from .survey import EDGE, Survey, report
+from .survey import Survey, report
 
 _LINES = 3
+_MARGIN = 0.01  # Between the outer slices and the walls, where a model is often singular.
 
 
 def surfaces(
@@ -41,8 +42,8 @@ def surfaces(
             f"surfaces needs three parameters and two slices or more, not {len(box.names)} and "
             f"{count}. For two parameters, use atlas or follow."
         )
-    shares = np.linspace(EDGE, 1 - EDGE, count)
-    planes = [(0, share) for share in shares] + [*itertools.product((1, 2), (EDGE, 1 - EDGE))]
+    shares = np.linspace(_MARGIN, 1 - _MARGIN, count)
+    planes = [(0, share) for share in shares] + [*itertools.product((1, 2), (_MARGIN, 1 - _MARGIN))]
     lines = Collection(source, Region(equations, equations.varying(box.names), box, False))
     surveys = []
     with progress_bar("surfaces", len(planes), progress) as bar:
@@ -54,7 +55,7 @@ def surfaces(
             )
             survey.scan_grid(_LINES)
             for point in (point for curve in survey.curves.branches for point in curve.points()):
-                if KINDS[point.kind].curve:
+                if KINDS[point.kind].curve and box.surrounds(point._params):
                     lines.add(point)
             bar.update()
     if not any(survey.has_equilibria for survey in surveys):

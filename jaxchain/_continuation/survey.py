@@ -52,7 +52,7 @@ class Survey:
         params = np.tile(self._params, (3, 1))
         params[:, plane.columns[1 - axis]] = at
         params[:, box.columns[0]] = box.low + box.width * np.array([0.47, 3 * EDGE, 1 - 3 * EDGE])
-        region = Region(self._region.equations, self._region.field, box, False)
+        region = Region(self._region.equations, self._region.field, box.shrunk(EDGE / 2), False)
         line = Collection(self._source, region, self.curves.doubts)
         for start in self._starts(params):
             self.has_equilibria = True
@@ -75,11 +75,11 @@ class Survey:
         return [start for start in starts if start.type != "not-smooth"]
 
     def _follow(self, point: Point) -> None:
-        waiting = [self.curves.add(point)]
+        box, waiting = self._region.box, [self.curves.add(point)]
         while waiting:
             curve = waiting.pop()
             for special in curve.points() if curve else ():
-                if special.kind != "generalized-hopf":
+                if special.kind != "generalized-hopf" and box.surrounds(special._params):
                     others, _ = through(self._region, special)
                     kinds = {d.kind for d in others} | {special._arrival and special._arrival.kind}
                     if self._every or "branch-point" not in kinds:

@@ -44,11 +44,13 @@ def trace(source: Source, departure: Departure) -> Trace:
     nodes = [node._replace(tangent=-node.tangent) for node in backward.nodes[::-1]]
     nodes += [Node(first.u, first.tangent), *forward.nodes]
     ends = _end(locus, backward, nodes[0].u), _end(locus, forward, nodes[-1].u)
+    rough = [node for node in nodes if node.event and not node.event.smooth]
+    jumps = [(u, e.causes) for u, _, e in rough if e and not bifurcations(locus, e, u)]
     doubts = [
         f"its stability changes near {_where(locus, u)} with no smooth crossing, as at a corner "
         "of the field, so no point is reported there"
-        for u, tests in backward.unlocated + forward.unlocated
-        if min(tests) < locus.product_test
+        for u, tests in backward.unlocated + forward.unlocated + jumps
+        if locus.limits <= min(tests) < locus.product_test
     ]
     doubts += [f"it {end}" for end in dict.fromkeys(ends) if end.reason in UNFINISHED]
     return Trace(points_of(source, locus, nodes), ends, doubts)
