@@ -23,6 +23,10 @@ class Box(NamedTuple):
             zip(self.names, zip(self.low.tolist(), self.high.tolist(), strict=True), strict=True)
         )
 
+    def where(self, params: np.ndarray) -> str:
+        free = zip(self.names, params[self.columns], strict=True)
+        return ", ".join(f"{name} = {value:.10g}" for name, value in free)
+
     def only(self, *axes: int) -> "Box":
         chosen = list(axes)
         return Box(tuple(self.names[axis] for axis in axes), *(part[chosen] for part in self[1:]))

@@ -30,6 +30,9 @@ class Collection:
         if self._holds(point.kind, place, point.frequencies, None):
             return None
         departure = along(self._region, point)
+        if departure is None and point.kind != "equilibrium":
+            where = self._region.box.where(point._params)
+            self.doubts.append(f"the {point.kind} at {where} is too degenerate to follow")
         return self.depart(departure) if departure and departure.kind == point.kind else None
 
     def depart(self, departure: Departure) -> Branch | None:

@@ -4,10 +4,11 @@ import dataclasses
 
 from .._equilibria.equations import Equations
 from .._errors import InputError, unknown, warn
+from .._model.derivatives import linearise
 from .._model.model import Model
 from .box import Bounds, box_of
 from .branch import Branch
-from .departures import Departure, along, through
+from .departures import Departure, along, moved_within, through
 from .find import equilibrium
 from .kinds import KINDS
 from .locus import Region
@@ -103,6 +104,12 @@ def _along(region: Region, start: Point, kind: str | None) -> Departure:
     if departure is None:
         if start.type == "not-smooth":
             raise InputError("The field has no derivative at this point. Start from another.")
+        if start.kind == "branch-point" and _always_singular(region, start):
+            raise InputError(
+                "An eigenvalue stays at zero all round this point, as where a rare species grows "
+                "like its square, so no curve is defined by it. Follow a branch over one parameter "
+                "at each value of the other."
+            )
         raise InputError(
             f"No {KINDS[start.kind].curve} over {names} leads from this point into the bounds. "
             "Check that these parameters act on it, and that the bounds leave it room. If the "
@@ -114,6 +121,12 @@ def _along(region: Region, start: Point, kind: str | None) -> Departure:
             "The fold curve through it is followed."
         )
     return departure
+
+
+def _always_singular(region: Region, start: Point) -> bool:
+    elsewhere = moved_within(region, start._params)
+    _, [jacobian] = linearise(region.field, start.state[None], elsewhere[None])
+    return not jacobian.any(axis=1).all()
 
 
 def _switch(region: Region, start: Point, kind: str | None, which: int) -> Departure:

@@ -58,7 +58,10 @@ def normal_terms(
         lower, monomials = _monomials(count, degree - 1), _monomials(count, degree)
         shape = values_of(lower, samples * amplitudes) @ [manifold[powers] for powers in lower]
         paths[:, degree - 2] = math.factorial(degree - 1) * shape.real
-        forcing = derivatives(paths)[:, degree - 1] / math.factorial(degree)
+        along = derivatives(paths)
+        forcing = along[:, degree - 1] / math.factorial(degree)
+        # An error in the point's place lets the cubic terms into the quadratic ones.
+        largest = np.maximum(abs(forcing), np.nan_to_num(abs(along[:, 2]), posinf=0) / 6).max(0)
         fitted = np.linalg.pinv(values_of(monomials, samples)) @ forcing
         for powers, rest in zip(monomials, fitted, strict=True):
             weight = (amplitudes ** np.array(powers)).prod()
@@ -77,7 +80,7 @@ def normal_terms(
             bordered = np.block([[matrix, vectors[index, :, None]], [left[index], 0]])
             *shift, coefficient = np.linalg.solve(bordered, np.append(rest, 0))
             manifold[powers] = np.array(shift)
-            noise = _NOISE * (abs(left[index]) @ abs(forcing).max(axis=0)) / weight
+            noise = _NOISE * (abs(left[index]) @ largest) / weight
             terms[index, powers] = _cleaned(coefficient, noise if degree < 4 else 0)
     return terms
 

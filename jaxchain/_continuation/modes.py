@@ -41,7 +41,7 @@ def blocks(
 
 def mismatch(values: np.ndarray, critical: np.ndarray) -> float:
     """How far these eigenvalues are from including the critical ones."""
-    if len(values) < len(critical):
+    if len(values) < len(critical) or np.isnan(critical).any():
         return np.inf
     chosen = values[closest_to(values[None], critical[None])[0]]
     return float(abs(chosen[:, None] - critical).min(axis=1, initial=np.inf).max(initial=0))

@@ -10,8 +10,10 @@ from .locus import Locus
 
 
 def settled(locus: Locus, event: Event) -> np.ndarray:
-    """The event's unknowns, exactly on any bound or invariant face that they have reached."""
+    """The event's unknowns, exactly on any zero, bound or face that they have reached."""
     u, box, n = event.u, locus.region.box, len(locus.size)
+    free = u[n : locus.coordinates]
+    free[abs(free) < 1e-13 * locus.scale(u)[n : locus.coordinates]] = 0
     if event.crossing:
         for test in event.causes & set(range(2 * len(box.names))):
             u[n + test % len(box.names)] = np.concatenate([box.low, box.high])[test]

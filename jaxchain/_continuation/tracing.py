@@ -13,6 +13,7 @@ from .source import Source
 from .special import bifurcations, doubles_back, settled
 
 UNFINISHED = ("stalled", "out-of-steps")
+_AT_THE_END = 5e-6
 
 
 class End(NamedTuple):
@@ -43,7 +44,7 @@ def trace(source: Source, departure: Departure) -> Trace:
         backward = _walk(locus, first.reversed())
     nodes = [node._replace(tangent=-node.tangent) for node in backward.nodes[::-1]]
     nodes += [Node(first.u, first.tangent), *forward.nodes]
-    ends = _end(locus, backward, nodes[0].u), _end(locus, forward, nodes[-1].u)
+    ends = _end(locus, backward, nodes[0]), _end(locus, forward, nodes[-1])
     rough = [node for node in nodes if node.event and not node.event.smooth]
     jumps = [(u, e.causes) for u, _, e in rough if e and not bifurcations(locus, e, u)]
     doubts = [
@@ -61,7 +62,13 @@ def _walk(locus: Locus, first: Sample) -> Walk:
     for index, node in enumerate(walked.nodes):
         if node.event and doubles_back(locus, node.event):
             return Walk(walked.nodes[: index + 1], Stop.LIMIT, locus.limits, [])
-    return walked
+    if walked.limit is None or walked.limit < locus.first_population_limit or not walked.nodes:
+        return walked
+    # Eigenvalues that vanish with a population are lost in rounding just before it does.
+    *nodes, last = walked.nodes
+    scale = locus.scale(last.u)
+    nodes = [node for node in nodes if abs((node.u - last.u) / scale).max() > _AT_THE_END]
+    return walked._replace(nodes=[*nodes, last])
 
 
 def points_of(source: Source, locus: Locus, nodes: list[Node]) -> Points:
@@ -86,12 +93,13 @@ def points_of(source: Source, locus: Locus, nodes: list[Node]) -> Points:
 
 
 def _where(locus: Locus, u: np.ndarray) -> str:
-    free = zip(locus.region.box.names, u[len(locus.size) :], strict=False)
-    return ", ".join(f"{name} = {value:.10g}" for name, value in free)
+    return locus.region.box.where(locus.place(u)[1])
 
 
-def _end(locus: Locus, walked: Walk, u: np.ndarray) -> End:
-    box, limit, where = locus.region.box, walked.limit, _where(locus, u)
+def _end(locus: Locus, walked: Walk, last: Node) -> End:
+    box, limit = locus.region.box, walked.limit
+    where = _where(locus, settled(locus, last.event) if last.event else last.u)
+    at = f"at {where}" if last.event else f"just beyond {where}"  # It was approached, not crossed.
     if walked.stop is Stop.CLOSED:
         return End("loop", "closed into a loop")
     if walked.stop is Stop.OUT_OF_STEPS:
@@ -107,9 +115,9 @@ def _end(locus: Locus, walked: Walk, u: np.ndarray) -> End:
     if limit < locus.first_frequency_limit:
         return End("runaway", f"ran off to infinity in the state, near {where}")
     if limit < locus.first_population_limit:
-        return End("zero-frequency", f"ended where a frequency is zero, at {where}")
+        return End("zero-frequency", f"ended where a frequency is zero, {at}")
     if limit == locus.limits:
-        return End("equal-frequencies", f"ended where the two frequencies meet, at {where}")
+        return End("equal-frequencies", f"ended where the two frequencies meet, {at}")
     components = list(locus.region.equations.model.state)
     name = components[locus.populations[limit - locus.first_population_limit]]
-    return End("zero-population", f"ended where {name} is zero, at {where}")
+    return End("zero-population", f"ended where {name} is zero, {at}")

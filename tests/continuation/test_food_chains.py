@@ -140,3 +140,21 @@ def test_the_degenerate_zero_hopf_point(by_way_of):
     inside = [jc.follow(point, plane, kind="hopf", which=k) for k in (0, 1)]
     curve = only(curve for curve in inside if curve[len(curve) // 2].state[2] > 0)
     assert near(0.0133014049, 1e-10) in [point.params["d2"] for point in curve.at(d1=0.4)]
+
+
+def test_a_collapse_into_the_singular_origin_is_not_a_bifurcation():
+    model = jc.load("ratio-dependent").replace(m2=1.5, c1=0.8, x=0.28, y=2.52, z=0)
+    branch = jc.follow(model, {"c1": (0.4, 1.7)})
+    assert branch.points() == [] and branch.ends[1].reason == "zero-population"
+    assert branch[-1].params["c1"] == near(10 / 9, 1e-9) and branch[-1].type == "not-smooth"
+
+
+@pytest.mark.parametrize("lowest", [0.02, 0.0205, 0.0211, 0.0225])
+def test_a_top_predator_that_grows_like_its_square(lowest):
+    model, plane = jc.load("leslie-gower"), {"a1": (1.3262, 2.4584), "c0": (lowest, 0.0437)}
+    line = jc.follow(jc.equilibria(model.replace(c0=0.0226))[-1], {"a1": (1.5, 2.4)})
+    meeting = only(jc.follow(line.points("hopf")[0], plane).points("zero-hopf"))
+    assert values(meeting, "a1", "c0") == near([1.8, 1 / 44], 1e-9)
+    assert meeting.coefficients["f200"] == 0 and "theta" not in meeting.coefficients
+    with pytest.raises(jc.InputError, match="stays at zero"):
+        jc.follow(only(line.points("branch-point")), plane)
