@@ -15,7 +15,7 @@ from ._format import FORMAT_ATTRIBUTE, FORMAT_VERSION, HOLDS
 if TYPE_CHECKING:
     from ._model.model import Model
 
-_SUFFIXES = (".nc", ".nc4", ".netcdf")
+SUFFIXES = (".nc", ".nc4", ".netcdf")
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
@@ -70,7 +70,7 @@ def open(path: str | os.PathLike[str], *, model: "Model | None" = None) -> Any:
 
 
 def check_result_path(path: str | os.PathLike[str]) -> None:
-    if Path(path).suffix.lower() not in _SUFFIXES:
+    if Path(path).suffix.lower() not in SUFFIXES:
         raise InputError(f"Cannot write {path}: results are netCDF files. End the name in .nc.")
     check_writable(path)
 

@@ -140,8 +140,9 @@ def bracket(step: Step, test: int) -> Event | None:
             return None
         before = found.value[test] * step.start.value[test] > 0
         low, high = (middle, high) if before else (low, middle)
-    stencil = step.stencil((low + high) / 2, 10 * _ACCURACY)
-    return stencil and Event(stencil.centre, {test}, True, _ACCURACY, stencil, smooth=False)
+    if (stencil := step.stencil((low + high) / 2, 10 * _ACCURACY)) is None:
+        return None
+    return Event(stencil.centre, {test}, True, _ACCURACY, stencil, smooth=False)
 
 
 def _first_guess(step: Step, test: int) -> float:

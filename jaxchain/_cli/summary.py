@@ -1,18 +1,58 @@
 """The few lines that the command prints about a result."""
 
+from collections import Counter
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
+import jaxchain
+
+from .._continuation.branch import Branch, distinct_points
+from .._continuation.kinds import KINDS
+from .._continuation.table import table
 from .._flags import counts
 
 
-def summary(result: xr.Dataset, seconds: float) -> str:
+def summary(result: Any, seconds: float | None = None) -> str:
+    if isinstance(result, list) and not result:
+        return "No equilibrium was found. There may be none, or none near the model's state."
+    if isinstance(result, list) and isinstance(result[0], Branch):
+        return "\n".join(_curves(result))
+    if not isinstance(result, xr.Dataset):
+        return repr(result)
+    taken = "" if seconds is None else f" in {seconds:.1f} s"
+    if "triangles" in result:
+        sheets = len(np.unique(result["surface"]))
+        lines = [f"{result.attrs['model']}: {_several(sheets, 'surface')}{taken}"]
+        found = [branch for branch in jaxchain.branches(result) if len(branch.bounds) == 3]
+        return "\n".join(lines + [f"  {_line(line)}" for line in found])
+    curves = _curves(jaxchain.branches(result)) if "curve_kind" in result else []
+    return "\n".join(_members(result, taken) + curves)
+
+
+def _several(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _line(line: Branch) -> str:
+    first, last = (line._box.where(line[end]._params) for end in (0, -1))
+    return f"{KINDS[line.kind].curve} from {first} to {last}"
+
+
+def _curves(curves: list[Branch]) -> list[str]:
+    kinds = Counter(str(KINDS[curve.kind].curve) for curve in curves)
+    listed = ", ".join(f"{name} ({count})" for name, count in kinds.items())
+    points = distinct_points(curves)
+    return [f"  curves: {listed or 'none'}", *([table(points)] if points else [])]
+
+
+def _members(result: xr.Dataset, taken: str) -> list[str]:
     members, attrs = result["status"].size, result.attrs
-    lines = [
-        f"{attrs['model']}: {members:,} member{'s' * (members != 1)} in {seconds:.1f} s "
-        f"({attrs['engine']} engine, {attrs['solver']}, rtol {attrs['rtol']:g})"
-    ]
-    for name in ("regime", "status"):
+    lines = [f"{attrs['model']}: {_several(members, 'member')}{taken}"]
+    if "solver" in attrs:
+        lines[0] += f" ({attrs['engine']} engine, {attrs['solver']}, rtol {attrs['rtol']:g})"
+    for name in ("regime", "type", "status"):
         if name in result:
             shares = [
                 flag if members == 1 else f"{count:,} {flag} ({count / members:.1%})"
@@ -20,16 +60,19 @@ def summary(result: xr.Dataset, seconds: float) -> str:
             ]
             lines.append(f"  {name}: {', '.join(shares)}")
     succeeded = result["status"].values.ravel() == 0
+    if "stable" in result:
+        lines.append(f"  stable: {int(result['stable'].sum()):,} of {members:,}")
     if succeeded.any():
         lines += (_exponents if "exponents" in result else _states)(result, succeeded)
-    return "\n".join(lines)
+    return lines
 
 
 def _states(result: xr.Dataset, succeeded: np.ndarray) -> list[str]:
     last = result["state"].isel(time=-1) if "time" in result.dims else result["state"]
     columns = last.values.reshape(len(succeeded), -1)[succeeded].T
+    when = f" at t = {result.attrs['time']:g}" if "time" in result.attrs else ""
     return [
-        f"  {name} at t = {result.attrs['time']:g}: {_span(column, 6)}"
+        f"  {name}{when}: {_span(column, 6)}"
         for name, column in zip(result["component"].values, columns, strict=True)
     ]
 

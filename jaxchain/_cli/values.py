@@ -41,6 +41,17 @@ def numbers(name: str, text: str) -> Any:
     return np.geomspace(low, high, count)
 
 
+def bounds(name: str, text: str) -> tuple[float, float]:
+    if text.count(":") != 1:
+        raise InputError(f"{name}: cannot read {text!r}. Write lo:hi; the steps choose themselves.")
+    low, high = text.split(":")
+    return number(name, low), number(name, high)
+
+
+def bounds_or_numbers(name: str, text: str) -> Any:
+    return bounds(name, text) if text.count(":") == 1 else numbers(name, text)
+
+
 def assignments(
     option: str, texts: Iterable[str], read: Callable[[str, str], Any]
 ) -> dict[str, Any]:

@@ -112,3 +112,22 @@ class Branch:
         raise InputError(
             f"The curve is singular at {box.names[axis]} = {target:g}. Ask for a value beside it."
         )
+
+
+def distinct_points(branches: Sequence[Branch]) -> Points:
+    """Their special points, with one that several share given once."""
+    found, places = Points(), list[np.ndarray]()
+    for branch in branches:
+        earlier = [*zip(found, places, strict=True)]
+        extent = max(abs(step.state).max() for step in branch)
+        for point in branch.points():
+            place = np.concatenate([point.state, point._params])
+            scale = np.concatenate([np.full(len(point.state), extent), abs(point._params)])
+            scale[len(point.state) + branch._box.columns] = branch._box.width
+            if not any(
+                old.kind == point.kind and (abs(there - place) <= 1e-6 * scale).all()
+                for old, there in earlier
+            ):
+                found.append(point)
+                places.append(place)
+    return found

@@ -37,7 +37,7 @@ class Source:
         if self._equations is None:
             raise InputError(
                 f"This needs the model {self.name}, whose code is not stored with a result. "
-                "Pass it when opening: jaxchain.open(path, model=model)."
+                "Pass it when opening: jaxchain.open(path, model=model), or --model mine.py."
             )
         return self._equations
 

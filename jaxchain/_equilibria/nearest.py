@@ -7,7 +7,7 @@ from .newton import Starts, newton
 from .search import scattered
 
 _SCARCE = 0.05  # Populations below this share of the largest are compared by difference.
-_WIDEST_BALL = 3.0
+_SHORT, _WIDEST_BALL = 0.25, 3.0
 _STARTS_ON_A_FACE = 3
 
 
@@ -29,6 +29,10 @@ class Nearest:
         with np.errstate(invalid="ignore"):
             whole_way = self.state - self._start
             straight = abs(first_step - whole_way).max(axis=1) <= 0.1 * abs(whole_way).max(axis=1)
+        # A short, straight path leaves no room for a nearer root. One to a face says nothing,
+        # as a slope is linear in a species that is dying out.
+        to_a_face = ((self.state == 0) & (self._start != 0)).any(axis=1)
+        straight &= (self._distance < _SHORT) & ~to_a_face
         offsets = np.random.default_rng(0).standard_normal((effort, count))
         lengths = np.linspace(0, 1, effort)[:, None]
         offsets *= lengths / np.linalg.norm(offsets, axis=1, keepdims=True)
@@ -41,7 +45,7 @@ class Nearest:
             chosen = rows[self._away(rows, closest_on_it[:, None])[:, 0] < self._distance]
             self._try(chosen, self._around(chosen, few), face, deflate=self._positive)
 
-        chosen = rows[np.isinf(self._distance)]
+        chosen = rows[self._distance > _WIDEST_BALL]
         far = scattered(np.random.default_rng(0), 4 * effort, count, self._positive)
         self._try(chosen, self._size[chosen, None] * far, faces[0], deflate=self._positive)
         return self.state

@@ -111,8 +111,9 @@ def _plot_points(
 
 def _axes(ax: Axes | None, *, solid: bool) -> Axes:
     if ax is None:
-        figure = plt.figure(figsize=(7.5, 5), layout="constrained")
-        return figure.add_subplot(projection="3d" if solid else None)
+        if solid:  # The constrained layout would push the legend off the page.
+            return plt.figure(figsize=(8.5, 5.6)).add_axes((0, 0.05, 0.64, 0.88), projection="3d")
+        return plt.figure(figsize=(7.5, 5), layout="constrained").add_subplot()
     if solid != (ax.name == "3d"):
         needed = "made with projection='3d'" if solid else "that are not 3-D"
         raise InputError(f"This picture needs axes {needed}.")

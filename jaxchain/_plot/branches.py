@@ -9,10 +9,22 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from .._continuation.branch import Branch
+from .._continuation.branch import Branch, distinct_points
 from .._continuation.kinds import KINDS
 from .._continuation.point import Point
-from .labels import BLACK, BLUE, GREEN, LINE_COLOURS, ORANGE, PURPLE, VERMILION, YELLOW, plain
+from .labels import (
+    BLACK,
+    BLUE,
+    GREEN,
+    LINE_COLOURS,
+    ORANGE,
+    PURPLE,
+    SKY,
+    VERMILION,
+    YELLOW,
+    annotate,
+    plain,
+)
 
 Entries = list[tuple[Any, str]]
 Place = Callable[[Point], Sequence[float]]
@@ -21,9 +33,8 @@ _NAMES = {"hopf": "Hopf", "zero-hopf": "zero-Hopf", "double-hopf": "double Hopf"
 _NAMES |= {"generalized-hopf": "generalized Hopf", "bogdanov-takens": "Bogdanov-Takens"}
 _ON_WHITE = {"hopf": VERMILION, "fold": BLUE, "branch-point": GREEN}
 _ON_WHITE |= {"double-hopf": BLACK, "zero-hopf": PURPLE, "bogdanov-takens": ORANGE}
-_ON_A_MAP = {"hopf": BLACK, "fold": PURPLE, "branch-point": YELLOW}
+_ON_A_MAP = {"hopf": BLACK, "fold": "white", "branch-point": YELLOW}
 _MARKERS = dict(zip(list(KINDS)[1:], "sDo^vPX*p", strict=True))
-_HALO = [withStroke(linewidth=3, foreground="white")]
 
 
 def diagram(ax: Axes, branches: Sequence[Branch], components: Sequence[str]) -> Entries:
@@ -55,19 +66,15 @@ def curves(
 
     entries = {}
     for branch in branches:
-        style: dict[str, Any] = {
-            "color": (_ON_A_MAP if on_a_map else _ON_WHITE)[branch.kind],
-            "zorder": 4,
-        }
-        if on_a_map:
-            outline = BLACK if branch.kind == "branch-point" else "white"
-            style["path_effects"] = [withStroke(linewidth=2.8, foreground=outline)]
-        _draw(ax, branch, place, **style)
-        entries[_name(branch.kind)] = Line2D([], [], **style)
+        colour = (_ON_A_MAP if on_a_map else _ON_WHITE)[branch.kind]
+        _draw(ax, branch, place, color=colour, zorder=4)
+        # On the legend's white, a pale line needs some of the map behind it.
+        behind = [withStroke(linewidth=7, foreground=SKY)] * on_a_map
+        entries[_name(branch.kind)] = Line2D([], [], color=colour, path_effects=behind)
     ax.set(**{f"{axis}label": plain(name) for axis, name in zip("xyz", names, strict=False)})
     return [
         *((line, name) for name, line in entries.items()),
-        *_stability_entries(branches, "stability changes", "unstable on both sides"),
+        *_stability_entries(branches, "bounds a stable state", "unstable on both sides"),
         *_mark(ax, branches, place, labelled=True),
     ]
 
@@ -85,9 +92,7 @@ def _draw(ax: Axes, branch: Branch, place: Place, **style: Any) -> None:
     for solid, run in itertools.groupby(itertools.pairwise(branch), lambda pair: _is_solid(*pair)):
         pairs = list(run)
         places = np.array([place(point) for point in (pairs[0][0], *(after for _, after in pairs))])
-        ax.plot(
-            *places.T, linestyle="-" if solid else "--", linewidth=1.8 if solid else 1.1, **style
-        )
+        ax.plot(*places.T, linestyle="-" if solid else "--", linewidth=2 if solid else 1.3, **style)
 
 
 def _stability_entries(branches: Sequence[Branch], solid: str, dashed: str) -> Entries:
@@ -101,36 +106,14 @@ def _stability_entries(branches: Sequence[Branch], solid: str, dashed: str) -> E
 
 
 def _mark(ax: Axes, branches: Sequence[Branch], place: Place, *, labelled: bool) -> Entries:
-    """A point that several branches share is marked once."""
-    entries, done = {}, list[tuple[str, Sequence[float]]]()
-    for point in (point for branch in branches for point in branch.points()):
+    entries, labels = {}, list[tuple[str, Sequence[float]]]()
+    for point in distinct_points(branches):
         where, label = place(point), KINDS[point.kind].label
-        if any(
-            kind == point.kind and np.allclose(old, where, rtol=1e-6, atol=1e-12)
-            for kind, old in done
-        ):
-            continue
-        done.append((point.kind, where))
+        style: dict[str, Any] = {"mfc": "white", "mec": BLACK, "zorder": 5, "clip_on": False}
         size = 10 if _MARKERS[point.kind] == "*" else 6.5
-        [marker] = ax.plot(
-            *np.transpose([where]),
-            _MARKERS[point.kind],
-            ms=size,
-            mfc="white",
-            mec=BLACK,
-            zorder=5,
-            clip_on=False,
-        )
+        [marker] = ax.plot(*np.transpose([where]), _MARKERS[point.kind], ms=size, **style)
         entries[f"{label}: {_name(point.kind)}"] = marker
-        if labelled and len(where) == 2:
-            spot = where[0], where[1]
-            ax.annotate(
-                label,
-                spot,
-                (5, 5),
-                textcoords="offset points",
-                fontsize=9,
-                zorder=6,
-                path_effects=_HALO,
-            )
+        labels.append((label, where))
+    if labelled and ax.name != "3d":
+        annotate(ax, labels)
     return [(marker, text) for text, marker in entries.items()]

@@ -79,8 +79,20 @@ def stability(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
         colours = ListedColormap([colour for _, colour in _CLASSES])
         draw_cells(ax, codes, names, cmap=colours, vmin=-0.5, vmax=len(_CLASSES) - 0.5)
         legend(ax, [(Patch(facecolor=_CLASSES[c][1]), _CLASSES[c][0]) for c in np.unique(codes)])
+        _hatch_absences(ax, result["state"], names)
     else:
         _stable_region(ax, result["stable"], names)
+
+
+def _hatch_absences(ax: Axes, state: xr.DataArray, names: Sequence[str]) -> None:
+    """Where a species has gone, the map shows another equilibrium."""
+    zero = state == 0
+    absent = (zero & ~zero.all([dim for dim in zero.dims if dim != "component"])).any("component")
+    if absent.any() and "member" not in absent.dims:
+        absent = absent.sortby(list(names)).transpose(*names[::-1])
+        axes = [absent[name].values for name in names]
+        ax.contourf(*axes, absent.values, levels=[0.5, 1.5], colors="none", hatches=[".."])
+        legend(ax, [(Patch(facecolor="none", hatch=".."), "a component is zero")])
 
 
 def _real_parts(ax: Axes, result: xr.Dataset, name: str) -> None:

@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
+from matplotlib.patheffects import withStroke
 
 from .._flags import Regime
 
@@ -27,6 +28,7 @@ _REGIMES = {
 }
 REGIME_COLOURS = ListedColormap([_REGIMES[regime][1] for regime in Regime])
 REGIME_SCALE: dict[str, Any] = {"cmap": REGIME_COLOURS, "vmin": -0.5, "vmax": len(Regime) - 0.5}
+_SIDES = np.array([(13, 10), (-13, 10), (13, -10), (-13, -10), (0, 22), (0, -22)])  # In points.
 
 
 def line_style(index: int, colours: Sequence[str] = LINE_COLOURS) -> dict[str, Any]:
@@ -77,6 +79,29 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
         corner = (1.12 if ax.name == "3d" else 1.01, 1)
         handles: list[Any] = list(merged.values())
         ax.legend(handles, list(merged), loc="upper left", bbox_to_anchor=corner, frameon=False)
+
+
+def annotate(ax: Axes, labels: Sequence[tuple[str, Sequence[float]]]) -> None:
+    """Each label takes the side of its point that is furthest from the others and the frame."""
+    if not labels:
+        return
+    ax.autoscale_view()
+    to_points = 72 / ax.figure.dpi
+    spots = ax.transData.transform([where for _, where in labels]) * to_points
+    low, high = ax.bbox.get_points() * to_points
+    taken, done = list(spots), list[tuple[str, np.ndarray]]()
+    for (text, where), spot in zip(labels, spots, strict=True):
+        if any(text == old and abs(spot - there).max() < 1 for old, there in done):
+            continue
+        centres = spot + _SIDES
+        room = np.linalg.norm((centres[:, None] - taken) / [1.5, 1], axis=2).min(axis=1)
+        inside = np.minimum(centres - low, high - centres).min(axis=1) > 7
+        best = int(np.argmax(np.minimum(room, 12) * (0.1 + inside)))
+        taken.append(centres[best])
+        done.append((text, spot))
+        style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 9, "zorder": 6}
+        style["path_effects"] = [withStroke(linewidth=3, foreground="white")]
+        ax.annotate(text, (where[0], where[1]), _SIDES[best], textcoords="offset points", **style)
 
 
 def regime_entries(codes: np.ndarray) -> list[tuple[Any, str]]:

@@ -40,9 +40,7 @@ def surfaces(ax: Any, result: xr.Dataset, names: list[str]) -> None:
     for kind, colour in ("branch-point", BLUE), ("fold", SKY):
         if (kinds == kind).any():
             colours[kinds == kind] = colour
-            entries.append(
-                (Patch(facecolor=colour, alpha=0.6), f"zero eigenvalue ({kind.replace('-', ' ')})")
-            )
+            entries.append((Patch(facecolor=colour, alpha=0.6), kind.replace("-", " ")))
 
     # One collection, so that matplotlib sorts all the triangles by depth together.
     ax.computed_zorder = False
@@ -53,6 +51,7 @@ def surfaces(ax: Any, result: xr.Dataset, names: list[str]) -> None:
                 facecolors=colours.tolist(),
                 alpha=0.45,
                 linewidth=0,
+                edgecolors="none",
                 antialiased=False,
                 rasterized=True,
             )

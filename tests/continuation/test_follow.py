@@ -82,7 +82,7 @@ def test_a_hopf_curve_closes_and_has_its_generalized_points():
     model, box = jc.Model(field, {"x": 0, "y": 0}, {"a": 0, "b": 0}), {"a": (-2, 2), "b": (-2, 2)}
     curve = jc.follow(jc.follow(model, {"a": (0, 2)}).points()[0], box)
     assert reasons(curve) == ["loop", "loop"]
-    places = sorted((values(p, "b", "a") for p in curve.points("generalized-hopf")))
+    places = sorted(values(p, "b", "a") for p in curve.points("generalized-hopf"))
     assert places == [near([-0.8, 0.6], 1e-9), near([0.8, 0.6], 1e-9)]
     assert curve.points()[0].coefficients["l2"] == near(-4, 1e-7)
 

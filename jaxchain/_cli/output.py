@@ -1,0 +1,65 @@
+"""Where a result goes: the terminal, a file and a picture."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jaxchain
+
+from .._errors import InputError
+from .._files import check_result_path, check_writable, replacing
+
+_PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
+
+
+class Output:
+    """Checks its paths when it is made, which is before any work."""
+
+    def __init__(
+        self,
+        out: str | None = None,
+        plot: str | None = None,
+        kind: str | None = None,
+        components: str | None = None,
+    ) -> None:
+        self._out, self.plot, self.kind = out, plot, kind
+        self.components = components and [name.strip() for name in components.split(",")]
+        if out is not None:
+            check_result_path(out)
+        if plot is None:
+            if kind or components:
+                raise InputError("--kind and --components describe a picture. Add --plot FILE.png.")
+        elif Path(plot).suffix.lower() not in _PICTURE_SUFFIXES:
+            endings = ", ".join(_PICTURE_SUFFIXES)
+            raise InputError(f"Cannot write {plot}: end the name in {endings}.")
+        else:
+            check_writable(plot)
+
+    @classmethod
+    def taken_from(cls, arguments: dict[str, Any]) -> "Output":
+        return cls(*(arguments.pop(name, None) for name in ("out", "plot", "kind", "components")))
+
+    def deliver(self, result: Any, text: str, pictured: Callable[[], Any] | None = None) -> None:
+        """`pictured` makes the result to draw, if that is another."""
+        report = [text]
+        # Files first: a closed pipe must not cost the result, nor a full disk the summary.
+        try:
+            if self._out is not None:
+                jaxchain.save(result, self._out)
+                report.append(f"Wrote {self._out}")
+            if self.plot is not None:
+                self._draw(pictured() if pictured else result, self.plot)
+                report.append(f"Wrote {self.plot}")
+        finally:
+            click.echo("\n".join(report))
+
+    def _draw(self, result: Any, path: str) -> None:
+        import matplotlib.pyplot as plt
+
+        plt.switch_backend("agg")
+        jaxchain.plot(result, kind=self.kind, components=self.components)
+        with replacing(path) as partial:
+            plt.savefig(partial, dpi=150)
+        plt.close()

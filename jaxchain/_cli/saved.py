@@ -1,0 +1,89 @@
+"""The subcommands that go on from a saved result, and the choice of a point in it."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+import xarray as xr
+
+import jaxchain
+
+from .._continuation.branch import Branch, distinct_points
+from .._continuation.kinds import KINDS
+from .._continuation.point import Point, Points
+from .._errors import InputError, unknown
+from .._files import SUFFIXES
+from . import values
+from .output import Output
+from .summary import summary
+
+
+def follow(
+    *,
+    start: str,
+    vary: tuple[str, ...],
+    changes: tuple[str, ...],
+    point: str | None,
+    model: str | None,
+    out: str | None,
+    plot: str | None,
+    components: str | None,
+    **arguments: Any,
+) -> None:
+    bounds = values.assignments("--vary", vary, values.bounds)
+    defaults = values.assignments("--set", changes, values.number)
+    output = Output(out, plot, None, components)
+    origin: Any
+    if Path(start).suffix.lower() in SUFFIXES:
+        if defaults:
+            raise InputError("A saved point has its own parameters. Leave out --set.")
+        origin = _point_in(start, point, model)
+    elif point or model or len(bounds) > 1:
+        raise InputError(
+            "From a model, follow takes 1 free parameter, and no --point or --model. Save that "
+            "branch with --out branch.nc, and go on from one of its points: "
+            "jaxchain follow branch.nc --point 0 --vary ... --vary ..."
+        )
+    else:
+        origin = jaxchain.load(start).replace(**defaults)
+    branch = jaxchain.follow(origin, bounds, **arguments)
+    output.deliver(branch, summary(branch))
+
+
+def normal_form(*, file: str, point: str | None, model: str | None, **coordinates: Any) -> None:
+    chosen = _point_in(file, point, model)
+    terms = jaxchain.normal_form(chosen, **coordinates)
+    lines = [f"  {name} = {value:.10g}" for name, value in terms.items()]
+    click.echo(
+        "\n".join([f"{chosen._source.name}: normal form at the {chosen.kind} point", *lines])
+    )
+
+
+def show(*, file: str, point: str | None, **picture: Any) -> None:
+    output = Output.taken_from(picture)
+    result = jaxchain.open(file) if point is None else _point_in(file, point, None)
+    output.deliver(result, summary(result))
+
+
+def _point_in(file: str, choice: str | None, model: str | None) -> Point:
+    loaded = None if model is None else jaxchain.load(model)
+    result = jaxchain.open(file, model=loaded)
+    if isinstance(result, Branch) and choice in ("start", "end"):
+        return result[0 if choice == "start" else -1]
+    if isinstance(result, xr.Dataset):
+        if "curve_kind" not in result:
+            raise InputError(f"{file} holds no points. Give a result of follow or equilibria.")
+        result = jaxchain.branches(result, model=loaded)
+    items = result if isinstance(result, list) else [result]
+    points = Points(items) if items and isinstance(items[0], Point) else distinct_points(items)
+
+    if choice is not None and not choice.isdecimal() and choice not in KINDS:
+        raise unknown("kind of point", choice, KINDS)
+    chosen = [p for number, p in enumerate(points) if choice in (None, p.kind, str(number))]
+    if len(chosen) == 1:
+        return chosen[0]
+    ends = ", or --point start or end for an end of the branch" * isinstance(result, Branch)
+    if not points:
+        raise InputError(f"{file} has no special points. Give another file{ends}.")
+    cause = f"{len(chosen)} points to choose from" if chosen else f"no point {choice}"
+    raise InputError(f"{file} has {cause}. Give --point with a number below{ends}.\n{points!r}")
