@@ -1,5 +1,6 @@
 import hypothesis
 import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 
 matplotlib.use("agg")
@@ -11,6 +12,14 @@ hypothesis.settings.load_profile("seeded")
 @pytest.fixture(params=["fused", "diffrax"])
 def engine(request):
     return request.param
+
+
+@pytest.fixture
+def every_figure_renders():
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
 
 
 def pytest_itemcollected(item):

@@ -22,6 +22,10 @@ def flags(variable):
     return np.array(variable.flag_meanings.split())[variable.values].tolist()
 
 
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
 def near(expected, tolerance):
     return pytest.approx(expected, rel=0, abs=tolerance)
 
@@ -52,6 +56,25 @@ def hopf(x, y, growth, frequency):
     """A circle of radius sqrt(growth) attracts at the rate 2 growth, if growth is positive."""
     gain = growth - x**2 - y**2
     return gain * x - frequency * y, gain * y + frequency * x
+
+
+def scalar(slope, x, positive=False, **params):
+    return jc.Model(lambda t, y, p: [slope(y[0], **p)], {"x": x}, params, positive=positive)
+
+
+CUSP = scalar(lambda x, a, b: a + b * x - x**3, -2, a=-2, b=3)
+FORCED = jc.Model(lambda t, y, p: [p["a"] * jnp.sin(t) - y[0]], {"x": 1}, {"a": 1})
+
+
+def predator_and_prey():
+    """The predator invades at K = d / (1 - d), and cycles start at K = (1 + d) / (1 - d)."""
+
+    def field(t, state, p):
+        prey, predator = state
+        eaten = prey * predator / (1 + prey)
+        return prey * (1 - prey / p["K"]) - eaten, eaten - p["d"] * predator
+
+    return jc.Model(field, {"prey": 1, "predator": 1}, {"K": 2, "d": 0.5}, positive=True)
 
 
 def decay():

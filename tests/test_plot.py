@@ -3,23 +3,14 @@ import numpy as np
 import pytest
 from matplotlib.colors import to_hex
 from numpy.testing import assert_allclose
-from problems import decay, failures_expected, oscillator, square
+from problems import decay, failures_expected, legend, oscillator, square
 
 import jaxchain as jc
 
 TIMES = np.linspace(0, 2, 30)
 
 
-@pytest.fixture(autouse=True)
-def every_figure_renders():
-    yield
-    for number in plt.get_fignums():
-        plt.figure(number).canvas.draw()
-    plt.close("all")
-
-
-def legend(ax):
-    return [text.get_text() for text in ax.get_legend().get_texts()]
+pytestmark = pytest.mark.usefixtures("every_figure_renders")
 
 
 def test_series():

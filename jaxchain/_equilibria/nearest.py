@@ -45,9 +45,11 @@ class Nearest:
             chosen = rows[self._away(rows, closest_on_it[:, None])[:, 0] < self._distance]
             self._try(chosen, self._around(chosen, few), face, deflate=self._positive)
 
-        chosen = rows[self._distance > _WIDEST_BALL]
         far = scattered(np.random.default_rng(0), 4 * effort, count, self._positive)
-        self._try(chosen, self._size[chosen, None] * far, faces[0], deflate=self._positive)
+        for beyond, multiples in (_WIDEST_BALL, far[:effort]), (np.inf, far[effort:]):
+            chosen = rows[self._distance >= beyond]
+            starts = self._size[chosen, None] * multiples
+            self._try(chosen, starts, faces[0], deflate=self._positive)
         return self.state
 
     def _coordinates(self, rows: np.ndarray, states: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Newton's method from many starts at once."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -39,21 +40,21 @@ def newton(field: Field, starts: Starts, *, positive: bool, tile: int) -> Roots:
     rows = np.arange(len(state))
     with np.errstate(all="ignore"):
         for count in range(_MOST_STEPS):
-            here = Starts(state[rows], *(part[rows] for part in starts[1:]))
+            here = Starts(*(part.take(rows, axis=0) for part in (state, *starts[1:])))
             step = _step(field, here, tile)
             if count == 0:
                 first_step = step
             reach = np.maximum(abs(here.state), here.size)
-            moved = here.state + step / np.maximum(1, (abs(step) / reach).max(axis=1) / 3)[:, None]
-            hopeless = ~(abs(moved) < 1e12 * here.size.max(axis=1, keepdims=True))
+            moved = here.state + step / np.maximum(1, _largest(abs(step) / reach) / 3)[:, None]
+            hopeless = ~(abs(moved) < 1e12 * _largest(here.size)[:, None])
             if positive:
                 moved = np.where(here.deflated, np.maximum(moved, here.state / 10), moved)
                 hopeless |= here.deflated & (moved < 1e-14 * here.size) & (step < -here.state)
             state[rows], last_step[rows] = moved, step
-            length = (abs(step) / np.maximum(abs(moved), _SMALL * here.size)).max(axis=1)
+            length = _largest(abs(step) / np.maximum(abs(moved), _SMALL * here.size))
             stagnant = (length < _AT_A_MULTIPLE_ROOT) & (length > 0.9 * last[rows])
-            last[rows] = np.where(hopeless.any(axis=1), np.inf, length)
-            rows = rows[(length > _TOLERANCE) & ~stagnant & ~hopeless.any(axis=1)]
+            last[rows] = np.where(lost := _largest(hopeless), np.inf, length)
+            rows = rows[(length > _TOLERANCE) & ~stagnant & ~lost]
             if not len(rows):
                 break
     found = np.full_like(state, np.nan)
@@ -65,6 +66,11 @@ def newton(field: Field, starts: Starts, *, positive: bool, tile: int) -> Roots:
     if positive:
         found[(found < 0).any(axis=1)] = np.nan
     return Roots(found, first_step)
+
+
+def _largest(values: np.ndarray) -> np.ndarray:
+    """Of each row. NumPy's own reduction is ten times slower along so short an axis."""
+    return functools.reduce(np.maximum, values.T)
 
 
 def _step(field: Field, starts: Starts, tile: int) -> np.ndarray:

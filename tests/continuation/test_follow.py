@@ -6,13 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from problems import hopf, near, only, oscillator, values
+from problems import CUSP, FORCED, hopf, near, only, oscillator, scalar, values
 
 import jaxchain as jc
-
-
-def scalar(slope, x, positive=False, **params):
-    return jc.Model(lambda t, y, p: [slope(y[0], **p)], {"x": x}, params, positive=positive)
 
 
 def found(branch, name):
@@ -23,7 +19,6 @@ def reasons(branch):
     return [end.reason for end in branch.ends]
 
 
-CUSP = scalar(lambda x, a, b: a + b * x - x**3, -2, a=-2, b=3)
 TWO_CROSSINGS = jc.Model(
     lambda t, y, p: hopf(*y, (p["mu"] - p["first"]) * (p["first"] + p["gap"] - p["mu"]), 1),
     {"x": 0, "y": 0},
@@ -197,7 +192,6 @@ def test_fifty_dimensions():
     assert found(branch, "b") == [("hopf", near(b, 1e-9)) for b in 5 + 0.012 * modes]
 
 
-FORCED = jc.Model(lambda t, y, p: [p["a"] * jnp.sin(t) - y[0]], {"x": 1}, {"a": 1})
 CONSERVING = jc.Model(
     lambda t, y, p: (y[1] - p["a"] * y[0], p["a"] * y[0] - y[1]), {"x": 1, "y": 1}, {"a": 1}
 )
