@@ -43,8 +43,8 @@ def _line(line: Branch) -> str:
 def _curves(curves: list[Branch]) -> list[str]:
     kinds = Counter(str(KINDS[curve.kind].curve) for curve in curves)
     listed = ", ".join(f"{name} ({count})" for name, count in kinds.items())
-    points = distinct_points(curves)
-    return [f"  curves: {listed or 'none'}", *([table(points)] if points else [])]
+    points, free = distinct_points(curves), [*{n: n for curve in curves for n in curve.bounds}]
+    return [f"  curves: {listed or 'none'}", *([table(points, free)] if points else [])]
 
 
 def _members(result: xr.Dataset, taken: str) -> list[str]:

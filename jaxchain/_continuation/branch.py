@@ -19,6 +19,8 @@ from .rows import dataset_of
 from .table import table
 from .tracing import End, points_of
 
+_MOST_ROWS = 40
+
 
 class Branch:
     """What `follow` gives: a sequence of points, which prints as a table of the special ones.
@@ -76,7 +78,10 @@ class Branch:
 
     def __repr__(self) -> str:
         title = f"{KINDS[self.kind].curve} over {', '.join(self.bounds)}"
-        special = table(self.points(), self._box.names) if self.points() else "no special points"
+        points = self.points()
+        special = table(points[:_MOST_ROWS], self._box.names) if points else "no special points"
+        if len(points) > _MOST_ROWS:
+            special += f"\n... and {len(points) - _MOST_ROWS} more"
         ends = [f"{side}: {end}" for side, end in zip(("start", "end"), self.ends, strict=True)]
         ends = [str(self.ends[0])] if self.ends[0].reason == "loop" else ends
         return "\n".join([f"{self._source.name}: {title}, {len(self)} steps", special, *ends])

@@ -14,7 +14,7 @@ from .source import Source
 from .tracing import trace
 
 _ON_A_CURVE = 3e-4
-_MOST_CURVES = 200
+_MOST_CURVES, _MOST_STEPS = 200, 20_000
 
 
 class Collection:
@@ -27,7 +27,7 @@ class Collection:
     def add(self, point: Point) -> Branch | None:
         """Follow the curve of such points, if it is new."""
         place = np.concatenate([point.state, point._params])
-        if self._holds(point.kind, place, point.frequencies, None):
+        if self.is_full() or self._holds(point.kind, place, point.frequencies, None):
             return None
         departure = along(self._region, point)
         if departure is None and point.kind != "equilibrium":
@@ -36,14 +36,13 @@ class Collection:
         return self.depart(departure) if departure and departure.kind == point.kind else None
 
     def depart(self, departure: Departure) -> Branch | None:
+        if self.is_full():
+            return None
         locus, first = departure
         pairs = np.sqrt(abs(locus.squared_frequencies(first.u)))
         pairs = tuple(-np.sort(-pairs)) if locus.kind != "bogdanov-takens" else ()
         place, heading = np.concatenate(locus.place(first.u)), locus.direction(first.tangent)
         if self._holds(locus.kind, place, pairs, heading):
-            return None
-        if len(self.branches) == _MOST_CURVES:
-            self.doubts.append(f"the search stopped at {_MOST_CURVES} curves")
             return None
         points, ends, doubts = trace(self._source, departure)
         self.doubts += [f"on a {KINDS[locus.kind].curve}, {doubt}" for doubt in doubts]
@@ -51,6 +50,13 @@ class Collection:
         places = np.array([np.concatenate([p.state, p._params]) for p in points])
         self._rows.append((places, np.array([p._arrival.direction for p in points if p._arrival])))
         return self.branches[-1]
+
+    def is_full(self) -> bool:
+        """A model with an angle has equilibria, and so curves, without end."""
+        steps = sum(map(len, self.branches))
+        if full := len(self.branches) >= _MOST_CURVES or steps >= _MOST_STEPS:
+            self.doubts.insert(0, "there are too many curves, so the search was cut short")
+        return full
 
     def _holds(
         self, kind: str, place: np.ndarray, frequencies: Sequence[float], heading: np.ndarray | None

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._arclength.stencil import Event
-from .._equilibria.newton import NEGLIGIBLE
+from .._equilibria.newton import NEGLIGIBLE, ROUNDING
 from .departures import moved_within
 from .kinds import KINDS
 from .locus import Locus
@@ -19,6 +19,8 @@ def settled(locus: Locus, event: Event) -> np.ndarray:
             u[n + test % len(box.names)] = np.concatenate([box.low, box.high])[test]
         u[_died_out(locus, event)] = 0
     u[:n][_on_a_face(locus, u)] = 0
+    if not locus.region.equations.model.positive:
+        u[:n][abs(u[:n]) < ROUNDING * locus.size] = 0
     return u
 
 

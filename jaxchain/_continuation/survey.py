@@ -48,6 +48,8 @@ class Survey:
 
     def scan(self, axis: int, at: float) -> None:
         """The line along `axis`, with the other parameter `at` a value."""
+        if self.curves.is_full():
+            return
         plane, box = self._region.box, self._region.box.only(axis)
         params = np.tile(self._params, (3, 1))
         params[:, plane.columns[1 - axis]] = at

@@ -14,6 +14,7 @@ _TOLERANCE = 1e-12
 _AT_A_MULTIPLE_ROOT = 1e-7  # Rounding allows no better there.
 _SMALL = 1e-4  # Of its usual size. A component above this is found to relative accuracy.
 NEGLIGIBLE = 1e-9
+ROUNDING = 1e-18  # What is left of a component, such as a velocity, that is exactly zero.
 
 
 class Starts(NamedTuple):
@@ -65,6 +66,8 @@ def newton(field: Field, starts: Starts, *, positive: bool, tile: int) -> Roots:
         found[rows] = _verified(field, ended, unresolved[rows], tile)
     if positive:
         found[(found < 0).any(axis=1)] = np.nan
+    else:
+        found[abs(found) < ROUNDING * starts.size] = 0
     return Roots(found, first_step)
 
 

@@ -68,10 +68,13 @@ def _one_of_each_family(
         return states, isolated
     _, jacobians = linearise(equations.field, states, np.tile(params, (len(states), 1)), MANY)
     present = states != 0
-    scaled = np.nan_to_num(jacobians, posinf=0, neginf=0) * abs(states)[:, None, :]
-    scaled /= np.maximum(abs(scaled).max(axis=2, keepdims=True), np.finfo(float).tiny)
+    # A component's own value and its usual size can each be a poor unit, so both must agree.
+    units = np.array([abs(states), np.maximum(abs(states), equations.size)])
+    scaled = np.nan_to_num(jacobians, posinf=0, neginf=0) * units[:, :, None, :]
+    scaled /= np.maximum(abs(scaled).max(axis=3, keepdims=True), np.finfo(float).tiny)
     block = np.where(present[:, :, None], scaled, np.eye(states.shape[1]))
-    singular = np.linalg.svd(block, compute_uv=False)[:, -1] < 1e-11
+    values = np.linalg.svd(np.array([block[0], scaled[1]]), compute_uv=False)
+    singular = (values[..., -1] < 1e-11).all(axis=0)
     for pattern in np.unique(present[singular], axis=0):
         family = np.flatnonzero(singular & (present == pattern).all(axis=1))
         if len(family) > 2:

@@ -1,10 +1,11 @@
 import functools
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from problems import CUSP, FORCED, hopf, legend, near, only, predator_and_prey, values
+from problems import CUSP, FORCED, hopf, legend, near, only, predator_and_prey, scalar, values
 
 import jaxchain as jc
 from jaxchain._ensemble.sweep import Sweep
@@ -57,6 +58,15 @@ def test_an_island_between_the_scanned_lines_is_found_from_the_map():
     steps = curve.to_dataset()
     assert curve.ends[0].reason == "loop"
     assert_allclose(np.hypot(steps.a - 0.5, steps.b - 0.5), 0.1, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_curves_without_end_are_cut_short_and_said_to_be():
+    model = scalar(lambda x, a, b: a - b * jnp.sin(x), 0, a=0, b=1)
+    with pytest.warns(jc.JaxchainWarning, match="cut short"):
+        result = jc.atlas(model, {"a": [-2, 0, 2], "b": [1, 1.2, 1.5]}, time=100)
+    steps = jc.branches(result)[0].to_dataset()
+    assert_allclose(abs(steps.a), steps.b, rtol=1e-10)
 
 
 def test_a_plane_with_no_curve(tmp_path):

@@ -78,6 +78,16 @@ def test_a_line_of_equilibria_is_said_to_be_one():
     assert point.state[1] == near(2 * point.state[0], 1e-12) and point.type == "non-hyperbolic"
 
 
+def test_a_velocity_that_is_zero_does_not_make_equilibria_a_line():
+    def field(t, state, p):
+        x, v = state
+        return v, 0.1 - 0.3 * v - x * (x**2 - 1) * (x**2 - 4)
+
+    found = np.array([point.state for point in jc.equilibria(jc.Model(field, {"x": 0.5, "v": 1}))])
+    assert_allclose(found[:, 0], np.sort(np.roots([1, 0, -5, 0, 4, -0.1])), rtol=1e-12)
+    assert not found[:, 1].any()
+
+
 def test_where_there_is_none():
     for slope in (lambda x: 1 + x**2), (lambda x: jnp.exp(-x)), (lambda x: 1 / (1 + x**2)):
         assert jc.equilibria(scalar(slope, 1), starts=64) == []
