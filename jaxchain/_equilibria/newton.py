@@ -61,9 +61,9 @@ def newton(field: Field, starts: Starts, *, positive: bool, tile: int) -> Roots:
     found = np.full_like(state, np.nan)
     rows = np.flatnonzero(last < _AT_A_MULTIPLE_ROOT)
     if len(rows):
-        unresolved = abs(state) < np.minimum(NEGLIGIBLE * starts.size, 1e3 * abs(last_step))
         ended = Starts(state[rows], *(part[rows] for part in starts[1:]))
-        found[rows] = _verified(field, ended, unresolved[rows], tile)
+        resolution = np.minimum(NEGLIGIBLE * ended.size, 1e3 * abs(last_step[rows]))
+        found[rows] = _verified(field, ended, abs(ended.state) < resolution, tile)
     if positive:
         found[(found < 0).any(axis=1)] = np.nan
     else:
