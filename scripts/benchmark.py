@@ -1,10 +1,10 @@
-"""jaxchain against heyoka and jit(vmap(diffeqsolve)), on one core and at matched error.
+"""jaxchain against heyoka, jit(vmap(diffeqsolve)) and AUTO, on one core and at matched error.
 
-    python scripts/environment.py bench scripts/benchmark.py
+    python scripts/environment.py bench scripts/benchmark.py [PART ...]
 
-For each tool and each of its settings, a ladder of tolerances finds the one whose median error
-against heyoka at machine precision is 2e-8. All are then timed in turn, again and again, so that
-a noisy machine slows them alike. A tool's time is its best run at its best setting.
+For each integrator and each of its settings, a ladder of tolerances finds the one whose median
+error against heyoka at machine precision is 2e-8. All are then timed in turn, again and again, so
+that a noisy machine slows them alike. A tool's time is its best run at its best setting.
 """
 
 import math
@@ -12,9 +12,11 @@ import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 TARGET_ERROR = 2e-8
@@ -78,9 +80,13 @@ def compare(title: str, reference: Any, tools: dict[str, list[partial]]) -> None
     )
 
 
-def peers() -> None:
+def use_one_core() -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
+def peers() -> None:
+    use_one_core()
     import benchmark_peers as on
 
     compare(
@@ -143,11 +149,39 @@ def memory() -> None:
     print(f"A million end states: {peak / 1e9:.2f} GB at the process's peak")
 
 
+def continuation(problem: str) -> None:
+    use_one_core()
+    import benchmark_continuation
+
+    with tempfile.TemporaryDirectory() as folder:
+        title, truth, tools = getattr(benchmark_continuation, problem)(Path(folder))
+        cold, errors, again = {}, {}, {}
+        for tool, first_run in tools.items():
+            start = time.perf_counter()
+            found, again[tool] = first_run()
+            cold[tool] = time.perf_counter() - start
+            errors[tool] = max(abs(a - b) for a, b in zip(found, truth, strict=True))
+        warm = best_times(again)
+    print(f"\n{title}")
+    for tool in tools:
+        print(
+            f"  {tool:<10}cold {cold[tool]:6.2f} s  warm {warm[tool]:6.3f} s"
+            f"  error {errors[tool]:.0e}"
+        )
+    if "AUTO" not in tools:
+        print("  AUTO or gfortran is not installed, so there is no ratio.")
+        return
+    ratios = [times["jaxchain"] / times["AUTO"] for times in (cold, warm)]
+    print("  jaxchain's time over AUTO's: {:.1f} cold, {:.1f} warm".format(*ratios))
+
+
 PARTS = {
     "peers": peers,
     "threads": threads,
     **{f"first-{verb}": partial(first_result, verb) for verb in ("simulate", "regimes")},
     "memory": memory,
+    "hopf-curve": partial(continuation, "hopf_curve"),
+    "large-branch": partial(continuation, "large_branch"),
 }
 
 if __name__ == "__main__":
