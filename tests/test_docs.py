@@ -9,7 +9,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
-from problems import flags
+from problems import flags, near, values
 
 import jaxchain as jc
 from jaxchain._cli import main
@@ -17,7 +17,11 @@ from jaxchain._cli import main
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TEXTS = {page.name: page.read_text(encoding="utf-8") for page in PAGES}
-COMMANDS = re.findall(r"^\$ jaxchain (.*)", "\n".join(TEXTS.values()), re.MULTILINE)
+CONSOLES = {
+    f"{name}-{number}": re.findall(r"^\$ jaxchain (.*)", block, re.MULTILINE)
+    for name, text in TEXTS.items()
+    for number, block in enumerate(re.findall(r"```console\n(.*?)```", text, re.DOTALL))
+}
 
 
 @pytest.fixture(autouse=True)
@@ -30,15 +34,17 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", [name for name, text in TEXTS.items() if ">>>" in text])
 def test_python_examples(name):
     examples = doctest.DocTestParser().get_doctest(TEXTS[name], {}, name, name, 0)
-    assert doctest.DocTestRunner().run(examples).failed == 0
+    assert doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(examples).failed == 0
 
 
-@pytest.mark.parametrize("line", COMMANDS)
-def test_commands(line, capsys):
-    main(shlex.split(line))
-    assert capsys.readouterr().out
-    for name in re.findall(r"--(?:out|plot) (\S+)", line):
-        assert Path(name).stat().st_size > 1000
+@pytest.mark.parametrize("block", CONSOLES)
+def test_commands(block, capsys):
+    assert CONSOLES[block]
+    for line in CONSOLES[block]:
+        main(shlex.split(line))
+        assert capsys.readouterr().out
+        for name in re.findall(r"--(?:out|plot) (\S+)", line):
+            assert Path(name).stat().st_size > 1000
 
 
 def test_docstrings():
@@ -55,11 +61,15 @@ def test_links():
 
 
 @pytest.mark.slow
-def test_the_readme_map(monkeypatch):
+def test_the_readme_atlas(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts")
-    main(importlib.import_module("regime_map").COMMAND.split())
-    result = jc.open("map.nc")
+    command = importlib.import_module("atlas").COMMAND
+    assert f"`jaxchain {command.partition(' --engine')[0]}`" in TEXTS["README.md"]
+    main(command.split())
+    result = jc.open("atlas.nc")
     assert result.regime.shape == (128, 128) and result.engine == "fused"
-    standard = result.regime.sel(b1=[2, 2.2, 3], d2=0.01, method="nearest")
-    assert flags(standard) == ["steady", "cycle", "chaos"]
+    along = result.regime.sel(d1=[0.33, 0.6, 1], d2=0.01, method="nearest")
+    assert flags(along) == ["chaos", "cycle", "steady"]
     assert (result.regime == 6).mean() < 0.005
+    corners = [point for curve in jc.branches(result) for point in curve.points("zero-hopf")]
+    assert [values(point, "d1", "d2") for point in corners] == 4 * [near([5 / 6, 2 / 115], 1e-9)]
