@@ -170,8 +170,12 @@ def _is_what_it_claims(locus: Locus, first: Sample, invaders: np.ndarray) -> boo
         if (on_a_face & invaders).any():
             return False
     scale = locus.scale(first.u)
-    if abs(first.tangent / scale)[: locus.coordinates].max() < 1e-6:
+    second = locus.correct(first.u + NUDGE * first.tangent, first.tangent / scale, scale)
+    heading = first.tangent if second is None else (second.probes[0] - first.u) / NUDGE
+    if abs(heading / scale)[: locus.coordinates].max() < 1e-6:
         return False  # Only an eigenvector turns, within a plane of them.
+    if (first.value[locus.first_frequency_limit : locus.first_population_limit] < 1e-13).any():
+        return False  # The pair stays at zero, as it can on a line of equilibria.
     _, matrix = locus.correct.linearised(first.u, scale)
     if np.linalg.svd(np.vstack([matrix, first.tangent / scale]), compute_uv=False)[-1] < 1e-13:
         return False

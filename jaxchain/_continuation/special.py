@@ -8,6 +8,8 @@ from .departures import moved_within
 from .kinds import KINDS
 from .locus import Locus
 
+_VERTICAL = 1e-11  # A line of equilibria at one value of the parameter, but for rounding.
+
 
 def settled(locus: Locus, event: Event) -> np.ndarray:
     """The event's unknowns, exactly on any zero, bound or face that they have reached."""
@@ -116,5 +118,7 @@ def _is_fold(locus: Locus, event: Event) -> bool:
     a second branch crosses, unless the branch only pauses, as x^3 = p does."""
     column, samples = len(locus.size), event.stencil.samples
     speeds = np.array([at.tangent[column] for at in samples]) / locus.scale(samples[0].u)[column]
+    if abs(speeds).max() < _VERTICAL:
+        return False
     turns = speeds[0] * speeds[-1] < 0
     return bool(turns if event.crossing else not turns and abs(speeds[2]) < 0.5 * abs(speeds[0]))

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 import pytest
-from problems import near, only, values
+from problems import near, only, scalar, values
 
 import jaxchain as jc
 
@@ -136,3 +136,23 @@ def test_surfaces_and_their_double_hopf_lines(levels):
     assert len(np.unique(result.surface[~is_hopf])) == 1
     legend = [text.get_text() for text in jc.plot(result).get_legend().get_texts()]
     assert ("double Hopf" in legend) == (levels > 3)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "slices", "message"),
+    [
+        (GAMMA, 12, "three parameters"),
+        (BOX, 1, "two slices or more"),
+        (BOX, 2.5, "slices"),
+        ({**BOX, "p": (1, 1)}, 12, "two different numbers"),
+    ],
+)
+def test_bad_input_to_surfaces(bounds, slices, message):
+    with pytest.raises(jc.InputError, match=message):
+        jc.surfaces(chain(3), bounds, slices=slices)
+
+
+def test_a_box_with_no_equilibrium():
+    model = scalar(lambda x, a, b, c: a + b + c + x**2, 1, a=1, b=1, c=1)
+    with pytest.raises(jc.InputError, match="no equilibrium"):
+        jc.surfaces(model, dict.fromkeys("abc", (1, 2)), slices=2)
