@@ -8,7 +8,7 @@ from .departures import moved_within
 from .kinds import KINDS
 from .locus import Locus
 
-_VERTICAL = 1e-11  # A line of equilibria at one value of the parameter, but for rounding.
+_VERTICAL = 1e-8  # The curvature, from rounding, of a line of equilibria at one parameter value.
 
 
 def settled(locus: Locus, event: Event) -> np.ndarray:
@@ -83,15 +83,16 @@ def _new_critical_eigenvalues(
         test - locus.limits for test in event.causes if locus.limits <= test < locus.product_test
     ]
     zero, pairs = locus.product_test in event.causes, list[float]()
-    if not event.smooth:
-        crossed = _crossed(locus, event)
-        return bool((crossed.imag == 0).any()), crossed.imag[crossed.imag > 0].tolist()
-    if not ranks:
+    if event.smooth and not ranks:
         return zero, pairs
     # On the axis an eigenvalue has lost its rank among the tests, so it is picked out beside it.
     beside = event.stencil.samples[abs(event.stencil.nodes - event.s).argsort()[1]]
-    exact = locus.eigenvalues(u)
-    for near in locus.free_eigenvalues(beside.solution)[ranks]:
+    exact, critical = locus.eigenvalues(u), locus.free_eigenvalues(beside.solution)[ranks]
+    # A very slow one may have taken that rank. Unlike the one that crosses, it stays where it is.
+    moved = abs(_partners(critical, exact).real - critical.real) > 0.1 * abs(critical.real)
+    if not (event.smooth and moved.all()):
+        zero, critical = _crossed(locus, event)
+    for near in critical:
         omega = abs(exact[abs(exact - 1j * abs(near.imag)).argmin()].imag)
         if omega <= max(1e-3 * abs(near.real), 0.5 * abs(near.imag)):
             zero = True
@@ -100,17 +101,24 @@ def _new_critical_eigenvalues(
     return zero, pairs
 
 
-def _crossed(locus: Locus, event: Event) -> np.ndarray:
-    """The eigenvalues that have changed sides, unless some jump. Beside very slow ones, a fast
-    one changes rank so near the axis that no test is smooth."""
+def _crossed(locus: Locus, event: Event) -> tuple[bool, np.ndarray]:
+    """Whether a real eigenvalue has changed sides over the stencil, and the complex ones that
+    have; none, if they jump. It needs no ranks, which change too near the axis beside slow ones."""
     before, after = (locus.free_eigenvalues(event.stencil.samples[k].solution) for k in (0, -1))
     before, after = before[np.isfinite(before)], after[np.isfinite(after)]
     if not before.size or not after.size:
-        return np.empty(0)
-    partners = after[abs(before[:, None] - after).argmin(axis=1)]
-    if abs(partners - before).max() > 1e-6 * abs(before).max():
-        return np.empty(0)
-    return ((before + partners) / 2)[before.real * partners.real < 0]
+        return False, np.empty(0)
+    partners = _partners(before, after)
+    if not event.smooth and abs(partners - before).max() > 1e-6 * abs(before).max():
+        return False, np.empty(0)
+    turned = (before.real * partners.real < 0) & (before.imag != 0)
+    gained = np.sum(after.real > 0) - np.sum(before.real > 0)
+    by_pairs = np.sign(partners.real[turned]).sum()
+    return bool(gained != by_pairs), ((before + partners) / 2)[turned]
+
+
+def _partners(values: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return others[abs(values[:, None] - others).argmin(axis=1)]
 
 
 def _is_fold(locus: Locus, event: Event) -> bool:
@@ -118,7 +126,7 @@ def _is_fold(locus: Locus, event: Event) -> bool:
     a second branch crosses, unless the branch only pauses, as x^3 = p does."""
     column, samples = len(locus.size), event.stencil.samples
     speeds = np.array([at.tangent[column] for at in samples]) / locus.scale(samples[0].u)[column]
-    if abs(speeds).max() < _VERTICAL:
+    if abs(speeds).max() < _VERTICAL * event.stencil.width:
         return False
     turns = speeds[0] * speeds[-1] < 0
     return bool(turns if event.crossing else not turns and abs(speeds[2]) < 0.5 * abs(speeds[0]))

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from problems import CUSP, FORCED, hopf, near, only, oscillator, scalar, values
@@ -149,13 +149,31 @@ def test_equal_eigenvalues_that_cross_together():
     assert [branch[0].unstable, branch[-1].unstable] == [0, 4]
 
 
-def test_a_fast_pair_crosses_between_very_slow_eigenvalues():
+def among_slow_ones(fast, x):
     def field(t, y, p):
-        return *hopf(*y[:2], p["mu"] - 0.3, 2), 1e-12 * y[2], -1e-12 * y[3]
+        slow = *hopf(*y[2:4], p["a"], 0.7), p["b"] * y[4], p["c"] * y[5]
+        return *fast(*y[:2], p["mu"] - 0.25), *slow
 
-    branch = jc.follow(jc.Model(field, dict.fromkeys("abcd", 0), {"mu": 0}), {"mu": (0, 1)})
-    assert found(branch, "mu") == [("hopf", near(0.3, 1e-9))]
-    assert branch.points()[0].frequencies == near((2,), 1e-9)
+    return jc.Model(field, {"x": x, **dict.fromkeys("yqrsu", 0)}, dict.fromkeys(["mu", *"abc"], 0))
+
+
+FAST = {
+    "hopf": among_slow_ones(lambda x, y, mu: hopf(x, y, mu, 2), 0),
+    "branch-point": among_slow_ones(lambda x, y, mu: (mu * x - x**2, -y), 0),
+    "fold": among_slow_ones(lambda x, y, mu: (mu + x**2, -y), -0.5),
+}
+SLOW = st.builds(lambda sign, k: sign * 10**k, st.sampled_from([-1, 1]), st.floats(-12, -4))
+
+
+@pytest.mark.parametrize("kind", FAST)
+@settings(max_examples=30)
+@given(SLOW, SLOW, SLOW)
+@example(1e-4, 1e-12, -1e-12)
+@example(1e-4, 5e-5, 3e-8)
+def test_a_fast_crossing_among_very_slow_eigenvalues(kind, a, b, c):
+    branch = jc.follow(FAST[kind].replace(a=a, b=b, c=c), {"mu": (-1, 1)})
+    assert found(branch, "mu") == [(kind, near(0.25, 1e-9))]
+    assert branch.points()[0].frequencies == near((2,) * (kind == "hopf"), 1e-9)
 
 
 def test_an_end_says_why():
