@@ -106,7 +106,7 @@ def _crossed(locus: Locus, event: Event) -> tuple[bool, np.ndarray]:
     have; none, if they jump. It needs no ranks, which change too near the axis beside slow ones."""
     before, after = (locus.free_eigenvalues(event.stencil.samples[k].solution) for k in (0, -1))
     before, after = before[np.isfinite(before)], after[np.isfinite(after)]
-    if not before.size or not after.size:
+    if not before.size or before.size != after.size:  # One has sunk into rounding, not crossed.
         return False, np.empty(0)
     partners = _partners(before, after)
     if not event.smooth and abs(partners - before).max() > 1e-6 * abs(before).max():

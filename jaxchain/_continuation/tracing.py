@@ -49,7 +49,7 @@ def trace(source: Source, departure: Departure) -> Trace:
     jumps = [(u, e.causes) for u, _, e in rough if e and not bifurcations(locus, e, u)]
     doubts = [
         f"its stability changes near {_where(locus, u)} with no smooth crossing, as at a corner "
-        "of the field, so no point is reported there"
+        "of the field or where an eigenvalue is lost in rounding, so no point is reported there"
         for u, tests in backward.unlocated + forward.unlocated + jumps
         if locus.limits <= min(tests) < locus.product_test
     ]

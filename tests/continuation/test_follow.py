@@ -176,6 +176,15 @@ def test_a_fast_crossing_among_very_slow_eigenvalues(kind, a, b, c):
     assert branch.points()[0].frequencies == near((2,) * (kind == "hopf"), 1e-9)
 
 
+def test_an_eigenvalue_that_sinks_into_rounding_has_not_crossed():
+    def field(t, y, p):
+        return jnp.exp(-p["mu"]) * y[0], -y[1], -1e-3 * y[2]
+
+    model = jc.Model(field, dict.fromkeys("xyz", 0), {"mu": 20})
+    with pytest.warns(jc.JaxchainWarning, match="lost in rounding"):
+        assert jc.follow(model, {"mu": (20, 50)}).points() == []
+
+
 def test_an_end_says_why():
     assert reasons(jc.follow(scalar(lambda x, a: 1 - a * x, 1, a=1), {"a": (-1, 2)})) == [
         *("runaway", "bound")
