@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._model.derivatives import linearise
 from .equations import Equations, sizes
 from .newton import Starts, newton
 from .search import scattered
@@ -21,6 +22,7 @@ class Nearest:
         self._start, self._params, self._size = states, params, sizes(states)
         self._unit = self._size.max(axis=1, keepdims=True)
         self.state, self._distance = np.full_like(states, np.nan), np.full(len(states), np.inf)
+        self._seen_uninvadable = np.zeros(len(states), bool)
 
     def search(self, faces: np.ndarray, effort: int) -> np.ndarray:
         """Try `effort` starts within the distance of the best so far, and every face there."""
@@ -46,10 +48,12 @@ class Nearest:
             self._try(chosen, self._around(chosen, few), face, deflate=self._positive)
 
         far = scattered(np.random.default_rng(0), 4 * effort, count, self._positive)
-        for beyond, multiples in (_WIDEST_BALL, far[:effort]), (np.inf, far[effort:]):
-            chosen = rows[self._distance >= beyond]
+        chosen = rows[self._distance >= _WIDEST_BALL]
+        for multiples in np.split(far, [effort]):
             starts = self._size[chosen, None] * multiples
             self._try(chosen, starts, faces[0], deflate=self._positive)
+            # Bounded populations have an equilibrium that no absent species can invade.
+            chosen = chosen[~self._seen_uninvadable[chosen]]
         return self.state
 
     def _coordinates(self, rows: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -79,6 +83,11 @@ class Nearest:
         starts = Starts(flat, self._params[owner], self._size[owner], absent, ~absent & deflate)
         roots = newton(self._field, starts, positive=self._positive, tile=self._tile)
         found = roots.state.reshape(states.shape)
+        if (solved := np.isfinite(roots.state[:, 0])).any():
+            state, owner = roots.state[solved], owner[solved]
+            _, jacobians = linearise(self._field, state, self._params[owner], self._tile)
+            invaders = (state == 0) & (jacobians.diagonal(axis1=1, axis2=2) > 0)
+            self._seen_uninvadable[owner[~invaders.any(axis=1)]] = True
         distances = self._away(rows, found)
         best = np.arange(len(rows)), distances.argmin(axis=1)
         better = distances[best] < self._distance[rows] * (1 - 1e-6)

@@ -131,3 +131,15 @@ def test_a_member_with_no_equilibrium_shows_and_spoils_no_other():
 def test_a_forced_model_is_refused(verb):
     with pytest.raises(jc.InputError, match="depends on the time"):
         verb(FORCED)
+
+
+def test_stability_finds_the_far_equilibrium_just_beyond_a_fold():
+    def bazykin(t, y, p):
+        eaten = y[0] * y[1] / (1 + p["alpha"] * y[0])
+        return y[0] - eaten - 0.01 * y[0] ** 2, eaten - y[1] - 0.6 * y[1] ** 2
+
+    model = jc.Model(bazykin, {"x": 3, "y": 2}, {"alpha": 0.3}, positive=True)
+    alphas, x = np.linspace(0.26, 0.3, 21), np.polynomial.Polynomial([0, 1])
+    for alpha, state in zip(alphas, jc.stability(model, {"alpha": alphas}).state, strict=True):
+        roots = (x - (1 + 0.6 * (1 - 0.01 * x) * (1 + alpha * x)) * (1 + alpha * x)).roots()
+        assert state[0].item() == near(roots.real[roots.imag == 0].min(), 1e-8)
