@@ -1,4 +1,4 @@
-"""jaxchain against heyoka, jit(vmap(diffeqsolve)) and AUTO, on one core and at matched error.
+"""jaxchain against heyoka and jit(vmap(diffeqsolve)) at matched error, and against AUTO.
 
     python scripts/environment.py bench scripts/benchmark.py [PART ...]
 

@@ -92,8 +92,8 @@ def _new_critical_eigenvalues(
     moved = abs(_partners(critical, exact).real - critical.real) > 0.1 * abs(critical.real)
     if not (event.smooth and moved.all()):
         zero, critical = _crossed(locus, event)
-    for near in critical:
-        omega = abs(exact[abs(exact - 1j * abs(near.imag)).argmin()].imag)
+    omegas = abs(_partners(1j * abs(critical.imag), exact).imag)
+    for near, omega in zip(critical, omegas, strict=True):
         if omega <= max(1e-3 * abs(near.real), 0.5 * abs(near.imag)):
             zero = True
         elif not np.isclose(omega, pairs, rtol=1e-7, atol=0).any():

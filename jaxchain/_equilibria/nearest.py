@@ -83,14 +83,19 @@ class Nearest:
         starts = Starts(flat, self._params[owner], self._size[owner], absent, ~absent & deflate)
         roots = newton(self._field, starts, positive=self._positive, tile=self._tile)
         found = roots.state.reshape(states.shape)
-        if (solved := np.isfinite(roots.state[:, 0])).any():
-            state, owner = roots.state[solved], owner[solved]
-            _, jacobians = linearise(self._field, state, self._params[owner], self._tile)
-            invaders = (state == 0) & (jacobians.diagonal(axis1=1, axis2=2) > 0)
-            self._seen_uninvadable[owner[~invaders.any(axis=1)]] = True
+        self._seen_uninvadable[owner[self._uninvadable(roots.state, starts.params)]] = True
         distances = self._away(rows, found)
         best = np.arange(len(rows)), distances.argmin(axis=1)
         better = distances[best] < self._distance[rows] * (1 - 1e-6)
         self.state[rows[better]] = found[best][better]
         self._distance[rows[better]] = distances[best][better]
         return roots.first_step
+
+    def _uninvadable(self, roots: np.ndarray, params: np.ndarray) -> np.ndarray:
+        """Which were found, and have no absent species that would grow."""
+        holds, absent = np.isfinite(roots[:, 0]), roots == 0
+        if (on_a_face := absent.any(axis=1)).any():
+            _, jacobians = linearise(self._field, roots[on_a_face], params[on_a_face], self._tile)
+            grows = jacobians.diagonal(axis1=1, axis2=2) > 0
+            holds[on_a_face] = ~(absent[on_a_face] & grows).any(axis=1)
+        return holds
