@@ -16,6 +16,10 @@ if "JAX_ENABLE_X64" not in _os.environ:
         _os.environ["JAX_ENABLE_X64"] = "1"
 
 _HOMES = {
+    "section": "_events.find",
+    "peaks": "_events.find",
+    "derive": "_events.derive",
+    "averages": "_events.averages",
     "Branch": "_continuation.branch",
     "InputError": "_errors",
     "JaxchainWarning": "_errors",
@@ -47,7 +51,9 @@ __all__ = [
     "Model",
     "Point",
     "atlas",
+    "averages",
     "branches",
+    "derive",
     "equilibria",
     "equilibrium",
     "follow",
@@ -56,9 +62,11 @@ __all__ = [
     "models",
     "normal_form",
     "pairs",
+    "peaks",
     "plot",
     "regimes",
     "save",
+    "section",
     "simulate",
     "stability",
     "surfaces",
@@ -78,6 +86,9 @@ if _typing.TYPE_CHECKING:
     from ._ensemble.members import pairs
     from ._equilibria.stability import stability
     from ._errors import InputError, JaxchainWarning
+    from ._events.averages import averages
+    from ._events.derive import derive
+    from ._events.find import peaks, section
     from ._files import open as open
     from ._files import save
     from ._load import load

@@ -25,6 +25,7 @@ class Status(Flags):
     NEGATIVE = 5
     UNDERFLOW = 6
     NO_EQUILIBRIUM = 7
+    STOPPED = 8
 
 
 class Regime(Flags):

@@ -25,6 +25,9 @@ class Program(Hashable, Protocol):
             rows.append(row(member, carry))
         return rows, summary(member, carry)
 
+    An `open_ended` program goes round the schedule until `is_over(carry)` at a leg's end, and
+    its later rows overwrite the earlier ones. Rows that it does not reach hold anything.
+
     The loops are left to the engine so that it can give a finished member's lane to the next.
     Programs that compare equal share their compiled code.
     """
@@ -33,6 +36,10 @@ class Program(Hashable, Protocol):
     def dtype(self) -> np.dtype:
         """The type of most of the arithmetic."""
 
+    @property
+    def open_ended(self) -> bool: ...
+
+    def is_over(self, carry: PyTree) -> jax.Array: ...
     def start(self, member: PyTree) -> PyTree: ...
     def aim(self, member: PyTree, carry: PyTree, goal: jax.Array) -> PyTree: ...
     def busy(self, carry: PyTree) -> jax.Array: ...

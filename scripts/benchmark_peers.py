@@ -65,7 +65,7 @@ def jaxchain_spectra(tolerance: float, **options: Any) -> Work:
 
     def checked() -> np.ndarray:
         sweep = Sweep("lyapunov", MODEL, over, options, tolerance)
-        members = sweep.inputs(0, len(SPECTRA_B1), tangents=3)
+        members = sweep.inputs(np.arange(len(SPECTRA_B1)), tangents=3)
         members = members._replace(span=np.full(len(SPECTRA_B1), SPECTRA_TIME))
         legs, _ = sweep.run(Growth(), members, SCHEDULE, lambda share: None)
         return legs.growth[:, :, 0].sum(axis=1) / SPECTRA_TIME

@@ -14,6 +14,7 @@ from jaxchain._program import one_member
 class Evaluation:
     function: Any
     dtype: Any
+    open_ended = False
 
     def start(self, member):
         return member.astype(self.dtype)

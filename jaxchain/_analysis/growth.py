@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._ensemble.loop import Step
+from .._ensemble.observer import Observer, Seen, Step
 from .._program import PyTree
 
 
@@ -28,13 +28,13 @@ class _Memory(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Growth:
-    def begin(self, bundle: jax.Array, t: jax.Array, goal: jax.Array) -> _Memory:
+class Growth(Observer):
+    def begin_leg(self, memory: PyTree, bundle: jax.Array, t: jax.Array, goal: jax.Array) -> PyTree:
         state = bundle[0]
         sums = jnp.zeros((4, len(bundle) - 1), jnp.float64), jnp.zeros(4, jnp.float64)
         return _Memory(Leg(*sums, jnp.zeros_like(state), state, state), t, 1 / (goal - t))
 
-    def observe(self, memory: _Memory, step: Step) -> _Memory:
+    def observe(self, memory: _Memory, step: Step) -> Seen:
         leg, u = memory.leg, (step.t + 0.5 * step.h - memory.origin) * memory.per_length
         powers = jnp.stack([jnp.ones_like(u), u, u * u, u * u * u])
         leg = Leg(
@@ -44,7 +44,7 @@ class Growth:
             low=jnp.where(step.after < leg.low, step.after, leg.low),
             high=jnp.where(step.after > leg.high, step.after, leg.high),
         )
-        return memory._replace(leg=leg)
+        return Seen(memory._replace(leg=leg))
 
     def row(self, memory: _Memory, state: jax.Array) -> Leg:
         return memory.leg

@@ -146,7 +146,8 @@ class Ladder:
 
         going_on = ~(finished | failed)
         self._shares[self._active[~going_on]] = 1.0
-        self._members, self._active = take(round_.resumed(), going_on), self._active[going_on]
+        self._members = take(round_.start.after(end), going_on)
+        self._active = self._active[going_on]
         return going_on
 
 

@@ -53,10 +53,6 @@ class Round(NamedTuple):
     def ranges(self) -> np.ndarray:
         return self.high - self.low
 
-    def resumed(self) -> Member:
-        bundle, sunk = (array.astype(np.float64) for array in (self.end.bundle, self.end.sunk))
-        return self.start._replace(bundle=bundle, sunk=sunk, t=self.end.t)
-
 
 def run_round(sweep: Sweep, start: Member, progress: Progress) -> Round:
     legs, end = sweep.run(Growth(), start, SCHEDULE, progress)

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._ensemble.observer import Observer
 from .._ensemble.sweep import Sweep
 from .._program import take
 from .rounds import Round
-from .simulate import States
 
 _SAMPLES, _QUERIES, _NEIGHBOURS, _BATCH = 4096, 512, 4, 128
 _RESOLUTION = 1e-6  # Of the orbit's size.
@@ -37,7 +37,7 @@ def shape_of(sweep: Sweep, round_: Round) -> Shape:
     for first in range(0, len(round_.time), _BATCH):
         batch = take(round_, slice(first, first + _BATCH))
         start = batch.start._replace(bundle=batch.start.bundle[:, :1])
-        orbits, _ = sweep.run(States(), start, schedule, lambda share: None)
+        orbits, _ = sweep.run(Observer(), start, schedule, lambda share: None)
         for orbit, rtol, atol, turns in zip(
             orbits, start.rtol, start.atol, batch.turns, strict=True
         ):

@@ -1,35 +1,20 @@
 """States at given times."""
 
-from dataclasses import dataclass
 from typing import Unpack
 
-import jax
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._ensemble.collect import Variable
-from .._ensemble.loop import Member, Step
+from .._ensemble.loop import Member
 from .._ensemble.members import Over
+from .._ensemble.observer import Observer
 from .._ensemble.settings import Options
 from .._ensemble.sweep import Sweep
 from .._errors import InputError, finite_array
 from .._model.model import Model
 from .._program import Progress
-
-
-@dataclass(frozen=True)
-class States:
-    """The observer that remembers nothing, and reports the state at each goal."""
-
-    def begin(self, bundle: jax.Array, t: jax.Array, goal: jax.Array) -> None:
-        return None
-
-    def observe(self, memory: None, step: Step) -> None:
-        return None
-
-    def row(self, memory: None, state: jax.Array) -> jax.Array:
-        return state
 
 
 def simulate(
@@ -54,9 +39,8 @@ def simulate(
         )
 
     def work(members: Member, progress: Progress) -> dict[str, np.ndarray]:
-        states, end = sweep.run(States(), members, schedule, progress)
-        state = states if times.ndim else states[:, 0]
-        return {"state": state, "status": end.status, "time_reached": end.t, "steps": end.steps}
+        states, end = sweep.run(Observer(), members, schedule, progress)
+        return {"state": states if times.ndim else states[:, 0], **end.report}
 
     dims = ("time", "component") if times.ndim else ("component",)
     return sweep.collect(

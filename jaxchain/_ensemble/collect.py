@@ -32,15 +32,19 @@ class Variable:
 
 def collect(
     members: Members,
-    work: Callable[[int, int, Progress], Mapping[str, np.ndarray]],
+    work: Callable[[np.ndarray, Progress], Mapping[str, np.ndarray]],
     variables: Mapping[str, Variable],
     coords: Mapping[str, Any],
     *,
     verb: str,
     chunk: int,
     shown: bool | None,
+    expected: tuple[Status, ...] = (),
 ) -> xr.Dataset:
-    """`work(start, stop, progress)` returns those members' `variables`, `status` among them."""
+    """`work(numbers, progress)` returns those members' `variables`, `status` among them.
+
+    A status that is `expected` is no failure to warn of.
+    """
     for name in members.varied.keys() & {*variables, *coords, "member"}:
         raise InputError(f"The result has its own {name!r}: rename the model's to vary it.")
     shapes = {name: [len(coords[dim]) for dim in v.dims] for name, v in variables.items()}
@@ -52,11 +56,11 @@ def collect(
         for start in range(0, members.count, chunk):
             stop = min(start + chunk, members.count)
             progress = functools.partial(_show, bar, start, stop)
-            for name, values in work(start, stop, progress).items():
+            for name, values in work(np.arange(start, stop), progress).items():
                 arrays[name][start:stop] = values
             progress(1.0)
 
-    _report_failures(arrays["status"])
+    _report_failures(arrays["status"], expected)
     data = {
         name: (
             (*members.dims, *v.dims),
@@ -74,7 +78,7 @@ def _check_memory(count: int, bytes_per_member: int) -> None:
         raise InputError(
             f"The result for {count:,} members needs {needed / 1e9:,.1f} GB of "
             f"memory, and {free / 1e9:,.1f} GB is free. Use a coarser grid or fewer output "
-            "times, or run the grid in parts."
+            "times or kept events, or run the grid in parts."
         )
 
 
@@ -91,11 +95,12 @@ def _show(bar: Any, start: int, stop: int, share: float) -> None:
     bar.update(max(0.0, min(stop, start + share * (stop - start)) - bar.n))
 
 
-def _report_failures(status: np.ndarray) -> None:
-    found = np.bincount(status, minlength=len(Status))
-    if failed := len(status) - found[Status.OK]:
+def _report_failures(status: np.ndarray, expected: tuple[Status, ...]) -> None:
+    found = np.bincount(status.ravel(), minlength=len(Status))
+    found[[Status.OK, *expected]] = 0
+    if failed := found.sum():
         reasons = "; ".join(f"{found[s]:,} {text}" for s, text in FAILURES.items() if found[s])
         warn(
-            f"{failed:,} of {len(status):,} members failed: {reasons}. Their results are NaN; "
+            f"{failed:,} of {status.size:,} members failed: {reasons}. Their results are NaN; "
             "`status` says which they are."
         )

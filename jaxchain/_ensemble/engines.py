@@ -10,9 +10,11 @@ from .._errors import InputError, warn
 from .._kernel import Kernel, Untranslatable
 from .._model.field import Field
 from .._program import PyTree, Runner
-from .loop import Loop, Observer
+from .loop import Loop
+from .observer import Observer
 from .settings import Settings
 from .steppers import FUSED_SOLVERS, DiffraxStepper, TableauStepper
+from .stop import Stop
 from .xla import XlaRunner
 
 _KEPT_PROGRAMS = 64
@@ -22,8 +24,8 @@ _compiled: OrderedDict[Hashable, Runner] = OrderedDict()
 class Engine:
     """`name` is the engine that runs: an "auto" that has to fall back changes it."""
 
-    def __init__(self, field: Field, positive: bool, settings: Settings) -> None:
-        self._loop = functools.partial(Loop, field, positive)
+    def __init__(self, field: Field, positive: bool, settings: Settings, stop: Stop | None) -> None:
+        self._loop = functools.partial(Loop, field, positive, stop=stop)
         self._solver, self._may_fall_back = settings.solver, settings.engine == "auto"
         can_fuse = type(settings.solver) in FUSED_SOLVERS
         if settings.engine == "fused" and not can_fuse:

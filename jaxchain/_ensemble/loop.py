@@ -1,8 +1,7 @@
 """One member's program: adaptive steps, each accepted one handed to an observer."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,9 @@ from .._flags import Status
 from .._model.field import Field
 from .._program import PyTree
 from . import control
+from .observer import Flow, Observer, Step
 from .steppers import Stepper
+from .stop import Stop, Watch
 from .tangents import renormalise, slope_of_bundle
 
 # Steps that get nowhere are allowed, since a spike can need them, but not this many in a row.
@@ -40,6 +41,11 @@ class Member(NamedTuple):
     max_steps: PyTree
     dt_max: PyTree
 
+    def after(self, end: "Ending") -> "Member":
+        """The inputs of a run that goes on from `end`."""
+        bundle, sunk = (array.astype(np.float64) for array in (end.bundle, end.sunk))
+        return self._replace(bundle=bundle, sunk=sunk, t=end.t)
+
 
 class Ending(NamedTuple):
     """Where a run stopped, and why."""
@@ -49,22 +55,12 @@ class Ending(NamedTuple):
     t: PyTree
     steps: PyTree
     status: PyTree
+    events: PyTree
 
-
-class Step(NamedTuple):
-    t: jax.Array
-    h: jax.Array
-    before: jax.Array
-    after: jax.Array
-    growth: jax.Array  # The logarithm of the factor by which each tangent vector grew.
-
-
-class Observer(Hashable, Protocol):
-    """Keeps a fixed-size memory of the leg in progress, and makes a row of it at the leg's end."""
-
-    def begin(self, bundle: jax.Array, t: jax.Array, goal: jax.Array) -> PyTree: ...
-    def observe(self, memory: PyTree, step: Step) -> PyTree: ...
-    def row(self, memory: PyTree, state: jax.Array) -> PyTree: ...
+    @property
+    def report(self) -> dict[str, PyTree]:
+        """The variables that every verb's result has."""
+        return {"status": self.status, "time_reached": self.t, "steps": self.steps}
 
 
 class Carry(NamedTuple):
@@ -79,6 +75,10 @@ class Carry(NamedTuple):
     stuck: jax.Array
     halted: jax.Array
     memory: PyTree
+    # These are None in a run that has no use for them.
+    limit: PyTree  # On the next step, from the observers.
+    events: PyTree
+    watch: Watch | None
 
 
 @dataclass(frozen=True)
@@ -89,15 +89,21 @@ class Loop:
     positive: bool
     stepper: Stepper
     observer: Observer
+    stop: Stop | None = None
 
     @property
     def dtype(self) -> np.dtype:
         return self.field.dtype
 
+    @property
+    def open_ended(self) -> bool:
+        return self.observer.open_ended
+
     def start(self, member: Member) -> Carry:
         bundle = member.bundle.astype(self.dtype)
         h = control.first_step(bundle, self._slope(member, member.t, bundle))
-        zero = jnp.zeros((), jnp.float64)
+        zero, flow = jnp.zeros((), jnp.float64), self._flow(member)
+        watch = self.stop.start(flow, member.t, bundle) if self.stop else None
         return Carry(
             bundle=bundle,
             sunk=member.sunk > 0,
@@ -108,37 +114,59 @@ class Loop:
             credit=zero + _MOST_CREDIT,
             longest=zero,
             stuck=zero,
-            halted=jnp.zeros((), bool),
-            memory=self.observer.begin(bundle, member.t, member.t),
+            halted=watch.time < jnp.inf if watch else jnp.zeros((), bool),
+            memory=self.observer.start(flow, member.t, bundle),
+            limit=zero + jnp.inf if self.observer.steers or self.stop else None,
+            events=zero if self.open_ended else None,
+            watch=watch,
         )
 
     def aim(self, member: Member, carry: Carry, goal: jax.Array) -> Carry:
         time = member.t + goal * member.span
-        return carry._replace(goal=time, memory=self.observer.begin(carry.bundle, carry.t, time))
+        memory = self.observer.begin_leg(carry.memory, carry.bundle, carry.t, time)
+        return carry._replace(goal=time, memory=memory)
+
+    def is_over(self, carry: Carry) -> jax.Array:
+        return ~(carry.t < carry.goal) | carry.halted
 
     def busy(self, carry: Carry) -> jax.Array:
-        return (carry.t < carry.goal) & ~carry.halted
+        going = (carry.t < carry.goal) & ~carry.halted
+        return going & ~self.observer.has_event(carry.memory) if self.open_ended else going
 
     def advance(self, member: Member, carry: Carry) -> Carry:
-        t, before = carry.t, carry.bundle[0]
-        lands = carry.h >= carry.goal - t
-        end = jnp.where(lands, carry.goal, t + carry.h)
+        t, before, limit, watch = carry.t, carry.bundle[0], carry.limit, carry.watch
+        wanted = carry.h if limit is None else jnp.where(limit < carry.h, limit, carry.h)
+        lands = wanted >= carry.goal - t
+        end = jnp.where(lands, carry.goal, t + wanted)
         # Take the step that the clock shows, so that its rounding does not add up, unless the
         # step is too brief for the clock to show.
-        is_brief = (carry.h <= 1e-13 * t) & ~lands
-        h = jnp.where(is_brief, carry.h, end - t)
+        is_brief = (wanted <= 1e-13 * t) & ~lands
+        h = jnp.where(is_brief, wanted, end - t)
         new, growth, excess = self._attempt(member, t, h, carry.bundle)
-        accepted = excess <= 1
+        accepted = is_accurate = excess <= 1
+
+        is_tiny = (h <= member.rtol * carry.h) | (h <= 1e-13 * t)
+        step = Step(self._flow(member), t, h, before, new[0], growth, is_tiny)
+        seen, is_cut = self.observer.observe(carry.memory, step), lands
+        if self.stop:
+            watched = self.stop.observe(watch, step)
+            accepts, least = seen.accepts & watched.accepts, jnp.minimum(seen.limit, watched.limit)
+            seen = seen._replace(accepts=accepts, limit=least)
+        if limit is not None:
+            accepted, is_cut = is_accurate & seen.accepts, lands | (limit < carry.h) | ~seen.accepts
+            limit = jnp.where(is_accurate, seen.limit, limit)
 
         def if_accepted(fresh: PyTree, old: PyTree) -> PyTree:
             return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), fresh, old)
 
-        bundle = if_accepted(new, carry.bundle)
-        memory = self.observer.observe(carry.memory, Step(t, h, before, new[0], growth))
+        if self.stop:
+            watch = if_accepted(watched.memory, watch)
+            accepted &= watch.time > t + 0.5 * h  # A stop is located at one end of its step.
+        bundle, memory = if_accepted((new, seen.memory), (carry.bundle, carry.memory))
         reached = if_accepted(end, t)
         proposed = h * control.step_factor(excess, self.stepper.error_order)
-        # A step cut short to land says nothing against the longer one.
-        proposed = jnp.where(lands & accepted, carry.h, proposed)
+        # A step that was cut short says nothing against the longer one.
+        proposed = jnp.where(is_cut & is_accurate, carry.h, proposed)
 
         steps, taken = carry.steps + 1, reached - t
         credit = carry.credit - 1 + taken * (3 * member.max_steps / member.duration)
@@ -146,6 +174,8 @@ class Loop:
         is_stuck = is_brief | (runaway & (h < 1e-4 * carry.longest))
         stuck = jnp.where(is_stuck, carry.stuck + 1, 0.0)
         halted = (stuck > _MAX_STUCK) | (credit < 0) | (steps >= member.max_steps)
+        if watch:
+            halted = halted | (watch.time < jnp.inf)
         sunk = carry.sunk
         if self.positive:
             sunk = sunk | control.has_sunk(bundle[0])
@@ -161,7 +191,10 @@ class Loop:
             longest=jnp.where(taken > carry.longest, taken, carry.longest),
             stuck=stuck,
             halted=halted,
-            memory=if_accepted(memory, carry.memory),
+            memory=memory,
+            limit=limit,
+            events=carry.events + self.observer.has_event(memory) if self.open_ended else None,
+            watch=watch,
         )
 
     def row(self, member: Member, carry: Carry) -> PyTree:
@@ -169,6 +202,8 @@ class Loop:
         state = jnp.where(carry.sunk, 0, carry.bundle[0])
         arrived = self._arrived(carry)
         row = self.observer.row(carry.memory, state)
+        if self.open_ended:
+            return row
         return jax.tree.map(lambda leaf: jnp.where(arrived, leaf, jnp.nan), row)
 
     def summary(self, member: Member, carry: Carry) -> Ending:
@@ -178,8 +213,10 @@ class Loop:
         ahead = state + (1e-9 * carry.t + 1e-30).astype(self.dtype) * rate
         finite_ahead = jnp.isfinite(self._slope(member, carry.t * (1 + 1e-9), ahead[None])).all()
         stuck = carry.stuck > _MAX_STUCK
+        stopped_at = carry.watch.time if carry.watch else jnp.inf
         reasons = {
             Status.OK: self._arrived(carry),
+            Status.STOPPED: stopped_at < jnp.inf,
             Status.UNDERFLOW: control.has_resurfaced(state, carry.sunk),
             Status.DIVERGED: control.is_escaping(state, rate, carry.t, member.size, stuck),
             Status.NEGATIVE: self.positive & stuck & (ahead < 0).any(),
@@ -189,10 +226,18 @@ class Loop:
         status = jnp.asarray(Status.STIFF_OR_OUT_OF_STEPS, jnp.int8)
         for reason, applies in reversed(reasons.items()):
             status = jnp.where(applies, jnp.int8(reason), status)
-        return Ending(carry.bundle, carry.sunk, carry.t, carry.steps, status)
+        time = jnp.where(status == Status.STOPPED, stopped_at, carry.t)
+        return Ending(carry.bundle, carry.sunk, time, carry.steps, status, carry.events)
 
     def _arrived(self, carry: Carry) -> jax.Array:
-        return (carry.t >= carry.goal) & ~control.has_resurfaced(carry.bundle[0], carry.sunk)
+        time = jnp.minimum(carry.t, carry.watch.time) if carry.watch else carry.t
+        return (time >= carry.goal) & ~control.has_resurfaced(carry.bundle[0], carry.sunk)
+
+    def _flow(self, member: Member) -> Flow:
+        params, rtol, atol = (
+            x.astype(self.dtype) for x in (member.params, member.rtol, member.atol)
+        )
+        return Flow(self.field, params, rtol, atol, self.positive, self.stepper.implicit)
 
     def _slope(self, member: Member, t: jax.Array, bundle: jax.Array) -> jax.Array:
         params = member.params.astype(self.dtype)

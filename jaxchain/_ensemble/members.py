@@ -48,13 +48,13 @@ class Members:
         coords = {name: (self._dim(name, values), values) for name, values in self.varied.items()}
         return coords if self.labels is None else {"member": self.labels, **coords}
 
-    def rows(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """The initial states and the parameters of members start to stop, one row each."""
-        positions = np.unravel_index(np.arange(start, stop), self.shape or (1,))
+    def rows(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The initial states and the parameters of some members, one row each."""
+        positions = np.unravel_index(numbers, self.shape or (1,))
         along = dict(zip(self.dims, positions, strict=False))
 
         def table(defaults: Mapping[str, float]) -> np.ndarray:
-            result = np.empty((stop - start, len(defaults)))
+            result = np.empty((len(numbers), len(defaults)))
             for column, (name, default) in enumerate(defaults.items()):
                 values = self.varied.get(name, np.asarray(default))
                 result[:, column] = values[tuple(along[dim] for dim in self._dim(name, values))]

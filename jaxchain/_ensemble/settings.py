@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._errors import InputError, counting_number, positive_number, unknown
+from .._model.quantity import Named
 from .steppers import solver_of
 
 _ENGINES = ("auto", "fused", "diffrax")
@@ -27,6 +29,7 @@ class Options(TypedDict, total=False):
     progress: bool | None
     max_steps: int | None
     dt_max: float | None
+    stop: Named | Sequence[Named] | None
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Settings:
     progress: bool | None
     max_steps: int
     dt_max: float
+    stop: tuple[Named, ...]
 
     def atol_for(self, smallest: np.ndarray, largest: np.ndarray) -> np.ndarray:
         """Each member's, from the nonzero magnitudes in its start. By default a model in small
@@ -64,6 +68,7 @@ def settings_of(options: Options, default_rtol: float) -> Settings:
     engine = given.get("engine", "auto")
     if engine not in _ENGINES:
         raise unknown("engine", engine, _ENGINES)
+    stop = given.get("stop", ())
     return Settings(
         rtol=rtol,
         atol=positive_number("atol", given["atol"], or_zero=True) if "atol" in given else None,
@@ -74,6 +79,7 @@ def settings_of(options: Options, default_rtol: float) -> Settings:
         progress=given.get("progress"),
         max_steps=counting_number("max_steps", given.get("max_steps", 10**8)),
         dt_max=positive_number("dt_max", given["dt_max"]) if "dt_max" in given else math.inf,
+        stop=tuple(stop) if isinstance(stop, list | tuple) else (stop,),
     )
 
 

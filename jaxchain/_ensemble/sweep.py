@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,14 +12,17 @@ import xarray as xr
 from .._flags import Status
 from .._model.field import Field
 from .._model.model import Model, check_model
+from .._model.quantity import label_of
 from .._model.record import record
 from .._program import Progress, PyTree, one_member
 from .collect import Variable, collect
 from .engines import Engine
-from .loop import Ending, Member, Observer
+from .loop import Ending, Member
 from .members import Over, members_of
+from .observer import Observer
 from .settings import Options, settings_of
 from .steppers import name_of
+from .stop import stop_of
 from .tangents import first_bundles
 
 _CHUNK_BYTES = 2**26
@@ -39,7 +43,8 @@ class Sweep:
         self.members = members_of(model, over)
         self.settings = settings_of(options, default_rtol)
         self.field = Field(model.field, model.state, model.params, self.settings.dtype)
-        self._engine = Engine(self.field, model.positive, self.settings)
+        stop = stop_of(model, self.settings.stop, self.settings.dtype)
+        self._engine = Engine(self.field, model.positive, self.settings, stop)
 
     def run(
         self, observer: Observer, members: Member, schedule: np.ndarray, progress: Progress
@@ -63,24 +68,35 @@ class Sweep:
         attrs: Mapping[str, Any],
         tangents: int = 0,
         floats_per_member: int,
+        expected: tuple[Status, ...] = (),
+        passes: Mapping[str, Any] | None = None,
     ) -> xr.Dataset:
-        """Call `work` on each chunk. It returns `variables` and those that every verb has."""
+        """Call `work` on each chunk. It returns `variables` and those that every verb has.
+
+        `passes` is a dimension of runs that depend on one another. Every variable gets it, and
+        all members are one chunk.
+        """
+        passes = passes or {}
+        every = {
+            n: replace(v, dims=(*passes, *v.dims)) for n, v in {**variables, **_COMMON}.items()
+        }
         inputs = len(Member._fields) + len(self.model.params) + 5 * len(self.model.state)
         fitting = _CHUNK_BYTES * jax.local_device_count() // (8 * (floats_per_member + inputs))
         result = collect(
             self.members,
-            lambda start, stop, progress: work(self.inputs(start, stop, tangents), progress),
-            {**variables, **_COMMON},
-            coords,
+            lambda numbers, progress: work(self.inputs(numbers, tangents), progress),
+            every,
+            {**passes, **coords},
             verb=self.verb,
-            chunk=max(self.settings.threads, fitting),
+            chunk=self.members.count if passes else max(self.settings.threads, fitting),
             shown=self.settings.progress,
+            expected=(Status.STOPPED, *expected),
         )
         result.attrs = {**self._record(), **attrs}
         return result
 
-    def inputs(self, start: int, stop: int, tangents: int) -> Member:
-        state, params = self.members.rows(start, stop)
+    def inputs(self, numbers: np.ndarray, tangents: int = 0) -> Member:
+        state, params = self.members.rows(numbers)
         largest = functools.reduce(np.maximum, abs(state).T)
         largest = np.where(largest > 0, largest, 1.0)
         smallest = functools.reduce(np.minimum, np.where(state.T == 0, largest, abs(state.T)))
@@ -114,4 +130,5 @@ class Sweep:
             "threads": settings.threads,
             "max_steps": float(settings.max_steps),
             "dt_max": settings.dt_max,
+            "stop": " or ".join(map(label_of, settings.stop)) or "none",
         }

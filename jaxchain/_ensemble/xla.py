@@ -3,9 +3,11 @@
 import functools
 import math
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
@@ -22,14 +24,50 @@ _ACCELERATOR_TILE = 2**13
 _MAX_TILE_BYTES = 2**27
 
 
-def run_member(program: Program, member: PyTree, schedule: jax.Array) -> tuple[PyTree, PyTree]:
-    def leg(carry: PyTree, goal: jax.Array) -> tuple[PyTree, PyTree]:
+def _over_members(function: Callable[..., PyTree], *specs: PyTree) -> tuple[Any, PyTree]:
+    """`function` for a tile, and the shapes that it returns for one member."""
+    # Traced outside shard_map, inside which the implicit solvers' linear algebra fails.
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*specs)
+
+    def run_traced(*inputs: PyTree) -> PyTree:
+        outputs = jaxpr_as_fun(traced)(*jax.tree.leaves(inputs))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return jax.vmap(run_traced), shapes
+
+
+def _tile_program(program: Program, member_spec: PyTree) -> Callable[..., PyTree]:
+    def one_leg(member: PyTree, carry: PyTree, goal: jax.Array) -> tuple[PyTree, PyTree]:
         advance = functools.partial(program.advance, member)
         carry = lax.while_loop(program.busy, advance, program.aim(member, carry, goal))
         return carry, program.row(member, carry)
 
-    carry, rows = lax.scan(leg, program.start(member), schedule)
-    return rows, program.summary(member, carry)
+    start, carry_spec = _over_members(program.start, member_spec)
+    goal_spec = jax.ShapeDtypeStruct((), np.float64)
+    leg, (_, row_spec) = _over_members(one_leg, member_spec, carry_spec, goal_spec)
+    summary, _ = _over_members(program.summary, member_spec, carry_spec)
+
+    def run(members: PyTree, schedule: jax.Array) -> tuple[PyTree, PyTree]:
+        count, legs = len(jax.tree.leaves(members)[0]), len(schedule)
+
+        def take_leg(state: PyTree) -> PyTree:
+            place, going, carry, rows = state
+            carry, row = leg(members, carry, jnp.full(count, schedule[place]))
+
+            def written(old: jax.Array, new: jax.Array) -> jax.Array:
+                mask = going.reshape(-1, *[1] * (new.ndim - 1))
+                return old.at[place].set(jnp.where(mask, new, old[place]))
+
+            rows = jax.tree.map(written, rows, row)
+            over = jax.vmap(program.is_over)(carry) if program.open_ended else place + 1 == legs
+            return (place + 1) % legs, going & ~over, carry, rows
+
+        rows = jax.tree.map(lambda row: jnp.zeros((legs, count, *row.shape), row.dtype), row_spec)
+        first = 0, jnp.ones(count, bool), start(members), rows
+        _, _, carry, rows = lax.while_loop(lambda state: state[1].any(), take_leg, first)
+        return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), rows), summary(members, carry)
+
+    return run
 
 
 class XlaRunner:
@@ -42,19 +80,10 @@ class XlaRunner:
         self._block = len(devices) * max(1, min(tile, _MAX_TILE_BYTES // row_bytes))
 
         schedule = jax.ShapeDtypeStruct((legs,), np.float64)
-        # Traced outside shard_map, inside which the implicit solvers' linear algebra fails.
-        member, shapes = jax.make_jaxpr(functools.partial(run_member, program), return_shape=True)(
-            member_spec, schedule
-        )
-
-        def run_traced(*inputs: PyTree) -> PyTree:
-            outputs = jaxpr_as_fun(member)(*jax.tree.leaves(inputs))
-            return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
         mesh, split = Mesh(np.array(devices), ("members",)), PartitionSpec("members")
         # Under shard_map each device loops by itself; none waits for another's slowest member.
         sharded = jax.shard_map(
-            jax.vmap(run_traced, in_axes=(0, None)),
+            _tile_program(program, member_spec),
             mesh=mesh,
             in_specs=(split, PartitionSpec()),
             out_specs=split,

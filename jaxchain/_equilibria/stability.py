@@ -50,16 +50,16 @@ def stability(model: Model, over: Over = None, **options: Unpack[Options]) -> xr
     unfed = [0.0 if 0 in members.varied.get(name, []) else v for name, v in model.params.items()]
     faces = equations.faces(np.array(unfed), MANY)
 
-    def solve(start: int, stop: int) -> dict[str, np.ndarray]:
-        starts, params = members.rows(start, stop)
+    def solve(numbers: np.ndarray) -> dict[str, np.ndarray]:
+        starts, params = members.rows(numbers)
         state = Nearest(equations, starts, params, MANY).search(faces, _EFFORT)
         spectra = spectra_at(equations.field, state, params, sizes(starts), MANY)
         status = np.where(np.isnan(state[:, 0]), Status.NO_EQUILIBRIUM, Status.OK)
         return {"state": state, "status": status, **spectra._asdict()}
 
-    def work(start: int, stop: int, progress: Progress) -> dict[str, np.ndarray]:
-        shares = range(start, stop, each)
-        parts = run_on_threads([functools.partial(solve, s, min(s + each, stop)) for s in shares])
+    def work(numbers: np.ndarray, progress: Progress) -> dict[str, np.ndarray]:
+        shares = np.split(numbers, range(each, len(numbers), each))
+        parts = run_on_threads([functools.partial(solve, share) for share in shares])
         return {name: np.concatenate([part[name] for part in parts]) for name in _VARIABLES}
 
     each = max(16, _JACOBIAN_ENTRIES_A_THREAD // len(model.state) ** 2)

@@ -30,6 +30,7 @@ class Layout:
     member: range
     row: range
     summary: range
+    over: int | None  # Where an open-ended program's `row` says that the member has ended.
 
 
 def driver_text(layout: Layout, lanes: int, *, is_x86: bool) -> str:
@@ -39,6 +40,15 @@ def driver_text(layout: Layout, lanes: int, *, is_x86: bool) -> str:
     # Subnormal numbers cost an x86 core a hundred cycles each. XLA flushes them to zero too.
     # The setting is the thread's, and the thread ends with the call.
     flush = "store i32 40896, ptr %csr\n  call void @llvm.x86.sse.ldmxcsr(ptr %csr)" * is_x86
+    if layout.over is None:
+        ending = """%last = icmp eq i64 %leg.after, %legs
+  %legs.more = add i64 1, 0"""
+    else:
+        # How many legs are left is not known, so a member's progress is counted at its end.
+        ending = f"""{slot("over.slot", layout.over)}
+  %over = load double, ptr %over.slot
+  %last = fcmp one double %over, 0.0
+  %legs.more = select i1 %last, i64 %legs, i64 0"""
     everyone = (1 << lanes) - 1
     return f"""
 {"declare void @llvm.x86.sse.ldmxcsr(ptr)" * is_x86}
@@ -114,11 +124,13 @@ leg.end:
   %row.number = add i64 %first.row, %leg
   %row = getelementptr [{len(layout.row)} x double], ptr %rows, i64 %row.number
   call void @copy(ptr %row, i64 1, ptr %row.slots, i64 {lanes}, i64 {len(layout.row)})
+  %leg.after = add i64 %leg, 1
+  %wraps = icmp eq i64 %leg.after, %legs
+  %leg.next = select i1 %wraps, i64 0, i64 %leg.after
+  {ending}
   %ended = load i64, ptr %legs.ended
-  %ended.more = add i64 %ended, 1
+  %ended.more = add i64 %ended, %legs.more
   store i64 %ended.more, ptr %legs.ended
-  %leg.next = add i64 %leg, 1
-  %last = icmp eq i64 %leg.next, %legs
   br i1 %last, label %member.end, label %turn
 member.end:
   call i64 @summary(ptr %tile)

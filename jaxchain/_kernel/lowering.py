@@ -65,6 +65,7 @@ def lower(program: Program, member_spec: PyTree, target: Target) -> Lowered:
     advanced = translate(program.advance, specs, args)
     row = outputs(translate(program.row, specs, args))
     summary = outputs(translate(program.summary, specs, args))
+    over = outputs(translate(program.is_over, (carry_spec,), carry)) if program.open_ended else {}
 
     # What a step computes from the member's inputs alone is computed once, when it starts.
     step = needed_by(_flat(advanced), lambda node: node.fixed)
@@ -75,7 +76,7 @@ def lower(program: Program, member_spec: PyTree, target: Target) -> Lowered:
     emitter.block("start", updates(started) | {s: n for n, s in hoisted.items()}, None, {})
     emitter.block("aim", updates(aimed), busy(aimed), hoisted)
     emitter.block("advance", updates(advanced), busy(advanced), hoisted)
-    emitter.block("row", row, None, hoisted)
+    emitter.block("row", row | over, None, hoisted)
     emitter.block("summary", summary, None, hoisted)
 
     def span(numbers: list[int]) -> range:
@@ -88,6 +89,7 @@ def lower(program: Program, member_spec: PyTree, target: Target) -> Lowered:
         member=span([node.detail for node in _flat(member)]),
         row=span(list(row)),
         summary=span(list(summary)),
+        over=next(iter(over), None),
     )
     return Lowered(
         text=emitter.text() + driver_text(layout, lanes, is_x86=target.is_x86),

@@ -1,11 +1,11 @@
 """What is wrong with a user's field, said in the user's terms."""
 
 import contextlib
-import inspect
 import os
+import re
 import sysconfig
 import traceback
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -42,17 +42,29 @@ def as_slope(returned: Any, components: Sequence[str]) -> jax.Array:
     return slope
 
 
+def as_scalar(returned: Any, role: str) -> jax.Array:
+    if returned is None or isinstance(returned, Mapping | str):
+        what = "nothing" if returned is None else f"a {type(returned).__name__}"
+    elif (array := jnp.asarray(returned)).size != 1:
+        what = f"shape {array.shape}, which is not a scalar"
+    elif array.dtype == bool:
+        what = "True or False, which has no slope to follow"
+    elif jnp.iscomplexobj(array):
+        what = "a complex number"
+    else:
+        return array.reshape(())
+    raise InputError(f"The {role} returned {what}. It must return one number, as y[0] - 0.8 is.")
+
+
 @contextlib.contextmanager
-def explaining(
-    function: Callable[..., Any], components: Sequence[str], parameters: Sequence[str]
-) -> Iterator[None]:
-    """Turn whatever tracing `function` raises into an `InputError`."""
+def explaining(role: str, components: Sequence[str], parameters: Sequence[str]) -> Iterator[None]:
+    """Turn whatever tracing a user's function raises into an `InputError`."""
     try:
         yield
     except InputError:
         raise
     except Exception as error:
-        cause = _cause(error, function, components, parameters)
+        cause = _cause(error, role, components, parameters)
         raise InputError(cause + place_of(error)) from error
 
 
@@ -66,45 +78,39 @@ def place_of(error: BaseException) -> str:
 
 
 def _cause(
-    error: Exception,
-    function: Callable[..., Any],
-    components: Sequence[str],
-    parameters: Sequence[str],
+    error: Exception, role: str, components: Sequence[str], parameters: Sequence[str]
 ) -> str:
     traced = "the time, the state or a parameter, which JAX traces without a value"
     text, errors = str(error), jax.errors
     if isinstance(error, errors.TracerBoolConversionError):
         return (
-            f"The field has a Python `if`, `while`, `and`, `or`, `min` or `max` on {traced}. "
+            f"The {role} has a Python `if`, `while`, `and`, `or`, `min` or `max` on {traced}. "
             "Use jnp.where(condition, a, b), & and |, jnp.minimum or jnp.maximum."
         )
     if isinstance(error, errors.TracerIntegerConversionError):
-        return f"The field counts or indexes with {traced}. Make that number a Python constant."
+        return f"The {role} counts or indexes with {traced}. Make that number a Python constant."
     by_numpy = (errors.TracerArrayConversionError, errors.ConcretizationTypeError)
     if isinstance(error, by_numpy) or isinstance(error.__cause__, by_numpy):
         return (
-            f"The field calls NumPy, math, float() or int() on {traced}. Use jax.numpy "
+            f"The {role} calls NumPy, math, float() or int() on {traced}. Use jax.numpy "
             "instead: jnp.exp for np.exp or math.exp, jnp.array for np.array."
         )
     if isinstance(error, KeyError) and error.args:
-        return f"In the field: {unknown('parameter', error.args[0], parameters)}"
+        return f"In the {role}: {unknown('parameter', error.args[0], parameters)}"
     if isinstance(error, ValueError) and "values to unpack" in text:
-        return f"In the field: {text}. The state has {len(components)}: {', '.join(components)}."
+        return f"In the {role}: {text}. The state has {len(components)}: {', '.join(components)}."
     if isinstance(error, TypeError) and "immutable" in text:
-        return "The field assigns into a JAX array. Use a = a.at[i].set(value), or return a tuple."
+        return (
+            f"The {role} assigns into a JAX array. Use a = a.at[i].set(v), or return a tuple."
+        )
     if isinstance(error, AttributeError) and isinstance(error.obj, dict):
         return f"The parameters are a dict: write p[{error.name!r}], not p.{error.name}."
-    if not _takes_three_arguments(function):
-        return "The field must take three arguments, as in field(t, y, p): time, state, parameters."
+    if isinstance(error, TypeError) and _is_bad_call(error):
+        return f"The {role} must take three arguments, (t, y, p): time, state, parameters."
     first_line = text.strip().partition("\n")[0]
-    return f"Calling field(t, y, p) raised {type(error).__name__}: {first_line}"
+    return f"Calling the {role} raised {type(error).__name__}: {first_line}"
 
 
-def _takes_three_arguments(function: Callable[..., Any]) -> bool:
-    try:
-        inspect.signature(function).bind(None, None, None)
-    except TypeError:
-        return False
-    except ValueError:  # It has no signature to read.
-        pass
-    return True
+def _is_bad_call(error: TypeError) -> bool:
+    """The call itself failed, before any of the user's code ran."""
+    return not place_of(error) and bool(re.search(r"(takes|missing) .*argument", str(error)))

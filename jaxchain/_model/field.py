@@ -1,6 +1,6 @@
 """A model's function, traced: what the engines differentiate and compile."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -28,20 +28,22 @@ class Field:
         components: Iterable[str],
         parameters: Iterable[str],
         dtype: DTypeLike = np.float64,
+        *,
+        role: str = "field",
     ) -> None:
         state_names, param_names = list(components), list(parameters)
         self.dtype: np.dtype = np.dtype(dtype)
 
         def on_arrays(t: jax.Array, y: jax.Array, p: jax.Array) -> jax.Array:
             values = dict(zip(param_names, jnp.unstack(p) if param_names else (), strict=True))
-            return as_slope(function(t, y, values), state_names).astype(self.dtype)
+            return self._shaped(function(t, y, values), state_names).astype(self.dtype)
 
         self._specs = (
             jax.ShapeDtypeStruct((), np.float64),
             jax.ShapeDtypeStruct((len(state_names),), self.dtype),
             jax.ShapeDtypeStruct((len(param_names),), self.dtype),
         )
-        with jax.enable_x64(True), explaining(function, state_names, param_names):
+        with jax.enable_x64(True), explaining(role, state_names, param_names):
             self._traced = jax.make_jaxpr(on_arrays)(*self._specs)
             self._fingerprint = _fingerprint(self._traced), self._custom_derivatives()
         self.time_dependent: bool = dce_jaxpr(self._traced.jaxpr, [True])[1][0]
@@ -77,6 +79,9 @@ class Field:
             if "dynamic_slice" in used and f"shape ({len(state)},)" in found:
                 raise InputError(message)
             warn(message)
+
+    def _shaped(self, returned: Any, components: Sequence[str]) -> jax.Array:
+        return as_slope(returned, components)
 
     def _custom_derivatives(self) -> Hashable:
         """A `custom_jvp` rule is not part of the trace, yet two fields can differ by it alone."""

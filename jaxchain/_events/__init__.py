@@ -1,0 +1,1 @@
+"""What happens along orbits: crossings, peaks and averages."""

@@ -1,0 +1,93 @@
+"""Numbers computed from the state: a component, its time derivatives, or a user's function."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from numpy.typing import DTypeLike
+
+from .._errors import InputError, unknown
+from .diagnosis import as_scalar, as_slope
+from .field import Field
+from .model import Model
+
+Function: TypeAlias = Callable[..., Any]
+Named: TypeAlias = str | Function
+"""A component, with a prime for each time derivative as in "z''", or a function(t, y, p)."""
+
+_MOST_PRIMES = 6  # The work more than doubles with each.
+
+
+class Quantities(Field):
+    """Scalar functions of (t, y, p), traced as one that returns an array."""
+
+    def __init__(
+        self, functions: Sequence[Function], model: Model, dtype: DTypeLike, role: str
+    ) -> None:
+        def stacked(t: jax.Array, y: jax.Array, p: Mapping[str, jax.Array]) -> jax.Array:
+            return jnp.stack([as_scalar(function(t, y, p), role) for function in functions])
+
+        super().__init__(stacked, model.state, model.params, dtype, role=role)
+
+    def _shaped(self, returned: Any, components: Sequence[str]) -> jax.Array:
+        return returned
+
+
+def function_of(model: Model, named: Any) -> Function:
+    if callable(named):
+        return named
+    if not isinstance(named, str):
+        raise InputError(
+            f"Give a component's name, such as {next(iter(model.state))!r}, or a "
+            f"function(t, y, p), not {named!r}."
+        )
+    component = component_of(named, list(model.state))
+    if (primes := len(named) - len(component)) > _MOST_PRIMES:
+        raise InputError(f"{named} has {primes} primes. Ask for at most {_MOST_PRIMES}.")
+    index = list(model.state).index(component)
+
+    def slope(t: jax.Array, y: jax.Array, p: Mapping[str, jax.Array]) -> jax.Array:
+        return as_slope(model.field(t, y, p), list(model.state)).astype(y.dtype)
+
+    function: Function = lambda t, y, p: y[index]  # noqa: E731
+    for _ in range(primes):
+        function = rate_of(function, slope)
+    return function
+
+
+def component_of(name: str, components: Sequence[str]) -> str:
+    """The name without its primes, other than any that are the component's own."""
+    bare = name
+    while bare not in components:
+        if not bare.endswith("'"):
+            raise unknown("component", name, components)
+        bare = bare[:-1]
+    return bare
+
+
+def rate_of(function: Function, field: Function) -> Function:
+    """The time derivative of function(t, y, p) along the field's orbits."""
+
+    def rate(t: jax.Array, y: jax.Array, p: Any) -> jax.Array:
+        along = jnp.ones_like(t), field(t, y, p)
+        return jax.jvp(lambda t, y: function(t, y, p), (t, y), along)[1]
+
+    return rate
+
+
+def label_of(named: Named) -> str:
+    name = named if isinstance(named, str) else getattr(named, "__name__", "")
+    return name if name and name != "<lambda>" else "function"
+
+
+def functions_of(model: Model, wanted: Any) -> dict[str, Function]:
+    """From one quantity, a list of them, or a dict that names them."""
+    if not isinstance(wanted, Mapping):
+        listed = wanted if isinstance(wanted, list | tuple) else [wanted]
+        wanted = {label_of(named): named for named in listed}
+        if len(wanted) < len(listed):
+            raise InputError("Two quantities have one name. Name them in a dict: {'total': f}.")
+    if not wanted:
+        raise InputError("There are no quantities. Name at least one.")
+    return {str(name): function_of(model, named) for name, named in wanted.items()}
