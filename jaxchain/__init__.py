@@ -16,6 +16,7 @@ if "JAX_ENABLE_X64" not in _os.environ:
         _os.environ["JAX_ENABLE_X64"] = "1"
 
 _HOMES = {
+    "basins": "_basins.basins",
     "section": "_events.find",
     "peaks": "_events.find",
     "derive": "_events.derive",
@@ -52,6 +53,7 @@ __all__ = [
     "Point",
     "atlas",
     "averages",
+    "basins",
     "branches",
     "derive",
     "equilibria",
@@ -76,6 +78,7 @@ if _typing.TYPE_CHECKING:
     from . import models
     from ._analysis.simulate import simulate
     from ._analysis.spectra import lyapunov, regimes
+    from ._basins.basins import basins
     from ._continuation.atlas import atlas
     from ._continuation.branch import Branch
     from ._continuation.find import equilibria, equilibrium

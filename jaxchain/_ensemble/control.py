@@ -71,12 +71,12 @@ def is_far_and_growing(before: jax.Array, after: jax.Array, size: jax.Array) -> 
 
 
 def is_escaping(
-    state: jax.Array, rate: jax.Array, t: jax.Array, size: jax.Array, stuck: jax.Array
+    state: jax.Array, rate: jax.Array, t: jax.Array, size: jax.Array, has_slowed: jax.Array
 ) -> jax.Array:
     """Whether a run that could not go on was on its way to infinity."""
     magnitude = abs(state)
     e_folds = rate / state * t  # Over the whole run, at the present rate.
     exploding = (magnitude > size) & (e_folds > 1e12)
-    growing = stuck & (magnitude > _FAR * size) & (e_folds > 3)
+    growing = has_slowed & (magnitude > _FAR * size) & (e_folds > 3)
     overflowing = magnitude > float(np.finfo(state.dtype).max) ** 0.45
     return (exploding | growing | overflowing).any()

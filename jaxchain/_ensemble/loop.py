@@ -148,7 +148,7 @@ class Loop:
         is_tiny = (h <= member.rtol * carry.h) | (h <= 1e-13 * t)
         step = Step(self._flow(member), t, h, before, new[0], growth, is_tiny)
         seen, is_cut = self.observer.observe(carry.memory, step), lands
-        if self.stop:
+        if self.stop and watch:
             watched = self.stop.observe(watch, step)
             accepts, least = seen.accepts & watched.accepts, jnp.minimum(seen.limit, watched.limit)
             seen = seen._replace(accepts=accepts, limit=least)
@@ -213,12 +213,13 @@ class Loop:
         ahead = state + (1e-9 * carry.t + 1e-30).astype(self.dtype) * rate
         finite_ahead = jnp.isfinite(self._slope(member, carry.t * (1 + 1e-9), ahead[None])).all()
         stuck = carry.stuck > _MAX_STUCK
+        has_slowed = stuck | (carry.credit < 0)
         stopped_at = carry.watch.time if carry.watch else jnp.inf
         reasons = {
             Status.OK: self._arrived(carry),
             Status.STOPPED: stopped_at < jnp.inf,
             Status.UNDERFLOW: control.has_resurfaced(state, carry.sunk),
-            Status.DIVERGED: control.is_escaping(state, rate, carry.t, member.size, stuck),
+            Status.DIVERGED: control.is_escaping(state, rate, carry.t, member.size, has_slowed),
             Status.NEGATIVE: self.positive & stuck & (ahead < 0).any(),
             Status.NOT_FINITE: ~(jnp.isfinite(slope).all() & finite_ahead),
             Status.STALLED: stuck,

@@ -100,9 +100,7 @@ def _cause(
     if isinstance(error, ValueError) and "values to unpack" in text:
         return f"In the {role}: {text}. The state has {len(components)}: {', '.join(components)}."
     if isinstance(error, TypeError) and "immutable" in text:
-        return (
-            f"The {role} assigns into a JAX array. Use a = a.at[i].set(v), or return a tuple."
-        )
+        return f"The {role} assigns into a JAX array. Use a = a.at[i].set(v), or return a tuple."
     if isinstance(error, AttributeError) and isinstance(error.obj, dict):
         return f"The parameters are a dict: write p[{error.name!r}], not p.{error.name}."
     if isinstance(error, TypeError) and _is_bad_call(error):
