@@ -73,11 +73,11 @@ def compare(title: str, reference: Any, tools: dict[str, list[partial]]) -> None
     for (tool, settings), (_, error) in matched.items():
         taken = times[tool, settings]
         print(f"  {tool:<16}{taken:8.3f} s  error {error:.1e}  {settings}")
-    for peer in ("heyoka", "plain vmap"):
+    for peer in [name for name in best if "engine" not in name]:
         print(f"  fused engine: {best[peer] / best['fused engine']:.2f} times as fast as {peer}")
-    print(
-        f"  diffrax engine: {best['diffrax engine'] / best['plain vmap']:.2f} of plain vmap's time"
-    )
+    if "diffrax engine" in best:
+        ratio = best["diffrax engine"] / best["plain vmap"]
+        print(f"  diffrax engine: {ratio:.2f} of plain vmap's time")
 
 
 def use_one_core() -> None:
@@ -113,6 +113,49 @@ def peers() -> None:
     )
 
 
+def orbit_diagram() -> None:
+    use_one_core()
+    import benchmark_peers as on
+
+    compare(
+        "Orbit diagram: the peaks of z in 4,096 members, from t = 2,000 to 5,000",
+        on.heyoka_peaks(2.3e-16, batch=8).checked(),
+        {
+            "fused engine": [partial(on.jaxchain_peaks)],
+            "heyoka": [partial(on.heyoka_peaks, batch=b) for b in (4, 8, 16)],
+        },
+    )
+
+
+def orbit_memory() -> None:
+    import numpy as np
+
+    import jaxchain as jc
+
+    model, over = jc.load("hastings-powell"), {"b1": np.linspace(2, 3.2, 4096)}
+    print()
+    # A peak never falls, so a later span shows only what it needs beyond the earlier ones.
+    for span in (20_000, 20_000, 200_000):
+        found = int(jc.peaks(model, "z", over, time=span, keep=128, progress=False).n_events.sum())
+        print(f"Orbit diagram to t = {span:,}: {found:,} peaks, {peak_memory():.3f} GB at the peak")
+
+
+def basins() -> None:
+    import numpy as np
+
+    import jaxchain as jc
+
+    centres = (np.arange(256) + 0.5) * 40 / 256
+    print()
+    for name in ("upca-bilinear", "upca-holling"):
+        start = time.perf_counter()
+        result = jc.basins(jc.load(name), {"x": centres, "y": centres}, progress=False)
+        with tempfile.TemporaryDirectory() as folder:
+            jc.plot(result).figure.savefig(Path(folder) / "basins.png")
+        taken, share = time.perf_counter() - start, result.share.sel(label=0).item()
+        print(f"Basins of {name}, 256 x 256, compiled and drawn: {taken:.1f} s, share {share:.4f}")
+
+
 def threads() -> None:
     import numpy as np
 
@@ -144,9 +187,12 @@ def memory() -> None:
 
     grid = {"b1": np.linspace(2, 3.2, 1000), "d2": np.linspace(0.004, 0.014, 1000)}
     jc.simulate(jc.load("hastings-powell"), 500, grid, progress=False)
+    print(f"A million end states: {peak_memory():.2f} GB at the process's peak")
+
+
+def peak_memory() -> float:
     unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-    print(f"A million end states: {peak / 1e9:.2f} GB at the process's peak")
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def continuation(problem: str) -> None:
@@ -177,6 +223,9 @@ def continuation(problem: str) -> None:
 
 PARTS = {
     "peers": peers,
+    "orbit-diagram": orbit_diagram,
+    "orbit-memory": orbit_memory,
+    "basins": basins,
     "threads": threads,
     **{f"first-{verb}": partial(first_result, verb) for verb in ("simulate", "regimes")},
     "memory": memory,

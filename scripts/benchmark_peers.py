@@ -1,7 +1,7 @@
-"""The benchmark's two workloads, as jaxchain and its peers compute them.
+"""The benchmark's ensembles, as jaxchain and its peers compute them.
 
-Each `*_end_states` and `*_spectra` function takes a tolerance and the tool's settings, compiles,
-and returns the work to do.
+Each `*_end_states`, `*_spectra` and `*_peaks` function takes a tolerance and the tool's settings,
+compiles, and returns the work to do.
 """
 
 from collections.abc import Callable
@@ -36,6 +36,9 @@ _FIRST, _SECOND = first_bundles(START[None], 2)[0, 1:]
 FRAME = np.column_stack([_FIRST, _SECOND, np.cross(_FIRST, _SECOND)])
 END_B1, END_TIME = np.linspace(2, 3.2, 4096), 500.0
 SPECTRA_B1, SPECTRA_TIME = np.linspace(2, 3.2, 1024), 1000.0
+TRANSIENT, PEAKS_TIME, KEEP = 2000.0, 3000.0, 128
+# Chaos would soon swamp the error of locating a peak, so that is taken from an early one.
+CHECKED_TIME, CHECKED_PEAK = 700.0, 3
 
 
 def chain(x: Any, y: Any, z: Any, b1: Any) -> tuple[Any, Any, Any]:
@@ -71,6 +74,24 @@ def jaxchain_spectra(tolerance: float, **options: Any) -> Work:
         return legs.growth[:, :, 0].sum(axis=1) / SPECTRA_TIME
 
     return Work(work, checked)
+
+
+def _checked_peak(peaks: np.ndarray) -> np.ndarray:
+    """From (member, event, time and height). A member at rest may have none."""
+    return np.nan_to_num(peaks[:, CHECKED_PEAK])
+
+
+def jaxchain_peaks(tolerance: float) -> Work:
+    options: Any = {"rtol": tolerance, "atol": tolerance, "threads": 1, "progress": False}
+
+    def work(**spans: Any) -> Any:
+        return jc.peaks(MODEL, "z", {"b1": END_B1}, keep=KEEP, **spans, **options)
+
+    def checked() -> np.ndarray:
+        found = work(time=CHECKED_TIME)
+        return _checked_peak(np.stack([found.times, found.value], axis=-1))
+
+    return Work(lambda: work(time=PEAKS_TIME, transient=TRANSIENT).value.values, checked)
 
 
 def _solve(field: Callable, y: Any, span: float, b1: Any, tolerance: float, solver: str) -> Any:
@@ -127,13 +148,13 @@ def vmap_spectra(tolerance: float, solver: str, interval: float) -> Work:
     return _vmapped(("spectra", solver, interval), member, SPECTRA_B1, tolerance)
 
 
-def _taylor(tolerance: float, batch: int, *, variational: bool) -> Any:
+def _taylor(tolerance: float, batch: int, *, variational: bool, **events: Any) -> Any:
     names = heyoka.make_vars("x", "y", "z")
     system = list(zip(names, chain(*names, heyoka.par[0]), strict=True))
     if variational:
         system = heyoka.var_ode_sys(system, heyoka.var_args.vars)
     start = np.repeat(START[:, None], batch, axis=1)
-    return heyoka.taylor_adaptive_batch(system, start, tol=tolerance, compact_mode=False)
+    return heyoka.taylor_adaptive_batch(system, start, tol=tolerance, compact_mode=False, **events)
 
 
 def heyoka_end_states(tolerance: float, batch: int) -> Work:
@@ -172,3 +193,36 @@ def heyoka_spectra(tolerance: float, batch: int, interval: float) -> Work:
         return growth.reshape(-1, 3) / SPECTRA_TIME
 
     return _plain(work)
+
+
+def heyoka_peaks(tolerance: float, batch: int) -> Work:
+    """The transient runs on an integrator that has no events, and so no callbacks."""
+    found: list[list[tuple[float, float]]] = []
+
+    def record(taylor: Any, time: float, sign: int, lane: int) -> None:
+        found[lane - batch].append((time, taylor.update_d_output(time)[2, lane]))
+
+    slope = chain(*heyoka.make_vars("x", "y", "z"), heyoka.par[0])[2]
+    event = heyoka.nt_event_batch(slope, record, direction=heyoka.event_direction.negative)
+    plain = _taylor(tolerance, batch, variational=False)
+    watched = _taylor(tolerance, batch, variational=False, nt_events=[event])
+
+    def work(transient: float, time: float) -> list[list[tuple[float, float]]]:
+        found.clear()
+        for b1 in END_B1.reshape(-1, batch):
+            found.extend([] for _ in b1)
+            plain.set_time(0.0)
+            plain.state[:], plain.pars[0] = START[:, None], b1
+            plain.propagate_until(transient)
+            watched.set_time(transient)
+            watched.state[:], watched.pars[0] = plain.state, b1
+            watched.propagate_for(time)
+        return found
+
+    def checked() -> np.ndarray:
+        padding = [(np.nan, np.nan)] * (CHECKED_PEAK + 1)
+        return _checked_peak(
+            np.array([(row + padding)[: len(padding)] for row in work(0.0, CHECKED_TIME)])
+        )
+
+    return Work(lambda: work(TRANSIENT, PEAKS_TIME), checked)

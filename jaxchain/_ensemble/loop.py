@@ -36,6 +36,7 @@ class Member(NamedTuple):
     span: PyTree
     duration: PyTree  # From t to the last goal.
     size: PyTree  # Of the state at time 0, to tell growth by.
+    longest: PyTree  # The longest step so far, to tell slowing by.
     rtol: PyTree
     atol: PyTree
     max_steps: PyTree
@@ -44,7 +45,7 @@ class Member(NamedTuple):
     def after(self, end: "Ending") -> "Member":
         """The inputs of a run that goes on from `end`."""
         bundle, sunk = (array.astype(np.float64) for array in (end.bundle, end.sunk))
-        return self._replace(bundle=bundle, sunk=sunk, t=end.t)
+        return self._replace(bundle=bundle, sunk=sunk, t=end.t, longest=end.longest)
 
 
 class Ending(NamedTuple):
@@ -56,6 +57,7 @@ class Ending(NamedTuple):
     steps: PyTree
     status: PyTree
     events: PyTree
+    longest: PyTree
 
     @property
     def report(self) -> dict[str, PyTree]:
@@ -112,7 +114,7 @@ class Loop:
             goal=member.t,
             steps=zero,
             credit=zero + _MOST_CREDIT,
-            longest=zero,
+            longest=member.longest,
             stuck=zero,
             halted=watch.time < jnp.inf if watch else jnp.zeros((), bool),
             memory=self.observer.start(flow, member.t, bundle),
@@ -228,7 +230,9 @@ class Loop:
         for reason, applies in reversed(reasons.items()):
             status = jnp.where(applies, jnp.int8(reason), status)
         time = jnp.where(status == Status.STOPPED, stopped_at, carry.t)
-        return Ending(carry.bundle, carry.sunk, time, carry.steps, status, carry.events)
+        return Ending(
+            carry.bundle, carry.sunk, time, carry.steps, status, carry.events, carry.longest
+        )
 
     def _arrived(self, carry: Carry) -> jax.Array:
         time = jnp.minimum(carry.t, carry.watch.time) if carry.watch else carry.t

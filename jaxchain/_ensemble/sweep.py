@@ -112,6 +112,7 @@ class Sweep:
             span=shared(1),
             duration=shared(1),
             size=largest,
+            longest=shared(0),
             rtol=shared(self.settings.rtol),
             atol=self.settings.atol_for(smallest, largest),
             max_steps=shared(self.settings.max_steps),

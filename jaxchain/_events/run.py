@@ -85,4 +85,4 @@ def nudged(members: Member, towards: np.ndarray, share: float) -> Member:
     """A state that is carried to other parameters could sit for ever on an equilibrium that has
     lost its stability, or lack a species that could now invade."""
     bundle = members.bundle + share * (towards - members.bundle)
-    return members._replace(bundle=bundle, sunk=np.zeros_like(members.sunk))
+    return members._replace(bundle=bundle, sunk=0 * members.sunk, longest=0 * members.longest)
