@@ -15,19 +15,18 @@ if "JAX_ENABLE_X64" not in _os.environ:
     else:
         _os.environ["JAX_ENABLE_X64"] = "1"
 
+_PACKAGES = ("models", "series")
 _HOMES = {
-    "basins": "_basins.basins",
-    "section": "_events.find",
-    "peaks": "_events.find",
-    "derive": "_events.derive",
-    "averages": "_events.averages",
     "Branch": "_continuation.branch",
     "InputError": "_errors",
     "JaxchainWarning": "_errors",
     "Model": "_model.model",
     "Point": "_continuation.point",
     "atlas": "_continuation.atlas",
+    "averages": "_events.averages",
+    "basins": "_basins.basins",
     "branches": "_stored",
+    "derive": "_events.derive",
     "equilibria": "_continuation.find",
     "equilibrium": "_continuation.find",
     "follow": "_continuation.follow",
@@ -36,9 +35,11 @@ _HOMES = {
     "normal_form": "_continuation.normal_form",
     "open": "_files",
     "pairs": "_ensemble.members",
+    "peaks": "_events.find",
     "plot": "_plot",
     "regimes": "_analysis.spectra",
     "save": "_files",
+    "section": "_events.find",
     "simulate": "_analysis.simulate",
     "stability": "_equilibria.stability",
     "surfaces": "_continuation.surfaces",
@@ -69,13 +70,14 @@ __all__ = [
     "regimes",
     "save",
     "section",
+    "series",
     "simulate",
     "stability",
     "surfaces",
 ]
 
 if _typing.TYPE_CHECKING:
-    from . import models
+    from . import models, series
     from ._analysis.simulate import simulate
     from ._analysis.spectra import lyapunov, regimes
     from ._basins.basins import basins
@@ -101,11 +103,11 @@ if _typing.TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        if name == "models":
-            return _importlib.import_module(".models", __name__)
+        if name in _PACKAGES:
+            return _importlib.import_module(f".{name}", __name__)
         if name not in _HOMES:
             raise AttributeError(f"module 'jaxchain' has no attribute {name!r}")
         return getattr(_importlib.import_module(f".{_HOMES[name]}", __name__), name)
 
     def __dir__() -> list[str]:
-        return sorted([*_HOMES, "models", "__version__"])
+        return sorted([*_HOMES, *_PACKAGES, "__version__"])

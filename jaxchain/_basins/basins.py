@@ -20,6 +20,7 @@ from .linking import families
 from .settings import ParameterSettings
 from .sorting import MOST_ATTRACTORS, UNDECIDED, Sorter
 from .trails import Tracker
+from .transients import drop_transients
 
 
 def basins(
@@ -67,7 +68,12 @@ def basins(
     _warn_if_full(sorter)
 
     # Until here a label is an index among its own setting's attractors.
-    places = settings.of_members, result["attractor"].values.ravel() - UNDECIDED
+    kept = np.tile(np.arange(UNDECIDED, MOST_ATTRACTORS), (len(settings), 1))
+    for setting in [setting for setting, known in sorter.found.items() if len(known) > 1]:
+        numbers = drop_transients(sorter, setting)
+        kept[setting, : len(numbers)] = numbers
+    indices = kept[settings.of_members, result["attractor"].values.ravel() - UNDECIDED]
+    places = settings.of_members, indices - UNDECIDED
     local = np.zeros((len(settings), MOST_ATTRACTORS - UNDECIDED), np.int64)
     np.add.at(local, places, 1)
     linked = families(sorter, settings.lines(), is_unsure=local[:, 0] > 0)

@@ -14,8 +14,8 @@ from .._program import take
 from .attractor import RESOLUTION, Attractor, Cloud, returns
 from .trails import Tracker, Trails
 
-SAMPLES = 1024
-_CLOUD, _CYCLE_CLOUD, _PEAKS_DRAWN = 2048, 512, 48
+SAMPLES = 2048
+_CLOUD, _CYCLE_CLOUD, _PEAKS_DRAWN = 2048, 512, 40
 _FOLDS, _LONGEST_WAIT = 20, 30  # E-folds of settling, for at most so many times the measured span.
 _NEUTRAL_DIRECTIONS = {Regime.STEADY: 0, Regime.CYCLE: 1, Regime.TORUS2: 2, Regime.TORUS3: 3}
 

@@ -11,11 +11,14 @@ from matplotlib.axes import Axes
 from .._continuation.branch import Branch
 from .._continuation.point import Point
 from .._errors import InputError
-from . import branches, curves, equilibria, maps, orbits, overlays
+from . import basins, branches, curves, equilibria, events, maps, orbits, overlays, statistics
 from .choice import choose, choose_for_points
 from .labels import legend, plain, varied
 
-_KEPT = ("component", "order")
+_OWNERS = {
+    "component": ("state", "end_state", "orbit", "average", "least", "greatest"),
+    "order": ("exponents", "exponents_error"),
+}
 
 
 def plot(
@@ -34,6 +37,15 @@ def plot(
     | "state" | end states against one name, or one component as a map over two | `simulate` |
     | "exponents" | exponents against one name, or the largest as a map over two | `lyapunov` |
     | "regimes" | a map over two names, or exponents above a strip of regimes | `regimes` |
+    | "orbit" | events against a varied name, as a density | `peaks`, `section`: one name |
+    | "periods" | the events' period as a map | the same: two names |
+    | "events", "section" | events against time, or in two or three `components` | the same: none |
+    | "return" | each event against the one before | `series.return_map` |
+    | "averages" | averages between their extremes, or one as a map | `averages` |
+    | "spectrum", "turns", "lengths" | power, phase, laminar runs | those of `series` |
+    | "numbers" | the variables named in `components` | other results of `series` |
+    | "basins" | each start's attractor | `basins`: up to two names |
+    | "shares", "attractors" | shares with their intervals; sample orbits | `basins`: more |
     | "atlas" | that map, under its bifurcation curves | `atlas` |
     | "stability" | eigenvalues against one name, or stability over two or three | `stability` |
     | "surfaces" | bifurcation surfaces and their lines | `surfaces` |
@@ -49,16 +61,23 @@ def plot(
     if "triangles" not in result:
         dims = [*varied(result), "time", "member"]
         result = result.squeeze([dim for dim in dims if result.sizes.get(dim) == 1])
-    for dim in _KEPT:
+    for dim in _OWNERS:
         if dim in result.coords and dim not in result.dims:
             result = _with_dimension(result, dim)
     names = [] if "triangles" in result else varied(result)
     available = [str(name) for name in result["component"].values] if "component" in result else []
     kind, chosen = choose(
-        kind, components, available, names, has_time="time" in result.dims, variables=list(result)
+        kind,
+        components,
+        available,
+        names,
+        has_time="time" in result.dims,
+        variables=list(result),
+        fixed=result.attrs["of"] if "level" in result.attrs else None,
     )
 
-    dimensions = {"phase": len(chosen), "stability": len(names), "surfaces": 3}.get(kind, 2)
+    spaces = dict.fromkeys(["phase", "section", "attractors"], len(chosen))
+    dimensions = {**spaces, "stability": len(names), "surfaces": 3}.get(kind, 2)
     ax = _axes(ax, solid=dimensions == 3)
     draw: dict[str, Any] = {
         "series": orbits.series,
@@ -69,8 +88,25 @@ def plot(
         "atlas": overlays.atlas,
         "stability": equilibria.stability,
         "surfaces": overlays.surfaces,
+        "orbit": events.orbit,
+        "section": events.section,
+        "events": events.in_time,
+        "return": events.returns,
+        "periods": statistics.periods,
+        "averages": statistics.averages,
+        "numbers": statistics.numbers,
+        "turns": statistics.phase,
+        "spectrum": statistics.spectrum,
+        "lengths": statistics.lengths,
+        "basins": basins.cells,
+        "shares": basins.shares,
+        "attractors": basins.attractors,
     }
-    draw[kind](ax, result.sel(component=chosen) if chosen else result, names)
+    if kind == "numbers":
+        result = result[[*chosen, "status"]]
+    elif chosen:
+        result = result.sel(component=chosen).drop_vars("value", errors="ignore")
+    draw[kind](ax, result, names)
     ax.set_title(plain(result.attrs.get("model", "")))
     return ax
 
@@ -122,8 +158,7 @@ def _axes(ax: Axes | None, *, solid: bool) -> Axes:
 
 def _with_dimension(result: xr.Dataset, dim: str) -> xr.Dataset:
     """Undo a `sel` of one component or one order."""
-    owners = ["state"] if dim == "component" else ["exponents", "exponents_error"]
-    expanded = {name: result[name].expand_dims(dim, -1) for name in owners if name in result}
+    expanded = {name: result[name].expand_dims(dim, -1) for name in _OWNERS[dim] if name in result}
     return (
         result.drop_vars([dim, *expanded])
         .assign({name: array.variable for name, array in expanded.items()})

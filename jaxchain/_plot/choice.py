@@ -5,6 +5,19 @@ from typing import Any
 
 from .._errors import InputError, unknown
 
+# By the variable that marks a result of `series`: its "numbers", and how many are usually drawn.
+_NUMBERS = {
+    "distinct": (1, ["distinct", "period", "count"]),
+    "interval_cv": (2, ["interval_cv", "height_cv", "interval", "height", "count"]),
+    "angular_frequency": (1, ["frequency", "angular_frequency"]),
+    "power": (1, ["dominant_frequency"]),
+    "lengths": (2, ["longest", "mean_length", "laminar_share", "count"]),
+}
+_MOST_NAMES = {
+    "stability": 3,
+    **dict.fromkeys(["state", "exponents", "regimes", "atlas", "averages", "numbers"], 2),
+}
+
 
 def choose(
     kind: str | None,
@@ -14,35 +27,77 @@ def choose(
     *,
     has_time: bool,
     variables: Sequence[Any],
+    fixed: str | None = None,
 ) -> tuple[str, list[str]]:
-    """The kind of picture and its components. Needs no result, so it can refuse before a run."""
-    of_states = ["series", "phase"] if has_time else ["state"]
-    kinds = {
-        "triangles": ["surfaces"],
-        "curve_kind": ["atlas"] * (len(names) == 2 and "regime" in variables),
-        "regime": ["regimes"],
-        "exponents": ["exponents"],
-        "eigenvalues": ["stability"],
-        "state": of_states,
-    }
-    possible = [kind for variable in kinds if variable in variables for kind in kinds[variable]]
+    """The kind of picture and its components. Needs no result, so it can refuse before a run.
+
+    `fixed` is the component that a section holds at one level.
+    """
+    possible = _kinds(variables, len(names), has_time)
     if not possible:
         raise InputError("plot needs a whole result of one of jaxchain's verbs.")
     kind = kind or possible[0]
     if kind not in possible:
-        needs_time = kind in ("series", "phase")
+        needs_time = kind in ("series", "phase") and "state" in possible
         hint = " A series or a phase portrait needs many output times." if needs_time else ""
         raise InputError(f"{unknown('kind of picture for this result', kind, possible)}{hint}")
-    if len(names) > 2 + (kind == "stability") and not has_time:
+    if len(names) > _MOST_NAMES.get(kind, len(names)):
         raise InputError(
             f"This picture cannot show {len(names)} varied names ({', '.join(names)}). "
             "Vary fewer, or select one value of the others with result.sel(...)."
         )
-    most = 3 if kind == "phase" else 1 if kind == "state" and len(names) == 2 else len(available)
-    chosen = _components(components, available, most, len(available) if kind == "phase" else most)
-    if kind == "phase" and len(chosen) not in (2, 3):
-        raise InputError(f"A phase portrait needs two or three components, not {len(chosen)}.")
+
+    usual, most = available, len(available)
+    if kind == "numbers":
+        count, available = next(_NUMBERS[name] for name in _NUMBERS if name in variables)
+        usual, most = available[:count], len(available)
+    if kind in ("state", "averages", "numbers") and len(names) == 2:
+        usual, most = usual[:1], 1
+    free = [name for name in available if name != fixed]
+    usual, most = {
+        **dict.fromkeys(["orbit", "events", "return", "periods"], ([], 1)),
+        **dict.fromkeys(["basins", "shares"], ([], 0)),
+        "phase": (usual, 3),
+        "section": (free[:2] if len(free) > 1 else available[:2], 3),
+        "attractors": (available[:3], 3),
+    }.get(kind, (usual, most))
+    chosen = _components(components, available, usual, most)
+    if kind in ("phase", "section") and len(chosen) < 2:
+        picture = "A phase portrait" if kind == "phase" else "A section"
+        raise InputError(f"{picture} needs two or three components, not {len(chosen)}.")
     return kind, chosen
+
+
+def _kinds(variables: Sequence[Any], names: int, has_time: bool) -> list[str]:
+    """The pictures of a result that has these variables, the usual one first."""
+    numbers, periods = ["numbers"], ["periods"] * (names == 2)
+    of_events = ["events", "return"]
+    if "state" in variables:
+        is_usual = "direction" in variables
+        of_events = ["section", *of_events] if is_usual else [*of_events, "section"]
+    whole = {
+        "attractor": ["basins"] * (names in (1, 2)) + ["shares", "attractors"],
+        "n_events": periods + ["orbit"] * (names > 0) + of_events,
+        "average": ["averages"],
+        "following": ["return"],
+        "distinct": periods + numbers,
+        "interval_cv": numbers,
+        "angular_frequency": numbers,
+        "phase": ["turns"],
+        "power": ["spectrum", *numbers][:: 1 if names < 2 else -1],
+        "lengths": ["lengths", *numbers][:: 1 if names == 0 else -1],
+    }
+    for variable in [variable for variable in whole if variable in variables]:
+        return whole[variable]
+    parts = {
+        "triangles": ["surfaces"],
+        "curve_kind": ["atlas"] * (names == 2 and "regime" in variables),
+        "regime": ["regimes"],
+        "exponents": ["exponents"],
+        "eigenvalues": ["stability"],
+        "state": ["series", "phase"] if has_time else ["state"],
+    }
+    return [kind for variable in parts if variable in variables for kind in parts[variable]]
 
 
 def choose_for_points(
@@ -55,15 +110,13 @@ def choose_for_points(
     if (kind := kind or possible[0]) not in possible:
         raise unknown("kind of picture for this result", kind, possible)
     default, most = {"branch": (1, len(available)), "points": (3, 3)}.get(kind, (0, 0))
-    return kind, _components(components, available, default, most)
+    return kind, _components(components, available, available[:default], most)
 
 
 def _components(
-    components: Sequence[str] | None, available: Sequence[str], default: int, most: int
+    components: Sequence[str] | None, available: Sequence[str], usual: Sequence[str], most: int
 ) -> list[str]:
-    chosen = (
-        [components] if isinstance(components, str) else list(components or available[:default])
-    )
+    chosen = [components] if isinstance(components, str) else list(components or usual)
     for name in chosen:
         if name not in available:
             raise unknown("component", name, available)

@@ -49,8 +49,11 @@ def moment(result: xr.Dataset) -> str:
 def varied(result: xr.Dataset) -> list[str]:
     """The names whose values differ between members."""
     if "member" not in result.dims:
-        dims = [dim for dim in result.dims if not str(dim).startswith("curve_")]
-        return [str(dim) for dim in dims if dim not in ("time", "component", "order")]
+        inner = {"time", "component", "order"}
+        if "sweep" in result.coords and result["sweep"].dtype.kind != "f":
+            inner.add("sweep")
+        dims = [str(dim) for dim in result.get("status", result).dims]
+        return [dim for dim in dims if dim not in inner and not dim.startswith("curve_")]
     along = [str(name) for name, coord in result.coords.items() if coord.dims == ("member",)]
     names = [name for name in along if name != "member" and np.ptp(result[name].values) > 0]
     return names or along[-1:]
@@ -102,6 +105,10 @@ def annotate(ax: Axes, labels: Sequence[tuple[str, Sequence[float]]]) -> None:
         style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 9, "zorder": 6}
         style["path_effects"] = [withStroke(linewidth=3, foreground="white")]
         ax.annotate(text, (where[0], where[1]), _SIDES[best], textcoords="offset points", **style)
+
+
+def regime_name(code: int) -> str:
+    return _REGIMES[Regime(code)][0]
 
 
 def regime_entries(codes: np.ndarray) -> list[tuple[Any, str]]:

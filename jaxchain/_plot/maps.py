@@ -25,23 +25,30 @@ def exponent(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     least = 0.2 * max(-low, high) or 1.0
     scale = TwoSlopeNorm(0, min(low, -least), max(high, least))
     label = rf"Lyapunov exponent $\lambda_{{{int(values['order'])}}}$"
-    _draw_numbers(ax, values, names, label, "RdBu_r", norm=scale)
+    draw_numbers(ax, values, names, label, "RdBu_r", norm=scale)
 
 
 def state(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     values = result["state"].isel(component=0)
-    _draw_numbers(
+    draw_numbers(
         ax, values, names, f"{plain(values['component'].item())} {moment(result)}", "viridis"
     )
 
 
-def _draw_numbers(
-    ax: Axes, values: xr.DataArray, names: Sequence[str], label: str, colours: str, **style: Any
+def draw_numbers(
+    ax: Axes,
+    values: xr.DataArray,
+    names: Sequence[str],
+    label: str,
+    colours: str,
+    gaps: str = "failed",
+    **style: Any,
 ) -> None:
+    """`gaps` says what a NaN means."""
     drawn = draw_cells(ax, values, names, cmap=colormaps[colours].with_extremes(bad=BLACK), **style)
     ax.figure.colorbar(drawn, ax=ax, label=label).ax.set_yscale("linear")
     if np.isnan(values).any():
-        ax.legend([Patch(facecolor=BLACK)], ["failed"], loc="lower right", bbox_to_anchor=(1, 1))
+        ax.legend([Patch(facecolor=BLACK)], [gaps], loc="lower right", bbox_to_anchor=(1, 1))
 
 
 def draw_cells(ax: Axes, values: xr.DataArray, names: Sequence[str], **style: Any) -> Any:

@@ -5,14 +5,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
 
 from .labels import label_axis, legend, line_style, plain
-
-_MOST_NAMED = 7
+from .members import colour_lines
 
 
 def series(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
@@ -47,19 +43,4 @@ def _orbits(result: xr.Dataset) -> np.ndarray:
 def _tell_members_apart(
     ax: Axes, lines: Sequence[Any], result: xr.Dataset, names: Sequence[str]
 ) -> None:
-    template = result["state"].isel(time=0, component=0)
-    values = {
-        name: result[name].broadcast_like(template).transpose(*template.dims).values.ravel()
-        for name in names
-    }
-    if len(lines) > _MOST_NAMED:
-        first = values[names[0]]
-        scale = ScalarMappable(Normalize(first.min(), first.max()), colormaps["viridis"])
-        for line, colour in zip(lines, scale.to_rgba(first), strict=True):
-            line.set_color(colour)
-        ax.figure.colorbar(scale, ax=ax, label=plain(names[0]))
-        return
-    for index, line in enumerate(lines):
-        line.set(**line_style(index))
-    texts = [", ".join(f"{plain(n)} = {values[n][i]:g}" for n in names) for i in range(len(lines))]
-    legend(ax, list(zip(lines, texts, strict=True)) if names else [])
+    colour_lines(ax, lines, result["state"].isel(time=0, component=0), names)

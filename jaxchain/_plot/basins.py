@@ -1,0 +1,121 @@
+"""Basins, their shares, and the attractors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from .._errors import InputError
+from .._flags import Regime
+from .labels import BLACK, GREY, LINE_COLOURS, YELLOW, edges, label_axis, legend, plain, regime_name
+from .maps import draw_cells, draw_numbers
+
+_COLOURS = (*LINE_COLOURS[:-1], YELLOW, *colormaps["tab20b"]((7 * np.arange(20)) % 20))
+_MOST_NAMED = 14
+
+
+def cells(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    values = result["attractor"]
+    labels = range(-2, max(int(values.max()), 0) + 1)
+    palette = ListedColormap([_colour(label) for label in labels])
+    style: dict[str, Any] = {"cmap": palette, "vmin": -2.5, "vmax": labels[-1] + 0.5}
+    if len(names) == 2:
+        draw_cells(ax, values, names, **style)
+    else:
+        values = values.sortby(names[0])
+        ax.pcolormesh(edges(values[names[0]].values), [0, 1], values.values[None], **style)
+        label_axis(ax, "x", values[names[0]])
+        ax.set(yticks=[], box_aspect=0.2)
+    _explain(ax, result, np.unique(values))
+
+
+def shares(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    result, params = _by_setting(result)
+    labels = [n for n in result["label"].values if result["share"].sel(label=n).any()]
+    if len(params) > 2:
+        raise InputError(f"Shares cannot be drawn over {', '.join(params)}. Select fewer with sel.")
+    if len(params) == 2:
+        first = labels[-1] if labels[-1] < 0 else next(label for label in labels if label >= 0)
+        text = f"share of the starts: {_name(result, first)}"
+        draw_numbers(ax, result["share"].sel(label=first), params, text, "viridis", vmin=0, vmax=1)
+        return
+    for label in labels:
+        one, colour = result.sel(label=label), _colour(label)
+        if params:
+            one = one.sortby(params[0])
+            along = one[params[0]]
+            ax.plot(along, one["share"], color=colour, marker="." * (along.size < 50))
+            ax.fill_between(
+                along, one["share_low"], one["share_high"], color=colour, alpha=0.25, lw=0
+            )
+        else:
+            ax.bar(label, one["share"], color=colour)
+            ax.vlines(label, one["share_low"], one["share_high"], "0.5")
+    if params:
+        label_axis(ax, "x", result[params[0]])
+    else:
+        ax.set_xlabel("label")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(ylabel="share of the starts, with its 95% interval", ylim=(-0.02, 1.02))
+    _explain(ax, result, labels)
+
+
+def attractors(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    result, components = _by_setting(result)[0], [plain(n) for n in result["component"].values]
+    labels = [n for n in result["label"].values if result["orbit"].sel(label=n).notnull().any()]
+    for label in labels:
+        one = result.sel(label=label).transpose(..., "sample", "component")
+        orbits = one["orbit"].values.reshape(-1, *one["orbit"].shape[-2:])
+        times = one["orbit_times"].values.reshape(orbits.shape[:2])
+        for orbit, when, regime in zip(orbits, times, one["regime"].values.ravel(), strict=True):
+            path = orbit.T if len(components) > 1 else np.array([when - when[0], orbit[:, 0]])
+            if regime == Regime.STEADY and len(components) > 1:
+                ax.plot(*path[:, :1], "o", color=_colour(label))
+            else:
+                ax.plot(
+                    *path, color=_colour(label), linewidth=1.2 if regime <= Regime.CYCLE else 0.5
+                )
+    texts = components if len(components) > 1 else ["time", *components]
+    ax.set(**{f"{which}label": text for which, text in zip("xyz", texts, strict=False)})
+    _explain(ax, result, labels)
+
+
+def _by_setting(result: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
+    """The attractors' variables alone, and the parameters that they vary with."""
+    own = result[[name for name in result if "label" in result[name].coords]]
+    own = own if "label" in own.dims else own.expand_dims("label")
+    if "setting" not in own.dims:
+        own = own.squeeze([d for d in own["share"].dims if own.sizes[d] == 1 and d != "label"])
+        return own, [str(dim) for dim in own["share"].dims if dim != "label"]
+    params = {n: str(n).removeprefix("setting_") for n in own.coords if own[n].dims == ("setting",)}
+    own = own.rename({**params, "setting": "member"})
+    changing = [name for name in params.values() if np.ptp(own[name].values) > 0]
+    return own if changing else own.squeeze("member"), changing
+
+
+def _colour(label: int) -> Any:
+    return (GREY, BLACK)[label] if label < 0 else _COLOURS[label % len(_COLOURS)]
+
+
+def _name(result: xr.Dataset, label: int) -> str:
+    if label < 0:
+        return ("undecided", "escape")[label]
+    regimes = result["regime"].where(result["label"] == label, -1).values
+    names = [regime_name(code) for code in np.unique(regimes[regimes >= 0])]
+    return f"{label}: {', '.join(names)}" if names else str(label)
+
+
+def _explain(ax: Axes, result: xr.Dataset, labels: Any) -> None:
+    entries: list[tuple[Any, str]] = []
+    for label in sorted(labels, key=lambda label: (label < 0, abs(label))):
+        if label < 0 or len(entries) < _MOST_NAMED:
+            entries.append((Patch(facecolor=_colour(label)), _name(result, label)))
+    if unnamed := len(labels) - len(entries):
+        entries.append((Patch(facecolor="none"), f"and {unnamed} more"))
+    legend(ax, entries)

@@ -1,0 +1,131 @@
+"""Averages, and the results of `jaxchain.series`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from .._errors import InputError
+from .._flags import Status
+from ..series import distinct
+from .labels import BLACK, BLUE, GREY, PURPLE, VERMILION, label_axis, legend, line_style, plain
+from .maps import draw_cells, draw_numbers
+from .members import colour_lines, of_members
+
+_LONGEST_PERIOD, _MOST_SPECTRA, _MOST_ROWS = 8, 7, 300
+
+
+def averages(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    components = [plain(name) for name in result["component"].values]
+    if len(names) == 2:
+        values = result["average"].isel(component=0)
+        draw_numbers(ax, values, names, f"time average of {components[0]}", "viridis")
+        return
+    ax.set_ylabel("time average, and least to greatest")
+    if not names:
+        ax.vlines(components, result["least"], result["greatest"], BLUE, lw=8, alpha=0.25)
+        ax.plot(components, result["average"], "o", color=BLUE)
+        ax.set(xlabel="component", xlim=(-0.5, len(components) - 0.5))
+        return
+    result, entries = result.sortby(names[0]), []
+    for index, name in enumerate(components):
+        one, style = result.isel(component=index), line_style(index)
+        along = one[names[0]]
+        [line] = ax.plot(along, one["average"], marker="." * (along.size < 50), lw=1, **style)
+        ax.fill_between(along, one["least"], one["greatest"], color=style["color"], alpha=0.2, lw=0)
+        entries.append((line, name))
+    label_axis(ax, "x", result[names[0]])
+    legend(ax, entries)
+
+
+def numbers(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    """Every variable but `status`, each of which is one number for each member."""
+    status, shown = result["status"], [result[name] for name in result if name != "status"]
+    texts = [plain(values.attrs.get("long_name", values.name)) for values in shown]
+    if len(names) == 2:
+        draw_numbers(ax, _one_way(shown[0]), names, texts[0], "viridis", gaps="none")
+    elif not names:
+        values = [_one_way(each).item() for each in shown]
+        ax.bar_label(ax.bar([str(each.name) for each in shown], values, color=BLUE), fmt="%.4g")
+    else:
+        entries, x = [], of_members(result[names[0]], status)
+        for index, (each, text) in enumerate(zip(shown, texts, strict=True)):
+            style = {**line_style(index), "linestyle": "none", "marker": "osD^v"[index % 5]}
+            [dots] = ax.plot(x, of_members(each, status), ms=6 if len(x) < 100 else 2, **style)
+            entries.append((dots, text.replace("coefficient of variation", "CV")))
+        label_axis(ax, "x", result[names[0]])
+        legend(ax, entries[: len(entries) * (len(entries) > 1)])
+        ax.set_ylabel(texts[0] if len(texts) == 1 else f"events of {plain(result.attrs['of'])}")
+
+
+def periods(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    result = _one_way(result if "period" in result else distinct(result))
+    shades = colormaps["viridis"](np.linspace(0.25, 1, _LONGEST_PERIOD + 1))
+    classes = {
+        "no events": GREY,
+        **{f"period {index + 1}": shade for index, shade in enumerate(shades[:-1])},
+        "a longer period": shades[-1],
+        "no period found": VERMILION,
+        "stopped": PURPLE,
+        "failed": BLACK,
+    }
+    status = result["status"].values
+    codes = result["period"].clip(max=_LONGEST_PERIOD + 1).fillna(len(classes) - 3)
+    codes = codes.where(status == Status.OK, len(classes) - 1 - (status == Status.STOPPED))
+    palette: list[Any] = list(classes.values())
+    draw_cells(ax, codes, names, cmap=ListedColormap(palette), vmin=-0.5, vmax=len(classes) - 0.5)
+    present = np.unique(codes).astype(int)
+    legend(ax, [(Patch(facecolor=palette[code]), list(classes)[code]) for code in present])
+
+
+def phase(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    _lines(ax, result, "phase", "time", names)
+    ax.set(xlabel="time", ylabel=f"phase of {plain(result.attrs['of'])}, in radians")
+
+
+def spectrum(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    label, power = f"power density of {plain(result.attrs['of'])}", result["power"]
+    top = float(power.fillna(0).max()) or 1.0
+    if len(names) == 1 and names[0] in power.dims and power.sizes[names[0]] > _MOST_SPECTRA:
+        scale = LogNorm(1e-8 * top, top)
+        # A line that is thinner than a pixel would come and go.
+        merged = -(-power.sizes["frequency"] // _MOST_ROWS)
+        values = _one_way(power).coarsen(frequency=merged, boundary="trim").max()
+        values = values.clip(min=1e-8 * top)
+        drawn = draw_cells(ax, values, [names[0], "frequency"], norm=scale, cmap="magma_r")
+        ax.figure.colorbar(drawn, ax=ax, label=label)
+        ax.set_ylabel(f"turns per {result.attrs['per']}")
+        return
+    _lines(ax, result, "power", "frequency", names)
+    least = max(float(power.fillna(top).min()), 1e-14 * top)
+    ax.set(ylim=(least / 2, 2 * top), yscale="log", ylabel=label)
+    ax.set_xlabel(f"frequency, in turns per {result.attrs['per']}")
+
+
+def lengths(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    found = result["lengths"].values[np.isfinite(result["lengths"].values)]
+    longest = found.max(initial=1)
+    width = np.ceil(longest / 60)
+    ax.hist(found, np.arange(0.5, longest + width, width).tolist(), color=BLUE)
+    ax.set(xlabel="events in a laminar run", ylabel="runs")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True))
+
+
+def _lines(ax: Axes, result: xr.Dataset, name: str, along: str, names: Sequence[str]) -> None:
+    status = result["status"]
+    values = result[name].transpose(along, *status.dims).values.reshape(-1, status.size)
+    colour_lines(ax, ax.plot(result[along], values, linewidth=0.8), status, names)
+    ax.margins(x=0)
+
+
+def _one_way(values: Any) -> Any:
+    if "sweep" in values.dims and values["sweep"].dtype.kind != "f":
+        raise InputError("This picture shows one sweep. Choose it with result.sel(sweep='up').")
+    return values

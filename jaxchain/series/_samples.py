@@ -1,0 +1,118 @@
+"""A series in any of the forms that users have it in."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._errors import InputError, finite_array, unknown
+from ._frame import Frame
+
+
+class Samples(NamedTuple):
+    frame: Frame
+    times: np.ndarray
+    values: np.ndarray  # (member, time)
+
+    @property
+    def step(self) -> float | None:
+        """None if the times are not evenly spaced."""
+        even, step = np.linspace(self.times[0], self.times[-1], len(self.times), retstep=True)
+        return float(step) if abs(self.times - even).max() <= 0.01 * step else None
+
+    @property
+    def noise(self) -> np.ndarray:
+        """By how much each value may wander for no reason but rounding, or the solver's error."""
+        attrs, size = self.frame.attrs, abs(self.values)
+        if "rtol" not in attrs:
+            return 8 * np.finfo(float).eps * size
+        atol = 1e-3 * attrs["rtol"] if attrs["atol"] == "auto" else attrs["atol"]
+        scale = np.minimum(size.max(axis=1, keepdims=True), 1) if attrs["atol"] == "auto" else 1
+        return 30 * (attrs["rtol"] * size + (0 if attrs["model_positive"] else atol * scale))
+
+    @property
+    def is_moving(self) -> np.ndarray:
+        return np.ptp(self.values, axis=1) > self.noise.max(axis=1)
+
+
+def samples_of(source: Any, of: str | None) -> Samples:
+    array = _labelled(source, of)
+    name = "value" if array.name is None else str(array.name)
+    frame = Frame.around(array, "time", source, name)
+    if array.sizes["time"] < 3:
+        raise InputError(f"A series needs at least 3 values, and {name} has {array.sizes['time']}.")
+    times = increasing_times(array["time"].values)
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"The values of {name} are not real numbers. Convert them to float.")
+    values = frame.rows(array, "time")
+    for _, column in np.argwhere(~np.isfinite(values) & frame.is_sound[:, None])[:1]:
+        raise InputError(
+            f"{name} has no finite value at time {array['time'].values[column]}. Fill it in, or "
+            "leave that time out."
+        )
+    return Samples(frame, times, values)
+
+
+def increasing_times(given: np.ndarray) -> np.ndarray:
+    """Dates become days since the first."""
+    is_dated = given.dtype.kind in "Mm"
+    times = finite_array(
+        "times", (given - given[0]) / np.timedelta64(1, "D") if is_dated else given
+    )
+    for index in np.flatnonzero(np.diff(times) <= 0)[:1]:
+        raise InputError(
+            f"Times must increase, but {given[index + 1]} comes after {given[index]}. Sort the "
+            "rows, and keep one for each time."
+        )
+    return times
+
+
+def chosen(of: str | None, names: list[str], what: str) -> str:
+    if of is None and len(names) != 1:
+        raise InputError(f"Say with `of` which {what} to use: {', '.join(names)}.")
+    if of is not None and str(of) not in names:
+        raise unknown(what, of, names)
+    return names[0] if of is None else str(of)
+
+
+def component_of(states: xr.DataArray, of: str | None) -> xr.DataArray:
+    name = chosen(of, [str(each) for each in np.ravel(states["component"])], "component")
+    return (states.sel(component=name) if "component" in states.dims else states).rename(name)
+
+
+def _labelled(source: Any, of: str | None) -> xr.DataArray:
+    if isinstance(source, xr.Dataset):
+        if "time" not in source.dims:
+            raise InputError(
+                "This result is not a series. Give one of simulate at many times, as in "
+                "simulate(model, np.linspace(0, 1000, 10_001))."
+            )
+        names = [str(name) for name in source if "time" in source[name].dims]
+        source = source["state" if "state" in names else chosen(of, names, "variable")]
+    if isinstance(source, xr.DataArray):
+        source = component_of(source, of) if "component" in source.coords else source
+        along = source.dims[0] if source.ndim == 1 else "time"
+        if along in source.dims and along in source.coords:
+            return source if along == "time" else source.rename({along: "time"})
+        raise InputError("The array has no times. Give it a dimension `time` with coordinates.")
+    if isinstance(source, pd.DataFrame):
+        names = [str(name) for name in source.columns]
+        source = source.iloc[:, names.index(chosen(of, names, "column"))]
+    if isinstance(source, pd.Series):
+        index = source.index
+        index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+        is_numeric = pd.api.types.is_numeric_dtype(source) and source.dtype.kind != "c"
+        values = source.to_numpy(float, na_value=np.nan) if is_numeric else source.to_numpy()
+        return xr.DataArray(values, {"time": index.values}, "time", name=source.name)
+    if isinstance(source, tuple) and len(source) == 2:
+        times, values = map(np.asarray, source)
+        if times.ndim == 1 and times.shape == values.shape:
+            return xr.DataArray(values, {"time": times}, "time", name=of)
+        raise InputError(
+            f"(times, values) must be two rows of one length, not {times.shape} and {values.shape}."
+        )
+    raise InputError(
+        f"A {type(source).__name__} does not say when its values were taken. Give a series as "
+        "(times, values) or a pandas Series, or peak heights as series.events(values)."
+    )
