@@ -19,13 +19,14 @@ class Cloud:
     """Each point stands for a ball around it, as wide as the gaps between its neighbours. So a
     cycle's points are sharp, and those of chaos or a torus cover the set between them."""
 
-    def __init__(self, points: np.ndarray, unit: np.ndarray, *, is_sharp: bool) -> None:
+    def __init__(self, points: np.ndarray, unit: np.ndarray, radius: float | None = None) -> None:
+        """A cycle or a steady state has one `radius` for all its points."""
         self.unit, scaled = unit, points / unit
-        if is_sharp:
+        if radius:
             cells = np.round(scaled * (20 / RESOLUTION))
             scaled = scaled[np.unique(cells, axis=0, return_index=True)[1]]
-        self._tree, self._radii = KDTree(scaled), np.full(len(scaled), RESOLUTION)
-        if not is_sharp:
+        self._tree, self._radii = KDTree(scaled), np.full(len(scaled), radius or 0.0)
+        if not radius:
             gaps = self._tree.query(scaled, k=[min(_NEIGHBOURS + 1, len(scaled))])[0][:, 0]
             self._radii = np.maximum(2 * gaps, RESOLUTION)
 

@@ -13,11 +13,14 @@ from scipy.cluster.hierarchy import DisjointSet
 from .._events.run import nudged
 from .._flags import Status
 from .._program import take
-from .sorting import Sorter
+from .attractor import TRAIL, Attractor
+from .sorting import UNDECIDED, Sorter
+from .trails import Trails
 
 Key = tuple[int, int]  # A setting, and an index among its attractors.
 
 _STAGES, _NUDGE, _AT_ONCE = 8, 1e-3, 2**15
+_NEAR = 300  # Radii of a cycle's or a steady state's cloud.
 
 
 def families(sorter: Sorter, lines: list[np.ndarray], is_unsure: np.ndarray) -> list[set[Key]]:
@@ -67,4 +70,18 @@ def _carry(sorter: Sorter, moves: list[tuple[Key, int]]) -> list[int]:
         members = take(members._replace(params=last), is_sound)
         sorted_ = sorter.sort(members, targets[is_sound], lambda share: None, explores=False)
         reached[is_sound] = sorted_["attractor"]
+        if (is_slow := (reached[is_sound] == UNDECIDED) & (sorted_["status"] == Status.OK)).any():
+            state, time = sorted_["end_state"][:, None], sorted_["time_reached"]
+            members = take(members._replace(bundle=state, t=time), is_slow)
+            rows = np.flatnonzero(is_sound)[is_slow]
+            trails = sorter.tracker.follow(members, 8 * span[rows], TRAIL)
+            for index, row in enumerate(rows):
+                trail = take(trails, slice(index, index + 1))
+                reached[row] = _approached(sorter.found[targets[row]], trail)
     return reached.tolist()
+
+
+def _approached(known: list[Attractor], trail: Trails) -> int:
+    """Beside a bifurcation, arriving would take too long."""
+    distances = [each.remoteness(trail)[0] if each.is_sharp else np.inf for each in known]
+    return int(np.argmin(distances)) if min(distances) < _NEAR else UNDECIDED

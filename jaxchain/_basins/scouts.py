@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import directed_hausdorff
 
 from .._analysis.ladder import Ladder, Plan
 from .._ensemble import control
@@ -17,6 +18,7 @@ from .trails import Tracker, Trails
 SAMPLES = 2048
 _CLOUD, _CYCLE_CLOUD, _PEAKS_DRAWN = 2048, 512, 40
 _FOLDS, _LONGEST_WAIT = 20, 30  # E-folds of settling, for at most so many times the measured span.
+_MOST_BLUR = 100 * RESOLUTION
 _NEUTRAL_DIRECTIONS = {Regime.STEADY: 0, Regime.CYCLE: 1, Regime.TORUS2: 2, Regime.TORUS3: 3}
 
 
@@ -40,7 +42,10 @@ def scout(tracker: Tracker, members: Member, origins: np.ndarray) -> Report:
 
     sunk = (measured["state"] == 0) & (members.bundle[:, 0] != 0) & sweep.model.positive
     state = np.where(sunk, control.floor(sweep.field.dtype), measured["state"])
-    members = members._replace(bundle=state[:, None], sunk=1.0 * sunk, t=measured["time_reached"])
+    # Exact rest takes steps of any length, and would leave the clock too coarse to run on.
+    longest = np.where(regimes == Regime.STEADY, _LONGEST_WAIT * members.t, np.inf)
+    clock = np.minimum(measured["time_reached"], members.t + longest)
+    members = members._replace(bundle=state[:, None], sunk=1.0 * sunk, t=clock)
     report = Report([None] * len(status), members, status, steps)
     rows = np.flatnonzero((status == Status.OK) & (regimes != Regime.UNDECIDED))
     if not len(rows):
@@ -55,7 +60,10 @@ def scout(tracker: Tracker, members: Member, origins: np.ndarray) -> Report:
         return trails
 
     exponents, errors = measured["exponents"][rows], measured["exponents_error"][rows]
-    span, is_steady = measured["time_measured"][rows], regimes[rows] == Regime.STEADY
+    span, is_steady = (
+        np.minimum(measured["time_measured"], longest)[rows],
+        regimes[rows] == Regime.STEADY,
+    )
     slowest = np.where(exponents < -2 * errors, -exponents, np.inf).min(axis=1)
     wait = np.clip(_FOLDS / slowest, span / 4, _LONGEST_WAIT * span)
     settled = advance(wait, 1)
@@ -68,9 +76,9 @@ def scout(tracker: Tracker, members: Member, origins: np.ndarray) -> Report:
 
     orbits = sample(_PEAKS_DRAWN * gap)
     units = _units(tracker, take(members, rows), orbits)
-    periods = np.full(len(rows), np.nan)
+    periods, radii = np.full(len(rows), np.nan), np.full(len(rows), np.inf)
     for index in np.flatnonzero(regimes[rows] == Regime.CYCLE).tolist():
-        periods[index] = _period(trails.times[index], trails.points[index], units[index])
+        periods[index], radii[index] = _cycle(take(trails, slice(index, index + 1)), units[index])
     lengths = np.where(periods > 0, periods, _PEAKS_DRAWN * gap)
     orbits = sample(lengths) if (periods > 0).any() else orbits
 
@@ -78,7 +86,7 @@ def scout(tracker: Tracker, members: Member, origins: np.ndarray) -> Report:
         regime, trail = Regime(regimes[row]), take(trails, slice(index, index + 1))
         if status[row] != Status.OK or not np.isfinite(orbits[index]).all():
             continue
-        cloud = _cloud(regime, trail, settled.state[index], units[index], periods[index])
+        cloud = _cloud(regime, trail, settled.state[index], units[index], radii[index])
         if cloud is None:
             continue
         absent = (origins[row, 0] == 0) & (trail.state[0] == 0)
@@ -110,31 +118,48 @@ def _units(tracker: Tracker, members: Member, orbits: np.ndarray) -> np.ndarray:
     return np.maximum(extent, np.maximum(1e-3 * spread, noise))
 
 
-def _period(times: np.ndarray, points: np.ndarray, unit: np.ndarray) -> float:
-    lags = np.flatnonzero(returns(points, unit, RESOLUTION / 4)) + 1
+def _cycle(trail: Trails, unit: np.ndarray) -> tuple[float, float]:
+    """Its period, and how far from the trail it may lie: infinite if the orbit is still on its way.
+
+    Beside a bifurcation an orbit closes in so slowly that it seems to have arrived. Its drift,
+    kept up for a few times its age, bounds what is left. If that hides the period, it is NaN.
+    """
+    times, points = trail.times[0, : trail.end.events[0]], trail.points[0, : trail.end.events[0]]
+    period = _period(times, points, unit, RESOLUTION / 4)
+    if len(points) < 64 or np.isnan(period):
+        return np.nan, np.inf
+    late, early = np.array_split(points / unit, 2)
+    drift = max(directed_hausdorff(early, late)[0], directed_hausdorff(late, early)[0])
+    radius = max(RESOLUTION, 8 * drift * times[0] / (times[0] - times[-1]))
+    if drift > RESOLUTION / 4 or radius > _MOST_BLUR:
+        return np.nan, np.inf
+    is_clear = radius == RESOLUTION or _period(times, points, unit, radius) == period
+    return period if is_clear else np.nan, radius
+
+
+def _period(times: np.ndarray, points: np.ndarray, unit: np.ndarray, radius: float) -> float:
+    lags = np.flatnonzero(returns(points, unit, radius)) + 1
     if len(lags) < 4 or lags[3] != 4 * lags[0]:
         return np.nan
     return float(times[0] - times[lags[3]]) / 4
 
 
 def _cloud(
-    regime: Regime, trail: Trails, before: np.ndarray, unit: np.ndarray, period: float
+    regime: Regime, trail: Trails, before: np.ndarray, unit: np.ndarray, radius: float
 ) -> Cloud | None:
     """None if the orbit is still on its way, or is no longer what its regime says."""
     if regime == Regime.STEADY:
-        cloud = Cloud(trail.state, unit, is_sharp=True)
+        cloud = Cloud(trail.state, unit, RESOLUTION)
         return cloud if cloud.covers(before[None], 0.25) else None
     points = trail.points[0, : trail.end.events[0]]
     if len(points) < 64:
         return None
     late, early = np.array_split(points, 2)
     if regime == Regime.CYCLE:
-        cloud = Cloud(late, unit, is_sharp=True)
-        return cloud if period > 0 and cloud.covers(early, 0.25) == 1 else None
+        return Cloud(late, unit, radius) if radius < np.inf else None
     last = points[: len(points) // 8]
-    stays = Cloud(last, unit, is_sharp=False).covers(early) > 0.8
-    stays &= Cloud(early, unit, is_sharp=False).covers(last) > 0.8
-    return Cloud(points, unit, is_sharp=False) if stays else None
+    stays = Cloud(last, unit).covers(early) > 0.8 and Cloud(early, unit).covers(last) > 0.8
+    return Cloud(points, unit) if stays else None
 
 
 def _stability(

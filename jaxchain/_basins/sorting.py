@@ -122,7 +122,7 @@ class Sorter:
             probes, scales = np.concatenate([*new.values()]), np.zeros(len(settings))
             scales[probes] = time_scale(self.tracker.sweep, take(members, probes))
         for setting, rows in new.items():
-            self.spans[setting] = self._time or 4 * np.quantile(scales[rows], 0.25, method="lower")
+            self.spans[setting] = self._time or 4 * _typical(scales[rows])
         span = np.empty(len(settings))
         for setting, rows in groups.items():
             span[rows] = self.spans[setting]
@@ -160,6 +160,12 @@ class Sorter:
         """Whether each start has a set of its own, so that no longer run would sort more."""
         known = self.found[setting]
         return len(known) == MOST_ATTRACTORS and not any(each.attracting for each in known)
+
+
+def _typical(scales: np.ndarray) -> float:
+    """A start that is exactly at rest has no time scale: its steps grow without bound."""
+    moving = scales[scales < 1e25]
+    return float(np.quantile(moving, 0.25, method="lower")) if len(moving) else 1.0
 
 
 def _show(progress: Progress, number: int, share: float) -> None:

@@ -123,6 +123,13 @@ def is_rough(step: Step, differences: Sequence[jax.Array], noise: jax.Array) -> 
     return abs(last_term(step, differences)) > 0.1 * scale + noise
 
 
+def is_flat(step: Step, differences: Sequence[jax.Array], tolerance: jax.Array) -> jax.Array:
+    """Whether the quantity moves by no more than rounding. Shorter steps would leave the state
+    where it is, and close in on a zero for ever."""
+    rounding = tolerance * (4 * jnp.finfo(tolerance.dtype).eps / step.flow.rtol)
+    return greatest([abs(difference) for difference in differences]) <= rounding
+
+
 def wiggles(turns: Zero, differences: Sequence[jax.Array], tolerance: jax.Array) -> jax.Array:
     """Whether the quantity may turn more than once in the step, and by more than noise."""
     clear = NOISE / 4 * tolerance

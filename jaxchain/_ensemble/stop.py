@@ -12,7 +12,7 @@ from .._errors import InputError, finite_number
 from .._model.diagnosis import as_scalar
 from .._model.model import Model
 from .._model.quantity import Function, Quantities, function_of
-from .locate import NOISE, greatest, is_rough, next_limit, quintic, rises, zero_of
+from .locate import NOISE, greatest, is_flat, is_rough, next_limit, quintic, rises, zero_of
 from .observer import Flow, Jet, Observer, Seen, Step
 
 _ROLE = "stop condition"
@@ -37,14 +37,16 @@ class Stop(Observer):
     def observe(self, memory: Watch, step: Step) -> Seen:
         end = step.t + step.h
         jet = step.flow.jet(self.excesses, end, step.after)
-        curve = quintic(step, memory.jet, jet)
+        curve, differences = quintic(step, memory.jet, jet), rises(step, memory.jet, jet)
         zero = zero_of(curve, step)
         # A threshold that is passed by less than the tolerance is not worth a shorter step.
         tolerance = step.flow.tolerance(self.excesses, end, step.after)
         may_hide = ~zero.crosses & zero.several & (greatest(curve) > tolerance)
-        may_hide |= is_rough(step, rises(step, memory.jet, jet), NOISE * tolerance)
+        may_hide |= is_rough(step, differences, NOISE * tolerance)
         splits = (may_hide & ~step.is_tiny) | jnp.isnan(jet.value)
-        refuses = splits | (zero.crosses & ~zero.is_located)
+        refuses = splits | (
+            zero.crosses & ~zero.is_located & ~is_flat(step, differences, tolerance)
+        )
         time = step.t + step.h * jnp.min(jnp.where(zero.crosses, zero.share, jnp.inf))
         return Seen(Watch(jet, time), ~refuses.any(), next_limit(step, splits, refuses, zero))
 

@@ -104,7 +104,7 @@ def section(
     quantity = _quantity(sweep, function, "surface", lambda value: value - level)
     spans, mark = spans_of(time, transient), ("direction", "1 if rising, -1 if falling", 1)
     result = _collect(sweep, Crossings(quantity, int(direction)), spans, keep, carry, mark)
-    if not result["n_events"].any() and (result["status"] == Status.OK).any():
+    if not result["n_events"].any() and (result["status"].values == Status.OK).any():
         _explain_no_crossing(sweep, quantity, spans, label_of(named), level)
     return result.assign_attrs(of=label_of(named), level=level, direction=int(direction))
 

@@ -69,10 +69,11 @@ class Crossings(EventObserver):
         wanted = leaves & (side * self.direction <= 0)
         # A step from within the noise could visit one side and be back without showing it.
         hides = (side != began) & (new_side != began) & jnp.where(began > 0, above, below)
-        is_rough = locate.is_rough(step, locate.rises(step, first, jet), noise)
+        rises = locate.rises(step, first, jet)
+        is_rough = locate.is_rough(step, rises, noise)
         splits = (hides | is_rough | (zero.several & above & below)) & ~step.is_tiny
         splits |= jnp.isnan(jet.value)
-        refuses = splits | (wanted & ~zero.is_located)
+        refuses = splits | (wanted & ~zero.is_located & ~locate.is_flat(step, rises, tolerance))
 
         # An angle that wraps round changes sign without passing zero.
         reach = 100 * step.h * (abs(first.rate) + abs(jet.rate)) + noise
@@ -104,7 +105,7 @@ class Maxima(EventObserver):
         wanted = zero.crosses & (rises[0] > 0) & is_higher & (turn > memory.past + threshold)
         splits = locate.is_rough(step, rises, noise) | locate.wiggles(zero, rises, tolerance)
         splits = (splits & ~step.is_tiny) | jnp.isnan(jet.value)
-        refuses = splits | (wanted & ~zero.is_located)
+        refuses = splits | (wanted & ~zero.is_located & ~locate.is_flat(step, rises, tolerance))
 
         held = _either(wanted, Event(*locate.moment_at(zero.share, step), turn), memory.held)
         is_held = memory.is_held | wanted

@@ -49,11 +49,9 @@ def shares(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
         one, colour = result.sel(label=label), _colour(label)
         if params:
             one = one.sortby(params[0])
-            along = one[params[0]]
+            along, high = one[params[0]], one["share_high"].where(one["share"] > 0, 0)
             ax.plot(along, one["share"], color=colour, marker="." * (along.size < 50))
-            ax.fill_between(
-                along, one["share_low"], one["share_high"], color=colour, alpha=0.25, lw=0
-            )
+            ax.fill_between(along, one["share_low"], high, color=colour, alpha=0.25, lw=0)
         else:
             ax.bar(label, one["share"], color=colour)
             ax.vlines(label, one["share_low"], one["share_high"], "0.5")
