@@ -19,8 +19,13 @@ _VARIABLES = {
     "regimes": ["state", "exponents", "regime"],
     "atlas": ["state", "exponents", "regime", "curve_kind"],
     "stability": ["state", "eigenvalues"],
+    "peaks": ["state", "n_events", "value"],
+    "section": ["state", "n_events", "direction"],
+    "averages": ["average"],
+    "basins": ["attractor"],
 }
 _READERS = {"atlas": values.bounds_or_numbers, "surfaces": values.bounds}
+_HOLD_ORBITS = ("simulate", "peaks", "section", "basins")
 _PICTURE_TIMES = 20_001
 
 
@@ -39,13 +44,15 @@ def run(
     # One member's end state makes a dull picture, so the way there is drawn.
     draws_path = verb == "simulate" and np.ndim(arguments["t"]) == 0 and output.kind != "state"
     draws_path &= not over or output.kind is not None
+    available = (verb == "averages" and arguments["of"]) or list(loaded.state)
+    derived = _derivatives(loaded, output.components) if verb in _HOLD_ORBITS else []
     if output.plot is not None and verb in _VARIABLES and (verb != "atlas" or len(over) == 2):
         from .._plot.choice import choose
 
         choose(
             output.kind,
             output.components,
-            list(loaded.state),
+            [*available, *derived],
             [name for name in over if len(over[name]) > 1],
             has_time=draws_path or np.size(arguments.get("t", 0)) > 1,
             variables=_VARIABLES[verb],
@@ -59,4 +66,19 @@ def run(
     started = time.perf_counter()
     result = getattr(jaxchain, verb)(loaded, **arguments)
     text = summary(result, time.perf_counter() - started)
-    output.deliver(result, text, path if draws_path else None)
+
+    def pictured() -> Any:
+        drawn = path() if draws_path else result
+        return jaxchain.derive(loaded, drawn, derived) if derived else drawn
+
+    output.deliver(result, text, pictured)
+
+
+def _derivatives(model: "jaxchain.Model", components: Any) -> list[str]:
+    """Those of the picture's components that have primes, checked before the run."""
+    from .._model.quantity import function_of
+
+    wanted = [name for name in components or () if name not in model.state]
+    for name in wanted:
+        function_of(model, name)
+    return wanted

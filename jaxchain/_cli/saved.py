@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import pandas as pd
 import xarray as xr
 
 import jaxchain
@@ -16,6 +17,7 @@ from .._files import SUFFIXES
 from . import values
 from .output import Output
 from .summary import summary
+from .table import read_table
 
 
 def follow(
@@ -63,6 +65,23 @@ def show(*, file: str, point: str | None, **picture: Any) -> None:
     output = Output.taken_from(picture)
     result = jaxchain.open(file) if point is None else _point_in(file, point, None)
     output.deliver(result, summary(result))
+
+
+def series(
+    function: str, file: str, *, of: str | None, finding: dict[str, Any], **arguments: Any
+) -> None:
+    """`finding` holds the options that were given for finding a series' peaks."""
+    output = Output.taken_from(arguments)
+    source = jaxchain.open(file) if Path(file).suffix.lower() in SUFFIXES else read_table(file)
+    if not isinstance(source, xr.Dataset | pd.DataFrame):
+        raise InputError(f"{file} holds points. Give a result of peaks, section or simulate.")
+    if finding and arguments.get("method") == "hilbert":
+        raise InputError(f"--method hilbert finds no peaks. Leave out --{next(iter(finding))}.")
+    if finding or function == "peaks":
+        source, of = jaxchain.series.peaks(source, of, **finding), None
+    if function != "peaks":
+        source = getattr(jaxchain.series, function)(source, of, **arguments)
+    output.deliver(source, summary(source))
 
 
 def _point_in(file: str, choice: str | None, model: str | None) -> Point:

@@ -11,7 +11,9 @@ import jaxchain
 from .._continuation.branch import Branch, distinct_points
 from .._continuation.kinds import KINDS
 from .._continuation.table import table
-from .._flags import counts
+from .._flags import Status, counts
+from . import event_summary
+from .wording import several, span
 
 
 def summary(result: Any, seconds: float | None = None) -> str:
@@ -24,15 +26,11 @@ def summary(result: Any, seconds: float | None = None) -> str:
     taken = "" if seconds is None else f" in {seconds:.1f} s"
     if "triangles" in result:
         sheets = len(np.unique(result["surface"]))
-        lines = [f"{result.attrs['model']}: {_several(sheets, 'surface')}{taken}"]
+        lines = [f"{result.attrs['model']}: {several(sheets, 'surface')}{taken}"]
         found = [branch for branch in jaxchain.branches(result) if len(branch.bounds) == 3]
         return "\n".join(lines + [f"  {_line(line)}" for line in found])
     curves = _curves(jaxchain.branches(result)) if "curve_kind" in result else []
     return "\n".join(_members(result, taken) + curves)
-
-
-def _several(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _line(line: Branch) -> str:
@@ -49,20 +47,26 @@ def _curves(curves: list[Branch]) -> list[str]:
 
 def _members(result: xr.Dataset, taken: str) -> list[str]:
     members, attrs = result["status"].size, result.attrs
-    lines = [f"{attrs['model']}: {_several(members, 'member')}{taken}"]
+    if "model" not in attrs:
+        return [f"{attrs.get('of', 'series')}:", *event_summary.lines(result)]
+    lines = [f"{attrs['model']}: {several(members, 'member')}{taken}"]
     if "solver" in attrs:
         lines[0] += f" ({attrs['engine']} engine, {attrs['solver']}, rtol {attrs['rtol']:g})"
     for name in ("regime", "type", "status"):
-        if name in result:
+        if name in result and "label" not in result[name].dims:
             shares = [
                 flag if members == 1 else f"{count:,} {flag} ({count / members:.1%})"
                 for flag, count in counts(result[name]).items()
             ]
             lines.append(f"  {name}: {', '.join(shares)}")
     succeeded = result["status"].values.ravel() == 0
+    if (stopped := result["status"].values == Status.STOPPED).any() and "time_reached" in result:
+        lines.append(f"  stopped at t = {span(result['time_reached'].values[stopped], 8)}")
     if "stable" in result:
         lines.append(f"  stable: {int(result['stable'].sum()):,} of {members:,}")
-    if succeeded.any():
+    if own := event_summary.lines(result):
+        lines += own
+    elif succeeded.any():
         lines += (_exponents if "exponents" in result else _states)(result, succeeded)
     return lines
 
@@ -72,7 +76,7 @@ def _states(result: xr.Dataset, succeeded: np.ndarray) -> list[str]:
     columns = last.values.reshape(len(succeeded), -1)[succeeded].T
     when = f" at t = {result.attrs['time']:g}" if "time" in result.attrs else ""
     return [
-        f"  {name}{when}: {_span(column, 6)}"
+        f"  {name}{when}: {span(column, 6)}"
         for name, column in zip(result["component"].values, columns, strict=True)
     ]
 
@@ -88,13 +92,8 @@ def _exponents(result: xr.Dataset, succeeded: np.ndarray) -> list[str]:
         if np.isfinite(dimension := result["kaplan_yorke"].item()):
             lines.append(f"  Kaplan-Yorke dimension: {dimension:.5g}")
     else:
-        lines = [f"  largest exponent: {_span(exponents[:, 0], 3)}"]
+        lines = [f"  largest exponent: {span(exponents[:, 0], 3)}"]
     if loose := int((~result["converged"].values.ravel() & succeeded).sum()):
         who = "" if len(succeeded) == 1 else f" for {loose:,} members"
         lines.append(f"  exponents not converged{who}: a longer --time narrows their errors")
     return lines
-
-
-def _span(values: np.ndarray, digits: int) -> str:
-    low, high = (f"{value:.{digits}g}" for value in (values.min(), values.max()))
-    return low if low == high else f"{low} to {high}"

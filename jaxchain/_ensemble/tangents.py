@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
-from .._errors import InputError
+from .._model.diagnosis import derivative_needed
 from .._program import SPARSE
 
 
@@ -26,15 +26,9 @@ def slope_of_bundle(field: Callable[[jax.Array], jax.Array], bundle: jax.Array) 
         return field(bundle[0])[None]
     dimension = bundle.shape[1]
     axes = checkpoint_name(jnp.eye(dimension, dtype=bundle.dtype), SPARSE)
-    try:
+    with derivative_needed("Exponents"):
         slope, linear = jax.linearize(field, bundle[0])
         images = jax.vmap(linear)(axes if _is_full(bundle) else bundle[1:])
-    except (TypeError, ValueError, NotImplementedError) as error:
-        reason = str(error).strip().partition("\n")[0]
-        raise InputError(
-            f"Exponents need the field's derivative, and JAX cannot take it: {reason} "
-            "Give that part of the field a jax.custom_jvp rule."
-        ) from error
     if not _is_full(bundle):
         return jnp.concatenate([slope[None], images])
     tangents = sum(bundle[1:-1, index, None] * image for index, image in enumerate(images))

@@ -112,3 +112,17 @@ def _cause(
 def _is_bad_call(error: TypeError) -> bool:
     """The call itself failed, before any of the user's code ran."""
     return not place_of(error) and bool(re.search(r"(takes|missing) .*argument", str(error)))
+
+
+@contextlib.contextmanager
+def derivative_needed(by: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (TypeError, ValueError, NotImplementedError) as error:
+        reason = str(error).strip().partition("\n")[0]
+        raise InputError(
+            f"{by} need the field's derivative, and JAX cannot take it: {reason} "
+            "Give that part of the field a jax.custom_jvp rule."
+        ) from error

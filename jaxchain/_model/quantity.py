@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from numpy.typing import DTypeLike
 
 from .._errors import InputError, unknown
-from .diagnosis import as_scalar, as_slope
+from .diagnosis import as_scalar, as_slope, derivative_needed
 from .field import Field
 from .model import Model
 
@@ -71,7 +71,8 @@ def rate_of(function: Function, field: Function) -> Function:
 
     def rate(t: jax.Array, y: jax.Array, p: Any) -> jax.Array:
         along = jnp.ones_like(t), field(t, y, p)
-        return jax.jvp(lambda t, y: function(t, y, p), (t, y), along)[1]
+        with derivative_needed("Events, averages and primes"):
+            return jax.jvp(lambda t, y: function(t, y, p), (t, y), along)[1]
 
     return rate
 

@@ -44,7 +44,9 @@ def samples_of(source: Any, of: str | None) -> Samples:
         raise InputError(f"A series needs at least 3 values, and {name} has {array.sizes['time']}.")
     times = increasing_times(array["time"].values)
     if array.dtype.kind not in "fiub":
-        raise InputError(f"The values of {name} are not real numbers. Convert them to float.")
+        odd = [v for v in array.values.ravel() if np.isnan(pd.to_numeric(str(v), errors="coerce"))]
+        example = f", such as {str(max(odd, key=lambda v: len(str(v))))!r}" if odd else ""
+        raise InputError(f"{name} has values that are not plain numbers{example}. Correct them.")
     values = frame.rows(array, "time")
     for _, column in np.argwhere(~np.isfinite(values) & frame.is_sound[:, None])[:1]:
         raise InputError(
@@ -83,6 +85,11 @@ def component_of(states: xr.DataArray, of: str | None) -> xr.DataArray:
 
 def _labelled(source: Any, of: str | None) -> xr.DataArray:
     if isinstance(source, xr.Dataset):
+        if "n_events" in source:
+            raise InputError(
+                "These are events already, so there are no peaks to find. Choose a prominence "
+                "where they are first found."
+            )
         if "time" not in source.dims:
             raise InputError(
                 "This result is not a series. Give one of simulate at many times, as in "

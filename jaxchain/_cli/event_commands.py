@@ -1,0 +1,67 @@
+"""The subcommands for events, averages and basins."""
+
+from typing import Any
+
+import click
+
+from . import values
+from .options import GRID, INTEGRATING, run_verb, vary, with_options
+
+_DIRECTIONS = {"rising": 1, "falling": -1, "both": 0, "1": 1, "-1": -1, "0": 0}
+_SPANS = [
+    click.option("--time", type=float, required=True, help="Span to measure."),
+    click.option("--transient", type=float, help="Span to discard first. Default: none."),
+]
+_EVENTS = [
+    GRID,
+    *_SPANS,
+    click.option("--keep", type=int, help="The last so many events of each member. Default: 1000."),
+    click.option("--carry", metavar="NAME", help="Carry the state up and down this parameter."),
+    *INTEGRATING,
+]
+PEAK_RULES = [
+    click.option("--prominence", type=float, default=0.0, help="Ignore ripples below this."),
+    click.option("--minima", is_flag=True, help="Find minima, not maxima."),
+]
+
+
+@click.command()
+@click.option("--of", required=True, metavar="Z", help="A component, or a derivative such as z'.")
+@with_options([*PEAK_RULES, *_EVENTS])
+def peaks(**arguments: Any) -> None:
+    """Find the peaks of MODEL's orbits, for an orbit diagram.
+
+    \b
+    jaxchain peaks rossler --of x --vary c=2:7:1000 --transient 500 --time 1000 --plot orbit.png
+    """
+    run_verb("peaks", **arguments)
+
+
+@click.command()
+@click.option("--surface", required=True, metavar="X=LEVEL", help="Such as x=0.8 or z'=0.")
+@click.option("--direction", type=click.Choice(_DIRECTIONS), default="rising", show_default=True)
+@with_options(_EVENTS)
+def section(surface: str, direction: str, **arguments: Any) -> None:
+    """Find where MODEL's orbits cross a surface."""
+    [plane] = values.assignments("--surface", [surface], values.number).items()
+    run_verb("section", surface=plane, direction=_DIRECTIONS[direction], **arguments)
+
+
+@click.command()
+@click.option("--of", metavar="X,Z'", help="Components or derivatives. Default: all components.")
+@with_options([GRID, *_SPANS, *INTEGRATING])
+def averages(of: str | None, **arguments: Any) -> None:
+    """Compute MODEL's time averages and extremes."""
+    run_verb("averages", of=of and [name.strip() for name in of.split(",")], **arguments)
+
+
+@click.command()
+@vary("NAME=VALUES", f"Starts or a parameter: {values.FORMS}. Repeat for a grid.", required=True)
+@click.option("--time", type=float, help="The first span to run. Default: from the model's pace.")
+@with_options(INTEGRATING)
+def basins(**arguments: Any) -> None:
+    """Find MODEL's attractors, and which one each start reaches."""
+    run_verb("basins", **arguments)
+
+
+COMMANDS = (peaks, section, averages, basins)

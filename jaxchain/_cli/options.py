@@ -1,0 +1,78 @@
+"""The options that subcommands share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from . import values
+
+
+def vary(form: str, text: str, *, required: bool = False) -> Callable[..., Any]:
+    return click.option("--vary", multiple=True, required=required, metavar=form, help=text)
+
+
+MODEL = click.argument("model")
+SET = click.option(
+    "--set", "changes", multiple=True, metavar="NAME=VALUE", help="Change a default."
+)
+GRID = vary(
+    "NAME=VALUES", f"Vary a parameter or an initial value over {values.FORMS}. Repeat for a grid."
+)
+OUT = click.option("--out", metavar="FILE.nc", help="Save the result as netCDF.")
+PLOT = click.option("--plot", metavar="FILE.png", help="Save its picture: .png, .pdf or .svg.")
+COMPONENTS = click.option("--components", metavar="X,Y", help="The components to draw.")
+PICTURE = [
+    PLOT,
+    click.option("--kind", help="Another picture than the usual, such as phase or exponents."),
+    COMPONENTS,
+]
+THREADS = click.option("--threads", type=int, help="Default: one for each core.")
+PROGRESS = click.option("--progress/--no-progress", default=True, help="Show a progress bar.")
+NEGATIVE = click.option("--negative", is_flag=True, help="Allow negative populations.")
+POINT = click.option(
+    "--point",
+    metavar="N|KIND",
+    help="A point of the saved result: its number in the table, its kind, or start or end.",
+)
+ITS_MODEL = click.option("--model", help="The saved result's model, if it is not in the catalogue.")
+INTEGRATING = [
+    MODEL,
+    SET,
+    OUT,
+    *PICTURE,
+    click.option("--rtol", type=float, help="Relative tolerance of a step."),
+    click.option("--atol", type=float, help="Absolute tolerance of a step."),
+    click.option("--solver", help="dopri8 (default), tsit5, dopri5; kvaerno5 for stiff models."),
+    click.option("--engine", help="auto (default), fused or diffrax."),
+    click.option("--dtype", help="float64 (default) or float32."),
+    THREADS,
+    click.option("--max-steps", type=float, metavar="N", help="For each member. Default: 1e8."),
+    click.option("--dt-max", type=float, help="The longest step."),
+    click.option(
+        "--stop",
+        multiple=True,
+        metavar='"Z<1e-6"',
+        help="End a member when this holds. Repeatable.",
+    ),
+    PROGRESS,
+]
+SPANS = [
+    click.option("--time", type=float, help="Span to measure. Default: from the model's pace."),
+    click.option("--transient", type=float, help="Span to discard first. Default: time / 4."),
+]
+
+
+def with_options(options: list[Callable[..., Any]]) -> Callable[..., Any]:
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return decorate
+
+
+def run_verb(verb: str, **arguments: Any) -> None:
+    from .run import run
+
+    run(verb, **arguments)

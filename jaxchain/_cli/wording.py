@@ -1,0 +1,16 @@
+"""Numbers as the summaries print them."""
+
+import numpy as np
+
+
+def several(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def span(values: np.ndarray, digits: int) -> str:
+    """The range of those that are numbers."""
+    values = values[np.isfinite(values)]
+    if not values.size:
+        return "none"
+    low, high = (f"{value:.{digits}g}" for value in (values.min(), values.max()))
+    return low if low == high else f"{low} to {high}"
