@@ -25,7 +25,7 @@ def read_table(path: str) -> pd.DataFrame:
         if len(cells) != width:
             raise InputError(
                 f"Line {line} of {path} has {len(cells)} cells, and the first has {width}. Make "
-                "them as many."
+                "them as many, or put # before a line that holds no data."
             )
     has_names = not re.match(r"[-+]?[.,]?\d", rows[0][1][0])
     names = rows.pop(0)[1][1:] if has_names else [f"column{n}" for n in range(2, width + 1)]
@@ -94,6 +94,6 @@ def _times(path: str, cells: pd.Series, decimal: str) -> pd.Index:
     for line in times.index[times.isna()][:1]:
         raise InputError(
             f"Line {line} of {path} starts with {cells[line]!r}. Write each time as a number, or "
-            "each as a date such as 1995-06-30."
+            "each as a date such as 1995-06-30. Put # before a line that holds no data."
         )
     return pd.Index(times)

@@ -64,8 +64,8 @@ def increasing_times(given: np.ndarray) -> np.ndarray:
     )
     for index in np.flatnonzero(np.diff(times) <= 0)[:1]:
         raise InputError(
-            f"Times must increase, but {given[index + 1]} comes after {given[index]}. Sort the "
-            "rows, and keep one for each time."
+            f"Times must increase, but {given[index + 1]} comes after {given[index]}. Check "
+            "that these are the times, sort by them, and keep one value for each."
         )
     return times
 

@@ -1,0 +1,107 @@
+import itertools
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from problems import CUSP, failures_expected, legend, near, oscillator, square
+
+import jaxchain as jc
+from jaxchain import series
+
+pytestmark = pytest.mark.usefixtures("every_figure_renders")
+
+MU = np.linspace(-0.5, 2, 26)
+
+
+def peaks(over=None, **options):
+    return jc.peaks(oscillator(), "x", over, transient=300, time=60, keep=12, **options)
+
+
+def darkness(ax, x, y):
+    """The darkest pixel near a point of the data."""
+    ax.figure.canvas.draw()
+    pixels = np.asarray(ax.figure.canvas.buffer_rgba())[::-1, :, :3]
+    across, up = ax.transData.transform((x, y)).astype(int)
+    return 1 - pixels[up - 2 : up + 3, across - 2 : across + 3].min() / 255
+
+
+@pytest.mark.parametrize("mu", [np.linspace(0.2, 2, 3000), np.geomspace(0.2, 2, 3000)])
+def test_an_orbit_diagram_is_where_its_events_are_at_any_zoom(mu):
+    ax = jc.plot(peaks({"mu": mu}))
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("mu", "maxima of x")
+    assert darkness(ax, 1.44, 1.2) > 0.6 and darkness(ax, 1.44, 1.17) == 0
+    ax.set(xlim=(1.43, 1.45), ylim=(1.19, 1.22))
+    assert darkness(ax, mu[mu > 1.44][0], mu[mu > 1.44][0] ** 0.5) > 0.6
+    assert darkness(ax, 1.44, 1.201) == 0
+
+
+def test_vector_files_hold_the_density(tmp_path):
+    jc.plot(peaks({"mu": MU})).figure.savefig(tmp_path / "orbit.svg")
+    assert "<image" in (tmp_path / "orbit.svg").read_text()
+
+
+def test_sweeps_rest_and_stops_are_told_apart():
+    ax = jc.plot(peaks({"mu": MU}, carry="mu", stop="x > 1.3"))
+    assert legend(ax) == ["sweep up", "sweep down", "no events: last value", "stopped"]
+
+
+def test_a_failed_members_events_are_not_drawn():
+    with failures_expected():
+        ax = jc.plot(jc.section(square(), ("y", 2), {"a": [0.3, 1]}, time=2))
+    assert ax.images[0].points == near(np.array([[0.3, 2]]), 1e-9) and "failed" in legend(ax)
+
+
+def test_a_map_of_periods():
+    ax = jc.plot(peaks({"mu": [-1, 1, 4], "speed": [1, 2]}, stop="x > 1.5"))
+    assert legend(ax) == ["no events", "period 1", "stopped"]
+
+
+def test_a_section_leaves_out_its_own_component():
+    ax = jc.plot(jc.section(jc.load("lorenz"), ("x", 0), time=20))
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("y", "z")
+
+
+def test_a_return_map():
+    ax = jc.plot(series.events([1, 2, 4]), kind="return")
+    assert ax.collections[0].get_offsets().tolist() == [[1, 2], [2, 4]]
+
+
+def test_basins_and_shares():
+    result = jc.basins(CUSP, {"a": [-3, 0, 3], "x": [-3, 1, 2, 3]}, stop="x < -2.5")
+    assert legend(jc.plot(result)) == ["0: steady state", "1: steady state", "escape"]
+    lines = jc.plot(result, kind="shares").lines
+    assert [line.get_ydata().tolist() for line in lines] == result.share.values.T[1:].tolist()
+
+
+OVERS = {
+    "none": None,
+    "one value": {"mu": [1]},
+    "one": {"mu": MU},
+    "two": {"mu": [-1, 1, 2], "y": [0.1, 0.2]},
+    "pairs": jc.pairs(mu=[-1, 1, 2, 1], y=[0.1, 0.2, 0.3, 0.4]),
+    "three": {"mu": [1, 2], "speed": [1, 2], "y": [0.1, 0.2]},
+}
+KINDS = ["orbit", "periods", "events", "section", "return", "averages", "spectrum", "turns"]
+KINDS += ["lengths", "numbers", "basins", "shares", "attractors"]
+
+
+@pytest.mark.parametrize("name", OVERS)
+def test_every_kind_draws_something_or_says_why_not(name):
+    over = OVERS[name]
+    found = [peaks(over), *([peaks(over, carry="mu")] if isinstance(over, dict) else [])]
+    results = [*found, jc.averages(oscillator(), over, time=9), jc.basins(oscillator(), over)]
+    for events in found:
+        results += [series.laminar_lengths(events, width=1), series.spectrum(events)]
+        results += [series.phase(events), series.distinct(events), series.return_map(events)]
+    results += [result.sel(component="y") for result in results if "component" in result.dims]
+    drawn = 0
+    for result, kind in itertools.product(results, KINDS):
+        try:
+            ax = jc.plot(result, kind=kind)
+        except jc.InputError:
+            continue
+        finally:
+            plt.close("all")
+        assert ax.has_data()
+        drawn += 1
+    assert drawn >= len(results)
