@@ -52,6 +52,10 @@ def rises(step: Step, first: Jet, last: Jet, slack: jax.Array | float = 0) -> li
         return [start, middle - tilt - 0.1 * excess, middle, middle + tilt - 0.1 * excess, end]
     second, fourth = start + 0.05 * h * h * first.bend, end - 0.05 * h * h * last.bend
     smooth = (2 / 3) * (second + fourth) - (1 / 6) * (start + end)
+    # At the top of cos(t) - 1, nothing but its steady bend says that the change is rounding.
+    is_parabola = abs(last.bend - first.bend) < 0.01 * abs(first.bend)
+    rounding = 64 * jnp.finfo(h.dtype).eps * (1 + abs(first.value))
+    slack = jnp.where(is_parabola & (rounding > slack), rounding, slack)
     excess = _beyond(change - (start + second + smooth + fourth + end), slack)
     return [start, second, smooth + excess, fourth, end]
 
@@ -76,7 +80,9 @@ def zero_of(coefficients: Sequence[jax.Array], step: Step) -> Zero:
         value, slope = _horner(powers, share)
         correction = value / slope
         share = share - correction
-    near = jnp.minimum(2 * jnp.sqrt(step.flow.rtol), 0.01)
+    # A retry that is less than a few ticks of the clock shorter would be the same step again.
+    ticks = (1e-15 * step.t / step.h).astype(share.dtype)
+    near = least([greatest([2 * jnp.sqrt(step.flow.rtol), ticks]), jnp.full_like(ticks, 0.01)])
     at_an_end = (abs(share) <= near) | (abs(1 - share) <= near)
     is_located = at_an_end & (abs(correction) <= near) & ~several
     is_inside = (share > 0) & (share < 1)
@@ -119,8 +125,11 @@ def is_rough(step: Step, differences: Sequence[jax.Array], noise: jax.Array) -> 
     for the state, and a function of the state may vary faster."""
     if step.flow.stiff:
         return jnp.zeros(noise.shape, bool)
-    scale = greatest([abs(differences[index]) for index in (0, 1, 3, 4)])
-    return abs(last_term(step, differences)) > 0.1 * scale + noise
+    start, second, _, fourth, end = differences
+    scale = greatest([abs(start), abs(second), abs(fourth), abs(end)])
+    # The last term is odd, so it is blind to a step that is symmetric about its middle.
+    even_term = end - start - 2 * (fourth - second)
+    return greatest([10 * abs(last_term(step, differences)), abs(even_term)]) > scale + 10 * noise
 
 
 def is_flat(step: Step, differences: Sequence[jax.Array], tolerance: jax.Array) -> jax.Array:

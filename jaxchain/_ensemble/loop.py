@@ -79,6 +79,7 @@ class Carry(NamedTuple):
     memory: PyTree
     # These are None in a run that has no use for them.
     limit: PyTree  # On the next step, from the observers.
+    pace: PyTree  # The longest of the recent steps.
     events: PyTree
     watch: Watch | None
 
@@ -106,6 +107,7 @@ class Loop:
         h = control.first_step(bundle, self._slope(member, member.t, bundle))
         zero, flow = jnp.zeros((), jnp.float64), self._flow(member)
         watch = self.stop.start(flow, member.t, bundle) if self.stop else None
+        is_steered = self.observer.steers or self.stop
         return Carry(
             bundle=bundle,
             sunk=member.sunk > 0,
@@ -118,7 +120,8 @@ class Loop:
             stuck=zero,
             halted=watch.time < jnp.inf if watch else jnp.zeros((), bool),
             memory=self.observer.start(flow, member.t, bundle),
-            limit=zero + jnp.inf if self.observer.steers or self.stop else None,
+            limit=1e-3 * h if is_steered else None,
+            pace=zero if is_steered else None,
             events=zero if self.open_ended else None,
             watch=watch,
         )
@@ -154,9 +157,13 @@ class Loop:
             watched = self.stop.observe(watch, step)
             accepts, least = seen.accepts & watched.accepts, jnp.minimum(seen.limit, watched.limit)
             seen = seen._replace(accepts=accepts, limit=least)
+        pace = carry.pace
         if limit is not None:
             accepted, is_cut = is_accurate & seen.accepts, lands | (limit < carry.h) | ~seen.accepts
+            # A quantity may swing faster than the state, and a leap could hide whole swings.
+            pace = jnp.where(accepted, jnp.where(h > 0.8 * pace, h, 0.8 * pace), pace)
             limit = jnp.where(is_accurate, seen.limit, limit)
+            limit = jnp.where(accepted & (limit > 2 * pace), 2 * pace, limit)
 
         def if_accepted(fresh: PyTree, old: PyTree) -> PyTree:
             return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), fresh, old)
@@ -195,6 +202,7 @@ class Loop:
             halted=halted,
             memory=memory,
             limit=limit,
+            pace=pace,
             events=carry.events + self.observer.has_event(memory) if self.open_ended else None,
             watch=watch,
         )

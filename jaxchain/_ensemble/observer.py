@@ -43,7 +43,12 @@ class Flow(NamedTuple):
         # A population that waits at the floor has a slope, but does not follow it.
         least = control.floor(state.dtype) ** 0.9 if self.positive else self.atol
         gradients = jax.jacfwd(quantities, 1)(t, state, self.params)
-        return _finite(jnp.sum(abs(gradients) * (least + self.rtol * abs(state)), axis=1))
+        errors = _finite(jnp.sum(abs(gradients) * (least + self.rtol * abs(state)), axis=1))
+        if not quantities.time_dependent:
+            return errors
+        # A function of time alone has no error but its rounding.
+        rounding = jnp.finfo(state.dtype).eps * (1 + abs(quantities(t, state, self.params)))
+        return jnp.where(errors > 0, errors, _finite(rounding))
 
 
 def _finite(values: jax.Array) -> jax.Array:

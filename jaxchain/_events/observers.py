@@ -75,9 +75,10 @@ class Crossings(EventObserver):
         splits |= jnp.isnan(jet.value)
         refuses = splits | (wanted & ~zero.is_located & ~locate.is_flat(step, rises, tolerance))
 
-        # An angle that wraps round changes sign without passing zero.
+        # An angle that wraps round changes sign without passing zero, and so does a pole.
         reach = 100 * step.h * (abs(first.rate) + abs(jet.rate)) + noise
-        jumps = step.is_tiny & (abs(jet.value - first.value) > reach)
+        is_pole = (side * first.rate > 0) & (side * jet.rate > 0)
+        jumps = step.is_tiny & ((abs(jet.value - first.value) > reach) | is_pole)
         is_held = jnp.where(leaves, wanted & ~jumps, memory.is_held)
         held = _either(wanted, Event(*locate.moment_at(zero.share, step), -side), memory.held)
         flips = new_side != side

@@ -79,12 +79,42 @@ def test_a_function_that_varies_faster_than_the_state():
     assert kept(found) == near(np.arange(1, 128) * np.pi / 40 - 0.01, 1e-8)
 
 
-def test_a_stroboscopic_section_of_a_state_at_rest():
-    found = jc.section(scalar(lambda x: -x, 0), lambda t, y, p: jnp.sin(t), time=100)
-    assert kept(found) == near(2 * np.pi * np.arange(1, 16), 1e-8)
+def test_no_frequency_slips_between_the_steps_of_a_state_at_rest():
+    """At w = 1 the last step is symmetric about a trough, and hides two crossings."""
+    w = np.append(1, np.random.default_rng(0).uniform(0.1, 5, 5000))
+    rest, spans = scalar(lambda x, w: -x, 0, w=1), {"time": 100, "keep": 1}
+
+    def wave(t, y, p):
+        return jnp.sin(p["w"] * t)
+
+    turns = 100 * w / (2 * np.pi)
+    found = jc.section(rest, wave, {"w": w}, **spans)
+    assert (found.n_events == np.floor(turns)).all()
+    assert found.times.values[:, 0] == near(np.floor(turns) * 2 * np.pi / w, 1e-8)
+    assert (jc.peaks(rest, wave, {"w": w}, **spans).n_events == np.floor(turns + 0.75)).all()
+    squares = jc.averages(rest, {"w": w}, time=100, of=lambda t, y, p: wave(t, y, p) ** 2)
+    assert squares.average.values[:, 0] == near(0.5 - np.sin(200 * w) / (400 * w), 1e-7)
 
 
-def test_an_angle_that_wraps_round_does_not_cross():
+@pytest.mark.parametrize(("offset", "rtol"), [(-1, 1e-9), (0, 1e-9), (1e6, 1e-9), (-1, 1e-13)])
+def test_a_start_on_a_flat_top(offset, rtol):
+    rest, w = scalar(lambda x, w: -x, 0, w=1), np.geomspace(1e-2, 10, 300)
+    found = jc.peaks(
+        rest, lambda t, y, p: jnp.cos(p["w"] * t) + offset, {"w": w}, time=50, rtol=rtol
+    )
+    assert (found.n_events == np.floor(50 * w / (2 * np.pi))).all()
+
+
+def test_touching_is_not_crossing():
+    rest = scalar(lambda x: -x, 0)
+    for model, surface in (CIRCLE, ("x", 1)), (rest, lambda t, y, p: jnp.sin(t + np.pi / 2) - 1):
+        with pytest.warns(jc.JaxchainWarning, match="No orbit crosses"):
+            assert jc.section(model, surface, direction=0, time=30).status == 0
+
+
+def test_a_wrapped_angle_and_a_pole_do_not_cross():
+    tangent = jc.section(CIRCLE, lambda t, y, p: y[1] / y[0], direction=0, time=10)
+    assert kept(tangent) == near(np.pi * np.arange(1, 4), 1e-8)
     found = jc.section(CIRCLE, lambda t, y, p: jnp.arctan2(y[1], y[0]) - 1, direction=0, time=14)
     assert kept(found) == near(1 + 2 * np.pi * np.arange(3), 1e-8)
 
