@@ -30,29 +30,20 @@ def plot(
 ) -> Axes:
     """Draw a result on `ax`, or on a new figure, and return the axes.
 
-    | kind | draws | default for |
-    |---|---|---|
-    | "series" | `components` against time | `simulate` at many times |
-    | "phase" | two or three `components` against each other | |
-    | "state" | end states against one name, or one component as a map over two | `simulate` |
-    | "exponents" | exponents against one name, or the largest as a map over two | `lyapunov` |
-    | "regimes" | a map over two names, or exponents above a strip of regimes | `regimes` |
-    | "orbit" | events against a varied name, as a density | `peaks`, `section`: one name |
-    | "periods" | the events' period as a map | the same: two names |
-    | "events", "section" | events against time, or in two or three `components` | the same: none |
-    | "return" | each event against the one before | `series.return_map` |
-    | "averages" | averages between their extremes, or one as a map | `averages` |
-    | "spectrum", "turns", "lengths" | power, phase, laminar runs | those of `series` |
-    | "numbers" | the variables named in `components` | other results of `series` |
-    | "basins" | each start's attractor | `basins`: up to two names |
-    | "shares", "attractors" | shares with their intervals; sample orbits | `basins`: more |
-    | "atlas" | that map, under its bifurcation curves | `atlas` |
-    | "stability" | eigenvalues against one name, or stability over two or three | `stability` |
-    | "surfaces" | bifurcation surfaces and their lines | `surfaces` |
-    | "branch" | `components` against the free parameter | branches in one parameter |
-    | "curve" | the free parameters against each other | branches in two or three |
-    | "points" | up to three `components` | a list of points |
-    | "eigenvalues" | the complex plane | a point |
+    | result | `kind` |
+    |---|---|
+    | `simulate` | "series" or "phase" at many times, "state" at one |
+    | `lyapunov`, `regimes`, `atlas` | "exponents", "regimes", "atlas", "state" |
+    | `peaks`, `section` | "orbit", "periods", "events", "section", "return" |
+    | `averages` | "averages" |
+    | those of `series` | "return", "periods", "spectrum", "turns", "lengths", "numbers" |
+    | `basins` | "basins", "shares", "attractors" |
+    | `stability`, `surfaces` | "stability", "surfaces" |
+    | branches | "branch" in one parameter, "curve" in two or three |
+    | points | "points", "eigenvalues" |
+
+    The default suits the result and its number of varied names; docs/results.md describes each.
+    `components` are those to draw, or for "numbers" the variables.
 
     Cut a result with more dimensions down first, as in `result.sel(d2=0.01, method="nearest")`.
     """
