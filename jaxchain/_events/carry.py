@@ -25,7 +25,7 @@ def check_carry(sweep: Sweep, name: object) -> None:
             "over={'b1': np.linspace(2, 3, 100)}, carry='b1'."
         )
     if name not in swept:
-        raise unknown("varied parameter to carry the state along,", name, swept)
+        raise unknown("parameter to carry along", name, swept)
 
 
 def carried(

@@ -17,6 +17,7 @@ from .labels import legend, plain, varied
 
 _OWNERS = {
     "component": ("state", "end_state", "orbit", "average", "least", "greatest"),
+    "event": ("times", "state", "value", "direction", "current", "following"),
     "order": ("exponents", "exponents_error"),
 }
 
@@ -50,13 +51,15 @@ def plot(
     if not isinstance(result, xr.Dataset):
         return _plot_points(result, ax, kind, components)
     if "triangles" not in result:
-        dims = [*varied(result), "time", "member"]
+        dims = [*varied(result), "member", *["time"] * ("state" in result)]
         result = result.squeeze([dim for dim in dims if result.sizes.get(dim) == 1])
     for dim in _OWNERS:
         if dim in result.coords and dim not in result.dims:
             result = _with_dimension(result, dim)
     names = [] if "triangles" in result else varied(result)
     available = [str(name) for name in result["component"].values] if "component" in result else []
+    if "n_events" in result and names and "sweep" in {*result.dims} - {*names}:
+        kind = kind or "orbit"  # No map has room for both sweeps.
     kind, chosen = choose(
         kind,
         components,
@@ -148,7 +151,7 @@ def _axes(ax: Axes | None, *, solid: bool) -> Axes:
 
 
 def _with_dimension(result: xr.Dataset, dim: str) -> xr.Dataset:
-    """Undo a `sel` of one component or one order."""
+    """Undo a `sel` of one component, event or order."""
     expanded = {name: result[name].expand_dims(dim, -1) for name in _OWNERS[dim] if name in result}
     return (
         result.drop_vars([dim, *expanded])

@@ -106,7 +106,9 @@ def _name(result: xr.Dataset, label: int) -> str:
         return ("undecided", "escape")[label]
     regimes = result["regime"].where(result["label"] == label, -1).values
     names = [regime_name(code) for code in np.unique(regimes[regimes >= 0])]
-    return f"{label}: {', '.join(names)}" if names else str(label)
+    if not (result["attracting"] & (result["label"] == label)).any():
+        names.append("not attracting")
+    return f"{label}: {', '.join(names)}"
 
 
 def _explain(ax: Axes, result: xr.Dataset, labels: Any) -> None:

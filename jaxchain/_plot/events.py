@@ -28,18 +28,19 @@ def orbit(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     status, x = found.frame.status, of_members(result[across], found.frame.status)
     has_ways = "sweep" in status.dims and "sweep" not in names
     ways = of_members(result["sweep"], status) if has_ways else np.full(len(x), "")
+    is_quiet = found.frame.is_sound & (found.counts == 0)
+    is_known = "end_state" in result and found.frame.name in result["component"].values
     for way in dict.fromkeys(ways):
         colour, size = _WAYS.get(way, (BLACK, 0.6))
         rows, columns = np.nonzero(np.isfinite(found.values) & (ways == way)[:, None])
         Density(ax, x[rows], found.values[rows, columns], colour, size)
         entries += [(Line2D([], [], color=colour, lw=1.5 * size), f"sweep {way}")] * has_ways
+        if is_known and (resting := is_quiet & (ways == way)).any():
+            ends = found.frame.rows(result["end_state"].sel(component=found.frame.name))
+            colour, size = (colour, 2 + 2 * size) if has_ways else (GREEN, 2.5)
+            [dots] = ax.plot(x[resting], ends[resting], ".", color=colour, ms=size)
+            entries.append((dots, "no events: last value" + f", {way}" * has_ways))
 
-    is_quiet = found.frame.is_sound & (found.counts == 0)
-    is_known = "end_state" in result and found.frame.name in result["component"].values
-    if is_known and is_quiet.any():
-        ends = found.frame.rows(result["end_state"].sel(component=found.frame.name))
-        [dots] = ax.plot(x[is_quiet], ends[is_quiet], ".", color=GREEN, ms=2.5)
-        entries.append((dots, "no events: last value"))
     is_stopped = status.values.ravel() == Status.STOPPED
     marks = [
         (is_quiet & (not is_known), GREEN, "no events"),

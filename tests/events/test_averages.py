@@ -38,7 +38,7 @@ def test_a_member_that_fails_or_stops_has_no_average(engine):
     with failures_expected():
         result = jc.averages(square(), {"a": [-1, 1, -9]}, time=2, stop="y < 0.1", engine=engine)
     assert result.average.values[0] == near([np.log(3) / 2], 1e-8)
-    assert result[["average", "least", "greatest"]].isel(a=[1, 2]).to_array().isnull().all()
+    assert result[["average", "least", "greatest"]].isel(a=[1, 2]).to_dataarray().isnull().all()
 
 
 def test_derivatives_use_each_members_parameters_and_times():

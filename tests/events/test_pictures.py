@@ -42,7 +42,19 @@ def test_vector_files_hold_the_density(tmp_path):
 
 def test_sweeps_rest_and_stops_are_told_apart():
     ax = jc.plot(peaks({"mu": MU}, carry="mu", stop="x > 1.3"))
-    assert legend(ax) == ["sweep up", "sweep down", "no events: last value", "stopped"]
+    assert {"sweep up", "sweep down", "no events: last value, up", "stopped"} < {*legend(ax)}
+
+
+def test_hysteresis_between_steady_states():
+    over = {"a": [-3, 0, 3], "b": [3, 3.1]}
+    up, down = jc.plot(jc.peaks(CUSP, "x", over, time=50, carry="a")).lines
+    assert up.get_color() != down.get_color()
+    assert [up.get_ydata()[2], down.get_ydata()[2]] == near([-(3**0.5), 3**0.5], 1e-7)
+
+
+def test_a_single_event():
+    assert jc.plot(peaks().isel(event=0)).collections[0].get_offsets()[0, 1] == near(1, 1e-7)
+    assert jc.plot(series.phase(series.events([1]))).has_data()
 
 
 def test_a_failed_members_events_are_not_drawn():
