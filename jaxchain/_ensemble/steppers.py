@@ -20,6 +20,7 @@ _NAMED = (
 )
 SOLVERS = {name.lower(): getattr(diffrax, name) for name in _NAMED.split()}
 FUSED_SOLVERS = (diffrax.Tsit5, diffrax.Dopri5, diffrax.Dopri8)
+_ROUNDING = 32  # Units in the last place.
 
 
 class Stepper(Protocol):
@@ -88,15 +89,21 @@ class DiffraxStepper:
         step = h.astype(y.dtype)
         if not self.implicit:
             return self._unit_step(lambda s, u: step * slope(t + s * h, u), y)
+        rounding = _ROUNDING * jnp.finfo(y.dtype).eps * (abs(y) + abs(step * slope(t, y)))
         # Newton's method solves for the change in units of the tolerance, so that it treats a
         # population of 1e-30 with the same care as one of 1.
         change, error = self._unit_step(
-            lambda s, u: step * slope(t + s * h, y + tolerance * u) / tolerance, jnp.zeros_like(y)
+            lambda s, u: step * slope(t + s * h, y + tolerance * u) / tolerance,
+            jnp.zeros_like(y),
+            jnp.minimum(rounding / tolerance, 1),
         )
         return y + tolerance * change, tolerance * error
 
-    def _unit_step(self, slope: Slope, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        solver, terms = self._adaptive(), self._terms(diffrax.ODETerm(lambda s, u, _: slope(s, u)))
+    def _unit_step(
+        self, slope: Slope, y: jax.Array, rounding: jax.Array | float = 0
+    ) -> tuple[jax.Array, jax.Array]:
+        solver = self._adaptive(rounding)
+        terms = self._terms(diffrax.ODETerm(lambda s, u, _: slope(s, u)))
         start, end = jnp.zeros((), y.dtype), jnp.ones((), y.dtype)
         memory = solver.init(terms, start, end, y, None)
         new, error, _, _, result = solver.step(terms, start, end, y, None, memory, False)
@@ -107,7 +114,7 @@ class DiffraxStepper:
         is_split = _unwrapped(self.solver).term_structure is not diffrax.AbstractTerm
         return diffrax.MultiTerm(_NO_MOTION, term) if is_split and self.implicit else term
 
-    def _adaptive(self) -> Any:
+    def _adaptive(self, rounding: jax.Array | float = 0) -> Any:
         solver = self.solver
         if self.implicit:
             # diffeqsolve would fill these in from its step size controller.
@@ -115,12 +122,20 @@ class DiffraxStepper:
                 finder = _unwrapped(solver).root_finder
                 return finder.rtol, finder.atol, finder.norm
 
-            solver = eqx.tree_at(tolerances, solver, (0.0, 1.0, optimistix.max_norm))
+            norm = jax.tree_util.Partial(_norm_beyond, rounding)
+            solver = eqx.tree_at(tolerances, solver, (0.0, 1.0, norm))
         has_estimate = isinstance(solver, diffrax.AbstractAdaptiveSolver)
         return solver if has_estimate else diffrax.HalfSolver(solver)
 
 
 _NO_MOTION = diffrax.ODETerm(lambda t, y, _: jnp.zeros_like(y))
+
+
+def _norm_beyond(rounding: jax.Array, correction: Any) -> jax.Array:
+    """Newton's corrections stop shrinking at the state's rounding. Read as a failure to converge,
+    that would hold a state at rest to the steps of an explicit solver."""
+    cleaned = jax.tree.map(lambda leaf: jnp.where(abs(leaf) <= rounding, 0, leaf), correction)
+    return optimistix.max_norm(cleaned)
 
 
 def _unwrapped(solver: Any) -> Any:

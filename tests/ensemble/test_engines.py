@@ -97,7 +97,8 @@ def test_each_verbs_program_lowers_for_cuda_without_host_calls(compiled, dtype, 
     jc.simulate(model, [1, 2], **options)
     jc.lyapunov(model, time=1, n=1, **options)
     jc.regimes(model, time=1, **options)
-    assert len(compiled) == 3
+    jc.peaks(model, lambda t, y, p: y[0], time=1, stop=lambda t, y, p: y[1], **options)
+    assert len(compiled) == 4
     for runner in compiled.values():
         text = runner.traced.lower(lowering_platforms=("cuda",)).as_text()
         assert "stablehlo.while" in text

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from problems import decay, failures_expected, flags, oscillator, robertson
+from problems import CUSP, decay, failures_expected, flags, oscillator, robertson
 
 import jaxchain as jc
 
@@ -87,6 +87,12 @@ def test_a_failed_newton_solve_spoils_no_neighbour():
         result = jc.simulate(model, 1, {"k": [-1, 4]}, solver="kvaerno5")
     assert flags(result.status) == ["not_finite", "ok"]
     assert_allclose(result.state[1], np.exp(-2), rtol=1e-7)
+
+
+def test_a_stiff_solver_strides_through_rest():
+    a = np.linspace(-1, 1, 16)
+    result = jc.simulate(CUSP, 1e9, {"a": a}, solver="kvaerno5", rtol=1e-12, max_steps=1000)
+    assert_allclose(result.state[:, 0], [np.roots([-1, 0, 3, each]).min() for each in a], 1e-12)
 
 
 @pytest.mark.parametrize(

@@ -125,6 +125,12 @@ def test_a_label_survives_exact_rest():
     assert (result.attractor == 0).all() and result.time_reached.max() < 1e9
 
 
+@pytest.mark.slow
+def test_a_stiff_solver():
+    result = jc.basins(CUSP, {"a": [-1, 0, 1], "x": [-3, -1, 1, 2, 3]}, solver="kvaerno5")
+    assert result.attractor.values.tolist() == [[1, 1, 0, 0, 0]] * 3
+
+
 def test_a_result_reopens(tmp_path):
     result = jc.basins(CUSP, {"a": [0, 3], "x": SPAN})
     jc.save(result, tmp_path / "basins.nc")
