@@ -10,6 +10,7 @@ series is a pandas Series or DataFrame indexed by time, a pair `(times, values)`
 call `peaks` first to choose a prominence. A member that failed or was stopped gives NaN.
 """
 
+# `plot` imports this package, so its modules leave SciPy to load `signal` at its first use.
 from ._events import events, peaks
 from ._laminar import laminar_lengths
 from ._returns import distinct, return_map

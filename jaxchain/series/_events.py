@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.signal import find_peaks, peak_prominences
 
 from .._errors import InputError, finite_array, positive_number
 from ._frame import Frame, packed
@@ -44,7 +44,7 @@ def peaks(
     prominence = positive_number("prominence", prominence, or_zero=True)
     times, heights = [], []
     for values, noise in zip(sign * samples.values, samples.noise, strict=True):
-        tops, shape = find_peaks(values, plateau_size=1)
+        tops, shape = scipy.signal.find_peaks(values, plateau_size=1)
         counts = _prominences(values, tops) > np.maximum(prominence, noise[tops])
         tops, left, right = tops[counts], shape["left_edges"][counts], shape["right_edges"][counts]
         when, height = (samples.times[left] + samples.times[right]) / 2, values[tops]
@@ -101,7 +101,7 @@ def _prominences(values: np.ndarray, tops: np.ndarray) -> np.ndarray:
     order = np.lexsort((-np.arange(len(values)), values))
     ranks[order] = np.arange(len(values))
     firsts = np.maximum.accumulate(np.arange(len(values)) * (np.diff(values, prepend=np.nan) != 0))
-    _, left, right = peak_prominences(ranks, firsts[tops])
+    _, left, right = scipy.signal.peak_prominences(ranks, firsts[tops])
     return values[tops] - np.maximum(values[left], values[right])
 
 

@@ -3,9 +3,9 @@
 from typing import Any, Literal
 
 import numpy as np
+import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.signal import hilbert
 
 from .._errors import InputError, finite_array, unknown
 from ._events import events_of, is_events
@@ -118,5 +118,5 @@ def _even_samples(source: Any, of: str | None) -> Samples:
 
 def _angles(samples: Samples) -> np.ndarray:
     values = samples.values - samples.values.mean(axis=1, keepdims=True)
-    angles = np.unwrap(np.angle(hilbert(np.nan_to_num(values))))
+    angles = np.unwrap(np.angle(scipy.signal.hilbert(np.nan_to_num(values))))
     return np.where(samples.is_moving[:, None], angles, np.nan)

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy.signal import get_window, lombscargle, periodogram
 
 from .._errors import InputError
 from ._events import Events, events_of, is_events
@@ -25,7 +25,7 @@ def spectrum(source: Any, of: str | None = None, *, window: str = "hann") -> xr.
     0.25
     """
     try:
-        get_window(window, 8)
+        scipy.signal.get_window(window, 8)
     except (ValueError, TypeError):
         raise InputError(
             f"Unknown window {window!r}. Give one of SciPy's, such as 'hann' or 'boxcar'."
@@ -42,7 +42,7 @@ def spectrum(source: Any, of: str | None = None, *, window: str = "hann") -> xr.
         if samples.step is None:
             (frequencies, power), window = _of_uneven(samples), "boxcar"
         else:
-            frequencies, power = periodogram(
+            frequencies, power = scipy.signal.periodogram(
                 np.nan_to_num(samples.values), 1 / samples.step, window
             )
     frequencies, power = frequencies[1:], power[:, 1:]
@@ -62,7 +62,7 @@ def _of_events(found: Events, window: str) -> tuple[np.ndarray, np.ndarray]:
     power = np.full((len(found.values), len(frequencies)), np.nan)
     for count in np.unique(found.counts[found.counts > 2]):
         rows = found.counts == count
-        power[rows] = periodogram(found.values[rows, :count], 1, window, length)[1]
+        power[rows] = scipy.signal.periodogram(found.values[rows, :count], 1, window, length)[1]
     return frequencies, power
 
 
@@ -75,5 +75,5 @@ def _of_uneven(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
     for row, values in zip(power, np.nan_to_num(samples.values), strict=True):
         for block in (slice(first, first + size) for first in range(1, len(frequencies), size)):
             angular = 2 * np.pi * frequencies[block]
-            row[block] = 2 * step * lombscargle(times, values - values.mean(), angular)
+            row[block] = 2 * step * scipy.signal.lombscargle(times, values - values.mean(), angular)
     return frequencies, power
