@@ -39,10 +39,7 @@ class Round(NamedTuple):
 
     @property
     def noise(self) -> np.ndarray:
-        """The range over which a component at rest may wander within the solver's tolerance."""
-        return 30 * (
-            self.start.atol[:, None] + self.start.rtol[:, None] * abs(self.end.bundle[:, 0])
-        )
+        return self.start.noise(self.end.bundle[:, 0])
 
     @property
     def frozen(self) -> np.ndarray:
@@ -62,8 +59,7 @@ def run_round(sweep: Sweep, start: Member, progress: Progress) -> Round:
     high = np.asfortranarray(legs.high.reshape(quarters)).max(axis=2)
     extent = high.max(axis=1) - low.min(axis=1)
 
-    # Exponential growth can go on for long before it overflows.
-    escaped = abs(end.bundle[:, 0]).max(axis=1) > 1e15 * np.maximum(start.size, 1)
+    escaped = start.is_far(end)
     escaped &= (high - low)[:, 3].max(axis=1) > 2 * (high - low)[:, 0].max(axis=1)
     end = end._replace(status=np.where(escaped, np.int8(Status.DIVERGED), end.status))
 

@@ -10,7 +10,7 @@ from .._ensemble.loop import Member
 from .._ensemble.members import Over
 from .._ensemble.settings import Options
 from .._ensemble.sweep import Sweep
-from .._errors import InputError, positive_number, warn
+from .._errors import positive_number, warn
 from .._flags import Status
 from .._model.model import Model
 from .._program import Progress
@@ -43,8 +43,7 @@ def basins(
     ([1, 1, 0, 0, 0], 0.6)
     """
     sweep = Sweep("basins", model, over, options, default_rtol=1e-7)
-    for name in sweep.members.varied.keys() & RESERVED:
-        raise InputError(f"The result has its own {name!r}: rename the model's to vary it.")
+    sweep.members.reserve(RESERVED)
     time = None if time is None else positive_number("time", time)
     settings, sorter = ParameterSettings(sweep.members), Sorter(Tracker(sweep), time)
     waiting = settings.of_members

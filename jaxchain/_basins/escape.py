@@ -10,6 +10,7 @@ import numpy as np
 from .._ensemble.loop import Member
 from .._flags import Status
 from .._program import Progress, take
+from .attractor import TRAIL
 from .groups import evenly, groups_of
 from .trails import Tracker, Trails
 
@@ -22,18 +23,17 @@ def follow_sparingly(
     members: Member,
     settings: np.ndarray,
     span: np.ndarray,
-    keep: int,
     progress: Progress,
 ) -> Trails:
     brief = members._replace(max_steps=np.minimum(members.max_steps, _FIRST_STEPS))
-    trails = jax.tree.map(np.array, tracker.follow(brief, span, keep, progress))
+    trails = jax.tree.map(np.array, tracker.follow(brief, span, TRAIL, progress))
     end = trails.end
     paused = (end.status == Status.STIFF_OR_OUT_OF_STEPS) & (end.steps < members.max_steps)
     going_on, rest = members.after(end), members.t + span - end.t
 
     def finish(chosen: np.ndarray, progress: Progress) -> None:
         if len(rows := np.flatnonzero(chosen)):
-            later = tracker.follow(take(going_on, rows), rest[rows], keep, progress)
+            later = tracker.follow(take(going_on, rows), rest[rows], TRAIL, progress)
             later.end.steps[:] += end.steps[rows]
             for whole, part in zip(*map(jax.tree.leaves, (trails, later)), strict=True):
                 whole[rows] = part

@@ -113,7 +113,7 @@ def scout(tracker: Tracker, members: Member, origins: np.ndarray) -> Report:
 def _units(tracker: Tracker, members: Member, orbits: np.ndarray) -> np.ndarray:
     """The size of each attractor in each component. Where it has none, the starts' serves."""
     magnitude, spread = abs(orbits).max(axis=1), tracker.spread
-    noise = 30 * (members.atol[:, None] + members.rtol[:, None] * magnitude) / RESOLUTION
+    noise = members.noise(magnitude) / RESOLUTION
     extent = np.maximum(np.ptp(orbits, axis=1), np.minimum(0.1 * magnitude, spread))
     return np.maximum(extent, np.maximum(1e-3 * spread, noise))
 

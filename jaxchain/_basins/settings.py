@@ -13,7 +13,6 @@ class ParameterSettings:
 
     def __init__(self, members: Members) -> None:
         varied = {n: v for n, v in members.varied.items() if v.ndim and n in members.model.params}
-        self.names = list(varied)
         self.coords: dict[str, Any] = {}
         self._is_grid = members.labels is None or not varied
         if self._is_grid:

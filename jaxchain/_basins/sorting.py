@@ -16,11 +16,11 @@ from .._ensemble.loop import Member
 from .._events.run import end_state
 from .._flags import Status
 from .._program import Progress, take
-from .attractor import TRAIL, Attractor, nearest
+from .attractor import Attractor, nearest
 from .escape import follow_sparingly
 from .groups import evenly, groups_of
 from .scouts import Report, scout
-from .trails import Tracker, Trails
+from .trails import ESCAPES, Tracker, Trails
 
 ESCAPED, UNDECIDED = -1, -2
 MOST_ATTRACTORS = 32  # For one setting of the parameters.
@@ -67,7 +67,7 @@ class Sorter:
         for number in range(_ROUNDS if self._time else _ROUNDS_UNAIDED):
             length = span[active] * 2 ** max(number - 1, 0)
             shown, groups = partial(_show, progress, number), groups_of(settings[active])
-            trails = follow_sparingly(self.tracker, members, settings[active], length, TRAIL, shown)
+            trails = follow_sparingly(self.tracker, members, settings[active], length, shown)
             members = jax.tree.map(np.array, members.after(trails.end))
             labels, remoteness = self._match(trails, groups)
             status, steps = trails.end.status.copy(), trails.end.steps.astype(np.int64)
@@ -140,7 +140,7 @@ class Sorter:
 
     def _enter(self, report: Report, settings: np.ndarray) -> np.ndarray:
         """Add the attractors that are new, and return the scouts' labels."""
-        labels = np.where(np.isin(report.status, (Status.DIVERGED, Status.STOPPED)), -1, UNDECIDED)
+        labels = np.where(np.isin(report.status, ESCAPES), ESCAPED, UNDECIDED)
         for row, (new, setting) in enumerate(zip(report.attractors, settings, strict=True)):
             if new is None:
                 continue

@@ -16,6 +16,8 @@ from .._flags import Status
 from .._model.quantity import Quantities
 from .._program import Progress
 
+ESCAPES = (Status.DIVERGED, Status.STOPPED)
+
 
 class Trails(NamedTuple):
     """The first axis of every array is the member."""
@@ -34,7 +36,7 @@ class Trails(NamedTuple):
 
     @property
     def has_escaped(self) -> np.ndarray:
-        return np.isin(self.end.status, (Status.DIVERGED, Status.STOPPED))
+        return np.isin(self.end.status, ESCAPES)
 
 
 class Tracker:
@@ -59,8 +61,7 @@ class Tracker:
         self, members: Member, span: np.ndarray, keep: int, progress: Progress = lambda share: None
     ) -> Trails:
         events, end = events_of(self.sweep, self._observer, members, Spans(span), keep, progress)
-        # Exponential growth can go on for long before it overflows.
-        is_far = abs(end.bundle[:, 0]).max(axis=1) > 1e15 * np.maximum(members.size, 1)
+        is_far = members.is_far(end)
         is_far &= abs(end.bundle[:, 0]).max(axis=1) > 2 * abs(members.bundle[:, 0]).max(axis=1)
         end = end._replace(status=np.where(is_far, np.int8(Status.DIVERGED), end.status))
         newest = np.minimum(end.events, keep)[:, None] - 1

@@ -15,8 +15,8 @@ def drop_transients(sorter: Sorter, setting: int) -> np.ndarray:
     known = sorter.found[setting]
     fates = np.arange(len(known))
     for index, attractor in enumerate(known):
-        inside = [o for o in known if o.is_sharp and attractor.cloud.covers(o.cloud.points) == 1]
-        if inside and not attractor.is_sharp:
+        inside = (attractor.cloud.covers(o.cloud.points) == 1 for o in known if o.is_sharp)
+        if not attractor.is_sharp and any(inside):
             fates[index] = _fate(sorter, known, index)
     stays = fates == np.arange(len(known))
     sorter.found[setting] = [each for each, kept in zip(known, stays, strict=True) if kept]

@@ -45,8 +45,7 @@ def collect(
 
     A status that is `expected` is no failure to warn of.
     """
-    for name in members.varied.keys() & {*variables, *coords, "member"}:
-        raise InputError(f"The result has its own {name!r}: rename the model's to vary it.")
+    members.reserve([*variables, *coords, "member"])
     shapes = {name: [len(coords[dim]) for dim in v.dims] for name, v in variables.items()}
     each = sum(math.prod(shapes[n]) * np.dtype(v.dtype).itemsize for n, v in variables.items())
     _check_memory(members.count, each)

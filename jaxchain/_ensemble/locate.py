@@ -132,11 +132,14 @@ def is_rough(step: Step, differences: Sequence[jax.Array], noise: jax.Array) -> 
     return greatest([10 * abs(last_term(step, differences)), abs(even_term)]) > scale + 10 * noise
 
 
-def is_flat(step: Step, differences: Sequence[jax.Array], tolerance: jax.Array) -> jax.Array:
-    """Whether the quantity moves by no more than rounding. Shorter steps would leave the state
-    where it is, and close in on a zero for ever."""
+def needs_retry(
+    zero: Zero, step: Step, differences: Sequence[jax.Array], tolerance: jax.Array
+) -> jax.Array:
+    """Whether a shorter step would locate the zero better. Not if the quantity moves by no more
+    than rounding: shorter steps would leave the state where it is, and close in for ever."""
     rounding = tolerance * (4 * jnp.finfo(tolerance.dtype).eps / step.flow.rtol)
-    return greatest([abs(difference) for difference in differences]) <= rounding
+    is_flat = greatest([abs(difference) for difference in differences]) <= rounding
+    return ~zero.is_located & ~is_flat
 
 
 def wiggles(turns: Zero, differences: Sequence[jax.Array], tolerance: jax.Array) -> jax.Array:

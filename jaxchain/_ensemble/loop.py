@@ -11,6 +11,7 @@ from .._flags import Status
 from .._model.field import Field
 from .._program import PyTree
 from . import control
+from .locate import NOISE
 from .observer import Flow, Observer, Step
 from .steppers import Stepper
 from .stop import Stop, Watch
@@ -46,6 +47,14 @@ class Member(NamedTuple):
         """The inputs of a run that goes on from `end`."""
         bundle, sunk = (array.astype(np.float64) for array in (end.bundle, end.sunk))
         return self._replace(bundle=bundle, sunk=sunk, t=end.t, longest=end.longest)
+
+    def noise(self, states: np.ndarray) -> np.ndarray:
+        """The range over which a component at rest may wander within the solver's tolerance."""
+        return NOISE * (self.atol[:, None] + self.rtol[:, None] * abs(states))
+
+    def is_far(self, end: "Ending") -> np.ndarray:
+        """Exponential growth can go on for long before it overflows."""
+        return abs(end.bundle[:, 0]).max(axis=1) > 1e15 * np.maximum(self.size, 1)
 
 
 class Ending(NamedTuple):

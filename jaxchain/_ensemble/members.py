@@ -1,7 +1,7 @@
 """Who the members of an ensemble are: a grid, or rows of values."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -47,6 +47,11 @@ class Members:
     def coords(self) -> dict[str, Any]:
         coords = {name: (self._dim(name, values), values) for name, values in self.varied.items()}
         return coords if self.labels is None else {"member": self.labels, **coords}
+
+    def reserve(self, names: Iterable[str]) -> None:
+        """Refuse to vary a name that the result needs."""
+        for name in self.varied.keys() & names:
+            raise InputError(f"The result has its own {name!r}: rename the model's to vary it.")
 
     def rows(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The initial states and the parameters of some members, one row each."""

@@ -12,7 +12,7 @@ from .._errors import InputError, finite_number
 from .._model.diagnosis import as_scalar
 from .._model.model import Model
 from .._model.quantity import Function, Quantities, function_of
-from .locate import NOISE, greatest, is_flat, is_rough, next_limit, quintic, rises, zero_of
+from .locate import NOISE, greatest, is_rough, needs_retry, next_limit, quintic, rises, zero_of
 from .observer import Flow, Jet, Observer, Seen, Step
 
 _ROLE = "stop condition"
@@ -44,9 +44,7 @@ class Stop(Observer):
         may_hide = ~zero.crosses & zero.several & (greatest(curve) > tolerance)
         may_hide |= is_rough(step, differences, NOISE * tolerance)
         splits = (may_hide & ~step.is_tiny) | jnp.isnan(jet.value)
-        refuses = splits | (
-            zero.crosses & ~zero.is_located & ~is_flat(step, differences, tolerance)
-        )
+        refuses = splits | (zero.crosses & needs_retry(zero, step, differences, tolerance))
         time = step.t + step.h * jnp.min(jnp.where(zero.crosses, zero.share, jnp.inf))
         return Seen(Watch(jet, time), ~refuses.any(), next_limit(step, splits, refuses, zero))
 

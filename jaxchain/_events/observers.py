@@ -73,7 +73,7 @@ class Crossings(EventObserver):
         is_rough = locate.is_rough(step, rises, noise)
         splits = (hides | is_rough | (zero.several & above & below)) & ~step.is_tiny
         splits |= jnp.isnan(jet.value)
-        refuses = splits | (wanted & ~zero.is_located & ~locate.is_flat(step, rises, tolerance))
+        refuses = splits | (wanted & locate.needs_retry(zero, step, rises, tolerance))
 
         # An angle that wraps round changes sign without passing zero, and so does a pole.
         reach = 100 * step.h * (abs(first.rate) + abs(jet.rate)) + noise
@@ -106,7 +106,7 @@ class Maxima(EventObserver):
         wanted = zero.crosses & (rises[0] > 0) & is_higher & (turn > memory.past + threshold)
         splits = locate.is_rough(step, rises, noise) | locate.wiggles(zero, rises, tolerance)
         splits = (splits & ~step.is_tiny) | jnp.isnan(jet.value)
-        refuses = splits | (wanted & ~zero.is_located & ~locate.is_flat(step, rises, tolerance))
+        refuses = splits | (wanted & locate.needs_retry(zero, step, rises, tolerance))
 
         held = _either(wanted, Event(*locate.moment_at(zero.share, step), turn), memory.held)
         is_held = memory.is_held | wanted

@@ -13,7 +13,7 @@ from .._continuation.point import Point
 from .._errors import InputError
 from . import basins, branches, curves, equilibria, events, maps, orbits, overlays, statistics
 from .choice import choose, choose_for_points
-from .labels import legend, plain, varied
+from .labels import has_sweeps, legend, plain, varied
 
 _OWNERS = {
     "component": ("state", "end_state", "orbit", "average", "least", "greatest"),
@@ -58,7 +58,7 @@ def plot(
             result = _with_dimension(result, dim)
     names = [] if "triangles" in result else varied(result)
     available = [str(name) for name in result["component"].values] if "component" in result else []
-    if "n_events" in result and names and "sweep" in {*result.dims} - {*names}:
+    if "n_events" in result and names and has_sweeps(result):
         kind = kind or "orbit"  # No map has room for both sweeps.
     kind, chosen = choose(
         kind,

@@ -30,15 +30,18 @@ def state(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
         ax.bar(components, result["state"].values, color=BLUE)
         ax.set_xlabel("component")
         return
-    # Points, not lines: an end state need not vary smoothly.
-    size = 6 if result[names[0]].size < 100 else 2
-    entries = []
-    for index, name in enumerate(components):
-        style = {**line_style(index), "linestyle": "none", "marker": "osD^v"[index % 5]}
-        [dots] = ax.plot(result[names[0]], result["state"].isel(component=index), ms=size, **style)
-        entries.append((dots, name))
+    columns = [result["state"].isel(component=index) for index in range(len(components))]
+    legend(ax, list(zip(dots(ax, result[names[0]], columns), components, strict=True)))
     label_axis(ax, "x", result[names[0]])
-    legend(ax, entries)
+
+
+def dots(ax: Axes, x: Any, columns: Sequence[Any]) -> list[Any]:
+    """Points, not lines: what a run ends with need not vary smoothly."""
+    style: dict[str, Any] = {"linestyle": "none", "ms": 6 if x.size < 100 else 2}
+    return [
+        ax.plot(x, column, marker="osD^v"[index % 5], **(line_style(index) | style))[0]
+        for index, column in enumerate(columns)
+    ]
 
 
 def exponents(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:

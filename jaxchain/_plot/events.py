@@ -13,7 +13,19 @@ from .._flags import Status
 from ..series import return_map
 from ..series._events import events_of
 from .density import Density
-from .labels import BLACK, BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, label_axis, legend, plain
+from .labels import (
+    BLACK,
+    BLUE,
+    GREEN,
+    ORANGE,
+    PURPLE,
+    SKY,
+    VERMILION,
+    has_sweeps,
+    label_axis,
+    legend,
+    plain,
+)
 from .members import colours_of, of_members
 
 # The way up is thicker, so that it shows where the way down lies on it.
@@ -26,7 +38,7 @@ def orbit(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     label_axis(ax, "x", result[across])
     found, entries = events_of(result, None), []
     status, x = found.frame.status, of_members(result[across], found.frame.status)
-    has_ways = "sweep" in status.dims and "sweep" not in names
+    has_ways = has_sweeps(status)
     ways = of_members(result["sweep"], status) if has_ways else np.full(len(x), "")
     is_quiet = found.frame.is_sound & (found.counts == 0)
     is_known = "end_state" in result and found.frame.name in result["component"].values

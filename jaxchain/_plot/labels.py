@@ -46,12 +46,15 @@ def moment(result: xr.Dataset) -> str:
     return "at the equilibrium" if "eigenvalues" in result else "at the end"
 
 
+def has_sweeps(result: xr.Dataset | xr.DataArray) -> bool:
+    """Whether it holds the ways of `carry`, and not a parameter that is called sweep."""
+    return "sweep" in result.dims and result["sweep"].dtype.kind != "f"
+
+
 def varied(result: xr.Dataset) -> list[str]:
     """The names whose values differ between members."""
     if "member" not in result.dims:
-        inner = {"time", "component", "order"}
-        if "sweep" in result.coords and result["sweep"].dtype.kind != "f":
-            inner.add("sweep")
+        inner = ["time", "component", "order", *["sweep"] * has_sweeps(result)]
         dims = [str(dim) for dim in result.get("status", result).dims]
         return [dim for dim in dims if dim not in inner and not dim.startswith("curve_")]
     along = [str(name) for name, coord in result.coords.items() if coord.dims == ("member",)]

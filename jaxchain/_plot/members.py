@@ -11,7 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize, to_rgba_array
 from matplotlib.lines import Line2D
 
-from .labels import LINE_COLOURS, is_geometric, legend, plain
+from .labels import LINE_COLOURS, has_sweeps, is_geometric, legend, plain
 
 
 def of_members(values: xr.DataArray, members: xr.DataArray) -> np.ndarray:
@@ -29,7 +29,7 @@ def colours_of(ax: Axes, members: xr.DataArray, names: Sequence[str], **look: An
         ax.figure.colorbar(scale, ax=ax, label=plain(names[0]))
         return scale.to_rgba(first)
     columns = [[f"{plain(n)} = {v:g}" for v in of_members(members[n], members)] for n in names]
-    if "sweep" in members.dims and "sweep" not in names:
+    if has_sweeps(members):
         columns.append([f"sweep {way}" for way in of_members(members["sweep"], members)])
     marks = [Line2D([], [], color=colour, **look) for colour in LINE_COLOURS]
     legend(ax, list(zip(marks, map(", ".join, zip(*columns, strict=True)), strict=False)))

@@ -14,7 +14,19 @@ from matplotlib.ticker import MaxNLocator
 from .._errors import InputError
 from .._flags import Status
 from ..series import distinct
-from .labels import BLACK, BLUE, GREY, PURPLE, VERMILION, label_axis, legend, line_style, plain
+from .curves import dots
+from .labels import (
+    BLACK,
+    BLUE,
+    GREY,
+    PURPLE,
+    VERMILION,
+    has_sweeps,
+    label_axis,
+    legend,
+    line_style,
+    plain,
+)
 from .maps import draw_cells, draw_numbers
 from .members import colour_lines, of_members
 
@@ -54,13 +66,12 @@ def numbers(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
         values = [_one_way(each).item() for each in shown]
         ax.bar_label(ax.bar([str(each.name) for each in shown], values, color=BLUE), fmt="%.4g")
     else:
-        entries, x = [], of_members(result[names[0]], status)
-        for index, (each, text) in enumerate(zip(shown, texts, strict=True)):
-            style = {**line_style(index), "linestyle": "none", "marker": "osD^v"[index % 5]}
-            [dots] = ax.plot(x, of_members(each, status), ms=6 if len(x) < 100 else 2, **style)
-            entries.append((dots, text.replace("coefficient of variation", "CV")))
+        x, *columns = (of_members(each, status) for each in (result[names[0]], *shown))
+        marks = dots(ax, x, columns)
         label_axis(ax, "x", result[names[0]])
-        legend(ax, entries[: len(entries) * (len(entries) > 1)])
+        if len(shown) > 1:
+            brief = [text.replace("coefficient of variation", "CV") for text in texts]
+            legend(ax, list(zip(marks, brief, strict=True)))
         ax.set_ylabel(texts[0] if len(texts) == 1 else f"events of {plain(result.attrs['of'])}")
 
 
@@ -126,6 +137,6 @@ def _lines(ax: Axes, result: xr.Dataset, name: str, along: str, names: Sequence[
 
 
 def _one_way(values: Any) -> Any:
-    if "sweep" in values.dims and values["sweep"].dtype.kind != "f":
+    if has_sweeps(values):
         raise InputError("This picture shows one sweep. Choose it with result.sel(sweep='up').")
     return values
