@@ -26,16 +26,22 @@ _HOMES = {
     "averages": "_events.averages",
     "basins": "_basins.basins",
     "branches": "_stored",
+    "cascade": "_continuation.cycles.cascade",
+    "connections": "_continuation.connections.search",
+    "cycle": "_continuation.cycles.find",
     "derive": "_events.derive",
     "equilibria": "_continuation.find",
     "equilibrium": "_continuation.find",
     "follow": "_continuation.follow",
     "load": "_load",
     "lyapunov": "_analysis.spectra",
+    "manifolds": "_continuation.connections.manifolds",
     "normal_form": "_continuation.normal_form",
     "open": "_files",
     "pairs": "_ensemble.members",
     "peaks": "_events.find",
+    "periodic_orbits": "_periodic.orbits",
+    "phase_plane": "_continuation.connections.plane",
     "plot": "_plot",
     "regimes": "_analysis.spectra",
     "save": "_files",
@@ -56,16 +62,22 @@ __all__ = [
     "averages",
     "basins",
     "branches",
+    "cascade",
+    "connections",
+    "cycle",
     "derive",
     "equilibria",
     "equilibrium",
     "follow",
     "load",
     "lyapunov",
+    "manifolds",
     "models",
     "normal_form",
     "pairs",
     "peaks",
+    "periodic_orbits",
+    "phase_plane",
     "plot",
     "regimes",
     "save",
@@ -83,6 +95,11 @@ if _typing.TYPE_CHECKING:
     from ._basins.basins import basins
     from ._continuation.atlas import atlas
     from ._continuation.branch import Branch
+    from ._continuation.connections.manifolds import manifolds
+    from ._continuation.connections.plane import phase_plane
+    from ._continuation.connections.search import connections
+    from ._continuation.cycles.cascade import cascade
+    from ._continuation.cycles.find import cycle
     from ._continuation.find import equilibria, equilibrium
     from ._continuation.follow import follow
     from ._continuation.normal_form import normal_form
@@ -98,6 +115,7 @@ if _typing.TYPE_CHECKING:
     from ._files import save
     from ._load import load
     from ._model.model import Model
+    from ._periodic.orbits import periodic_orbits
     from ._plot import plot
     from ._stored import branches
 else:

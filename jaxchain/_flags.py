@@ -47,6 +47,12 @@ class EquilibriumType(Flags):
     NOT_SMOOTH = 5
     NONE = 6
 
+    @classmethod
+    def of(cls, neutral: Any, saddle: Any, spirals: Any) -> np.ndarray:
+        cases = [neutral, np.logical_and(saddle, spirals), saddle, spirals]
+        kinds = [cls.NON_HYPERBOLIC, cls.SADDLE_FOCUS, cls.SADDLE, cls.FOCUS]
+        return np.select(cases, kinds, cls.NODE)
+
     @property
     def text(self) -> str:
         return self.name.lower().replace("_", "-")

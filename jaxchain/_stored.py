@@ -1,11 +1,14 @@
 """Points and branches as the datasets that are stored, and back."""
 
 import contextlib
+import json
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ._continuation.branch import Branch
+from ._continuation.cycles.cascade import Cascade
 from ._continuation.point import Point, Points
 from ._continuation.ragged import packed, unpacked
 from ._continuation.rows import BRANCHES, dataset_of, points_in
@@ -14,6 +17,9 @@ from ._errors import InputError
 from ._format import HOLDS
 from ._load import from_catalogue
 from ._model.model import Model
+from ._periodic.collection import Orbits
+
+_ORBITS = "periodic_orbits"  # The attribute with the rest of such a list, as JSON.
 
 
 def branches(result: xr.Dataset, *, model: Model | None = None) -> list[Branch]:
@@ -28,8 +34,12 @@ def branches(result: xr.Dataset, *, model: Model | None = None) -> list[Branch]:
 
 def as_dataset(result: Any) -> xr.Dataset:
     items = list(result) if isinstance(result, list | tuple) else [result]
+    attrs = {HOLDS: "points"}
+    if isinstance(result, Orbits):
+        fields = {name: np.asarray(value).tolist() for name, value in vars(result).items()}
+        attrs[_ORBITS] = json.dumps(fields)
     if not items:
-        return xr.Dataset(attrs={HOLDS: "points"})
+        return xr.Dataset(attrs=attrs)
     if not any(all(isinstance(item, kind) for item in items) for kind in (Point, Branch)):
         raise InputError(f"save needs a result and then a path, not a {type(result).__name__}.")
     source = items[0]._source
@@ -38,18 +48,28 @@ def as_dataset(result: Any) -> xr.Dataset:
     if isinstance(result, Branch):
         return result.to_dataset().assign_attrs({HOLDS: "branch"})
     if isinstance(items[0], Branch):
-        return packed(items, source).assign_attrs({HOLDS: "branches"})
-    holds = "point" if isinstance(result, Point) else "points"
-    return dataset_of(items, source, None).assign_attrs({HOLDS: holds})
+        return packed(items, source).assign_attrs(
+            {HOLDS: "cascade" if isinstance(result, Cascade) else "branches"}
+        )
+    attrs[HOLDS] = "point" if isinstance(result, Point) else "points"
+    return dataset_of(items, source, None).assign_attrs(attrs)
 
 
 def restored(stored: xr.Dataset, model: Model | None) -> Any:
-    holds = stored.attrs.pop(HOLDS)
-    if not stored.data_vars:
-        return Points()
-    source = _source(stored, model)
-    items = Points(points_in(stored, source)) if "point" in holds else unpacked(stored, source)
-    return items[0] if holds in ("point", "branch") else items
+    holds, of_orbits = stored.attrs.pop(HOLDS), stored.attrs.pop(_ORBITS, None)
+    items: list[Any] = Points()
+    if stored.data_vars:
+        source = _source(stored, model)
+        items = Points(points_in(stored, source)) if "point" in holds else unpacked(stored, source)
+    if of_orbits is not None:
+        return Orbits(items, **json.loads(of_orbits))
+    return (
+        items[0]
+        if holds in ("point", "branch")
+        else Cascade(items)
+        if holds == "cascade"
+        else items
+    )
 
 
 def _source(stored: xr.Dataset, model: Model | None) -> Source:

@@ -11,7 +11,7 @@ from jax import lax
 
 from .._model.derivatives import on_host, quick_jit
 
-_TOLERANCE = 1e-9  # On the last step, which leaves an error of about its square.
+TOLERANCE = 1e-9  # On the last step, which leaves an error of about its square.
 AHEAD, _SHAKE = 1e-6, 1e-12
 
 
@@ -31,7 +31,7 @@ class Solution(NamedTuple):
     than rounding. They give each test function its value, its slope and its noise."""
 
     probes: np.ndarray
-    measured: np.ndarray
+    measured: Any
     tangent: np.ndarray
 
 
@@ -46,9 +46,8 @@ class Corrector:
     def __call__(
         self, guess: np.ndarray, normal: np.ndarray, scale: np.ndarray, iterations: int = 8
     ) -> Solution | None:
-        """The solution on the plane through `guess`, with its tangent on `normal`'s side."""
         out, size = np.asarray(self._run(guess, normal, scale, iterations)[0]), len(guess)
-        if not (out[3, -1] <= _TOLERANCE and np.isfinite(out[3]).all()):
+        if not (out[3, -1] <= TOLERANCE and np.isfinite(out[3]).all()):
             return None
         return Solution(out[:3, :size], out[:3, size:-1], out[3, :size])
 
@@ -96,7 +95,7 @@ def _compiled(system: System) -> Callable[..., Any]:
             return _Iterate(at.u + scale * step, tangent, error, at.iterations + 1, linearised)
 
         def unfinished(at: _Iterate) -> jax.Array:
-            return (at.error > _TOLERANCE) & (at.iterations < limit[0])
+            return (at.error > TOLERANCE) & (at.iterations < limit[0])
 
         blank = jnp.zeros((len(residual.eval_shape(guess, guess, data)), size + 1))
         first = _Iterate(guess, normal, jnp.float64(np.inf), jnp.float64(0), blank)

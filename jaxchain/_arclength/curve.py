@@ -4,7 +4,20 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .corrector import AHEAD, Corrector, Solution
+from .corrector import AHEAD, Solution
+
+
+class Grain(NamedTuple):
+    """How closely a curve is examined, in scaled units. The defaults suit equations that hold to
+    rounding. A discretised curve is rough at a finer scale, and its samples cost more."""
+
+    longest: float = 0.0392699  # Not round, so that no step lands on round coordinates.
+    steps: int = 10_000  # The most, each way.
+    turn: float = 0.08  # Radians wanted in a step.
+    stencil: float = 1e-3  # Half its width.
+    accuracy: float = 1e-10
+    touching: float = 1e-6  # Of a test's size on a stencil: a dip this near zero is one zero,
+    zero: float = np.inf  # if it also comes this near.
 
 
 class Curve(Protocol):
@@ -12,9 +25,14 @@ class Curve(Protocol):
     not return to their values round a loop. The first `limits` test functions are positive inside
     the region to be followed."""
 
-    correct: Corrector
     coordinates: int
     limits: int
+    grain: Grain
+
+    def correct(
+        self, guess: np.ndarray, normal: np.ndarray, scale: np.ndarray, iterations: int = 8
+    ) -> Solution | None:
+        """The solution on the plane through `guess`, with its tangent on `normal`'s side."""
 
     def scale(self, u: np.ndarray) -> np.ndarray:
         """For each unknown, a change that counts as large."""
@@ -22,6 +40,10 @@ class Curve(Protocol):
     def tests(self, solution: Solution) -> np.ndarray | None:
         """The test functions at each probe: NaN for one that does not apply, and None if the
         solution is of no use."""
+
+    def renewed(self, here: "Sample") -> "tuple[Curve, Sample]":
+        """The curve and the sample from which to step next. Unknowns after the `coordinates` may
+        have changed in meaning and number, as on a new mesh."""
 
 
 class Sample(NamedTuple):

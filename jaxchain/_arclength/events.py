@@ -6,9 +6,7 @@ import numpy as np
 
 from .stencil import Event, Step, bracket, locate
 
-_FINE = 2e-3  # A step this short lies within one stencil.
 SAME_PLACE = 1e-7
-_TOUCHING = 1e-6  # Of a test's size on a stencil: two zeros closer than 2e-6 count as one.
 _ROUGH = 1e-7
 
 
@@ -57,22 +55,24 @@ def _touches(step: Step, crossing: np.ndarray) -> list[Event]:
         doubtful = np.where(crossing, ((ratios < 0.4) | (ratios > 2.5)).any(axis=0), reaches)
     if not doubtful.any():
         return []
-    if step.length > _FINE:
+    grain = step.curve.grain
+    fine = 2 * grain.stencil  # A step this short lies within one stencil.
+    if step.length > fine:
         raise TooLong
 
     events: list[Event] = []
     dips = (start.sign == end.sign) & (start.sign * out < 0) & (end.sign * into > 0)
     for test in map(int, np.flatnonzero(doubtful & (dips | crossing))):
         share = 0.5 if crossing[test] else out[test] / (out[test] - into[test])
-        stencil = step.stencil(share * step.length, min(_FINE, 10 * step.length))
-        if stencil is None or not stencil.roughness(test) < 1e-4:
+        stencil = step.stencil(share * step.length, min(fine, 10 * step.length))
+        if stencil is None or not stencil.roughness(test) < 100 * grain.touching:
             raise TooLong
         turns = np.sort(stencil.zeros(test, derivative=1))
         turns = turns[(turns > 0) & (turns < step.length)]
         heights = stencil.value(test, turns)
-        touching = abs(heights) <= _TOUCHING * abs(stencil.values[:, test]).max()
+        touching = abs(heights) <= grain.touching * abs(stencil.values[:, test]).max()
         signs = [start.sign[test], *np.sign(heights[~touching]), end.sign[test]]
-        if np.count_nonzero(np.diff(signs)) > 1:
+        if np.count_nonzero(np.diff(signs)) > 1 or (abs(heights[touching]) > grain.zero).any():
             raise TooLong
         if touching.any() and not crossing[test]:
             touch = Event(turns[touching][0], {test}, False, stencil.error(test), stencil)

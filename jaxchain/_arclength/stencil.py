@@ -13,7 +13,7 @@ from .curve import Curve, Sample, hermite, sample, unit
 
 _NODES = chebyshev.chebpts1(6)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
-_WIDTH, _NARROWEST, _ACCURACY, _ATTEMPTS = 1e-3, 1e-10, 1e-10, 24
+_NARROWEST, _ATTEMPTS = 1e-10, 24
 
 
 class Step:
@@ -100,7 +100,7 @@ def locate(step: Step, test: int) -> Event | None:
     """The zero of a test that changes sign over the step, or None if it is not smooth there."""
     low, high = 0.0, step.length
     before, after = step.start.value[test], step.end.value[test]
-    centre, width = high * _first_guess(step, test), min(_WIDTH, 5 * step.length)
+    centre, width = high * _first_guess(step, test), min(step.curve.grain.stencil, 5 * step.length)
     best = None
     for _ in range(_ATTEMPTS):
         stencil = step.stencil(centre, width)
@@ -112,7 +112,7 @@ def locate(step: Step, test: int) -> Event | None:
             found = Event(zeros[0], {test}, True, stencil.error(test), stencil)
             if best is None or found.error < best.error:
                 best = found
-            if best.error <= _ACCURACY:
+            if best.error <= step.curve.grain.accuracy:
                 break
             # A sample that was all but on the zero may have spoilt the fit, so recentre first.
             width /= 1 if abs(found.s - centre) > 0.1 * width else 4
@@ -134,15 +134,15 @@ def locate(step: Step, test: int) -> Event | None:
 def bracket(step: Step, test: int) -> Event | None:
     """By bisection, for a test that jumps, or bends too sharply for `locate`."""
     low, high = 0.0, step.length
-    while high - low > _ACCURACY:
+    while high - low > _NARROWEST:
         middle = (low + high) / 2
         if (found := sample(step.curve, step.guess(middle), step.direction, step.scale)) is None:
             return None
         before = found.value[test] * step.start.value[test] > 0
         low, high = (middle, high) if before else (low, middle)
-    if (stencil := step.stencil((low + high) / 2, 10 * _ACCURACY)) is None:
+    if (stencil := step.stencil((low + high) / 2, 10 * _NARROWEST)) is None:
         return None
-    return Event(stencil.centre, {test}, True, _ACCURACY, stencil, smooth=False)
+    return Event(stencil.centre, {test}, True, _NARROWEST, stencil, smooth=False)
 
 
 def _first_guess(step: Step, test: int) -> float:

@@ -7,7 +7,7 @@ import click
 
 import jaxchain
 
-from . import event_commands, series_commands, values
+from . import cycle_commands, event_commands, series_commands, values
 from .options import (
     COMPONENTS,
     GRID,
@@ -41,7 +41,7 @@ def command_line() -> None:
     """
 
 
-for _command in (*event_commands.COMMANDS, series_commands.series):
+for _command in (*event_commands.COMMANDS, *cycle_commands.COMMANDS, series_commands.series):
     command_line.add_command(_command)
 
 
@@ -83,6 +83,7 @@ def regimes(**arguments: Any) -> None:
     f"A parameter's range, for 128 cells, or {values.FORMS}. Give two.",
     required=True,
 )
+@click.option("--cycles", is_flag=True, help="Add the bifurcation curves of cycles.")
 @with_options([*SPANS, *INTEGRATING])
 def atlas(**arguments: Any) -> None:
     """Map MODEL's regimes, with its bifurcation curves."""
@@ -114,21 +115,22 @@ def stability(**arguments: Any) -> None:
 @command_line.command()
 @click.argument("start")
 @vary("NAME=LO:HI", "Set a parameter free within bounds. Give one to three.", required=True)
-@click.option("--kind", help="Where curves meet: equilibrium, fold, branch-point or hopf.")
+@click.option("--kind", help="Where curves meet, the one to take: hopf, fold, cycle, torus, ...")
 @click.option("--which", type=int, default=0, help="Which of the curves that remain, from 0.")
 @with_options([POINT, ITS_MODEL, NEGATIVE, SET, OUT, PLOT, COMPONENTS])
 def follow(**arguments: Any) -> None:
-    """Continue an equilibrium or a bifurcation.
+    """Continue an equilibrium, a cycle or a bifurcation.
 
     START is a model, for its equilibrium, or a saved result, for one of its points.
 
     \b
     jaxchain follow hastings-powell --vary b1=2:3.2 --out branch.nc
     jaxchain follow branch.nc --point hopf --vary b1=2:6 --vary d2=0.002:0.02 --plot hopf.png
+    jaxchain follow branch.nc --point hopf --kind cycle --vary b1=2:3.2 --plot cycles.png
     """
     from . import saved
 
-    saved.follow(**arguments)
+    saved.go_on("follow", curve=arguments.pop("kind"), **arguments)
 
 
 @command_line.command()

@@ -5,9 +5,8 @@ from typing import Any
 import click
 
 from . import values
-from .options import GRID, INTEGRATING, run_verb, vary, with_options
+from .options import DIRECTIONS, GRID, INTEGRATING, SURFACE, run_verb, vary, with_options
 
-_DIRECTIONS = {"rising": 1, "falling": -1, "both": 0, "1": 1, "-1": -1, "0": 0}
 _SPANS = [
     click.option("--time", type=float, required=True, help="Span to measure."),
     click.option("--transient", type=float, help="Span to discard first. Default: none."),
@@ -38,13 +37,13 @@ def peaks(**arguments: Any) -> None:
 
 
 @click.command()
-@click.option("--surface", required=True, metavar="X=LEVEL", help="Such as x=0.8 or z'=0.")
-@click.option("--direction", type=click.Choice(_DIRECTIONS), default="rising", show_default=True)
+@SURFACE
+@click.option("--direction", type=click.Choice(DIRECTIONS), default="rising", show_default=True)
 @with_options(_EVENTS)
 def section(surface: str, direction: str, **arguments: Any) -> None:
     """Find where MODEL's orbits cross a surface."""
-    [plane] = values.assignments("--surface", [surface], values.number).items()
-    run_verb("section", surface=plane, direction=_DIRECTIONS[direction], **arguments)
+    plane = values.surface(surface)
+    run_verb("section", surface=plane, direction=DIRECTIONS[direction], **arguments)
 
 
 @click.command()

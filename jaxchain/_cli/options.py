@@ -36,6 +36,11 @@ POINT = click.option(
     help="A point of the saved result: its number in the table, its kind, or start or end.",
 )
 ITS_MODEL = click.option("--model", help="The saved result's model, if it is not in the catalogue.")
+SOLVER = click.option(
+    "--solver", help="dopri8 (default), tsit5, dopri5; kvaerno5 for stiff models."
+)
+SURFACE = click.option("--surface", required=True, metavar="X=LEVEL", help="Such as x=0.8 or z'=0.")
+DIRECTIONS = {"rising": 1, "falling": -1, "both": 0, "1": 1, "-1": -1, "0": 0}
 INTEGRATING = [
     MODEL,
     SET,
@@ -43,7 +48,7 @@ INTEGRATING = [
     *PICTURE,
     click.option("--rtol", type=float, help="Relative tolerance of a step."),
     click.option("--atol", type=float, help="Absolute tolerance of a step."),
-    click.option("--solver", help="dopri8 (default), tsit5, dopri5; kvaerno5 for stiff models."),
+    SOLVER,
     click.option("--engine", help="auto (default), fused or diffrax."),
     click.option("--dtype", help="float64 (default) or float32."),
     THREADS,

@@ -24,7 +24,11 @@ _VARIABLES = {
     "averages": ["average"],
     "basins": ["attractor"],
 }
-_READERS = {"atlas": values.bounds_or_numbers, "surfaces": values.bounds}
+_READERS = {
+    "atlas": values.bounds_or_numbers,
+    "surfaces": values.bounds,
+    "phase_plane": values.bounds,
+}
 _HOLD_ORBITS = ("simulate", "peaks", "section", "basins")
 _PICTURE_TIMES = 20_001
 
@@ -34,12 +38,12 @@ def run(
 ) -> None:
     over = values.assignments("--vary", vary, _READERS.get(verb, values.numbers))
     defaults = values.assignments("--set", changes, values.number)
-    for name in over.keys() & defaults.keys():
+    for name in over.keys() & defaults.keys() if verb != "phase_plane" else ():
         raise InputError(f"{name} is in both --vary and --set. Keep one.")
     output = Output.taken_from(arguments)
     loaded = jaxchain.load(model).replace(**defaults)
-    if verb not in ("equilibrium", "equilibria"):
-        arguments["bounds" if verb == "surfaces" else "over"] = over
+    if verb not in ("equilibrium", "equilibria", "periodic_orbits"):
+        arguments["bounds" if verb in ("surfaces", "phase_plane") else "over"] = over
 
     # One member's end state makes a dull picture, so the way there is drawn.
     draws_path = verb == "simulate" and np.ndim(arguments["t"]) == 0 and output.kind != "state"

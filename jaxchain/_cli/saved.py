@@ -10,6 +10,7 @@ import xarray as xr
 import jaxchain
 
 from .._continuation.branch import Branch, distinct_points
+from .._continuation.cycles.cascade import Cascade
 from .._continuation.kinds import KINDS
 from .._continuation.point import Point, Points
 from .._errors import InputError, unknown
@@ -19,37 +20,53 @@ from .output import Output
 from .summary import summary
 from .table import read_table
 
+_FROM_A_MODEL = {
+    "follow": (
+        "From a model, follow takes 1 free parameter, and no --point or --model. Save that "
+        "branch with --out branch.nc, and go on from one of its points: "
+        "jaxchain follow branch.nc --point 0 --vary ... --vary ..."
+    ),
+    "connections": (
+        "--point, --to and --model need a saved result. Make one with: "
+        "jaxchain equilibria MODEL --out saddles.nc"
+    ),
+}
 
-def follow(
+
+def go_on(
+    verb: str,
     *,
     start: str,
-    vary: tuple[str, ...],
     changes: tuple[str, ...],
     point: str | None,
     model: str | None,
-    out: str | None,
-    plot: str | None,
-    components: str | None,
+    vary: tuple[str, ...] = (),
     **arguments: Any,
 ) -> None:
+    """A verb that starts from a model or from a saved point. `curve` is the `kind` of `follow`."""
     bounds = values.assignments("--vary", vary, values.bounds)
     defaults = values.assignments("--set", changes, values.number)
-    output = Output(out, plot, None, components)
+    output, to = Output.taken_from(arguments), arguments.pop("to", None)
     origin: Any
     if Path(start).suffix.lower() in SUFFIXES:
         if defaults:
             raise InputError("A saved point has its own parameters. Leave out --set.")
-        origin = _point_in(start, point, model)
-    elif point or model or len(bounds) > 1:
-        raise InputError(
-            "From a model, follow takes 1 free parameter, and no --point or --model. Save that "
-            "branch with --out branch.nc, and go on from one of its points: "
-            "jaxchain follow branch.nc --point 0 --vary ... --vary ..."
-        )
+        takes_all = verb == "manifolds" and point is None
+        origin = _points_in(start, model)[1] if takes_all else _point_in(start, point, model)
+        if to is not None:
+            arguments["to"] = _point_in(start, to, model)
+    elif point or model or to or (verb == "follow" and len(bounds) > 1):
+        raise InputError(_FROM_A_MODEL.get(verb, "--point and --model need a saved result."))
     else:
         origin = jaxchain.load(start).replace(**defaults)
-    branch = jaxchain.follow(origin, bounds, **arguments)
-    output.deliver(branch, summary(branch))
+        find = {"connections": jaxchain.equilibrium, "manifolds": jaxchain.equilibria}.get(verb)
+        origin = find(origin) if find else origin
+    if "curve" in arguments:
+        arguments["kind"] = arguments.pop("curve")
+    result = getattr(jaxchain, verb)(origin, *[bounds] * bool(bounds), **arguments)
+    if verb == "connections" and not result:
+        raise SystemExit(1)  # Its warning has said why.
+    output.deliver(result, summary(result))
 
 
 def normal_form(*, file: str, point: str | None, model: str | None, **coordinates: Any) -> None:
@@ -84,18 +101,26 @@ def series(
     output.deliver(source, summary(source))
 
 
-def _point_in(file: str, choice: str | None, model: str | None) -> Point:
+def _points_in(file: str, model: str | None) -> tuple[Any, Points]:
+    """The result, and the points that its table lists."""
     loaded = None if model is None else jaxchain.load(model)
     result = jaxchain.open(file, model=loaded)
-    if isinstance(result, Branch) and choice in ("start", "end"):
-        return result[0 if choice == "start" else -1]
     if isinstance(result, xr.Dataset):
         if "curve_kind" not in result:
             raise InputError(f"{file} holds no points. Give a result of follow or equilibria.")
         result = jaxchain.branches(result, model=loaded)
     items = result if isinstance(result, list) else [result]
-    points = Points(items) if items and isinstance(items[0], Point) else distinct_points(items)
+    if isinstance(result, Cascade):
+        return result, result.doublings
+    return result, Points(items) if items and isinstance(items[0], Point) else distinct_points(
+        items
+    )
 
+
+def _point_in(file: str, choice: str | None, model: str | None) -> Point:
+    result, points = _points_in(file, model)
+    if isinstance(result, Branch) and choice in ("start", "end"):
+        return result[0 if choice == "start" else -1]
     if choice is not None and not choice.isdecimal() and choice not in KINDS:
         raise unknown("kind of point", choice, KINDS)
     chosen = [p for number, p in enumerate(points) if choice in (None, p.kind, str(number))]

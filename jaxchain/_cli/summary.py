@@ -9,14 +9,19 @@ import xarray as xr
 import jaxchain
 
 from .._continuation.branch import Branch, distinct_points
+from .._continuation.cycles.cascade import Cascade
 from .._continuation.kinds import KINDS
 from .._continuation.table import table
-from .._flags import Status, counts
+from .._flags import EquilibriumType, Status, counts
+from .._model.model import assignments
+from .._periodic.collection import Orbits
 from . import event_summary
 from .wording import several, span
 
 
 def summary(result: Any, seconds: float | None = None) -> str:
+    if isinstance(result, Cascade | Orbits):
+        return repr(result)
     if isinstance(result, list) and not result:
         return "No equilibrium was found. There may be none, or none near the model's state."
     if isinstance(result, list) and isinstance(result[0], Branch):
@@ -24,6 +29,8 @@ def summary(result: Any, seconds: float | None = None) -> str:
     if not isinstance(result, xr.Dataset):
         return repr(result)
     taken = "" if seconds is None else f" in {seconds:.1f} s"
+    if "saddle_state" in result:
+        return _plane(result)
     if "triangles" in result:
         sheets = len(np.unique(result["surface"]))
         lines = [f"{result.attrs['model']}: {several(sheets, 'surface')}{taken}"]
@@ -31,6 +38,20 @@ def summary(result: Any, seconds: float | None = None) -> str:
         return "\n".join(lines + [f"  {_line(line)}" for line in found])
     curves = _curves(jaxchain.branches(result)) if "curve_kind" in result else []
     return "\n".join(_members(result, taken) + curves)
+
+
+def _plane(result: xr.Dataset) -> str:
+    stable, saddles = int(result["stable"].sum()), several(result.sizes["number"], "saddle")
+    unstable = result.sizes["orbit"] - stable
+    lines = [
+        f"{result.attrs['model']}: {saddles}, with {stable} orbits that arrive and {unstable} that leave"
+    ]
+    if "slope" in result:
+        columns = (result[f"equilibrium_{name}"].values for name in ("state", "type", "stable"))
+        for state, code, is_stable in zip(*columns, strict=True):
+            where = assignments(dict(zip(result["component"].values, state, strict=True)))
+            lines.append(f"  {'stable ' * int(is_stable)}{EquilibriumType(code).text} at {where}")
+    return "\n".join(lines)
 
 
 def _line(line: Branch) -> str:

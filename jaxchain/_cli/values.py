@@ -52,6 +52,11 @@ def bounds_or_numbers(name: str, text: str) -> Any:
     return bounds(name, text) if text.count(":") == 1 else numbers(name, text)
 
 
+def surface(text: str) -> tuple[str, float]:
+    [plane] = assignments("--surface", [text], number).items()
+    return plane
+
+
 def assignments(
     option: str, texts: Iterable[str], read: Callable[[str, str], Any]
 ) -> dict[str, Any]:

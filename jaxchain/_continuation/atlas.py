@@ -16,6 +16,7 @@ from .._flags import Regime
 from .._model.model import Model
 from .box import Box, box_of
 from .branch import Branch
+from .cycles.survey import CycleSurvey
 from .ragged import with_curves
 from .source import Source
 from .survey import Survey, report
@@ -28,6 +29,7 @@ def atlas(
     model: Model,
     over: Mapping[str, Any],
     *,
+    cycles: bool = False,
     time: float | None = None,
     transient: float | None = None,
     **options: Unpack[Options],
@@ -40,6 +42,10 @@ def atlas(
     The curves come from every equilibrium on a few lines across the map, and on more lines where
     the steady region has an edge that no curve explains. A small closed curve of an unstable
     equilibrium can lie between the lines, and is then missed.
+
+    With `cycles`, it also follows the cycles from the Hopf points on those lines, and adds the
+    curves of their folds, first two doublings, torus points, invasions and connections, and those
+    that leave double-Hopf, generalized Hopf and zero-Hopf points. That takes a minute or more.
     """
     source = Source(Equations("atlas", model))
     grid = _grid(over)
@@ -61,8 +67,15 @@ def atlas(
         across = int(np.ptp(cells, axis=0).argmin())
         survey.scan(across, axes[1 - across][int(np.median(cells[:, 1 - across]))])
         edge &= ~largest
+    curves = survey.curves.branches
+    if cycles:
+        more = CycleSurvey(source, survey.region, survey.curves.doubts)
+        more.leave(curves)
+        for line, branches in survey.lines:
+            more.scan(line, branches)
+        curves = curves + more.curves
     report(survey.curves.doubts)
-    return with_curves(result, survey.curves.branches, source).assign_attrs(verb="atlas")
+    return with_curves(result, curves, source).assign_attrs(verb="atlas")
 
 
 def _grid(over: Any) -> dict[str, np.ndarray]:

@@ -27,6 +27,19 @@ class Box(NamedTuple):
         free = zip(self.names, params[self.columns], strict=True)
         return ", ".join(f"{name} = {value:.10g}" for name, value in free)
 
+    def scale(self, free: np.ndarray, first: np.ndarray) -> np.ndarray:
+        """The width of each range, unless that dwarfs the parameter, here and at `first`."""
+        least = np.where(abs(first) > 1e-6 * self.width, abs(first), self.width)
+        return np.minimum(self.width, 10 * np.maximum(abs(free), least))
+
+    def margins(self, free: np.ndarray) -> np.ndarray:
+        """To each lower bound, and then to each upper one, along the last axis."""
+        return np.concatenate([(free - self.low) / self.width, (self.high - free) / self.width], -1)
+
+    def bound(self, margin: int) -> tuple[int, float]:
+        """The axis and the value of the bound that one of the `margins` measures."""
+        return margin % len(self.names), float([*self.low, *self.high][margin])
+
     def only(self, *axes: int) -> "Box":
         chosen = list(axes)
         return Box(tuple(self.names[axis] for axis in axes), *(part[chosen] for part in self[1:]))
@@ -70,7 +83,7 @@ def box_of(model: Model, bounds: Any) -> Box:
 
 
 def box_between(parameters: list[str], bounds: Mapping[str, Any]) -> Box:
-    low, high = np.array(list(bounds.values()), float).T
+    low, high = np.array(list(bounds.values()), float).reshape(-1, 2).T
     return Box(
-        tuple(bounds), np.array([parameters.index(n) for n in bounds]), low, high, high - low
+        tuple(bounds), np.array([parameters.index(n) for n in bounds], int), low, high, high - low
     )

@@ -1,4 +1,4 @@
-"""A curve of equilibria, or of their bifurcations."""
+"""A curve of equilibria, of cycles, or of their bifurcations."""
 
 import dataclasses
 import itertools
@@ -10,14 +10,16 @@ import xarray as xr
 
 from .._arclength.walk import Stop, walk
 from .._errors import InputError, finite_number, unknown
+from . import orbital
 from .box import Box
 from .departures import along
+from .ends import End
 from .kinds import KINDS
 from .locus import Region
 from .point import Point, Points
 from .rows import dataset_of
 from .table import table
-from .tracing import End, points_of
+from .tracing import points_of
 
 _MOST_ROWS = 40
 
@@ -46,7 +48,11 @@ class Branch:
         [(name, given)] = value.items()
         if name not in self.bounds:
             raise unknown("free parameter", name, self.bounds)
-        axis, target = self._box.names.index(name), finite_number(name, given)
+        return self._crossings(name, finite_number(name, given))
+
+    def _crossings(self, name: str, target: float, near: Point | None = None) -> Points:
+        """With a point to be `near`, only those that could be it."""
+        axis = self._box.names.index(name)
         offsets = [step._params[self._box.columns[axis]] - target for step in self._steps]
         offsets = [0 if abs(gap) <= 1e-12 * self._box.width[axis] else gap for gap in offsets]
         steps = self._steps[:-1] if self.ends[0].reason == "loop" else self._steps
@@ -56,7 +62,9 @@ class Branch:
         ):
             if before == 0:
                 found.append(steps[index])
-            elif before * after < 0:
+            elif before * after < 0 and (
+                near is None or _passes(near, *self._steps[index : index + 2])
+            ):
                 found.append(self._between(index, axis, target))
         return found
 
@@ -95,11 +103,16 @@ class Branch:
         field = equations.varying(box.names)
         for start in sorted(self._steps[index : index + 2], key=lambda p: p.kind != self.kind):
             assert start._arrival is not None
-            onward = start._arrival.direction * (1 if start is self._steps[index] else -1)
+            sense = 1 if start is self._steps[index] else -1
             below = start._params[box.columns[axis]] < target
             low, high = box.low - box.width, box.high + box.width
             (high if below else low)[axis] = target
             region = Region(equations, field, box._replace(low=low, high=high), negative=True)
+            margin = axis + below * len(box.names)
+            if KINDS[self.kind].family != "equilibrium":
+                if found := orbital.at_a_bound(region, start, self.kind, sense, margin):
+                    return found
+                continue
             pairs = start.frequencies
             if self.kind == "hopf":  # A special point may have another pair, or none.
                 own = (self._steps[index + (start is self._steps[index])].frequencies or (0.0,))[0]
@@ -110,13 +123,20 @@ class Branch:
             locus, first = departure
             scale = locus.direction(locus.scale(first.u))
             weights = np.divide(1, scale**2, out=np.zeros_like(scale), where=scale != 0)
-            ahead = (locus.direction(first.tangent) * weights) @ onward > 0
+            ahead = (locus.direction(first.tangent) * weights) @ (
+                sense * start._arrival.direction
+            ) > 0
             walked = walk(locus, first if ahead else first.reversed())
-            if walked.stop is Stop.LIMIT and walked.limit == axis + below * len(box.names):
+            if walked.stop is Stop.LIMIT and walked.limit == margin:
                 return points_of(self._source, locus, walked.nodes[-1:])[0]
         raise InputError(
             f"The curve is singular at {box.names[axis]} = {target:g}. Ask for a value beside it."
         )
+
+
+def _passes(point: Point, before: Point, after: Point) -> bool:
+    reach = abs(after._params - before._params)
+    return bool((abs(point._params - before._params) <= 3 * reach + 0.1 * reach.max()).all())
 
 
 def distinct_points(branches: Sequence[Branch]) -> Points:
@@ -126,7 +146,7 @@ def distinct_points(branches: Sequence[Branch]) -> Points:
         earlier = [*zip(found, places, strict=True)]
         extent = max(abs(step.state).max() for step in branch)
         for point in branch.points():
-            place = np.concatenate([point.state, point._params])
+            place = np.concatenate([point.greatest, point._params])
             scale = np.concatenate([np.full(len(point.state), extent), abs(point._params)])
             scale[len(point.state) + branch._box.columns] = branch._box.width
             if not any(

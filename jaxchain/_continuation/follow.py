@@ -1,20 +1,27 @@
 """The verb that follows everything."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import TypeVar
 
 from .._equilibria.equations import Equations
 from .._errors import InputError, unknown, warn
 from .._model.derivatives import linearise
 from .._model.model import Model
-from .box import Bounds, box_of
+from . import orbital, path
+from .box import Bounds, Box, box_of
 from .branch import Branch
+from .cycles.find import cycle
 from .departures import Departure, along, moved_within, through
+from .ends import Trace
 from .find import equilibrium
 from .kinds import KINDS
 from .locus import Region
 from .point import Point
 from .source import Source
 from .tracing import trace
+
+_Choice = TypeVar("_Choice", Departure, path.Departure)
 
 
 def follow(
@@ -34,11 +41,14 @@ def follow(
     | a fold, a branch point, a Hopf point | 2 | their curve, with its codimension-2 points |
     | a codimension-2 point | 2 | another curve that meets there |
     | a double-Hopf, zero-Hopf or Bogdanov-Takens point | 3 | their line |
+    | a cycle; with kind="cycle", a Hopf point or a model | 1 | the branch of cycles |
+    | a period doubling, a cycle's branch point | 1 | the doubled or the crossing branch |
+    | a bifurcation of a cycle, a connection | 2 | their curve |
 
-    Where several curves meet, `kind` ("equilibrium", "fold", "branch-point" or "hopf") narrows
-    the choice, and `which` picks from those that remain. Populations are followed only as far as
-    zero, unless `negative=True`. Steps are chosen so that points are located to 1e-9 of the
-    ranges, and two that are more than 1e-5 apart are both found.
+    Where several curves meet, `kind` (that of the curve's points, such as "hopf" or "torus")
+    narrows the choice, and `which` picks from those that remain. Populations are followed only as
+    far as zero, unless `negative=True`. Steps are chosen so that points are located to about 1e-9
+    of the ranges, and two that are more than 1e-5 apart are both found.
 
     >>> from jaxchain import load
     >>> branch = follow(load("hastings-powell"), {"b1": (2, 3.2)})
@@ -46,28 +56,41 @@ def follow(
     [('hopf', 2.113786521)]
     """
     if isinstance(start, Model):
-        start = equilibrium(start)
+        start = cycle(start) if kind == "cycle" else equilibrium(start)
     if not isinstance(start, Point):
         hint = " Take one of them, as in points[0]." if isinstance(start, list) and start else ""
         hint = " Take one of branch.points()." if isinstance(start, Branch) else hint
         raise InputError(
             f"follow starts from a point or a Model, not a {type(start).__name__}.{hint}"
         )
-    equations = Equations("follow", start._source.equations.model)
-    box = box_of(equations.model, bounds)
-    _check_count(start, len(box.names), kind)
-    box.check_holds(start._params)
-    negative = bool(negative or (start.state < 0).any())
-    region = Region(equations, equations.varying(box.names), box, negative)
+    source, region = region_of("follow", start, bounds, negative)
+    count = len(region.box.names)
+    _check_count(start, count, kind)
+    if kind is None and KINDS[start.kind].family != "equilibrium":
+        kind = start.kind if count == 2 else "cycle"
+    if kind is not None and KINDS[kind].family != "equilibrium":
+        leaving = _chosen(orbital.departures(region, start, kind), which, start, kind)
+        return as_branch(kind, region.box, orbital.trace(source, leaving))
 
-    if len(box.names) > KINDS[start.kind].codimension:
+    if count > KINDS[start.kind].codimension:
         departure = _along(region, start, kind)
     else:
         departure = _switch(region, start, kind, which)
-    points, ends, doubts = trace(Source(equations), departure)
-    if doubts:
-        warn(f"This {KINDS[departure.kind].curve} is incomplete: {'; '.join(doubts[:3])}.")
-    return Branch(departure.kind, box, points, ends)
+    return as_branch(departure.kind, region.box, trace(source, departure))
+
+
+def region_of(verb: str, start: Point, bounds: Bounds, negative: bool) -> tuple[Source, Region]:
+    equations = Equations(verb, start._source.equations.model)
+    box = box_of(equations.model, bounds)
+    box.check_holds(start._params)
+    negative = bool(negative or (start.state < 0).any())
+    return Source(equations), Region(equations, equations.varying(box.names), box, negative)
+
+
+def as_branch(kind: str, box: Box, traced: Trace) -> Branch:
+    if traced.doubts:
+        warn(f"This {KINDS[kind].curve} is incomplete: {'; '.join(traced.doubts[:3])}.")
+    return Branch(kind, box, traced.points, traced.ends)
 
 
 def _check_count(start: Point, count: int, kind: str | None) -> None:
@@ -80,7 +103,11 @@ def _check_count(start: Point, count: int, kind: str | None) -> None:
             raise InputError(
                 f"A {KINDS[kind].curve} has {_free(KINDS[kind].codimension + 1)}, not {count}."
             )
-        if kind != start.kind and count > codimension:
+        families = KINDS[kind].family, KINDS[start.kind].family
+        is_of_equilibria = families[0] == "equilibrium"
+        if is_of_equilibria and (
+            families[1] != families[0] or (kind != start.kind and count > codimension)
+        ):
             raise InputError(
                 f"No {KINDS[kind].curve} starts at a point of kind {start.kind}. "
                 f"Start from a {kind} point."
@@ -89,9 +116,14 @@ def _check_count(start: Point, count: int, kind: str | None) -> None:
     allowed = {codimension + 1: f"to follow its {curve}"} if curve else {}
     if codimension == 2 or start.kind == "branch-point":
         allowed[codimension] = "to switch to another curve that meets there"
+    if codimension == 1 and KINDS[start.kind].family == "cycle":
+        allowed[1] = "for a branch of cycles"
     if count not in allowed:
         ways = ", or ".join(f"{_free(number)} {purpose}" for number, purpose in allowed.items())
-        raise InputError(f"A point of kind {start.kind} needs {ways}. The bounds name {count}.")
+        hint = " For its cycles, give kind='cycle'." * ((start.kind, count) == ("hopf", 1))
+        raise InputError(
+            f"A point of kind {start.kind} needs {ways}. The bounds name {count}.{hint}"
+        )
 
 
 def _free(count: int) -> str:
@@ -147,6 +179,27 @@ def _switch(region: Region, start: Point, kind: str | None, which: int) -> Depar
             remedy += " One with negative populations needs negative=True."
         what = KINDS[kind].curve if kind else "other curve"
         raise InputError(f"No {what} leads from this {start.kind} point into the bounds.{remedy}")
+    return _numbered(choices, which)
+
+
+def _chosen(choices: list[path.Departure], which: int, start: Point, kind: str) -> path.Departure:
+    if choices:
+        return _numbered(choices, which)
+    if kind == start.kind == "cycle-branch-point":
+        raise InputError(
+            "Only the invasion of a cycle by a rare species can be followed in two parameters, "
+            "and it must depend on them. Follow a branch at each value of the other parameter."
+        )
+    singular = KINDS[kind].family == "connection"
+    raise InputError(
+        f"No {KINDS[kind].curve} leads from this {start.kind} point into the bounds. Check that "
+        "these parameters act on it, and that the bounds leave it room."
+        + " A connection must join two saddles at which the field is smooth."
+        * singular
+    )
+
+
+def _numbered(choices: Sequence[_Choice], which: int) -> _Choice:
     if not isinstance(which, int) or not 0 <= which < len(choices):
         listed = ", ".join(f"{number} ({d.kind})" for number, d in enumerate(choices))
         raise InputError(f"which is {which!r}, and the curves to choose from are: {listed}.")

@@ -12,8 +12,10 @@ class Kind(NamedTuple):
     label: str  # In pictures.
     shown: tuple[str, ...]  # The coefficients that a table prints.
     curve: str | None  # What a curve of such points is called, if one can be followed.
+    family: str = "equilibrium"
 
 
+_OF_A_SADDLE = ("length", "saddle_quantity")
 KINDS = {
     "equilibrium": Kind(0, 0, "", (), "branch of equilibria"),
     "fold": Kind(1, 1, "F", ("a",), "fold curve"),
@@ -25,6 +27,13 @@ KINDS = {
     "double-zero": Kind(2, 2, "DZ", (), None),
     "zero-hopf": Kind(2, 1, "ZH", ("s", "theta", "E", "a", "b", "c"), "zero-Hopf line"),
     "double-hopf": Kind(2, 0, "HH", ("sign_p11p22", "theta", "delta"), "double-Hopf line"),
+    "cycle": Kind(0, 0, "", (), "branch of cycles", "cycle"),
+    "cycle-fold": Kind(1, 0, "CF", (), "cycle-fold curve", "cycle"),
+    "cycle-branch-point": Kind(1, 0, "CB", (), "cycle-branch-point curve", "cycle"),
+    "period-doubling": Kind(1, 0, "PD", (), "period-doubling curve", "cycle"),
+    "torus": Kind(1, 0, "TR", ("angle",), "torus curve", "cycle"),
+    "homoclinic": Kind(1, 0, "Hom", _OF_A_SADDLE, "homoclinic curve", "connection"),
+    "heteroclinic": Kind(1, 0, "Het", _OF_A_SADDLE, "heteroclinic curve", "connection"),
 }
 
 

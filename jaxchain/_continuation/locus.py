@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arclength.corrector import Corrector, Solution
+from .._arclength.curve import Grain, Sample
 from .._equilibria.equations import Equations, jitter
 from .._equilibria.spectrum import closest_to, on_the_axis, spectra_at
 from .._model.derivatives import FEW, linearise
@@ -42,6 +43,8 @@ class Locus:
     A line in three parameters has only the limits, and the gap between its two frequencies.
     """
 
+    grain = Grain()
+
     def __init__(
         self,
         region: Region,
@@ -62,8 +65,7 @@ class Locus:
         self.size = np.maximum(equations.size, abs(state))
         self.size = np.where(state == 0, np.maximum(self.size, 1e-2 * self.size.max()), self.size)
         self.coordinates = n + len(box.names)
-        free = params[box.columns]
-        self._least_free = np.where(abs(free) > 1e-6 * box.width, abs(free), box.width)
+        free = self._first_free = params[box.columns]
         self._far = RUNAWAY * max(self.size.max(), *abs(box.low), *abs(box.high))
 
         around = state + 0.1 * self.size * np.vstack([np.zeros(n), jitter(2, n)])
@@ -102,12 +104,14 @@ class Locus:
         self.product_test = self.limits + n - self.system.zeros - 2 * len(planes)
 
     def scale(self, u: np.ndarray) -> np.ndarray:
-        """A parameter's is the width of its range, unless that dwarfs the parameter."""
         scale, n = np.maximum(abs(u), 1) * _EIGENVECTOR_SCALE, len(self.size)
         scale[:n] = np.maximum(abs(u[:n]), self.size)
-        free = np.maximum(abs(u[n : self.coordinates]), self._least_free)
-        scale[n : self.coordinates] = np.minimum(self.region.box.width, 10 * free)
+        free = slice(n, self.coordinates)
+        scale[free] = self.region.box.scale(u[free], self._first_free)
         return scale
+
+    def renewed(self, here: Sample) -> tuple["Locus", Sample]:
+        return self, here
 
     def place(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The state and all the parameters."""
@@ -131,8 +135,7 @@ class Locus:
         states, free = probes[:, :n], probes[:, n : self.coordinates]
         squares = self.squared_frequencies(probes)
         tests = [
-            (free - box.low) / box.width,
-            (box.high - free) / box.width,
+            box.margins(free),
             1 - (states**2).sum(axis=1, keepdims=True) / self._far**2,
             (squares / self._pace**2)[:, : len(self._pace) * self._oscillates],
             (states / self.size)[:, self.populations],

@@ -20,6 +20,11 @@ def normal_form(point: Point, *, r: str | None = None, z: str | None = None) -> 
     """
     if not isinstance(point, Point) or point.kind == "equilibrium":
         raise InputError("normal_form needs a bifurcation point. Take one of branch.points().")
+    if point._orbit is not None:
+        raise InputError(
+            f"Normal forms are computed at equilibria only, and this is a point of kind {point.kind}. "
+            "A cycle has multipliers, and a connection has coefficients."
+        )
     if r is None and z is None:
         return point.coefficients
     if point.kind != "zero-hopf":

@@ -1,18 +1,23 @@
-"""An equilibrium, ordinary or at a bifurcation."""
+"""An equilibrium, a cycle or a connection, ordinary or at a bifurcation."""
 
+import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
 
 from .._equilibria.spectrum import spectra_at
-from .._flags import EquilibriumType
+from .._errors import InputError, finite_array
+from .._flags import EquilibriumType, Status
 from .._model.derivatives import FEW
 from .._model.model import Model
 from .coefficients import Singularity, coefficients_at
-from .kinds import critical_eigenvalues
+from .kinds import KINDS, critical_eigenvalues
+from .orbit import Orbit, multipliers_of
 from .source import Source
 from .table import describe, table
 
@@ -27,7 +32,7 @@ class Arrival(NamedTuple):
 
 @dataclass(eq=False, repr=False)
 class Point:
-    """What `equilibrium`, `equilibria` and a branch's `points` give, and `follow` starts from.
+    """What `equilibrium`, `cycle` and a branch's `points` give, and `follow` starts from.
 
     | | |
     |---|---|
@@ -40,6 +45,20 @@ class Point:
     | `frequencies`, `period` | of the pairs on the imaginary axis, fastest first; 2 pi / omega |
     | `coefficients` | of the normal form, as a dict |
     | `model` | the model, with this point as its defaults |
+
+    A cycle's `state` is on its orbit, and its `eigenvalues` are the Floquet exponents. Its
+    stability leaves out the one along the flow. A connection has the `state` and `eigenvalues` of
+    the equilibrium that it leaves. The rest are None where they do not apply:
+
+    | | |
+    |---|---|
+    | `period` | a cycle's least period |
+    | `multipliers` | all of a cycle's Floquet multipliers, largest first; one is 1 |
+    | `transverse` | those of them that belong to absent species |
+    | `orbit`, `state_at(t)` | the orbit as `simulate` would give it, and at any times |
+    | `least`, `greatest` | each component's extremes |
+    | `target` | the equilibrium at which a connection arrives |
+    | `crossings`, `word` | from `periodic_orbits`: the states on the section, and their symbols |
     """
 
     kind: str
@@ -53,6 +72,7 @@ class Point:
     _source: Source
     _arrival: Arrival | None = None
     _coefficients: dict[str, float] | None = None
+    _orbit: Orbit | None = None
 
     @property
     def params(self) -> dict[str, float]:
@@ -60,7 +80,69 @@ class Point:
 
     @property
     def period(self) -> float | None:
+        if self._orbit is not None:
+            return self._orbit.duration if KINDS[self.kind].family == "cycle" else math.inf
         return 2 * math.pi / self.frequencies[0] if len(self.frequencies) == 1 else None
+
+    @property
+    def multipliers(self) -> np.ndarray | None:
+        if self._orbit is None or KINDS[self.kind].family != "cycle":
+            return None
+        return multipliers_of(self.eigenvalues, self._orbit.duration)
+
+    @property
+    def transverse(self) -> np.ndarray | None:
+        multipliers = self.multipliers
+        return None if multipliers is None else multipliers[self._its_orbit.across]
+
+    @property
+    def orbit(self) -> xr.Dataset | None:
+        if self._orbit is None:
+            return None
+        shares = self._orbit.mesh.subdivided(3)
+        variables = {
+            "state": (("time", "component"), self._orbit.at(shares)),
+            "status": ((), np.int8(Status.OK), Status.attrs()),
+        }
+        coords = {"time": self._orbit.duration * shares, "component": self._source.components}
+        attrs = {"verb": "orbit", "model_params": json.dumps(self.params)}
+        return xr.Dataset(variables, coords, {**self._source.attrs, **attrs})
+
+    def state_at(self, t: ArrayLike) -> np.ndarray:
+        """The states at these times since the start of the `orbit`."""
+        orbit = self._its_orbit
+        shares = finite_array("t", t) / orbit.duration
+        if orbit.ends is None:
+            shares = shares % 1
+        elif ((shares < 0) | (shares > 1 + 1e-12)).any():
+            raise InputError(f"The connection is known from t = 0 to {orbit.duration:.10g}.")
+        return orbit.at(shares.ravel()).reshape(*shares.shape, -1)
+
+    @property
+    def least(self) -> np.ndarray:
+        return (self._orbit.extremes[0] if self._orbit else self.state).copy()
+
+    @property
+    def greatest(self) -> np.ndarray:
+        return (self._orbit.extremes[1] if self._orbit else self.state).copy()
+
+    @property
+    def target(self) -> np.ndarray | None:
+        return None if self._orbit is None or self._orbit.ends is None else self._orbit.ends[1]
+
+    @property
+    def crossings(self) -> np.ndarray | None:
+        return self._orbit.crossings if self._orbit else None
+
+    @property
+    def word(self) -> str | None:
+        return self._orbit.word if self._orbit else None
+
+    @property
+    def _its_orbit(self) -> Orbit:
+        if self._orbit is None:
+            raise InputError(f"A point of kind {self.kind} has no orbit. Find one with cycle.")
+        return self._orbit
 
     @property
     def coefficients(self) -> dict[str, float]:

@@ -8,9 +8,9 @@ import xarray as xr
 
 from .box import box_between
 from .branch import Branch
+from .ends import End
 from .rows import BRANCHES, dataset_of, points_in
 from .source import Source
-from .tracing import End
 
 _PREFIX = "curve_"
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .._flags import EquilibriumType
+from .orbit_rows import orbit_variables, orbits_in
 from .point import Arrival, Point
 from .source import Source
 
@@ -24,7 +25,7 @@ def dataset_of(
 
     def coefficients(point: Point) -> str:
         ordinary = branches is not None and point._arrival and point._arrival.kind == point.kind
-        return "" if ordinary else json.dumps(point.coefficients)
+        return "" if ordinary and point._orbit is None else json.dumps(point.coefficients)
 
     arrivals = [point._arrival or Arrival("", np.full(n + m, np.nan)) for point in points]
     tangents = column([arrival.direction for arrival in arrivals], float, n + m)
@@ -44,8 +45,9 @@ def dataset_of(
         "state_tangent": (("component",), tangents[:, :n]),
         "params_tangent": (("parameter",), tangents[:, n:]),
     }
+    rows = {name: (("step", *dims), *rest) for name, (dims, *rest) in variables.items()}
     return xr.Dataset(
-        {name: (("step", *dims), *rest) for name, (dims, *rest) in variables.items()},
+        rows | orbit_variables(points, n),
         {
             "component": source.components,
             "parameter": np.array(source.parameters, str),
@@ -58,6 +60,7 @@ def dataset_of(
 def points_in(rows: xr.Dataset, source: Source) -> list[Point]:
     column = {str(name): variable.values for name, variable in rows.data_vars.items()}
     tangents = np.concatenate([column["state_tangent"], column["params_tangent"]], axis=1)
+    orbits = orbits_in(column)
     return [
         Point(
             str(column["kind"][i]),
@@ -71,6 +74,7 @@ def points_in(rows: xr.Dataset, source: Source) -> list[Point]:
             source,
             Arrival(str(column["found_on"][i]), tangents[i]) if column["found_on"][i] else None,
             json.loads(column["coefficients"][i] or "null"),
+            orbits[i],
         )
         for i in range(rows.sizes["step"])
     ]

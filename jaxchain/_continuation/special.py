@@ -18,7 +18,8 @@ def settled(locus: Locus, event: Event) -> np.ndarray:
     free[abs(free) < 1e-13 * locus.scale(u)[n : locus.coordinates]] = 0
     if event.crossing:
         for test in event.causes & set(range(2 * len(box.names))):
-            u[n + test % len(box.names)] = np.concatenate([box.low, box.high])[test]
+            axis, bound = box.bound(test)
+            free[axis] = bound
         u[_died_out(locus, event)] = 0
     u[:n][_on_a_face(locus, u)] = 0
     if not locus.region.equations.model.positive:

@@ -8,6 +8,7 @@ from .._equilibria.equations import Equations
 from .._equilibria.search import search
 from .._errors import warn
 from .box import Box
+from .branch import Branch
 from .collection import Collection
 from .departures import through
 from .find import nearest, ordinary
@@ -36,12 +37,13 @@ class Survey:
     ) -> None:
         equations: Equations = source.equations
         self._source, self._params, self._every = source, params, every_equilibrium
-        self._region = Region(equations, equations.varying(box.names), box.only(*plane), False)
-        self.curves = Collection(source, self._region)
+        self.region = Region(equations, equations.varying(box.names), box.only(*plane), False)
+        self.curves = Collection(source, self.region)
+        self.lines: list[tuple[Region, list[Branch]]] = []
         self.has_equilibria = False
 
     def scan_grid(self, lines: int) -> None:
-        box = self._region.box
+        box = self.region.box
         for share in np.linspace(EDGE, 1 - 1.3 * EDGE, lines):
             for axis in (0, 1):
                 self.scan(axis, box.low[1 - axis] + share * box.width[1 - axis])
@@ -50,12 +52,13 @@ class Survey:
         """The line along `axis`, with the other parameter `at` a value."""
         if self.curves.is_full():
             return
-        plane, box = self._region.box, self._region.box.only(axis)
+        plane, box = self.region.box, self.region.box.only(axis)
         params = np.tile(self._params, (3, 1))
         params[:, plane.columns[1 - axis]] = at
         params[:, box.columns[0]] = box.low + box.width * np.array([0.47, 3 * EDGE, 1 - 3 * EDGE])
-        region = Region(self._region.equations, self._region.field, box.shrunk(EDGE / 2), False)
+        region = Region(self.region.equations, self.region.field, box.shrunk(EDGE / 2), False)
         line = Collection(self._source, region, self.curves.doubts)
+        self.lines.append((region, line.branches))
         for start in self._starts(params):
             self.has_equilibria = True
             line.add(start)
@@ -77,12 +80,12 @@ class Survey:
         return [start for start in starts if start.type != "not-smooth"]
 
     def _follow(self, point: Point) -> None:
-        box, waiting = self._region.box, [self.curves.add(point)]
+        box, waiting = self.region.box, [self.curves.add(point)]
         while waiting:
             curve = waiting.pop()
             for special in curve.points() if curve else ():
                 if special.kind != "generalized-hopf" and box.surrounds(special._params):
-                    others, _ = through(self._region, special)
+                    others, _ = through(self.region, special)
                     kinds = {d.kind for d in others} | {special._arrival and special._arrival.kind}
                     if self._every or "branch-point" not in kinds:
                         waiting += [self.curves.depart(departure) for departure in others]

@@ -18,16 +18,38 @@ _MOST_COLUMNS = 6  # Of the state, and of the eigenvalues.
 
 def describe(point: Point) -> str:
     source = point._source
+    if point._orbit is not None:
+        return _describe_orbit(point)
     what = point.kind if point.kind != "equilibrium" else f"equilibrium ({_character(point)})"
     facts = {
         "params": assignments(point.params),
         "state": assignments(dict(zip(source.components, point.state, strict=True))),
-        "eigenvalues": _eigenvalues(point),
+        "eigenvalues": _numbers(point.eigenvalues),
         "frequencies": ", ".join(f"{omega:.10g}" for omega in point.frequencies),
         "coefficients": _coefficients(point),
     }
-    lines = [f"  {name}: {text}" for name, text in facts.items() if text]
-    return "\n".join([f"{source.name}: {what}", *lines])
+    return _listed(f"{source.name}: {what}", facts)
+
+
+def _describe_orbit(point: Point) -> str:
+    names, is_cycle = point._source.components, point.multipliers is not None
+    ranges = zip(names, point.least, point.greatest, strict=True)
+    facts = {"params": assignments(point.params)}
+    if is_cycle:
+        facts |= {"period": f"{point.period:.10g}", "multipliers": _numbers(point.multipliers)}
+        facts |= {"transverse": _numbers(point.transverse), "word": point.word or ""}
+    facts["state" if is_cycle else "from"] = assignments(dict(zip(names, point.state, strict=True)))
+    if point.kind == "heteroclinic" and point.target is not None:
+        facts["to"] = assignments(dict(zip(names, point.target, strict=True)))
+    facts["ranges"] = ", ".join(f"{name} {low:.6g} to {high:.6g}" for name, low, high in ranges)
+    if not is_cycle:
+        facts["eigenvalues"] = _numbers(point.eigenvalues)
+    what = f"cycle ({_character(point)})" if point.kind == "cycle" else point.kind
+    return _listed(f"{point._source.name}: {what}", {**facts, "coefficients": _coefficients(point)})
+
+
+def _listed(title: str, facts: dict[str, str]) -> str:
+    return "\n".join([title, *(f"  {name}: {text}" for name, text in facts.items() if text)])
 
 
 def table(points: Sequence[Point], free: Sequence[str] | None = None) -> str:
@@ -37,19 +59,22 @@ def table(points: Sequence[Point], free: Sequence[str] | None = None) -> str:
         moved = [p._arrival.direction[len(p.state) :] != 0 for p in points if p._arrival]
         differs = np.any([*moved, *(p._params != points[0]._params for p in points)], axis=0)
         free = [name for name, shown in zip(source.parameters, differs, strict=True) if shown]
-    ordinary = all(point.kind == "equilibrium" for point in points)
+    ordinary = {point.kind for point in points} in ({"equilibrium"}, {"cycle"})
     columns = [("", [str(row) for row in range(len(points))])]
+    columns.append(("word", [point.word or "" for point in points]))
     columns.append(
         ("type", [*map(_character, points)]) if ordinary else ("kind", [p.kind for p in points])
     )
     columns += [(name, [f"{p.params[name]:.10g}" for p in points]) for name in free]
-    if ordinary or len(source.components) + len(free) <= _MOST_COLUMNS:
+    periods = ["" if p.multipliers is None else f"{p.period:.10g}" for p in points]
+    columns += [("period", periods), ("multipliers", [_numbers(p.multipliers) for p in points])]
+    if not any(periods) and (ordinary or len(source.components) + len(free) <= _MOST_COLUMNS):
         for index, name in enumerate(source.components[:_MOST_COLUMNS]):
             columns.append((name, [f"{p.state[index]:.6g}" for p in points]))
         if len(source.components) > _MOST_COLUMNS:
             columns.append(("...", ["..."] * len(points)))
-    if ordinary:
-        columns.append(("eigenvalues", [*map(_eigenvalues, points)]))
+    if ordinary and not any(periods):
+        columns.append(("eigenvalues", [_numbers(point.eigenvalues) for point in points]))
     else:
         columns.append(
             ("frequency", [", ".join(f"{w:.6g}" for w in p.frequencies) for p in points])
@@ -64,13 +89,15 @@ def table(points: Sequence[Point], free: Sequence[str] | None = None) -> str:
 
 
 def _character(point: Point) -> str:
+    if point.kind == "cycle" and point.type != "non-hyperbolic":
+        return "saddle" if "saddle" in point.type else "stable" if point.stable else "unstable"
     if point.type in ("node", "focus"):
         return f"{'stable' if point.stable else 'unstable'} {point.type}"
     return point.type
 
 
-def _eigenvalues(point: Point) -> str:
-    values = point.eigenvalues[point.eigenvalues.imag >= 0]
+def _numbers(values: np.ndarray | None) -> str:
+    values = np.empty(0) if values is None else values[values.imag >= 0]
     texts = [f"{v.real + 0:.6g}" + (f" +- {v.imag:.6g}i" if v.imag else "") for v in values]
     return ", ".join(texts[:_MOST_COLUMNS] + ["..."] * (len(texts) > _MOST_COLUMNS))
 
@@ -82,4 +109,4 @@ def _coefficients(point: Point) -> str:
     )
     if point.kind == "hopf" and abs(found["l1"]) > 0:
         text += " (supercritical)" if found["l1"] < 0 else " (subcritical)"
-    return text
+    return text + " (Shilnikov's condition holds)" * (found.get("shilnikov") == 1)

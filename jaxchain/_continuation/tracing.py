@@ -1,36 +1,17 @@
 """Walks a curve both ways from a departure, and makes points of what it meets."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from .._arclength.curve import Sample
-from .._arclength.walk import MOST_STEPS, Node, Stop, Walk, walk
+from .._arclength.walk import Node, Stop, Walk, both_ways, walk
 from .departures import Departure
+from .ends import End, Trace, common_end, unfinished
 from .locus import Locus
-from .point import Arrival, Point, Points, points_at
+from .point import Arrival, Points, points_at
 from .source import Source
 from .special import bifurcations, doubles_back, settled
 
-UNFINISHED = ("stalled", "out-of-steps")
 _AT_THE_END = 5e-6
-
-
-class End(NamedTuple):
-    """Why a branch stops. The `reason` is "bound", "loop", "zero-population", "zero-frequency",
-    "equal-frequencies", "runaway", "stalled" or "out-of-steps"."""
-
-    reason: str
-    message: str
-
-    def __str__(self) -> str:
-        return self.message
-
-
-class Trace(NamedTuple):
-    points: list[Point]
-    ends: tuple[End, End]
-    doubts: list[str]
 
 
 def trace(source: Source, departure: Departure) -> Trace:
@@ -38,23 +19,21 @@ def trace(source: Source, departure: Departure) -> Trace:
     locus, first = departure
     if first.tangent[len(locus.size)] < 0:
         first = first.reversed()
-    forward = _walk(locus, first)
-    backward = forward._replace(nodes=[], unlocated=[])
-    if forward.stop is not Stop.CLOSED:
-        backward = _walk(locus, first.reversed())
-    nodes = [node._replace(tangent=-node.tangent) for node in backward.nodes[::-1]]
-    nodes += [Node(first.u, first.tangent), *forward.nodes]
+    nodes, backward, forward = both_ways(locus, first, lambda here: _walk(locus, here))
     ends = _end(locus, backward, nodes[0]), _end(locus, forward, nodes[-1])
-    rough = [node for node in nodes if node.event and not node.event.smooth]
-    jumps = [(u, e.causes) for u, _, e in rough if e and not bifurcations(locus, e, u)]
+    jumps = [
+        (node, node.event.causes)
+        for node in nodes
+        if node.event and not node.event.smooth and not bifurcations(locus, node.event, node.u)
+    ]
     doubts = [
-        f"its stability changes near {_where(locus, u)} with no smooth crossing, as at a corner "
-        "of the field or where an eigenvalue is lost in rounding, so no point is reported there"
-        for u, tests in backward.unlocated + forward.unlocated + jumps
+        f"its stability changes near {_where(locus, node.u)} with no smooth crossing, as at a "
+        "corner of the field or where an eigenvalue is lost in rounding, so no point is reported "
+        "there"
+        for node, tests in backward.unlocated + forward.unlocated + jumps
         if locus.limits <= min(tests) < locus.product_test
     ]
-    doubts += [f"it {end}" for end in dict.fromkeys(ends) if end.reason in UNFINISHED]
-    return Trace(points_of(source, locus, nodes), ends, doubts)
+    return Trace(points_of(source, locus, nodes), ends, doubts + unfinished(ends))
 
 
 def _walk(locus: Locus, first: Sample) -> Walk:
@@ -73,7 +52,7 @@ def _walk(locus: Locus, first: Sample) -> Walk:
 
 def points_of(source: Source, locus: Locus, nodes: list[Node]) -> Points:
     rows: list[tuple[np.ndarray, np.ndarray, str, tuple[float, ...] | None]] = []
-    for u, tangent, event in nodes:
+    for u, tangent, _, event, _ in nodes:
         found: list[tuple[str, tuple[float, ...] | None]] = []
         if event is not None:
             u = settled(locus, event)
@@ -100,20 +79,9 @@ def _end(locus: Locus, walked: Walk, last: Node) -> End:
     box, limit = locus.region.box, walked.limit
     where = _where(locus, settled(locus, last.event) if last.event else last.u)
     at = f"at {where}" if last.event else f"just beyond {where}"  # It was approached, not crossed.
-    if walked.stop is Stop.CLOSED:
-        return End("loop", "closed into a loop")
-    if walked.stop is Stop.OUT_OF_STEPS:
-        return End(
-            "out-of-steps", f"stopped after {MOST_STEPS:,} steps, at {where}: narrow the bounds"
-        )
-    if limit is None:
-        cause = "the field may be undefined or not smooth there, or the curve singular"
-        return End("stalled", f"stalled at {where}: {cause}")
-    if limit < 2 * len(box.names):
-        name, bound = (2 * box.names)[limit], [*box.low, *box.high][limit]
-        return End("bound", f"reached the bound {name} = {bound:g}")
-    if limit < locus.first_frequency_limit:
-        return End("runaway", f"ran off to infinity in the state, near {where}")
+    if end := common_end(box, walked, where):
+        return end
+    assert limit is not None
     if limit < locus.first_population_limit:
         return End("zero-frequency", f"ended where a frequency is zero, {at}")
     if limit == locus.limits:

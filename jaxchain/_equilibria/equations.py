@@ -38,8 +38,9 @@ class Equations:
         self.field = Field(model.field, model.state, model.params)
         if self.field.time_dependent:
             raise InputError(
-                f"The field of {model.name} depends on the time t, so it has no equilibria for "
-                f"{verb} to use. Replace the forcing with a parameter, or use simulate or regimes."
+                f"The field of {model.name} depends on the time t, so it has no equilibria or "
+                f"free-running cycles for {verb} to use. Replace the forcing with a parameter or "
+                "with an oscillator's components, or use simulate or regimes."
             )
         self.state = np.array(list(self.model.state.values()))
         self.params = np.array(list(self.model.params.values()))

@@ -76,10 +76,7 @@ def spectra_at(
     cases = {
         EquilibriumType.NONE: np.isnan(states).any(axis=1),
         EquilibriumType.NOT_SMOOTH: np.isnan(values).any(axis=1),
-        EquilibriumType.NON_HYPERBOLIC: neutral.any(axis=1),
-        EquilibriumType.SADDLE_FOCUS: saddle & spirals,
-        EquilibriumType.SADDLE: saddle,
-        EquilibriumType.FOCUS: spirals,
     }
-    types = np.select(list(cases.values()), list(cases), EquilibriumType.NODE)
+    usual = EquilibriumType.of(neutral.any(axis=1), saddle, spirals)
+    types = np.select(list(cases.values()), list(cases), usual)
     return Spectra(values, growing.sum(axis=1), np.asarray(decaying.all(axis=1)), types)

@@ -1,6 +1,5 @@
 """Sections and peaks."""
 
-from collections.abc import Callable
 from typing import Any, Unpack
 
 import numpy as np
@@ -56,7 +55,11 @@ def peaks(
     sweep = Sweep("peaks", model, over, options, default_rtol=1e-9)
     function, sign = function_of(model, of), -1 if minima else 1
     prominence = positive_number("prominence", prominence, or_zero=True)
-    quantity = _quantity(sweep, function, "quantity", lambda value: sign * value)
+
+    def signed(t: Any, y: Any, p: Any) -> Any:
+        return sign * as_scalar(function(t, y, p), "quantity")
+
+    quantity = Quantities([signed], model, sweep.settings.dtype, "quantity")
     result = _collect(
         sweep,
         Maxima(quantity, prominence),
@@ -92,28 +95,27 @@ def section(
     ([1.0, 5.0], [1.0, -1.0])
     """
     sweep = Sweep("section", model, over, options, default_rtol=1e-9)
+    function, name, level = surface_of(model, surface)
+    if not (np.ndim(direction) == 0 and direction in (1, -1, 0)):
+        raise InputError(f"direction must be 1 (rising), -1 (falling) or 0, not {direction!r}.")
+    quantity = Quantities([function], model, sweep.settings.dtype, "surface")
+    spans, mark = spans_of(time, transient), ("direction", "1 if rising, -1 if falling", 1)
+    result = _collect(sweep, Crossings(quantity, int(direction)), spans, keep, carry, mark)
+    if not result["n_events"].any() and (result["status"].values == Status.OK).any():
+        _explain_no_crossing(sweep, quantity, spans, name, level)
+    return result.assign_attrs(of=name, level=level, direction=int(direction))
+
+
+def surface_of(model: Model, surface: Any) -> tuple[Function, str, float]:
+    """A function that is zero on the surface, and the name and the level that it was given."""
     if not callable(surface) and not (isinstance(surface, tuple | list) and len(surface) == 2):
         raise InputError(
             f"surface must be a name and a level, such as ({next(iter(model.state))!r}, 0.8), "
             f"or a function(t, y, p) that is zero on it, not {surface!r}."
         )
-    if not (np.ndim(direction) == 0 and direction in (1, -1, 0)):
-        raise InputError(f"direction must be 1 (rising), -1 (falling) or 0, not {direction!r}.")
-    named, level = (surface, 0) if callable(surface) else surface
-    function, level = function_of(model, named), finite_number("The surface's level", level)
-    quantity = _quantity(sweep, function, "surface", lambda value: value - level)
-    spans, mark = spans_of(time, transient), ("direction", "1 if rising, -1 if falling", 1)
-    result = _collect(sweep, Crossings(quantity, int(direction)), spans, keep, carry, mark)
-    if not result["n_events"].any() and (result["status"].values == Status.OK).any():
-        _explain_no_crossing(sweep, quantity, spans, label_of(named), level)
-    return result.assign_attrs(of=label_of(named), level=level, direction=int(direction))
-
-
-def _quantity(sweep: Sweep, function: Function, role: str, then: Callable[..., Any]) -> Quantities:
-    def changed(t: Any, y: Any, p: Any) -> Any:
-        return then(as_scalar(function(t, y, p), role))
-
-    return Quantities([changed], sweep.model, sweep.settings.dtype, role)
+    named, given = (surface, 0) if callable(surface) else surface
+    function, level = function_of(model, named), finite_number("The surface's level", given)
+    return lambda t, y, p: as_scalar(function(t, y, p), "surface") - level, label_of(named), level
 
 
 def _collect(

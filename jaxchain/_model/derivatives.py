@@ -34,7 +34,7 @@ def linearise(
     field: Field, states: np.ndarray, params: np.ndarray, tile: int = FEW
 ) -> tuple[np.ndarray, np.ndarray]:
     """The slope and the Jacobian at each row of `states` and `params`."""
-    both = _in_tiles(_linearisation(field), field, states, params, tile)
+    both = _at_rows(_linearisation(field), field, states, params, tile)
     return both[:, :, 0], both[:, :, 1:]
 
 
@@ -53,7 +53,15 @@ def along_path(f: Callable[[jax.Array], jax.Array], path: Sequence[jax.Array]) -
 
 def along_paths(field: Field, paths: np.ndarray, params: np.ndarray) -> np.ndarray:
     """`along_path` for arrays (path, order, component)."""
-    return _in_tiles(_derivatives(field), field, paths, params, FEW)
+    return _at_rows(_derivatives(field), field, paths, params, FEW)
+
+
+def in_tiles(function: Callable[[np.ndarray], jax.Array], count: int, tile: int) -> np.ndarray:
+    """The results for `count` rows, from a function of `tile` row numbers."""
+    rows = np.minimum(np.arange(max(1, -(-count // tile)) * tile), count - 1).reshape(-1, tile)
+    with on_host():
+        tiles = [function(chosen) for chosen in rows]
+    return np.concatenate([np.asarray(part) for part in tiles], dtype=float)[:count]
 
 
 @functools.cache
@@ -76,19 +84,16 @@ def _quick_options() -> dict[str, Any]:
     return options
 
 
-def _in_tiles(
+def _at_rows(
     function: Callable[..., jax.Array],
     field: Field,
     states: np.ndarray,
     params: np.ndarray,
     tile: int,
 ) -> np.ndarray:
-    count = len(states)
-    rows = np.minimum(np.arange(max(1, -(-count // tile)) * tile), count - 1).reshape(-1, tile)
-    with on_host(), np.errstate(over="ignore"):
+    with np.errstate(over="ignore"):
         states, params = (np.asarray(array, field.dtype) for array in (states, params))
-        tiles = [function(states[chosen], params[chosen]) for chosen in rows]
-    return np.concatenate([np.asarray(part) for part in tiles], dtype=float)[:count]
+    return in_tiles(lambda rows: function(states[rows], params[rows]), len(states), tile)
 
 
 @functools.lru_cache(maxsize=64)

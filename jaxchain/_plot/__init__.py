@@ -3,17 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-import matplotlib.pyplot as plt
-import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from .._continuation.branch import Branch
-from .._continuation.point import Point
-from .._errors import InputError
-from . import basins, branches, curves, equilibria, events, maps, orbits, overlays, statistics
-from .choice import choose, choose_for_points
-from .labels import has_sweeps, legend, plain, varied
+from . import basins, curves, equilibria, events, maps, orbits, overlays, plane, statistics
+from .choice import choose
+from .labels import axes_for, has_sweeps, plain, varied
+from .points import plot_points
 
 _OWNERS = {
     "component": ("state", "end_state", "orbit", "average", "least", "greatest"),
@@ -41,7 +37,10 @@ def plot(
     | `basins` | "basins", "shares", "attractors" |
     | `stability`, `surfaces` | "stability", "surfaces" |
     | branches | "branch" in one parameter, "curve" in two or three |
-    | points | "points", "eigenvalues" |
+    | branches of cycles | also "period", "multipliers", "phase" |
+    | equilibria | "points", "eigenvalues" |
+    | cycles, connections | "phase", "series", "multipliers"; "return" for `periodic_orbits` |
+    | `manifolds`, `phase_plane` | "manifolds", "plane" |
 
     The default suits the result and its number of varied names; docs/results.md describes each.
     `components` are those to draw, or for "numbers" the variables.
@@ -49,14 +48,15 @@ def plot(
     Cut a result with more dimensions down first, as in `result.sel(d2=0.01, method="nearest")`.
     """
     if not isinstance(result, xr.Dataset):
-        return _plot_points(result, ax, kind, components)
-    if "triangles" not in result:
+        return plot_points(result, ax, kind, components)
+    has_members = not {"triangles", "saddle_state"} & set(result)
+    if has_members:
         dims = [*varied(result), "member", *["time"] * ("state" in result)]
         result = result.squeeze([dim for dim in dims if result.sizes.get(dim) == 1])
     for dim in _OWNERS:
         if dim in result.coords and dim not in result.dims:
             result = _with_dimension(result, dim)
-    names = [] if "triangles" in result else varied(result)
+    names = varied(result) if has_members else []
     available = [str(name) for name in result["component"].values] if "component" in result else []
     if "n_events" in result and names and has_sweeps(result):
         kind = kind or "orbit"  # No map has room for both sweeps.
@@ -70,9 +70,9 @@ def plot(
         fixed=result.attrs["of"] if "level" in result.attrs else None,
     )
 
-    spaces = dict.fromkeys(["phase", "section", "attractors"], len(chosen))
+    spaces = dict.fromkeys(["phase", "section", "attractors", "manifolds"], len(chosen))
     dimensions = {**spaces, "stability": len(names), "surfaces": 3}.get(kind, 2)
-    ax = _axes(ax, solid=dimensions == 3)
+    ax = axes_for(ax, solid=dimensions == 3)
     draw: dict[str, Any] = {
         "series": orbits.series,
         "phase": orbits.phase,
@@ -95,6 +95,8 @@ def plot(
         "basins": basins.cells,
         "shares": basins.shares,
         "attractors": basins.attractors,
+        "manifolds": plane.manifolds,
+        "plane": plane.plane,
     }
     if kind == "numbers":
         result = result[[*chosen, "status"]]
@@ -102,51 +104,6 @@ def plot(
         result = result.sel(component=chosen).drop_vars("value", errors="ignore")
     draw[kind](ax, result, names)
     ax.set_title(plain(result.attrs.get("model", "")))
-    return ax
-
-
-def _plot_points(
-    result: Any, ax: Axes | None, kind: str | None, components: Sequence[str] | None
-) -> Axes:
-    items = list(result) if isinstance(result, list | tuple) else [result]
-    if not items:
-        raise InputError("The list is empty, so there is nothing to draw.")
-    if not any(all(isinstance(item, of) for item in items) for of in (Point, Branch)):
-        raise InputError(f"plot needs a whole result, not a {type(result).__name__}.")
-    source = items[0]._source
-    if isinstance(items[0], Point):
-        possible = ["eigenvalues", "points"][:: 1 if isinstance(result, Point) else -1]
-        kind, chosen = choose_for_points(kind, components, source.components, possible)
-        ax = _axes(ax, solid=len(chosen) == 3)
-        if kind == "points":
-            equilibria.places(ax, items, chosen)
-        else:
-            equilibria.eigenvalues(ax, np.concatenate([point.eigenvalues for point in items]))
-    else:
-        names = list(dict.fromkeys(name for branch in items for name in branch.bounds))
-        if len(names) > 3 or (len(names) > 1 and any(len(b.bounds) == 1 for b in items)):
-            raise InputError(
-                f"These branches have different free parameters: {', '.join(names)}. "
-                "Draw them apart."
-            )
-        possible = ["branch" if len(names) == 1 else "curve"]
-        kind, chosen = choose_for_points(kind, components, source.components, possible)
-        ax = _axes(ax, solid=len(names) == 3)
-        legend(
-            ax, branches.diagram(ax, items, chosen) if chosen else branches.curves(ax, items, names)
-        )
-    ax.set_title(plain(source.name))
-    return ax
-
-
-def _axes(ax: Axes | None, *, solid: bool) -> Axes:
-    if ax is None:
-        if solid:  # The constrained layout would push the legend off the page.
-            return plt.figure(figsize=(8.5, 5.6)).add_axes((0, 0.05, 0.64, 0.88), projection="3d")
-        return plt.figure(figsize=(7.5, 5), layout="constrained").add_subplot()
-    if solid != (ax.name == "3d"):
-        needed = "made with projection='3d'" if solid else "that are not 3-D"
-        raise InputError(f"This picture needs axes {needed}.")
     return ax
 
 

@@ -29,33 +29,107 @@ from .labels import (
 Entries = list[tuple[Any, str]]
 Place = Callable[[Point], Sequence[float]]
 
+_NAVY, _LIME, _BROWN = "#1B1F6B", "#7FD34E", "#6B3A12"
 _NAMES = {"hopf": "Hopf", "zero-hopf": "zero-Hopf", "double-hopf": "double Hopf"}
 _NAMES |= {"generalized-hopf": "generalized Hopf", "bogdanov-takens": "Bogdanov-Takens"}
 _ON_WHITE = {"hopf": VERMILION, "fold": BLUE, "branch-point": GREEN}
 _ON_WHITE |= {"double-hopf": BLACK, "zero-hopf": PURPLE, "bogdanov-takens": ORANGE}
 _ON_A_MAP = {"hopf": BLACK, "fold": "white", "branch-point": YELLOW}
-_MARKERS = dict(zip(list(KINDS)[1:], "sDo^vPX*p", strict=True))
+_OF_ORBITS = {"period-doubling": PURPLE, "cycle-fold": _NAVY, "torus": ORANGE}
+_OF_ORBITS |= {"cycle-branch-point": _LIME, "homoclinic": _BROWN, "heteroclinic": "0.5"}
+_MARKERS = dict(zip([kind for kind in KINDS if KINDS[kind].label], "sDo^vPX*p<d>h8H", strict=True))
 
 
 def diagram(ax: Axes, branches: Sequence[Branch], components: Sequence[str]) -> Entries:
+    """A cycle is drawn as its least and its greatest value."""
     [name], source = branches[0].bounds, branches[0]._source
     entries: Entries = []
+    has_both = len({branch.kind for branch in branches}) > 1
     for number, component in enumerate(components):
         column, colour = (
             source.components.index(component),
             LINE_COLOURS[number % len(LINE_COLOURS)],
         )
 
-        def place(point: Point, column: int = column) -> Sequence[float]:
-            return point.params[name], point.state[column]
+        def top(point: Point, column: int = column) -> Sequence[float]:
+            return point.params[name], point.greatest[column]
+
+        def bottom(point: Point, column: int = column) -> Sequence[float]:
+            return point.params[name], point.least[column]
 
         for branch in branches:
-            _draw(ax, branch, place, color=colour)
+            is_cycle = branch.kind == "cycle"
+            own = VERMILION if is_cycle and has_both and len(components) == 1 else colour
+            for place in (top, bottom)[: 1 + is_cycle]:
+                _draw(ax, branch, place, color=own)
+            if len(components) == 1 and (is_cycle or has_both):
+                what = "cycle: least, greatest" if is_cycle else "equilibrium"
+                entries.append((Line2D([], [], color=own), what))
         if len(components) > 1:
             entries.append((Line2D([], [], color=colour), plain(component)))
-        marks = _mark(ax, branches, place, labelled=number == 0)
+        _mark(ax, [b for b in branches if b.kind == "cycle"], bottom, labelled=False)
+        marks = _mark(ax, branches, top, labelled=number == 0)
     ax.set(xlabel=plain(name), ylabel=plain(components[0]) if len(components) == 1 else "state")
     return entries + _stability_entries(branches, "stable", "unstable") + marks
+
+
+def periods(ax: Axes, branches: Sequence[Branch]) -> Entries:
+    [name], branches = branches[0].bounds, [b for b in branches if b.kind == "cycle"]
+    finite = [
+        point.period for b in branches for point in b if point.period and point.period < np.inf
+    ]
+
+    def place(point: Point) -> Sequence[float]:
+        return point.params[name], min(point.period or 0, 1.1 * max(finite))
+
+    for branch in branches:
+        _draw(ax, branch, place, color=BLUE)
+    ax.set(
+        xlabel=plain(name),
+        ylabel="period",
+        yscale="log" if max(finite) > 10 * min(finite) else "linear",
+    )
+    return _stability_entries(branches, "stable", "unstable") + _mark(
+        ax, branches, place, labelled=True
+    )
+
+
+def multipliers(ax: Axes, branches: Sequence[Branch]) -> Entries:
+    """The largest, other than the one along the flow. The axis is linear between -1 and 1."""
+    [name], branches = branches[0].bounds, [b for b in branches if b.kind == "cycle"]
+    entries = {}
+    for branch in branches:
+        cycles = [point for point in branch if point.multipliers is not None]
+        values = np.array([_nontrivial(point)[:3] for point in cycles])
+        along = [point.params[name] for point in cycles]
+        for column in values.T:
+            for text, colour, heights in (
+                ("real", BLUE, np.where(column.imag == 0, column.real, np.nan)),
+                (
+                    "size of a complex pair",
+                    VERMILION,
+                    np.where(column.imag != 0, abs(column), np.nan),
+                ),
+            ):
+                if np.isfinite(heights).any():
+                    [entries[text]] = ax.plot(along, heights, ".", ms=3.5, color=colour)
+    for height in (-1, 1):
+        ax.axhline(height, color="0.6", linewidth=0.6)
+    ax.set_yscale("symlog", linthresh=1, linscale=1.5)
+    ax.set(xlabel=plain(name), ylabel="multiplier")
+
+    def place(point: Point) -> Sequence[float]:
+        return point.params[name], -1 if point.kind == "period-doubling" else 1
+
+    return [(dots, text) for text, dots in entries.items()] + _mark(
+        ax, branches, place, labelled=True
+    )
+
+
+def _nontrivial(point: Point) -> np.ndarray:
+    values = point.multipliers
+    assert values is not None
+    return np.delete(values, abs(values - 1).argmin())
 
 
 def curves(
@@ -66,7 +140,7 @@ def curves(
 
     entries = {}
     for branch in branches:
-        colour = (_ON_A_MAP if on_a_map else _ON_WHITE)[branch.kind]
+        colour = (_OF_ORBITS | (_ON_A_MAP if on_a_map else _ON_WHITE))[branch.kind]
         _draw(ax, branch, place, color=colour, zorder=4)
         # On the legend's white, a pale line needs some of the map behind it.
         behind = [withStroke(linewidth=7, foreground=SKY)] * on_a_map
@@ -85,7 +159,12 @@ def _name(kind: str) -> str:
 
 def _is_solid(before: Point, after: Point) -> bool:
     """At a special point the crossing eigenvalues count as neither, so its neighbour decides."""
-    return before.unstable == after.unstable == 0
+    ends = [p for p in (before, after) if KINDS[p.kind].family != "connection"]
+    if not ends:  # A loop attracts if its saddle does more than it repels.
+        return before.kind == "heteroclinic" or (
+            before.coefficients["saddle_quantity"] < 0 and before.unstable == 1
+        )
+    return not any(point.unstable for point in ends)
 
 
 def _draw(ax: Axes, branch: Branch, place: Place, **style: Any) -> None:

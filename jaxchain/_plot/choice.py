@@ -56,16 +56,13 @@ def choose(
     free = [name for name in available if name != fixed]
     usual, most = {
         **dict.fromkeys(["orbit", "events", "return", "periods"], ([], 1)),
-        **dict.fromkeys(["basins", "shares"], ([], 0)),
+        **dict.fromkeys(["basins", "shares", "plane"], ([], 0)),
         "phase": (usual, 3),
         "section": (free[:2] if len(free) > 1 else available[:2], 3),
-        "attractors": (available[:3], 3),
+        **dict.fromkeys(["attractors", "manifolds"], (available[:3], 3)),
     }.get(kind, (usual, most))
     chosen = _components(components, available, usual, most)
-    if kind in ("phase", "section") and len(chosen) < 2:
-        picture = "A phase portrait" if kind == "phase" else "A section"
-        raise InputError(f"{picture} needs two or three components, not {len(chosen)}.")
-    return kind, chosen
+    return kind, _enough(kind, chosen)
 
 
 def _kinds(variables: Sequence[Any], names: int, has_time: bool) -> list[str]:
@@ -76,6 +73,8 @@ def _kinds(variables: Sequence[Any], names: int, has_time: bool) -> list[str]:
         is_usual = "direction" in variables
         of_events = ["section", *of_events] if is_usual else [*of_events, "section"]
     whole = {
+        "slope": ["plane", "manifolds"],
+        "saddle_state": ["manifolds"],
         "attractor": ["basins"] * (names in (1, 2)) + ["shares", "attractors"],
         "n_events": periods + ["orbit"] * (names > 0) + of_events,
         "average": ["averages"],
@@ -109,8 +108,17 @@ def choose_for_points(
     """The same for points and branches, whose `possible` kinds have the default first."""
     if (kind := kind or possible[0]) not in possible:
         raise unknown("kind of picture for this result", kind, possible)
-    default, most = {"branch": (1, len(available)), "points": (3, 3)}.get(kind, (0, 0))
-    return kind, _components(components, available, available[:default], most)
+    every = len(available)
+    rooms = {"branch": (1, every), "series": (every, every), "points": (3, 3), "phase": (3, 3)}
+    default, most = rooms.get(kind, (0, 0))
+    return kind, _enough(kind, _components(components, available, available[:default], most))
+
+
+def _enough(kind: str, chosen: list[str]) -> list[str]:
+    pictures = {"phase": "A phase portrait", "section": "A section", "manifolds": "A manifold"}
+    if kind in pictures and len(chosen) < 2:
+        raise InputError(f"{pictures[kind]} needs two or three components, not {len(chosen)}.")
+    return chosen
 
 
 def _components(

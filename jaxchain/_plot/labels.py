@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -10,6 +11,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 
+from .._errors import InputError
 from .._flags import Regime
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -29,6 +31,17 @@ _REGIMES = {
 REGIME_COLOURS = ListedColormap([_REGIMES[regime][1] for regime in Regime])
 REGIME_SCALE: dict[str, Any] = {"cmap": REGIME_COLOURS, "vmin": -0.5, "vmax": len(Regime) - 0.5}
 _SIDES = np.array([(13, 10), (-13, 10), (13, -10), (-13, -10), (0, 22), (0, -22)])  # In points.
+
+
+def axes_for(ax: Axes | None, *, solid: bool) -> Axes:
+    if ax is None:
+        if solid:  # The constrained layout would push the legend off the page.
+            return plt.figure(figsize=(8.5, 5.6)).add_axes((0, 0.05, 0.64, 0.88), projection="3d")
+        return plt.figure(figsize=(7.5, 5), layout="constrained").add_subplot()
+    if solid != (ax.name == "3d"):
+        needed = "made with projection='3d'" if solid else "that are not 3-D"
+        raise InputError(f"This picture needs axes {needed}.")
+    return ax
 
 
 def line_style(index: int, colours: Sequence[str] = LINE_COLOURS) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""Boundary-value problems by adaptive Radau collocation. It knows nothing of models."""

@@ -1,0 +1,1 @@
+"""Cycles: finding them, their multipliers, and their curves."""

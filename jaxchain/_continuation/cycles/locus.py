@@ -1,0 +1,205 @@
+"""The defining system of every curve of cycles, and its test functions.
+
+a cycle:              w(1) = w(0), a mean that defines each centre, and a phase
+a period doubling:    v' = J v,           v(1) = -v(0)
+an invasion:          v' = J v,           v(1) = v(0), among the absent species
+a fold:               v' = J v + b w',    v(1) = v(0)
+a torus point:        v' = J v,           v(1) = exp(i angle) v(0), with v complex
+"""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from ..._arclength.corrector import Solution
+from ..._collocation.linear import Conditions
+from ..._collocation.mesh import STAGES, Mesh
+from ..._collocation.problem import Linearised, Solved
+from ..chart import Chart, Disturbances
+from ..departures import moved_within
+from ..locus import Region
+from ..orbit import multipliers_of
+from ..path import Path
+from .floquet import Floquet, disturbance, floquet_of
+
+CRITICAL = {"cycle-fold": 1.0, "cycle-branch-point": 1.0, "period-doubling": -1.0}
+
+
+class CycleLocus(Path):
+    """After the limits of every `Path` come the populations' centres. In one parameter, the other
+    test functions are:
+
+    - the product of m - 1 over the multipliers m within the cycle's face, and that of m + 1;
+    - the size of the product of each two neighbours among them, against 1;
+    - the logarithms of the sizes of those across the face.
+
+    The first two are polynomials in the monodromy matrix, so they stay smooth where a multiplier
+    sweeps from -1000 to 1000 within a step.
+    """
+
+    def __init__(self, chart: Chart, mesh: Mesh) -> None:
+        super().__init__(chart, mesh)
+        region = chart.region
+        self.kind, self.coordinates = "cycle", chart.free.stop + 1
+        self.populations = np.flatnonzero(
+            chart.logs & (region.equations.model.positive and not region.negative)
+        )
+        self.first_population = self.first_length + 3
+        self.limits = self.first_population + len(self.populations)
+        self.first_across = self.limits + chart.count
+
+    def conditions(self, u: np.ndarray, anchor: np.ndarray) -> Conditions:
+        (_, profile), (_, anchored), mesh = self.split(u), self.split(anchor), self.mesh
+        count, logs = self.chart.count, self.chart.logs
+        w, each = profile[:, :count], np.arange(count)
+        found = Conditions.zeros(2 * count + 1, self.scalars, profile)
+        found.values[:count] = w[-1] - w[0]
+        found.by_profile[each, -1, each], found.by_profile[each, 0, each] = 1, -1
+
+        factors = np.exp(w * logs)
+        means = mesh.weights @ factors
+        found.values[count:-1] = np.where(logs, np.log(means), mesh.weights @ w)
+        found.by_profile[count + each, :, each] = mesh.weights * (factors / means).T
+
+        along = np.zeros_like(w)
+        along[1:] = (mesh.slopes(anchored[:, :count]) / mesh.widths[:, None, None]).reshape(
+            -1, count
+        )
+        along *= mesh.weights[:, None] / np.maximum(1, 2 * mesh.rms(anchored[:, :count])) ** 2
+        along /= abs(along).sum()
+        found.values[-1] = (along * (w - anchored[:, :count])).sum()
+        found.by_profile[-1, :, :count] = along
+        return (
+            found.joined(self._on_disturbances(u, anchor, along)) if self.carried.count else found
+        )
+
+    def _on_disturbances(self, u: np.ndarray, anchor: np.ndarray, along: np.ndarray) -> Conditions:
+        (scalars, profile), (anchors, anchored) = self.split(u), self.split(anchor)
+        count, is_pair, drifts = self.chart.count, self.carried.count == 2, self.carried.drifts
+        v, v_anchor = profile[:, count:], anchored[:, count:]
+        size = v.shape[1]
+        found = Conditions.zeros(size + 1 + is_pair + drifts, self.scalars, profile)
+        if is_pair:
+            times_i = np.kron([[0, -1], [1, 0]], np.eye(size // 2))
+            factor = np.cos(scalars[-1]) * np.eye(size) + np.sin(scalars[-1]) * times_i
+            found.by_scalars[:size, -1] = -times_i @ factor @ v[0]
+        else:
+            factor = CRITICAL[self.kind] * np.eye(size)
+        found.values[:size] = v[-1] - factor @ v[0]
+        found.by_profile[:size, -1, count:], found.by_profile[:size, 0, count:] = (
+            np.eye(size),
+            -factor,
+        )
+
+        # Their length, and their phase or their part along the flow, stay as they were.
+        held = found.by_profile[size:, :, count:]
+        held[0] = self.mesh.weights[:, None] * v_anchor
+        if is_pair:
+            held[1] = held[0] @ times_i.T
+        if drifts:
+            held[1], found.by_scalars[size, -1] = along, anchors[-1]
+        found.values[size:] = (held * (v - v_anchor)).sum(axis=(1, 2))
+        found.values[size:] += found.by_scalars[size:] @ (scalars - anchors)
+        return found
+
+    def demand(self, u: np.ndarray) -> np.ndarray:
+        if self.chart.present.all():
+            return super().demand(u)
+        across = np.nan_to_num(self.chart.across(*self.split(u)), posinf=0, neginf=0)
+        rates = self.mesh.demand_of_rates(np.linalg.eigvals(across[::STAGES]))
+        entries = across.reshape(len(across), -1)
+        shapes = self.mesh.demand(entries / np.maximum(abs(entries).max(axis=0), 1))
+        return np.maximum.reduce([super().demand(u), rates, shapes])
+
+    def lengths(self, u: np.ndarray, before: np.ndarray | None = None) -> np.ndarray:
+        """How far the cycle is from a point, and from two turns of a shorter cycle; and how far a
+        complex disturbance is from a real one. Every point counts alike, however long it lasts."""
+        count, profiles = (
+            self.chart.count,
+            [self.split(at)[1] for at in (u, before) if at is not None],
+        )
+        shapes = [
+            np.array([w - self.mesh.weights @ w, (w - self.mesh.half_a_turn_on(w)) / 2])
+            for w in (profile[:, :count] for profile in profiles)
+        ]
+        sizes = np.sqrt((shapes[0] ** 2).sum(axis=(1, 2)) / len(profiles[0]))
+        lengths = [*np.copysign(sizes, (shapes[0] * shapes[-1]).sum(axis=(1, 2))), 1.0]
+        if self.carried.count == 2:
+            planes = [np.reshape(np.split(p[:, count:], 2, axis=1), (2, -1)) for p in profiles]
+            long, short = np.linalg.svd(planes[0], compute_uv=False)
+            lengths[2] = np.copysign(short / long, np.linalg.det(planes[0] @ planes[-1].T))
+        return np.array(lengths)
+
+    def floquet(self, here: Linearised) -> Floquet:
+        return floquet_of(self.mesh, here, self.chart.count, self._across(here.u))
+
+    def _across(self, u: np.ndarray) -> np.ndarray | None:
+        scalars, profile = self.split(u)
+        if self.chart.present.all():
+            return None
+        return np.nan_to_num(self.chart.across(scalars, profile[1:]), posinf=0, neginf=0)
+
+    def measure(self, solved: Solved, ahead: np.ndarray) -> Any:
+        if self.kind != "cycle":
+            return [self.floquet(solved.last)]
+        further = self.linearised(ahead)
+        return further and [self.floquet(solved.last), self.floquet(further)]
+
+    def own_tests(self, solution: Solution) -> np.ndarray:
+        centres = (solution.probes[:, : self.chart.count] / self.chart.size)[:, self.populations]
+        if self.kind != "cycle":
+            return centres
+        here, ahead = (_on_multipliers(floquet) for floquet in solution.measured)
+        floquet: Floquet = solution.measured[0]
+        noise = np.full(len(here), floquet.noise)
+        noise[:2] *= np.exp(min(np.maximum(floquet.within.real[1:], 0).sum(), 600))
+        return np.concatenate([centres, [here, ahead, here + noise]], axis=1)
+
+    def extended(
+        self, u: np.ndarray, kind: str, angle: float
+    ) -> tuple["CycleLocus", np.ndarray] | None:
+        """The curve of `kind` near a cycle with a multiplier near exp(i angle)."""
+        if (here := self.linearised(u)) is None:
+            return None
+        floquet, wanted = self.floquet(here), CRITICAL.get(kind, complex(np.exp(1j * angle)))
+        within, across = (
+            abs(multipliers_of(logs) - wanted).min(initial=np.inf) for logs in floquet[1:3]
+        )
+        is_across = kind == "cycle-branch-point" or (kind != "cycle-fold" and across < within)
+        jacobians = self._across(u) if is_across else here.jacobians
+        if jacobians is None or (across if is_across else within) > 0.3:
+            return None
+        flow = here.slopes if kind == "cycle-fold" else None
+        v, extras = disturbance(self.mesh, jacobians, wanted, flow)
+        if kind == "torus":
+            v, extras = np.hstack([v.real, v.imag]), np.array([angle])
+        locus, (scalars, profile) = copy.copy(self), self.split(u)
+        locus.kind, locus.scalars = kind, self.scalars + len(extras)
+        locus.carried = Disturbances(1 + (kind == "torus"), bool(is_across), flow is not None)
+        return locus, np.concatenate([scalars, extras, np.hstack([profile, v]).ravel()])
+
+
+def _on_multipliers(floquet: Floquet) -> np.ndarray:
+    sizes = np.maximum(floquet.within.real, -700)
+    # The cap keeps the products finite, and leaves their signs.
+    values = multipliers_of(np.minimum(sizes, 600 / len(sizes)) + 1j * floquet.within.imag)
+    products = [(values - 1).prod().real, (values + 1).prod().real]
+    return np.concatenate([products, np.tanh((sizes[1:] + sizes[:-1]) / 2), floquet.across.real])
+
+
+def locus_through(
+    region: Region, params: np.ndarray, mesh: Mesh, states: np.ndarray, period: float
+) -> tuple[CycleLocus, np.ndarray]:
+    """In the coordinates that suit these states, with them as its unknowns."""
+    equations, centre = region.equations, mesh.weights @ states
+    elsewhere, count = moved_within(region, params), len(centre)
+    faces = np.vstack([~states.any(axis=0), np.eye(count, dtype=bool)])
+    invariant = equations.invariant(faces, centre, elsewhere)
+    keeps_sign = (states > 0).all(axis=0) | (states < 0).all(axis=0)
+    logs = keeps_sign & (equations.model.positive | invariant[1:].diagonal())
+
+    usual, extent = np.maximum(abs(centre), equations.size), np.ptp(states, axis=0)
+    size = np.maximum(extent, usual * np.clip(200 * (extent / usual).max(), 1e-8, 1))
+    chart = Chart(region, params, ~invariant[0], logs, np.where(logs, usual, size))
+    return CycleLocus(chart, mesh), chart.unknowns(states, centre, period)

@@ -1,0 +1,137 @@
+"""The cycle on which a model settles, or what it settles on instead."""
+
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._analysis.spectra import regimes
+from ..._ensemble.settings import Options
+from ..._errors import InputError, JaxchainWarning
+from ..._flags import FAILURES, Regime, Status
+from ..._model.model import Model, assignments
+from ..flights import Flights
+from ..point import Point
+from ..source import Source
+from .guess import Shape, closest, extents, returns, solved, vouched_for
+
+_STEPS = [1500 * 4**k for k in range(8)]
+_SAMPLES, _MOST_TURNS = 2**15, 300
+_ARRIVED = 0.03  # Of the orbit's extent.
+_ELSEWHERE = "For an unstable cycle, give a guess or start from a Hopf point."
+
+
+def settled_cycle(source: Source, options: Options) -> Point:
+    """Runs ever longer, until a close return leads to a stable cycle that the run is on."""
+    equations = source.equations
+    flights, params = Flights("cycle", equations.model, options), equations.params
+    state, span, turns, verdict = equations.state, np.inf, 0, None
+    for steps in _STEPS:
+        state, time = flights.for_steps(state, params, steps)
+        span = min(time, span * _MOST_TURNS / turns if turns else np.inf)
+        [states], _ = flights(
+            state, params, span, np.linspace(0, 1, _SAMPLES), 4 * steps + _SAMPLES
+        )
+        moves = (
+            np.isfinite(states).all()
+            and (np.ptp(states, axis=0) > 1e-7 * abs(states).max(axis=0)).any()
+        )
+        start, lags, misses = returns(equations, states) if moves else (0, np.empty(0), np.empty(0))
+        periods, turns = span * lags / (_SAMPLES - 1), len(lags)
+        for period in periods[closest(misses, 0.05)]:
+            for shape in _shapes(source, flights, states[start], period):
+                found = solved(source, params, shape, period)
+                if found and _is_reached(found[0], shape, period):
+                    return vouched_for(*found)
+        if verdict is None and (turns > _MOST_TURNS / 2 or not moves or steps == _STEPS[-1]):
+            verdict = _verdict(source, options)
+        if verdict is not None and turns > 10 and steps > 1e5:
+            break
+    if verdict is None:
+        _verdict(source, options)
+    where = f"{equations.model.name} from {assignments(equations.model.state)}"
+    if repeats := closest(misses, 1e-3):
+        raise InputError(
+            f"{where} all but repeats after a time of {periods[repeats[0]]:.6g}, but that orbit is "
+            "no isolated, smooth cycle. If the model conserves a quantity, eliminate one component "
+            "with it; peaks gives the period of any orbit."
+        )
+    raise InputError(
+        f"{where} has not settled on a cycle after {steps:,} steps. It may be very near a "
+        f"bifurcation, or have an angle that grows. {_ELSEWHERE}"
+    )
+
+
+def _shapes(source: Source, flights: Flights, start: np.ndarray, period: float) -> Iterator[Shape]:
+    """The run as it is, and without the species that are dying out."""
+    equations = source.equations
+
+    def shape(shares: np.ndarray) -> np.ndarray:
+        return flights(start, equations.params, period, shares)[0][0]
+
+    states = shape(np.linspace(0, 1, 200))
+    fading = (abs(states[-1]) < abs(start)) & (abs(states).max(axis=0) < 1e-3 * equations.size)
+    fading |= ~states.any(axis=0) | (abs(states).max(axis=0) < 1e-100 * equations.size)
+    [gone] = equations.invariant(fading[None], states.mean(axis=0), equations.params)
+    if (gone & (start != 0)).any():
+        yield lambda shares: np.where(gone, 0, shape(shares))
+    yield shape
+
+
+def _is_reached(cycle: Point, shape: Shape, period: float) -> bool:
+    """A species that was never there cannot invade."""
+    equations, orbit = cycle._source.equations, cycle._its_orbit
+    growth = np.delete(cycle.eigenvalues, abs(cycle.eigenvalues + orbit.across).argmin()).real
+    within = cycle.eigenvalues[~orbit.across]
+    within = np.delete(within, abs(within).argmin()).real * orbit.duration
+    may_invade = (~orbit.states.any(axis=0) & (equations.state != 0)).any()
+    if not (within < -1e-8).all() or (may_invade and (growth * orbit.duration > 1e-8).any()):
+        return False
+    scale = extents(equations, orbit.states)
+    run = shape(np.linspace(0, orbit.duration / period, 64).clip(max=1)) / scale
+    gaps = abs(run[:, None] - orbit.at(orbit.mesh.subdivided(8)) / scale).max(axis=2).min(axis=1)
+    return bool(gaps.max() < _ARRIVED)
+
+
+class Fate(NamedTuple):
+    regime: Regime
+    text: str
+    state: np.ndarray
+    time: float  # Some hundred turns.
+    exponent: float
+
+
+def fate_of(model: Model, options: Options) -> Fate:
+    with warnings.catch_warnings(action="ignore", category=JaxchainWarning):
+        result = regimes(model, **options)
+    regime, status = Regime(result["regime"].item()), Status(result["status"].item())
+    state, exponent = result["state"].values, float(result["exponents"][0])
+    if status in FAILURES:
+        regime, what = Regime.DIVERGED, FAILURES[status]
+    elif regime is Regime.STEADY:
+        places = dict(zip(model.state, map(_brief, state), strict=True))
+        what = f"settles on a steady state ({assignments(places)})"
+    else:
+        what = {
+            Regime.CYCLE: "settles on a cycle",
+            Regime.CHAOS: f"settles on chaos (largest exponent {exponent:.2g})",
+            Regime.UNDECIDED: "does not settle within a long run",
+        }.get(regime, "settles on a torus, or conserves a quantity")
+    text = f"{model.name} from {assignments(model.state)} {what}"
+    return Fate(regime, text, state, float(result["time_measured"]), exponent)
+
+
+def _verdict(source: Source, options: Options) -> Regime:
+    """Raises, unless there may still be a cycle."""
+    regime, text, *_ = fate_of(source.equations.model, options)
+    if regime in (Regime.CYCLE, Regime.UNDECIDED):
+        return regime
+    within = "periodic_orbits finds the unstable cycles within it."
+    raise InputError(
+        f"{text}, so no cycle attracts it. {within if regime is Regime.CHAOS else _ELSEWHERE}"
+    )
+
+
+def _brief(value: float) -> float:
+    return float(f"{value:.6g}")

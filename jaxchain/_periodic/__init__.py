@@ -1,0 +1,1 @@
+"""The unstable cycles within a chaotic attractor."""

@@ -1,0 +1,115 @@
+"""A return map of one dimension: its turning points, its words and its entropy."""
+
+import functools
+import itertools
+from collections import Counter
+
+import numpy as np
+from scipy import signal
+
+_THIN = 0.03  # Of the map's height: how far a point may lie from the line through its neighbours.
+ALPHABET = "0123456789abcdefghijklmnopqrstuvwxyz"
+
+
+class ReturnMap:
+    def __init__(self, current: np.ndarray, following: np.ndarray) -> None:
+        self.x, first = np.unique(current, return_index=True)
+        self.y, self._extent = following[first], np.ptp(current)
+        x, y = self.x, self.y
+        between = y[:-2] + (y[2:] - y[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
+        is_smooth = np.ones(len(x), bool)
+        for first, last in self._jumps:
+            is_smooth[max(0, first - 2) : last + 3] = False
+        # All but a few points, which may be next to a cusp or a gap.
+        strays = np.sort(abs(y[1:-1] - between)[is_smooth[1:-1]])[-12:]
+        self.thickness = float(strays[0] / self._extent) if is_smooth.mean() > 0.98 else np.inf
+
+    @property
+    def is_a_function(self) -> bool:
+        return self.thickness < _THIN
+
+    def critical_points(self) -> np.ndarray:
+        """Where the map turns or jumps. A maximum and a minimum side by side span a gap."""
+        x, noise = self.x, (3 * self.thickness + 1e-7) * self._extent
+        places = [(x[first] + x[last]) / 2 for first, last in self._jumps]
+        for start, end in np.reshape([0, *self._jumps.ravel(), len(x) - 1], (-1, 2)):
+            piece = self.y[start : end + 1]
+            peaks = [signal.find_peaks(s * piece, prominence=noise)[0] for s in (1, -1)]
+            turns = start + np.sort(np.concatenate(peaks))
+            for group in _grouped(turns[(turns > start + 2) & (turns < end - 2)]):
+                is_alone = len(group) == 1
+                places.append(
+                    self._vertex(group[0], noise) if is_alone else x[group[[0, -1]]].mean()
+                )
+        return np.sort(places)
+
+    @functools.cached_property
+    def _jumps(self) -> np.ndarray:
+        """The points on either side of each. In a thick map, points from both sides mingle."""
+        rises = abs(np.diff(self.y))
+        steep = np.flatnonzero((rises > 0.03 * self._extent) & (rises > 100 * np.diff(self.x)))
+        return np.array([(group[0], group[-1] + 1) for group in _grouped(steep)], int).reshape(
+            -1, 2
+        )
+
+    def _vertex(self, turn: int, noise: float) -> float:
+        """From a cubic through the top, unless that is a cusp."""
+        is_far = abs(self.y - self.y[turn]) > max(10 * noise, 1e-4 * self._extent)
+        low = turn - np.append(is_far[turn::-1], True).argmax() + 1
+        top = slice(low, turn + np.append(is_far[turn:], True).argmax())
+        if top.stop - top.start < 12:
+            return float(self.x[turn])
+        cubic = np.polynomial.Polynomial.fit(self.x[top], self.y[top], 3)
+        roots = cubic.deriv().roots()
+        vertex = roots[abs(roots - self.x[turn]).argmin()].real
+        fits = abs(cubic(self.x[top]) - self.y[top]).max() < 2 * noise
+        return float(vertex if fits and self.x[top][0] < vertex < self.x[top][-1] else self.x[turn])
+
+    def entropy(self, critical: np.ndarray) -> float:
+        """The rate at which the map's graph grows longer as it is iterated (Misiurewicz and Szlenk,
+        Studia Math. 67, 1980). Only the attractor's own bands count."""
+        x, step = self.x, np.diff(self.x)
+        around = np.convolve(step, np.ones(41), "same") - step
+        gaps = np.flatnonzero((step > 3 * around) & (step > 1e-3 * self._extent))
+        holes = x[np.vstack([np.column_stack([gaps, gaps + 1]), self._jumps])]
+        cuts = np.unique([x[0], x[-1], *holes.ravel(), *critical])
+        laps = [
+            (low, high)
+            for low, high in itertools.pairwise(cuts)
+            if not ((holes[:, 0] <= low) & (high <= holes[:, 1])).any()
+        ]
+
+        pieces, growth = Counter(dict.fromkeys(laps, 1.0)), []
+        for _ in range(192):
+            images = Counter[tuple[float, float]]()
+            for (start, end), weight in pieces.items():
+                for low, high in laps:
+                    if max(start, low) < min(end, high):
+                        ends = np.interp([max(start, low), min(end, high)], x, self.y)
+                        images[min(ends), max(ends)] += weight
+            length = sum((end - start) * weight for (start, end), weight in images.items())
+            if not length > 0:
+                return 0.0
+            growth.append(np.log(length))
+            pieces = Counter(
+                {
+                    ends: weight / length
+                    for ends, weight in images.items()
+                    if weight > 1e-12 * length
+                }
+            )
+        # Bands are visited in turn, and most of their periods divide 96.
+        return max(0.0, float(np.mean(growth[96:])))
+
+
+def _grouped(indices: np.ndarray) -> list[np.ndarray]:
+    return np.split(indices, np.flatnonzero(np.diff(indices) > 25) + 1) if len(indices) else []
+
+
+def word_of(values: np.ndarray, critical: np.ndarray) -> str:
+    """A symbol for each value, which counts the critical points below it."""
+    return "".join(ALPHABET[lap] for lap in np.searchsorted(critical, values))
+
+
+def has_symbols(critical: np.ndarray) -> bool:
+    return 0 < len(critical) < len(ALPHABET)

@@ -1,0 +1,140 @@
+"""Cycles and connections: their orbits, their multipliers, and the return map that they lie on."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.lines import Line2D
+
+from .._continuation.branch import Branch
+from .._continuation.point import Point
+from .._periodic.collection import Orbits
+from .._periodic.symbols import ALPHABET
+from .labels import BLACK, BLUE, LINE_COLOURS, VERMILION, legend, line_style, plain
+
+_MOST_NAMED, _MOST_OF_A_FAMILY = 12, 40
+
+
+def phase(ax: Axes, points: Sequence[Point], components: Sequence[str]) -> None:
+    entries = {}
+    by_length = len(points) > _MOST_NAMED and all(p.crossings is not None for p in points)
+    for index, point in enumerate(points):
+        name, number = _name(point, index, len(points)), index
+        if by_length and point.crossings is not None:
+            number = len(point.crossings) - 1
+            name = f"{number + 1} crossing{'s' * (number > 0)}"
+        style: dict[str, Any] = line_style(number if name else 0)
+        if point._orbit is None:
+            style = {
+                "color": BLACK,
+                "marker": "o",
+                "mfc": BLACK if point.stable else "white",
+                "ls": "",
+            }
+        width = 1.4 if len(points) <= _MOST_NAMED else 0.6
+        entries[name] = _draw(ax, point, components, lw=width, zorder=3 - 1e-3 * number, **style)
+    _label(ax, components)
+    legend(ax, [(line, plain(name)) for name, line in entries.items() if name and len(points) > 1])
+
+
+def family(ax: Axes, branches: Sequence[Branch], components: Sequence[str]) -> None:
+    """Some of their orbits, coloured by the first free parameter."""
+    name = next(iter(branches[0].bounds))
+    points = [point for branch in branches for point in branch if point._orbit is not None]
+    points = points[:: 1 + len(points) // _MOST_OF_A_FAMILY]
+    values = [point.params[name] for point in points]
+    colours = ScalarMappable(Normalize(min(values), max(values)), "viridis")
+    for point, colour in zip(points, colours.to_rgba(np.array(values)), strict=True):
+        _draw(ax, point, components, color=colour, lw=0.8)
+    _label(ax, components)
+    beside = ax.inset_axes((1.17 if ax.name == "3d" else 1.03, 0.1, 0.035, 0.8))
+    ax.figure.colorbar(colours, cax=beside, label=plain(name))
+
+
+def series(ax: Axes, points: Sequence[Point], components: Sequence[str]) -> None:
+    entries = {}
+    for index, point in enumerate(points):
+        if (orbit := point.orbit) is None:
+            continue
+        for number, component in enumerate(components):
+            is_alone = len(components) == 1
+            style = line_style(index if is_alone else number)
+            [line] = ax.plot(orbit["time"], orbit["state"].sel(component=component), **style)
+            entries[_name(point, index, len(points)) if is_alone else component] = line
+    ax.set(xlabel="time", ylabel=plain(components[0]) if len(components) == 1 else "state")
+    ax.margins(x=0)
+    legend(ax, [(line, plain(name)) for name, line in entries.items() if name and len(entries) > 1])
+
+
+def multipliers(ax: Axes, points: Sequence[Point]) -> None:
+    """Beyond the unit circle the radius is logarithmic, so that the circle stays in sight."""
+    values = np.concatenate([p.multipliers for p in points if p.multipliers is not None])
+    decades = np.log10(np.maximum(abs(values), 1))
+    unit = max(1, int(np.ceil(decades.max() / 3)))
+    places = values / np.maximum(abs(values), 1) * (1 + decades / unit)
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 241))
+    rings = np.arange(int(np.ceil(decades.max() / unit - 1e-6)) + 1)
+    for ring in rings:
+        ax.plot(
+            (1 + ring) * circle.real, (1 + ring) * circle.imag, color="0.5", lw=0.5 if ring else 1.2
+        )
+    ax.axhline(0, color="0.6", linewidth=0.6)
+    ax.plot(places.real, places.imag, "o", color=BLUE)
+    sizes = 10.0 ** (unit * rings)
+    ticks = [*(-1 - rings[::-1]), 0, *(1 + rings)]
+    texts = [f"{size:g}" for size in (*-sizes[::-1], 0, *sizes)]
+    ax.set_xticks(ticks, texts)
+    ax.set_yticks(ticks, texts)
+    ax.set(xlabel="real part of the multiplier", ylabel="imaginary part", aspect="equal")
+
+
+def return_map(ax: Axes, orbits: Orbits) -> None:
+    assert orbits.return_map is not None and orbits.critical_points is not None
+    (x, y), name = orbits.return_map, plain(orbits.of)
+    ax.axline((x[0], x[0]), slope=1, color="0.6", linewidth=0.6)
+    entries = [(ax.plot(x, y, ".", ms=1.5, color="0.45")[0], "attractor")]
+    for period in [period for period, count in orbits.counts.items() if count][::-1]:
+        chosen = [p for p in orbits if p.crossings is not None and len(p.crossings) == period]
+        values = np.array([p.crossings for p in chosen])[
+            ..., chosen[0]._source.components.index(str(orbits.of))
+        ]
+        colour, size = LINE_COLOURS[(period - 1) % len(LINE_COLOURS)], 3 + 6 / period
+        [dots] = ax.plot(
+            values.ravel(), np.roll(values, -1, axis=1).ravel(), "o", ms=size, color=colour, mew=0
+        )
+        entries.insert(1, (dots, f"{period} crossing{'s' * (period > 1)}"))
+    for critical in orbits.critical_points:
+        ax.axvline(critical, color=VERMILION, linewidth=0.8, linestyle=":")
+    edges = np.array([x[0], *orbits.critical_points, x[-1]])
+    for symbol, middle in zip(ALPHABET, (edges[1:] + edges[:-1]) / 2, strict=False):
+        ax.text(
+            middle, 0.02, symbol, transform=ax.get_xaxis_transform(), ha="center", color=VERMILION
+        )
+    ax.set(xlabel=f"{name} at a crossing", ylabel=f"{name} at the next")
+    legend(ax, [*entries, (Line2D([], [], color=VERMILION, linestyle=":"), "critical point")])
+
+
+def _draw(ax: Axes, point: Point, components: Sequence[str], **style: Any) -> Line2D:
+    columns = [point._source.components.index(name) for name in components]
+    orbit = point._orbit
+    states = point.state[None] if orbit is None else orbit.at(orbit.mesh.subdivided(3))
+    if point.target is not None:
+        ends = np.array([point.state, point.target])[:, columns]
+        ax.plot(*ends.T, "o", mec=BLACK, mfc="white", zorder=5)
+    return ax.plot(*states[:, columns].T, **style)[0]
+
+
+def _label(ax: Axes, components: Sequence[str]) -> None:
+    ax.set(**{f"{axis}label": plain(name) for axis, name in zip("xyz", components, strict=False)})
+
+
+def _name(point: Point, index: int, count: int) -> str:
+    if point._orbit is None:
+        return "stable equilibrium" if point.stable else "unstable equilibrium"
+    if count > _MOST_NAMED:
+        return ""
+    what = point.kind if point.multipliers is None else f"period {point.period:.5g}"
+    return f"{index}: {point.word or what}"
