@@ -94,7 +94,9 @@ class Mesh:
 
         rates = abs(eigenvalues)
         every, lasting = parts(rates), parts(rates * (eigenvalues.real > -0.5 * rates))
-        return np.maximum(lasting, every * min(1, _STIFF_INTERVALS / (every.sum() + 1e-9)))
+        # What has grown, as along a canard, must be seen to shrink again.
+        most = _STIFF_INTERVALS + 2.2 * parts(np.maximum(eigenvalues.real, 0)).sum()
+        return np.maximum(lasting, every * min(1, most / (every.sum() + 1e-9)))
 
     def adapted(self, demand: np.ndarray) -> "Mesh":
         density = np.maximum(demand / self.widths, _FEWEST_INTERVALS)
@@ -107,6 +109,10 @@ class Mesh:
         total = np.concatenate([[0], np.cumsum(density * self.widths)])
         count = min(MOST_INTERVALS, int(np.ceil(total[-1] - 1e-9)))
         return Mesh(np.interp(np.linspace(0, total[-1], count + 1), total, self.edges))
+
+    def quartered(self, chosen: np.ndarray) -> "Mesh":
+        cuts = self.edges[:-1][chosen] + np.outer([0.25, 0.5, 0.75], self.widths[chosen])
+        return Mesh(np.union1d(self.edges, cuts))
 
     def doubled(self) -> "Mesh":
         return Mesh(np.concatenate([self.edges, 1 + self.edges[1:]]) / 2)

@@ -80,7 +80,12 @@ class Problem(abc.ABC):
 
     @np.errstate(all="ignore")
     def newton(
-        self, guess: np.ndarray, normal: np.ndarray | None, scale: np.ndarray, iterations: int
+        self,
+        guess: np.ndarray,
+        normal: np.ndarray | None,
+        scale: np.ndarray,
+        iterations: int,
+        anchor: np.ndarray | None = None,
     ) -> Solved | None:
         """On the plane through `guess`, or with no plane if the solution is isolated. Given few
         iterations, it gives up as soon as a step grows."""
@@ -88,7 +93,7 @@ class Problem(abc.ABC):
         for _ in range(iterations):
             if (here := self.linearised(u)) is None:
                 return None
-            conditions = self.conditions(u, guess)
+            conditions = self.conditions(u, guess if anchor is None else anchor)
             if normal is not None:
                 conditions = conditions.joined(self.plane(normal / scale))
             try:
@@ -122,7 +127,7 @@ class Problem(abc.ABC):
             if (solved := problem.newton(vectors[0], normal, scale, 30)) is None:
                 return None
             demand = problem.demand(solved.u)
-            if demand.max() < 1.15 or (attempt > 2 and demand.max() < WORN):
+            if demand.max() < 1.15 or demand.max() < min(UNFIT, 1 + 0.1 * attempt):
                 return problem, solved
             if demand.sum() > MOST_INTERVALS:
                 return None

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arclength.corrector import AHEAD, Solution
 from .._arclength.curve import Grain, Sample, sample, unit
-from .._arclength.walk import NUDGE, Node, Walk, walk
+from .._arclength.walk import NUDGE, Node, Stop, Walk, node_at, walk
 from .._collocation.mesh import MOST_INTERVALS, Mesh
 from .._collocation.problem import UNFIT, WORN, Problem, Solved
 from .chart import Chart, Disturbances
@@ -95,6 +95,9 @@ class Path(Problem):
         solved = self.newton(guess, normal, scale, iterations)
         if solved is None or self.roughness(solved.u).max() > UNFIT:
             return None
+        return self.solution_of(solved)
+
+    def solution_of(self, solved: Solved) -> Solution | None:
         ahead = solved.last.u + AHEAD * solved.tangent
         if (measured := self.measure(solved, ahead)) is None:
             return None
@@ -138,6 +141,12 @@ class Path(Problem):
         while True:
             walked = walk(path, first, until and (lambda more: until(nodes + more)))
             nodes += walked.nodes
+            if walked.stop is Stop.STALLED:  # Rounding may stop it short of a floor.
+                last = nodes[-1] if nodes else node_at(path, first)
+                lengths = cast(Self, last.curve).lengths(last.u)
+                if lengths.min() < 10 * _FLOOR:
+                    limit = self.first_length + int(lengths.argmin())
+                    return Walk(nodes, Stop.LIMIT, limit, walked.unlocated)
             length = -1 if walked.limit is None else walked.limit - self.first_length
             if not (walked.nodes and 0 <= length < len(self.floors)):
                 break
@@ -150,6 +159,17 @@ class Path(Problem):
                 break
             path, first = again
         return walked._replace(nodes=nodes)
+
+    def spread(self, nodes: list[Node], growth: float) -> float:
+        """Of the free parameters, while the duration has last grown by this factor."""
+        free, last = self.chart.free, nodes[-1].u
+        low = high = last[free]
+        for node in nodes[-2::-1]:
+            low, high = np.minimum(low, node.u[free]), np.maximum(high, node.u[free])
+            if abs(shorter := last[free.stop] - node.u[free.stop]) > np.log(growth):
+                scale = self.box.scale(high, self.chart.first_free)
+                return float(((high - low) / scale).max()) if shorter > 0 else np.inf
+        return np.inf
 
     def _to_the_zero(self, node: Node, length: int) -> np.ndarray:
         """The coordinates are even functions of a length, which gives them where it vanishes."""

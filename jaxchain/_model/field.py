@@ -1,5 +1,6 @@
 """A model's function, traced: what the engines differentiate and compile."""
 
+import functools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -56,6 +57,11 @@ class Field:
 
     def __hash__(self) -> int:
         return hash(self._fingerprint)
+
+    @functools.cached_property
+    def may_have_corners(self) -> bool:
+        used = {eqn.primitive.name for eqn in _all_equations(self._traced.jaxpr)}
+        return bool(used & {"abs", "clamp", "cond", "max", "min", "select_n", "sign"})
 
     def check(self, state: Mapping[str, float], params: Mapping[str, float]) -> None:
         """Look for the mistakes that JAX lets pass in silence."""

@@ -1,6 +1,6 @@
 """Walks a curve of connections both ways."""
 
-from ..._arclength.walk import Node, Walk, both_ways, walk
+from ..._arclength.walk import Node, Stop, Walk, both_ways, walk
 from ..ends import End, Trace, common_end, unfinished
 from ..locus import Region
 from ..path import Departure
@@ -23,7 +23,11 @@ def trace(source: Source, departure: Departure) -> Trace:
     locus, first = departure
     if first.tangent[locus.chart.count] < 0:
         first = first.reversed()
-    nodes, backward, forward = both_ways(locus, first, lambda here: walk(locus, here))
+
+    def lingers(nodes: list[Node]) -> bool:
+        return locus.spread(nodes, growth=2) < 3e-3
+
+    nodes, backward, forward = both_ways(locus, first, lambda here: walk(locus, here, lingers))
     ends = _end(backward, nodes[0]), _end(forward, nodes[-1])
     return Trace([point_at(source, node) for node in nodes], ends, unfinished(ends))
 
@@ -40,6 +44,9 @@ def _end(walked: Walk, last: Node) -> End:
     locus = last.curve
     assert isinstance(locus, ConnectionLocus)
     where = locus.where(last.u)
+    if walked.stop is Stop.ASKED:
+        cause = "its saddle may be losing a direction, or it may pass another saddle or a cycle"
+        return End("lingering", f"lasts ever longer near {where}: {cause}")
     if end := common_end(locus.box, walked, where):
         return end
     assert walked.limit is not None

@@ -48,10 +48,10 @@ def floquet_of(mesh: Mesh, here: Linearised, count: int, across: np.ndarray | No
 
 
 def _checked(mesh: Mesh, logs: np.ndarray, jacobians: np.ndarray) -> tuple[np.ndarray, float]:
-    """Their sum is the integral of the trace, by Liouville's formula. Where a stiff direction was
-    too fast for the mesh, that gives its multiplier, or shows that several are as good as zero."""
+    """Their sum is the integral of the trace, by Liouville's formula. That gives a lone one, or
+    that of a stiff direction too fast for the mesh, or shows that several are as good as zero."""
     missing = mesh.weights[1:] @ np.einsum("pii->p", jacobians) - logs.real.sum()
-    suspects = logs.real < _UNRESOLVED
+    suspects = (logs.real < _UNRESOLVED) | (len(logs) == 1)
     if suspects.sum() == 1:
         angle = np.pi * (np.cos(logs.imag[~suspects].sum()) < 0)
         logs[suspects] = complex(logs.real[-1] + missing, angle)

@@ -49,6 +49,7 @@ def solved(
     # An equilibrium solves the same equations, with any period.
     if locus.lengths(solution.u)[0] < 1e-4 * first_length or abs(floquet.trivial) > 0.1:
         return None
+    locus, solution, floquet = locus.sharpened(solution)
     point = point_of(source, locus, solution.u, floquet)
     orbit = point._its_orbit
     if (turns := _turns(equations, orbit)) > 1:

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._arclength.corrector import Solution
+from ..._arclength.corrector import AHEAD, Solution
 from ..._collocation.linear import Conditions
 from ..._collocation.mesh import STAGES, Mesh
-from ..._collocation.problem import Linearised, Solved
+from ..._collocation.problem import UNFIT, Linearised, Solved
 from ..chart import Chart, Disturbances
 from ..departures import moved_within
 from ..locus import Region
@@ -23,6 +23,7 @@ from ..orbit import multipliers_of
 from ..path import Path
 from .floquet import Floquet, disturbance, floquet_of
 
+_LINEAR = 1e5
 CRITICAL = {"cycle-fold": 1.0, "cycle-branch-point": 1.0, "period-doubling": -1.0}
 
 
@@ -124,12 +125,54 @@ class CycleLocus(Path):
             for w in (profile[:, :count] for profile in profiles)
         ]
         sizes = np.sqrt((shapes[0] ** 2).sum(axis=(1, 2)) / len(profiles[0]))
-        lengths = [*np.copysign(sizes, (shapes[0] * shapes[-1]).sum(axis=(1, 2))), 1.0]
+        amplitude, asymmetry = np.copysign(sizes, (shapes[0] * shapes[-1]).sum(axis=(1, 2)))
+        lengths = [amplitude, asymmetry / (amplitude or 1), 1.0]
         if self.carried.count == 2:
             planes = [np.reshape(np.split(p[:, count:], 2, axis=1), (2, -1)) for p in profiles]
             long, short = np.linalg.svd(planes[0], compute_uv=False)
             lengths[2] = np.copysign(short / long, np.linalg.det(planes[0] @ planes[-1].T))
         return np.array(lengths)
+
+    def correct(
+        self, guess: np.ndarray, normal: np.ndarray, scale: np.ndarray, iterations: int = 8
+    ) -> Solution | None:
+        """Corners move across the mesh within a step, so each solution gets its own."""
+        if not self.has_corners:
+            return super().correct(guess, normal, scale, iterations)
+        if (solved := self.newton(guess, normal, scale, max(iterations, 12))) is None:
+            return None
+        finer, solved, _ = self.sharpened(solved, guess, normal * scale)
+        if finer.roughness(solved.u).max() > UNFIT or not (solution := finer.solution_of(solved)):
+            return None
+        _, (u, tangent) = finer.on(self.mesh, solved.u, solved.tangent)
+        length = np.linalg.norm(tangent / scale)
+        return Solution(
+            np.array([u, u + AHEAD * tangent / length, u]), solution.measured, tangent / length
+        )
+
+    @property
+    def has_corners(self) -> bool:
+        return self.kind == "cycle" and self.chart.region.field.may_have_corners
+
+    def sharpened(self, solved: Solved, *plane: np.ndarray) -> tuple["CycleLocus", Solved, Floquet]:
+        """At a corner of the field the Jacobian jumps, and the multipliers need ever shorter
+        intervals there. On a branch, the `plane` is a guess and a direction."""
+        locus, floquet, count = self, self.floquet(solved.last), self.chart.count
+        for _ in range(12 if floquet.error > 1e-7 else 0):
+            mesh = locus.mesh
+            table = locus.derivatives(*locus.split(solved.u))[..., 1 : 1 + count]
+            is_rough = (
+                mesh.demand(table.reshape(len(table), -1)) * mesh.widths ** (1 / STAGES) > 0.6
+            )
+            if not is_rough.any() or len(mesh) > 200 + 4 * len(self.mesh):
+                break
+            finer, [u, *moved] = locus.on(mesh.quartered(is_rough), solved.u, *plane)
+            scale = finer.scale(u)
+            anchor, normal = (moved[0], moved[1] / scale) if moved else (u, None)
+            if (better := finer.newton(u, normal, scale, 12, anchor)) is None:
+                break
+            locus, solved, plane = finer, better, tuple(moved)
+        return locus, solved, floquet if locus is self else locus.floquet(solved.last)
 
     def floquet(self, here: Linearised) -> Floquet:
         return floquet_of(self.mesh, here, self.chart.count, self._across(here.u))
@@ -141,6 +184,10 @@ class CycleLocus(Path):
         return np.nan_to_num(self.chart.across(scalars, profile[1:]), posinf=0, neginf=0)
 
     def measure(self, solved: Solved, ahead: np.ndarray) -> Any:
+        count = self.chart.count
+        growth = np.einsum("pii->p", solved.last.jacobians[:, :count, :count]).reshape(-1, STAGES)
+        if (growth.max(axis=1) * self.mesh.widths).max() > 5 * (count - 1):
+            return None  # Radau's rule would damp what grows this fast.
         if self.kind != "cycle":
             return [self.floquet(solved.last)]
         further = self.linearised(ahead)
@@ -153,7 +200,7 @@ class CycleLocus(Path):
         here, ahead = (_on_multipliers(floquet) for floquet in solution.measured)
         floquet: Floquet = solution.measured[0]
         noise = np.full(len(here), floquet.noise)
-        noise[:2] *= np.exp(min(np.maximum(floquet.within.real[1:], 0).sum(), 600))
+        noise[:2] *= np.exp(min(np.maximum(floquet.within.real[1:], 0).sum(), np.log(_LINEAR)))
         return np.concatenate([centres, [here, ahead, here + noise]], axis=1)
 
     def extended(
@@ -182,9 +229,12 @@ class CycleLocus(Path):
 
 def _on_multipliers(floquet: Floquet) -> np.ndarray:
     sizes = np.maximum(floquet.within.real, -700)
-    # The cap keeps the products finite, and leaves their signs.
-    values = multipliers_of(np.minimum(sizes, 600 / len(sizes)) + 1j * floquet.within.imag)
-    products = [(values - 1).prod().real, (values + 1).prod().real]
+    values = multipliers_of(np.minimum(sizes, 30) + 1j * floquet.within.imag)
+    factors = values + np.array([[-1], [1]])
+    logs = np.log(abs(factors) + 1e-300).sum(axis=1) + np.maximum(sizes - 30, 0).sum()
+    # Far from zero they grow only as logarithms, so that they neither overflow nor slow the walk.
+    softened = np.arcsinh(np.exp(np.minimum(logs, 100)) / _LINEAR) + np.maximum(logs - 100, 0)
+    products = _LINEAR * softened * np.sign(np.sign(factors).prod(axis=1).real)
     return np.concatenate([products, np.tanh((sizes[1:] + sizes[:-1]) / 2), floquet.across.real])
 
 

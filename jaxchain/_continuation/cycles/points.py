@@ -68,12 +68,16 @@ def points_at(source: Source, node: Node) -> Found:
     if event is None:
         assert node.solution is not None
         floquet = node.solution.measured[0]
+        if floquet.error > 1e-6 or locus.has_corners:
+            locus, u, floquet = _solved_again(locus, node, floquet)
     else:
         place, u = _on_its_face(locus, locus.settled(node))
-        u, floquet = _with_multipliers(place, u, node if place is locus else None)
-        floquet = floquet or event.stencil.samples[2].solution.measured[0]
+        here, died_out = place.linearised(u), place is not locus
+        floquet = place.floquet(here) if here else event.stencil.samples[2].solution.measured[0]
+        if floquet.error > 1e-6 and not died_out:
+            place, u, floquet = _solved_again(locus, node, floquet)
         if locus.kind == "cycle":
-            claimed = _bifurcations(locus, event, floquet, place is not locus)
+            claimed = _bifurcations(locus, event, floquet, died_out)
             values = multipliers_of(floquet.nontrivial)
             real = [k for k in claimed if k == "torus" or abs(values - CRITICAL[k]).min() < _CAUGHT]
             kinds, is_blurred = real or kinds, real != claimed
@@ -84,19 +88,15 @@ def points_at(source: Source, node: Node) -> Found:
     return Found(points, floquet.error, is_blurred)
 
 
-def _with_multipliers(
-    locus: CycleLocus, u: np.ndarray, node: Node | None
-) -> tuple[np.ndarray, Floquet | None]:
-    """An event is interpolated, which is too rough for an orbit that all but stops somewhere."""
-    here = locus.linearised(u)
-    floquet = locus.floquet(here) if here else None
-    if node is None or floquet is None or floquet.error < 1e-6:
-        return u, floquet
-    scale = locus.scale(u)
-    solved = locus.newton(u, node.tangent / scale, scale, 3)
-    if solved is None or not (here := locus.linearised(solved.u)):
-        return u, floquet
-    return locus.settled(node._replace(u=solved.u)), locus.floquet(here)
+def _solved_again(
+    locus: CycleLocus, node: Node, floquet: Floquet
+) -> tuple[CycleLocus, np.ndarray, Floquet]:
+    """A node that is interpolated is too rough for an orbit that all but stops, or has corners."""
+    scale = locus.scale(node.u)
+    if (solved := locus.newton(node.u, node.tangent / scale, scale, 12)) is not None:
+        locus, solved, floquet = locus.sharpened(solved, node.u, node.tangent)
+        node = node._replace(u=solved.u)
+    return locus, locus.settled(node), floquet
 
 
 def _on_its_face(locus: CycleLocus, u: np.ndarray) -> tuple[CycleLocus, np.ndarray]:

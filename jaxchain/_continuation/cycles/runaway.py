@@ -1,31 +1,32 @@
 """Notices when the period grows without end while the parameters converge."""
 
-import numpy as np
-
 from ..._arclength.walk import Node
 from ..connections.limits import connection_near, rests_on
 from ..ends import End
+from ..path import Path
 from ..point import Point
 from ..source import Source
 from .locus import CycleLocus
 from .points import points_at
 
-_GROWTH = np.log(1.2)
+_GROWTH = 1.2
 # How little the parameters may move meanwhile. An end at a neutral equilibrium is approached very
-# slowly, so it is taken early. One that cannot be solved for must wait.
-_EARLY, _CLOSE, _CONVERGED = 1e-4, 1e-6, 1e-8
+# slowly, so it is taken early. One that cannot be solved for must wait. A curve of
+# bifurcations loses its accuracy on the way, so it ends soonest.
+_ON_A_CURVE, _EARLY, _CLOSE, _CONVERGED = 1e-3, 1e-4, 1e-6, 1e-8
 
 
 class Runaway:
     """Called with a walk's nodes, it says whether they have reached such an `end`."""
 
-    def __init__(self, source: Source) -> None:
-        self._source, self._next_try = source, _EARLY
+    def __init__(self, source: Source, locus: Path) -> None:
+        self._source, self._locus = source, locus
+        self._next_try = _EARLY if locus.kind == "cycle" else _ON_A_CURVE
         self.end: End | None = None
         self.connection: list[Point] = []
 
     def __call__(self, nodes: list[Node]) -> bool:
-        spread = _spread(nodes)
+        spread = self._locus.spread(nodes, _GROWTH)
         if spread < self._next_try:
             self._next_try = max(spread / 10, _CONVERGED)
             self._examine(nodes[-1], spread, must=spread < _CONVERGED)
@@ -33,7 +34,7 @@ class Runaway:
 
     def give_up(self, nodes: list[Node]) -> None:
         """The walk can go no further, perhaps since the orbit is too near a singular point."""
-        if nodes and (spread := _spread(nodes)) < _EARLY:
+        if nodes and (spread := self._locus.spread(nodes, _GROWTH)) < _EARLY:
             self._examine(nodes[-1], spread, must=True)
 
     def _examine(self, node: Node, spread: float, *, must: bool) -> None:
@@ -43,9 +44,7 @@ class Runaway:
         if not (rests := rests_on(region, cycle)):
             return  # As in a canard, whose period changes at one parameter value.
         if locus.kind != "cycle":
-            if spread < _CLOSE or must:
-                where = locus.where(node.u)
-                self.end = End("infinite-period", f"ran into a connection, near {where}")
+            self.end = End("infinite-period", f"ran into a connection, near {locus.where(node.u)}")
             return
         reach = (100 * spread + 1e-9) * locus.scale(node.u)[locus.chart.free]
         onward = node.tangent[locus.chart.free] / node.tangent[locus.chart.free.stop]
@@ -58,19 +57,3 @@ class Runaway:
             self.end = End(
                 found.kind, f"ran to an infinite period, {what}: {region.box.where(found._params)}"
             )
-
-
-def _spread(nodes: list[Node]) -> float:
-    """Of the free parameters, while the period has grown by the last fifth."""
-    last = nodes[-1]
-    assert isinstance(last.curve, CycleLocus)
-    chart = last.curve.chart
-    free, period = chart.free, chart.free.stop
-    low = high = last.u[free]
-    for node in nodes[-2::-1]:
-        low, high = np.minimum(low, node.u[free]), np.maximum(high, node.u[free])
-        if node.u[period] > last.u[period] + _GROWTH:
-            break
-        if node.u[period] < last.u[period] - _GROWTH:
-            return float(((high - low) / last.curve.box.scale(high, chart.first_free)).max())
-    return np.inf

@@ -8,7 +8,6 @@ from ..._arclength.curve import Sample
 from ..._arclength.walk import Node, Stop, Walk, both_ways
 from ..ends import End, Trace, common_end, unfinished
 from ..path import Departure
-from ..point import Point
 from ..source import Source
 from .locus import CycleLocus
 from .points import points_at
@@ -29,7 +28,7 @@ def trace(source: Source, departure: Departure, until: str | None = None) -> Tra
     watches = list[Runaway]()
 
     def one_way(here: Sample) -> Walk:
-        watches.append(watch := Runaway(source))
+        watches.append(watch := Runaway(source, locus))
 
         def is_enough(node: Node) -> bool:
             found = points_at(source, node).points if until and node.event else []
@@ -57,7 +56,12 @@ def trace(source: Source, departure: Departure, until: str | None = None) -> Tra
     # Next to a connection, folds and doublings can crowd together without end.
     crowds = [point._params for point in behind.connection + ahead.connection]
     abrupt = [at.points[0] for at in found if at.is_blurred]
-    abrupt += [after for before, after in itertools.pairwise(points) if _jumps(before, after)]
+    clear = [p for p in points if p.kind != "cycle" or p.type != "non-hyperbolic"]
+    abrupt += [
+        after
+        for before, after in itertools.pairwise(clear)
+        if before.kind == after.kind == "cycle" and before.unstable != after.unstable
+    ]
     doubts += dict.fromkeys(
         f"a multiplier crosses the unit circle too abruptly to be caught near {box.where(p._params)}"
         ", so no point is reported there"
@@ -72,11 +76,6 @@ def rough(error: float) -> str:
         f"its multipliers are only good to about {min(error, 1):.0e}, as where the field has a "
         "corner or a jump"
     )
-
-
-def _jumps(before: Point, after: Point) -> bool:
-    is_clear = "non-hyperbolic" not in (before.type, after.type)
-    return is_clear and before.unstable != after.unstable
 
 
 def _end(walked: Walk, last: Node) -> End:
