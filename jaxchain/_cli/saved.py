@@ -59,13 +59,14 @@ def go_on(
         raise InputError(_FROM_A_MODEL.get(verb, "--point and --model need a saved result."))
     else:
         origin = jaxchain.load(start).replace(**defaults)
-        find = {"connections": jaxchain.equilibrium, "manifolds": jaxchain.equilibria}.get(verb)
-        origin = find(origin) if find else origin
+        if find := {"connections": "equilibrium", "manifolds": "equilibria"}.get(verb):
+            origin = getattr(jaxchain, find)(origin)
     if "curve" in arguments:
         arguments["kind"] = arguments.pop("curve")
     result = getattr(jaxchain, verb)(origin, *[bounds] * bool(bounds), **arguments)
     if verb == "connections" and not result:
-        raise SystemExit(1)  # Its warning has said why.
+        output.plot = None  # Its warning has said why.
+        return output.deliver(result, "No connections.")
     output.deliver(result, summary(result))
 
 

@@ -43,9 +43,8 @@ def summary(result: Any, seconds: float | None = None) -> str:
 def _plane(result: xr.Dataset) -> str:
     stable, saddles = int(result["stable"].sum()), several(result.sizes["number"], "saddle")
     unstable = result.sizes["orbit"] - stable
-    lines = [
-        f"{result.attrs['model']}: {saddles}, with {stable} orbits that arrive and {unstable} that leave"
-    ]
+    orbits = f"{stable} orbits that arrive and {unstable} that leave"
+    lines = [f"{result.attrs['model']}: {saddles}, with {orbits}"]
     if "slope" in result:
         columns = (result[f"equilibrium_{name}"].values for name in ("state", "type", "stable"))
         for state, code, is_stable in zip(*columns, strict=True):

@@ -95,7 +95,7 @@ def _chain(
     middle[:, left], middle[:, right] = first[..., right], second[..., left]
     outer[:, left, left], outer[:, right, right] = first[..., left], second[..., right]
     outer[:, left, others], outer[:, right, others] = first[..., others], second[..., others]
-    upper = np.linalg.qr(both, mode="r")
+    upper = np.asarray(np.linalg.qr(both, mode="r"))
     inside = -np.linalg.solve(upper[:, left, left], upper[:, left, size:])
 
     moved = on_edges[1 : 2 * pairs : 2] @ inside

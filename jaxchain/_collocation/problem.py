@@ -33,6 +33,7 @@ class Problem(abc.ABC):
 
     mesh: Mesh
     scalars: int
+    rounding = 0.0  # Steps that stop shrinking below this are put down to rounding.
 
     @abc.abstractmethod
     def derivatives(self, scalars: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -100,8 +101,8 @@ class Problem(abc.ABC):
                 both = here.linear.solve(conditions, tangent=normal is not None)
             except np.linalg.LinAlgError:
                 return None
-            length = np.linalg.norm(both[0] / scale)
-            if length <= TOLERANCE:
+            length = float(np.linalg.norm(both[0] / scale))
+            if length <= TOLERANCE or previous / 3 < length < self.rounding:
                 tangent = both[-1] / np.linalg.norm(both[-1] / scale)
                 return Solved(u + both[0], tangent, here)
             if not length < (previous if iterations <= 8 else np.inf):

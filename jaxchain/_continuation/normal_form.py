@@ -22,7 +22,7 @@ def normal_form(point: Point, *, r: str | None = None, z: str | None = None) -> 
         raise InputError("normal_form needs a bifurcation point. Take one of branch.points().")
     if point._orbit is not None:
         raise InputError(
-            f"Normal forms are computed at equilibria only, and this is a point of kind {point.kind}. "
+            f"Normal forms are computed at equilibria only, and this is a {point.kind} point. "
             "A cycle has multipliers, and a connection has coefficients."
         )
     if r is None and z is None:

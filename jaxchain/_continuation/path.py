@@ -136,11 +136,11 @@ class Path(Problem):
         return None if again is None else (path, again)
 
     def walk(self, first: Sample, until: Callable[[list[Node]], bool] | None = None) -> Walk:
-        """A length may only dip below its floor, with its zero far off. The floor then gives way."""
+        """A length may dip below its floor with its zero far off. The floor then gives way."""
         path, nodes = self, list[Node]()
         while True:
             walked = walk(path, first, until and (lambda more: until(nodes + more)))
-            nodes += walked.nodes
+            nodes.extend(walked.nodes)
             if walked.stop is Stop.STALLED:  # Rounding may stop it short of a floor.
                 last = nodes[-1] if nodes else node_at(path, first)
                 lengths = cast(Self, last.curve).lengths(last.u)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse, spatial
 
 _CELLS = 500
-MOST_CHAINS = 30_000  # Of one length.
+_MOST_WALKS, _MOST_CHAINS = 200_000, 3000  # Of one length: those counted, and the closest of them.
 
 
 class Cloud:
@@ -55,10 +55,10 @@ class Cloud:
         for _ in range(longest):
             reaches.append(graph @ reaches[-1] > 0)
             cells, is_whole = _closed_walks(graph, reaches)
-            yield (
-                links[np.searchsorted(edges, cells * count + np.roll(cells, -1, axis=1))],
-                is_whole,
-            )
+            chains = links[np.searchsorted(edges, cells * count + np.roll(cells, -1, axis=1))]
+            joints = self.places(self.following[chains]) - self._tree.data[np.roll(chains, -1, 1)]
+            closest = np.argsort(abs(joints).max(axis=(1, 2), initial=0))[:_MOST_CHAINS]
+            yield chains[closest], is_whole and len(closest) == len(chains)
 
     def _centres(self) -> np.ndarray:
         """Each is the crossing furthest from those before it."""
@@ -76,7 +76,7 @@ def _closed_walks(graph: sparse.csr_array, reaches: list[np.ndarray]) -> tuple[n
     for in_time in reaches[-2:0:-1]:
         rows, cells = graph[walks[:, -1]].nonzero()
         kept = np.flatnonzero((cells >= walks[rows, 0]) & in_time[cells, walks[rows, 0]])
-        if len(kept) > MOST_CHAINS:
-            kept, is_whole = np.random.default_rng(0).permutation(kept)[:MOST_CHAINS], False
+        if len(kept) > _MOST_WALKS:
+            kept, is_whole = np.random.default_rng(0).permutation(kept)[:_MOST_WALKS], False
         walks = np.column_stack([walks[rows[kept]], cells[kept]])
     return walks, is_whole

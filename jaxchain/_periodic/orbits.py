@@ -81,7 +81,9 @@ def periodic_orbits(
         list[str](),
     )
     for links, is_whole in cloud.chains(longest):
-        if not is_whole:
+        if line is not None:
+            links = np.vstack([line.chains(links.shape[1]), links])
+        elif not is_whole:
             doubts.append(
                 f"there are too many close returns of {links.shape[1]} crossings to try them all"
             )
@@ -113,16 +115,15 @@ def _attractor(model: Model, surface: Any, direction: int, count: int, options: 
     with warnings.catch_warnings(record=True, action="always", category=JaxchainWarning) as told:
         probe = section(model, surface, direction=direction, time=fate.time, keep=1, **options)
     if (seen := int(probe["n_events"])) < 5:
-        seldom = f"The attractor crosses the surface {seen} times in a span of {fate.time:.4g}. Choose one that it meets on every turn."
-        raise InputError(str(told[0].message) if told else seldom)
+        raise InputError(
+            str(told[0].message)
+            if told
+            else f"The attractor crosses the surface {seen} times in a span of {fate.time:.4g}. "
+            "Choose one that it meets on every turn."
+        )
 
     # Chaos soon pulls these apart.
-    spread = fate.state * (
-        1
-        + 1e-7
-        * np.random.default_rng(0).standard_normal((_MEMBERS, 1))
-        * np.cos(np.arange(len(fate.state)))
-    )
+    spread = fate.state * np.random.default_rng(0).normal(1, 1e-7, (_MEMBERS, len(fate.state)))
     each, gap = count // _MEMBERS, fate.time / seen
     runs = section(
         model,
@@ -137,10 +138,7 @@ def _attractor(model: Model, surface: Any, direction: int, count: int, options: 
     states, times = runs["state"].values, runs["times"].values.copy()
     # Chaos that is only a transient leaves some runs on a cycle, or with no more crossings.
     times[runs["status"].values != 0] = np.nan
-    if (
-        np.isfinite(times).sum() < 1000
-        or len(np.unique(states[np.isfinite(times)].astype(np.float32), axis=0)) < 500
-    ):
+    if len(np.unique(states[np.isfinite(times)].astype(np.float32), axis=0)) < 1000:
         raise InputError(
             f"The chaos of {model.name} at these parameters does not last. Choose others."
         )

@@ -34,7 +34,7 @@ class Shooting:
         cloud, length = self._cloud, links.shape[1]
         places, spans = cloud.places(cloud.states[links]), cloud.spans[links]
         done = [Chains(places[:0], spans[:0])]
-        for _ in range(_ITERATIONS):
+        for done_so_far in range(_ITERATIONS):
             if not len(places):
                 break
             moves, delays = self._steps(Chains(places, spans))
@@ -43,7 +43,7 @@ class Shooting:
             places, spans = places + shares[:, None, None] * moves, spans + shares[:, None] * delays
             done.append(Chains(places[sizes < _CONVERGED], spans[sizes < _CONVERGED]))
             # Most chains are soon on the same few orbits.
-            going = np.flatnonzero((sizes >= _CONVERGED) & (sizes < 30))
+            going = np.flatnonzero((sizes >= _CONVERGED) & (sizes < 10 / 2**done_so_far))
             going = going[_distinct(places[going], 0.1 * _SAME)]
             places, spans = places[going], spans[going]
         places, spans = map(np.concatenate, zip(*done, strict=True))

@@ -2,19 +2,21 @@
 
 import functools
 import itertools
-from collections import Counter
+from collections import Counter, deque
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import signal
 
 _THIN = 0.03  # Of the map's height: how far a point may lie from the line through its neighbours.
+_GRID = 1_000_000
 ALPHABET = "0123456789abcdefghijklmnopqrstuvwxyz"
 
 
 class ReturnMap:
     def __init__(self, current: np.ndarray, following: np.ndarray) -> None:
-        self.x, first = np.unique(current, return_index=True)
-        self.y, self._extent = following[first], np.ptp(current)
+        self.x, self._links = np.unique(current, return_index=True)
+        self.y, self._extent = following[self._links], np.ptp(current)
         x, y = self.x, self.y
         between = y[:-2] + (y[2:] - y[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
         is_smooth = np.ones(len(x), bool)
@@ -27,6 +29,24 @@ class ReturnMap:
     @property
     def is_a_function(self) -> bool:
         return self.thickness < _THIN
+
+    def chains(self, length: int) -> np.ndarray:
+        """The links (chain, link) nearest to each periodic orbit of the map itself."""
+
+        def orbits(starts: np.ndarray) -> Iterator[np.ndarray]:
+            return itertools.accumulate(
+                range(length), lambda x, _: np.interp(x, self.x, self.y), initial=starts
+            )
+
+        grid = np.linspace(self.x[0], self.x[-1], _GRID)
+        excess = deque(orbits(grid), maxlen=1)[0] - grid
+        before = np.flatnonzero(np.diff(excess > 0))
+        starts = grid[before] + (grid[1] - grid[0]) * excess[before] / (
+            excess[before] - excess[before + 1]
+        )
+        values = np.transpose([*orbits(starts)][:-1])
+        values = values[values[:, 0] >= values.max(axis=1)]
+        return self._links[np.minimum(np.searchsorted(self.x, values), len(self.x) - 1)]
 
     def critical_points(self) -> np.ndarray:
         """Where the map turns or jumps. A maximum and a minimum side by side span a gap."""

@@ -22,7 +22,7 @@ _AT_REST = 1e-2  # Of the orbit's size: so near that an equilibrium holds it up.
 
 
 class Rest(NamedTuple):
-    index: int  # Among the orbit's points.
+    sample: int  # Among the orbit's points.
     state: np.ndarray
 
 
@@ -55,7 +55,7 @@ def rests_on(region: Region, cycle: Point) -> list[Rest]:
             away = np.roll((abs(states - root) > 10 * _AT_REST * size).any(axis=1), -index)
             stay = ~np.logical_or.accumulate(away) | ~np.logical_or.accumulate(away[::-1])[::-1]
             taken |= np.roll(stay, index)
-    return sorted(rests, key=lambda rest: rest.index)
+    return sorted(rests, key=lambda rest: rest.sample)
 
 
 def connection_near(
@@ -70,7 +70,7 @@ def connection_near(
     times = orbit.duration * np.append(orbit.mesh.times[:-1], 1 + orbit.mesh.times)
     states, sketches = np.vstack([orbit.states[:-1], orbit.states]), []
     for start, end in zip(rests, [*rests[1:], rests[0]], strict=True):
-        span = slice(start.index, end.index + 1 + count * (end.index <= start.index))
+        span = slice(start.sample, end.sample + 1 + count * (end.sample <= start.sample))
         # A link that runs along an invariant face is there at any parameters.
         hugs = (
             (abs(states[span]).max(axis=0) < _AT_REST * size)

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from ..._ensemble.settings import Options
 from ..._errors import InputError, counting_number, positive_number, warn
-from ..._flags import Status
+from ..._flags import FAILURES, Status
 from ..._model.derivatives import linearise
 from ..flights import Flights
 from ..point import Point
@@ -39,6 +39,13 @@ def fan(jacobian: np.ndarray, size: np.ndarray, dimension: int, orbits: int) -> 
     }.get(dimension, np.random.default_rng(0).standard_normal((orbits, dimension)))
     mixes = mixes / np.linalg.norm(mixes, axis=1, keepdims=True)
     return Fan(size * (mixes @ basis.T), float(rates[dimension - 1]))
+
+
+def starts_around(flights: Flights, state: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Without those that have negative populations, unless the state has."""
+    starts = state + offsets
+    is_bounded = flights.sweep.model.positive and (state >= 0).all()
+    return starts[(starts >= 0).all(axis=1)] if is_bounded else starts
 
 
 def manifolds(
@@ -100,26 +107,18 @@ def manifolds_of(
         for way, dimension in (1, saddle.unstable), (-1, len(size) - saddle.unstable):
             offsets, rate = fan(way * jacobian, size, dimension, orbits)
             span = time or -np.log(_NEAR) / rate + 12 / abs(saddle.eigenvalues).min()
-            starts = saddle.state + _NEAR * offsets
-            if equations.model.positive and (saddle.state >= 0).all():
-                starts = starts[(starts >= 0).all(axis=1)]
+            starts = starts_around(flights, saddle.state, _NEAR * offsets)
             rows += [(start, saddle._params, way * span, number, size) for start in starts]
     shares, count = np.linspace(0, 1, _STEPS), len(usual)
     states, spans, numbers = np.empty((0, _STEPS, count)), np.empty(0), np.empty(0, int)
     if rows:
         starts, params, spans, numbers, sizes = map(np.array, zip(*rows, strict=True))
         states, end = flights(starts, params, spans, shares, 1e5)
-        inside = np.logical_and.accumulate(
-            (abs(states) < _FAR * sizes[:, None]).all(axis=2), axis=1
-        )
-        cut = inside[
-            np.arange(len(inside)), np.maximum(np.isfinite(states[..., 0]).sum(axis=1) - 1, 0)
-        ]
-        if (cut & (end.status == Status.STIFF_OR_OUT_OF_STEPS) & (spans > 0)).any():
-            warn(
-                "Some manifolds ran out of steps and are cut short. If the model is stiff, use solver='kvaerno5'."
-            )
-        states[:, 1:][~inside[:, :-1]] = np.nan
+        has_left = np.logical_or.accumulate((abs(states) > _FAR * sizes[:, None]).any(axis=2), 1)
+        # Back in time, almost every orbit blows up.
+        if ((end.status == Status.STIFF_OR_OUT_OF_STEPS) & (spans > 0) & ~has_left[:, -1]).any():
+            warn(f"Some manifolds are cut short: they {FAILURES[Status.STIFF_OR_OUT_OF_STEPS]}.")
+        states[:, 1:][has_left[:, :-1]] = np.nan
     variables = {
         "state": (("orbit", "step", "component"), states),
         "times": (("orbit", "step"), spans[:, None] * shares),

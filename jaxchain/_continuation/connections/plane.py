@@ -35,7 +35,7 @@ def phase_plane(
 
     `bounds` gives two components and their ranges, as in {"x": (0, 1), "y": (0, 2)}. A model of two
     components needs none: the window then holds the equilibria and the orbit. Any others are held
-    at the model's state, so that the plane is a subsystem. The orbit runs from that state for `time`.
+    at the model's state, which makes the plane a subsystem. The orbit runs from there for `time`.
 
     `plot` draws the result. It has `slope` (up, across, component), `equilibrium_state`,
     `equilibrium_type` and `equilibrium_stable`, the `path`, and the variables of `manifolds`.

@@ -36,7 +36,8 @@ class Split:
 
         # Lyapunov's form falls steadily along a spiral, where the plain distance does not.
         falling, eye = (-shifted @ sign).swapaxes(1, 2), np.eye(size)
-        operator = np.array([np.kron(matrix, eye) + np.kron(eye, matrix) for matrix in falling])
+        half = np.einsum("kab,cd->kacbd", falling, eye)
+        operator = (half + half.transpose(0, 2, 1, 4, 3)).reshape(-1, size**2, size**2)
         self._form = np.linalg.solve(operator, -eye.reshape(1, -1, 1)).reshape(jacobians.shape)
 
     def distance(self, offsets: np.ndarray, projectors: np.ndarray) -> np.ndarray:

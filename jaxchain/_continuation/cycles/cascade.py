@@ -28,7 +28,7 @@ class Cascade(list[Branch]):
     | `accumulation` | the parameter's value where they end, if the gaps go on shrinking by that |
     | `accumulation_error` | how far the last doubling moved that estimate |
 
-    The last two are NaN unless there are three doublings, and the last gaps shrink in one direction.
+    The last two are NaN unless there are three doublings, and the last gaps shrink one way.
     """
 
     @property
@@ -119,6 +119,7 @@ def cascade(
     if len(found.doublings) < wanted:
         cause = found[-1].ends[1] if departure else "could not be started"
         warn(
-            f"The cascade stops after {len(found.doublings)} of {wanted} doublings: the next branch {cause}."
+            f"The cascade stops after {len(found.doublings)} of {wanted} doublings: "
+            f"the next branch {cause}."
         )
     return found

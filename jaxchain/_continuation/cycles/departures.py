@@ -79,7 +79,7 @@ def crossing(region: Region, point: Point) -> list[Departure]:
     """The branches that meet at a branch point, with the one that it was found on last."""
     locus, u = _locus_at(region, point)
     found = locus.extended(u, "cycle-branch-point", 0)
-    if found is None or not np.isclose(point.transverse, 1, atol=1e-4).any():
+    if found is None or point.transverse is None or (abs(point.transverse - 1) > 1e-4).all():
         return sorted(_in_the_kernel(locus, u), key=lambda d: _likeness(d, point))
     (states, push), period = _with_push(*found), locus.chart.duration(u)
     if region.equations.model.positive:

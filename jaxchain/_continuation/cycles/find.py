@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import PchipInterpolator
 
+from ..._arclength.walk import node_at
 from ..._ensemble.settings import Options, settings_of
 from ..._equilibria.equations import Equations
 from ..._errors import InputError, finite_array, positive_number
@@ -18,7 +19,7 @@ from ..point import Point
 from ..source import Source
 from .departures import born_at
 from .guess import Shape, closest, returns, solved, vouched_for
-from .points import point_of
+from .points import points_at
 from .settling import settled_cycle
 
 _GUESSES = "a state, states along one turn, a result of simulate, or a cycle"
@@ -46,13 +47,13 @@ def cycle(
     >>> from jaxchain import load
     >>> found = cycle(load("hastings-powell").replace(b1=2.2))
     >>> round(found.period, 6), [f"{m.real:.5g}" for m in found.multipliers]
-    (57.792303, ['1', '-0.066971', '-7.0212e-10'])
+    (57.792303, ['1', '-0.066971', '-6.7034e-10'])
     """
     settings_of(options, 1e-9)
     if isinstance(start, Point):
         if start.kind != "hopf" or guess is not None or period is not None:
             raise InputError(
-                f"cycle starts from a Hopf point alone, or from a model, and this is a point of kind "
+                "cycle starts from a Hopf point alone, or from a model, and this point is a "
                 f"{start.kind}{' with a guess' * (start.kind == 'hopf')}. Give point.model, or "
                 "take one of branch.points('hopf')."
             )
@@ -76,7 +77,7 @@ def _beside(hopf: Point) -> Point:
     """One of the parameters that were free when the point was found moves a little."""
     source, count = hopf._source, len(hopf.state)
     equations = source.equations
-    moved = hopf._arrival.direction[count:] != 0 if hopf._arrival else hopf._params == hopf._params
+    moved = hopf._arrival.direction[count:] != 0 if hopf._arrival else np.ones_like(hopf._params)
     for column in np.flatnonzero(moved):
         name, value = source.parameters[column], hopf._params[column]
         reach = max(abs(value), abs(equations.params[column])) or 1.0
@@ -84,7 +85,7 @@ def _beside(hopf: Point) -> Point:
         region = Region(equations, equations.varying([name]), box, bool((hopf.state < 0).any()))
         if departure := born_at(region, hopf, "cycle", hopf.frequencies[0]):
             locus, first = departure
-            return point_of(source, locus, first.u, first.solution.measured[0])
+            return points_at(source, node_at(locus, first)).points[0]
     raise InputError(
         "No cycle could be found beside this Hopf point. It may be degenerate, with another "
         "eigenvalue on the imaginary axis: start from one at other parameters."

@@ -83,8 +83,8 @@ def _turns(equations: Equations, orbit: Orbit) -> int:
 def returns(
     equations: Equations, states: np.ndarray, *, at_once: bool = False
 ) -> tuple[int, np.ndarray, np.ndarray]:
-    """Among evenly timed states, one that is on the move, or the first; the numbers of samples after which the
-    orbit passes it again; and by how far it misses each time."""
+    """Among evenly timed states, one that is on the move, or the first; the numbers of samples
+    after which the orbit passes it again; and by how far it misses each time."""
     scaled = states / extents(equations, states)
     chords = np.diff(scaled[: len(scaled) // 3 + 2], axis=0)
     lengths = np.linalg.norm(chords, axis=1)

@@ -189,7 +189,10 @@ class CycleLocus(Path):
         if (growth.max(axis=1) * self.mesh.widths).max() > 5 * (count - 1):
             return None  # Radau's rule would damp what grows this fast.
         if self.kind != "cycle":
-            return [self.floquet(solved.last)]
+            floquet = self.floquet(solved.last)
+            wanted = CRITICAL.get(self.kind) or np.exp(1j * solved.u[self.scalars - 1])
+            is_critical = abs(multipliers_of(floquet.nontrivial) - wanted).min() < 1e-3
+            return [floquet] if is_critical else None
         further = self.linearised(ahead)
         return further and [self.floquet(solved.last), self.floquet(further)]
 
@@ -223,6 +226,7 @@ class CycleLocus(Path):
             v, extras = np.hstack([v.real, v.imag]), np.array([angle])
         locus, (scalars, profile) = copy.copy(self), self.split(u)
         locus.kind, locus.scalars = kind, self.scalars + len(extras)
+        locus.rounding = 1e-6  # These systems are nearly singular where their curves end.
         locus.carried = Disturbances(1 + (kind == "torus"), bool(is_across), flow is not None)
         return locus, np.concatenate([scalars, extras, np.hstack([profile, v]).ravel()])
 

@@ -63,8 +63,8 @@ def trace(source: Source, departure: Departure, until: str | None = None) -> Tra
         if before.kind == after.kind == "cycle" and before.unstable != after.unstable
     ]
     doubts += dict.fromkeys(
-        f"a multiplier crosses the unit circle too abruptly to be caught near {box.where(p._params)}"
-        ", so no point is reported there"
+        f"a multiplier crosses the unit circle too abruptly to be caught near "
+        f"{box.where(p._params)}, so no point is reported there"
         for p in abrupt
         if not any(abs(p._params - crowd).max() < 1e-3 * box.width[0] for crowd in crowds)
     )
