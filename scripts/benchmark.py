@@ -156,6 +156,15 @@ def basins() -> None:
         print(f"Basins of {name}, 256 x 256, compiled and drawn: {taken:.1f} s, share {share:.4f}")
 
 
+def periodic_orbits() -> None:
+    import jaxchain as jc
+
+    start = time.perf_counter()
+    found = jc.periodic_orbits(jc.load("leslie-gower"), ("x", 0.8), direction=-1, progress=False)
+    taken = time.perf_counter() - start
+    print(f"\nLeslie-Gower's {len(found)} orbits to period 6, with compiling: {taken:.1f} s")
+
+
 def threads() -> None:
     import numpy as np
 
@@ -230,6 +239,8 @@ PARTS = {
     **{f"first-{verb}": partial(first_result, verb) for verb in ("simulate", "regimes")},
     "memory": memory,
     "hopf-curve": partial(continuation, "hopf_curve"),
+    "cycle-branch": partial(continuation, "cycle_branch"),
+    "periodic-orbits": periodic_orbits,
     "large-branch": partial(continuation, "large_branch"),
 }
 

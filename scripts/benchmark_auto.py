@@ -1,4 +1,4 @@
-"""The benchmark's two continuation problems, as AUTO-07p computes them.
+"""The benchmark's continuation problems, as AUTO-07p computes them.
 
 It needs gfortran and AUTO: Debian's package auto-07p, or a build that AUTO_DIR names. Each model
 has its Jacobian typed out, and each run has a tolerance of 1e-10.
@@ -64,7 +64,7 @@ BRUSSELATOR = _PROGRAM.format(
 
 _SHARED = "IPS=1, JAC=1, ILP=1, ISP=2, NMX=10000, NPR=10000, IID=0, DSMIN=1e-8"
 _TOLERANCES = "EPSL=1e-10, EPSU=1e-10, EPSS=1e-8"
-_HOPF, _END = 3, 4  # The last digit of a point's type.
+_HOPF, _END, _CYCLE_FOLD, _DOUBLING = 3, 4, 5, 7  # The last digit of a point's type.
 
 
 class Program:
@@ -88,6 +88,12 @@ class Program:
         ends = [self._run(f"{start}, DS={step}, DSMAX=0.2")[-1] for step in (0.01, -0.01)]
         assert all(abs(end[2]) % 10 == _END for end in ends), "AUTO stopped short of a bound."
         return [end[9] for end in sorted(ends, key=lambda end: end[4])]
+
+    def cycle_points(self, high: float) -> list[float]:
+        """The folds and doublings of the cycles from the branch's Hopf point."""
+        start = f"NDIM=3, IPS=2, ICP=[1, 11], s='branch', IRS=2, UZSTOP={{1: {high}}}"
+        rows = self._run(f"{start}, NTST=50, NCOL=4, DS=0.01, DSMAX=0.02")
+        return [row[4] for row in rows if abs(row[2]) in (_CYCLE_FOLD, _DOUBLING)]
 
     def _run(self, constants: str) -> list[list[float]]:
         subprocess.run(

@@ -1,4 +1,4 @@
-"""The benchmark's two continuation problems, each with a truth that neither tool computes.
+"""The benchmark's continuation problems, each with a truth that neither tool computes.
 
 A tool is a function that does the work for the first time, compiling included. It returns the
 numbers to check, and the work to time again.
@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import benchmark_auto as auto
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import brentq
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq, root
 
 import jaxchain as jc
 
@@ -61,6 +62,67 @@ def large_branch(folder: Path) -> Problem:
         list(5 + 0.012 * modes),
         _tools(with_jaxchain, with_auto),
     )
+
+
+def cycle_branch(folder: Path) -> Problem:
+    def with_jaxchain() -> Run:
+        bounds = {"b1": (2, 3.2)}
+        [hopf] = jc.follow(jc.load("hastings-powell").replace(b1=2), bounds).points()
+        points = jc.follow(jc.cycle(hopf), bounds).points()
+        return [p.params["b1"] for p in points], lambda: jc.follow(jc.cycle(hopf), bounds)
+
+    def with_auto() -> Run:
+        program = auto.Program(auto.CHAIN, folder)
+        program.hopf_points(3, 3.2)
+        return program.cycle_points(3.2), lambda: program.cycle_points(3.2)
+
+    return Problem(
+        "The Hastings-Powell cycles to b1 = 3.2, with five doublings and four folds",
+        [_shot(*guess) for guess in _ON_THE_CYCLES],
+        _tools(with_jaxchain, with_auto),
+    )
+
+
+# Rough guesses, in order along the branch: the multiplier, and x, z, the period and b1 where y
+# rises through 1/8.
+_ON_THE_CYCLES = [
+    (-1, 0.7903, 12.017, 60.77, 2.2909),
+    (-1, 0.8112, 10.797, 71.75, 2.5236),
+    (1, 0.8145, 10.605, 76.4, 2.5547),
+    (1, 0.8135, 10.816, 82.44, 2.4466),
+    (-1, 0.8186, 10.507, 84.05, 2.4878),
+    (-1, 0.8423, 8.748, 99.4, 2.8714),
+    (1, 0.6935, 9.329, 102.63, 2.8958),
+    (1, 0.7526, 9.918, 106.42, 2.6607),
+    (-1, 0.7727, 9.709, 107.59, 2.6914),
+]
+
+
+def _shot(multiplier: float, *guess: float) -> float:
+    """The b1 at which a cycle has this multiplier, by shooting with SciPy."""
+
+    def field(state: np.ndarray, b1: float) -> np.ndarray:
+        x, y, z = state
+        grazed, eaten = 5 * x * y / (1 + b1 * x), 0.1 * y * z / (1 + 2 * y)
+        return np.array([x * (1 - x) - grazed, grazed - eaten - 0.4 * y, eaten - 0.01 * z])
+
+    def misses(unknowns: np.ndarray) -> list[float]:
+        x, z, period, b1 = unknowns
+        # A tiny imaginary part carries each derivative, to rounding.
+        starts = np.array([[x], [0.125], [z]]) + 1e-30j * np.eye(3)
+        run = solve_ivp(
+            lambda t, flat: field(flat.reshape(3, 3), b1).ravel(),
+            (0, period),
+            starts.ravel(),
+            "DOP853",
+            rtol=1e-13,
+            atol=1e-15,
+        )
+        ends = run.y[:, -1].reshape(3, 3)
+        # The third multiplier is below 1e-11.
+        return [*(ends - starts).real[:, 0], 1e30 * ends.imag.trace() - 1 - multiplier]
+
+    return float(root(misses, guess, tol=1e-11).x[3])
 
 
 def _tools(ours: Callable[[], Run], peer: Callable[[], Run]) -> dict[str, Callable[[], Run]]:

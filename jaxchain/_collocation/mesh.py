@@ -85,6 +85,13 @@ class Mesh:
         errors = np.maximum(tail[:, 1], 0.3 * tail[:, 0] ** (STAGES / (STAGES - 1)))
         return (errors / TOLERANCE) ** (1 / STAGES)
 
+    def demand_of_coefficients(self, entries: np.ndarray) -> np.ndarray:
+        """The same for the Jacobian's entries, which act for an interval's width."""
+        sizes = abs(entries[self._rows]).max(axis=(1, 2))
+        return self.demand(entries) * (self.widths / np.maximum(1, self.widths * sizes)) ** (
+            1 / STAGES
+        )
+
     def demand_of_rates(self, eigenvalues: np.ndarray) -> np.ndarray:
         """The same for disturbances, from the Jacobian's eigenvalues at the edges."""
 

@@ -17,7 +17,7 @@ _LONGEST_STEP = 0.5  # Of Newton's method, in scaled units.
 
 class Linearised(NamedTuple):
     u: np.ndarray
-    slopes: np.ndarray  # At each Radau point.
+    slopes: np.ndarray  # The profile's own, at each Radau point: stiffness cannot spoil them.
     jacobians: np.ndarray
     linear: Linear
 
@@ -71,7 +71,7 @@ class Problem(abc.ABC):
         drawn = (mesh.slopes(profile) / mesh.widths[:, None, None]).reshape(-1, size)
         forcing = np.concatenate([table[..., 1 + size :], (slopes - drawn)[..., None]], axis=2)
         try:
-            return Linearised(u, slopes, jacobians, Linear(mesh, jacobians, forcing))
+            return Linearised(u, drawn, jacobians, Linear(mesh, jacobians, forcing))
         except np.linalg.LinAlgError:
             return None
 

@@ -40,7 +40,7 @@ def plane(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     for index, colour in enumerate((GREEN, ORANGE)):
         values, style = slopes[..., index], {"color": colour, "linewidth": 1.6, "linestyle": "--"}
         if result["invariant_axis"].values[index]:
-            values = values * np.sign(np.meshgrid(*axes)[index])
+            values = values / np.where((own := np.meshgrid(*axes)[index]) == 0, np.nan, own)
             if window[0, index] <= 0 <= window[1, index]:
                 (ax.axvline, ax.axhline)[index](0, clip_on=False, **style)  # type: ignore[arg-type]
         values = _without_poles(values)

@@ -130,7 +130,7 @@ def _telling(
     """A first cycle so near the point that nothing lies between them. If it `grows`, it is also
     far enough off for its stability to show, whatever units the model has."""
     best, amplitude = None, _SMALL
-    for _ in range(7):
+    for _ in range(14):
         found = of_size(amplitude)
         if found is not None:
             floquet = found.first.solution.measured[0]

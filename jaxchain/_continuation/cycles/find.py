@@ -171,8 +171,8 @@ def _runs(
             states = states[
                 np.logical_and.accumulate((abs(states - state) < 10 * reach).all(axis=1))
             ]
-            if len(states) > 16:
-                start, lags, misses = returns(equations, states, at_once=True)
-                yield from (
-                    run(states[start], span * lag / 8191) for lag in lags[closest(misses, 0.5)]
-                )
+            # From a poor guess, the run's later turns are a better one.
+            for first in (0, len(states) // 3) if len(states) > 16 else ():
+                start, lags, misses = returns(equations, states[first:], at_once=not first)
+                for lag in lags[closest(misses, 0.3 if first else np.inf)]:
+                    yield run(states[first + start], span * lag / 8191)

@@ -105,13 +105,24 @@ class CycleLocus(Path):
         return found
 
     def demand(self, u: np.ndarray) -> np.ndarray:
-        if self.chart.present.all():
-            return super().demand(u)
-        across = np.nan_to_num(self.chart.across(*self.split(u)), posinf=0, neginf=0)
-        rates = self.mesh.demand_of_rates(np.linalg.eigvals(across[::STAGES]))
-        entries = across.reshape(len(across), -1)
-        shapes = self.mesh.demand(entries / np.maximum(abs(entries).max(axis=0), 1))
-        return np.maximum.reduce([super().demand(u), rates, shapes])
+        """With that of the Jacobians, which may change sharply along a smooth orbit. A corner
+        would ask for too much, and is left to `sharpened`."""
+        mesh, demands = self.mesh, [super().demand(u)]
+        if not self.chart.region.field.may_have_corners:
+            demands.append(0.6 * mesh.demand_of_coefficients(self._jacobians(u)))
+        if not self.chart.present.all():
+            across = np.nan_to_num(self.chart.across(*self.split(u)), posinf=0, neginf=0)
+            demands.append(mesh.demand_of_rates(np.linalg.eigvals(across[::STAGES])))
+        return np.max(demands, axis=0)
+
+    def _jacobians(self, u: np.ndarray) -> np.ndarray:
+        """Their entries in a row for each point, within the cycle's face and across it."""
+        parts = [self.derivatives(*self.split(u))[:, : self.chart.count, 1 : 1 + self.chart.count]]
+        if not self.chart.present.all():
+            parts.append(self.chart.across(*self.split(u)))
+        return np.nan_to_num(
+            np.hstack([part.reshape(len(part), -1) for part in parts]), posinf=0, neginf=0
+        )
 
     def lengths(self, u: np.ndarray, before: np.ndarray | None = None) -> np.ndarray:
         """How far the cycle is from a point, and from two turns of a shorter cycle; and how far a
@@ -157,13 +168,14 @@ class CycleLocus(Path):
     def sharpened(self, solved: Solved, *plane: np.ndarray) -> tuple["CycleLocus", Solved, Floquet]:
         """At a corner of the field the Jacobian jumps, and the multipliers need ever shorter
         intervals there. On a branch, the `plane` is a guess and a direction."""
-        locus, floquet, count = self, self.floquet(solved.last), self.chart.count
-        for _ in range(12 if floquet.error > 1e-7 else 0):
-            mesh = locus.mesh
-            table = locus.derivatives(*locus.split(solved.u))[..., 1 : 1 + count]
-            is_rough = (
-                mesh.demand(table.reshape(len(table), -1)) * mesh.widths ** (1 / STAGES) > 0.6
-            )
+        locus, floquet = self, self.floquet(solved.last)
+        may_be_rough = (
+            self.has_corners
+            and self.mesh.demand_of_coefficients(self._jacobians(solved.u)).max() > UNFIT
+        )
+        for _ in range(12 if floquet.error > 1e-7 or may_be_rough else 0):
+            mesh, jacobians = locus.mesh, locus._jacobians(solved.u)
+            is_rough = mesh.demand(jacobians) * mesh.widths ** (1 / STAGES) > 0.6
             if not is_rough.any() or len(mesh) > 200 + 4 * len(self.mesh):
                 break
             finer, [u, *moved] = locus.on(mesh.quartered(is_rough), solved.u, *plane)
