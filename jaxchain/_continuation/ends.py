@@ -11,7 +11,7 @@ UNFINISHED = ("stalled", "out-of-steps")
 
 
 class End(NamedTuple):
-    """Why a branch stops. docs/continuation.md and docs/cycles.md list each `reason`."""
+    """Why a branch stops. The manual lists each `reason`."""
 
     reason: str
     message: str

@@ -48,7 +48,7 @@ def follow(
     Where several curves meet, `kind` (that of the curve's points, such as "hopf" or "torus")
     narrows the choice, and `which` picks from those that remain. Populations are followed only as
     far as zero, unless `negative=True`. Steps are chosen so that points are located to about 1e-9
-    of the ranges, and two that are more than 1e-5 apart are both found.
+    of the ranges, and two are both found if they are 1e-5 apart, or 2e-4 among cycles.
 
     >>> from jaxchain import load
     >>> branch = follow(load("hastings-powell"), {"b1": (2, 3.2)})

@@ -164,7 +164,7 @@ def test_a_canard_is_no_connection():
     branch = from_hopf(jc.Model(field, {"x": 1.2, "y": 0.6}, {"a": 1.2}), {"a": (0.5, 1.5)})
     assert reasons(branch) == ["hopf", "bound"] and not branch.points()
     middle = min(branch, key=lambda point: abs(point.least[0] + 0.5))
-    assert middle.params["a"] == near(1 - 0.05 / 8 - 3 * 0.05**2 / 32, 5e-5)  # Eckhaus's series.
+    assert middle.params["a"] == near(1 - 0.05 / 8 - 3 * 0.05**2 / 32, 5e-5)  # The canard's series.
 
 
 def test_a_doubling_in_a_field_with_corners():

@@ -43,7 +43,7 @@ def test_the_orbit_and_its_extremes(engine):
     [(1, 6.6632868593231), (10, 19.0783695669), (100, 162.8370710924), (1000, 1614.4011258)],
 )
 def test_van_der_pol(mu, period):
-    """Amore, Physica D 435 (2022), and Dorodnitsyn's series for the last two."""
+    """The periods are those of SciPy's Radau method, at a tolerance of 1e-12."""
     found = jc.cycle(VAN_DER_POL.replace(mu=mu))
     assert found.period == pytest.approx(period, rel=1e-9) and found.stable
     assert found.multipliers[0] == near(1, 1e-6)

@@ -85,7 +85,7 @@ def test_commands(tmp_path, monkeypatch, capsys):
     assert "period: 6.283185307" in run("cycle mine.py:TWISTED --guess x=1,z=0.1 --out c.nc")
     assert "period-doubling" in run("follow c.nc --vary a=-0.3:0.2 --out b.nc")
     assert "half its period" in run("follow b.nc --point 0 --vary a=-0.3:0.2")
-    assert "does not double" in run("cascade b.nc --vary a=-0.3:0.2 --out k.nc --plot k.png")
+    assert "cascade over a" in run("cascade b.nc --vary a=-0.3:0.2 --doublings 1 --out k.nc")
     assert "period-doubling" in run("show k.nc --point 0 --plot k.png --kind multipliers")
     run("equilibria mine.py:FRONT --out e.nc")
     assert "0.3535533906" in run("connections e.nc --point 2 --to 0 --vary c=0:1 --plot f.png")

@@ -214,7 +214,7 @@ class CycleLocus(Path):
             return centres
         here, ahead = (_on_multipliers(floquet) for floquet in solution.measured)
         floquet: Floquet = solution.measured[0]
-        noise = np.full(len(here), floquet.noise)
+        noise = np.full(len(here), min(floquet.noise, 1e-6))  # More would hide a crossing.
         noise[:2] *= np.exp(min(np.maximum(floquet.within.real[1:], 0).sum(), np.log(_LINEAR)))
         return np.concatenate([centres, [here, ahead, here + noise]], axis=1)
 
