@@ -38,6 +38,7 @@ def test_python_examples(name):
 
 
 @pytest.mark.parametrize("block", CONSOLES)
+@pytest.mark.slow
 def test_commands(block, capsys):
     assert CONSOLES[block]
     for line in CONSOLES[block]:

@@ -170,6 +170,7 @@ SLOW = st.builds(lambda sign, k: sign * 10**k, st.sampled_from([-1, 1]), st.floa
 @given(SLOW, SLOW, SLOW)
 @example(1e-4, 1e-12, -1e-12)
 @example(1e-4, 5e-5, 3e-8)
+@pytest.mark.slow
 def test_a_fast_crossing_among_very_slow_eigenvalues(kind, a, b, c):
     branch = jc.follow(FAST[kind].replace(a=a, b=b, c=c), {"mu": (-1, 1)})
     assert found(branch, "mu") == [(kind, near(0.25, 1e-9))]

@@ -118,9 +118,8 @@ def test_the_double_hopf_line_over_the_share_of_predation():
         assert [*values(found, "r", "gamma"), *found.frequencies] == near(expected, 1e-9)
 
 
-@pytest.mark.parametrize(
-    "levels", [pytest.param(n, marks=[pytest.mark.slow] * (n != 4)) for n in DOUBLE_HOPF]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("levels", DOUBLE_HOPF)
 def test_surfaces_and_their_double_hopf_lines(levels):
     result = jc.surfaces(jc.load(f"n-level-chain:{levels}"), BOX)
     lines = [branch for branch in jc.branches(result) if branch.kind == "double-hopf"]

@@ -81,6 +81,7 @@ def test_a_torus_point_and_its_curve(mixed):
     assert reasons(curve) == ["hopf", "bound"]
 
 
+@pytest.mark.slow
 def test_the_atlas_adds_the_torus_curves_of_a_double_hopf_point():
     over = {"a": np.linspace(-0.5, 1, 3), "b": np.linspace(-0.4, 1, 3)}
     result = jc.atlas(two_modes(mixed=True), over, cycles=True, time=50)

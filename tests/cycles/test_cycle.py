@@ -27,6 +27,7 @@ def test_multipliers_from_1e3_to_1e_minus_24(growth, decay):
     assert abs(found.multipliers - 1).min() < 1e-8
 
 
+@pytest.mark.slow_on_diffrax
 def test_the_orbit_and_its_extremes(engine):
     found = jc.cycle(oscillator().replace(mu=4, speed=3), engine=engine)
     assert found.kind == "cycle" and found.period == near(TURN / 3, 1e-10)

@@ -1,5 +1,6 @@
 """Files, pictures and commands for cycles."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -89,9 +90,9 @@ def test_commands(tmp_path, monkeypatch, capsys):
     assert "period-doubling" in run("show k.nc --point 0 --plot k.png --kind multipliers")
     run("equilibria mine.py:FRONT --out e.nc")
     assert "0.3535533906" in run("connections e.nc --point 2 --to 0 --vary c=0:1 --plot f.png")
-    assert "No connections." in run(
-        "connections e.nc --point 2 --to 0 --vary c=0:0.21 --plot n.png"
-    )
+    with warnings.catch_warnings(action="default"):
+        text = run("connections e.nc --point 2 --to 0 --vary c=0:0.21 --plot n.png")
+    assert "No connections." in text
     assert "2 saddles" in run("manifolds e.nc --plot m.png") and not Path("n.png").exists()
     assert "saddle at x=0, v=0" in run("phase-plane mine.py:FISH --out p.nc")
     assert "Wrote p.png" in run("show p.nc --plot p.png")

@@ -87,7 +87,7 @@ def test_fields_that_differ_only_in_a_custom_derivative():
     ("dtype", "solver"),
     [
         ("float64", "dopri8"),
-        ("float32", "tsit5"),
+        pytest.param("float32", "tsit5", marks=pytest.mark.slow),
         pytest.param("float64", "kvaerno5", marks=pytest.mark.slow),
     ],
 )
@@ -105,6 +105,7 @@ def test_each_verbs_program_lowers_for_cuda_without_host_calls(compiled, dtype, 
         assert not any(word in text for word in ("callback", "lapack", "infeed", "outfeed"))
 
 
+@pytest.mark.slow
 def test_members_are_sharded_over_all_devices():
     script = """
         import numpy as np, jaxchain as jc

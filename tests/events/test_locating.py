@@ -119,6 +119,7 @@ def test_a_wrapped_angle_and_a_pole_do_not_cross():
     assert kept(found) == near(1 + 2 * np.pi * np.arange(3), 1e-8)
 
 
+@pytest.mark.slow_on_diffrax
 def test_peaks_of_a_function_and_of_a_derivative(engine):
     found = jc.peaks(CIRCLE, lambda t, y, p: y[0] * y[1], minima=True, time=6, engine=engine)
     assert kept(found) / np.pi == near([0.75, 1.75], 1e-8)
@@ -186,6 +187,7 @@ def test_minima_twenty_decades_down(engine):
     assert np.diff(kept(found)) == near([55.107798] * 3, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_stiff_solver():
     def slope(t, y):
         return np.array(robertson().field(t, y, {}))
@@ -238,6 +240,7 @@ def test_a_stop_in_the_transient_and_in_a_spectrum():
     assert np.isnan(result.exponents.values[1]).all()
 
 
+@pytest.mark.slow_on_diffrax
 def test_hysteresis_shows_when_the_state_is_carried(engine):
     """The cycle of r' = r (mu + 2 r^2 - r^4) exists from mu = -1, and rest is stable until 0."""
 

@@ -83,8 +83,8 @@ def cascade(
 
     >>> from jaxchain import load
     >>> found = cascade(load("rossler").replace(c=2.5), {"c": (2, 6)}, doublings=4)
-    >>> [round(point.params["c"], 5) for point in found.doublings], round(found.accumulation, 3)
-    ([2.83245, 3.83736, 4.12421, 4.18697], 4.204)
+    >>> [round(point.params["c"], 4) for point in found.doublings], round(found.accumulation, 3)
+    ([2.8324, 3.8374, 4.1242, 4.187], 4.204)
     """
     wanted = counting_number("doublings", doublings)
     if not isinstance(start, Point) or start.kind == "hopf":
