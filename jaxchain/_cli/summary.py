@@ -11,7 +11,7 @@ import jaxchain
 from .._continuation.branch import Branch, distinct_points
 from .._continuation.cycles.cascade import Cascade
 from .._continuation.kinds import KINDS
-from .._continuation.table import table
+from .._continuation.table import character, table
 from .._flags import EquilibriumType, Status, counts
 from .._model.model import assignments
 from .._periodic.collection import Orbits
@@ -49,7 +49,7 @@ def _plane(result: xr.Dataset) -> str:
         columns = (result[f"equilibrium_{name}"].values for name in ("state", "type", "stable"))
         for state, code, is_stable in zip(*columns, strict=True):
             where = assignments(dict(zip(result["component"].values, state, strict=True)))
-            lines.append(f"  {'stable ' * int(is_stable)}{EquilibriumType(code).text} at {where}")
+            lines.append(f"  {character(EquilibriumType(code).text, is_stable)} at {where}")
     return "\n".join(lines)
 
 

@@ -91,9 +91,11 @@ def table(points: Sequence[Point], free: Sequence[str] | None = None) -> str:
 def _character(point: Point) -> str:
     if point.kind == "cycle" and point.type != "non-hyperbolic":
         return "saddle" if "saddle" in point.type else "stable" if point.stable else "unstable"
-    if point.type in ("node", "focus"):
-        return f"{'stable' if point.stable else 'unstable'} {point.type}"
-    return point.type
+    return character(point.type, point.stable)
+
+
+def character(type_: str, stable: bool) -> str:
+    return f"{'stable' if stable else 'unstable'} {type_}" if type_ in ("node", "focus") else type_
 
 
 def _numbers(values: np.ndarray | None) -> str:

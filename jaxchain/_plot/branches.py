@@ -116,6 +116,7 @@ def multipliers(ax: Axes, branches: Sequence[Branch]) -> Entries:
     for height in (-1, 1):
         ax.axhline(height, color="0.6", linewidth=0.6)
     ax.set_yscale("symlog", linthresh=1, linscale=1.5)
+    ax.yaxis.set_major_formatter("{x:g}")
     ax.set(xlabel=plain(name), ylabel="multiplier")
 
     def place(point: Point) -> Sequence[float]:

@@ -8,11 +8,21 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from .._continuation.table import character
 from .._flags import EquilibriumType
 from .labels import BLACK, BLUE, GREEN, ORANGE, PURPLE, VERMILION, legend, plain
 
 
 def manifolds(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    """Orbits that fly off are cut where they would dwarf those that stay."""
+    states = result["state"]
+    stays = states.notnull().all(["step", "component"])
+    if stays.any():
+        held = np.vstack([*states.values[stays.values], result["saddle_state"].values])
+        low, high = held.min(axis=0), held.max(axis=0)
+        margin = np.where(high > low, 0.3 * (high - low), np.inf)
+        is_near = ((states >= low - margin) & (states <= high + margin)).all("component")
+        result = result.assign(state=states.where(is_near))
     legend(ax, _manifolds(ax, result))
     [dots] = ax.plot(*result["saddle_state"].values.T, "X", mec=BLACK, mfc="white", ms=8, zorder=5)
     legend(ax, [(dots, "saddle")])
@@ -57,10 +67,9 @@ def plane(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     ):
         name = EquilibriumType(code).text
         marker = {"saddle": "X", "node": "s", "focus": "o"}.get(name, "D")
-        name = f"{'stable' if stable else 'unstable'} {name}" if marker in "so" else name
         fill = BLACK if stable else "white"
         [dot] = ax.plot(*state, marker, mec=BLACK, mfc=fill, ms=8, zorder=6, clip_on=False)
-        entries.append((dot, name))
+        entries.append((dot, character(name, stable)))
     ax.set(xlim=window[:, 0], ylim=window[:, 1], xlabel=components[0], ylabel=components[1])
     legend(ax, entries)
 
