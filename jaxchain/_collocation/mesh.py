@@ -18,7 +18,7 @@ _FEWEST_INTERVALS = 8
 _REACH = 3.0  # Of an interval, in units of 1 / |eigenvalue|: exp(3) is then right to 3e-8.
 _STIFF_INTERVALS = 128  # A direction that needs more has shrunk by a factor of 1e-150.
 
-_POINTS = np.concatenate([[-1], legendre.legroots([0] * (STAGES - 1) + [-1, 1])[:-1], [1]])
+_POINTS = np.concatenate([[-1], legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real[:-1], [1]])
 _TO_SERIES = np.linalg.inv(legendre.legvander(_POINTS, STAGES))
 _SLOPES = 2 * legendre.legvander(_POINTS, STAGES - 1) @ legendre.legder(_TO_SERIES)
 DIFFERENCES = _SLOPES[1:, 1:]
@@ -61,9 +61,10 @@ class Mesh:
         return np.interp(np.arange(parts * numbers[-1] + 1) / parts, numbers, self.times)
 
     def slopes(self, profile: np.ndarray) -> np.ndarray:
-        """(interval, stage, component), for each interval's own time from 0 to 1."""
+        """At every point but the first."""
         pieces = profile[self._rows]
-        return DIFFERENCES @ (pieces[:, 1:] - pieces[:, :1])
+        rises = DIFFERENCES @ (pieces[:, 1:] - pieces[:, :1])
+        return (rises / self.widths[:, None, None]).reshape(-1, profile.shape[1])
 
     def rms(self, profile: np.ndarray) -> np.ndarray:
         return np.sqrt(self.weights @ profile**2)

@@ -68,7 +68,7 @@ class Problem(abc.ABC):
         if not np.isfinite(table).all():
             return None
         slopes, jacobians = table[..., 0], table[..., 1 : 1 + size]
-        drawn = (mesh.slopes(profile) / mesh.widths[:, None, None]).reshape(-1, size)
+        drawn = mesh.slopes(profile)
         forcing = np.concatenate([table[..., 1 + size :], (slopes - drawn)[..., None]], axis=2)
         try:
             return Linearised(u, drawn, jacobians, Linear(mesh, jacobians, forcing))

@@ -5,8 +5,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from .._analysis.fate import fate_of
 from .._continuation.cycles.guess import solved
-from .._continuation.cycles.settling import fate_of
 from .._continuation.cycles.tracing import ROUGH, rough
 from .._continuation.flights import Flights
 from .._continuation.point import Point
@@ -182,6 +182,8 @@ def _cycle(
         )
 
     found = solved(source, params, shape, period)
+    if found and found[0]._its_orbit.duration < 0.6 * period:
+        return None  # It goes round a shorter orbit, with links that skip crossings.
     if found is None or abs(found[0]._its_orbit.duration / period - 1) > 1e-4:
         doubts.append(f"one of period {period:.6g} could not be confirmed")
         return None

@@ -175,6 +175,10 @@ def test_a_doubling_in_a_field_with_corners():
     model = jc.Model(cornered, TWISTED.state, {**TWISTED.params, "a": -0.8})
     flip = only(jc.follow(jc.cycle(model), {"a": (-1, -0.4)}).points())
     assert flip.params["a"] == near(-2 / np.pi, 1e-6)
+    curve = jc.follow(flip, {"a": (-1, -0.4), "b": (-0.1, 0.2)})
+    assert [p.params["a"] - p.params["b"] ** 2 for p in curve] == near(
+        [-2 / np.pi] * len(curve), 1e-6
+    )
 
 
 @pytest.mark.parametrize(("size", "pace"), [(1e6, 1e-3), (1e-6, 1e4)])

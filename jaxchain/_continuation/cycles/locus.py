@@ -1,11 +1,4 @@
-"""The defining system of every curve of cycles, and its test functions.
-
-a cycle:              w(1) = w(0), a mean that defines each centre, and a phase
-a period doubling:    v' = J v,           v(1) = -v(0)
-an invasion:          v' = J v,           v(1) = v(0), among the absent species
-a fold:               v' = J v + b w',    v(1) = v(0)
-a torus point:        v' = J v,           v(1) = exp(i angle) v(0), with v complex
-"""
+"""One curve of cycles as `_arclength` sees it: its mesh, its limits and its test functions."""
 
 import copy
 from typing import Any
@@ -21,10 +14,10 @@ from ..departures import moved_within
 from ..locus import Region
 from ..orbit import multipliers_of
 from ..path import Path
+from .conditions import CRITICAL, conditions_of
 from .floquet import Floquet, disturbance, floquet_of
 
 _LINEAR = 1e5
-CRITICAL = {"cycle-fold": 1.0, "cycle-branch-point": 1.0, "period-doubling": -1.0}
 
 
 class CycleLocus(Path):
@@ -51,64 +44,13 @@ class CycleLocus(Path):
         self.first_across = self.limits + chart.count
 
     def conditions(self, u: np.ndarray, anchor: np.ndarray) -> Conditions:
-        (_, profile), (_, anchored), mesh = self.split(u), self.split(anchor), self.mesh
-        count, logs = self.chart.count, self.chart.logs
-        w, each = profile[:, :count], np.arange(count)
-        found = Conditions.zeros(2 * count + 1, self.scalars, profile)
-        found.values[:count] = w[-1] - w[0]
-        found.by_profile[each, -1, each], found.by_profile[each, 0, each] = 1, -1
-
-        factors = np.exp(w * logs)
-        means = mesh.weights @ factors
-        found.values[count:-1] = np.where(logs, np.log(means), mesh.weights @ w)
-        found.by_profile[count + each, :, each] = mesh.weights * (factors / means).T
-
-        along = np.zeros_like(w)
-        along[1:] = (mesh.slopes(anchored[:, :count]) / mesh.widths[:, None, None]).reshape(
-            -1, count
-        )
-        along *= mesh.weights[:, None] / np.maximum(1, 2 * mesh.rms(anchored[:, :count])) ** 2
-        along /= abs(along).sum()
-        found.values[-1] = (along * (w - anchored[:, :count])).sum()
-        found.by_profile[-1, :, :count] = along
-        return (
-            found.joined(self._on_disturbances(u, anchor, along)) if self.carried.count else found
-        )
-
-    def _on_disturbances(self, u: np.ndarray, anchor: np.ndarray, along: np.ndarray) -> Conditions:
-        (scalars, profile), (anchors, anchored) = self.split(u), self.split(anchor)
-        count, is_pair, drifts = self.chart.count, self.carried.count == 2, self.carried.drifts
-        v, v_anchor = profile[:, count:], anchored[:, count:]
-        size = v.shape[1]
-        found = Conditions.zeros(size + 1 + is_pair + drifts, self.scalars, profile)
-        if is_pair:
-            times_i = np.kron([[0, -1], [1, 0]], np.eye(size // 2))
-            factor = np.cos(scalars[-1]) * np.eye(size) + np.sin(scalars[-1]) * times_i
-            found.by_scalars[:size, -1] = -times_i @ factor @ v[0]
-        else:
-            factor = CRITICAL[self.kind] * np.eye(size)
-        found.values[:size] = v[-1] - factor @ v[0]
-        found.by_profile[:size, -1, count:], found.by_profile[:size, 0, count:] = (
-            np.eye(size),
-            -factor,
-        )
-
-        # Their length, and their phase or their part along the flow, stay as they were.
-        held = found.by_profile[size:, :, count:]
-        held[0] = self.mesh.weights[:, None] * v_anchor
-        if is_pair:
-            held[1] = held[0] @ times_i.T
-        if drifts:
-            held[1], found.by_scalars[size, -1] = along, anchors[-1]
-        found.values[size:] = (held * (v - v_anchor)).sum(axis=(1, 2))
-        found.values[size:] += found.by_scalars[size:] @ (scalars - anchors)
-        return found
+        return conditions_of(self, u, anchor)
 
     def demand(self, u: np.ndarray) -> np.ndarray:
         """With that of the Jacobians, which may change sharply along a smooth orbit. A corner
         would ask for too much, and is left to `sharpened`."""
         mesh, demands = self.mesh, [super().demand(u)]
-        if not self.chart.region.field.may_have_corners:
+        if not self.has_corners:
             demands.append(0.6 * mesh.demand_of_coefficients(self._jacobians(u)))
         if not self.chart.present.all():
             across = np.nan_to_num(self.chart.across(*self.split(u)), posinf=0, neginf=0)
@@ -127,10 +69,8 @@ class CycleLocus(Path):
     def lengths(self, u: np.ndarray, before: np.ndarray | None = None) -> np.ndarray:
         """How far the cycle is from a point, and from two turns of a shorter cycle; and how far a
         complex disturbance is from a real one. Every point counts alike, however long it lasts."""
-        count, profiles = (
-            self.chart.count,
-            [self.split(at)[1] for at in (u, before) if at is not None],
-        )
+        count = self.chart.count
+        profiles = [self.split(at)[1] for at in (u, before) if at is not None]
         shapes = [
             np.array([w - self.mesh.weights @ w, (w - self.mesh.half_a_turn_on(w)) / 2])
             for w in (profile[:, :count] for profile in profiles)
@@ -148,7 +88,7 @@ class CycleLocus(Path):
         self, guess: np.ndarray, normal: np.ndarray, scale: np.ndarray, iterations: int = 8
     ) -> Solution | None:
         """Corners move across the mesh within a step, so each solution gets its own."""
-        if not self.has_corners:
+        if self.kind != "cycle" or not self.has_corners:
             return super().correct(guess, normal, scale, iterations)
         if (solved := self.newton(guess, normal, scale, max(iterations, 12))) is None:
             return None
@@ -163,7 +103,7 @@ class CycleLocus(Path):
 
     @property
     def has_corners(self) -> bool:
-        return self.kind == "cycle" and self.chart.region.field.may_have_corners
+        return self.chart.region.field.may_have_corners
 
     def sharpened(self, solved: Solved, *plane: np.ndarray) -> tuple["CycleLocus", Solved, Floquet]:
         """At a corner of the field the Jacobian jumps, and the multipliers need ever shorter

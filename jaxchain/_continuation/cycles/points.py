@@ -10,8 +10,9 @@ from ..._flags import EquilibriumType
 from ..orbit import Orbit, multipliers_of
 from ..point import Arrival, Point
 from ..source import Source
+from .conditions import CRITICAL
 from .floquet import Floquet
-from .locus import CRITICAL, CycleLocus, locus_through
+from .locus import CycleLocus, locus_through
 
 _CAUGHT = 1e-2
 _GONE = 1e-8  # Of a population's size.
@@ -74,7 +75,7 @@ def points_at(source: Source, node: Node) -> Found:
         place, u = _on_its_face(locus, locus.settled(node))
         here, died_out = place.linearised(u), place is not locus
         floquet = place.floquet(here) if here else event.stencil.samples[2].solution.measured[0]
-        if floquet.error > 1e-6 and not died_out:
+        if (floquet.error > 1e-6 or locus.has_corners) and not died_out:
             place, u, floquet = _solved_again(locus, node, floquet)
         if locus.kind == "cycle":
             claimed = _bifurcations(locus, event, floquet, died_out)

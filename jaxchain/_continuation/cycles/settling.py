@@ -1,16 +1,14 @@
 """The cycle on which a model settles, or what it settles on instead."""
 
-import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from ..._analysis.spectra import regimes
+from ..._analysis.fate import fate_of
 from ..._ensemble.settings import Options
-from ..._errors import InputError, JaxchainWarning
-from ..._flags import FAILURES, Regime, Status
-from ..._model.model import Model, assignments
+from ..._errors import InputError
+from ..._flags import Regime
+from ..._model.model import assignments
 from ..flights import Flights
 from ..point import Point
 from ..source import Source
@@ -82,44 +80,15 @@ def _shapes(source: Source, flights: Flights, start: np.ndarray, period: float) 
 def _is_reached(cycle: Point, shape: Shape, period: float) -> bool:
     """A species that was never there cannot invade."""
     equations, orbit = cycle._source.equations, cycle._its_orbit
-    growth = np.delete(cycle.eigenvalues, abs(cycle.eigenvalues + orbit.across).argmin()).real
-    within = cycle.eigenvalues[~orbit.across]
-    within = np.delete(within, abs(within).argmin()).real * orbit.duration
-    may_invade = (~orbit.states.any(axis=0) & (equations.state != 0)).any()
-    if not (within < -1e-8).all() or (may_invade and (growth * orbit.duration > 1e-8).any()):
+    logs = cycle.eigenvalues.real * orbit.duration
+    within = np.delete(logs[~orbit.across], abs(logs[~orbit.across]).argmin())
+    was_there = (~orbit.states.any(axis=0) & (equations.state != 0)).any()
+    if not (within < -1e-8).all() or (was_there and (logs[orbit.across] > 1e-8).any()):
         return False
     scale = extents(equations, orbit.states)
     run = shape(np.linspace(0, orbit.duration / period, 64).clip(max=1)) / scale
     gaps = abs(run[:, None] - orbit.at(orbit.mesh.subdivided(8)) / scale).max(axis=2).min(axis=1)
     return bool(gaps.max() < _ARRIVED)
-
-
-class Fate(NamedTuple):
-    regime: Regime
-    text: str
-    state: np.ndarray
-    time: float  # Some hundred turns.
-    exponent: float
-
-
-def fate_of(model: Model, options: Options) -> Fate:
-    with warnings.catch_warnings(action="ignore", category=JaxchainWarning):
-        result = regimes(model, **options)
-    regime, status = Regime(result["regime"].item()), Status(result["status"].item())
-    state, exponent = result["state"].values, float(result["exponents"][0])
-    if status in FAILURES:
-        regime, what = Regime.DIVERGED, FAILURES[status]
-    elif regime is Regime.STEADY:
-        places = dict(zip(model.state, map(_brief, state), strict=True))
-        what = f"settles on a steady state ({assignments(places)})"
-    else:
-        what = {
-            Regime.CYCLE: "settles on a cycle",
-            Regime.CHAOS: f"settles on chaos (largest exponent {exponent:.2g})",
-            Regime.UNDECIDED: "does not settle within a long run",
-        }.get(regime, "settles on a torus, or conserves a quantity")
-    text = f"{model.name} from {assignments(model.state)} {what}"
-    return Fate(regime, text, state, float(result["time_measured"]), exponent)
 
 
 def _verdict(source: Source, options: Options) -> Regime:
@@ -131,7 +100,3 @@ def _verdict(source: Source, options: Options) -> Regime:
     raise InputError(
         f"{text}, so no cycle attracts it. {within if regime is Regime.CHAOS else _ELSEWHERE}"
     )
-
-
-def _brief(value: float) -> float:
-    return float(f"{value:.6g}")
