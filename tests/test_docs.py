@@ -31,7 +31,14 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("name", [name for name, text in TEXTS.items() if ">>>" in text])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name != "README.md"))
+        for name, text in TEXTS.items()
+        if ">>>" in text
+    ],
+)
 def test_python_examples(name):
     examples = doctest.DocTestParser().get_doctest(TEXTS[name], {}, name, name, 0)
     assert doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(examples).failed == 0

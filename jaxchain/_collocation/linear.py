@@ -79,7 +79,7 @@ def _chain(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each link is a block of equations in (left edge, right edge, scalars, 1). Every other edge
     is eliminated by a QR factorisation, which stays stable whatever grows or decays along the
-    chain (Wright, SIAM J. Sci. Stat. Comput. 13, 1992)."""
+    chain."""
     count, size = links.shape[:2]
     if count * size + len(on_rest) < _DENSE or count == 1:
         return _dense(links, on_edges, on_rest, tangent)

@@ -11,7 +11,6 @@ from .._model.model import Model
 from . import orbital, path
 from .box import Bounds, Box, box_of
 from .branch import Branch
-from .cycles.find import cycle
 from .departures import Departure, along, moved_within, through
 from .ends import Trace
 from .find import equilibrium
@@ -55,8 +54,12 @@ def follow(
     >>> [(point.kind, round(point.params["b1"], 9)) for point in branch.points()]
     [('hopf', 2.113786521)]
     """
-    if isinstance(start, Model):
-        start = cycle(start) if kind == "cycle" else equilibrium(start)
+    if isinstance(start, Model) and kind == "cycle":
+        from .cycles.find import cycle  # It loads diffrax, which nothing else here needs.
+
+        start = cycle(start)
+    elif isinstance(start, Model):
+        start = equilibrium(start)
     if not isinstance(start, Point):
         hint = " Take one of them, as in points[0]." if isinstance(start, list) and start else ""
         hint = " Take one of branch.points()." if isinstance(start, Branch) else hint

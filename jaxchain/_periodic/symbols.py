@@ -86,8 +86,8 @@ class ReturnMap:
         return float(vertex if fits and self.x[top][0] < vertex < self.x[top][-1] else self.x[turn])
 
     def entropy(self, critical: np.ndarray) -> float:
-        """The rate at which the map's graph grows longer as it is iterated (Misiurewicz and Szlenk,
-        Studia Math. 67, 1980). Only the attractor's own bands count."""
+        """The rate at which the map's graph grows longer as it is iterated. Only the attractor's
+        own bands count."""
         x, step = self.x, np.diff(self.x)
         around = np.convolve(step, np.ones(41), "same") - step
         gaps = np.flatnonzero((step > 3 * around) & (step > 1e-3 * self._extent))

@@ -79,7 +79,7 @@ def test_leslie_gower(a1, table, critical):
 
 
 def test_lorenz_has_every_necklace_once(tmp_path):
-    """Periods from Viswanath, Nonlinearity 16 (2003). The two fixed points are not there."""
+    """The periods are Viswanath's (2003). The two fixed points are not there."""
     found = jc.periodic_orbits(jc.load("lorenz"), ("z", 27), 6, crossings=30_000)
     assert list(found.counts.values()) == [0, 1, 2, 3, 6, 9]
     assert [orbit.period for orbit in found[:3]] == near(

@@ -1,7 +1,7 @@
 """The defining system of a connection between equilibria.
 
 The orbit starts a small distance from one, in its unstable eigenspace, and ends as near the other,
-in its stable one (Beyn, IMA J. Numer. Anal. 10, 1990). The error is below that distance squared.
+in its stable one. The error is below that distance squared.
 The source is the chart's centre, and a different target makes up the last scalars.
 """
 

@@ -15,7 +15,7 @@ from .departures import along, doubled
 from .find import cycle
 from .tracing import trace
 
-_FEIGENBAUM = 4.66920160910299  # Briggs, Math. Comp. 57 (1991).
+_FEIGENBAUM = 4.66920160910299
 
 
 class Cascade(list[Branch]):
