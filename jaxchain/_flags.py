@@ -53,6 +53,10 @@ class EquilibriumType(Flags):
         kinds = [cls.NON_HYPERBOLIC, cls.SADDLE_FOCUS, cls.SADDLE, cls.FOCUS]
         return np.select(cases, kinds, cls.NODE)
 
+    @classmethod
+    def named(cls, text: str) -> "EquilibriumType":
+        return cls[text.upper().replace("-", "_")]
+
     @property
     def text(self) -> str:
         return self.name.lower().replace("_", "-")

@@ -40,6 +40,12 @@ class Box(NamedTuple):
         """The axis and the value of the bound that one of the `margins` measures."""
         return margin % len(self.names), float([*self.low, *self.high][margin])
 
+    def snap(self, free: np.ndarray, tests: set[int]) -> None:
+        """Put the free parameters exactly on the bounds whose `margins` are among these tests."""
+        for margin in tests & set(range(2 * len(self.names))):
+            axis, bound = self.bound(margin)
+            free[axis] = bound
+
     def only(self, *axes: int) -> "Box":
         chosen = list(axes)
         return Box(tuple(self.names[axis] for axis in axes), *(part[chosen] for part in self[1:]))

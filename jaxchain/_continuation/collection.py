@@ -7,7 +7,6 @@ import numpy as np
 from .._arclength.curve import hermite, unit
 from .branch import Branch
 from .departures import Departure, along
-from .kinds import KINDS
 from .locus import Region
 from .point import Point
 from .source import Source
@@ -44,8 +43,8 @@ class Collection:
         place, heading = np.concatenate(locus.place(first.u)), locus.direction(first.tangent)
         if self._holds(locus.kind, place, pairs, heading):
             return None
-        points, ends, doubts = trace(self._source, departure)
-        self.doubts += [f"on a {KINDS[locus.kind].curve}, {doubt}" for doubt in doubts]
+        points, ends, _ = traced = trace(self._source, departure)
+        self.doubts += traced.doubts_on(locus.kind)
         self.branches.append(Branch(locus.kind, self._region.box, points, ends))
         places = np.array([np.concatenate([p.state, p._params]) for p in points])
         self._rows.append((places, np.array([p._arrival.direction for p in points if p._arrival])))

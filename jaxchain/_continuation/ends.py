@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from .._arclength.walk import Stop, Walk
 from .box import Box
+from .kinds import KINDS
 from .point import Point
 
 UNFINISHED = ("stalled", "out-of-steps")
@@ -24,6 +25,10 @@ class Trace(NamedTuple):
     points: list[Point]
     ends: tuple[End, End]
     doubts: list[str]
+
+    def doubts_on(self, kind: str) -> list[str]:
+        """For a warning about many curves."""
+        return [f"on a {KINDS[kind].curve}, {doubt}" for doubt in self.doubts]
 
     def reversed(self) -> "Trace":
         for point in self.points:

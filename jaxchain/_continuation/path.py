@@ -115,17 +115,19 @@ class Path(Problem):
         return np.concatenate([*shared, [here, ahead, here], self.own_tests(solution)], axis=1)
 
     def renewed(self, here: Sample) -> tuple[Self, Sample]:
-        demand, path, vectors = self.demand(here.u), copy.copy(self), [here.u, here.tangent]
+        demand, again = self.demand(here.u), None
         floors = np.where(self.lengths(here.u) > 2 * _FLOOR, _FLOOR, self.floors)
         is_worn = demand.max() > WORN or len(self.mesh) > 2 * demand.sum() + 16
-        path._before = here.u
         if is_worn and demand.sum() < MOST_INTERVALS:
-            moved, vectors = self.on(self.mesh.adapted(demand), *vectors)
-            return moved.with_floors(floors, *vectors) or (path, here)
-        return ((floors != self.floors).any() and self.with_floors(floors, *vectors)) or (
-            path,
-            here,
-        )
+            moved, vectors = self.on(self.mesh.adapted(demand), here.u, here.tangent)
+            again = moved.with_floors(floors, *vectors)
+        elif (floors != self.floors).any():
+            again = self.with_floors(floors, here.u, here.tangent)
+        if again is not None:
+            return again
+        path = copy.copy(self)
+        path._before = here.u
+        return path, here
 
     def with_floors(
         self, floors: np.ndarray, u: np.ndarray, tangent: np.ndarray
@@ -229,11 +231,7 @@ class Path(Problem):
 
     def settled(self, node: Node) -> np.ndarray:
         """The node's unknowns, exactly on any bound that it has reached."""
-        u, causes = (
-            node.u.copy(),
-            node.event.causes if node.event and node.event.crossing else set(),
-        )
-        for margin in causes & set(range(self.first_length - 1)):
-            axis, bound = self.box.bound(margin)
-            u[self.chart.count + axis] = bound
+        u = node.u.copy()
+        if node.event and node.event.crossing:
+            self.box.snap(u[self.chart.free], node.event.causes)
         return u

@@ -29,7 +29,6 @@ def dataset_of(
 
     arrivals = [point._arrival or Arrival("", np.full(n + m, np.nan)) for point in points]
     tangents = column([arrival.direction for arrival in arrivals], float, n + m)
-    types = {flag.text: flag for flag in EquilibriumType}
     padded = [(*point.frequencies, np.nan, np.nan)[:2] for point in points]
     variables = {
         "kind": ((), column([p.kind for p in points], str)),
@@ -38,7 +37,11 @@ def dataset_of(
         "eigenvalues": (("order",), column([p.eigenvalues for p in points], complex, n)),
         "stable": ((), column([p.stable for p in points], bool)),
         "unstable": ((), column([p.unstable for p in points], np.int16)),
-        "type": ((), column([types[p.type] for p in points], np.int8), EquilibriumType.attrs()),
+        "type": (
+            (),
+            column([EquilibriumType.named(p.type) for p in points], np.int8),
+            EquilibriumType.attrs(),
+        ),
         "frequencies": (("pair",), column(padded, float, 2)),
         "coefficients": ((), column([*map(coefficients, points)], str)),
         "found_on": ((), column([arrival.kind for arrival in arrivals], str)),

@@ -17,9 +17,7 @@ def settled(locus: Locus, event: Event) -> np.ndarray:
     free = u[n : locus.coordinates]
     free[abs(free) < 1e-13 * locus.scale(u)[n : locus.coordinates]] = 0
     if event.crossing:
-        for test in event.causes & set(range(2 * len(box.names))):
-            axis, bound = box.bound(test)
-            free[axis] = bound
+        box.snap(free, event.causes)
         u[_died_out(locus, event)] = 0
     u[:n][_on_a_face(locus, u)] = 0
     if not locus.region.equations.model.positive:

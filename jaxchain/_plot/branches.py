@@ -23,6 +23,7 @@ from .labels import (
     VERMILION,
     YELLOW,
     annotate,
+    name_axes,
     plain,
 )
 
@@ -146,7 +147,7 @@ def curves(
         # On the legend's white, a pale line needs some of the map behind it.
         behind = [withStroke(linewidth=7, foreground=SKY)] * on_a_map
         entries[_name(branch.kind)] = Line2D([], [], color=colour, path_effects=behind)
-    ax.set(**{f"{axis}label": plain(name) for axis, name in zip("xyz", names, strict=False)})
+    name_axes(ax, names)
     return [
         *((line, name) for name, line in entries.items()),
         *_stability_entries(branches, "bounds a stable state", "unstable on both sides"),

@@ -13,7 +13,7 @@ from .._continuation.branch import Branch
 from .._continuation.point import Point
 from .._periodic.collection import Orbits
 from .._periodic.symbols import ALPHABET
-from .labels import BLACK, BLUE, LINE_COLOURS, VERMILION, legend, line_style, plain
+from .labels import BLACK, BLUE, LINE_COLOURS, VERMILION, legend, line_style, name_axes, plain
 
 _MOST_NAMED, _MOST_OF_A_FAMILY = 12, 40
 
@@ -36,7 +36,7 @@ def phase(ax: Axes, points: Sequence[Point], components: Sequence[str]) -> None:
             }
         width = 1.4 if len(points) <= _MOST_NAMED else 0.6
         entries[name] = _draw(ax, point, components, lw=width, zorder=3 - 1e-3 * number, **style)
-    _label(ax, components)
+    name_axes(ax, components)
     legend(ax, [(line, plain(name)) for name, line in entries.items() if name and len(points) > 1])
 
 
@@ -49,7 +49,7 @@ def family(ax: Axes, branches: Sequence[Branch], components: Sequence[str]) -> N
     colours = ScalarMappable(Normalize(min(values), max(values)), "viridis")
     for point, colour in zip(points, colours.to_rgba(np.array(values)), strict=True):
         _draw(ax, point, components, color=colour, lw=0.8)
-    _label(ax, components)
+    name_axes(ax, components)
     beside = ax.inset_axes((1.17 if ax.name == "3d" else 1.03, 0.1, 0.035, 0.8))
     ax.figure.colorbar(colours, cax=beside, label=plain(name))
 
@@ -125,10 +125,6 @@ def _draw(ax: Axes, point: Point, components: Sequence[str], **style: Any) -> Li
         ends = np.array([point.state, point.target])[:, columns]
         ax.plot(*ends.T, "o", mec=BLACK, mfc="white", zorder=5)
     return ax.plot(*states[:, columns].T, **style)[0]
-
-
-def _label(ax: Axes, components: Sequence[str]) -> None:
-    ax.set(**{f"{axis}label": plain(name) for axis, name in zip("xyz", components, strict=False)})
 
 
 def _name(point: Point, index: int, count: int) -> str:

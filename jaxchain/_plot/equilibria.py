@@ -22,6 +22,7 @@ from .labels import (
     label_axis,
     legend,
     line_style,
+    name_axes,
     plain,
 )
 from .maps import draw_cells
@@ -55,7 +56,7 @@ def places(ax: Axes, points: Sequence[Point], components: Sequence[str]) -> None
             *np.transpose(states), "osD^v"[index % 5], mec=colour, mfc=fill, ms=8, mew=1.5
         )
         entries.append((dots, name))
-    ax.set(**{f"{axis}label": plain(name) for axis, name in zip("xyz", components, strict=False)})
+    name_axes(ax, components)
     legend(ax, entries)
 
 

@@ -24,6 +24,7 @@ from .labels import (
     has_sweeps,
     label_axis,
     legend,
+    name_axes,
     plain,
 )
 from .members import colours_of, of_members
@@ -71,8 +72,7 @@ def section(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     frame = events_of(result, None).frame
     states = frame.rows(result["state"], "event", "component")
     _dots(ax, frame.status, names, *np.moveaxis(states, -1, 0))
-    labels = zip("xyz", result["component"].values, strict=False)
-    ax.set(**{f"{which}label": plain(name) for which, name in labels})
+    name_axes(ax, result["component"].values)
 
 
 def in_time(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:

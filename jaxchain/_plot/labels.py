@@ -1,6 +1,6 @@
 """Colours, text and scales that the pictures share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -80,6 +80,10 @@ def label_axis(ax: Axes, which: str, values: xr.DataArray) -> None:
     ax.set(**{f"{which}label": plain(values.name)})
     if is_geometric(np.unique(values.values)):
         ax.set(**{f"{which}scale": "log"})
+
+
+def name_axes(ax: Axes, names: Iterable[object]) -> None:
+    ax.set(**{f"{axis}label": plain(name) for axis, name in zip("xyz", names, strict=False)})
 
 
 def is_geometric(values: np.ndarray) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from .labels import label_axis, legend, line_style, plain
+from .labels import label_axis, legend, line_style, name_axes, plain
 from .members import colour_lines
 
 
@@ -30,8 +30,7 @@ def series(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
 def phase(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     lines = [ax.plot(*orbit.T, linewidth=0.6)[0] for orbit in _orbits(result)]
     _tell_members_apart(ax, lines, result, names)
-    labels = zip("xyz", result["component"].values, strict=False)
-    ax.set(**{f"{which}label": plain(name) for which, name in labels})
+    name_axes(ax, result["component"].values)
 
 
 def _orbits(result: xr.Dataset) -> np.ndarray:

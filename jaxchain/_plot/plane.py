@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 
 from .._continuation.table import character
 from .._flags import EquilibriumType
-from .labels import BLACK, BLUE, GREEN, ORANGE, PURPLE, VERMILION, legend, plain
+from .labels import BLACK, BLUE, GREEN, ORANGE, PURPLE, VERMILION, legend, name_axes, plain
 
 
 def manifolds(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
@@ -26,8 +26,7 @@ def manifolds(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     legend(ax, _manifolds(ax, result))
     [dots] = ax.plot(*result["saddle_state"].values.T, "X", mec=BLACK, mfc="white", ms=8, zorder=5)
     legend(ax, [(dots, "saddle")])
-    labels = zip("xyz", result["component"].values, strict=False)
-    ax.set(**{f"{axis}label": plain(name) for axis, name in labels})
+    name_axes(ax, result["component"].values)
 
 
 def plane(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:

@@ -29,8 +29,7 @@ class Rest(NamedTuple):
 def rests_on(region: Region, cycle: Point) -> list[Rest]:
     """The equilibria at which the cycle all but stops, in order. One that Newton's method cannot
     find, as at a singular corner or just beyond a fold, is the slowest point itself."""
-    orbit, equations = cycle._orbit, region.equations
-    assert orbit is not None
+    orbit, equations = cycle._its_orbit, region.equations
     states = orbit.states[:-1]
     size = np.maximum(np.ptp(states, axis=0), 1e-9 * np.maximum(abs(states[0]), equations.size))
     params = np.tile(cycle._params, (len(states), 1))
@@ -64,8 +63,7 @@ def connection_near(
     """And whether it was solved for, within `reach` of the cycle's parameter. In a heteroclinic
     loop it is the link that the parameter makes. Failing that, it is a stretch of the cycle.
     `onward` is the parameter's derivative by the logarithm of the period."""
-    orbit, source, columns = cycle._orbit, cycle._source, region.box.columns
-    assert orbit is not None
+    orbit, source, columns = cycle._its_orbit, cycle._source, region.box.columns
     count, size = len(orbit.states) - 1, np.ptp(orbit.states, axis=0)
     times = orbit.duration * np.append(orbit.mesh.times[:-1], 1 + orbit.mesh.times)
     states, sketches = np.vstack([orbit.states[:-1], orbit.states]), []

@@ -79,7 +79,6 @@ def phase_plane(
     grid = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
     slopes, _ = linearise(equations.field, grid, np.tile(params, (len(grid), 1)), MANY)
     saddles = [point for point in points if point.type == "saddle"]
-    types = {flag.text: flag for flag in EquilibriumType}
     variables: dict[str, Any] = {
         "slope": (("up", "across", "component"), slopes.reshape(_CELLS, _CELLS, 2)),
         "window": (("side", "component"), window),
@@ -94,7 +93,7 @@ def phase_plane(
         ),
         "equilibrium_type": (
             "equilibrium",
-            np.array([types[p.type] for p in points], np.int8),
+            np.array([EquilibriumType.named(p.type) for p in points], np.int8),
             EquilibriumType.attrs(),
         ),
         "equilibrium_stable": ("equilibrium", np.array([p.stable for p in points], bool)),

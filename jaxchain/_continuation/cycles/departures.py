@@ -98,8 +98,7 @@ def crossing(region: Region, point: Point) -> list[Departure]:
 
 
 def _locus_at(region: Region, point: Point) -> tuple[CycleLocus, np.ndarray]:
-    orbit = point._orbit
-    assert orbit is not None
+    orbit = point._its_orbit
     return locus_through(region, point._params, orbit.mesh, orbit.states, orbit.duration)
 
 

@@ -77,7 +77,7 @@ class CycleSurvey:
             self._doubts.insert(0, "cycles have too many curves, so the search was cut short")
 
     def _branch(self, region: Region, traced: Trace, kind: str) -> Branch:
-        self._doubts += [f"on a {KINDS[kind].curve}, {doubt}" for doubt in traced.doubts]
+        self._doubts += traced.doubts_on(kind)
         return Branch(kind, region.box, traced.points, traced.ends)
 
 

@@ -30,14 +30,19 @@ def trace(source: Source, departure: Departure, until: str | None = None) -> Tra
     def one_way(here: Sample) -> Walk:
         watches.append(watch := Runaway(source, locus))
 
-        def is_enough(node: Node) -> bool:
-            found = points_at(source, node).points if until and node.event else []
-            return any(point.kind == until for point in found)
+        seen, stop = 0, None
 
-        walked = locus.walk(here, lambda nodes: any(map(is_enough, nodes[-4:])) or watch(nodes))
-        stops = [index for index, node in enumerate(walked.nodes) if is_enough(node)]
-        if stops:
-            return Walk(walked.nodes[: stops[0] + 1], Stop.ASKED, None, walked.unlocated)
+        def is_enough(nodes: list[Node]) -> bool:
+            nonlocal seen, stop
+            while until and stop is None and seen < len(nodes):
+                found = points_at(source, nodes[seen]).points if nodes[seen].event else []
+                seen += 1
+                stop = seen if any(point.kind == until for point in found) else None
+            return stop is not None
+
+        walked = locus.walk(here, lambda nodes: is_enough(nodes) or watch(nodes))
+        if is_enough(walked.nodes):  # The last step has not been looked at if it ended the walk.
+            return Walk(walked.nodes[:stop], Stop.ASKED, None, walked.unlocated)
         if walked.stop in (Stop.STALLED, Stop.OUT_OF_STEPS):
             watch.give_up(walked.nodes)
         return walked
