@@ -15,7 +15,7 @@ if "JAX_ENABLE_X64" not in _os.environ:
     else:
         _os.environ["JAX_ENABLE_X64"] = "1"
 
-_PACKAGES = ("models", "series")
+_PACKAGES = ("differentiable", "models", "series")
 _HOMES = {
     "Branch": "_continuation.branch",
     "InputError": "_errors",
@@ -32,8 +32,11 @@ _HOMES = {
     "derive": "_events.derive",
     "equilibria": "_continuation.find",
     "equilibrium": "_continuation.find",
+    "fit": "_fitting.fit",
+    "flow": "_gradients.flow",
     "follow": "_continuation.follow",
     "load": "_load",
+    "locate": "_locating.locate",
     "lyapunov": "_analysis.spectra",
     "manifolds": "_continuation.connections.manifolds",
     "normal_form": "_continuation.normal_form",
@@ -48,6 +51,7 @@ _HOMES = {
     "section": "_events.find",
     "simulate": "_analysis.simulate",
     "stability": "_equilibria.stability",
+    "steer": "_gradients.steer",
     "surfaces": "_continuation.surfaces",
 }
 
@@ -66,10 +70,14 @@ __all__ = [
     "connections",
     "cycle",
     "derive",
+    "differentiable",
     "equilibria",
     "equilibrium",
+    "fit",
+    "flow",
     "follow",
     "load",
+    "locate",
     "lyapunov",
     "manifolds",
     "models",
@@ -85,11 +93,12 @@ __all__ = [
     "series",
     "simulate",
     "stability",
+    "steer",
     "surfaces",
 ]
 
 if _typing.TYPE_CHECKING:
-    from . import models, series
+    from . import differentiable, models, series
     from ._analysis.simulate import simulate
     from ._analysis.spectra import lyapunov, regimes
     from ._basins.basins import basins
@@ -113,7 +122,11 @@ if _typing.TYPE_CHECKING:
     from ._events.find import peaks, section
     from ._files import open as open
     from ._files import save
+    from ._fitting.fit import fit
+    from ._gradients.flow import flow
+    from ._gradients.steer import steer
     from ._load import load
+    from ._locating.locate import locate
     from ._model.model import Model
     from ._periodic.orbits import periodic_orbits
     from ._plot import plot

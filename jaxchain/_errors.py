@@ -4,7 +4,6 @@ import difflib
 import inspect
 import math
 import operator
-import os
 import reprlib
 import warnings
 from collections.abc import Iterable
@@ -12,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import numpy as np
+
+_OURS = ("jaxchain", "jax")
 
 
 class InputError(ValueError):
@@ -23,10 +24,9 @@ class JaxchainWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Warn, pointing at the first caller outside this package."""
-    package = os.path.dirname(__file__) + os.sep
+    """Warn, pointing at the first caller outside this package and JAX, which may call back."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _OURS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxchainWarning, stacklevel=level)
 

@@ -19,7 +19,7 @@ SUFFIXES = (".nc", ".nc4", ".netcdf")
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
-    """Write a result to a netCDF file: a dataset, a point, a branch, or a list of either.
+    """Write any verb's result to a netCDF file, or a list of points or of branches.
 
     A file already there stays whole until the new one is.
     """

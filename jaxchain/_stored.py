@@ -1,4 +1,4 @@
-"""Points and branches as the datasets that are stored, and back."""
+"""Points, branches and estimates as the datasets that are stored, and back."""
 
 import contextlib
 import json
@@ -14,12 +14,15 @@ from ._continuation.ragged import packed, unpacked
 from ._continuation.rows import BRANCHES, dataset_of, points_in
 from ._continuation.source import Source, reopened
 from ._errors import InputError
+from ._estimates import Estimates, Fit, Steered
 from ._format import HOLDS
 from ._load import from_catalogue
+from ._locating.located import Located
 from ._model.model import Model
 from ._periodic.collection import Orbits
 
 _ORBITS = "periodic_orbits"  # The attribute with the rest of such a list, as JSON.
+_DESCENTS = "descents"  # The same for the attributes of a located list's paths.
 
 
 def branches(result: xr.Dataset, *, model: Model | None = None) -> list[Branch]:
@@ -33,6 +36,11 @@ def branches(result: xr.Dataset, *, model: Model | None = None) -> list[Branch]:
 
 
 def as_dataset(result: Any) -> xr.Dataset:
+    if isinstance(result, Estimates):
+        return result.to_dataset().assign_attrs({HOLDS: result.holds})
+    if isinstance(result, Located):
+        both = as_dataset(Points(result)).assign(result.paths.data_vars)
+        return both.assign_attrs({_DESCENTS: json.dumps(result.paths.attrs)})
     items = list(result) if isinstance(result, list | tuple) else [result]
     attrs = {HOLDS: "points"}
     if isinstance(result, Orbits):
@@ -56,7 +64,14 @@ def as_dataset(result: Any) -> xr.Dataset:
 
 
 def restored(stored: xr.Dataset, model: Model | None) -> Any:
+    if _DESCENTS in stored.attrs:
+        names, attrs = ["path", "gap", "reached"], json.loads(stored.attrs.pop(_DESCENTS))
+        paths = stored[names].drop_attrs(deep=False).assign_attrs(attrs)
+        return Located(restored(stored.drop_vars([*names, "free"]), model), paths)
     holds, of_orbits = stored.attrs.pop(HOLDS), stored.attrs.pop(_ORBITS, None)
+    for estimates in (Fit, Steered):
+        if holds == estimates.holds:
+            return estimates(stored)
     items: list[Any] = Points()
     if stored.data_vars:
         source = _source(stored, model)

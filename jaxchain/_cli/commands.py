@@ -7,7 +7,7 @@ import click
 
 import jaxchain
 
-from . import cycle_commands, event_commands, series_commands, values
+from . import cycle_commands, event_commands, gradient_commands, series_commands, values
 from .options import (
     COMPONENTS,
     GRID,
@@ -41,8 +41,10 @@ def command_line() -> None:
     """
 
 
-for _command in (*event_commands.COMMANDS, *cycle_commands.COMMANDS, series_commands.series):
-    command_line.add_command(_command)
+for _module in (event_commands, cycle_commands, gradient_commands):
+    for _command in _module.COMMANDS:
+        command_line.add_command(_command)
+command_line.add_command(series_commands.series)
 
 
 @command_line.command()

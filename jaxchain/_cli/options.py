@@ -39,6 +39,7 @@ ITS_MODEL = click.option("--model", help="The saved result's model, if it is not
 SOLVER = click.option(
     "--solver", help="dopri8 (default), tsit5, dopri5; kvaerno5 for stiff models."
 )
+RTOL = click.option("--rtol", type=float, help="Relative tolerance of a step.")
 SURFACE = click.option("--surface", required=True, metavar="X=LEVEL", help="Such as x=0.8 or z'=0.")
 DIRECTIONS = {"rising": 1, "falling": -1, "both": 0, "1": 1, "-1": -1, "0": 0}
 INTEGRATING = [
@@ -46,7 +47,7 @@ INTEGRATING = [
     SET,
     OUT,
     *PICTURE,
-    click.option("--rtol", type=float, help="Relative tolerance of a step."),
+    RTOL,
     click.option("--atol", type=float, help="Absolute tolerance of a step."),
     SOLVER,
     click.option("--engine", help="auto (default), fused or diffrax."),

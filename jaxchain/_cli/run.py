@@ -24,10 +24,10 @@ _VARIABLES = {
     "averages": ["average"],
     "basins": ["attractor"],
 }
+_BOUNDED = ("surfaces", "phase_plane", "locate", "fit")
 _READERS = {
     "atlas": values.bounds_or_numbers,
-    "surfaces": values.bounds,
-    "phase_plane": values.bounds,
+    **dict.fromkeys(_BOUNDED, values.bounds),
 }
 _HOLD_ORBITS = ("simulate", "peaks", "section", "basins")
 _PICTURE_TIMES = 20_001
@@ -43,7 +43,7 @@ def run(
     output = Output.taken_from(arguments)
     loaded = jaxchain.load(model).replace(**defaults)
     if verb not in ("equilibrium", "equilibria", "periodic_orbits"):
-        arguments["bounds" if verb in ("surfaces", "phase_plane") else "over"] = over
+        arguments["bounds" if verb in _BOUNDED else "over"] = over
 
     # One member's end state makes a dull picture, so the way there is drawn.
     draws_path = verb == "simulate" and np.ndim(arguments["t"]) == 0 and output.kind != "state"
@@ -67,6 +67,8 @@ def run(
         with warnings.catch_warnings(action="ignore", category=JaxchainWarning):
             return jaxchain.simulate(loaded, **arguments)
 
+    if verb == "locate":
+        arguments["kind"] = arguments.pop("point")
     started = time.perf_counter()
     result = getattr(jaxchain, verb)(loaded, **arguments)
     text = summary(result, time.perf_counter() - started)

@@ -15,10 +15,10 @@ from .._continuation.kinds import KINDS
 from .._continuation.point import Point, Points
 from .._errors import InputError, unknown
 from .._files import SUFFIXES
+from .._table import read_table
 from . import values
 from .output import Output
 from .summary import summary
-from .table import read_table
 
 _FROM_A_MODEL = {
     "follow": (

@@ -13,6 +13,7 @@ from .._continuation.cycles.cascade import Cascade
 from .._continuation.kinds import KINDS
 from .._continuation.table import character, table
 from .._flags import EquilibriumType, Status, counts
+from .._locating.located import Located
 from .._model.model import assignments
 from .._periodic.collection import Orbits
 from . import event_summary
@@ -20,7 +21,7 @@ from .wording import several, span
 
 
 def summary(result: Any, seconds: float | None = None) -> str:
-    if isinstance(result, Cascade | Orbits):
+    if isinstance(result, Cascade | Located | Orbits):
         return repr(result)
     if isinstance(result, list) and not result:
         return "No equilibrium was found. There may be none, or none near the model's state."

@@ -53,6 +53,38 @@ class Box(NamedTuple):
     def shrunk(self, share: float) -> "Box":
         return self._replace(low=self.low + share * self.width, high=self.high - share * self.width)
 
+    def at(self, shares: Any) -> Any:
+        """The values at shares of each range, which for one of over two decades are of its
+        logarithm. `shares` may be traced."""
+        xp, low, high = shares.__array_namespace__(), *self._ends
+        even = low + shares * (high - low)
+        return xp.where(self._is_wide, xp.exp(xp.where(self._is_wide, even, 0)), even)
+
+    def rates(self, shares: np.ndarray) -> np.ndarray:
+        """The derivatives of `at`."""
+        return np.diff(self._ends, axis=0)[0] * np.where(self._is_wide, self.at(shares), 1)
+
+    def shares(self, free: np.ndarray) -> np.ndarray:
+        """The reverse of `at`, for the nearest values inside the box."""
+        (low, high), inside = self._ends, np.clip(free, self.low, self.high)
+        return (np.log(inside, out=inside, where=self._is_wide) - low) / (high - low)
+
+    def filled(self, count: int) -> np.ndarray:
+        """Shares that cover the box evenly, from its middle on: multiples of irrational steps."""
+        ratio = 2.0
+        for _ in range(40):
+            ratio = (1 + ratio) ** (1 / (len(self.names) + 1))
+        return (0.5 + np.arange(count)[:, None] / ratio ** np.arange(1, len(self.names) + 1)) % 1
+
+    @property
+    def _is_wide(self) -> np.ndarray:
+        return is_wide(self.low, self.high)
+
+    @property
+    def _ends(self) -> np.ndarray:
+        ends = np.array([self.low, self.high])
+        return np.log(ends, out=ends, where=self._is_wide)
+
     def surrounds(self, params: np.ndarray) -> bool:
         return bool(((self.low < params[self.columns]) & (params[self.columns] < self.high)).all())
 
@@ -67,25 +99,33 @@ class Box(NamedTuple):
                 )
 
 
-def box_of(model: Model, bounds: Any) -> Box:
+def is_wide(low: Any, high: Any) -> Any:
+    return (low > 0) & (high > 100 * low)
+
+
+def box_of(model: Model, bounds: Any, *, state_too: bool = False) -> Box:
+    """With `state_too`, initial values may be free, and the columns count them first."""
+    names = [*model.state, *model.params] if state_too else [*model.params]
     if not isinstance(bounds, Mapping) or not bounds:
         raise InputError(
             f"Give the free parameters and their bounds as in {{'b1': (2, 3)}}, not {bounds!r}."
         )
     ends = []
     for name, given in bounds.items():
-        if name in model.state:
+        if name in model.state and not state_too:
             raise InputError(
                 f"{name} is a state component, and only a parameter can be free here. "
                 f"Choose from: {', '.join(model.params)}."
             )
-        if name not in model.params:
-            raise unknown("parameter", name, model.params)
+        if name not in names:
+            raise unknown("parameter" + " or state component" * state_too, name, names)
         pair = finite_array(f"The bounds of {name}", given)
         if pair.shape != (2,) or pair[0] == pair[1]:
             raise InputError(f"The bounds of {name} must be two different numbers, (low, high).")
+        if model.positive and name in model.state and pair.min() < 0:
+            raise InputError(f"{name} is a population (positive=True). Bound it at zero or above.")
         ends.append(np.sort(pair))
-    return box_between(list(model.params), dict(zip(bounds, ends, strict=True)))
+    return box_between(names, dict(zip(bounds, ends, strict=True)))
 
 
 def box_between(parameters: list[str], bounds: Mapping[str, Any]) -> Box:

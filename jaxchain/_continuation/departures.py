@@ -39,11 +39,11 @@ class Departure(NamedTuple):
         return abs(float(unit(own) @ unit(other))) if other.any() and own.any() else 0.0
 
 
-def along(region: Region, point: Point) -> Departure | None:
-    """The curve of points like this one. Of two that cross here, the one it was found on."""
-    for found in _groups(
-        region, point, [point.kind, "fold"][: 1 + (point.kind == "branch-point")], False
-    ):
+def along(region: Region, point: Point, kind: str | None = None) -> Departure | None:
+    """The curve of `kind`, or of points like this one. Of two that cross here, the one it was
+    found on."""
+    kind = kind or point.kind
+    for found in _groups(region, point, [kind, "fold"][: 1 + (kind == "branch-point")], False):
         if found:
             heading = np.zeros(len(point.state) + len(point._params))
             heading[len(point.state) + region.box.columns[0]] = 1

@@ -7,9 +7,8 @@ import numpy as np
 
 from .._ensemble.loop import Ending
 from .._ensemble.observer import Observer
-from .._ensemble.settings import Options
+from .._ensemble.settings import Options, whole_orbit_settings
 from .._ensemble.sweep import Sweep
-from .._errors import InputError
 from .._model.diagnosis import as_slope
 from .._model.model import Model
 
@@ -24,9 +23,8 @@ class Flights:
 
         params = {**model.params, _WAY: 1.0}
         both = Model(either_way, model.state, params, positive=model.positive, name=model.name)
+        whole_orbit_settings(verb, options, rtol)
         self.sweep = Sweep(verb, both, None, options, rtol)
-        if self.sweep.settings.dtype != np.float64 or self.sweep.settings.stop:
-            raise InputError(f"{verb} works on whole orbits, in float64. Leave out dtype and stop.")
 
     def __call__(
         self,

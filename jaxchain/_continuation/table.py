@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._model.model import assignments
+from .._text import aligned
 from .kinds import KINDS
 
 if TYPE_CHECKING:
@@ -80,12 +81,7 @@ def table(points: Sequence[Point], free: Sequence[str] | None = None) -> str:
             ("frequency", [", ".join(f"{w:.6g}" for w in p.frequencies) for p in points])
         )
         columns.append(("coefficients", [*map(_coefficients, points)]))
-    padded = [
-        [text.ljust(max(map(len, [title, *cells]))) for text in (title, *cells)]
-        for title, cells in columns
-        if any(cells)
-    ]
-    return "\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True))
+    return aligned(columns)
 
 
 def _character(point: Point) -> str:

@@ -1,6 +1,5 @@
 """Chooses the engine, and keeps compiled programs for the next call."""
 
-import functools
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 
@@ -8,14 +7,13 @@ import jax
 
 from .._errors import InputError, warn
 from .._kernel import Kernel, Untranslatable
-from .._model.field import Field
 from .._program import PyTree, Runner
 from .loop import Loop
-from .observer import Observer
 from .settings import Settings
-from .steppers import FUSED_SOLVERS, DiffraxStepper, TableauStepper
-from .stop import Stop
+from .steppers import FUSED_SOLVERS, DiffraxStepper, Stepper, TableauStepper
 from .xla import XlaRunner
+
+LoopWith = Callable[[Stepper], Loop]
 
 _KEPT_PROGRAMS = 64
 _compiled: OrderedDict[Hashable, Runner] = OrderedDict()
@@ -24,8 +22,7 @@ _compiled: OrderedDict[Hashable, Runner] = OrderedDict()
 class Engine:
     """`name` is the engine that runs: an "auto" that has to fall back changes it."""
 
-    def __init__(self, field: Field, positive: bool, settings: Settings, stop: Stop | None) -> None:
-        self._loop = functools.partial(Loop, field, positive, stop=stop)
+    def __init__(self, settings: Settings) -> None:
         self._solver, self._may_fall_back = settings.solver, settings.engine == "auto"
         can_fuse = type(settings.solver) in FUSED_SOLVERS
         if settings.engine == "fused" and not can_fuse:
@@ -36,19 +33,26 @@ class Engine:
         preferred = "fused" if can_fuse and jax.default_backend() == "cpu" else "diffrax"
         self.name = preferred if settings.engine == "auto" else settings.engine
 
-    def runner(self, observer: Observer, member_spec: PyTree, legs: int) -> Runner:
-        if self.name == "fused":
-            fused = self._loop(TableauStepper(type(self._solver)), observer)
-            try:
-                return _kept((fused, member_spec), lambda: Kernel(fused, member_spec))
-            except Untranslatable as lack:
-                cause = f"The fused engine cannot translate {lack} in this model"
-                if not self._may_fall_back:
-                    raise InputError(f"{cause}. Use engine='diffrax' or 'auto'.") from None
-                warn(f"{cause}, so the slower diffrax engine runs it.")
-                self.name = "diffrax"
-        loop = self._loop(DiffraxStepper(self._solver), observer)
+    def runner(self, loop_with: LoopWith, member_spec: PyTree, legs: int) -> Runner:
+        if kernel := self.kernel(loop_with, member_spec):
+            return kernel
+        loop = loop_with(DiffraxStepper(self._solver))
         return _kept((loop, member_spec, legs), lambda: XlaRunner(loop, member_spec, legs))
+
+    def kernel(self, loop_with: LoopWith, member_spec: PyTree) -> Runner | None:
+        """None if the diffrax engine is to run it."""
+        if self.name != "fused":
+            return None
+        fused = loop_with(TableauStepper(type(self._solver)))
+        try:
+            return _kept((fused, member_spec), lambda: Kernel(fused, member_spec))
+        except Untranslatable as lack:
+            cause = f"The fused engine cannot translate {lack} in this model"
+            if not self._may_fall_back:
+                raise InputError(f"{cause}. Use engine='diffrax' or 'auto'.") from None
+            warn(f"{cause}, so the slower diffrax engine runs it.")
+            self.name = "diffrax"
+            return None
 
 
 def _kept(key: Hashable, compile_it: Callable[[], Runner]) -> Runner:

@@ -48,6 +48,12 @@ class Member(NamedTuple):
         bundle, sunk = (array.astype(np.float64) for array in (end.bundle, end.sunk))
         return self._replace(bundle=bundle, sunk=sunk, t=end.t, longest=end.longest)
 
+    def lasting(self, duration: PyTree, is_forced: bool) -> "Member":
+        """Under forcing, a state at rest could stride over a pulse without seeing it."""
+        xp = duration.__array_namespace__()
+        dt_max = xp.minimum(self.dt_max, duration / 100) if is_forced else self.dt_max
+        return self._replace(duration=duration, dt_max=dt_max)
+
     def noise(self, states: np.ndarray) -> np.ndarray:
         """The range over which a component at rest may wander within the solver's tolerance."""
         return NOISE * (self.atol[:, None] + self.rtol[:, None] * abs(states))
@@ -278,7 +284,7 @@ class Loop:
             # it is relatively accurate for a component near zero.
             coarse = jnp.maximum(atol, (member.rtol * member.size).astype(self.dtype))
             atol = jnp.where(h <= 1e-14 * t, coarse, atol)
-        tolerance = jnp.full_like(bundle, rtol).at[0].set(atol + rtol * abs(before))
+        tolerance = self._tolerance(member, t, h, bundle, atol + rtol * abs(before))
         new, error = self.stepper.attempt(
             lambda t, bundle: self._slope(member, t, bundle), t, h, bundle, tolerance
         )
@@ -289,9 +295,20 @@ class Loop:
         after = control.kept_afloat(before, after) if self.positive else after
         if len(bundle) == 1:
             return after[None], jnp.zeros(0, self.dtype), excess
+        below, growth, their_excess = self._below(member, new, error, tolerance)
+        return jnp.concatenate([after[None], below]), growth, jnp.maximum(excess, their_excess)
+
+    def _tolerance(
+        self, member: Member, t: jax.Array, h: jax.Array, bundle: jax.Array, of_state: jax.Array
+    ) -> jax.Array:
+        return jnp.full_like(bundle, member.rtol.astype(self.dtype)).at[0].set(of_state)
+
+    def _below(
+        self, member: Member, new: jax.Array, error: jax.Array, tolerance: jax.Array
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """What `_attempt` returns, for the rows below the state."""
         tangents, growth, tangent_error = renormalise(new, error)
-        excess = jnp.maximum(excess, tangent_error * (1 / rtol))
-        return jnp.concatenate([after[None], tangents]), growth, excess
+        return tangents, growth, tangent_error * (1 / member.rtol.astype(self.dtype))
 
     def _kept_on_faces(
         self, member: Member, t: jax.Array, before: jax.Array, after: jax.Array

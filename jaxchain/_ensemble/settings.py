@@ -45,13 +45,14 @@ class Settings:
     dt_max: float
     stop: tuple[Named, ...]
 
-    def atol_for(self, smallest: np.ndarray, largest: np.ndarray) -> np.ndarray:
+    def atol_for(self, smallest: Any, largest: Any) -> Any:
         """Each member's, from the nonzero magnitudes in its start. By default a model in small
         units does not vanish under it, and it never asks for less than rounding allows."""
+        xp = largest.__array_namespace__()
         if self.atol is not None:
-            return np.full_like(largest, self.atol)
-        rounding = 4 * float(np.finfo(self.dtype).eps) * np.minimum(largest, 1)
-        return np.maximum(1e-3 * self.rtol * np.minimum(smallest, 1), rounding)
+            return xp.full_like(largest, self.atol)
+        rounding = 4 * float(np.finfo(self.dtype).eps) * xp.minimum(largest, 1)
+        return xp.maximum(1e-3 * self.rtol * xp.minimum(smallest, 1), rounding)
 
 
 def settings_of(options: Options, default_rtol: float) -> Settings:
@@ -81,6 +82,13 @@ def settings_of(options: Options, default_rtol: float) -> Settings:
         dt_max=positive_number("dt_max", given["dt_max"]) if "dt_max" in given else math.inf,
         stop=tuple(stop) if isinstance(stop, list | tuple) else (stop,),
     )
+
+
+def whole_orbit_settings(verb: str, options: Options, default_rtol: float) -> Settings:
+    settings = settings_of(options, default_rtol)
+    if settings.dtype != np.float64 or settings.stop:
+        raise InputError(f"{verb} works on whole orbits, in float64. Leave out dtype and stop.")
+    return settings
 
 
 def _float_type(dtype: Any) -> np.dtype:

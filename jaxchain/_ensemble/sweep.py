@@ -17,7 +17,7 @@ from .._model.record import record
 from .._program import Progress, PyTree, one_member
 from .collect import Variable, collect
 from .engines import Engine
-from .loop import Ending, Member
+from .loop import Ending, Loop, Member
 from .members import Over, members_of
 from .observer import Observer
 from .settings import Options, settings_of
@@ -43,20 +43,19 @@ class Sweep:
         self.members = members_of(model, over)
         self.settings = settings_of(options, default_rtol)
         self.field = Field(model.field, model.state, model.params, self.settings.dtype)
-        stop = stop_of(model, self.settings.stop, self.settings.dtype)
-        self._engine = Engine(self.field, model.positive, self.settings, stop)
+        self._stop = stop_of(model, self.settings.stop, self.settings.dtype)
+        self._engine = Engine(self.settings)
 
     def run(
         self, observer: Observer, members: Member, schedule: np.ndarray, progress: Progress
     ) -> tuple[PyTree, Ending]:
         duration = members.span * schedule[-1]
-        dt_max = members.dt_max
-        if self.field.time_dependent:
-            # A state at rest would otherwise stride over a pulse without seeing it.
-            dt_max = np.minimum(dt_max, duration / 100)
-        members = members._replace(duration=duration, dt_max=dt_max)
+        members = members.lasting(duration, self.field.time_dependent)
+        loop_with = functools.partial(
+            Loop, self.field, self.model.positive, observer=observer, stop=self._stop
+        )
         with jax.enable_x64(True):
-            runner = self._engine.runner(observer, one_member(members), len(schedule))
+            runner = self._engine.runner(loop_with, one_member(members), len(schedule))
             return runner(members, schedule, self.settings.threads, progress)
 
     def collect(

@@ -56,6 +56,15 @@ def renormalise(bundle: jax.Array, error: jax.Array) -> tuple[jax.Array, jax.Arr
     return jnp.stack(rows), jnp.stack(growth), jnp.max(jnp.stack(errors))
 
 
+def general_frame(dimension: int) -> np.ndarray:
+    """Orthonormal rows in general position."""
+    return np.linalg.qr(_directions(dimension))[0].T
+
+
+def _directions(dimension: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((dimension, dimension))
+
+
 def first_bundles(states: np.ndarray, count: int) -> np.ndarray:
     """Each state, above `count` orthonormal tangent vectors.
 
@@ -68,9 +77,9 @@ def first_bundles(states: np.ndarray, count: int) -> np.ndarray:
     bundles = np.empty((members, 1 + count, dimension))
     bundles[:, 0] = states
     if count:
-        directions = np.random.default_rng(0).standard_normal((dimension, dimension))
-        bundles[:, 1:] = np.linalg.qr(directions)[0].T[:count]
+        bundles[:, 1:] = general_frame(dimension)[:count]
     if count == dimension:
+        directions = _directions(dimension)
         for absent in np.unique(states[(states == 0).any(axis=1)] == 0, axis=0):
             frame, size = np.zeros_like(directions), np.sum(~absent)
             frame[:size, ~absent] = np.linalg.qr(directions[:size, :size])[0].T

@@ -40,7 +40,7 @@ def search(equations: Equations, params: np.ndarray, *, negative: bool, effort: 
         shared = [np.tile(row, (len(absent), 1)) for row in (params, equations.size)]
         starts = Starts(guesses, shared[0], shared[1], absent, deflated)
         roots = newton(equations.field, starts, positive=positive, tile=MANY).state
-        roots = _distinct(np.concatenate([states, roots[np.isfinite(roots[:, 0])]]), equations.size)
+        roots = distinct(np.concatenate([states, roots[np.isfinite(roots[:, 0])]]), equations.size)
         known, (states, isolated) = len(states), _one_of_each_family(equations, roots, params)
         if len(states) == known:
             break
@@ -48,7 +48,7 @@ def search(equations: Equations, params: np.ndarray, *, negative: bool, effort: 
     return Found(states[order], isolated[order], saturated=len(states) == known)
 
 
-def _distinct(states: np.ndarray, size: np.ndarray) -> np.ndarray:
+def distinct(states: np.ndarray, size: np.ndarray) -> np.ndarray:
     """Of those that coincide, the one with the most zeros: it is the most exact."""
     states = states[np.argsort((states != 0).sum(axis=1), kind="stable")]
     kept = []

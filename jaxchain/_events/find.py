@@ -95,15 +95,21 @@ def section(
     ([1.0, 5.0], [1.0, -1.0])
     """
     sweep = Sweep("section", model, over, options, default_rtol=1e-9)
+    observer, name, level = crossings_of(model, surface, direction, sweep.settings.dtype)
+    spans, mark = spans_of(time, transient), ("direction", "1 if rising, -1 if falling", 1)
+    result = _collect(sweep, observer, spans, keep, carry, mark)
+    if not result["n_events"].any() and (result["status"].values == Status.OK).any():
+        _explain_no_crossing(sweep, observer.quantity, spans, name, level)
+    return result.assign_attrs(of=name, level=level, direction=int(direction))
+
+
+def crossings_of(
+    model: Model, surface: Any, direction: Any, dtype: Any
+) -> tuple[Crossings, str, float]:
     function, name, level = surface_of(model, surface)
     if not (np.ndim(direction) == 0 and direction in (1, -1, 0)):
         raise InputError(f"direction must be 1 (rising), -1 (falling) or 0, not {direction!r}.")
-    quantity = Quantities([function], model, sweep.settings.dtype, "surface")
-    spans, mark = spans_of(time, transient), ("direction", "1 if rising, -1 if falling", 1)
-    result = _collect(sweep, Crossings(quantity, int(direction)), spans, keep, carry, mark)
-    if not result["n_events"].any() and (result["status"].values == Status.OK).any():
-        _explain_no_crossing(sweep, quantity, spans, name, level)
-    return result.assign_attrs(of=name, level=level, direction=int(direction))
+    return Crossings(Quantities([function], model, dtype, "surface"), int(direction)), name, level
 
 
 def surface_of(model: Model, surface: Any) -> tuple[Function, str, float]:

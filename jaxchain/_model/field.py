@@ -35,22 +35,25 @@ class Field:
         state_names, param_names = list(components), list(parameters)
         self.dtype: np.dtype = np.dtype(dtype)
 
-        def on_arrays(t: jax.Array, y: jax.Array, p: jax.Array) -> jax.Array:
-            values = dict(zip(param_names, jnp.unstack(p) if param_names else (), strict=True))
+        def on_arrays(t: jax.Array, y: jax.Array, p: list[jax.Array]) -> jax.Array:
+            values = dict(zip(param_names, p, strict=True))
             return self._shaped(function(t, y, values), state_names).astype(self.dtype)
 
         self._specs = (
             jax.ShapeDtypeStruct((), np.float64),
             jax.ShapeDtypeStruct((len(state_names),), self.dtype),
-            jax.ShapeDtypeStruct((len(param_names),), self.dtype),
+            [jax.ShapeDtypeStruct((), self.dtype)] * len(param_names),
         )
         with jax.enable_x64(True), explaining(role, state_names, param_names):
             self._traced = jax.make_jaxpr(on_arrays)(*self._specs)
             self._fingerprint = _fingerprint(self._traced), self._custom_derivatives()
         self.time_dependent: bool = dce_jaxpr(self._traced.jaxpr, [True])[1][0]
 
-    def __call__(self, t: jax.Array, state: jax.Array, params: jax.Array) -> jax.Array:
-        return jaxpr_as_fun(self._traced)(t, state, params)[0]
+    def __call__(self, t: jax.Array, state: jax.Array, params: Any) -> jax.Array:
+        """`params` is an array, or scalars, of which a derivative may leave some alone."""
+        if not isinstance(params, tuple | list):
+            params = jnp.unstack(params) if len(params) else ()
+        return jaxpr_as_fun(self._traced)(t, state, *params)[0]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Field) and self._fingerprint == other._fingerprint

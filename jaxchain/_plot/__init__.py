@@ -6,8 +6,11 @@ from typing import Any
 import xarray as xr
 from matplotlib.axes import Axes
 
+from .._estimates import Fit, Steered
 from . import basins, curves, equilibria, events, maps, orbits, overlays, plane, statistics
 from .choice import choose
+from .descents import plot_steered
+from .fits import plot_fit
 from .labels import axes_for, has_sweeps, plain, varied
 from .points import plot_points
 
@@ -41,12 +44,18 @@ def plot(
     | equilibria | "points", "eigenvalues" |
     | cycles, connections | "phase", "series", "multipliers"; "return" for `periodic_orbits` |
     | `manifolds`, `phase_plane` | "manifolds", "plane" |
+    | `locate`, `steer` | "paths", "descent"; and those of the points that were located |
+    | `fit` | "fit", "residuals" |
 
     The default suits the result and its number of varied names; docs/results.md describes each.
     `components` are those to draw, or for "numbers" the variables.
 
     Cut a result with more dimensions down first, as in `result.sel(d2=0.01, method="nearest")`.
     """
+    if isinstance(result, Fit):
+        return plot_fit(result, ax, kind, components)
+    if isinstance(result, Steered):
+        return plot_steered(result, ax, kind, components)
     if not isinstance(result, xr.Dataset):
         return plot_points(result, ax, kind, components)
     has_members = not {"triangles", "saddle_state"} & set(result)

@@ -110,6 +110,7 @@ def choose_for_points(
         raise unknown("kind of picture for this result", kind, possible)
     every = len(available)
     rooms = {"branch": (1, every), "series": (every, every), "points": (3, 3), "phase": (3, 3)}
+    rooms |= dict.fromkeys(["fit", "residuals"], (every, every))
     default, most = rooms.get(kind, (0, 0))
     return kind, _enough(kind, _components(components, available, available[:default], most))
 

@@ -10,9 +10,11 @@ from .._continuation.branch import Branch
 from .._continuation.kinds import KINDS
 from .._continuation.point import Point
 from .._errors import InputError
+from .._locating.located import Located
 from .._periodic.collection import Orbits
 from . import branches, cycles, equilibria
 from .choice import choose_for_points
+from .descents import DESCENTS, plot_located
 from .labels import axes_for, legend, plain
 
 
@@ -20,6 +22,8 @@ def plot_points(
     result: Any, ax: Axes | None, kind: str | None, components: Sequence[str] | None
 ) -> Axes:
     items = list(result) if isinstance(result, list | tuple) else [result]
+    if isinstance(result, Located) and kind in (None, *DESCENTS):
+        return plot_located(result, ax, kind, components)
     if not items:
         raise InputError("The list is empty, so there is nothing to draw.")
     if not any(all(isinstance(item, of) for item in items) for of in (Point, Branch)):
@@ -27,6 +31,7 @@ def plot_points(
     source, of_points = items[0]._source, isinstance(items[0], Point)
     names = [] if of_points else list(dict.fromkeys(name for b in items for name in b.bounds))
     possible = _kinds_of_points(result, items) if of_points else _kinds_of_branches(items, names)
+    possible += DESCENTS * isinstance(result, Located)
     kind, chosen = choose_for_points(kind, components, source.components, possible)
     ax = axes_for(
         ax,

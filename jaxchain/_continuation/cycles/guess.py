@@ -12,7 +12,7 @@ from ..locus import Region
 from ..orbit import Orbit
 from ..point import Point
 from ..source import Source
-from .locus import locus_through
+from .locus import CycleLocus, locus_through
 from .points import point_of
 from .tracing import ROUGH, rough
 
@@ -27,21 +27,11 @@ def solved(
 ) -> tuple[Point, float] | None:
     """The cycle with its least period, and the error of its multipliers."""
     equations = source.equations
-
-    def profile(shares: np.ndarray) -> np.ndarray:
-        states = shape(shares)
-        logs = equations.model.positive & (states > 0).all(axis=0)
-        return np.nan_to_num(np.log(states, out=states.copy(), where=logs))
-
-    mesh = fitted(profile)
-    states = shape(mesh.times)
-    if not (np.isfinite(states).all() and np.ptp(states, axis=0).any()):
-        return None
     region = Region(equations, equations.varying(()), box_between([], {}), negative=True)
-    locus, guess = locus_through(region, params, mesh, states, period)
-    with np.errstate(all="ignore"):
-        better = mesh.adapted(np.clip(locus.demand(guess), 0.5, 3))
-    first_length, (locus, [guess]) = locus.lengths(guess)[0], locus.on(better, guess)
+    if (fit := locus_along(region, params, shape, period)) is None:
+        return None
+    locus, guess = fit
+    first_length = locus.lengths(guess)[0]
     if (found := locus.refined(guess)) is None:
         return None
     locus, solution = found
@@ -52,11 +42,32 @@ def solved(
     locus, solution, floquet = locus.sharpened(solution)
     point = point_of(source, locus, solution.u, floquet)
     orbit = point._its_orbit
-    if (turns := _turns(equations, orbit)) > 1:
+    if (turns := turns_in(equations, orbit)) > 1:
         return solved(
             source, params, lambda shares: orbit.at(shares / turns), orbit.duration / turns
         )
     return point, floquet.error
+
+
+def locus_along(
+    region: Region, params: np.ndarray, shape: Shape, period: float
+) -> tuple[CycleLocus, np.ndarray] | None:
+    """On a mesh that suits the shape, with the shape as its unknowns."""
+
+    def profile(shares: np.ndarray) -> np.ndarray:
+        states = shape(shares)
+        logs = region.equations.model.positive & (states > 0).all(axis=0)
+        return np.nan_to_num(np.log(states, out=states.copy(), where=logs))
+
+    mesh = fitted(profile)
+    states = shape(mesh.times)
+    if not (np.isfinite(states).all() and np.ptp(states, axis=0).any()):
+        return None
+    locus, guess = locus_through(region, params, mesh, states, period)
+    with np.errstate(all="ignore"):
+        better = mesh.adapted(np.clip(locus.demand(guess), 0.5, 3))
+    locus, [guess] = locus.on(better, guess)
+    return locus, guess
 
 
 def vouched_for(point: Point, error: float) -> Point:
@@ -71,7 +82,7 @@ def extents(equations: Equations, states: np.ndarray) -> np.ndarray:
     return np.maximum(extent, 1e-3 * usual * (extent / usual).max() + 1e-300)
 
 
-def _turns(equations: Equations, orbit: Orbit) -> int:
+def turns_in(equations: Equations, orbit: Orbit) -> int:
     counts, mesh = np.arange(1, len(orbit.mesh) // 2 + 2), orbit.mesh
     # Edges crowd where the orbit moves.
     marks = mesh.edges[np.linspace(0, len(mesh) - 1, 7).astype(int)]

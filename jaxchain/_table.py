@@ -1,14 +1,15 @@
-"""A measured series in a text file: time in the first column, values in the others."""
+"""A measured series in a text file: time in one column, values in the others."""
 
 import codecs
 import csv
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
+from ._errors import InputError, unknown
 
 _FORM = "Give a table with time in its first column and values in the others."
 _MISSING = ("", "na", "n/a", "nan", "null", "none")
@@ -16,8 +17,19 @@ _MISSING = ("", "na", "n/a", "nan", "null", "none")
 Row = tuple[int, list[str]]  # A line's number, and its cells.
 
 
-def read_table(path: str) -> pd.DataFrame:
-    """A column that is not all numbers stays text, so that only using it is an error."""
+def time_column(names: Sequence[object], time: str | None) -> int | None:
+    """The place of the column named `time`, or by default of one named time or t."""
+    if time is not None and time not in names:
+        raise unknown("column", time, map(str, names))
+    folded = [str(name).strip().casefold() for name in names]
+    exact = [str(name).strip() for name in names]  # T is as likely a temperature.
+    usual = folded.index("time") if "time" in folded else exact.index("t") if "t" in exact else None
+    return usual if time is None else list(names).index(time)
+
+
+def read_table(path: str, time: str | None = None) -> pd.DataFrame:
+    """Indexed by its time column, which is the first unless another is named so. A column that is
+    not all numbers stays text, so that only using it is an error."""
     rows, decimal = _rows(path)
     if len(rows) < 2 or (width := len(rows[0][1])) < 2:
         raise InputError(f"{path} has fewer than two rows or two columns. {_FORM}")
@@ -28,6 +40,8 @@ def read_table(path: str) -> pd.DataFrame:
                 "them as many, or put # before a line that holds no data."
             )
     has_names = not re.match(r"[-+]?[.,]?\d", rows[0][1][0])
+    if place := time_column(rows[0][1], time):
+        rows = [(line, [c[place], *c[:place], *c[place + 1 :]]) for line, c in rows]
     names = rows.pop(0)[1][1:] if has_names else [f"column{n}" for n in range(2, width + 1)]
     for name in [name for name in names if name and names.count(name) > 1]:
         raise InputError(f"{path} has two columns named {name!r}. Rename one.")
@@ -93,7 +107,7 @@ def _times(path: str, cells: pd.Series, decimal: str) -> pd.Index:
         times = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
     for line in times.index[times.isna()][:1]:
         raise InputError(
-            f"Line {line} of {path} starts with {cells[line]!r}. Write each time as a number, or "
+            f"Line {line} of {path} has the time {cells[line]!r}. Write each time as a number, or "
             "each as a date such as 1995-06-30. Put # before a line that holds no data."
         )
     return pd.Index(times)

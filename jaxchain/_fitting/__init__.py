@@ -1,0 +1,1 @@
+"""Estimates parameters and the initial state from a time series, by multiple shooting."""

@@ -1,0 +1,136 @@
+"""The verb that minimises a user's objective."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from .._continuation.box import Bounds, Box, box_of
+from .._errors import InputError, counting_number, warn
+from .._estimates import Steered
+from .._model.diagnosis import as_scalar, explaining
+from .._model.model import Model
+from .._model.record import record
+from .._program import take
+from .._progress import progress_bar
+from .descents import checked_optimizer, first_memory, paths_of, stepped
+from .inputs import inputs_of
+from .notices import gathered, is_failure
+
+_STILL = 1e-8  # Of the ranges.
+_FLAT = 1e-3  # Of the usual slope at the starts.
+
+
+def steer(
+    model: Model,
+    objective: Callable[[dict[str, jax.Array]], Any],
+    bounds: Bounds,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    starts: int = 8,
+    steps: int = 100,
+    progress: bool | None = None,
+) -> Steered:
+    """Minimise `objective(values)` over parameters and initial values within their `bounds`.
+
+    `values` is a dict for `flow` and the functions of `differentiable`. The first start is the
+    model's own, and the rest are spread over the bounds. `optimizer` is any of optax's, by default
+    L-BFGS; it sees each range as about 1 long. The result has the best `params` and their `value`.
+
+    >>> from jaxchain import flow
+    >>> decay = Model(lambda t, y, p: -p["k"] * y, state={"x": 1.0}, params={"k": 1.0})
+    >>> best = steer(decay, lambda v: (flow(decay, 1.0, v)[0] - 0.5) ** 2, {"k": (0, 3)})
+    >>> round(best.params["k"], 7)
+    0.6931472
+    """
+    defaults = np.array(inputs_of("steer", model).scalars)
+    if not callable(objective):
+        raise InputError(f"objective must be a function of a dict of values, not {objective!r}.")
+    box, count = box_of(model, bounds, state_too=True), counting_number("starts", starts)
+    chosen = checked_optimizer(optax.lbfgs() if optimizer is None else optimizer)
+    shares = np.vstack([box.shares(defaults[box.columns]), box.filled(count)[1:]])
+
+    @jax.jit
+    def loss(angles: jax.Array) -> jax.Array:
+        values = dict(zip(box.names, box.at(_shares(angles)), strict=True))
+        return as_scalar(objective(values), "objective").astype(float)
+
+    # On a bound the gradient in an angle is zero, so no start is quite there.
+    first = np.arcsin(np.clip(2 * shares - 1, -0.99, 0.99)) / 2
+    with explaining("objective", list(model.state), box.names):
+        loss.eval_shape(first[0])
+    with gathered() as said:
+        angles, values, slopes = _descended(
+            chosen, loss, first, counting_number("steps", steps), progress
+        )
+    if np.isnan(values).all():
+        raise InputError(
+            f"The objective or its gradient is not finite at any of the {count} starts. Narrow "
+            f"the bounds, or mend the objective. {' '.join(said)}".rstrip()
+        )
+    for text in said:
+        if not is_failure(text):
+            warn(text)
+
+    best = np.unravel_index(np.nanargmin(values), values.shape)
+    paths = paths_of(box, _shares(angles), values, "objective", "objective")
+    found = np.clip(box.at(_shares(angles[best])), box.low, box.high)
+    converged = _has_converged(box, angles, values, slopes, best)
+    result = paths.assign(estimate=("free", found), value=values[best], converged=converged)
+    return Steered(result.assign_attrs(record("steer", model)))
+
+
+def _shares(angles: Any) -> Any:
+    """Any optimiser then stays within the bounds, and can settle on one."""
+    return (1 + angles.__array_namespace__().sin(2 * angles)) / 2
+
+
+def _descended(
+    optimizer: Any, loss: Callable[..., Any], angles: np.ndarray, steps: int, shown: bool | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The angles, values and gradients (start, step, ...); the values are NaN where a start has
+    failed or come to rest. After a step into failure, it goes half way back."""
+    step = jax.jit(jax.vmap(lambda place, memory: stepped(optimizer, loss, place, memory)))
+    memory, sound, history = first_memory(optimizer, angles), angles, list[Any]()
+    still = np.zeros(len(angles))
+    with progress_bar("steer", steps + 1, shown) as bar:
+        while len(history) <= steps and (going := still < 2).any():
+            # A line search is in lockstep, so those at rest copy another and hold up none.
+            rows = np.where(going, np.arange(len(going)), going.argmax())
+            *results, memory = jax.tree.map(np.asarray, step(*take((angles, memory), rows)))
+            values, slopes, moves = results
+            holds = going & np.isfinite(values) & np.isfinite(slopes).all(axis=1)
+            history.append((angles, np.where(holds, values, np.nan), slopes))
+            sound = np.where(holds[:, None], angles, sound)
+            moved = np.where(holds[:, None], angles + np.nan_to_num(moves), (angles + sound) / 2)
+            is_still = abs(moved - angles).max(axis=1) < _STILL
+            angles, still = moved, np.where(is_still | ~going, still + 1 + ~holds, 0)
+            bar.update()
+        bar.update(bar.total - bar.n)
+    angles, values, slopes = (np.stack(part, axis=1) for part in zip(*history, strict=True))
+    return angles, values, slopes
+
+
+def _has_converged(
+    box: Box, angles: np.ndarray, values: np.ndarray, slopes: np.ndarray, best: Any
+) -> bool:
+    """A minimum at a corner of the objective has a slope, but a line search comes to rest there."""
+    met = slopes[np.isfinite(values)]
+    if idle := [name for name, acts in zip(box.names, met.any(axis=0), strict=True) if not acts]:
+        warn(
+            f"The objective's gradient in {', '.join(idle)} is zero wherever it was taken, so "
+            "nothing was steered there. Check that the objective uses the values it is given; "
+            "a switch or a count has no gradient."
+        )
+    at_first = np.linalg.norm(slopes[np.isfinite(values[:, 0]), 0], axis=1)
+    is_flat = np.linalg.norm(slopes[best]) <= _FLAT * np.median(at_first)
+    away = np.sort(abs(angles[best[0], np.isfinite(values[best[0]])] - angles[best]).max(axis=1))
+    has_stopped = len(away) > 2 and away[1] < 1e-5 * away[-1]
+    if not (is_flat or has_stopped):
+        warn(
+            "The descent has not come to rest, so a better value may lie near. Raise steps, or "
+            "give an optimizer whose learning rate falls."
+        )
+    return bool(is_flat or has_stopped)

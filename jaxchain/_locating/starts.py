@@ -1,0 +1,92 @@
+"""Equilibria and cycles to descend from, all over a box."""
+
+import jax
+import numpy as np
+
+from .._continuation.cycles.guess import closest, returns
+from .._continuation.flights import Flights
+from .._continuation.locus import Region
+from .._equilibria.newton import Starts as Guesses
+from .._equilibria.newton import newton
+from .._equilibria.search import distinct, scattered
+from .._gradients.invariants import NODES, Face, unknowns_of
+from .._model.derivatives import MANY
+from .landscape import Starts
+
+_INSIDE, _ON_FACES, _MOST_KEPT = 24, 16, 6  # For each set of parameters.
+_TRANSIENT, _WINDOWS, _SAMPLES = 4000, (500, 5000), 4096  # The first two are steps.
+
+
+def params_at(region: Region, shares: np.ndarray) -> np.ndarray:
+    params, box = np.tile(region.equations.params, (len(shares), 1)), region.box
+    params[:, box.columns] = np.clip(box.at(shares), box.low, box.high)
+    return params
+
+
+def equilibria(region: Region, count: int) -> Starts | None:
+    """Where there are many, some of those with the most species, and some at random."""
+    equations, shares, rng = region.equations, region.box.filled(count), np.random.default_rng(0)
+    params, positive, size = params_at(region, shares), equations.model.positive, equations.size
+    faces, each = equations.faces(params[0], MANY), _INSIDE + _ON_FACES
+    absent = faces[rng.integers(len(faces), size=(count, each)) * (np.arange(each) >= _INSIDE)]
+    guesses = size * scattered(rng, count * each, len(size), positive)
+    guesses[::each], absent = equations.state, absent.reshape(guesses.shape)
+    deflated = ~absent & (faces.any(axis=0) | positive) & (guesses != 0)
+    tries = Guesses(
+        guesses, params.repeat(each, 0), np.tile(size, (len(guesses), 1)), absent, deflated
+    )
+    roots = newton(equations.field, tries, positive=positive, tile=MANY).state
+    rows = []
+    for share, values, own in zip(shares, params, np.split(roots, count), strict=True):
+        fullest = distinct(own[np.isfinite(own[:, 0])], size)[::-1]
+        kept = [*fullest[: _MOST_KEPT // 2], *rng.permutation(fullest[_MOST_KEPT // 2 :])]
+        for state in kept[:_MOST_KEPT]:
+            face = Face.through(equations, state[None], values)
+            rows.append(Starts(face.coordinates(state), share, face))
+    return _stacked(rows)
+
+
+def cycles(region: Region, count: int, flights: Flights) -> Starts | None:
+    """From the close returns of runs. In chaos they lead to unstable cycles."""
+    equations, shares = region.equations, region.box.filled(count)
+    rng, size, positive = np.random.default_rng(0), equations.size, equations.model.positive
+    # Each set of parameters runs from beside the model's state, and from far away.
+    near = equations.state + 1e-2 * size * rng.random((count, len(size)))
+    if positive:
+        near = np.where(equations.state == 0, 0, near)
+    states = np.vstack([near, size * scattered(rng, count, len(size), positive)])
+    shares = np.vstack([shares, region.box.filled(2 * count)[count:]])
+    params, rows = params_at(region, shares), list[Starts]()
+    states = flights(states, params, 1e30, steps=_TRANSIENT)[1].bundle[:, 0]
+    for steps in _WINDOWS:
+        spans = flights(states, params, 1e30, steps=steps)[1].t
+        runs, _ = flights(states, params, spans, np.linspace(0, 1, _SAMPLES), 4 * steps + _SAMPLES)
+        again = np.isfinite(runs).all(axis=(1, 2))
+        again[again] = (np.ptp(runs[again], axis=1) > 1e-4 * size).any(axis=1)
+        for k in np.flatnonzero(again):
+            found = _turns(region, runs[k], spans[k], shares[k], params[k])
+            rows, again[k] = rows + found, not found
+        if not again.any():
+            break
+        states, params, shares = states[again], params[again], shares[again]
+    return _stacked(rows)
+
+
+def _turns(
+    region: Region, run: np.ndarray, span: float, share: np.ndarray, params: np.ndarray
+) -> list[Starts]:
+    equations = region.equations
+    peaks = abs(run[: len(run) // 2]).max(axis=0), abs(run[len(run) // 2 :]).max(axis=0)
+    fading = (peaks[1] < 1e-6 * equations.size) & (peaks[1] <= peaks[0])
+    run = np.where(equations.invariant(fading[None], run.mean(axis=0), params)[0], 0, run)
+    face, (start, lags, misses) = Face.through(equations, run, params), returns(equations, run)
+    found = []
+    for lag in lags[closest(misses, 0.2)[:2]]:
+        places = start + lag * np.arange(NODES) / NODES
+        nodes = np.transpose([np.interp(places, np.arange(len(run)), part) for part in run.T])
+        found.append(Starts(unknowns_of(nodes, span * lag / (len(run) - 1), face), share, face))
+    return found
+
+
+def _stacked(rows: list[Starts]) -> Starts | None:
+    return jax.tree.map(lambda *leaves: np.array(leaves), *rows) if rows else None

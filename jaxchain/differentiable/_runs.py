@@ -1,0 +1,148 @@
+"""Quantities that are measured along one run."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from .._ensemble.settings import Options
+from .._errors import InputError, counting_number, positive_number
+from .._events.find import crossings_of
+from .._events.observers import Crossings
+from .._gradients.flow import run_of, state_after
+from .._gradients.inputs import Inputs, Values, inputs_of, is_known, scalar
+from .._gradients.notices import FAILED, noticed
+from .._gradients.rules import contained, implicit
+from .._gradients.runs import Run, time_of_event
+from .._gradients.solve import solve
+from .._gradients.systems import Frame, Integrals
+from .._model.model import Model
+from .._model.quantity import Function, Named, Quantities, functions_of
+
+_MISSED = "Some runs do not cross the surface in time, and give NaN. Raise within, or move it."
+
+
+class Crossing(NamedTuple):
+    time: jax.Array
+    state: jax.Array
+
+
+def averages(
+    model: Model,
+    values: Values = None,
+    *,
+    time: ArrayLike,
+    transient: ArrayLike = 0.0,
+    of: Named | Sequence[Named] | None = None,
+    state: ArrayLike | None = None,
+    start: ArrayLike = 0.0,
+    adjoint: bool | None = None,
+    **options: Unpack[Options],
+) -> jax.Array:
+    """Each component's mean over `time`, after `transient`.
+
+    `of` names another quantity, such as "z'" or a function(t, y, p), or a list of them.
+
+    >>> decay = Model(lambda t, y, p: -y, state={"x": 1.0})
+    >>> round(float(averages(decay, time=np.log(2), of="x") * np.log(2)), 9)
+    0.5
+    """
+    x = inputs_of("averages", model, values, state, start)
+    run, wanted = run_of("averages", model, options, adjoint), [*model.state] if of is None else of
+    listed = wanted if isinstance(wanted, list | tuple) else [wanted]
+    functions = functions_of(model, dict(enumerate(listed)))
+    quantities = Quantities([*functions.values()], model, np.float64, "quantity")
+    system = Integrals(run.system.orbit, quantities, len(functions))
+    means = _rates(run.of(system), 1, x, *_spans(time, transient))[: len(functions)]
+    return means if listed is wanted else means[0]
+
+
+def lyapunov(
+    model: Model,
+    values: Values = None,
+    *,
+    time: ArrayLike,
+    transient: ArrayLike = 0.0,
+    n: int | None = None,
+    state: ArrayLike | None = None,
+    start: ArrayLike = 0.0,
+    adjoint: bool | None = None,
+    **options: Unpack[Options],
+) -> jax.Array:
+    """The first `n` finite-time Lyapunov exponents, largest first; by default, all.
+
+    The tangent vectors start in general position, and line up during the `transient`.
+    """
+    x = inputs_of("lyapunov", model, values, state, start)
+    run, count = run_of("lyapunov", model, options, adjoint), len(model.state)
+    if (wanted := count if n is None else counting_number("n", n)) > count:
+        raise InputError(f"n is {wanted}, and the model has {count} exponents. Ask for fewer.")
+    rates = _rates(run.of(Frame(run.system.orbit, wanted)), -1, x, *_spans(time, transient))
+    return -jnp.sort(-rates[:wanted])
+
+
+def crossing(
+    model: Model,
+    surface: tuple[str, float] | Function,
+    values: Values = None,
+    *,
+    within: ArrayLike,
+    direction: int = 1,
+    count: int = 1,
+    state: ArrayLike | None = None,
+    start: ArrayLike = 0.0,
+    **options: Unpack[Options],
+) -> Crossing:
+    """The `time` and the `state` at which the run crosses a surface for the `count`-th time.
+
+    `surface` and `direction` are those of `section`. Both results are NaN, with a warning, if that
+    takes longer than `within`.
+
+    >>> decay = Model(lambda t, y, p: -p["k"] * y, state={"x": 1.0}, params={"k": 1.0})
+    >>> half_life = lambda k: crossing(decay, ("x", 0.5), {"k": k}, direction=-1, within=9).time
+    >>> round(float(jax.grad(half_life)(1.0) / np.log(2)), 8)
+    -1.0
+    """
+    x = inputs_of("crossing", model, values, state, start)
+    observer, _, _ = crossings_of(model, surface, direction, np.float64)
+    run, number = run_of("crossing", model, options, False), counting_number("count", count)
+    found = _crossing(run, observer, number, x, _span("within", within))
+    return Crossing(found[0], found[1:])
+
+
+def _spans(time: Any, transient: Any) -> tuple[Any, Any]:
+    return _span("time", time), _span("transient", transient, or_zero=True)
+
+
+def _span(name: str, given: Any, *, or_zero: bool = False) -> Any:
+    span = scalar(name, given)
+    return np.float64(positive_number(name, span, or_zero=or_zero)) if is_known(span) else span
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _rates(run: Run, row: int, x: Inputs, time: jax.Array, transient: jax.Array) -> jax.Array:
+    """The mean rate of change of the bundle's entries from this row on."""
+    before, after = solve(run, x, jnp.stack([transient, transient + time]))[:, row:]
+    return (after - before).ravel() / time
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _crossing(run: Run, observer: Crossings, count: int, x: Inputs, within: Any) -> jax.Array:
+    def search(x: Inputs, within: jax.Array) -> jax.Array:
+        elapsed, status = time_of_event(run, observer, count, x, within)
+        code = jnp.where(jnp.isnan(elapsed) & (status == 0), -1, status)
+        return noticed(elapsed, code, {**FAILED, -1: _MISSED})[None]
+
+    def height(elapsed: jax.Array, x: Inputs, _: jax.Array) -> jax.Array:
+        state = state_after(run.silenced(), x, elapsed)
+        return run.system.orbit.evaluate(observer.quantity, elapsed[0], state, x)
+
+    def both(x: Inputs, within: jax.Array) -> jax.Array:
+        elapsed = implicit(search, height)(x, within)
+        return jnp.concatenate([x.start + elapsed, state_after(run, x, elapsed)])
+
+    return contained(both)(x, within)
