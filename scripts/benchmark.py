@@ -127,6 +127,49 @@ def orbit_diagram() -> None:
     )
 
 
+def gradients() -> None:
+    use_one_core()
+    import benchmark_peers as on
+
+    compare(
+        "Gradients: z at t = 200 in b1, for 1,024 members",
+        on.heyoka_gradients(2.3e-16, batch=8).checked(),
+        {
+            "fused engine": [partial(on.jaxchain_gradients)],
+            "heyoka": [partial(on.heyoka_gradients, batch=b) for b in (4, 8, 16)],
+            "vmap of grad": [partial(on.vmap_gradients, reverse=True)],
+            "vmap of jacfwd": [partial(on.vmap_gradients, reverse=False)],
+        },
+    )
+
+
+def gradient_memory() -> None:
+    import jax
+
+    import jaxchain as jc
+
+    model = jc.load("hastings-powell")
+    print()
+    for adjoint in (False, True):
+
+        def last(b1: Any, span: Any, adjoint: bool = adjoint) -> Any:
+            return jc.flow(model, span, {"b1": b1}, adjoint=adjoint)[2]
+
+        slope = jax.jit(jax.grad(last))
+        for span in (1e3, 1e5):
+            slope(2.2, span).block_until_ready()
+            print(f"Gradient to t = {span:,.0f}, {adjoint=}: {peak_memory():.3f} GB at the peak")
+
+
+def locate(name: str, kind: str, bounds: dict[str, tuple[float, float]]) -> None:
+    import jaxchain as jc
+
+    start = time.perf_counter()
+    found = jc.locate(jc.load(name), kind, bounds, progress=False)
+    taken, first = time.perf_counter() - start, [found[0].params[free] for free in bounds]
+    print(f"\n{len(found)} of {name}'s {kind} points, with compiling: {taken:.1f} s, from {first}")
+
+
 def orbit_memory() -> None:
     import numpy as np
 
@@ -234,6 +277,12 @@ PARTS = {
     "peers": peers,
     "orbit-diagram": orbit_diagram,
     "orbit-memory": orbit_memory,
+    "gradients": gradients,
+    "gradient-memory": gradient_memory,
+    "locate-double-hopf": partial(
+        locate, "four-level-chain", "double-hopf", {"p": (1, 2), "gamma": (0.5, 0.7)}
+    ),
+    "locate-doublings": partial(locate, "hastings-powell", "period-doubling", {"b1": (2, 3.2)}),
     "basins": basins,
     "threads": threads,
     **{f"first-{verb}": partial(first_result, verb) for verb in ("simulate", "regimes")},

@@ -1,7 +1,7 @@
 """The benchmark's ensembles, as jaxchain and its peers compute them.
 
-Each `*_end_states`, `*_spectra` and `*_peaks` function takes a tolerance and the tool's settings,
-compiles, and returns the work to do.
+Each `*_end_states`, `*_spectra`, `*_peaks` and `*_gradients` function takes a tolerance and the
+tool's settings, compiles, and returns the work to do.
 """
 
 from collections.abc import Callable
@@ -36,6 +36,7 @@ _FIRST, _SECOND = first_bundles(START[None], 2)[0, 1:]
 FRAME = np.column_stack([_FIRST, _SECOND, np.cross(_FIRST, _SECOND)])
 END_B1, END_TIME = np.linspace(2, 3.2, 4096), 500.0
 SPECTRA_B1, SPECTRA_TIME = np.linspace(2, 3.2, 1024), 1000.0
+GRADIENT_B1, GRADIENT_TIME = np.linspace(2, 3.2, 1024), 200.0
 TRANSIENT, PEAKS_TIME, KEEP = 2000.0, 3000.0, 128
 # Chaos would soon swamp the error of locating a peak, so that is taken from an early one.
 CHECKED_TIME, CHECKED_PEAK = 700.0, 3
@@ -94,7 +95,15 @@ def jaxchain_peaks(tolerance: float) -> Work:
     return Work(lambda: work(time=PEAKS_TIME, transient=TRANSIENT).value.values, checked)
 
 
-def _solve(field: Callable, y: Any, span: float, b1: Any, tolerance: float, solver: str) -> Any:
+def _solve(
+    field: Callable,
+    y: Any,
+    span: float,
+    b1: Any,
+    tolerance: float,
+    solver: str,
+    reverse: bool = False,
+) -> Any:
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(field),
         getattr(diffrax, solver.capitalize())(),
@@ -104,7 +113,7 @@ def _solve(field: Callable, y: Any, span: float, b1: Any, tolerance: float, solv
         y,
         b1,
         stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
-        adjoint=diffrax.ForwardMode(),
+        adjoint=diffrax.RecursiveCheckpointAdjoint(256) if reverse else diffrax.ForwardMode(),
         max_steps=None,
         throw=False,
     )
@@ -148,11 +157,44 @@ def vmap_spectra(tolerance: float, solver: str, interval: float) -> Work:
     return _vmapped(("spectra", solver, interval), member, SPECTRA_B1, tolerance)
 
 
-def _taylor(tolerance: float, batch: int, *, variational: bool, **events: Any) -> Any:
+def vmap_gradients(tolerance: float, reverse: bool) -> Work:
+    def last(b1: Any, tolerance: Any) -> Any:
+        return _solve(_slope, START, GRADIENT_TIME, b1, tolerance, "dopri8", reverse)[2:]
+
+    member = (jax.jacrev if reverse else jax.jacfwd)(last)
+    return _vmapped(("gradients", reverse), member, GRADIENT_B1, tolerance)
+
+
+def jaxchain_gradients(tolerance: float) -> Work:
+    def last(b1: Any) -> Any:
+        options: Any = {"rtol": tolerance, "atol": tolerance, "threads": 1}
+        return jc.flow(MODEL, GRADIENT_TIME, {"b1": b1}, **options)[2]
+
+    compiled = jax.jit(jax.vmap(jax.grad(last)))
+    return _plain(lambda: np.asarray(compiled(GRADIENT_B1))[:, None])
+
+
+def heyoka_gradients(tolerance: float, batch: int) -> Work:
+    taylor = _taylor(tolerance, batch, variational=[heyoka.par[0]])
+    state, pars = taylor.state, taylor.pars
+
+    def work() -> np.ndarray:
+        slopes = []
+        for b1 in GRADIENT_B1.reshape(-1, batch):
+            taylor.set_time(0.0)
+            state[:3], state[3:], pars[0] = START[:, None], 0, b1
+            taylor.propagate_until(GRADIENT_TIME)
+            slopes.append(state[5].copy())
+        return np.concatenate(slopes)[:, None]
+
+    return _plain(work)
+
+
+def _taylor(tolerance: float, batch: int, *, variational: Any, **events: Any) -> Any:
     names = heyoka.make_vars("x", "y", "z")
     system = list(zip(names, chain(*names, heyoka.par[0]), strict=True))
     if variational:
-        system = heyoka.var_ode_sys(system, heyoka.var_args.vars)
+        system = heyoka.var_ode_sys(system, variational)
     start = np.repeat(START[:, None], batch, axis=1)
     return heyoka.taylor_adaptive_batch(system, start, tol=tolerance, compact_mode=False, **events)
 
@@ -175,7 +217,7 @@ def heyoka_end_states(tolerance: float, batch: int) -> Work:
 
 def heyoka_spectra(tolerance: float, batch: int, interval: float) -> Work:
     """All members take each interval before one call of NumPy's QR, which is its fastest use."""
-    taylor = _taylor(tolerance, batch, variational=True)
+    taylor = _taylor(tolerance, batch, variational=heyoka.var_args.vars)
     state, pars, batches = taylor.state, taylor.pars, SPECTRA_B1.reshape(-1, batch)
 
     def work() -> np.ndarray:

@@ -14,6 +14,7 @@ from .._estimates import Fit
 from .._gradients.flow import run_of
 from .._gradients.inputs import inputs_of
 from .._gradients.invariants import Face
+from .._gradients.notices import gathered
 from .._model.model import Model
 from .._model.quantity import Named
 from .._model.record import record
@@ -90,7 +91,7 @@ def fit(
         shares[-1] = box.shares(defaults[box.columns])
     nodes = _first_nodes(cut, defaults[:count], limits, tries)
     nodes[:, 0] = nodes[:, 0].clip(low, high)
-    with progress_bar("fit", 100, options.get("progress")) as bar:
+    with gathered(), progress_bar("fit", 100, options.get("progress")) as bar:
         finalists = search.run(nodes, shares, lambda share: bar.update(100 * share - bar.n))
         bar.update(100 - bar.n)
     if finalists is None:

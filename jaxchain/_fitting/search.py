@@ -34,6 +34,7 @@ _STAGES = [
     Stage(1e4, 1 / 8, 30, 1e-8),
 ]
 _FINALISTS = 4
+_WEIGHED = 1e3  # From this stiffness on, each series is weighed by its own noise.
 _MOST_UNEVEN = 1e3  # Between the series' weights, so that none can claim a perfect fit.
 
 
@@ -65,12 +66,10 @@ class Search:
         trials = Trials(nodes, shares, at, weights, np.ones(count), np.zeros(count, bool))
         total, done, stiffness = sum(stage.kept for stage in _STAGES), 0.0, 1.0
         for stage in _STAGES:
-            ranks = self.deviance(trials) if stiffness >= 1e3 else self.cost(trials, stiffness)
-            order = np.argsort(ranks)[: max(_FINALISTS, round(stage.kept * count))]
-            if not len(order := order[np.isfinite(ranks[order])]):
+            if not len(order := self._kept(trials, stiffness, round(stage.kept * count))):
                 return None
             trials, stiffness = take(trials, order), stage.stiffness
-            if stiffness >= 1e3 and data.noise is None:
+            if stiffness >= _WEIGHED and data.noise is None:
                 trials = trials._replace(weights=self._evened(self.scatter(trials)))
             for share in self._improve(trials, stage):
                 progress((done + share * stage.kept) / total)
@@ -110,6 +109,18 @@ class Search:
         stiffness = _STAGES[-1].stiffness * (weights * self.segments.data.spreads).max()
         final = trial._replace(weights=weights[None], damping=np.zeros(1))
         return self._reduced(final, stiffness).first[0, :, :-1][:, self.free]
+
+    def _kept(self, trials: Trials, stiffness: float, count: int) -> np.ndarray:
+        """The best, and a few that are elsewhere and nearly as good: the data may allow both."""
+        costs = self.cost(trials, stiffness)
+        order = np.argsort(self.deviance(trials) if stiffness >= _WEIGHED else costs)
+        order, count = order[np.isfinite(costs[order])], max(count, _FINALISTS)
+        kept = order[:count].tolist()
+        for row in order[count:]:
+            away = abs(trials.shares[kept] - trials.shares[row]).max(axis=1, initial=0).min()
+            if away > 0.02 and costs[row] < 1.3 * costs[kept[0]] + 0.01 and len(kept) < count + 3:
+                kept.append(row)
+        return np.array(kept, int)
 
     def _evened(self, noise: np.ndarray) -> np.ndarray:
         """Weights in proportion to 1 / noise, of which the greatest is 1 / spread."""

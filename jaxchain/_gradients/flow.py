@@ -12,6 +12,7 @@ from .._ensemble.settings import Options, whole_orbit_settings
 from .._errors import InputError
 from .._model.model import Model
 from .inputs import Inputs, Values, inputs_of, is_known, numbers
+from .notices import awaited
 from .runs import Run
 from .solve import solve
 from .systems import Orbit
@@ -43,7 +44,7 @@ def flow(
         raise InputError(
             f"t is {times.min():g}, before the start at {x.start:g}. Give later times."
         )
-    return _states(run_of("flow", model, options, adjoint), x, times)
+    return awaited(_states(run_of("flow", model, options, adjoint), x, times))
 
 
 def run_of(verb: str, model: Model, options: Options, adjoint: bool | None = None) -> Run:

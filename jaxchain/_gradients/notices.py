@@ -4,7 +4,6 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ import numpy as np
 
 from .._errors import JaxchainWarning, warn
 from .._flags import FAILURES
+from .host import called_back
 
 MAGNIFIED = 1e6
 CHAOS = (
@@ -26,32 +26,36 @@ def noticed(value: jax.Array, code: jax.Array, messages: Mapping[int, str]) -> j
     """`value`, which cannot be had without a warning of the message for `code`, if there is one.
     The texts never vary, so Python shows each once however long a loop goes on."""
     call, nothing = functools.partial(_say, messages), jax.ShapeDtypeStruct((), np.float64)
-    return value + jax.pure_callback(
-        call, nothing, code.astype(jnp.int8), vmap_method="expand_dims"
-    )
+    return value + called_back(call, nothing, code.astype(jnp.int8))
 
 
-def _say(messages: Mapping[int, str], codes: Any) -> np.ndarray:
-    for code in np.unique(np.asarray(codes)).tolist():
+def _say(messages: Mapping[int, str], codes: np.ndarray) -> np.ndarray:
+    for code in np.unique(codes).tolist():
         if code in messages:
             warn(messages[code])
     return np.zeros(codes.shape)
 
 
-def is_failure(text: str) -> bool:
-    """Whether a warning only says why there is a NaN."""
-    return "give NaN." in text
+def awaited(result: jax.Array) -> jax.Array:
+    """Outside jit, its warnings then come before the call that caused them returns."""
+    jax.block_until_ready(jax.lax.stop_gradient(result))
+    return result
 
 
 @contextlib.contextmanager
 def gathered() -> Iterator[list[str]]:
-    """Holds back jaxchain's warnings. When it ends, the list has each text once."""
-    texts = list[str]()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", JaxchainWarning)
-        yield texts
-    for said in caught:
-        if said.category is not JaxchainWarning:
-            warnings.warn_explicit(said.message, said.category, said.filename, said.lineno)
-        elif str(said.message) not in texts:
-            texts.append(str(said.message))
+    """Gives each of jaxchain's warnings once, when it ends. Those that only say why there is a NaN
+    go into the list instead, since a start that fails just drops out."""
+    failures, caught = list[str](), list[warnings.WarningMessage]()
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", JaxchainWarning)
+            yield failures
+    finally:
+        for text, said in {str(said.message): said for said in caught}.items():
+            if said.category is not JaxchainWarning:
+                warnings.warn_explicit(said.message, said.category, said.filename, said.lineno)
+            elif "give NaN." in text:
+                failures.append(text)
+            else:
+                warn(text)

@@ -20,7 +20,10 @@ from .._ensemble.settings import Settings
 from .._ensemble.steppers import DiffraxStepper
 from .._program import PyTree, Runner, take
 from .._threads import run_on_threads
+from .host import called_back
 from .inputs import Inputs
+from .jumps import JUMPED, has_jumped, may_jump
+from .notices import noticed
 from .systems import Attempt, Orbit, System
 
 OWN_TIMES = 16
@@ -57,6 +60,17 @@ class _SystemLoop(Loop):
     of those times."""
 
     system: System
+    watches: bool  # For a jump, which then counts as an event.
+
+    def start(self, member: Member) -> Carry:
+        return super().start(member)._replace(events=jnp.zeros(()))
+
+    def advance(self, member: Member, carry: Carry) -> Carry:
+        new, events = super().advance(member, carry), carry.events
+        if self.watches:
+            ends = (carry.t, carry.bundle), (new.t, new.bundle)
+            events += has_jumped(self.system, _inputs(member), *ends, member.duration)
+        return new._replace(events=events)
 
     def aim(self, member: Member, carry: Carry, goal: jax.Array) -> Carry:
         for number, time in enumerate(jnp.unstack(member.params[-OWN_TIMES:]), 1):
@@ -107,12 +121,18 @@ def bundles_at(run: Run, x: Inputs, times: jax.Array) -> tuple[jax.Array, jax.Ar
     own = jnp.pad(times, (0, OWN_TIMES - count)) if count <= OWN_TIMES else jnp.zeros(OWN_TIMES)
     params = jnp.concatenate([jnp.stack(x.scalars), x.sizes, own])
     member = _member(run, x, params, jnp.zeros(()), times[-1])
+    orbit, watches = system.orbit, may_jump(system, len(x.scalars))
     loop_with = functools.partial(
-        _SystemLoop, system.orbit.field, system.orbit.positive, observer=Observer(), system=system
+        _SystemLoop,
+        orbit.field,
+        orbit.positive,
+        observer=Observer(),
+        system=system,
+        watches=watches,
     )
     schedule = -1.0 - jnp.arange(count) if count <= OWN_TIMES else times
     bundles, end = _ran(run, loop_with, member, schedule)
-    return bundles, end.status
+    return noticed(bundles, end.events > 0, {1: JUMPED}) if watches else bundles, end.status
 
 
 def time_of_event(
@@ -188,14 +208,13 @@ def _ran(run: Run, loop_with: Any, member: Member, schedule: jax.Array) -> tuple
     flat = jnp.concatenate([*map(jnp.ravel, member), schedule])
     call = functools.partial(_on_the_kernel, kernel, spec, settings.threads)
     shapes = rows, Ending(None, None, None, None, end.status, end.events, None)
-    return jax.pure_callback(call, shapes, flat, vmap_method="expand_dims")
+    return called_back(call, shapes, flat)
 
 
 def _on_the_kernel(kernel: Runner, spec: Member, threads: int, flat: Any) -> tuple[PyTree, Ending]:
-    """No JAX here: it could wait for ever on the computation that has called back."""
-    batch, flat = flat.shape[:-1], np.asarray(flat).reshape(-1, flat.shape[-1])
+    batch, flat = flat.shape[:-1], flat.reshape(-1, flat.shape[-1])
     *parts, schedules = np.split(flat, np.cumsum([leaf.size for leaf in spec]), axis=1)
-    members = Member(*(a.reshape(-1, *b.shape) for a, b in zip(parts, spec, strict=True)))
+    members = Member(*(a.reshape(len(a), *b.shape) for a, b in zip(parts, spec, strict=True)))
 
     def run(chosen: slice) -> tuple[PyTree, Ending]:
         rows, end = kernel(take(members, chosen), schedules[chosen][0], threads, lambda _: None)

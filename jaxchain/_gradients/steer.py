@@ -17,10 +17,12 @@ from .._program import take
 from .._progress import progress_bar
 from .descents import checked_optimizer, first_memory, paths_of, stepped
 from .inputs import inputs_of
-from .notices import gathered, is_failure
+from .notices import gathered
 
 _STILL = 1e-8  # Of the ranges.
 _FLAT = 1e-3  # Of the usual slope at the starts.
+_STRETCH = 8  # L-BFGS's first step is 1 long, which should not cross the whole box.
+_LBFGS = optax.lbfgs(linesearch=optax.scale_by_zoom_linesearch(12, initial_guess_strategy="one"))
 
 
 def steer(
@@ -36,8 +38,8 @@ def steer(
     """Minimise `objective(values)` over parameters and initial values within their `bounds`.
 
     `values` is a dict for `flow` and the functions of `differentiable`. The first start is the
-    model's own, and the rest are spread over the bounds. `optimizer` is any of optax's, by default
-    L-BFGS; it sees each range as about 1 long. The result has the best `params` and their `value`.
+    model's own, and the rest are spread over the bounds. `optimizer` is any of optax's, which sees
+    each range as about 1 long; the default is L-BFGS. The result has the best `params` and their `value`.
 
     >>> from jaxchain import flow
     >>> decay = Model(lambda t, y, p: -p["k"] * y, state={"x": 1.0}, params={"k": 1.0})
@@ -49,16 +51,18 @@ def steer(
     if not callable(objective):
         raise InputError(f"objective must be a function of a dict of values, not {objective!r}.")
     box, count = box_of(model, bounds, state_too=True), counting_number("starts", starts)
-    chosen = checked_optimizer(optax.lbfgs() if optimizer is None else optimizer)
+    chosen = checked_optimizer(_LBFGS if optimizer is None else optimizer)
     shares = np.vstack([box.shares(defaults[box.columns]), box.filled(count)[1:]])
+
+    stretch = _STRETCH if optimizer is None else 1
 
     @jax.jit
     def loss(angles: jax.Array) -> jax.Array:
-        values = dict(zip(box.names, box.at(_shares(angles)), strict=True))
+        values = dict(zip(box.names, box.at(_shares(angles / stretch)), strict=True))
         return as_scalar(objective(values), "objective").astype(float)
 
     # On a bound the gradient in an angle is zero, so no start is quite there.
-    first = np.arcsin(np.clip(2 * shares - 1, -0.99, 0.99)) / 2
+    first = np.arcsin(np.clip(2 * shares - 1, -0.99, 0.99)) / 2 * stretch
     with explaining("objective", list(model.state), box.names):
         loss.eval_shape(first[0])
     with gathered() as said:
@@ -70,13 +74,10 @@ def steer(
             f"The objective or its gradient is not finite at any of the {count} starts. Narrow "
             f"the bounds, or mend the objective. {' '.join(said)}".rstrip()
         )
-    for text in said:
-        if not is_failure(text):
-            warn(text)
 
     best = np.unravel_index(np.nanargmin(values), values.shape)
-    paths = paths_of(box, _shares(angles), values, "objective", "objective")
-    found = np.clip(box.at(_shares(angles[best])), box.low, box.high)
+    paths = paths_of(box, _shares(angles / stretch), values, "objective", "objective")
+    found = np.clip(box.at(_shares(angles[best] / stretch)), box.low, box.high)
     converged = _has_converged(box, angles, values, slopes, best)
     result = paths.assign(estimate=("free", found), value=values[best], converged=converged)
     return Steered(result.assign_attrs(record("steer", model)))
@@ -106,7 +107,11 @@ def _descended(
             sound = np.where(holds[:, None], angles, sound)
             moved = np.where(holds[:, None], angles + np.nan_to_num(moves), (angles + sound) / 2)
             is_still = abs(moved - angles).max(axis=1) < _STILL
-            angles, still = moved, np.where(is_still | ~going, still + 1 + ~holds, 0)
+            is_level = np.linalg.norm(slopes, axis=1) < _STILL * np.linalg.norm(
+                history[0][2], axis=1
+            )
+            angles, still = moved, np.where(is_still, still + 1, 0)
+            still[~going | is_level | (is_still & ~holds)] = 2
             bar.update()
         bar.update(bar.total - bar.n)
     angles, values, slopes = (np.stack(part, axis=1) for part in zip(*history, strict=True))

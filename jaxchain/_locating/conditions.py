@@ -30,6 +30,10 @@ class Conditions(NamedTuple):
     frequencies: tuple[float, ...] = ()
     detour: float = 1.0
 
+    def gap_after(self, change: np.ndarray) -> float:
+        before, after = self.rows[:, 0], self.rows[:, 0] + self.rows[:, 1:] @ change
+        return self.gap * float(abs(after).max() / abs(before).max()) if before.any() else 0.0
+
     def distance(self, tangents: np.ndarray) -> float:
         """The way to where the furthest of them vanishes, to first order."""
         lengths = np.linalg.norm(self.rows[:, 1:] @ tangents, axis=1)
@@ -50,13 +54,16 @@ def conditions_of(kind: str, spectrum: np.ndarray, tangents: np.ndarray) -> Cond
             [np.log(np.where(is_real[:, None], abs(values), values)), spectrum[:, 1:] / values]
         )
     pairs, zeros = NEEDS[kind]
-    chosen = list[Conditions]()
+    # What is always zero, as in a conservative model, marks no place.
+    chosen, rounding = list[Conditions](), 1e-13 * abs(spectrum[:, 0]).max()
     for options in [_on_the_axis] * pairs + [_zero, _double_zero][zeros - 1 : zeros]:
         taken = {member for old in chosen for member in old.members}
         left = [
             (found.distance(tangents) * found.detour, found)
             for found in options(spectrum, is_real)
-            if not taken & set(found.members) and np.isfinite(found.rows).all()
+            if not taken & set(found.members)
+            and np.isfinite(found.rows).all()
+            and abs(found.rows[0]).max() > rounding
         ]
         if not left:
             return None

@@ -52,14 +52,14 @@ def descend(
     places, gaps = np.full((count, steps, first.shape[1]), np.nan), np.full((count, steps), np.nan)
     found = Descents(places, gaps, first.copy(), np.full(count, np.inf), [()] * count)
     here, sound = first.copy(), np.full_like(first, np.nan)
-    reach, last_gap, corrections = np.ones(count), np.full(count, np.inf), np.zeros(count)
+    reach, heading, corrections = np.ones(count), np.zeros_like(first), np.zeros(count)
     going, memory = np.isfinite(first[:, 0]), first_memory(optimizer, first)
     for step in range(steps):
         if not len(starts := np.flatnonzero(going)):
             break
         ways = np.full_like(here, np.nan)
         for k, *linearised in zip(starts, *landscape(starts, here[starts]), strict=True):
-            view = _view(kind, here[k, free], *linearised)
+            view = _view(kind, here[k, free], *linearised, one_by_one=k % 2 == 1)
             length = float(np.linalg.norm(view.correction))
             corrections[k] += 1
             if not length < 10 or corrections[k] > _MOST_CORRECTIONS:
@@ -72,13 +72,14 @@ def descend(
             if view.conditions is None:
                 going[k] = False
                 continue
-            gap = gaps[k, step] = view.conditions.gap
+            gaps[k, step] = view.conditions.gap_after(view.correction)
             places[k, step] = sound[k] = here[k]
             if (distance := max(view.distance, length)) < found.distance[k]:
                 found.best[k], found.distance[k] = here[k], distance
                 found.frequencies[k] = view.conditions.frequencies
-            reach[k] = min(1, 1.5 * reach[k]) if gap < last_gap[k] else reach[k] / 2.5
-            last_gap[k], corrections[k], ways[k] = gap, 0, view.way
+            has_turned = heading[k] @ view.way < 0
+            reach[k] = reach[k] / 3 if has_turned else min(1, 1.3 * reach[k])
+            heading[k], ways[k], corrections[k] = view.way, view.way, 0
             is_stuck = (
                 reach[k] < _LEAST_REACH or max(length, float(abs(view.way).max())) < _ARRIVED / 10
             )
@@ -100,7 +101,9 @@ def _moves(optimizer: Any, places: jax.Array, ways: jax.Array, memory: Any) -> A
 
 
 @np.errstate(all="ignore")
-def _view(kind: str, shares: np.ndarray, equations: np.ndarray, spectrum: np.ndarray) -> _View:
+def _view(
+    kind: str, shares: np.ndarray, equations: np.ndarray, spectrum: np.ndarray, *, one_by_one: bool
+) -> _View:
     """A parameter on a bound stays there if the way on, or back, leads out of the box."""
     size = equations.shape[1] - 1
     equations = equations / (np.linalg.norm(equations[:, 1:], axis=1, keepdims=True) + 1e-300)
@@ -117,14 +120,21 @@ def _view(kind: str, shares: np.ndarray, equations: np.ndarray, spectrum: np.nda
         if moving.all():
             conditions = conditions_of(kind, spectrum, tangents)
         if conditions is not None:
-            rows = conditions.rows[:, 1:]
-            units = np.linalg.norm(rows, axis=1) + 1e-300
-            misses = (conditions.rows[:, 0] + rows @ correction) / units
-            slopes = rows @ tangents / units[:, None]
-            way = -slopes.T @ np.linalg.solve(slopes @ slopes.T + 1e-14 * np.eye(len(rows)), misses)
+            way = _way(conditions.rows, correction, tangents)
             if moving.all():
                 distance = max(float(np.linalg.norm(way)), conditions.distance(tangents))
+            if one_by_one:
+                # The last one's curve leads to points that are hidden from further off.
+                part = _way(conditions.rows[-1:], correction, tangents)
+                way = part if np.linalg.norm(part) > _LONGEST / 4 else way
         leaving = moving & (outward * (way + correction) > 0)
         if not leaving.any():
             return _View(correction, conditions, way, distance)
         moving &= ~leaving
+
+
+def _way(rows: np.ndarray, correction: np.ndarray, tangents: np.ndarray) -> np.ndarray:
+    """The shortest to where these rows vanish, to first order."""
+    rows = rows / (np.linalg.norm(rows[:, 1:], axis=1, keepdims=True) + 1e-300)
+    misses, slopes = rows[:, 0] + rows[:, 1:] @ correction, rows[:, 1:] @ tangents
+    return -slopes.T @ np.linalg.solve(slopes @ slopes.T + 1e-14 * np.eye(len(rows)), misses)

@@ -18,6 +18,7 @@ from .._errors import InputError, counting_number, unknown, warn
 from .._gradients.descents import checked_optimizer, paths_of
 from .._gradients.flow import run_of
 from .._gradients.inputs import inputs_of
+from .._gradients.notices import gathered
 from .._model.model import Model
 from .._model.record import record
 from .._progress import progress_bar
@@ -74,7 +75,7 @@ def locate(
     limited: Options = {**options, "max_steps": options.get("max_steps") or _MOST_STEPS}
     run, x = run_of("locate", model, limited, False).silenced(), inputs_of("locate", model)
 
-    with progress_bar("locate", 100, options.get("progress")) as bar:
+    with gathered(), progress_bar("locate", 100, options.get("progress")) as bar:
 
         def show(share: float) -> None:
             bar.update(max(0, 100 * share - bar.n))

@@ -63,7 +63,7 @@ class Field:
 
     @functools.cached_property
     def may_have_corners(self) -> bool:
-        used = {eqn.primitive.name for eqn in _all_equations(self._traced.jaxpr)}
+        used = {eqn.primitive.name for eqn in all_equations(self._traced.jaxpr.eqns)}
         return bool(used & {"abs", "clamp", "cond", "max", "min", "select_n", "sign"})
 
     def check(self, state: Mapping[str, float], params: Mapping[str, float]) -> None:
@@ -73,7 +73,7 @@ class Field:
                 "The field uses a float32 array, which holds 7 digits. Make it with NumPy's "
                 "default type, or import jaxchain before making JAX arrays."
             )
-        used = {eqn.primitive.name for eqn in _all_equations(self._traced.jaxpr)}
+        used = {eqn.primitive.name for eqn in all_equations(self._traced.jaxpr.eqns)}
         # jax.numpy's own functions gather out of bounds on purpose.
         if "gather" in used or not used & {"dynamic_slice", "scatter", "scatter-add"}:
             return
@@ -94,7 +94,9 @@ class Field:
 
     def _custom_derivatives(self) -> Hashable:
         """A `custom_jvp` rule is not part of the trace, yet two fields can differ by it alone."""
-        if all(e.primitive.name != "custom_jvp_call" for e in _all_equations(self._traced.jaxpr)):
+        if all(
+            e.primitive.name != "custom_jvp_call" for e in all_equations(self._traced.jaxpr.eqns)
+        ):
             return None
 
         def derivative(t: jax.Array, y: jax.Array, p: jax.Array, dy: jax.Array) -> jax.Array:
@@ -106,11 +108,11 @@ class Field:
             return None
 
 
-def _all_equations(jaxpr: Any) -> Iterator[Any]:
-    for eqn in jaxpr.eqns:
+def all_equations(equations: Iterable[Any]) -> Iterator[Any]:
+    for eqn in equations:
         yield eqn
         for inner in jaxprs_in_params(eqn.params):
-            yield from _all_equations(inner)
+            yield from all_equations(inner.eqns)
 
 
 def _fingerprint(value: Any) -> Hashable:

@@ -20,7 +20,7 @@ from .._gradients import invariants
 from .._gradients.flow import run_of
 from .._gradients.inputs import Inputs, Values, inputs_of
 from .._gradients.invariants import NODES, Face
-from .._gradients.notices import noticed
+from .._gradients.notices import awaited, noticed
 from .._gradients.rules import contained, implicit
 from .._gradients.runs import Run
 from .._gradients.systems import Orbit
@@ -69,7 +69,7 @@ def equilibrium(start: Model | Point, values: Values = None) -> Equilibrium:
     """
     model, origin = _begin("equilibrium", start, values, None, {})
     x, count = inputs_of("equilibrium", model, values), len(model.state)
-    found = _equilibrium(Orbit.of(model), x, origin)
+    found = awaited(_equilibrium(Orbit.of(model), x, origin))
     spectrum = lax.complex(found[count : 2 * count], found[2 * count :])
     return Equilibrium(found[:count], spectrum, spectrum[0])
 
@@ -91,7 +91,7 @@ def cycle(
     model, origin = _begin("cycle", start, values, peak, options)
     options = {**options, "max_steps": options.get("max_steps") or _MOST_STEPS}
     x, count = inputs_of("cycle", model, values), len(model.state)
-    found = _cycle(run_of("cycle", model, options, False).silenced(), x, origin)
+    found = awaited(_cycle(run_of("cycle", model, options, False).silenced(), x, origin))
     others = lax.complex(found[count + 1 : 2 * count], found[2 * count :])
     every = jnp.append(others, jnp.where(jnp.isnan(lax.stop_gradient(found[0])), jnp.nan, 1))
     order = jnp.argsort(-abs(lax.stop_gradient(every)))

@@ -15,7 +15,7 @@ from .._events.find import crossings_of
 from .._events.observers import Crossings
 from .._gradients.flow import run_of, state_after
 from .._gradients.inputs import Inputs, Values, inputs_of, is_known, scalar
-from .._gradients.notices import FAILED, noticed
+from .._gradients.notices import FAILED, awaited, noticed
 from .._gradients.rules import contained, implicit
 from .._gradients.runs import Run, time_of_event
 from .._gradients.solve import solve
@@ -57,7 +57,7 @@ def averages(
     functions = functions_of(model, dict(enumerate(listed)))
     quantities = Quantities([*functions.values()], model, np.float64, "quantity")
     system = Integrals(run.system.orbit, quantities, len(functions))
-    means = _rates(run.of(system), 1, x, *_spans(time, transient))[: len(functions)]
+    means = awaited(_rates(run.of(system), 1, x, *_spans(time, transient)))[: len(functions)]
     return means if listed is wanted else means[0]
 
 
@@ -82,7 +82,7 @@ def lyapunov(
     if (wanted := count if n is None else counting_number("n", n)) > count:
         raise InputError(f"n is {wanted}, and the model has {count} exponents. Ask for fewer.")
     rates = _rates(run.of(Frame(run.system.orbit, wanted)), -1, x, *_spans(time, transient))
-    return -jnp.sort(-rates[:wanted])
+    return -jnp.sort(-awaited(rates)[:wanted])
 
 
 def crossing(
@@ -110,7 +110,7 @@ def crossing(
     x = inputs_of("crossing", model, values, state, start)
     observer, _, _ = crossings_of(model, surface, direction, np.float64)
     run, number = run_of("crossing", model, options, False), counting_number("count", count)
-    found = _crossing(run, observer, number, x, _span("within", within))
+    found = awaited(_crossing(run, observer, number, x, _span("within", within)))
     return Crossing(found[0], found[1:])
 
 
