@@ -8,6 +8,7 @@ import numpy as np
 from .data import Data
 
 _SINGULAR = 1e-7  # Against the accuracy of the sensitivities.
+_FAR_OUT = 9
 _VAGUE = 0.25  # Of a range. Knowing only the bounds gives 0.29.
 
 
@@ -53,6 +54,15 @@ def misfits(data: Data, residuals: np.ndarray, scatter: np.ndarray) -> Iterator[
             "not describe these data down to their noise, or the search missed a better fit, and "
             "the standard errors are too small. Look at the plot; try more starts, or free more "
             "parameters."
+        )
+    sizes = abs(residuals) / np.sqrt(np.nanmean(residuals**2, axis=0) + 1e-300)
+    sizes = np.nan_to_num(sizes) * (scatter > 1e-6 * data.spreads)
+    row, column = np.unravel_index(sizes.argmax(), sizes.shape)
+    if sizes[row, column] > _FAR_OUT:
+        yield (
+            f"{data.names[column]} misses by {sizes[row, column]:.0f} times its usual amount at "
+            f"the time {data.times[row]:g}. That is an outlier, an error that grows with the value "
+            "(use log), or a swing that the fit has missed (use more segments). Look at the plot."
         )
     count, squares = data.counts.sum(), np.nanmean(residuals**2)
     if data.noise is not None and squares > 1.5 + 5 * np.sqrt(2 / count):

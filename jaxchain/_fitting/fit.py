@@ -20,6 +20,7 @@ from .._model.quantity import Named
 from .._model.record import record
 from .._progress import progress_bar
 from .data import Data, data_of
+from .guesses import first_nodes
 from .report import reported
 from .search import Search
 from .segments import Segments
@@ -89,7 +90,7 @@ def fit(
     shares = box.filled(tries)
     if box.surrounds(defaults := np.array(x.scalars)):
         shares[-1] = box.shares(defaults[box.columns])
-    nodes = _first_nodes(cut, defaults[:count], limits, tries)
+    nodes = first_nodes(cut, run, x, shares)
     nodes[:, 0] = nodes[:, 0].clip(low, high)
     with gathered(), progress_bar("fit", 100, options.get("progress")) as bar:
         finalists = search.run(nodes, shares, lambda share: bar.update(100 * share - bar.n))
@@ -142,22 +143,3 @@ def _coordinates(model: Model, data: Data, sizes: np.ndarray) -> tuple[Face, np.
             share = own.std() / sizes[place]
             spreads[place] = share if share > 1e-6 else 1
     return Face(np.zeros(len(state), bool), logs, sizes), spreads
-
-
-def _first_nodes(cut: Segments, state: np.ndarray, limits: np.ndarray, count: int) -> np.ndarray:
-    """On the data where there are some. Other components are constant: at the model's value for
-    half the starts, and scattered about it for the rest."""
-    data, face, rng = cut.data, cut.face, np.random.default_rng(0)
-    shifts = (
-        rng.standard_normal((count, 1, len(state))) * (np.arange(count) % 2 == 0)[:, None, None]
-    )
-    nodes = face.coordinates(state.clip(*limits)) + shifts + np.zeros((len(cut), 1))
-    for column, place in zip(data.values.T, data.components, strict=True):
-        if place is not None:
-            seen = np.isfinite(column)
-            values = np.interp(cut.starts, data.times[seen], column[seen]) / face.size[place]
-            if face.logs[place]:
-                least = np.min(column[column > 0] / face.size[place], initial=1e-2)
-                values = np.log(np.maximum(values, least))
-            nodes[..., place] = values
-    return np.maximum(nodes, cut.least)

@@ -24,17 +24,19 @@ class Stage(NamedTuple):
 
 
 _STAGES = [
-    Stage(1, 1, 25, 1e-2),
+    Stage(0.3, 1, 15, 1e-2),
+    Stage(1, 1, 20, 1e-2),
     Stage(3, 1 / 2, 25, 3e-3),
     Stage(10, 1 / 4, 30, 1e-3),
     Stage(30, 1 / 4, 30, 1e-3),
     Stage(100, 1 / 8, 30, 1e-4),
     Stage(1e3, 1 / 8, 30, 1e-6),
-    Stage(1e4, 1 / 8, 30, 1e-7),
+    Stage(1e4, 1 / 8, 60, 1e-7),
     Stage(1e4, 1 / 8, 30, 1e-8),
 ]
 _FINALISTS = 4
-_WEIGHED = 1e3  # From this stiffness on, each series is weighed by its own noise.
+_NOTHING = 0.01  # A gain in deviance over the whole last stage. A standard error is worth 1.
+_CLOSED = 1e3  # From this stiffness on, the gaps add little to the cost.
 _MOST_UNEVEN = 1e3  # Between the series' weights, so that none can claim a perfect fit.
 
 
@@ -64,16 +66,20 @@ class Search:
         )
         at = self.segments.linearised(nodes, shares)
         trials = Trials(nodes, shares, at, weights, np.ones(count), np.zeros(count, bool))
-        total, done, stiffness = sum(stage.kept for stage in _STAGES), 0.0, 1.0
+        total, done, stiffness = sum(stage.kept for stage in _STAGES), 0.0, _STAGES[0].stiffness
         for stage in _STAGES:
             if not len(order := self._kept(trials, stiffness, round(stage.kept * count))):
                 return None
             trials, stiffness = take(trials, order), stage.stiffness
-            if stiffness >= _WEIGHED and data.noise is None:
-                trials = trials._replace(weights=self._evened(self.scatter(trials)))
+            if stiffness >= 10 and data.noise is None:
+                # While there are gaps, costs can only be compared under the same weights.
+                scatter = self.scatter(trials)
+                trials.weights[:] = self._evened(scatter if stiffness >= _CLOSED else scatter[0])
+            before = self.deviance(trials)
             for share in self._improve(trials, stage):
                 progress((done + share * stage.kept) / total)
             done += stage.kept
+        trials.at_rest[abs(self.deviance(trials) - before) < _NOTHING] = True
         return take(trials, np.lexsort([self.deviance(trials), ~self.is_whole(trials)]))
 
     def scatter(self, trials: Trials) -> np.ndarray:
@@ -113,7 +119,7 @@ class Search:
     def _kept(self, trials: Trials, stiffness: float, count: int) -> np.ndarray:
         """The best, and a few that are elsewhere and nearly as good: the data may allow both."""
         costs = self.cost(trials, stiffness)
-        order = np.argsort(self.deviance(trials) if stiffness >= _WEIGHED else costs)
+        order = np.argsort(self.deviance(trials) if stiffness >= _CLOSED else costs)
         order, count = order[np.isfinite(costs[order])], max(count, _FINALISTS)
         kept = order[:count].tolist()
         for row in order[count:]:

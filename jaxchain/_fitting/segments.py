@@ -101,6 +101,12 @@ def _divided(times: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.array(starts), np.array([own + [-1] * (width - len(own)) for own in rows])
 
 
+def observed(run: Run, quantities: Field, x: Inputs, times: jax.Array) -> tuple[Any, Any]:
+    """The series and the states at these times since the start."""
+    states, evaluate = solve(run, x, times)[:, 0], run.system.orbit.evaluate
+    return jax.vmap(lambda t, state: evaluate(quantities, t, state, x))(times, states), states
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _linearised(
     run: Run, quantities: Field, active: Any, x: Inputs, face: Face, logs: jax.Array, *rows: Any
@@ -109,10 +115,7 @@ def _linearised(
         def measured(both: jax.Array) -> jax.Array:
             own = x.from_state(face.states(both[: len(node)])).replaced(active, both[len(node) :])
             own = own.replaced([len(x.scalars) - 1], [start])
-            states = solve(run, own, elapsed)[:, 0]
-            series = jax.vmap(lambda t, y: run.system.orbit.evaluate(quantities, t, y, own))(
-                elapsed, states
-            )
+            series, states = observed(run, quantities, own, elapsed)
             # A population that has sunk to zero is still only so far from the data.
             series = jnp.where(logs, jnp.log(jnp.where(logs, series, 1) + 1e-300), series)
             return jnp.hstack([series, face.coordinates(states + 1e-300 * face.logs)])

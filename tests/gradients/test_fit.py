@@ -98,6 +98,13 @@ def test_a_poor_fit_says_so():
     assert "k is on a bound" in texts and "correlated" in texts and "times the noise" in texts
 
 
+def test_an_outlier_is_pointed_out():
+    times = np.arange(100) / 20
+    counts = np.exp(-times + 0.01 * np.resize(NOISE, 100)) * np.where(times == 2, 10, 1)
+    with pytest.warns(jc.JaxchainWarning, match="usual amount at the time 2[.] "):
+        jc.fit(DYING, {"time": times, "x": counts}, {"k": (0, 3)}, log=True)
+
+
 def test_starts_that_blow_up_drop_out():
     data = {"time": [0, 1, 2, 3], "y": [1, 1.2, 1.5, 2]}
     assert jc.fit(square(), data, {"a": (0, 5)}).params["a"] == near(1 / 6, 1e-7)
