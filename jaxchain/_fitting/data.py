@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .. import _files
 from .._errors import InputError, finite_array, finite_number, positive_number, unknown, warn
 from .._model.model import Model
 from .._model.quantity import Named, Quantities, function_of
@@ -81,7 +83,9 @@ def data_of(
 def _table(given: Any, time: str | None) -> pd.DataFrame:
     """Indexed by time, with texts for the names of its columns."""
     if isinstance(given, str | os.PathLike):
-        return read_table(os.fspath(given), time)
+        if Path(given).suffix.lower() not in _files.SUFFIXES:
+            return read_table(os.fspath(given), time)
+        given = _files.open(given)
     if isinstance(given, xr.Dataset) and "state" in given:
         if given["state"].dims != ("time", "component"):
             raise InputError("A result as data must hold one member's states at many times.")

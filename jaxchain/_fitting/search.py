@@ -59,15 +59,29 @@ class Search:
         self.free = low < high
 
     def run(self, nodes: np.ndarray, shares: np.ndarray, progress: Progress) -> Trials | None:
-        """The finalists, best first, or None if no start could be run."""
+        """The finalists, best first, or None if no start could be run.
+
+        Under a soft penalty, hidden components can bend to follow the noise, and never recover.
+        So if the segments do not join, the search is made again from a stiffer one.
+        """
+        found = self._through(_STAGES, nodes, shares, progress)
+        if found is not None and not (self.is_whole(found) & found.at_rest).any():
+            stiffer = [_STAGES[3]._replace(kept=1), *_STAGES[4:]]
+            if (more := self._through(stiffer, nodes, shares, progress)) is not None:
+                found = jax.tree.map(lambda *parts: np.concatenate(parts), found, more)
+        return found and take(found, np.lexsort([self.deviance(found), ~self.is_whole(found)]))
+
+    def _through(
+        self, stages: list[Stage], nodes: np.ndarray, shares: np.ndarray, progress: Progress
+    ) -> Trials | None:
         data, count = self.segments.data, len(nodes)
         weights = np.tile(
             self._evened(data.spreads if data.noise is None else data.noise), (count, 1)
         )
         at = self.segments.linearised(nodes, shares)
         trials = Trials(nodes, shares, at, weights, np.ones(count), np.zeros(count, bool))
-        total, done, stiffness = sum(stage.kept for stage in _STAGES), 0.0, _STAGES[0].stiffness
-        for stage in _STAGES:
+        total, done, stiffness = sum(stage.kept for stage in stages), 0.0, stages[0].stiffness
+        for stage in stages:
             if not len(order := self._kept(trials, stiffness, round(stage.kept * count))):
                 return None
             trials, stiffness = take(trials, order), stage.stiffness
@@ -80,7 +94,7 @@ class Search:
                 progress((done + share * stage.kept) / total)
             done += stage.kept
         trials.at_rest[abs(self.deviance(trials) - before) < _NOTHING] = True
-        return take(trials, np.lexsort([self.deviance(trials), ~self.is_whole(trials)]))
+        return trials
 
     def scatter(self, trials: Trials) -> np.ndarray:
         """The root mean square of each series' misses."""

@@ -39,7 +39,7 @@ def steer(
 
     `values` is a dict for `flow` and the functions of `differentiable`. The first start is the
     model's own, and the rest are spread over the bounds. `optimizer` is any of optax's, which sees
-    each range as about 1 long; the default is L-BFGS. The result has the best `params` and their `value`.
+    each range as about 1 long; the default is L-BFGS. The result has the best `params`.
 
     >>> from jaxchain import flow
     >>> decay = Model(lambda t, y, p: -p["k"] * y, state={"x": 1.0}, params={"k": 1.0})

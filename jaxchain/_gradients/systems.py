@@ -5,6 +5,7 @@ Differentiating the solver's steps instead would be wrong wherever the state alo
 ones, as it does at rest.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -29,7 +30,7 @@ class Attempt(NamedTuple):
     rtol: jax.Array | float
 
 
-class System(Protocol):
+class System(Hashable, Protocol):
     """Times count from the start."""
 
     @property
