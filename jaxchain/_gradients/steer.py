@@ -51,7 +51,7 @@ def steer(
     if not callable(objective):
         raise InputError(f"objective must be a function of a dict of values, not {objective!r}.")
     box, count = box_of(model, bounds, state_too=True), counting_number("starts", starts)
-    chosen = checked_optimizer(_LBFGS if optimizer is None else optimizer)
+    chosen = _LBFGS if optimizer is None else checked_optimizer(optimizer)
     shares = np.vstack([box.shares(defaults[box.columns]), box.filled(count)[1:]])
 
     stretch = _STRETCH if optimizer is None else 1
@@ -95,7 +95,7 @@ def _descended(
     failed or come to rest. After a step into failure, it goes half way back."""
     step = jax.jit(jax.vmap(lambda place, memory: stepped(optimizer, loss, place, memory)))
     memory, sound, history = first_memory(optimizer, angles), angles, list[Any]()
-    still = np.zeros(len(angles))
+    fresh, (still, stalls) = memory, np.zeros((2, len(angles)))
     with progress_bar("steer", steps + 1, shown) as bar:
         while len(history) <= steps and (going := still < 2).any():
             # A line search is in lockstep, so those at rest copy another and hold up none.
@@ -111,11 +111,22 @@ def _descended(
                 history[0][2], axis=1
             )
             angles, still = moved, np.where(is_still, still + 1, 0)
-            still[~going | is_level | (is_still & ~holds)] = 2
+            if optimizer is _LBFGS and len(history) > 1:
+                # Where the objective curves downward, its memory can point it uphill for good.
+                stalls = (stalls + 1) * _has_stalled(history)
+                memory = jax.vmap(optax.tree.where)(stalls == 1, fresh, memory)
+                still[stalls == 1] = 0
+            still[~going | is_level | (is_still & ~holds) | (stalls > 2)] = 2
             bar.update()
         bar.update(bar.total - bar.n)
     angles, values, slopes = (np.stack(part, axis=1) for part in zip(*history, strict=True))
     return angles, values, slopes
+
+
+def _has_stalled(history: list[Any]) -> np.ndarray:
+    (_, first, _), (_, before, earlier), (_, values, slopes) = history[0], *history[-2:]
+    as_steep = np.linalg.norm(slopes, axis=1) > 0.99 * np.linalg.norm(earlier, axis=1)
+    return as_steep & (before - values <= 1e-6 * (first - values))
 
 
 def _has_converged(
