@@ -12,7 +12,9 @@ import pandas as pd
 from ._errors import InputError, unknown
 
 _FORM = "Give a table with time in its first column and values in the others."
-_MISSING = ("", "na", "n/a", "nan", "null", "none")
+# A spreadsheet's errors start with # too.
+_COMMENT = re.compile(r"\s*#(?!(N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?))")
+_MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none")
 
 Row = tuple[int, list[str]]  # A line's number, and its cells.
 
@@ -58,7 +60,7 @@ def read_table(path: str, time: str | None = None) -> pd.DataFrame:
 def _rows(path: str) -> tuple[list[Row], str]:
     """Without blank lines and comments; and the decimal mark."""
     lines = enumerate(re.split(r"\r\n?|\n", _text(path)), 1)
-    kept = [(n, line) for n, line in lines if line.strip(" \t,;") and line.lstrip()[0] != "#"]
+    kept = [(n, line) for n, line in lines if line.strip(" \t,;") and not _COMMENT.match(line)]
     first = re.sub(r'"[^"]*"', "", kept[0][1].strip()) if kept else ""
     mark = next((mark for mark in "\t;," if mark in first), " ")
     try:

@@ -14,6 +14,7 @@ from .._continuation.cycles.cascade import Cascade
 from .._continuation.kinds import KINDS
 from .._continuation.point import Point, Points
 from .._errors import InputError, unknown
+from .._estimates import Estimates
 from .._files import SUFFIXES
 from .._table import read_table
 from . import values
@@ -92,7 +93,7 @@ def series(
     output = Output.taken_from(arguments)
     source = jaxchain.open(file) if Path(file).suffix.lower() in SUFFIXES else read_table(file)
     if not isinstance(source, xr.Dataset | pd.DataFrame):
-        raise InputError(f"{file} holds points. Give a result of peaks, section or simulate.")
+        raise InputError(f"{file} holds no series. Give a result of peaks, section or simulate.")
     if finding and arguments.get("method") == "hilbert":
         raise InputError(f"--method hilbert finds no peaks. Leave out --{next(iter(finding))}.")
     if finding or function == "peaks":
@@ -106,9 +107,10 @@ def _points_in(file: str, model: str | None) -> tuple[Any, Points]:
     """The result, and the points that its table lists."""
     loaded = None if model is None else jaxchain.load(model)
     result = jaxchain.open(file, model=loaded)
-    if isinstance(result, xr.Dataset):
-        if "curve_kind" not in result:
-            raise InputError(f"{file} holds no points. Give a result of follow or equilibria.")
+    is_dataset = isinstance(result, xr.Dataset)
+    if isinstance(result, Estimates) or (is_dataset and "curve_kind" not in result):
+        raise InputError(f"{file} holds no points. Give a result of follow or equilibria.")
+    if is_dataset:
         result = jaxchain.branches(result, model=loaded)
     items = result if isinstance(result, list) else [result]
     if isinstance(result, Cascade):

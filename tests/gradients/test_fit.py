@@ -119,6 +119,12 @@ def test_dates_and_stray_columns():
     assert found.params["k"] == near(np.log(2), 1e-6)
 
 
+def test_a_spreadsheet_error_is_no_comment(tmp_path):
+    (table := tmp_path / "counts.csv").write_text("x,time\n# note\n8,0\n#DIV/0!,1\n2,2\n1,3\n")
+    with pytest.raises(jc.InputError, match="x is '#DIV/0!' at the time 1"):
+        jc.fit(DYING, table, {"k": (0, 3)})
+
+
 def test_the_command(tmp_path, capsys, every_figure_renders):
     (model := tmp_path / "dying.py").write_text(
         "import jaxchain as jc\n"
@@ -133,6 +139,9 @@ def test_the_command(tmp_path, capsys, every_figure_renders):
     assert found.params["k"] == near(-np.polyfit(TIMES, np.log(COUNTS.x), 1)[0], 1e-6)
     assert legend(ax := jc.plot(found)) == [r"\$lynx\$", r"\$lynx\$, fitted"]
     assert ax.get_yscale() == "log" and jc.plot(found, kind="residuals").get_yscale() == "linear"
+    with pytest.raises(SystemExit):
+        main(["follow", out, "--vary", "k=0:3"])
+    assert "holds no points" in capsys.readouterr().err
 
 
 @settings(max_examples=30)
