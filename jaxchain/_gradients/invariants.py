@@ -67,8 +67,8 @@ def nodes_of(u: Any, face: Face) -> tuple[Any, Any]:
     return face.states(u[:-1].reshape(NODES, -1)), u.__array_namespace__().exp(u[-1])
 
 
-def swing(u: jax.Array) -> jax.Array:
-    return jnp.sqrt(jnp.var(u[:-1].reshape(NODES, -1), axis=0).sum())
+def swing(u: Any) -> Any:
+    return u[:-1].reshape(NODES, -1).var(axis=0).sum() ** 0.5
 
 
 def unknowns_of(states: np.ndarray, period: float, face: Face) -> np.ndarray:

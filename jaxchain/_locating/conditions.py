@@ -68,10 +68,11 @@ def conditions_of(kind: str, spectrum: np.ndarray, tangents: np.ndarray) -> Cond
         if not left:
             return None
         chosen.append(min(left, key=lambda option: option[0])[1])
+    gap = max(part.gap for part in chosen)
     return Conditions(
         sum((part.members for part in chosen), ()),
         np.vstack([part.rows for part in chosen]),
-        max(part.gap for part in chosen),
+        -np.expm1(-gap) if kind == "torus" else gap,
         tuple(sorted((omega for part in chosen for omega in part.frequencies), reverse=True)),
     )
 

@@ -46,14 +46,15 @@ def by_simulation(run: Run, u: jax.Array, x: Inputs, face: Face) -> tuple[jax.Ar
     imbalance, exact = by_eigenvalues(run, u, x, face)
     time, state = lax.stop_gradient(2 / abs(exact).max()), face.states(u)
     # An absent species can only be added.
-    amounts = jnp.where(face.absent, 1e-5, 1) * _PUSH * face.units(state)
-    pushes = jnp.stack([jnp.diag(amounts), -jnp.diag(jnp.where(face.absent, 0, amounts))])
+    one_sided = face.absent & run.system.orbit.positive
+    amounts = jnp.where(one_sided, 1e-5, 1) * _PUSH * face.units(state)
+    pushes = jnp.stack([jnp.diag(amounts), -jnp.diag(jnp.where(one_sided, 0, amounts))])
 
     def pushed(push: jax.Array) -> jax.Array:
         return state_after(run, x.from_state(state + push), time)
 
     up, down = jax.vmap(jax.vmap(pushed))(pushes)
-    response = (up - down) / (amounts * jnp.where(face.absent, 1, 2))[:, None]
+    response = (up - down) / (amounts * jnp.where(one_sided, 1, 2))[:, None]
     return imbalance, jnp.log(eigenvalues(response)) / time
 
 

@@ -1,5 +1,7 @@
 """Equilibria and cycles to descend from, all over a box."""
 
+import itertools
+
 import jax
 import numpy as np
 
@@ -9,11 +11,13 @@ from .._continuation.locus import Region
 from .._equilibria.newton import Starts as Guesses
 from .._equilibria.newton import newton
 from .._equilibria.search import distinct, scattered
-from .._gradients.invariants import NODES, Face, unknowns_of
-from .._model.derivatives import MANY
+from .._gradients.invariants import NODES, Face, swing, unknowns_of
+from .._model.derivatives import MANY, linearise
+from .._program import take
 from .landscape import Starts
 
 _INSIDE, _ON_FACES, _MOST_KEPT = 24, 16, 6  # For each set of parameters.
+_BESIDE = 12  # Runs from beside equilibria, for each set of parameters.
 _TRANSIENT, _WINDOWS, _SAMPLES = 4000, (500, 5000), 4096  # The first two are steps.
 
 
@@ -47,7 +51,8 @@ def equilibria(region: Region, count: int) -> Starts | None:
 
 
 def cycles(region: Region, count: int, flights: Flights) -> Starts | None:
-    """From the close returns of runs. In chaos they lead to unstable cycles."""
+    """From the close returns of runs, which in chaos lead to unstable cycles; and from rings round
+    equilibria, which lead to those of a Hopf point, stable or not."""
     equations, shares = region.equations, region.box.filled(count)
     rng, size, positive = np.random.default_rng(0), equations.size, equations.model.positive
     # Each set of parameters runs from beside the model's state, and from far away.
@@ -55,8 +60,22 @@ def cycles(region: Region, count: int, flights: Flights) -> Starts | None:
     if positive:
         near = np.where(equations.state == 0, 0, near)
     states = np.vstack([near, size * scattered(rng, count, len(size), positive)])
-    shares = np.vstack([shares, region.box.filled(2 * count)[count:]])
-    params, rows = params_at(region, shares), list[Starts]()
+    shares, rows = np.vstack([shares, region.box.filled(2 * count)[count:]]), list[Starts]()
+    rings = list[Starts]()
+    if (rests := equilibria(region, count)) is not None:
+        rests_at = rests.face.states(rests.u)
+        jacobians = linearise(equations.field, rests_at, params_at(region, rests.shares), MANY)[1]
+        jacobians = np.nan_to_num(jacobians, posinf=0, neginf=0)
+        rings = _rings(rests, jacobians, count, positive)
+        # A small attractor may be reached only from near an equilibrium, at the right distance.
+        hosts = take(rests, rng.integers(len(rests.u), size=_BESIDE * count))
+        offsets = np.geomspace(0.01, 0.5, len(hosts.u))[:, None] * rng.standard_normal(
+            hosts.u.shape
+        )
+        face = hosts.face._replace(absent=hosts.face.absent & positive)
+        states = np.vstack([states, face.states(hosts.u + offsets)])
+        shares = np.vstack([shares, hosts.shares])
+    params = params_at(region, shares)
     states = flights(states, params, 1e30, steps=_TRANSIENT)[1].bundle[:, 0]
     for steps in _WINDOWS:
         spans = flights(states, params, 1e30, steps=steps)[1].t
@@ -69,7 +88,42 @@ def cycles(region: Region, count: int, flights: Flights) -> Starts | None:
         if not again.any():
             break
         states, params, shares = states[again], params[again], shares[again]
-    return _stacked(rows)
+    return _stacked(_unlike(rows, count)[: 5 * count] + rings)
+
+
+def _unlike(rows: list[Starts], count: int) -> list[Starts]:
+    """Most runs end on the same few cycles. The rarest come first."""
+    if not rows:
+        return rows
+    spacing = 1.5 / count ** (1 / len(rows[0].shares))
+    marks = np.array(
+        [[*row.shares / spacing, 50 * row.u[-1], 8 * np.log(swing(row.u))] for row in rows]
+    )
+    alike, kept = abs(marks[:, None] - marks).max(axis=2) < 1, list[int]()
+    for row in np.argsort(alike.sum(axis=1), kind="stable"):
+        kept += [row] * (not alike[row, kept].any())
+    return [rows[row] for row in kept]
+
+
+def _rings(rests: Starts, jacobians: np.ndarray, count: int, positive: bool) -> list[Starts]:
+    """Of many sizes, in the modes that are nearest to neither growing nor dying."""
+    modes = []
+    for k, jacobian in enumerate(jacobians):
+        face = Face(*(part[k] for part in rests.face))
+        units = np.where(face.logs, face.states(rests.u[k]), face.size)
+        values, vectors = np.linalg.eig(jacobian * units / units[:, None])
+        for value, vector in zip(values, vectors.T, strict=True):
+            own = face._replace(absent=face.absent & (abs(vector) < 1e-10))
+            is_possible = not positive or (own.absent == face.absent).all()
+            if is_possible and value.imag > 3 * abs(value.real):
+                modes.append((abs(value.real) / value.imag, k, own, value.imag, vector))
+    modes = sorted(modes, key=lambda mode: mode[0])[: count // 2 + 1]
+    turn, rings = np.exp(2j * np.pi * np.arange(NODES) / NODES)[:, None], []
+    radii = np.geomspace(0.03, 1, 2 * count)
+    for radius, (_, k, face, frequency, vector) in zip(radii, itertools.cycle(modes)):
+        nodes = rests.u[k] + radius * (turn * vector).real
+        rings.append(Starts(np.append(nodes, np.log(2 * np.pi / frequency)), rests.shares[k], face))
+    return rings
 
 
 def _turns(

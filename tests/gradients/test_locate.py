@@ -123,6 +123,21 @@ def test_the_chain_doubles_and_that_is_no_fold():
         assert jc.locate(model, "cycle-fold", bounds) == []
 
 
+@slow
+def test_small_cycles_beside_a_large_attractor():
+    """A circuit whose fold is on a saddle cycle. The values are AUTO-07p's."""
+
+    def field(t, state, p):
+        x, y, z = state
+        current = 0.933578 * (y - x) ** 3
+        first = (-(0.5 + p["nu"]) * x + 0.5 * y - 0.328578 * x**3 + current) / 0.6
+        return first, 0.5 * x + 0.1 * y - z - current, y
+
+    model = jc.Model(field, {"x": 0, "y": 0, "z": 0}, {"nu": -0.9})
+    for kind, truth in {"cycle-fold": -0.5843347719, "torus": -0.5916501329}.items():
+        assert only(jc.locate(model, kind, {"nu": (-0.7, -0.55)})).params["nu"] == near(truth, 1e-7)
+
+
 def test_the_command(tmp_path, capsys):
     (model := tmp_path / "cusp.py").write_text(
         "import jaxchain as jc\n"
