@@ -30,7 +30,9 @@ def reported(model: Model, search: Search, finalists: Trials) -> xr.Dataset:
     deviance = search.deviance(finalists)
     as_good = (deviance < deviance[0] + _AS_GOOD) & search.is_whole(finalists)
     differs = as_good[:, None] & (abs(places - places[0]) > np.maximum(5 * errors, 1e-3))
-    vague = is_vague(errors, is_parameter)
+    # Wide bounds must not excuse an error that is larger than a positive quantity itself.
+    is_positive = np.append(np.zeros(count), box.low)[free] > 0
+    vague = is_vague(errors, is_parameter) | (is_positive & (errors * units > values[0]))
     converged = bool(best.at_rest[0] and search.is_whole(best)[0])
     residuals = -cut.by_row(best.at.misses[0, ..., 0]) / noise
 

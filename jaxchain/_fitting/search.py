@@ -65,7 +65,7 @@ class Search:
         So if the segments do not join, the search is made again from a stiffer one.
         """
         found = self._through(_STAGES, nodes, shares, progress)
-        if found is not None and not (self.is_whole(found) & found.at_rest).any():
+        if found and not (self.is_whole(found) & found.at_rest)[self.deviance(found).argmin()]:
             stiffer = [_STAGES[3]._replace(kept=1), *_STAGES[4:]]
             if (more := self._through(stiffer, nodes, shares, progress)) is not None:
                 found = jax.tree.map(lambda *parts: np.concatenate(parts), found, more)
@@ -195,10 +195,8 @@ class Search:
             room = (self._low - place)[free], (self._high - place)[free]
             step[free] = lsq_linear(rows[:, :-1][:, free], rows[:, -1], room, "bvls", tol=1e-15).x
         count = trials.nodes.shape[2]
-        nodes, moved = (
-            trials.nodes + problem.nodes(steps, count),
-            np.clip(here + steps, self._low, self._high),
-        )
+        nodes = trials.nodes + problem.nodes(steps, count)
+        moved = np.clip(here + steps, self._low, self._high)
         nodes[:, 0], shares = moved[:, :count], moved[:, count:]
         nodes = np.maximum(nodes, self.segments.least)
         at = self.segments.linearised(nodes, shares)

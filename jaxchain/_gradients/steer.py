@@ -53,7 +53,6 @@ def steer(
     box, count = box_of(model, bounds, state_too=True), counting_number("starts", starts)
     chosen = _LBFGS if optimizer is None else checked_optimizer(optimizer)
     shares = np.vstack([box.shares(defaults[box.columns]), box.filled(count)[1:]])
-
     stretch = _STRETCH if optimizer is None else 1
 
     @jax.jit
@@ -107,9 +106,8 @@ def _descended(
             sound = np.where(holds[:, None], angles, sound)
             moved = np.where(holds[:, None], angles + np.nan_to_num(moves), (angles + sound) / 2)
             is_still = abs(moved - angles).max(axis=1) < _STILL
-            is_level = np.linalg.norm(slopes, axis=1) < _STILL * np.linalg.norm(
-                history[0][2], axis=1
-            )
+            steep, at_first = np.linalg.norm([slopes, history[0][2]], axis=2)
+            is_level = steep < _STILL * at_first
             angles, still = moved, np.where(is_still, still + 1, 0)
             if optimizer is _LBFGS and len(history) > 1:
                 # Where the objective curves downward, its memory can point it uphill for good.

@@ -110,6 +110,7 @@ def test_an_equilibrium_does_not_leap_at_a_fold():
     assert slope == near(sum(1 / (3 * x**2 - 3) for x in lowest), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_cycle():
     def found(u):
         cycle = differentiable.cycle(oscillator(), {"mu": u[0], "speed": u[1]}, peak="y")

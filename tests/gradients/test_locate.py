@@ -95,6 +95,7 @@ def test_lorenz_84(kind, method, truth):
     assert jc.follow(point, bounds).points(kind)
 
 
+@slow
 def test_a_fold_of_cycles():
     fold = only(jc.locate(BAUTIN, "cycle-fold", {"a": (-1, 1)}, starts=8))
     assert [fold.params["a"], fold.period] == near([-0.25, TURN], 1e-8)
@@ -135,7 +136,8 @@ def test_small_cycles_beside_a_large_attractor():
 
     model = jc.Model(field, {"x": 0, "y": 0, "z": 0}, {"nu": -0.9})
     for kind, truth in {"cycle-fold": -0.5843347719, "torus": -0.5916501329}.items():
-        assert only(jc.locate(model, kind, {"nu": (-0.7, -0.55)})).params["nu"] == near(truth, 1e-7)
+        found = [point.params["nu"] for point in jc.locate(model, kind, {"nu": (-0.7, -0.55)})]
+        assert found in (near([truth], 1e-7), near([truth] * 2, 1e-7))  # Or its mirror image too.
 
 
 def test_the_command(tmp_path, capsys):
