@@ -58,7 +58,8 @@ class Box(NamedTuple):
         logarithm. `shares` may be traced."""
         xp, low, high = shares.__array_namespace__(), *self._ends
         even = low + shares * (high - low)
-        return xp.where(self._is_wide, xp.exp(xp.where(self._is_wide, even, 0)), even)
+        values = xp.where(self._is_wide, xp.exp(xp.where(self._is_wide, even, 0)), even)
+        return xp.clip(values, self.low, self.high)
 
     def rates(self, shares: np.ndarray) -> np.ndarray:
         """The derivatives of `at`."""

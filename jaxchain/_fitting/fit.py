@@ -11,7 +11,7 @@ from .._ensemble.settings import Options
 from .._ensemble.steppers import name_of
 from .._errors import InputError, counting_number, unknown
 from .._estimates import Fit
-from .._gradients.flow import run_of
+from .._gradients.flow import trial_run_of
 from .._gradients.inputs import inputs_of
 from .._gradients.invariants import Face
 from .._gradients.notices import gathered
@@ -24,8 +24,6 @@ from .guesses import first_nodes
 from .report import reported
 from .search import Search
 from .segments import Segments
-
-_MOST_STEPS = 20_000  # Of one segment.
 
 
 def fit(
@@ -71,8 +69,7 @@ def fit(
     box, limits = _split(model, whole)
     _hold(model, known, limits)
     face, spreads = _coordinates(model, series, x.sizes[:count])
-    limited: Options = {**options, "max_steps": options.get("max_steps") or _MOST_STEPS}
-    run, rows = run_of("fit", model, limited, False).silenced(), len(series.times)
+    run, rows = trial_run_of("fit", model, options), len(series.times)
     pieces = min(rows - 1, max(120, rows // 10)) if segments is None else segments
     cut = Segments(run, x, box, face, series, counting_number("segments", pieces))
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -23,7 +23,7 @@ def reported(model: Model, search: Search, finalists: Trials) -> xr.Dataset:
     names = np.array([*model.state, *box.names])[free]
     is_parameter = (np.arange(len(free)) >= count)[free]
     firsts = face.states(finalists.nodes[:, 0])
-    values = np.hstack([firsts, box.at(finalists.shares).clip(box.low, box.high)])[:, free]
+    values = np.hstack([firsts, box.at(finalists.shares)])[:, free]
     units = np.append(np.where(face.logs, firsts[0], face.size), box.rates(best.shares[0]))[free]
     places = np.hstack([finalists.nodes[:, 0], finalists.shares])[:, free]
 

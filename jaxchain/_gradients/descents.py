@@ -47,9 +47,7 @@ def paths_of(box: Box, shares: np.ndarray, losses: np.ndarray, name: str, text: 
     order = np.argsort(np.isnan(losses), axis=1, kind="stable")
     order = order[:, : max(1, np.isfinite(losses).sum(axis=1).max(initial=0))]
     rows = np.arange(len(losses))[:, None]
-    values = np.where(
-        np.isnan(losses)[..., None], np.nan, np.clip(box.at(shares), box.low, box.high)
-    )
+    values = np.where(np.isnan(losses)[..., None], np.nan, box.at(shares))
     variables = {
         "path": (("start", "iteration", "free"), values[rows, order]),
         name: (("start", "iteration"), losses[rows, order], {"long_name": text}),

@@ -56,6 +56,12 @@ def run_of(verb: str, model: Model, options: Options, adjoint: bool | None = Non
     return Run(Orbit.of(model), settings, adjoint)
 
 
+def trial_run_of(verb: str, model: Model, options: Options) -> Run:
+    """For the short runs of a search. One that goes astray soon gives up, and does not warn."""
+    limited: Options = {**options, "max_steps": options.get("max_steps") or 20_000}
+    return run_of(verb, model, limited, adjoint=False).silenced()
+
+
 def state_after(run: Run, x: Inputs, elapsed: Any) -> jax.Array:
     return solve(run, x, jnp.reshape(elapsed, 1))[0, 0]
 

@@ -76,7 +76,7 @@ def steer(
 
     best = np.unravel_index(np.nanargmin(values), values.shape)
     paths = paths_of(box, _shares(angles / stretch), values, "objective", "objective")
-    found = np.clip(box.at(_shares(angles[best] / stretch)), box.low, box.high)
+    found = box.at(_shares(angles[best] / stretch))
     converged = _has_converged(box, angles, values, slopes, best)
     result = paths.assign(estimate=("free", found), value=values[best], converged=converged)
     return Steered(result.assign_attrs(record("steer", model)))

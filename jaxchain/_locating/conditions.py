@@ -68,6 +68,7 @@ def conditions_of(kind: str, spectrum: np.ndarray, tangents: np.ndarray) -> Cond
         if not left:
             return None
         chosen.append(min(left, key=lambda option: option[0])[1])
+    chosen = chosen if zeros else chosen[::-1]  # The one to meet first goes last.
     gap = max(part.gap for part in chosen)
     return Conditions(
         sum((part.members for part in chosen), ()),

@@ -37,6 +37,7 @@ class _View(NamedTuple):
     conditions: Conditions | None = None
     way: Any = None  # Along it, to where the conditions would hold or come nearest to that.
     distance: float = np.inf
+    is_partial: bool = False  # The way is to the last condition alone.
 
 
 def descend(
@@ -54,12 +55,14 @@ def descend(
     here, sound = first.copy(), np.full_like(first, np.nan)
     reach, heading, corrections = np.ones(count), np.zeros_like(first), np.zeros(count)
     going, memory = np.isfinite(first[:, 0]), first_memory(optimizer, first)
+    # Half first go to one condition's curve, which leads to points that are hidden from afar.
+    one_by_one = np.arange(count) % 2 == 1
     for step in range(steps):
         if not len(starts := np.flatnonzero(going)):
             break
         ways = np.full_like(here, np.nan)
         for k, *linearised in zip(starts, *landscape(starts, here[starts]), strict=True):
-            view = _view(kind, here[k, free], *linearised, one_by_one=k % 2 == 1)
+            view = _view(kind, here[k, free], *linearised, one_by_one=one_by_one[k])
             length = float(np.linalg.norm(view.correction))
             corrections[k] += 1
             if not length < 10 or corrections[k] > _MOST_CORRECTIONS:
@@ -77,6 +80,7 @@ def descend(
             if (distance := max(view.distance, length)) < found.distance[k]:
                 found.best[k], found.distance[k] = here[k], distance
                 found.frequencies[k] = view.conditions.frequencies
+            one_by_one[k] = view.is_partial
             has_turned = heading[k] @ view.way < 0
             reach[k] = reach[k] / 3 if has_turned else min(1, 1.3 * reach[k])
             heading[k], ways[k], corrections[k] = view.way, view.way, 0
@@ -124,12 +128,12 @@ def _view(
             if moving.all():
                 distance = max(float(np.linalg.norm(way)), conditions.distance(tangents))
             if one_by_one:
-                # The last one's curve leads to points that are hidden from further off.
                 part = _way(conditions.rows[-1:], correction, tangents)
-                way = part if np.linalg.norm(part) > _LONGEST / 4 else way
+                one_by_one = bool(np.linalg.norm(part) > _LONGEST / 12)
+                way = part if one_by_one else way
         leaving = moving & (outward * (way + correction) > 0)
         if not leaving.any():
-            return _View(correction, conditions, way, distance)
+            return _View(correction, conditions, way, distance, one_by_one)
         moving &= ~leaving
 
 

@@ -16,7 +16,7 @@ from .._ensemble.settings import Options
 from .._equilibria.equations import Equations
 from .._errors import InputError, counting_number, unknown, warn
 from .._gradients.descents import checked_optimizer, paths_of
-from .._gradients.flow import run_of
+from .._gradients.flow import trial_run_of
 from .._gradients.inputs import inputs_of
 from .._gradients.notices import gathered
 from .._model.model import Model
@@ -31,7 +31,6 @@ from .located import Located
 from .verify import verified
 
 _NEAR = 0.05  # Of the box. Another optimiser need only come this near.
-_MOST_STEPS = 20_000  # Of a run from one node to the next.
 
 
 def locate(
@@ -72,8 +71,7 @@ def locate(
     chosen = POLYAK if optimizer is None else checked_optimizer(optimizer)
     of_cycles, most = method == "multipliers", counting_number("steps", steps)
     count = counting_number("starts", (24 if of_cycles else 64) if starts is None else starts)
-    limited: Options = {**options, "max_steps": options.get("max_steps") or _MOST_STEPS}
-    run, x = run_of("locate", model, limited, False).silenced(), inputs_of("locate", model)
+    run, x = trial_run_of("locate", model, options), inputs_of("locate", model)
 
     with gathered(), progress_bar("locate", 100, options.get("progress")) as bar:
 

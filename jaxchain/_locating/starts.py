@@ -23,7 +23,7 @@ _TRANSIENT, _WINDOWS, _SAMPLES = 4000, (500, 5000), 4096  # The first two are st
 
 def params_at(region: Region, shares: np.ndarray) -> np.ndarray:
     params, box = np.tile(region.equations.params, (len(shares), 1)), region.box
-    params[:, box.columns] = np.clip(box.at(shares), box.low, box.high)
+    params[:, box.columns] = box.at(shares)
     return params
 
 

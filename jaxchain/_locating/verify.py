@@ -31,9 +31,8 @@ def verified(
     """The point of this kind at the candidate, or else one of another kind, if there is one."""
     box, others = region.box, list[Point]()
     shares = box.shares(candidate.params[box.columns])
-    low, high = (box.at(np.clip(shares + side * _AROUND, 0, 1)) for side in (-1, 1))
-    small = box._replace(low=np.maximum(low, box.low), high=np.minimum(high, box.high))
-    small = small._replace(width=small.high - small.low)
+    low, high = (box.at(shares + side * _AROUND) for side in (-1, 1))
+    small = box._replace(low=low, high=high, width=high - low)
 
     def away(point: Point) -> float:
         return between(region, point._params, candidate.params)

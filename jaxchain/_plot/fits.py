@@ -39,7 +39,9 @@ def plot_fit(
         name_axes(ax, ["time", "(data - fit) / noise"])
     else:
         name_axes(ax, ["time", chosen[0] if len(chosen) == 1 else "value"])
-        ax.set_yscale("log" if stored["log"].sel(series=chosen).all() else "linear")
+        drawn = stored.sel(series=chosen)
+        is_wide = drawn["observed"].max() > 10 * drawn["observed"].min()
+        ax.set_yscale("log" if is_wide and drawn["log"].all() else "linear")
     ax.margins(x=0.01)
     legend(ax, entries)
     ax.set_title(plain(stored.attrs["model"]) + " (not converged)" * (not result.converged))

@@ -17,7 +17,7 @@ from .._ensemble.settings import Options
 from .._equilibria.equations import Equations, jitter
 from .._errors import InputError, unknown
 from .._gradients import invariants
-from .._gradients.flow import run_of
+from .._gradients.flow import trial_run_of
 from .._gradients.inputs import Inputs, Values, inputs_of
 from .._gradients.invariants import NODES, Face
 from .._gradients.notices import awaited, noticed
@@ -32,7 +32,6 @@ _LOST = (
     "The {} is lost on the way to some values, as at a fold or where a species dies out, so they "
     "give NaN. Start from one that is nearer to them."
 )
-_MOST_STEPS = 100_000  # Of a node's run. A trial that takes more has gone astray.
 
 
 class Equilibrium(NamedTuple):
@@ -89,9 +88,8 @@ def cycle(
     the fewest.
     """
     model, origin = _begin("cycle", start, values, peak, options)
-    options = {**options, "max_steps": options.get("max_steps") or _MOST_STEPS}
     x, count = inputs_of("cycle", model, values), len(model.state)
-    found = awaited(_cycle(run_of("cycle", model, options, False).silenced(), x, origin))
+    found = awaited(_cycle(trial_run_of("cycle", model, options), x, origin))
     others = lax.complex(found[count + 1 : 2 * count], found[2 * count :])
     every = jnp.append(others, jnp.where(jnp.isnan(lax.stop_gradient(found[0])), jnp.nan, 1))
     order = jnp.argsort(-abs(lax.stop_gradient(every)))
