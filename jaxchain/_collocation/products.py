@@ -1,5 +1,7 @@
 """Eigenvalues of a long product of matrices, each to its own relative accuracy."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -81,3 +83,12 @@ def _by_sweeps(factors: np.ndarray) -> np.ndarray:
         if all(is_safe for _, is_safe in groups):
             break
     return _sorted(np.concatenate([logs for logs, _ in groups]))
+
+
+def mirrors_of(vectors: Any) -> Any:
+    """For each row, the reflection that puts it on the first axis. The rows may be traced."""
+    xp = vectors.__array_namespace__()
+    axes = xp.eye(vectors.shape[1])
+    normals = vectors / (xp.linalg.norm(vectors, axis=1, keepdims=True) + 1e-300)
+    normals = normals + xp.where(xp.signbit(normals[:, :1]), -1, 1) * axes[0]
+    return axes - normals[:, :, None] * (normals / abs(normals[:, :1]))[:, None]

@@ -1,5 +1,7 @@
 """The rules of step size control, and of populations at the edge of the float range."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,11 @@ def first_step(bundle: jax.Array, slope: jax.Array) -> jax.Array:
     times = jnp.where((sizes > 0) & (speeds > 0), sizes / speeds, jnp.inf).astype(jnp.float64)
     shortest = jnp.min(times)
     return jnp.where((shortest > 0) & (shortest < jnp.inf), 0.01 * shortest, 1e-6)
+
+
+def longest_step(dt_max: Any, duration: Any, is_forced: bool) -> Any:
+    """Under forcing, a state at rest could stride over a pulse without seeing it."""
+    return duration.__array_namespace__().minimum(dt_max, duration / 100) if is_forced else dt_max
 
 
 def excess(

@@ -49,9 +49,7 @@ class Member(NamedTuple):
         return self._replace(bundle=bundle, sunk=sunk, t=end.t, longest=end.longest)
 
     def lasting(self, duration: PyTree, is_forced: bool) -> "Member":
-        """Under forcing, a state at rest could stride over a pulse without seeing it."""
-        xp = duration.__array_namespace__()
-        dt_max = xp.minimum(self.dt_max, duration / 100) if is_forced else self.dt_max
+        dt_max = control.longest_step(self.dt_max, duration, is_forced)
         return self._replace(duration=duration, dt_max=dt_max)
 
     def noise(self, states: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._errors import InputError, finite_array, finite_number
-from .._model.model import Model, check_name
+from .._model.model import Model, check_name, check_start
 
 Over: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame | None
 
@@ -88,11 +88,7 @@ def members_of(model: Model, over: Over) -> Members:
     for name, default in (model.state | model.params).items():
         finite_number(name, default)
     for name, default in model.state.items():
-        if model.positive and (least := np.min(varied.get(name, default))) < 0:
-            raise InputError(
-                f"{name} starts at {least:g}, but this model's state is populations "
-                "(positive=True). Start at zero or above."
-            )
+        check_start(model, name, np.min(varied.get(name, default)))
     if isinstance(over, pd.DataFrame):
         if not varied:
             raise InputError("The table of members has no columns: name a parameter or component.")

@@ -36,12 +36,16 @@ def _over_members(function: Callable[..., PyTree], *specs: PyTree) -> tuple[Any,
     return jax.vmap(run_traced), shapes
 
 
-def _tile_program(program: Program, member_spec: PyTree) -> Callable[..., PyTree]:
-    def one_leg(member: PyTree, carry: PyTree, goal: jax.Array) -> tuple[PyTree, PyTree]:
-        advance = functools.partial(program.advance, member)
-        carry = lax.while_loop(program.busy, advance, program.aim(member, carry, goal))
-        return carry, program.row(member, carry)
+def run_leg(
+    program: Program, member: PyTree, carry: PyTree, goal: jax.Array
+) -> tuple[PyTree, PyTree]:
+    advance = functools.partial(program.advance, member)
+    carry = lax.while_loop(program.busy, advance, program.aim(member, carry, goal))
+    return carry, program.row(member, carry)
 
+
+def _tile_program(program: Program, member_spec: PyTree) -> Callable[..., PyTree]:
+    one_leg = functools.partial(run_leg, program)
     start, carry_spec = _over_members(program.start, member_spec)
     goal_spec = jax.ShapeDtypeStruct((), np.float64)
     leg, (_, row_spec) = _over_members(one_leg, member_spec, carry_spec, goal_spec)

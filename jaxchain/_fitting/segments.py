@@ -10,10 +10,9 @@ import numpy as np
 from .._continuation.box import Box
 from .._gradients.inputs import Inputs
 from .._gradients.invariants import Face
-from .._gradients.rules import value_and_jacobian
 from .._gradients.runs import OWN_TIMES, Run
 from .._gradients.solve import solve
-from .._model.derivatives import in_tiles
+from .._model.derivatives import in_tiles, value_and_jacobian
 from .._model.field import Field
 from .data import Data
 

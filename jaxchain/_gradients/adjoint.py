@@ -9,6 +9,7 @@ import numpy as np
 import optimistix
 from jax import lax
 
+from .._ensemble.control import longest_step
 from .inputs import Active, Inputs
 from .runs import Run, absolute_tolerance
 from .systems import Attempt, Tangents
@@ -38,7 +39,7 @@ def _bundles(run: Run, active: Active, x: Inputs, own: jax.Array, times: jax.Arr
     step = Attempt(duration, 0 * duration, state, atol + settings.rtol * abs(state), settings.rtol)
     of_state = jnp.where(system.orbit.positive & (state > 0), 0, atol)
     slack = probed.slack(step, x).at[0].set(of_state)
-    longest = jnp.minimum(settings.dt_max, duration / 100 if system.is_forced else jnp.inf)
+    longest = longest_step(settings.dt_max, duration, system.is_forced)
     controller = diffrax.PIDController(
         settings.rtol, slack + np.finfo(float).tiny, dtmax=longest, norm=optimistix.max_norm
     )

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from .._equilibria.equations import sizes
 from .._errors import InputError, finite_array, finite_number
-from .._model.model import Model, check_model, check_name
+from .._model.model import Model, check_model, check_name, check_start
 
 Values = Mapping[str, ArrayLike] | None
 Active = tuple[int, ...]
@@ -70,12 +70,9 @@ def inputs_of(
         check_name(model, name)
         named[name] = value
     named = {name: scalar(name, value) for name, value in named.items()}
-    for name in model.state if model.positive else ():
-        if is_known(named[name]) and named[name] < 0:
-            raise InputError(
-                f"{name} starts at {named[name]:g}, but this model's state is populations "
-                "(positive=True). Start at zero or above."
-            )
+    for name in model.state:
+        if is_known(named[name]):
+            check_start(model, name, named[name])
     usual = [*sizes(np.array([*model.state.values()])), *model.params.values(), 0]
     return Inputs(
         (*named.values(), scalar("start", start)), np.array([abs(size) or 1.0 for size in usual])

@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._collocation.products import mirrors_of
 from .._equilibria.equations import Equations
+from .._model.derivatives import value_and_jacobian
 from .flow import state_after
 from .inputs import Inputs
-from .rules import eigenvalues, value_and_jacobian
+from .rules import eigenvalues
 from .runs import Run
 from .systems import Orbit
 
@@ -44,9 +46,9 @@ class Face(NamedTuple):
         xp, scaled = states.__array_namespace__(), states / self.size
         return xp.where(self.logs, xp.log(xp.where(self.logs, scaled, 1)), scaled)
 
-    def units(self, states: jax.Array) -> jax.Array:
+    def units(self, states: Any) -> Any:
         """What a change of 1 in each coordinate is, in the state."""
-        return jnp.where(self.logs, states, self.size)
+        return states.__array_namespace__().where(self.logs, states, self.size)
 
 
 def slope_at(orbit: Orbit, state: jax.Array, x: Inputs) -> jax.Array:
@@ -97,9 +99,7 @@ def gaps_and_multipliers(
     ends, jacobians = jax.vmap(across)(states)
     units = face.units(states)
     flows = jax.vmap(lambda state: slope_at(run.system.orbit, state, x))(states) / units
-    flows /= jnp.linalg.norm(flows, axis=1, keepdims=True)
-    flows = flows.at[:, 0].add(jnp.where(flows[:, 0] < 0, -1, 1))
-    mirrors = jnp.eye(len(face.size)) - flows[:, :, None] * (flows / abs(flows[:, :1]))[:, None]
+    mirrors = mirrors_of(flows)
     jacobians = jacobians * units[:, None, :] / jnp.roll(units, -1, axis=0)[:, :, None]
     factors = (jnp.roll(mirrors, -1, axis=0) @ jacobians @ mirrors)[:, 1:, 1:]
     return _gaps(ends, u, face), eigenvalues(jnp.linalg.multi_dot(list(factors[::-1])))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from .._model.derivatives import value_and_jacobian
 from .inputs import Active, Inputs
 
 Function = Callable[[Inputs, Any], jax.Array]
@@ -17,11 +18,6 @@ Function = Callable[[Inputs, Any], jax.Array]
 
 def active_in(tangents: Inputs) -> Active:
     return tuple(k for k, dx in enumerate(tangents.scalars) if not isinstance(dx, SymbolicZero))
-
-
-def value_and_jacobian(function: Callable[..., jax.Array], at: jax.Array) -> tuple[Any, Any]:
-    jacobian, value = jax.jacfwd(lambda u: (function(u),) * 2, has_aux=True)(at)
-    return value, jacobian
 
 
 def mended(factor: jax.Array, failed: jax.Array, inputs: jax.Array) -> jax.Array:

@@ -18,6 +18,7 @@ from .._ensemble.loop import Carry, Ending, Loop, Member
 from .._ensemble.observer import Observer
 from .._ensemble.settings import Settings
 from .._ensemble.steppers import DiffraxStepper
+from .._ensemble.xla import run_leg
 from .._program import PyTree, Runner, take
 from .._threads import run_on_threads
 from .host import called_back
@@ -229,12 +230,7 @@ def _on_the_kernel(kernel: Runner, spec: Member, threads: int, flat: Any) -> tup
 
 
 def _in_xla(loop: Loop, member: Member, schedule: jax.Array) -> tuple[PyTree, Ending]:
-    def leg(carry: Carry, goal: jax.Array) -> tuple[Carry, PyTree]:
-        advance = functools.partial(loop.advance, member)
-        carry = lax.while_loop(loop.busy, advance, loop.aim(member, carry, goal))
-        return carry, loop.row(member, carry)
-
-    carry = loop.start(member)
+    leg, carry = functools.partial(run_leg, loop, member), loop.start(member)
     if loop.open_ended:
         carry = loop.aim(member, carry, schedule[0])
         carry = lax.while_loop(lambda c: ~loop.is_over(c), lambda c: leg(c, schedule[0])[0], carry)

@@ -14,9 +14,9 @@ from .._gradients import invariants
 from .._gradients.flow import state_after
 from .._gradients.inputs import Inputs
 from .._gradients.invariants import Face
-from .._gradients.rules import eigenvalues, value_and_jacobian
+from .._gradients.rules import eigenvalues
 from .._gradients.runs import Run
-from .._model.derivatives import in_tiles
+from .._model.derivatives import in_tiles, value_and_jacobian
 from .._program import take
 
 _TILE = 16

@@ -4,6 +4,7 @@ import itertools
 
 import jax
 import numpy as np
+from scipy.spatial import KDTree
 
 from .._continuation.cycles.guess import closest, returns
 from .._continuation.flights import Flights
@@ -99,9 +100,10 @@ def _unlike(rows: list[Starts], count: int) -> list[Starts]:
     marks = np.array(
         [[*row.shares / spacing, 50 * row.u[-1], 8 * np.log(swing(row.u))] for row in rows]
     )
-    alike, kept = abs(marks[:, None] - marks).max(axis=2) < 1, list[int]()
-    for row in np.argsort(alike.sum(axis=1), kind="stable"):
-        kept += [row] * (not alike[row, kept].any())
+    alike, kept = KDTree(marks).query_ball_point(marks, 1, p=np.inf), list[int]()
+    for row in np.argsort([*map(len, alike)], kind="stable"):
+        if set(alike[row]).isdisjoint(kept):
+            kept.append(row)
     return [rows[row] for row in kept]
 
 
@@ -110,7 +112,7 @@ def _rings(rests: Starts, jacobians: np.ndarray, count: int, positive: bool) -> 
     modes = []
     for k, jacobian in enumerate(jacobians):
         face = Face(*(part[k] for part in rests.face))
-        units = np.where(face.logs, face.states(rests.u[k]), face.size)
+        units = face.units(face.states(rests.u[k]))
         values, vectors = np.linalg.eig(jacobian * units / units[:, None])
         for value, vector in zip(values, vectors.T, strict=True):
             own = face._replace(absent=face.absent & (abs(vector) < 1e-10))

@@ -30,6 +30,11 @@ def slope(field: Field, state: jax.Array, params: jax.Array) -> jax.Array:
     return field(jnp.zeros((), np.float64), state, params)
 
 
+def value_and_jacobian(function: Callable[..., jax.Array], at: jax.Array) -> tuple[Any, Any]:
+    jacobian, value = jax.jacfwd(lambda u: (function(u),) * 2, has_aux=True)(at)
+    return value, jacobian
+
+
 def linearise(
     field: Field, states: np.ndarray, params: np.ndarray, tile: int = FEW
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -99,8 +104,7 @@ def _at_rows(
 @functools.lru_cache(maxsize=64)
 def _linearisation(field: Field) -> Callable[..., jax.Array]:
     def one(state: jax.Array, params: jax.Array) -> jax.Array:
-        jacobian, value = jax.jacfwd(lambda x: (slope(field, x, params),) * 2, has_aux=True)(state)
-        return jnp.column_stack([value, jacobian])
+        return jnp.column_stack(value_and_jacobian(lambda x: slope(field, x, params), state))
 
     return quick_jit(jax.vmap(one))
 

@@ -79,6 +79,14 @@ def check_name(model: Model, name: object) -> None:
         raise unknown("parameter or state component", name, [*model.params, *model.state])
 
 
+def check_start(model: Model, name: str, least: float) -> None:
+    if model.positive and least < 0:
+        raise InputError(
+            f"{name} starts at {least:g}, but this model's state is populations "
+            "(positive=True). Start at zero or above."
+        )
+
+
 def assignments(values: Mapping[str, float]) -> str:
     return ", ".join(f"{name}={value:.12g}" for name, value in values.items())
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..._collocation.linear import Conditions, Linear
 from ..._collocation.mesh import STAGES, Mesh
 from ..._collocation.problem import Linearised
-from ..._collocation.products import log_eigenvalues
+from ..._collocation.products import log_eigenvalues, mirrors_of
 
 _UNRESOLVED = -100.0
 _NOISE = 2e-9
@@ -32,10 +32,7 @@ class Floquet(NamedTuple):
 def floquet_of(mesh: Mesh, here: Linearised, count: int, across: np.ndarray | None) -> Floquet:
     """The flow's own direction is split off at every edge. The other multipliers are then those
     of the Poincare map, and a second multiplier at 1 costs no accuracy."""
-    flows = here.slopes[STAGES - 1 :: STAGES, :count]
-    flows = flows / (np.linalg.norm(flows, axis=1, keepdims=True) + 1e-300)
-    flows[:, 0] += np.copysign(1, flows[:, 0])
-    mirrors = np.eye(count) - flows[:, :, None] * (flows / abs(flows[:, :1]))[:, None]
+    mirrors = mirrors_of(here.slopes[STAGES - 1 :: STAGES, :count])
     factors = mirrors @ here.linear.transitions[:, :count, :count] @ np.roll(mirrors, 1, axis=0)
     along = factors[:, 0, 0]
     trivial = complex(np.log(abs(along) + 1e-300).sum(), np.pi * ((along < 0).sum() % 2))
