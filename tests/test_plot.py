@@ -97,3 +97,38 @@ def test_users_text_stays_text():
 def test_impossible_pictures(t, over, options, message):
     with pytest.raises(jc.InputError, match=message):
         jc.plot(jc.simulate(decay(), t, over), **options)
+
+
+def test_results_that_share_axes_are_told_apart():
+    model, plane = oscillator(), {"kind": "phase"}
+    ax = jc.plot(jc.simulate(model, TIMES, {"x": np.arange(1, 10)}), label="$runs$", **plane)
+    jc.plot(jc.cycle(model), ax, label="cycle", linewidth=3)
+    jc.plot([jc.equilibrium(model)], ax, label="rest", color="red")
+    jc.plot(jc.simulate(model, TIMES + 1), ax, color="black", **plane)
+    assert legend(ax) == [r"\$runs\$", "cycle", "rest"] and len(ax.figure.axes) == 1
+    colours = [to_hex(line.get_color()) for line in ax.lines]
+    assert len(set(colours[:9])) == 1 and len(set(colours)) == 4
+    assert [to_hex(key.get_color()) for key in ax.get_legend().legend_handles] == colours[8:11]
+    assert colours[10:] == ["#ff0000", "#000000"] and ax.lines[9].get_linewidth() == 3
+    assert [ax.lines[k].get_marker() for k in (0, -1)] == ["o", "None"]  # Only a start has a dot.
+
+
+@pytest.mark.parametrize(
+    ("times", "look", "message"),
+    [
+        (TIMES, {"label": "both"}, "one at a time"),
+        (TIMES, {"color": "sunset", "kind": "phase"}, "colours, not 'sunset'"),
+        (TIMES, {"linewidth": -1}, "linewidth"),
+        (2, {"color": "red"}, r"not for this picture \(state\)"),
+    ],
+)
+def test_a_look_that_cannot_apply(times, look, message):
+    with pytest.raises(jc.InputError, match=message):
+        jc.plot(jc.simulate(decay(), times), **look)
+
+
+def test_a_map_tells_a_failed_run_from_an_undecided_one():
+    over = {"mu": [1e-4, 1], "speed": [1, 1e4]}
+    with failures_expected():
+        result = jc.regimes(oscillator(), over, time=200, max_steps=1e4)
+    assert legend(jc.plot(result)) == ["cycle", "undecided", "run failed"]

@@ -65,12 +65,11 @@ def has_converged(round_: Round, *, forced: bool) -> np.ndarray:
 def classify(sweep: Sweep, round_: Round, is_last: np.ndarray) -> np.ndarray:
     """`is_last` marks members that get no longer round, and are worth a second look."""
     forced, counted = sweep.field.time_dependent, _within_face(round_)
-    signs, (_, errors, latest, _) = signs_of(round_, counted), round_.averages
+    signs, errors = signs_of(round_, counted), round_.averages.errors
     time, zeros = round_.time[:, None], signs.zero.sum(axis=1)
     stationary = ~_is_drifting(round_) & (round_.turns >= 2)
 
-    # Growth that has stopped by the last quarter was a chaotic transient.
-    lasting = signs.positive & (latest > 0.25 * round_.averages.exponents)
+    lasting = _lasting(signs, round_)
     chaotic = lasting.any(axis=1) & (forced | signs.compatible_with_zero.any(axis=1))
     # In chaos an angle may wind on for ever, but nothing may grow exponentially.
     early, late = round_.ranges[:, :2].max(axis=1), round_.ranges[:, 3]
@@ -96,7 +95,10 @@ def classify(sweep: Sweep, round_: Round, is_last: np.ndarray) -> np.ndarray:
         abs(shape.dimension - 2) < 0.4, 2, np.where(abs(shape.dimension - 3.1) < 0.5, 3, 0)
     )
     if not forced:
-        is_surface = (zeros == 2) & (shape.fine_dimension < 2.6)
+        # A surface that is wound tightly enough looks solid, but it still attracts.
+        shrinks = (round_.averages.exponents + errors) * time < -_CHAOTIC
+        attracts = (signs.zero | shrinks | ~counted).all(axis=1) & ~signs.keeps_volume
+        is_surface = (zeros == 2) & ((shape.fine_dimension < 2.6) | attracts[rows])
         filled = np.where(is_surface, 2, np.where(filled <= zeros, filled, 0))
     is_torus = regular[rows] & shape.recurs & (shape.fine_dimension > 1.6)
     is_torus &= (filled >= zeros) | signs.keeps_volume[rows]
@@ -111,6 +113,20 @@ def classify(sweep: Sweep, round_: Round, is_last: np.ndarray) -> np.ndarray:
         Regime.UNDECIDED,
     )
     return regime
+
+
+def positive_exponents(round_: Round, *, forced: bool) -> np.ndarray:
+    """How many exponents of a chaotic orbit are clearly positive."""
+    signs = signs_of(round_, _within_face(round_))
+    lasting = _lasting(signs, round_)
+    # If no other can be the flow's own zero, it is among these by chance.
+    holds_zero = ~(signs.compatible_with_zero & ~lasting).any(axis=1) & (not forced)
+    return np.maximum(lasting.sum(axis=1) - holds_zero, 1)
+
+
+def _lasting(signs: Signs, round_: Round) -> np.ndarray:
+    """Growth that has stopped by the last quarter was a chaotic transient."""
+    return signs.positive & (round_.averages.latest > 0.25 * round_.averages.exponents)
 
 
 def _within_face(round_: Round) -> np.ndarray:

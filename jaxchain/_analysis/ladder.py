@@ -12,23 +12,24 @@ from .._ensemble.sweep import Sweep
 from .._flags import Regime, Status
 from .._program import Progress, take
 from .averaging import kaplan_yorke
-from .classify import classify, has_converged
+from .classify import classify, has_converged, positive_exponents
 from .rest import Rest, rest_of
 from .rounds import Round, run_round, time_scale
 
-# With no `time`, a round of about this many turns counts; one of 16 times as many is the last.
-_TURNS_FOR_REGIMES, _TURNS_FOR_SPECTRA, _PATIENCE = 150, 1000, 16
+USUAL_PATIENCE = 16.0
+_TURNS_FOR_REGIMES, _TURNS_FOR_SPECTRA = 150, 1000  # With no `time`, a round this long counts.
 _MOST_STEPS_A_TURN, _MOST_ROUNDS = 1000, 24
 _PARTS_OF_TRANSIENT = np.array([1 / 512, 1 / 64, 1 / 8, 1])
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A `time` of None is chosen member by member."""
+    """A `time` of None is chosen member by member. The last round is `patience` times as long."""
 
     time: float | None
-    transient: float
+    transient: float | None
     classifies: bool
+    patience: float = USUAL_PATIENCE
 
     @property
     def turns(self) -> int:
@@ -56,33 +57,41 @@ class Ladder:
         }
         if plan.classifies:
             self.results["regime"] = np.full(count, Regime.UNDECIDED, np.int8)
+            self.results["n_positive"] = np.zeros(count, np.int8)
 
     def climb(self) -> None:
-        plan = self._plan
+        plan, transient = self._plan, self._plan.transient or 0.0
         # The transient comes in parts, so that a member that settles early stops early.
-        for end in plan.transient * _PARTS_OF_TRANSIENT:
-            if plan.transient and len(self._active):
-                share = end / (plan.transient + (plan.time or 4 * plan.transient))
+        for end in transient * _PARTS_OF_TRANSIENT:
+            if transient and len(self._active):
+                share = end / (transient + (plan.time or 4 * transient))
                 round_, rest = self._round(end - self._members.t, share)
                 self._retire(round_, rest, self._has_settled(rest))
         if len(self._active) and plan.time is not None:
-            round_, rest = self._round(np.full(len(self._active), plan.time), 1.0)
-            everyone = np.ones_like(rest.steady)
-            self._conclude(round_, rest, ready=everyone, is_last=everyone)
+            self._climb_from(plan.time)
         elif len(self._active):
             self._climb_unaided()
 
+    def _climb_from(self, time: float) -> None:
+        longer = int(np.ceil(np.log2(self._plan.patience) / 2))
+        for number, span in enumerate(time * np.geomspace(1, self._plan.patience, longer + 1)):
+            share = 1.0 if number == longer else 1 - 0.5 ** (number + 1)
+            round_, rest = self._round(np.full(len(self._active), span), share)
+            everyone = np.ones_like(rest.steady)
+            if not self._conclude(round_, rest, everyone, everyone & (number == longer)).any():
+                return
+
     def _climb_unaided(self) -> None:
         wanted, span = self._plan.turns, time_scale(self._sweep, self._members)
-        turns = np.ones_like(span)
+        turns, most = np.ones_like(span), self._plan.patience * wanted
+        most_steps = _MOST_STEPS_A_TURN * max(wanted, most / USUAL_PATIENCE)
         for number in range(1, _MOST_ROUNDS + 1):
             likely_share = np.tanh(1.3 * turns / wanted)  # A guess, for the progress bar alone.
             round_, rest = self._round(span, likely_share)
             # A member at rest makes no turns, so its steps stand in for them.
             steps = round_.end.steps
             turns = np.where(rest.steady, steps / 10, round_.turns)
-            is_last = (turns > 0.7 * _PATIENCE * wanted) | (steps > _MOST_STEPS_A_TURN * wanted)
-            is_last |= number == _MOST_ROUNDS
+            is_last = (turns > 0.7 * most) | (steps > most_steps) | (number == _MOST_ROUNDS)
             going_on = self._conclude(round_, rest, (turns >= 0.7 * wanted) | is_last, is_last)
             if not going_on.any():
                 return
@@ -111,8 +120,11 @@ class Ladder:
     ) -> np.ndarray:
         if self._plan.classifies:
             rows = np.flatnonzero(ready & ~rest.steady & (round_.end.status == Status.OK))
-            regimes = classify(self._sweep, take(round_, rows), is_last[rows])
-            self.results["regime"][self._active[rows]] = regimes
+            judged, members = take(round_, rows), self._active[rows]
+            self.results["regime"][members] = regimes = classify(self._sweep, judged, is_last[rows])
+            self.results["n_positive"][members] = (regimes == Regime.CHAOS) * positive_exponents(
+                judged, forced=self._sweep.field.time_dependent
+            )
             is_known = self.results["regime"][self._active] != Regime.UNDECIDED
         else:
             is_known = has_converged(round_, forced=self._sweep.field.time_dependent)

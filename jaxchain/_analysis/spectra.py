@@ -10,12 +10,14 @@ from .._ensemble.loop import Member
 from .._ensemble.members import Over
 from .._ensemble.settings import Options
 from .._ensemble.sweep import Sweep
-from .._errors import InputError, counting_number, positive_number
+from .._errors import InputError, counting_number, finite_number, positive_number
 from .._flags import Regime
 from .._model.model import Model
 from .._program import Progress
 from .averaging import LEGS
-from .ladder import Ladder, Plan
+from .ladder import USUAL_PATIENCE, Ladder, Plan
+
+_MOST_PATIENCE = 100_000
 
 
 def lyapunov(
@@ -25,6 +27,7 @@ def lyapunov(
     time: float | None = None,
     transient: float | None = None,
     n: int | None = None,
+    patience: float | None = None,
     **options: Unpack[Options],
 ) -> xr.Dataset:
     """The Lyapunov spectrum of each member, or its `n` largest exponents.
@@ -32,7 +35,8 @@ def lyapunov(
     Tangent vectors follow the variational equations, which autodiff derives from the field, and
     are made orthonormal after every step (Benettin et al., Meccanica 15, 1980). Their growth is
     averaged over `time`, after `transient` (a quarter of `time` by default). With no `time`, each
-    member runs for about 1,000 of its own oscillations, and longer if it has not converged.
+    member runs for about 1,000 of its own oscillations. One that has not converged goes on in
+    longer rounds, up to `patience` times as long: by default 16, or 1 if `time` is given.
 
     The result has `exponents` and `exponents_error` (members..., order), largest first, and
     `kaplan_yorke`, `converged` and the last `state`. An error is the half-width of a 95%
@@ -47,7 +51,7 @@ def lyapunov(
     count = len(model.state) if n is None else counting_number("n", n)
     if count > len(model.state):
         raise InputError(f"n is {count}, but this model has only {len(model.state)} exponents.")
-    return _spectra(sweep, time, transient, count, classifies=False)
+    return _spectra(sweep, _plan(time, transient, patience, classifies=False), count)
 
 
 def regimes(
@@ -56,13 +60,16 @@ def regimes(
     *,
     time: float | None = None,
     transient: float | None = None,
+    patience: float | None = None,
     **options: Unpack[Options],
 ) -> xr.Dataset:
     """What each member settles on: steady, cycle, torus2, torus3, chaos, diverged or undecided.
 
-    The result is that of `lyapunov`, with `regime` added. With no `time`, each member runs for
-    about 150 of its own oscillations, and up to 16 times longer while it is undecided. Chaos
-    that lasts longer than the run, and only then gives way to a cycle, is called chaos.
+    The result is that of `lyapunov`, with `regime`, and in chaos `n_positive`: how many exponents
+    are clearly positive. With no `time`, each member runs for about 150 of its own oscillations.
+    One that is undecided goes on in longer rounds, up to `patience` times as long: by default 16,
+    or 1 if `time` is given. Chaos that lasts longer than the run, and only then gives way to a
+    cycle, is called chaos.
 
     >>> def field(t, y, p):
     ...     x, v = y
@@ -72,27 +79,40 @@ def regimes(
     ['steady', 'cycle']
     """
     sweep = Sweep("regimes", model, over, options, default_rtol=1e-6)
-    return _spectra(sweep, time, transient, len(model.state), classifies=True)
+    return _spectra(sweep, _plan(time, transient, patience, classifies=True), len(model.state))
 
 
-def _spectra(
-    sweep: Sweep, time: float | None, transient: float | None, count: int, *, classifies: bool
-) -> xr.Dataset:
+def _plan(
+    time: float | None, transient: float | None, patience: float | None, *, classifies: bool
+) -> Plan:
     time = None if time is None else positive_number("time", time)
     if transient is not None:
         transient = positive_number("transient", transient, or_zero=True)
     elif time is not None:
         transient = time / 4
-    plan = Plan(time, transient or 0.0, classifies)
+    if patience is None:
+        patience = USUAL_PATIENCE if time is None else 1.0
+    elif not 1 <= (patience := finite_number("patience", patience)) <= _MOST_PATIENCE:
+        raise InputError(
+            f"patience is how many times longer a member may run: from 1 to {_MOST_PATIENCE:,}, "
+            f"not {patience:g}."
+        )
+    return Plan(time, transient, classifies, patience)
 
+
+def _spectra(sweep: Sweep, plan: Plan, count: int) -> xr.Dataset:
     def work(members: Member, progress: Progress) -> dict[str, np.ndarray]:
         ladder = Ladder(sweep, plan, members, progress)
         ladder.climb()
         return ladder.results
 
     components = list(sweep.model.state)
+    verdicts = {
+        "regime": Variable((), np.int8, "regime", Regime.attrs()),
+        "n_positive": Variable((), np.int8, "clearly positive exponents, in chaos"),
+    }
     variables = {
-        **({"regime": Variable((), np.int8, "regime", Regime.attrs())} if classifies else {}),
+        **(verdicts if plan.classifies else {}),
         "exponents": Variable(("order",), np.float64, "Lyapunov exponent"),
         "exponents_error": Variable(("order",), np.float64, "half-width of the 95% interval"),
         "kaplan_yorke": Variable((), np.float64, "Kaplan-Yorke dimension"),
@@ -104,7 +124,11 @@ def _spectra(
         work,
         variables,
         {"order": np.arange(1, count + 1), "component": components},
-        attrs={"time": time or "auto", "transient": "auto" if transient is None else transient},
+        attrs={
+            "time": plan.time or "auto",
+            "transient": "auto" if plan.transient is None else plan.transient,
+            "patience": plan.patience,
+        },
         tangents=count,
         floats_per_member=LEGS * (4 * count + 4 + 3 * len(components)) + 8 * len(components) ** 2,
     )

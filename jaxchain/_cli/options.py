@@ -66,6 +66,11 @@ INTEGRATING = [
 SPANS = [
     click.option("--time", type=float, help="Span to measure. Default: from the model's pace."),
     click.option("--transient", type=float, help="Span to discard first. Default: time / 4."),
+    click.option(
+        "--patience",
+        type=float,
+        help="How many times longer an unsettled member may run. Default: 16, or 1 with --time.",
+    ),
 ]
 
 

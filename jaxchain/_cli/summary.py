@@ -80,6 +80,8 @@ def _members(result: xr.Dataset, taken: str) -> list[str]:
                 for flag, count in counts(result[name]).items()
             ]
             lines.append(f"  {name}: {', '.join(shares)}")
+    if "n_positive" in result and (wild := int((result["n_positive"] > 1).sum())):
+        lines.append(f"  chaos with two or more positive exponents: {several(wild, 'member')}")
     succeeded = result["status"].values.ravel() == 0
     if (stopped := result["status"].values == Status.STOPPED).any() and "time_reached" in result:
         lines.append(f"  stopped at t = {span(result['time_reached'].values[stopped], 8)}")

@@ -32,6 +32,7 @@ def atlas(
     cycles: bool = False,
     time: float | None = None,
     transient: float | None = None,
+    patience: float | None = None,
     **options: Unpack[Options],
 ) -> xr.Dataset:
     """`regimes` over two parameters, with the fold, branch-point and Hopf curves of the equilibria.
@@ -51,7 +52,7 @@ def atlas(
     grid = _grid(over)
     box = box_of(model, {name: (values.min(), values.max()) for name, values in grid.items()})
     members_of(model, grid)
-    result = regimes(model, grid, time=time, transient=transient, **options)
+    result = regimes(model, grid, time=time, transient=transient, patience=patience, **options)
 
     survey = Survey(source, box, (0, 1), source.equations.params, every_equilibrium=True)
     survey.scan_grid(_LINES)

@@ -110,6 +110,7 @@ def _features(curve: Branch, box: Box, size: np.ndarray) -> np.ndarray:
     states = np.array([point.state for point in curve])
     own = [point for point in curve if point.kind == curve.kind]
     # A pair's frequency may change fast between slices, but not its rank among the eigenvalues.
-    ranks = [(p.eigenvalues.imag > 1.001 * p.frequencies[0]).sum() for p in own if p.frequencies]
-    tags = [curve.kind == "hopf", 0.25 * np.median(ranks or [0])]
+    # They are ranked by size, since a faster pair may turn real.
+    ranks = [(abs(p.eigenvalues) > 1.001 * p.frequencies[0]).sum() for p in own if p.frequencies]
+    tags = [curve.kind == "hopf", 0.125 * np.median(ranks or [0])]
     return np.column_stack([place, 0.3 * np.arcsinh(states / size), np.tile(tags, (len(curve), 1))])

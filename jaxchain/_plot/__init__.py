@@ -12,6 +12,7 @@ from .choice import choose
 from .descents import plot_steered
 from .fits import plot_fit
 from .labels import axes_for, has_sweeps, plain, varied
+from .look import Look
 from .points import plot_points
 
 _OWNERS = {
@@ -27,6 +28,9 @@ def plot(
     *,
     kind: str | None = None,
     components: Sequence[str] | None = None,
+    label: str | None = None,
+    color: Any = None,
+    linewidth: float | None = None,
 ) -> Axes:
     """Draw a result on `ax`, or on a new figure, and return the axes.
 
@@ -50,14 +54,20 @@ def plot(
     The default suits the result and its number of varied names; docs/results.md describes each.
     `components` are those to draw, or for "numbers" the variables.
 
+    To tell several series, phase portraits or sets of points apart on one `ax`, give each a
+    `label`. It gets one entry in the legend and one colour: `color`, or else the next in turn.
+
     Cut a result with more dimensions down first, as in `result.sel(d2=0.01, method="nearest")`.
     """
+    look = Look(label, color, linewidth)
+    if isinstance(result, Fit | Steered):
+        look.check(type(result).__name__.lower(), 0)
     if isinstance(result, Fit):
         return plot_fit(result, ax, kind, components)
     if isinstance(result, Steered):
         return plot_steered(result, ax, kind, components)
     if not isinstance(result, xr.Dataset):
-        return plot_points(result, ax, kind, components)
+        return plot_points(result, ax, kind, components, look)
     has_members = not {"triangles", "saddle_state"} & set(result)
     if has_members:
         dims = [*varied(result), "member", *["time"] * ("state" in result)]
@@ -78,6 +88,7 @@ def plot(
         variables=list(result),
         fixed=result.attrs["of"] if "level" in result.attrs else None,
     )
+    look.check(kind, len(chosen))
 
     spaces = dict.fromkeys(["phase", "section", "attractors", "manifolds"], len(chosen))
     dimensions = {**spaces, "stability": len(names), "surfaces": 3}.get(kind, 2)
@@ -111,7 +122,8 @@ def plot(
         result = result[[*chosen, "status"]]
     elif chosen:
         result = result.sel(component=chosen).drop_vars("value", errors="ignore")
-    draw[kind](ax, result, names)
+    with look.applied(ax):
+        draw[kind](ax, result, [] if look.is_uniform else names)
     ax.set_title(plain(result.attrs.get("model", "")))
     return ax
 

@@ -19,6 +19,7 @@ from .labels import (
     line_style,
     moment,
     plain,
+    regime_classes,
     regime_entries,
 )
 
@@ -57,7 +58,7 @@ def regimes(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
         bounds = np.array(ax.get_xlim())
     ax.margins(y=0.1)
     ax.set_ylim(ax.get_ylim())
-    codes = result["regime"].values.reshape(1, -1)
+    codes = regime_classes(result).values.reshape(1, -1)
     ax.pcolormesh(bounds, [0, 0.04], codes, transform=ax.get_xaxis_transform(), **REGIME_SCALE)
     legend(ax, entries + regime_entries(codes))
 

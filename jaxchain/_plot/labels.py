@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 
 from .._errors import InputError
-from .._flags import Regime
+from .._flags import Regime, Status
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
@@ -28,8 +28,18 @@ _REGIMES = {
     Regime.DIVERGED: ("diverged", BLACK),
     Regime.UNDECIDED: ("undecided", GREY),
 }
-REGIME_COLOURS = ListedColormap([_REGIMES[regime][1] for regime in Regime])
-REGIME_SCALE: dict[str, Any] = {"cmap": REGIME_COLOURS, "vmin": -0.5, "vmax": len(Regime) - 0.5}
+_HYPERCHAOS, _FAILED = len(Regime), len(Regime) + 1  # Classes that only pictures tell apart.
+_CLASSES = {
+    **{int(regime): _REGIMES[regime] for regime in Regime if regime <= Regime.CHAOS},
+    _HYPERCHAOS: ("chaos, 2 or more\npositive exponents", "#7A2600"),
+    **{int(regime): _REGIMES[regime] for regime in Regime if regime > Regime.CHAOS},
+    _FAILED: ("run failed", PURPLE),
+}
+REGIME_SCALE: dict[str, Any] = {
+    "cmap": ListedColormap([_CLASSES[code][1] for code in sorted(_CLASSES)]),
+    "vmin": -0.5,
+    "vmax": len(_CLASSES) - 0.5,
+}
 _SIDES = np.array([(13, 10), (-13, 10), (13, -10), (-13, -10), (0, 22), (0, -22)])  # In points.
 
 
@@ -92,12 +102,15 @@ def is_geometric(values: np.ndarray) -> bool:
     return bool(np.allclose(values[1:] / values[:-1], values[1] / values[0], rtol=1e-3))
 
 
+def legend_entries(ax: Axes) -> list[tuple[Any, str]]:
+    if (shown := ax.get_legend()) is None:
+        return []
+    return list(zip(shown.legend_handles, [t.get_text() for t in shown.get_texts()], strict=True))
+
+
 def legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
     """Beside the axes, where it hides nothing. Entries from earlier pictures on them stay."""
-    old = ax.get_legend()
-    texts = [text.get_text() for text in old.get_texts()] if old else []
-    merged = dict(zip(texts, old.legend_handles if old else [], strict=True))
-    merged |= {text: handle for handle, text in entries}
+    merged = {text: handle for handle, text in [*legend_entries(ax), *entries]}
     if entries:
         corner = (1.12 if ax.name == "3d" else 1.01, 1)
         handles: list[Any] = list(merged.values())
@@ -131,8 +144,15 @@ def regime_name(code: int) -> str:
     return _REGIMES[Regime(code)][0]
 
 
+def regime_classes(result: xr.Dataset) -> xr.DataArray:
+    """Each member's code on `REGIME_SCALE`."""
+    regime, status = result["regime"], result.get("status", 0 * result["regime"])
+    has_failed = regime.isin(Regime.UNDECIDED) & ~status.isin([Status.OK, Status.STOPPED])
+    return regime.where(result.get("n_positive", 0) < 2, _HYPERCHAOS).where(~has_failed, _FAILED)
+
+
 def regime_entries(codes: np.ndarray) -> list[tuple[Any, str]]:
-    present = [_REGIMES[Regime(code)] for code in np.unique(codes)]
+    present = [entry for code, entry in _CLASSES.items() if code in codes]
     return [(Patch(facecolor=colour), name) for name, colour in present]
 
 

@@ -10,12 +10,23 @@ from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.patches import Patch
 
-from .labels import BLACK, REGIME_SCALE, edges, label_axis, legend, moment, plain, regime_entries
+from .labels import (
+    BLACK,
+    REGIME_SCALE,
+    edges,
+    label_axis,
+    legend,
+    moment,
+    plain,
+    regime_classes,
+    regime_entries,
+)
 
 
 def regimes(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
-    draw_cells(ax, result["regime"], names, **REGIME_SCALE)
-    legend(ax, regime_entries(result["regime"].values))
+    codes = regime_classes(result)
+    draw_cells(ax, codes, names, **REGIME_SCALE)
+    legend(ax, regime_entries(codes.values))
 
 
 def exponent(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from .labels import label_axis, legend, line_style, name_axes, plain
+from .labels import BLUE, label_axis, legend, line_style, name_axes, plain
 from .members import colour_lines
 
 
@@ -28,7 +28,10 @@ def series(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
 
 
 def phase(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
-    lines = [ax.plot(*orbit.T, linewidth=0.6)[0] for orbit in _orbits(result)]
+    """A dot marks an initial state, and so the direction."""
+    start: dict[str, Any] = {"marker": "o", "ms": 4, "markevery": [0]}
+    start = start if result["time"][0] == 0 and "steps" in result else {}
+    lines = [ax.plot(*orbit.T, linewidth=0.6, **start)[0] for orbit in _orbits(result)]
     _tell_members_apart(ax, lines, result, names)
     name_axes(ax, result["component"].values)
 
@@ -42,4 +45,8 @@ def _orbits(result: xr.Dataset) -> np.ndarray:
 def _tell_members_apart(
     ax: Axes, lines: Sequence[Any], result: xr.Dataset, names: Sequence[str]
 ) -> None:
-    colour_lines(ax, lines, result["state"].isel(time=0, component=0), names)
+    if names:
+        colour_lines(ax, lines, result["state"].isel(time=0, component=0), names)
+    else:
+        for line in lines:
+            line.set_color(BLUE)

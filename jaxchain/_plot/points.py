@@ -16,13 +16,15 @@ from . import branches, cycles, equilibria
 from .choice import choose_for_points
 from .descents import DESCENTS, plot_located
 from .labels import axes_for, legend, plain
+from .look import Look
 
 
 def plot_points(
-    result: Any, ax: Axes | None, kind: str | None, components: Sequence[str] | None
+    result: Any, ax: Axes | None, kind: str | None, components: Sequence[str] | None, look: Look
 ) -> Axes:
     items = list(result) if isinstance(result, list | tuple) else [result]
     if isinstance(result, Located) and kind in (None, *DESCENTS):
+        look.check(kind or "paths", 0)
         return plot_located(result, ax, kind, components)
     if not items:
         raise InputError("The list is empty, so there is nothing to draw.")
@@ -33,6 +35,7 @@ def plot_points(
     possible = _kinds_of_points(result, items) if of_points else _kinds_of_branches(items, names)
     possible += DESCENTS * isinstance(result, Located)
     kind, chosen = choose_for_points(kind, components, source.components, possible)
+    look.check(kind if of_points else "branch", len(chosen))
     ax = axes_for(
         ax,
         solid=len(names if kind == "curve" else chosen) == 3 and kind not in ("branch", "series"),
@@ -54,7 +57,8 @@ def plot_points(
         "period": lambda: legend(ax, branches.periods(ax, items)),
         "curve": lambda: legend(ax, branches.curves(ax, items, names)),
     }
-    draw[kind]()
+    with look.applied(ax):
+        draw[kind]()
     ax.set_title(plain(source.name))
     return ax
 

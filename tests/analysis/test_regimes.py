@@ -7,6 +7,7 @@ from problems import (
     failures_expected,
     flags,
     hopf,
+    legend,
     lotka_volterra,
     oscillator,
     square,
@@ -271,3 +272,55 @@ def test_settled_members_stop_early():
 def test_float32(engine):
     found = regimes(jc.load("hastings-powell"), {"b1": [2, 2.2, 3]}, dtype="float32", engine=engine)
     assert found == ["steady", "cycle", "chaos"]
+
+
+def test_patience_goes_to_the_undecided_alone():
+    """At mu = 1e-4 the spiral needs some 1e5 to reach its cycle."""
+    over, spans = {"mu": [1e-4, 1.0]}, {"time": 200, "transient": 50}
+    hasty = jc.regimes(oscillator(), over, **spans)
+    patient = jc.regimes(oscillator(), over, patience=4096, **spans)
+    assert flags(hasty.regime) == ["undecided", "cycle"] and hasty.patience == 1
+    assert flags(patient.regime) == ["cycle", "cycle"]
+    assert 1e4 < patient.time_measured[0] <= 200 * 4096 * (1 + 1e-12)
+    assert (patient.exponents[1] == hasty.exponents[1]).all()
+    assert_allclose(patient.exponents[0], [0, -2e-4], atol=1e-5)
+    assert regimes(oscillator(), over, patience=1) == ["undecided", "cycle"]
+    assert regimes(oscillator(), over, patience=4096) == ["cycle", "cycle"]
+    assert jc.lyapunov(oscillator(), over, patience=4096, **spans).converged.all()
+
+
+@pytest.mark.parametrize("patience", [0.5, 0, -1, np.nan, np.inf, 1e9, "long"])
+def test_bad_patience(patience):
+    with pytest.raises(jc.InputError, match="patience"):
+        jc.regimes(oscillator(), patience=patience)
+
+
+def test_each_chaotic_part_adds_a_positive_exponent():
+    lorenz = jc.load("lorenz")
+
+    def field(t, y, p):
+        one, other = ({**lorenz.params, "rho": p[name]} for name in ("rho1", "rho2"))
+        return *lorenz.field(t, y[:3], one), *lorenz.field(t, y[3:], other)
+
+    model = jc.Model(field, dict(zip("xyzuvw", range(1, 7), strict=True)), {"rho1": 1, "rho2": 1})
+    result = jc.regimes(model, {"rho1": [10, 28], "rho2": [10, 160, 35]})
+    assert result.n_positive.values.tolist() == [[0, 0, 1], [1, 1, 2]]
+    ax = jc.plot(result)
+    assert legend(ax) == ["steady state", "cycle", "chaos", "chaos, 2 or more\npositive exponents"]
+    cells = ax.collections[0].to_rgba(ax.collections[0].get_array())
+    assert tuple(cells[1, 1]) == ax.get_legend().legend_handles[3].get_facecolor()
+
+
+def test_a_tightly_wound_torus_is_still_a_surface():
+    """Two of three oscillators lock at 37:41, so the samples look as if they filled a solid."""
+
+    def field(t, y, p):
+        angles = jnp.arctan2(y[1::2], y[::2])
+        pull = 2e-4 * jnp.sin(41 * angles[1] - 37 * angles[2])
+        rates = 2**0.5, 1.0, 41 / 37 + pull
+        return [part for k in range(3) for part in hopf(y[2 * k], y[2 * k + 1], 1, rates[k])]
+
+    model = jc.Model(field, dict.fromkeys("abcdef", 0.7))
+    result = jc.regimes(model, time=2e4)
+    assert_allclose(result.exponents[:3], [0, 0, -37 * 2e-4], atol=1e-5)
+    assert flags(result.regime) == "torus2"

@@ -137,6 +137,13 @@ def test_surfaces_and_their_double_hopf_lines(levels):
     assert ("double Hopf" in legend) == (levels > 3)
 
 
+@pytest.mark.slow
+def test_surfaces_stay_apart_where_a_faster_pair_turns_real():
+    result = jc.surfaces(chain(6), {"r": (0.01, 0.045), "p": (1, 2), "gamma": (0.7, 0.9)}, slices=2)
+    gamma = result.curve_params.sel(curve_parameter="gamma").values[result.triangles]
+    assert len(np.unique(result.surface)) == 2 and np.ptp(gamma, axis=1).max() < 0.02
+
+
 @pytest.mark.parametrize(
     ("bounds", "slices", "message"),
     [
