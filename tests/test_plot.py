@@ -26,6 +26,12 @@ def test_series_of_one_component_names_the_members():
         assert_allclose(ax.lines[1].get_ydata(), 4 * np.exp(-TIMES), rtol=1e-8)
 
 
+@pytest.mark.parametrize("count", [3, 50, 10_000])
+@pytest.mark.parametrize(("spaced", "scale"), [(np.linspace, "linear"), (np.geomspace, "log")])
+def test_only_a_geometric_progression_gets_a_logarithmic_axis(spaced, scale, count):
+    assert jc.plot(jc.simulate(decay(), spaced(1, 2, count))).get_xscale() == scale
+
+
 def test_phase_portraits():
     result = jc.simulate(jc.load("lorenz"), TIMES, {"rho": np.arange(10, 20)})
     flat = jc.plot(result, kind="phase", components=["z", "x"])

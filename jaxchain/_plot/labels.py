@@ -99,7 +99,9 @@ def name_axes(ax: Axes, names: Iterable[object]) -> None:
 def is_geometric(values: np.ndarray) -> bool:
     if len(values) < 3 or values[0] <= 0 or values[-1] < 2 * values[0]:
         return False
-    return bool(np.allclose(values[1:] / values[:-1], values[1] / values[0], rtol=1e-3))
+    # Not by neighbours' ratios: those of many evenly spaced values are all close to 1.
+    share = np.log(values / values[0]) / np.log(values[-1] / values[0])
+    return bool(abs(share - np.linspace(0, 1, len(values))).max() < 5e-3)
 
 
 def legend_entries(ax: Axes) -> list[tuple[Any, str]]:

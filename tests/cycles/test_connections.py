@@ -101,6 +101,12 @@ def test_the_phase_plane_draws_its_nullclines():
     assert {"saddle", "unstable focus", "unstable manifold", "orbit"} <= set(legend(ax))
 
 
+def test_an_orbit_that_lingers_is_drawn_along_its_way():
+    model = jc.Model(lambda t, y, p: (-(y[0] ** 3), -2 * y[1] ** 2), {"x": 1, "y": 1})
+    x, y = jc.phase_plane(model, {"x": (0, 1), "y": (0, 1)}, time=1e9).path.values.T
+    assert y == near(x**2, 1e-7) and x[-1] < 1e-4 and abs(np.diff(x)).max() < 0.002
+
+
 def test_a_pole_is_no_nullcline():
     model = jc.Model(lambda t, y, p: ((y[0] - 1) / (y[0] + 1), 0.3 - y[1]), {"x": 2, "y": 1})
     ax = jc.plot(jc.phase_plane(model, {"x": (-2, 3), "y": (-1, 1)}))

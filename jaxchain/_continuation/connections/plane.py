@@ -21,7 +21,7 @@ from ..find import equilibria
 from ..flights import Flights
 from .manifolds import manifolds_of
 
-_CELLS, _SAMPLES = 256, 4000
+_CELLS, _SAMPLES, _REFINEMENTS = 256, 4000, 12
 
 
 def phase_plane(
@@ -53,7 +53,7 @@ def phase_plane(
     span = (
         flights.for_steps(start, params, 300)[1] if time is None else positive_number("time", time)
     )
-    [path], _ = flights(start, params, span or 1.0, np.linspace(0, 1, _SAMPLES), 1e6)
+    path = _path(flights, start, params, span or 1.0)
 
     negative = window is not None and bool((window < 0).any())
     points = list(equilibria(planar, negative=negative))
@@ -100,6 +100,19 @@ def phase_plane(
     }
     result = manifolds_of(flights, saddles, abs(window).max(axis=0), None, 2).assign(variables)
     return result.assign_coords(across=across, up=up).assign_attrs(record("phase_plane", whole))
+
+
+def _path(flights: Flights, start: np.ndarray, params: np.ndarray, span: float) -> np.ndarray:
+    """Samples crowd where the orbit is fast. At even times, one that lingers becomes a chord."""
+    shares = even = np.linspace(0, 1, _SAMPLES)
+    for _ in range(_REFINEMENTS):
+        [path], _ = flights(start, params, span, shares, 1e6)
+        chords = np.nan_to_num(np.linalg.norm(np.diff(path, axis=0), axis=1), posinf=0)
+        if chords.max() <= 4 * chords.mean():
+            break
+        progress = np.append(0, np.cumsum(chords)) / chords.sum() + shares / 4
+        shares = np.interp(even * progress[-1], progress, shares)
+    return path
 
 
 def _window(model: Model, bounds: Any) -> np.ndarray | None:
