@@ -69,8 +69,7 @@ def test_links():
 
 
 @pytest.mark.slow
-def test_the_readme_atlas(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts")
+def test_the_readme_atlas():
     command = importlib.import_module("atlas").COMMAND
     assert f"`jaxchain {command.partition(' --engine')[0]}`" in TEXTS["README.md"]
     main(command.split())
