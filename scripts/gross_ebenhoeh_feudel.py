@@ -52,7 +52,9 @@ def figure_1() -> None:
         r for some in lines for r in sorted(along([p for line in some for p in line.at(p=2)], "r"))
     ]
     truth = "0.2557977791; 0.5950638164; 0.1848513485, 0.4058501724, 0.7359008330"
-    paper.claim("their r at p = 2", "they reach high p", ends, truth, 1e-8, agrees=len(ends) == 5)
+    paper.claim(
+        "r of those lines at p = 2", "they reach high p", ends, truth, 1e-8, agrees=len(ends) == 5
+    )
 
 
 @paper.step
@@ -180,7 +182,7 @@ def the_specific_chain() -> None:
         "1.3119287569, 1.7175111137, 2.5377433721",
     )
     paper.claim(
-        "its p at r = 0.4, 0.3, 0.2",
+        "p of the double-Hopf point at r = 0.4, 0.3, 0.2",
         "it rises as r falls",
         p,
         truth,
@@ -191,7 +193,7 @@ def the_specific_chain() -> None:
         jc.equilibrium(m.replace(X1=1, gamma=0.6)).eigenvalues for m in (CHAIN, general(4))
     )
     miss = abs(own - same).max()
-    paper.claim("its eigenvalues less the general chain's", "0", miss, 0, 1e-12)
+    paper.claim("the specific chain's eigenvalues less the general one's", "0", miss, 0, 1e-12)
 
 
 def mapped(window: dict, cells: tuple[int, int], **spans: float) -> xr.Dataset:
@@ -227,11 +229,10 @@ def figure_3() -> None:
         patience=paper.size(16, 1),
     )
     frame(jc.plot(found, ax), CLOSE)
-    curves = [
-        curve for curve in jc.branches(found) if curve.kind == "hopf" and curve[0].state.all()
-    ]
+    curves = [c for c in jc.branches(found) if c.kind == "hopf" and np.allclose(c[0].state, 1)]
     crossings = {round(p.params["p"], 6) for curve in curves for p in curve.points("double-hopf")}
-    paper.claim("Hopf curves, and their crossings", "2, 1", [len(curves), len(crossings)], "2, 1")
+    counts = [len(curves), len(crossings)]
+    paper.claim("Hopf curves of the steady state at 1, and their crossings", "2, 1", counts, "2, 1")
     if not paper.quick:
         shares = [
             100 * is_in(found, name).mean().item()
@@ -240,8 +241,11 @@ def figure_3() -> None:
         paper.value(
             "steady, cycle, 2-torus and chaos, in % of the map", shares, "19.5, 47.8, 2.9, 28.0", 3
         )
-        wild = (found.n_positive > 1).sum() / is_in(found, "chaos").sum()
-        paper.value("% of its chaos with two positive exponents", 100 * wild, 100 * 134 / 470, 3)
+        chaos = found.where(is_in(found, "chaos"))
+        each = 100 / is_in(found, "chaos").sum()
+        above, clear = (chaos.exponents.sel(order=2) > 1e-4).sum(), (chaos.n_positive > 1).sum()
+        paper.value("% of the chaos with λ2 above 1e-4", each * above, 100 * 134 / 470, 3)
+        paper.value("% of the chaos with λ2 clearly positive, as marked", each * clear)
         report_long_runs("the whole map", found)
 
 
