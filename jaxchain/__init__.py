@@ -42,6 +42,7 @@ _HOMES = {
     "normal_form": "_continuation.normal_form",
     "open": "_files",
     "pairs": "_ensemble.members",
+    "parse": "_written.build",
     "peaks": "_events.find",
     "periodic_orbits": "_periodic.orbits",
     "phase_plane": "_continuation.connections.plane",
@@ -83,6 +84,7 @@ __all__ = [
     "models",
     "normal_form",
     "pairs",
+    "parse",
     "peaks",
     "periodic_orbits",
     "phase_plane",
@@ -131,6 +133,7 @@ if _typing.TYPE_CHECKING:
     from ._periodic.orbits import periodic_orbits
     from ._plot import plot
     from ._stored import branches
+    from ._written.build import parse
 else:
 
     def __getattr__(name: str) -> object:

@@ -1,18 +1,21 @@
 """The error and the warning that jaxchain raises, and the checks that many modules share."""
 
+import contextlib
 import difflib
 import inspect
 import math
 import operator
 import reprlib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import numpy as np
 
 _OURS = ("jaxchain", "jax")
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 class InputError(ValueError):
@@ -25,10 +28,22 @@ class JaxchainWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside this package and JAX, which may call back."""
+    if (held := _held.get()) is not None:
+        return held.append(message)
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _OURS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxchainWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """This thread's alone, unlike `warnings.catch_warnings`."""
+    token = _held.set(held := list[str]())
+    try:
+        yield held
+    finally:
+        _held.reset(token)
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:

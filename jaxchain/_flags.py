@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ._format import slabs
+
 
 class Flags(enum.IntEnum):
     @classmethod
@@ -26,6 +28,7 @@ class Status(Flags):
     UNDERFLOW = 6
     NO_EQUILIBRIUM = 7
     STOPPED = 8
+    UNFINISHED = 9
 
 
 class Regime(Flags):
@@ -72,11 +75,28 @@ FAILURES = {
     Status.NEGATIVE: "crossed zero (the field does not keep this positive=True state positive)",
     Status.UNDERFLOW: "came back from a value too small for the float type (integrate logarithms)",
     Status.NO_EQUILIBRIUM: "have no equilibrium that Newton's method finds",
+    Status.UNFINISHED: "are not computed yet",
 }
 
 
 def counts(variable: Any) -> dict[str, int]:
     """How often each flag of a labelled variable occurs, for those that do."""
     meanings, values = variable.attrs["flag_meanings"].split(), variable.attrs["flag_values"]
-    found = {name: int((variable == v).sum()) for name, v in zip(meanings, values, strict=True)}
-    return {name: count for name, count in found.items() if count}
+    found = np.zeros(len(values), np.int64)
+    for slab in slabs(variable, variable.dims, 2**24):  # It may be larger than memory.
+        codes = variable.variable.isel(slab).values
+        found += [np.count_nonzero(codes == value) for value in values]
+    return {name: int(count) for name, count in zip(meanings, found, strict=True) if count}
+
+
+def blank_of(dtype: np.dtype, attrs: Any) -> Any:
+    """What a member holds until it is computed."""
+    meanings = attrs.get("flag_meanings", "").split()
+    codes = [
+        meanings.index(name) for name in ("unfinished", "undecided", "none") if name in meanings
+    ]
+    return (
+        codes[0]
+        if codes
+        else {"f": np.nan, "c": complex(np.nan, np.nan), "b": False}.get(dtype.kind, -1)
+    )

@@ -1,4 +1,4 @@
-"""Finds a model by its name in the catalogue, or in a user's Python file."""
+"""Finds a model by its name in the catalogue, or in a user's file or equations."""
 
 import os
 import runpy
@@ -8,30 +8,40 @@ from pathlib import Path
 from ._errors import InputError, unknown
 from ._model.diagnosis import place_of
 from ._model.model import Model
+from ._written.build import from_file, parse
 from .models import CATALOGUE, n_level_chain
 
 
 def load(source: str | os.PathLike[str]) -> Model:
-    """A model: "hastings-powell" from the catalogue, "mine.py" or "mine.py:name" from a file.
+    """A model: "hastings-powell" from the catalogue, a file, or equations as `parse` takes them.
 
-    The file is run as Python. Without a name it must make one `Model`, or call one `model`.
+    "mine.ode" is XPPAUT's format and "mine.txt" plain equations; these are never executed.
+    "mine.py" is run as Python. It must make one `Model` or call one `model`, unless one is named,
+    as in "mine.py:name".
 
     >>> load("lorenz").replace(rho=99.0).params["rho"]
     99.0
     """
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"load needs a catalogue name or a .py file, not {source!r}.")
+        raise InputError(f"load needs a catalogue name, a file or equations, not {source!r}.")
     text = os.fspath(source)
     if (model := from_catalogue(text)) is not None:
         return model
     head, _, tail = text.rpartition(":")
     if text.lower().endswith(".py"):
-        return _from_file(Path(text).expanduser(), None)
+        return _from_python(Path(text).expanduser(), None)
     if head.lower().endswith(".py"):
-        return _from_file(Path(head).expanduser(), tail)
+        return _from_python(Path(head).expanduser(), tail)
+    if text.lower().endswith((".ode", ".txt")):
+        return from_file(Path(text).expanduser())
     if os.path.exists(text):
-        raise InputError(f"Cannot load {text}: a model file must be Python, and end in .py.")
-    raise InputError(f"{unknown('model', text, CATALOGUE)} Or give a .py file.")
+        raise InputError(
+            f"Cannot load {text}: a model file must end in .py (Python), .ode (XPPAUT) or .txt "
+            "(plain equations)."
+        )
+    if "=" in text:
+        return parse(text)
+    raise InputError(f"{unknown('model', text, CATALOGUE)} Or give a .py or .ode file.")
 
 
 def from_catalogue(name: str) -> Model | None:
@@ -41,7 +51,7 @@ def from_catalogue(name: str) -> Model | None:
     return CATALOGUE[name]() if name in CATALOGUE else None
 
 
-def _from_file(path: Path, name: str | None) -> Model:
+def _from_python(path: Path, name: str | None) -> Model:
     models = {key: value for key, value in _run(path).items() if isinstance(value, Model)}
     if not models:
         raise InputError(

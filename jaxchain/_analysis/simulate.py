@@ -6,31 +6,33 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._ensemble.collect import Variable
+from .._ensemble.job import Variable
 from .._ensemble.loop import Member
 from .._ensemble.members import Over
 from .._ensemble.observer import Observer
-from .._ensemble.settings import Options
+from .._ensemble.placement import EnsembleOptions
 from .._ensemble.sweep import Sweep
 from .._errors import InputError, finite_array
-from .._model.model import Model
+from .._model.model import Model, time_of
+from .._model.quantity import Quantities
 from .._program import Progress
 
 
 def simulate(
-    model: Model, t: ArrayLike, over: Over = None, **options: Unpack[Options]
+    model: Model, t: ArrayLike | None = None, over: Over = None, **options: Unpack[EnsembleOptions]
 ) -> xr.Dataset:
     """Integrate each member from time 0 to `t`: an end time, or an array of output times.
 
     The result has `state` (members..., [time], component). A member that fails has a nonzero
-    `status`, and NaN at the times that it did not reach.
+    `status`, and NaN at the times that it did not reach. The model's `aux` quantities, if it has
+    any, are in `aux` (members..., [time], quantity). `t` may be left out if the model has a `time`.
 
     >>> decay = Model(lambda t, y, p: -p["k"] * y, state={"x": 1.0}, params={"k": 1.0})
     >>> simulate(decay, 1.0, {"k": [1, 2]}).state.values.round(6).tolist()
     [[0.367879], [0.135335]]
     """
     sweep = Sweep("simulate", model, over, options, default_rtol=1e-9)
-    times = finite_array("t", t)
+    times = finite_array("t", time_of(model, "t", t))
     schedule = np.atleast_1d(times)
     if schedule[0] < 0 or (np.diff(schedule) < 0).any():
         raise InputError(
@@ -38,15 +40,34 @@ def simulate(
             "To go back in time, negate the field."
         )
 
+    dtype, lead = sweep.settings.dtype, ("time",) * times.ndim
+    variables = {"state": Variable((*lead, "component"), dtype, "state")}
+    coords, aux = {"time": times, "component": list(model.state)}, list[Quantities]()
+    if model.aux:
+        variables["aux"] = Variable((*lead, "quantity"), dtype, "aux quantity")
+        coords["quantity"], aux = (
+            list(model.aux),
+            [Quantities([*model.aux.values()], model, dtype, "aux")],
+        )
+
     def work(members: Member, progress: Progress) -> dict[str, np.ndarray]:
         states, end = sweep.run(Observer(), members, schedule, progress)
-        return {"state": states if times.ndim else states[:, 0], **end.report}
+        found = {"state": states}
+        for quantities in aux:
+            rows = (
+                np.tile(schedule, len(states)),
+                states.reshape(-1, len(model.state)),
+                members.params.repeat(len(schedule), 0),
+            )
+            found["aux"] = quantities.at(*rows).reshape(*states.shape[:2], -1)
+        return {name: v if times.ndim else v[:, 0] for name, v in found.items()} | end.report
 
-    dims = ("time", "component") if times.ndim else ("component",)
+    width = len(model.state) + bool(aux) * (len(model.params) + 2 * len(model.aux))
     return sweep.collect(
         work,
-        {"state": Variable(dims, sweep.settings.dtype, "state")},
-        {"time": times, "component": list(model.state)},
+        variables,
+        coords,
         attrs={"time": float(schedule[-1])},
-        floats_per_member=len(schedule) * len(model.state),
+        functions=aux,
+        floats_per_member=len(schedule) * width,
     )

@@ -5,10 +5,10 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from .._ensemble.collect import Variable
+from .._ensemble.job import Variable
 from .._ensemble.loop import Member
 from .._ensemble.members import Over
-from .._ensemble.settings import Options
+from .._ensemble.placement import EnsembleOptions
 from .._ensemble.sweep import Sweep
 from .._errors import InputError, counting_number, finite_number, positive_number
 from .._flags import Regime
@@ -28,7 +28,7 @@ def lyapunov(
     transient: float | None = None,
     n: int | None = None,
     patience: float | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[EnsembleOptions],
 ) -> xr.Dataset:
     """The Lyapunov spectrum of each member, or its `n` largest exponents.
 
@@ -61,7 +61,7 @@ def regimes(
     time: float | None = None,
     transient: float | None = None,
     patience: float | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[EnsembleOptions],
 ) -> xr.Dataset:
     """What each member settles on: steady, cycle, torus2, torus3, chaos, diverged or undecided.
 

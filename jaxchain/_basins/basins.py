@@ -5,12 +5,12 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from .._ensemble.collect import Variable
+from .._ensemble.job import Variable
 from .._ensemble.loop import Member
 from .._ensemble.members import Over
 from .._ensemble.settings import Options
 from .._ensemble.sweep import Sweep
-from .._errors import positive_number, warn
+from .._errors import InputError, positive_number, warn
 from .._flags import Status
 from .._model.model import Model
 from .._program import Progress
@@ -43,6 +43,11 @@ def basins(
     ([1, 1, 0, 0, 0], 0.6)
     """
     sweep = Sweep("basins", model, over, options, default_rtol=1e-7)
+    if any(place is not None for place in sweep.placement):
+        raise InputError(
+            "basins learns the attractors as it goes, so it cannot be resumed or shared out. Leave "
+            "out store and executor, and keep the result with save."
+        )
     sweep.members.reserve(RESERVED)
     time = None if time is None else positive_number("time", time)
     settings, sorter = ParameterSettings(sweep.members), Sorter(Tracker(sweep), time)

@@ -13,10 +13,12 @@ from .options import (
     GRID,
     INTEGRATING,
     ITS_MODEL,
+    MEMBERS,
     MODEL,
     NEGATIVE,
     OUT,
     PICTURE,
+    PLACEMENT,
     PLOT,
     POINT,
     PROGRESS,
@@ -34,7 +36,8 @@ from .options import (
 def command_line() -> None:
     """Regime maps, bifurcations, orbit diagrams, basins and ensembles of ODE models.
 
-    A MODEL is a name from `jaxchain models`, a Python file mine.py, or mine.py:name.
+    A MODEL is a name from `jaxchain models`, an XPPAUT file mine.ode, a Python file mine.py, or
+    equations in quotes, such as "x' = r*x*(1-x); r = 2; x(0) = 0.1".
 
     \b
     jaxchain atlas hastings-powell --vary d1=0.1:1.1 --vary d2=0.002:0.024 --plot atlas.png
@@ -53,27 +56,26 @@ command_line.add_command(series_commands.series)
     "--t",
     "-t",
     "t",
-    required=True,
     metavar="TIMES",
-    help=f"An end time, or output times as {values.FORMS}.",
+    help=f"An end time, or output times as {values.FORMS}. Default: an .ode file's total.",
 )
-@with_options([GRID, *INTEGRATING])
-def simulate(t: str, **arguments: Any) -> None:
+@with_options([GRID, MEMBERS, *INTEGRATING, *PLACEMENT])
+def simulate(t: str | None, **arguments: Any) -> None:
     """Integrate MODEL from time 0."""
-    read = values.numbers if ":" in t or "," in t else values.number
-    run_verb("simulate", t=read("--time", t), **arguments)
+    read = values.numbers if t and {":", ","} & {*t} else values.number
+    run_verb("simulate", t=None if t is None else read("--time", t), **arguments)
 
 
 @command_line.command()
 @click.option("--n", "-n", type=int, help="Only the n largest exponents.")
-@with_options([GRID, *SPANS, *INTEGRATING])
+@with_options([GRID, MEMBERS, *SPANS, *INTEGRATING, *PLACEMENT])
 def lyapunov(**arguments: Any) -> None:
     """Compute MODEL's Lyapunov exponents, with their errors."""
     run_verb("lyapunov", **arguments)
 
 
 @command_line.command()
-@with_options([GRID, *SPANS, *INTEGRATING])
+@with_options([GRID, MEMBERS, *SPANS, *INTEGRATING, *PLACEMENT])
 def regimes(**arguments: Any) -> None:
     """Find where MODEL is steady, periodic, quasi-periodic or chaotic."""
     run_verb("regimes", **arguments)
@@ -86,7 +88,7 @@ def regimes(**arguments: Any) -> None:
     required=True,
 )
 @click.option("--cycles", is_flag=True, help="Add the bifurcation curves of cycles.")
-@with_options([*SPANS, *INTEGRATING])
+@with_options([*SPANS, *INTEGRATING, *PLACEMENT])
 def atlas(**arguments: Any) -> None:
     """Map MODEL's regimes, with its bifurcation curves."""
     run_verb("atlas", **arguments)
@@ -108,7 +110,7 @@ def equilibria(**arguments: Any) -> None:
 
 
 @command_line.command()
-@with_options([MODEL, GRID, SET, OUT, *PICTURE, THREADS, PROGRESS])
+@with_options([MODEL, GRID, MEMBERS, SET, OUT, *PICTURE, THREADS, PROGRESS, *PLACEMENT])
 def stability(**arguments: Any) -> None:
     """Find where MODEL's equilibrium is stable."""
     run_verb("stability", **arguments)

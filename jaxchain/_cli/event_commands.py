@@ -5,18 +5,30 @@ from typing import Any
 import click
 
 from . import values
-from .options import DIRECTIONS, GRID, INTEGRATING, SURFACE, run_verb, vary, with_options
+from .options import (
+    DIRECTIONS,
+    GRID,
+    INTEGRATING,
+    MEMBERS,
+    PLACEMENT,
+    SURFACE,
+    run_verb,
+    vary,
+    with_options,
+)
 
 _SPANS = [
-    click.option("--time", type=float, required=True, help="Span to measure."),
+    click.option("--time", type=float, help="Span to measure. Default: an .ode file's total."),
     click.option("--transient", type=float, help="Span to discard first. Default: none."),
 ]
 _EVENTS = [
     GRID,
+    MEMBERS,
     *_SPANS,
     click.option("--keep", type=int, help="The last so many events of each member. Default: 1000."),
     click.option("--carry", metavar="NAME", help="Carry the state up and down this parameter."),
     *INTEGRATING,
+    *PLACEMENT,
 ]
 PEAK_RULES = [
     click.option("--prominence", type=float, default=0.0, help="Ignore ripples below this."),
@@ -48,18 +60,20 @@ def section(surface: str, direction: str, **arguments: Any) -> None:
 
 @click.command()
 @click.option("--of", metavar="X,Z'", help="Components or derivatives. Default: all components.")
-@with_options([GRID, *_SPANS, *INTEGRATING])
+@with_options([GRID, MEMBERS, *_SPANS, *INTEGRATING, *PLACEMENT])
 def averages(of: str | None, **arguments: Any) -> None:
     """Compute MODEL's time averages and extremes."""
     run_verb("averages", of=of and [name.strip() for name in of.split(",")], **arguments)
 
 
 @click.command()
-@vary("NAME=VALUES", f"Starts or a parameter: {values.FORMS}. Repeat for a grid.", required=True)
+@vary("NAME=VALUES", f"Starts or a parameter: {values.FORMS}. Repeat for a grid.")
 @click.option("--time", type=float, help="The first span to run. Default: from the model's pace.")
-@with_options(INTEGRATING)
+@with_options([MEMBERS, *INTEGRATING])
 def basins(**arguments: Any) -> None:
     """Find MODEL's attractors, and which one each start reaches."""
+    if not (arguments["vary"] or arguments["members"]):
+        raise click.UsageError("Give the starts, with --vary or --members.")
     run_verb("basins", **arguments)
 
 

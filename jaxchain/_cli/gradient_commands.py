@@ -64,7 +64,7 @@ def locate(**arguments: Any) -> None:
 @click.option("--segments", type=int, help="Into how many runs to cut the span.")
 @with_options(_SHARED)
 def fit(observe: tuple[str, ...], noise: str | None, known: str | None, **arguments: Any) -> None:
-    """Estimate MODEL's parameters and initial state from DATA, a text table.
+    """Estimate MODEL's parameters and initial state from DATA, a CSV, TSV or xlsx table.
 
     \b
     jaxchain fit hastings-powell counts.csv --vary b1=2:6 --observe lynx=z --log --plot fit.png

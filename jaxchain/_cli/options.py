@@ -19,7 +19,7 @@ SET = click.option(
 GRID = vary(
     "NAME=VALUES", f"Vary a parameter or an initial value over {values.FORMS}. Repeat for a grid."
 )
-OUT = click.option("--out", metavar="FILE.nc", help="Save the result as netCDF.")
+OUT = click.option("--out", metavar="FILE.nc", help="Save the result: .nc, or .csv for a table.")
 PLOT = click.option("--plot", metavar="FILE.png", help="Save its picture: .png, .pdf or .svg.")
 COMPONENTS = click.option("--components", metavar="X,Y", help="The components to draw.")
 PICTURE = [
@@ -62,6 +62,15 @@ INTEGRATING = [
         help="End a member when this holds. Repeatable.",
     ),
     PROGRESS,
+]
+MEMBERS = click.option(
+    "--members", metavar="FILE", help="A CSV, TSV or xlsx table: one in each row."
+)
+PLACEMENT = [
+    click.option(
+        "--store", metavar="RUN.zarr", help="Write as it goes. Repeat the call to resume."
+    ),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
 ]
 SPANS = [
     click.option("--time", type=float, help="Span to measure. Default: from the model's pace."),

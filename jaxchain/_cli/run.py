@@ -1,7 +1,9 @@
 """A verb on a model, from start to finish: check everything, compute, save, draw, summarise."""
 
+import contextlib
 import time
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,8 @@ import numpy as np
 import jaxchain
 
 from .._errors import InputError, JaxchainWarning
+from .._model.model import time_of
+from .._tables.members import read_members
 from . import values
 from .output import Output
 from .summary import summary
@@ -36,18 +40,27 @@ _PICTURE_TIMES = 20_001
 def run(
     verb: str, *, model: str, changes: tuple[str, ...], vary: tuple[str, ...] = (), **arguments: Any
 ) -> None:
-    over = values.assignments("--vary", vary, _READERS.get(verb, values.numbers))
+    over: Any = values.assignments("--vary", vary, _READERS.get(verb, values.numbers))
     defaults = values.assignments("--set", changes, values.number)
-    for name in over.keys() & defaults.keys() if verb != "phase_plane" else ():
-        raise InputError(f"{name} is in both --vary and --set. Keep one.")
     output = Output.taken_from(arguments)
     loaded = jaxchain.load(model).replace(**defaults)
+    if (table := arguments.pop("members", None)) is not None:
+        if over:
+            raise InputError("--members and --vary both say who the members are. Keep one.")
+        over = read_members(table, [*loaded.params, *loaded.state])
+    for name in {*over} & defaults.keys() if verb != "phase_plane" else ():
+        option = "--members" if table else "--vary"
+        raise InputError(f"{name} is in both {option} and --set. Keep one.")
+    if verb == "simulate":
+        arguments["t"] = time_of(loaded, "--time", arguments["t"])
+    elif verb in ("peaks", "section", "averages"):
+        arguments["time"] = time_of(loaded, "--time", arguments["time"])
     if verb not in ("equilibrium", "equilibria", "periodic_orbits"):
         arguments["bounds" if verb in _BOUNDED else "over"] = over
 
     # One member's end state makes a dull picture, so the way there is drawn.
     draws_path = verb == "simulate" and np.ndim(arguments["t"]) == 0 and output.kind != "state"
-    draws_path &= not over or output.kind is not None
+    draws_path &= not len(over) or output.kind is not None
     available = (verb == "averages" and arguments["of"]) or list(loaded.state)
     derived = _derivatives(loaded, output.components) if verb in _HOLD_ORBITS else []
     if output.plot is not None and verb in _VARIABLES and (verb != "atlas" or len(over) == 2):
@@ -57,21 +70,25 @@ def run(
             output.kind,
             output.components,
             [*available, *derived],
-            [name for name in over if len(over[name]) > 1],
+            [name for name in over if (np.ptp(over[name]) if table else len(over[name]) > 1)],
             has_time=draws_path or np.size(arguments.get("t", 0)) > 1,
             variables=_VARIABLES[verb],
         )
 
     def path() -> Any:
         arguments.update(t=np.linspace(0, arguments["t"], _PICTURE_TIMES), progress=False)
+        arguments.pop("store")
         with warnings.catch_warnings(action="ignore", category=JaxchainWarning):
             return jaxchain.simulate(loaded, **arguments)
 
     if verb == "locate":
         arguments["kind"] = arguments.pop("point")
-    started = time.perf_counter()
-    result = getattr(jaxchain, verb)(loaded, **arguments)
-    text = summary(result, time.perf_counter() - started)
+    with _client(arguments.pop("scheduler", None)) as shared:
+        started = time.perf_counter()
+        result = getattr(jaxchain, verb)(loaded, **arguments, **shared)
+        text = summary(result, time.perf_counter() - started)
+    if arguments.get("store"):
+        text += f"\nStored in {arguments['store']}"
 
     def pictured() -> Any:
         drawn = path() if draws_path else result
@@ -80,8 +97,30 @@ def run(
     output.deliver(result, text, pictured)
 
 
+@contextlib.contextmanager
+def _client(address: str | None) -> Iterator[dict[str, Any]]:
+    if address is None:
+        yield {}
+        return
+    if not address.strip():  # Dask would start a cluster of its own.
+        raise InputError("--scheduler is empty. Give an address such as tcp://node:8786.")
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install it: pip install '.[cluster]'") from None
+    try:
+        client = Client(address, set_as_default=False)
+    except Exception as error:  # Dask raises many kinds for an address that it cannot read.
+        raise InputError(
+            f"Cannot reach a Dask scheduler at {address!r}: {error}. Give the address that it "
+            "prints, such as tcp://node:8786."
+        ) from None
+    with client:
+        yield {"executor": client}
+
+
 def _derivatives(model: "jaxchain.Model", components: Any) -> list[str]:
-    """Those of the picture's components that have primes, checked before the run."""
+    """Those of the picture's components that are aux or have primes, checked before the run."""
     from .._model.quantity import function_of
 
     wanted = [name for name in components or () if name not in model.state]

@@ -1,6 +1,5 @@
 """The subcommands that go on from a saved result, and the choice of a point in it."""
 
-from pathlib import Path
 from typing import Any
 
 import click
@@ -15,8 +14,8 @@ from .._continuation.kinds import KINDS
 from .._continuation.point import Point, Points
 from .._errors import InputError, unknown
 from .._estimates import Estimates
-from .._files import SUFFIXES
-from .._table import read_table
+from .._files import is_result
+from ..series._samples import from_file
 from . import values
 from .output import Output
 from .summary import summary
@@ -49,7 +48,7 @@ def go_on(
     defaults = values.assignments("--set", changes, values.number)
     output, to = Output.taken_from(arguments), arguments.pop("to", None)
     origin: Any
-    if Path(start).suffix.lower() in SUFFIXES:
+    if is_result(start):
         if defaults:
             raise InputError("A saved point has its own parameters. Leave out --set.")
         takes_all = verb == "manifolds" and point is None
@@ -91,7 +90,7 @@ def series(
 ) -> None:
     """`finding` holds the options that were given for finding a series' peaks."""
     output = Output.taken_from(arguments)
-    source = jaxchain.open(file) if Path(file).suffix.lower() in SUFFIXES else read_table(file)
+    source = from_file(file, of)
     if not isinstance(source, xr.Dataset | pd.DataFrame):
         raise InputError(f"{file} holds no series. Give a result of peaks, section or simulate.")
     if finding and arguments.get("method") == "hilbert":

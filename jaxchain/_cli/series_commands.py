@@ -20,7 +20,7 @@ _METHOD = click.option("--method", type=click.Choice(["events", "hilbert"]), def
 def series() -> None:
     """Analyse saved events, or a measured series.
 
-    FILE is a result of peaks, section or simulate, or a text table whose first column is time.
+    FILE is a result of peaks, section or simulate, or a CSV, TSV or xlsx table with a time column.
 
     \b
     jaxchain series peak-statistics counts.csv --prominence 1000

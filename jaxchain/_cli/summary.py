@@ -13,6 +13,7 @@ from .._continuation.cycles.cascade import Cascade
 from .._continuation.kinds import KINDS
 from .._continuation.table import character, table
 from .._flags import EquilibriumType, Status, counts
+from .._format import is_large
 from .._locating.located import Located
 from .._model.model import assignments
 from .._periodic.collection import Orbits
@@ -80,6 +81,8 @@ def _members(result: xr.Dataset, taken: str) -> list[str]:
                 for flag, count in counts(result[name]).items()
             ]
             lines.append(f"  {name}: {', '.join(shares)}")
+    if is_large(result):
+        return lines
     if "n_positive" in result and (wild := int((result["n_positive"] > 1).sum())):
         lines.append(f"  chaos with two or more positive exponents: {several(wild, 'member')}")
     succeeded = result["status"].values.ravel() == 0
@@ -95,13 +98,13 @@ def _members(result: xr.Dataset, taken: str) -> list[str]:
 
 
 def _states(result: xr.Dataset, succeeded: np.ndarray) -> list[str]:
-    last = result["state"].isel(time=-1) if "time" in result.dims else result["state"]
-    columns = last.values.reshape(len(succeeded), -1)[succeeded].T
-    when = f" at t = {result.attrs['time']:g}" if "time" in result.attrs else ""
-    return [
-        f"  {name}{when}: {span(column, 6)}"
-        for name, column in zip(result["component"].values, columns, strict=True)
-    ]
+    when, lines = f" at t = {result.attrs['time']:g}" if "time" in result.attrs else "", []
+    for name in [name for name in ("state", "aux") if name in result]:
+        last = result[name].isel(time=-1) if "time" in result.dims else result[name]
+        columns = last.values.reshape(len(succeeded), -1)[succeeded].T
+        labelled = zip(last[last.dims[-1]].values, columns, strict=True)
+        lines += [f"  {label}{when}: {span(column, 6)}" for label, column in labelled]
+    return lines
 
 
 def _exponents(result: xr.Dataset, succeeded: np.ndarray) -> list[str]:

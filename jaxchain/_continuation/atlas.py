@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from .._analysis.spectra import regimes
 from .._ensemble.members import members_of
-from .._ensemble.settings import Options
+from .._ensemble.placement import EnsembleOptions
 from .._equilibria.equations import Equations
 from .._errors import InputError, finite_array
 from .._flags import Regime
@@ -33,7 +33,7 @@ def atlas(
     time: float | None = None,
     transient: float | None = None,
     patience: float | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[EnsembleOptions],
 ) -> xr.Dataset:
     """`regimes` over two parameters, with the fold, branch-point and Hopf curves of the equilibria.
 

@@ -23,7 +23,7 @@ class Flights:
 
         params = {**model.params, _WAY: 1.0}
         both = Model(either_way, model.state, params, positive=model.positive, name=model.name)
-        whole_orbit_settings(verb, options, rtol)
+        whole_orbit_settings(verb, model, options, rtol)
         self.sweep = Sweep(verb, both, None, options, rtol)
 
     def __call__(

@@ -1,5 +1,6 @@
 """Chooses the engine, and keeps compiled programs for the next call."""
 
+import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 
@@ -17,12 +18,14 @@ LoopWith = Callable[[Stepper], Loop]
 
 _KEPT_PROGRAMS = 64
 _compiled: OrderedDict[Hashable, Runner] = OrderedDict()
+_compiling = threading.RLock()
 
 
 class Engine:
     """`name` is the engine that runs: an "auto" that has to fall back changes it."""
 
     def __init__(self, settings: Settings) -> None:
+        self._settings = settings
         self._solver, self._may_fall_back = settings.solver, settings.engine == "auto"
         can_fuse = type(settings.solver) in FUSED_SOLVERS
         if settings.engine == "fused" and not can_fuse:
@@ -32,6 +35,10 @@ class Engine:
             )
         preferred = "fused" if can_fuse and jax.default_backend() == "cpu" else "diffrax"
         self.name = preferred if settings.engine == "auto" else settings.engine
+
+    def __reduce__(self) -> tuple[type, tuple[Settings]]:
+        """A worker chooses for its own devices."""
+        return Engine, (self._settings,)
 
     def runner(self, loop_with: LoopWith, member_spec: PyTree, legs: int) -> Runner:
         if kernel := self.kernel(loop_with, member_spec):
@@ -56,7 +63,8 @@ class Engine:
 
 
 def _kept(key: Hashable, compile_it: Callable[[], Runner]) -> Runner:
-    _compiled[key] = runner = _compiled.pop(key, None) or compile_it()
-    if len(_compiled) > _KEPT_PROGRAMS:
-        _compiled.popitem(last=False)
+    with _compiling:  # A worker's threads all ask for one program at once.
+        _compiled[key] = runner = _compiled.pop(key, None) or compile_it()
+        if len(_compiled) > _KEPT_PROGRAMS:
+            _compiled.popitem(last=False)
     return runner

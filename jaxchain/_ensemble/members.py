@@ -1,6 +1,7 @@
 """Who the members of an ensemble are: a grid, or rows of values."""
 
 import math
+import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -11,8 +12,11 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError, finite_array, finite_number
 from .._model.model import Model, check_name, check_start
+from .._tables.members import read_members
 
-Over: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame | None
+Over: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame | str | os.PathLike[str] | None
+
+MOST_MEMBERS = 10**11
 
 
 def pairs(**columns: ArrayLike) -> pd.DataFrame:
@@ -72,11 +76,13 @@ class Members:
 
 
 def members_of(model: Model, over: Over) -> Members:
+    if isinstance(over, str | os.PathLike):
+        over = read_members(over, [*model.params, *model.state])
     is_table = isinstance(over, pd.DataFrame)
     if not (over is None or is_table or isinstance(over, Mapping)):
         raise InputError(
-            "over must be a dict such as {'b1': np.linspace(2, 3, 100)}, pairs(...) or a "
-            f"DataFrame, not a {type(over).__name__}."
+            "over must be a dict such as {'b1': np.linspace(2, 3, 100)}, pairs(...), a "
+            f"DataFrame or a table's path, not a {type(over).__name__}."
         )
     varied: dict[str, np.ndarray] = {}
     given: Any = {} if over is None else over
@@ -94,6 +100,11 @@ def members_of(model: Model, over: Over) -> Members:
             raise InputError("The table of members has no columns: name a parameter or component.")
         return Members(model, ("member",), (len(over),), varied, _labels(over.index))
     axes = {name: len(values) for name, values in varied.items() if values.ndim}
+    if (count := math.prod(axes.values())) > MOST_MEMBERS:
+        raise InputError(
+            f"The grid has {count:,} members, and the limit is {MOST_MEMBERS:,}. Use fewer values, "
+            "or sample it with pairs."
+        )
     return Members(model, tuple(axes), tuple(axes.values()), varied)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._errors import InputError, counting_number, positive_number, unknown
+from .._model.model import Model
 from .._model.quantity import Named
 from .steppers import solver_of
 
@@ -55,7 +56,9 @@ class Settings:
         return xp.maximum(1e-3 * self.rtol * xp.minimum(smallest, 1), rounding)
 
 
-def settings_of(options: Options, default_rtol: float) -> Settings:
+def settings_of(
+    options: Options, default_rtol: float, default_dt_max: float | None = None
+) -> Settings:
     for name in options.keys() - Options.__annotations__.keys():
         raise unknown("keyword", name, Options.__annotations__)
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
@@ -69,7 +72,7 @@ def settings_of(options: Options, default_rtol: float) -> Settings:
     engine = given.get("engine", "auto")
     if engine not in _ENGINES:
         raise unknown("engine", engine, _ENGINES)
-    stop = given.get("stop", ())
+    stop, dt_max = given.get("stop", ()), given.get("dt_max", default_dt_max)
     return Settings(
         rtol=rtol,
         atol=positive_number("atol", given["atol"], or_zero=True) if "atol" in given else None,
@@ -79,13 +82,15 @@ def settings_of(options: Options, default_rtol: float) -> Settings:
         threads=counting_number("threads", given.get("threads", _usable_cores())),
         progress=given.get("progress"),
         max_steps=counting_number("max_steps", given.get("max_steps", 10**8)),
-        dt_max=positive_number("dt_max", given["dt_max"]) if "dt_max" in given else math.inf,
+        dt_max=math.inf if dt_max is None else positive_number("dt_max", dt_max),
         stop=tuple(stop) if isinstance(stop, list | tuple) else (stop,),
     )
 
 
-def whole_orbit_settings(verb: str, options: Options, default_rtol: float) -> Settings:
-    settings = settings_of(options, default_rtol)
+def whole_orbit_settings(
+    verb: str, model: Model, options: Options, default_rtol: float
+) -> Settings:
+    settings = settings_of(options, default_rtol, model.dt_max)
     if settings.dtype != np.float64 or settings.stop:
         raise InputError(f"{verb} works on whole orbits, in float64. Leave out dtype and stop.")
     return settings

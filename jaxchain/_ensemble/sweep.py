@@ -1,7 +1,7 @@
 """A verb's integration of an ensemble."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,11 +15,13 @@ from .._model.model import Model, check_model
 from .._model.quantity import label_of
 from .._model.record import record
 from .._program import Progress, PyTree, one_member
-from .collect import Variable, collect
+from .collect import collect
 from .engines import Engine
+from .job import Job, Part, Variable
 from .loop import Ending, Loop, Member
 from .members import Over, members_of
 from .observer import Observer
+from .placement import EnsembleOptions, placed
 from .settings import Options, settings_of
 from .steppers import name_of
 from .stop import stop_of
@@ -36,12 +38,18 @@ _COMMON = {
 
 class Sweep:
     def __init__(
-        self, verb: str, model: Model, over: Over, options: Options, default_rtol: float
+        self,
+        verb: str,
+        model: Model,
+        over: Over,
+        options: EnsembleOptions | Options,
+        default_rtol: float,
     ) -> None:
         check_model(verb, model)
         self.verb, self.model = verb, model
         self.members = members_of(model, over)
-        self.settings = settings_of(options, default_rtol)
+        options, self.placement = placed(options)
+        self.settings = settings_of(options, default_rtol, model.dt_max)
         self.field = Field(model.field, model.state, model.params, self.settings.dtype)
         self._stop = stop_of(model, self.settings.stop, self.settings.dtype)
         self._engine = Engine(self.settings)
@@ -65,6 +73,7 @@ class Sweep:
         coords: Mapping[str, Any],
         *,
         attrs: Mapping[str, Any],
+        functions: Sequence[Field] = (),
         tangents: int = 0,
         floats_per_member: int,
         expected: tuple[Status, ...] = (),
@@ -72,6 +81,7 @@ class Sweep:
     ) -> xr.Dataset:
         """Call `work` on each chunk. It returns `variables` and those that every verb has.
 
+        A store knows its run by `attrs`, and by the `functions` that the verb has traced.
         `passes` is a dimension of runs that depend on one another. Every variable gets it, and
         all members are one chunk.
         """
@@ -81,18 +91,21 @@ class Sweep:
         }
         inputs = len(Member._fields) + len(self.model.params) + 5 * len(self.model.state)
         fitting = _CHUNK_BYTES * jax.local_device_count() // (8 * (floats_per_member + inputs))
-        result = collect(
-            self.members,
-            lambda numbers, progress: work(self.inputs(numbers, tangents), progress),
+        stops = [self._stop.excesses] if self._stop else []
+        job = Job(
+            lambda numbers, progress: Part(
+                work(self.inputs(numbers, tangents), progress), self._engine.name
+            ),
             every,
             {**passes, **coords},
-            verb=self.verb,
-            chunk=self.members.count if passes else max(self.settings.threads, fitting),
-            shown=self.settings.progress,
-            expected=(Status.STOPPED, *expected),
+            {**self._record(), **attrs},
+            [self.field, self.settings.solver, *stops, *functions],
+            chunk=max(self.settings.threads, fitting),
+            joined=bool(passes),
         )
-        result.attrs = {**self._record(), **attrs}
-        return result
+        return collect(
+            self.members, job, self.settings, self.placement, (Status.STOPPED, *expected)
+        )
 
     def inputs(self, numbers: np.ndarray, tangents: int = 0) -> Member:
         state, params = self.members.rows(numbers)

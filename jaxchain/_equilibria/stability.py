@@ -1,14 +1,17 @@
 """The equilibrium of each member of an ensemble, and whether it is stable."""
 
 import functools
+from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
-from .._ensemble.collect import Variable, collect
+from .._ensemble.collect import collect
+from .._ensemble.job import Job, Part, Variable
 from .._ensemble.members import Over, members_of
-from .._ensemble.settings import Options, settings_of
+from .._ensemble.placement import EnsembleOptions, placed
+from .._ensemble.settings import settings_of
 from .._flags import EquilibriumType, Status
 from .._model.derivatives import MANY
 from .._model.model import Model
@@ -32,20 +35,21 @@ _VARIABLES = {
 }
 
 
-def stability(model: Model, over: Over = None, **options: Unpack[Options]) -> xr.Dataset:
+def stability(model: Model, over: Over = None, **options: Unpack[EnsembleOptions]) -> xr.Dataset:
     """For each member, the equilibrium nearest its initial state, with its eigenvalues.
 
     The result has `state`, `eigenvalues` (greatest real part first), `stable`, the number of
     `unstable` eigenvalues, `type` and `status`. "Nearest" means what it does for `equilibrium`,
     so where a species cannot persist, the equilibrium is one without it. Nothing is integrated:
-    of the shared keywords, only `threads` and `progress` have an effect.
+    of the shared keywords, only `threads`, `progress`, `store` and `executor` have an effect.
 
     >>> from jaxchain import load
     >>> stability(load("hastings-powell"), {"b1": [2.0, 2.1, 2.2]}).stable.values.tolist()
     [True, True, False]
     """
     equations = Equations("stability", model)
-    members, settings = members_of(model, over), settings_of(options, default_rtol=1e-6)
+    shared, placement = placed(options)
+    members, settings = members_of(model, over), settings_of(shared, default_rtol=1e-6)
     # A face may be invariant only where some parameter, such as an inflow, is zero.
     unfed = [0.0 if 0 in members.varied.get(name, []) else v for name, v in model.params.items()]
     faces = equations.faces(np.array(unfed), MANY)
@@ -57,21 +61,14 @@ def stability(model: Model, over: Over = None, **options: Unpack[Options]) -> xr
         status = np.where(np.isnan(state[:, 0]), Status.NO_EQUILIBRIUM, Status.OK)
         return {"state": state, "status": status, **spectra._asdict()}
 
-    def work(numbers: np.ndarray, progress: Progress) -> dict[str, np.ndarray]:
+    def work(numbers: np.ndarray, progress: Progress) -> Part:
         shares = np.split(numbers, range(each, len(numbers), each))
         parts = run_on_threads([functools.partial(solve, share) for share in shares])
-        return {name: np.concatenate([part[name] for part in parts]) for name in _VARIABLES}
+        values = {name: np.concatenate([part[name] for part in parts]) for name in _VARIABLES}
+        return Part(values, "newton")
 
     each = max(16, _JACOBIAN_ENTRIES_A_THREAD // len(model.state) ** 2)
     coords = {"component": list(model.state), "order": np.arange(1, len(model.state) + 1)}
-    result = collect(
-        members,
-        work,
-        _VARIABLES,
-        coords,
-        verb="stability",
-        chunk=each * settings.threads,
-        shown=settings.progress,
-    )
-    result.attrs = {**record("stability", model), "engine": "newton", "threads": settings.threads}
-    return result
+    attrs = {**record("stability", model), "threads": settings.threads}
+    job = Job(work, _VARIABLES, coords, attrs, [equations.field], chunk=each * settings.threads)
+    return collect(members, job, replace(settings, engine="auto"), placement)

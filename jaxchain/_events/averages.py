@@ -6,13 +6,13 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from .._ensemble.collect import Variable
+from .._ensemble.job import Variable
 from .._ensemble.loop import Member
 from .._ensemble.members import Over
-from .._ensemble.settings import Options
+from .._ensemble.placement import EnsembleOptions
 from .._ensemble.sweep import Sweep
 from .._flags import Status
-from .._model.model import Model
+from .._model.model import Model, time_of
 from .._model.quantity import Named, Quantities, functions_of
 from .._program import Progress
 from .run import observed, spans_of, zero_the_sunk
@@ -23,10 +23,10 @@ def averages(
     model: Model,
     over: Over = None,
     *,
-    time: float,
+    time: float | None = None,
     transient: float | None = None,
     of: Named | Sequence[Named] | Mapping[str, Named] | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[EnsembleOptions],
 ) -> xr.Dataset:
     """The `average`, `least` and `greatest` value of each component over `time`, after `transient`.
 
@@ -40,8 +40,9 @@ def averages(
     """
     sweep = Sweep("averages", model, over, options, default_rtol=1e-9)
     functions, dtype = functions_of(model, [*model.state] if of is None else of), sweep.field.dtype
-    tally = Tally(Quantities([*functions.values()], model, dtype, "quantity"))
-    spans = spans_of(time, transient)
+    quantities = Quantities([*functions.values()], model, dtype, "quantity")
+    tally = Tally(quantities)
+    spans = spans_of(time_of(model, "time", time), transient)
 
     def work(members: Member, progress: Progress) -> dict[str, np.ndarray]:
         (integral, least, greatest), end = observed(sweep, tally, members, spans, 1, progress)
@@ -61,5 +62,6 @@ def averages(
         variables,
         {"component": list(functions)},
         attrs=spans._asdict(),
+        functions=[quantities],
         floats_per_member=6 * len(functions),
     )

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Mapping, Sequence
 
-import jax
 import numpy as np
 import xarray as xr
 
@@ -11,7 +10,6 @@ from .._errors import InputError
 from .._model.model import Model, check_model
 from .._model.quantity import Named, Quantities, functions_of
 
-_BLOCK = 2**14
 # Each variable that holds states, and where their times may be.
 _CLOCKS = {
     "state": ("times", "time", "time_reached"),
@@ -49,7 +47,7 @@ def derive(
         del functions[name]
     if not functions:
         return result.copy()
-    evaluate = jax.jit(jax.vmap(Quantities([*functions.values()], model, np.float64, "quantity")))
+    quantities = Quantities([*functions.values()], model, np.float64, "quantity")
     params = [result.coords.get(name, xr.DataArray(recorded[name])) for name in model.params]
 
     extended = result.drop_vars(holders).reindex(component=[*present, *functions])
@@ -60,15 +58,7 @@ def derive(
         inputs = [clock, *(_along(result, values, one) for values in params)]
         flat = [x.variable.set_dims(dict(one.sizes)).values.ravel() for x in inputs]
         known = states.sel(component=list(model.state)).values.reshape(one.size, -1)
-        rows = np.column_stack([flat[0], known, *flat[1:]]).astype(np.float64)
-        new, split = np.empty((one.size, len(functions))), 1 + len(model.state)
-        for first in range(0, one.size, _BLOCK):
-            block = rows[first : first + _BLOCK]
-            with jax.enable_x64(True):
-                new[first : first + _BLOCK] = evaluate(
-                    block[:, 0], *np.hsplit(block, [1, split])[1:]
-                )
-        new[np.isnan(known).any(axis=1)] = np.nan
+        new = quantities.at(flat[0], known, np.column_stack(flat)[:, 1:])
         values = np.concatenate([states.values, new.reshape(*one.shape, -1)], axis=-1)
         extended[name] = states.dims, values.astype(states.dtype), states.attrs
     return extended

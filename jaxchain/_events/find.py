@@ -5,15 +5,15 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from .._ensemble.collect import Variable
+from .._ensemble.job import Variable
 from .._ensemble.loop import Ending, Member
 from .._ensemble.members import Over
-from .._ensemble.settings import Options
+from .._ensemble.placement import EnsembleOptions
 from .._ensemble.sweep import Sweep
 from .._errors import InputError, counting_number, finite_number, positive_number, warn
 from .._flags import Status
 from .._model.diagnosis import as_scalar
-from .._model.model import Model
+from .._model.model import Model, time_of
 from .._model.quantity import Function, Named, Quantities, function_of, label_of
 from .._program import Progress
 from .carry import SWEEPS, carried, check_carry
@@ -29,13 +29,13 @@ def peaks(
     of: Named,
     over: Over = None,
     *,
-    time: float,
+    time: float | None = None,
     transient: float | None = None,
     keep: int | None = None,
     prominence: float = 0,
     minima: bool = False,
     carry: str | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[EnsembleOptions],
 ) -> xr.Dataset:
     """The maxima, or `minima`, of a component, a derivative such as "z'", or a function(t, y, p).
 
@@ -60,15 +60,15 @@ def peaks(
         return sign * as_scalar(function(t, y, p), "quantity")
 
     quantity = Quantities([signed], model, sweep.settings.dtype, "quantity")
-    result = _collect(
+    return _collect(
         sweep,
         Maxima(quantity, prominence),
-        spans_of(time, transient),
+        spans_of(time_of(model, "time", time), transient),
         keep,
         carry,
         ("value", f"{label_of(of)} at its {'minima' if minima else 'maxima'}", sign),
+        {"of": label_of(of), "prominence": prominence, "minima": int(bool(minima))},
     )
-    return result.assign_attrs(of=label_of(of), prominence=prominence, minima=int(bool(minima)))
 
 
 def section(
@@ -77,11 +77,11 @@ def section(
     over: Over = None,
     *,
     direction: int = 1,
-    time: float,
+    time: float | None = None,
     transient: float | None = None,
     keep: int | None = None,
     carry: str | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[EnsembleOptions],
 ) -> xr.Dataset:
     """Where orbits cross a surface: ("x", 0.8), ("z''", 0), or the zeros of a function(t, y, p).
 
@@ -96,11 +96,15 @@ def section(
     """
     sweep = Sweep("section", model, over, options, default_rtol=1e-9)
     observer, name, level = crossings_of(model, surface, direction, sweep.settings.dtype)
-    spans, mark = spans_of(time, transient), ("direction", "1 if rising, -1 if falling", 1)
-    result = _collect(sweep, observer, spans, keep, carry, mark)
+    spans, mark = (
+        spans_of(time_of(model, "time", time), transient),
+        ("direction", "1 if rising, -1 if falling", 1),
+    )
+    attrs = {"of": name, "level": level, "direction": int(direction)}
+    result = _collect(sweep, observer, spans, keep, carry, mark, attrs)
     if not result["n_events"].any() and (result["status"].values == Status.OK).any():
         _explain_no_crossing(sweep, observer.quantity, spans, name, level)
-    return result.assign_attrs(of=name, level=level, direction=int(direction))
+    return result
 
 
 def crossings_of(
@@ -131,6 +135,7 @@ def _collect(
     keep: int | None,
     carry: str | None,
     mark: tuple[str, str, int],
+    attrs: dict[str, Any],
 ) -> xr.Dataset:
     """`mark` is the name, the description and the sign of the events' own variable."""
     kept, dtype = counting_number("keep", _KEEP if keep is None else keep), sweep.settings.dtype
@@ -158,7 +163,8 @@ def _collect(
         work,
         variables,
         {"event": range(kept), "component": list(sweep.model.state)},
-        attrs={**spans._asdict(), "keep": kept, "carry": carry or "none"},
+        attrs={**spans._asdict(), "keep": kept, "carry": carry or "none", **attrs},
+        functions=[observer.quantity],
         floats_per_member=2 * kept * (2 + len(sweep.model.state)),
         passes={} if carry is None else {"sweep": SWEEPS},
     )

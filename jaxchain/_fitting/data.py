@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from .. import _files
 from .._errors import InputError, finite_array, finite_number, positive_number, unknown, warn
 from .._model.model import Model
 from .._model.quantity import Named, Quantities, function_of
-from .._table import read_table, time_column
+from .._tables.series import read_series, time_column
 
 
 class Data(NamedTuple):
@@ -51,7 +50,9 @@ def data_of(
     log: Any,
     noise: Any,
 ) -> Data:
-    table = _table(given, time)
+    table = _table(
+        given, time, [*map(str, observe if isinstance(observe, Mapping) else model.state)]
+    )
     observed = _observed(model, [*table.columns], observe)
     names, times = list(observed), _times(table.index)
     values = np.column_stack([_numbers(name, table[name]) for name in names])
@@ -80,11 +81,11 @@ def data_of(
     return Data(times, values, names, quantities, components, logs, _noise(noise, names))
 
 
-def _table(given: Any, time: str | None) -> pd.DataFrame:
+def _table(given: Any, time: str | None, known: list[str]) -> pd.DataFrame:
     """Indexed by time, with texts for the names of its columns."""
     if isinstance(given, str | os.PathLike):
-        if Path(given).suffix.lower() not in _files.SUFFIXES:
-            return read_table(os.fspath(given), time)
+        if not _files.is_result(given):
+            return read_series(given, time, known)
         given = _files.open(given)
     if isinstance(given, xr.Dataset) and "state" in given:
         if given["state"].dims != ("time", "component"):

@@ -48,7 +48,7 @@ def flow(
 
 
 def run_of(verb: str, model: Model, options: Options, adjoint: bool | None = None) -> Run:
-    settings = whole_orbit_settings(verb, options, default_rtol=1e-10)
+    settings = whole_orbit_settings(verb, model, options, default_rtol=1e-10)
     if not isinstance(settings.solver, diffrax.AbstractAdaptiveSolver) and adjoint is not False:
         if adjoint:
             raise InputError("The adjoint needs a solver with an error estimate, such as dopri8.")

@@ -1,6 +1,8 @@
 """A model's function, traced: what the engines differentiate and compile."""
 
 import functools
+import hashlib
+import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -34,6 +36,7 @@ class Field:
     ) -> None:
         state_names, param_names = list(components), list(parameters)
         self.dtype: np.dtype = np.dtype(dtype)
+        self._recipe = function, state_names, param_names, role
 
         def on_arrays(t: jax.Array, y: jax.Array, p: list[jax.Array]) -> jax.Array:
             values = dict(zip(param_names, p, strict=True))
@@ -60,6 +63,33 @@ class Field:
 
     def __hash__(self) -> int:
         return hash(self._fingerprint)
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        """A trace cannot be pickled, so it is made again where it arrives."""
+        return self._recipe, self.dtype, self.digest
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        (function, components, parameters, role), dtype, digest = state
+        Field.__init__(self, function, components, parameters, dtype, role=role)
+        if self.digest != digest:
+            raise InputError(
+                f"The {role} computes something else on a worker than here. Give the workers the "
+                "same versions of JAX and of the model's modules, and restart them."
+            )
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """The same for equal fields in every process, if they have one version of JAX."""
+        seen: Any = self._fingerprint
+        if any("callback" in eqn.primitive.name for eqn in all_equations(self._traced.jaxpr.eqns)):
+            # The trace does not show what a callback does, so ask it.
+            probe = np.linspace(
+                0.6, 0.9, self._specs[1].size + len(self._specs[2]), dtype=self.dtype
+            )
+            with jax.enable_x64(True):
+                values = self(np.float64(0.5), *np.split(probe, [self._specs[1].size]))  # type: ignore[arg-type]
+            seen = seen, [f"{value:.5e}" for value in np.asarray(values)]
+        return digest_of([seen])
 
     @functools.cached_property
     def may_have_corners(self) -> bool:
@@ -106,6 +136,12 @@ class Field:
             return _fingerprint(jax.make_jaxpr(derivative)(*self._specs, self._specs[1]))
         except (TypeError, ValueError, NotImplementedError):  # It can still be simulated.
             return None
+
+
+def digest_of(values: Iterable[Any]) -> str:
+    """Of fields, and of anything whose `repr` says what it is."""
+    texts = [value.digest if isinstance(value, Field) else repr(value) for value in values]
+    return hashlib.sha256(re.sub(r" at 0x[0-9a-fA-F]+", "", repr(texts)).encode()).hexdigest()
 
 
 def all_equations(equations: Iterable[Any]) -> Iterator[Any]:

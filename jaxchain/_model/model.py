@@ -6,7 +6,7 @@ import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from .._errors import InputError, finite_number, unknown
+from .._errors import InputError, finite_number, positive_number, unknown
 from .field import Field
 
 
@@ -19,6 +19,10 @@ class Model:
     `positive=True` says that the state is populations. Each component then keeps its sign and
     its relative accuracy however small it gets, and one that starts at zero on an invariant
     face stays there.
+
+    `aux` names further functions(t, y, p), which `simulate` returns and which can be asked for
+    wherever a component can. `time` is the default length of a run, and `dt_max` the default
+    longest step.
 
     >>> def field(t, y, p):
     ...     x, v = y
@@ -36,15 +40,21 @@ class Model:
         positive: bool = False,
         name: str | None = None,
         description: str = "",
+        aux: Mapping[str, Callable[..., Any]] | None = None,
+        time: float | None = None,
+        dt_max: float | None = None,
     ) -> None:
         if not callable(field):
             raise InputError(f"field must be a function field(t, y, p), not {field!r}.")
         self.field = field
-        self.state = _named_numbers("state", state)
-        self.params = _named_numbers("params", {} if params is None else params)
+        self.state = named_numbers("state", state)
+        self.params = named_numbers("params", {} if params is None else params)
         self.positive = bool(positive)
         self.name = str(name or getattr(field, "__name__", "model"))
         self.description = str(description)
+        self.aux = _named_functions({} if aux is None else aux)
+        self.time = None if time is None else positive_number("time", time)
+        self.dt_max = None if dt_max is None else positive_number("dt_max", dt_max)
         if not self.state:
             raise InputError("state is empty: name each component, as in state={'x': 1.0}.")
         if shared := sorted(self.state.keys() & self.params.keys()):
@@ -87,11 +97,17 @@ def check_start(model: Model, name: str, least: float) -> None:
         )
 
 
+def time_of(model: Model, name: str, given: Any) -> Any:
+    if given is None and model.time is None:
+        raise InputError(f"{model.name} has no default time. Say how long to run, with {name}.")
+    return model.time if given is None else given
+
+
 def assignments(values: Mapping[str, float]) -> str:
     return ", ".join(f"{name}={value:.12g}" for name, value in values.items())
 
 
-def _named_numbers(argument: str, values: Any) -> dict[str, float]:
+def named_numbers(argument: str, values: Any) -> dict[str, float]:
     if not isinstance(values, Mapping) or not all(isinstance(key, str) and key for key in values):
         raise InputError(
             f"{argument} must be a dict of names and numbers, such as {{'x': 1.0}}, not {values!r}."
@@ -100,3 +116,9 @@ def _named_numbers(argument: str, values: Any) -> dict[str, float]:
         if "/" in name or not name.isprintable():
             raise InputError(f"A netCDF file could not hold the name {name!r}: rename it.")
     return {name: finite_number(f"{argument}[{name!r}]", value) for name, value in values.items()}
+
+
+def _named_functions(aux: Any) -> dict[str, Callable[..., Any]]:
+    if not isinstance(aux, Mapping) or not all(map(callable, aux.values())):
+        raise InputError(f"aux must be a dict of names and functions(t, y, p), not {aux!r}.")
+    return {str(name): function for name, function in aux.items()}

@@ -1,10 +1,12 @@
 """Numbers computed from the state: a component, its time derivatives, or a user's function."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from numpy.typing import DTypeLike
 
 from .._errors import InputError, unknown
@@ -14,8 +16,9 @@ from .model import Model
 
 Function: TypeAlias = Callable[..., Any]
 Named: TypeAlias = str | Function
-"""A component, with a prime for each time derivative as in "z''", or a function(t, y, p)."""
+"""A component or aux, with a prime for each time derivative as in "z''", or a function(t, y, p)."""
 
+_TILE = 4096
 _MOST_PRIMES = 6  # The work more than doubles with each.
 
 
@@ -33,6 +36,24 @@ class Quantities(Field):
     def _shaped(self, returned: Any, components: Sequence[str]) -> jax.Array:
         return returned
 
+    def at(self, times: np.ndarray, states: np.ndarray, params: np.ndarray) -> np.ndarray:
+        """One row for each, and NaN where the state is. Rows go in tiles of one size, so a value
+        does not depend on how many are asked for."""
+        tiles = []
+        for first in range(0, max(len(times), 1), _TILE):
+            rows = [part[first : first + _TILE] for part in (times, states, params)]
+            gap = (0, _TILE - len(rows[0]))
+            t, y, p = (np.pad(part, [gap, *[(0, 0)] * (part.ndim - 1)]) for part in rows)
+            with jax.enable_x64(True):
+                values = _on_tile(self, t.astype(float), y.astype(self.dtype), p.astype(self.dtype))
+            tiles.append(np.asarray(values)[: len(rows[0])])
+        return np.where(np.isnan(states).any(axis=1)[:, None], np.nan, np.concatenate(tiles))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _on_tile(quantities: Quantities, *rows: jax.Array) -> jax.Array:
+    return jax.vmap(quantities)(*rows)
+
 
 def function_of(model: Model, named: Any) -> Function:
     if callable(named):
@@ -42,15 +63,19 @@ def function_of(model: Model, named: Any) -> Function:
             f"Give a component's name, such as {next(iter(model.state))!r}, or a "
             f"function(t, y, p), not {named!r}."
         )
-    component = component_of(named, list(model.state))
+    component = component_of(named, list({**model.state, **model.aux}))
     if (primes := len(named) - len(component)) > _MOST_PRIMES:
         raise InputError(f"{named} has {primes} primes. Ask for at most {_MOST_PRIMES}.")
-    index = list(model.state).index(component)
 
     def slope(t: jax.Array, y: jax.Array, p: Mapping[str, jax.Array]) -> jax.Array:
         return as_slope(model.field(t, y, p), list(model.state)).astype(y.dtype)
 
-    function: Function = lambda t, y, p: y[index]  # noqa: E731
+    def itself(t: jax.Array, y: jax.Array, p: Mapping[str, jax.Array]) -> jax.Array:
+        if component in model.state:
+            return y[list(model.state).index(component)]
+        return as_scalar(model.aux[component](t, y, p), f"aux {component}").astype(y.dtype)
+
+    function: Function = itself
     for _ in range(primes):
         function = rate_of(function, slope)
     return function

@@ -6,6 +6,7 @@ from typing import Any
 import xarray as xr
 from matplotlib.axes import Axes
 
+from .._aux import with_aux
 from .._estimates import Fit, Steered
 from . import basins, curves, equilibria, events, maps, orbits, overlays, plane, statistics
 from .choice import choose
@@ -68,6 +69,7 @@ def plot(
         return plot_steered(result, ax, kind, components)
     if not isinstance(result, xr.Dataset):
         return plot_points(result, ax, kind, components, look)
+    result = with_aux(result, [components] if isinstance(components, str) else components or ())
     has_members = not {"triangles", "saddle_state"} & set(result)
     if has_members:
         dims = [*varied(result), "member", *["time"] * ("state" in result)]

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError, finite_array, positive_number
 from ._frame import Frame, packed
-from ._samples import component_of, increasing_times, samples_of
+from ._samples import component_of, from_file, increasing_times, samples_of
 
 
 class Events(NamedTuple):
@@ -77,6 +77,7 @@ def is_events(source: Any) -> bool:
 
 
 def events_of(source: Any, of: str | None) -> Events:
+    source = from_file(source, of)
     if isinstance(source, xr.DataArray) and "event" in source.dims:
         raise InputError("Give the whole result, not one variable, and name a component with `of`.")
     if not is_events(source):

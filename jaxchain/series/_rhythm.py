@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._errors import InputError, finite_array, unknown
 from ._events import events_of, is_events
 from ._frame import mean
-from ._samples import Samples, samples_of
+from ._samples import Samples, from_file, samples_of
 
 Method = Literal["events", "hilbert"]
 _PHASE_TIMES = 1001
@@ -55,6 +55,7 @@ def phase(
     >>> (result.phase.values / np.pi).tolist()
     [1.0, 3.0, nan]
     """
+    source = from_file(source, of)
     if _is_hilbert(method):
         samples = _even_samples(source, of)
         frame, own = samples.frame, samples.times

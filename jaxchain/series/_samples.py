@@ -1,12 +1,16 @@
 """A series in any of the forms that users have it in."""
 
+import os
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .. import _files
+from .._aux import with_aux
 from .._errors import InputError, finite_array, unknown
+from .._tables.series import read_series
 from ._frame import Frame
 
 
@@ -37,6 +41,7 @@ class Samples(NamedTuple):
 
 
 def samples_of(source: Any, of: str | None) -> Samples:
+    source = from_file(source, of)
     array = _labelled(source, of)
     name = "value" if array.name is None else str(array.name)
     frame = Frame.around(array, "time", source, name)
@@ -83,6 +88,15 @@ def component_of(states: xr.DataArray, of: str | None) -> xr.DataArray:
     return (states.sel(component=name) if "component" in states.dims else states).rename(name)
 
 
+def from_file(source: Any, of: str | None) -> Any:
+    """What a path holds. Anything else is returned as it is."""
+    if not isinstance(source, str | os.PathLike):
+        return source
+    if _files.is_result(source):
+        return _files.open(source)
+    return read_series(source, known=[] if of is None else [str(of)])
+
+
 def _labelled(source: Any, of: str | None) -> xr.DataArray:
     if isinstance(source, xr.Dataset):
         if "n_events" in source:
@@ -95,6 +109,7 @@ def _labelled(source: Any, of: str | None) -> xr.DataArray:
                 "This result is not a series. Give one of simulate at many times, as in "
                 "simulate(model, np.linspace(0, 1000, 10_001))."
             )
+        source = with_aux(source, [of])
         names = [str(name) for name in source if "time" in source[name].dims]
         source = source["state" if "state" in names else chosen(of, names, "variable")]
     if isinstance(source, xr.DataArray):

@@ -8,7 +8,7 @@ import xarray as xr
 
 from .._errors import InputError
 from ._events import Events, events_of, is_events
-from ._samples import Samples, samples_of
+from ._samples import Samples, from_file, samples_of
 
 _PAIRS_AT_ONCE = 2**22
 
@@ -30,7 +30,7 @@ def spectrum(source: Any, of: str | None = None, *, window: str = "hann") -> xr.
         raise InputError(
             f"Unknown window {window!r}. Give one of SciPy's, such as 'hann' or 'boxcar'."
         ) from None
-    if is_events(source):
+    if is_events(source := from_file(source, of)):
         found = events_of(source, of)
         frame, (frequencies, power) = found.frame, _of_events(found, window)
         swing = np.fmax.reduce(found.values, axis=1) - np.fmin.reduce(found.values, axis=1)

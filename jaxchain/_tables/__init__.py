@@ -1,0 +1,1 @@
+"""Tables as people save them, in CSV, TSV and xlsx; and results as tables."""
