@@ -1,7 +1,11 @@
+import shlex
+
 import hypothesis
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
+
+from jaxchain._cli import main
 
 matplotlib.use("agg")
 
@@ -20,6 +24,20 @@ def every_figure_renders():
     for number in plt.get_fignums():
         plt.figure(number).canvas.draw()
     plt.close("all")
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        try:
+            main(shlex.split(line))
+        except SystemExit as stop:
+            return stop.code, *capsys.readouterr()
+        return 0, *capsys.readouterr()
+
+    return run
 
 
 def pytest_itemcollected(item):

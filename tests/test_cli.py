@@ -1,5 +1,4 @@
 import os
-import shlex
 
 import numpy as np
 import pytest
@@ -7,22 +6,7 @@ from numpy.testing import assert_allclose
 from problems import flags, python
 
 import jaxchain as jc
-from jaxchain._cli import main
 from jaxchain._ensemble.sweep import Sweep
-
-
-@pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line):
-        try:
-            main(shlex.split(line))
-        except SystemExit as stop:
-            return stop.code, *capsys.readouterr()
-        return 0, *capsys.readouterr()
-
-    return run
 
 
 def test_help_loads_nothing_heavy():
@@ -92,13 +76,14 @@ def test_failed_members_give_one_plain_warning(command):
         ("lorenz --vary rho=2:2:9", "is empty"),
         ("lorenz --vary rho=0:2:9:log", "must be positive"),
         ("lorenz --vary rho=1:2:1e13", "too large for memory"),
-        ("lorenz --vary rho=1:2:1e6 --vary beta=1:2:1e6", "GB of memory"),
+        ("lorenz --vary rho=1:2:1e6 --vary beta=1:2:1e5", "GB of memory"),
+        ("lorenz --vary rho=1:2:1e6 --vary beta=1:2:1e6", "the limit is"),
         ("lorenz --vary rho=1,2 --vary rho=3,4", "twice"),
         ("lorenz --vary rho=1,2 --set rho=3", "both --vary and --set"),
         ("lorenz --time -1", "time must be positive"),
         ("lorenz --time soon", "not a valid float"),
         ("lorenz --out absent/map.nc", "no folder"),
-        ("lorenz --out map.csv", "End the name in .nc"),
+        ("lorenz --out map.doc", "End the name in .nc"),
         ("lorenz --out folder.nc", "not a file"),
         (f"lorenz --out {'long' * 99}.nc", "Cannot write"),
         ("lorenz --plot absent/map.png", "no folder"),

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from .._errors import InputError, warn
 from . import limits
-from .syntax import quoted
+from .syntax import NAME, quoted
 
 _RANGE = re.compile(r"\[ *([0-9]{1,9}) *\.\. *([0-9]{1,9}) *\]")
 _INDEX = re.compile(r"\[ *(?:[jJ] *(?:([-+*]) *([0-9]{1,9}))?|([0-9]{1,9})) *\]")
+_ELEMENT = re.compile(rf"\b({NAME})\[ *([0-9]{{1,9}}) *\]")
 _DONE = re.compile(r"d|do|don|done\b[^=]*|end", re.IGNORECASE)
 
 
@@ -86,7 +87,7 @@ def _spelled_out(lines: Iterator[Line]) -> Iterator[Line]:
         elif span := _RANGE.search(line.text):
             block = [line._replace(text=_RANGE.sub("[j]", line.text, 1))]
         else:
-            yield line
+            yield line._replace(text=_ELEMENT.sub(r"\1\2", line.text))
             continue
         first, last = map(int, span.groups())
         if first > last:

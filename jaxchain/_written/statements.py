@@ -23,7 +23,7 @@ _LISTS = {"p": "parameter", "n": "number", "i": "start"}
 _UNUSED = ("b", "se", "on")  # Boundary conditions, named sets, and the columns to write.
 _NOT_ODES = {
     "w": ("noise (wiener)", "Remove it, or make it a parameter"),
-    "m": ("noise (a markov process)", "Remove it, or make it a parameter"),
+    "ma": ("noise (a markov process)", "Remove it, or make it a parameter"),
     "g": ("a global flag, which resets the state", "To end a run there, use stop"),
     "t": ("a table", "Write it as a function"),
     "v": ("a Volterra equation", "Remove it"),
@@ -99,8 +99,8 @@ class Statements:
         elif inside.lower() == "t+1":
             raise line.refusal("a map (a difference equation)", "Write x' = ... for a rate")
         elif inside.lower() == "t" and self.is_xpp:
-            # Without an integral, which `lines` refuses, XPPAUT's f(t) is just a named quantity.
-            self._define("named", name, self._parsed(text, line), line)
+            # Without an integral, which `lines` refuses, files use f(t) both as f and as f(...).
+            self._define("named", name, self._parsed(text, line), line, arguments)
         elif not all(re.fullmatch(NAME, each) for each in arguments):
             raise InputError("A function's arguments must be names, and a start is at (0).")
         elif len({*arguments}) < len(arguments):

@@ -156,14 +156,12 @@ class Tape:
                 total = self._apply("+", total, term)
             return total
         own = self._statements.names.get(key)
-        if own is not None and own.kind == "function":
+        if own is not None and own.arguments:
             _check_arity(symbol, len(own.arguments))
             if (call := (key, tuple(inputs))) not in self._calls:
                 arguments = dict(zip(own.arguments, inputs, strict=True))
                 self._calls[call] = self._expanded(own.expression, arguments, own.line, depth)
             return self._calls[call]
-        if own is not None and own.kind == "named" and inputs == [self._known["t"]]:
-            return self._known[key]
         if key in _NOT_ODES and own is None:
             raise line.refusal(_NOT_ODES[key])
         return self._built_in(symbol, inputs, local)
