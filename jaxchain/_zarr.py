@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.storage import LocalStore
 
 from ._errors import InputError, warn
 from ._format import check_format, loaded_if_small
@@ -39,23 +40,46 @@ def open_store(path: Path) -> xr.Dataset:
     if IDENTITY not in root.attrs:
         raise InputError(f"{path} is not a store that a run made. Open it with xarray.open_zarr.")
     arrays = {name: array for name, array in root.arrays() if "long_name" in array.attrs}
-    status, unfinished = arrays["status"], 0
-    for place in np.ndindex(status.cdata_shape if status.ndim else ()):
+    if "status" not in arrays:
+        raise InputError(f"{path} has lost its status. Run again into a new store.")
+    status = arrays["status"]
+    unfinished = np.zeros(status.cdata_shape if status.ndim else (), bool)
+    for place in np.ndindex(unfinished.shape):
         if not os.path.exists(chunk_file(path, "status", status, place)):
-            unfinished += 1
+            unfinished[place] = True
         elif not is_whole(path, arrays, place):
             raise InputError(f"{path} has lost files. Make the call that wrote it again.")
-    if unfinished:
-        warn(
-            f"{path} is {unfinished / status.nchunks:.0%} unfinished. Those members have the "
-            "status `unfinished`, and no results. Make the call that wrote it again."
-        )
-    return stored_result(path)
+    if not unfinished.any():
+        return stored_result(path)
+    warn(
+        f"{path} is {max(unfinished.mean(), 0.01):.0%} unfinished. Those members have the status "
+        "`unfinished`, and no results. Make the call that wrote it again."
+    )
+    return stored_result(path, _Finished(path, {*arrays}, unfinished))
 
 
-def stored_result(path: Path) -> xr.Dataset:
+class _Finished(LocalStore):
+    """Hides the files of a block that was cut off, or is being written now."""
+
+    def __init__(self, path: Path, names: set[str], unfinished: np.ndarray) -> None:
+        super().__init__(path, read_only=True)
+        self._names, self._unfinished = names, unfinished
+
+    async def get(self, key: str, *rest: Any, **more: Any) -> Any:
+        return None if self._hides(key) else await super().get(key, *rest, **more)
+
+    def get_sync(self, key: str, **more: Any) -> Any:
+        return None if self._hides(key) else super().get_sync(key, **more)
+
+    def _hides(self, key: str) -> bool:
+        name, *rest = key.split("/")
+        place = tuple(map(int, rest[1 : 1 + self._unfinished.ndim]))
+        return name in self._names and rest[0] == "c" and self._unfinished[place]
+
+
+def stored_result(path: Path, files: Any = None) -> xr.Dataset:
     try:
-        result = xr.open_dataset(path, engine="zarr", consolidated=False, cache=False)
+        result = xr.open_dataset(files or path, engine="zarr", consolidated=False, cache=False)
         result = loaded_if_small(result)
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{path} is damaged ({error}). Run again into a new store.") from error

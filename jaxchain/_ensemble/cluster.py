@@ -33,6 +33,7 @@ def run_on(
     total, done, said = sum(len(members) for _, members in waiting), 0, set[str]()
     out: dict[Any, tuple[int, range]] = {}
     begun: dict[int, list[tuple[int, Part]]] = collections.defaultdict(list)
+    news = threading.Event()
     try:
         while waiting or out:
             threads = max(sum(_asked(client.nthreads).values()), 1)
@@ -43,8 +44,9 @@ def run_on(
                 number, members = waiting.popleft()
                 waiting.extendleft([(number, members[size:])] * (len(members) > size))
                 task = _asked(client.submit, _compute, packed, members[:size], pure=False)
+                task.add_done_callback(lambda _: news.set())
                 out[task] = number, members[:size]
-            for task in _finished(out):
+            for task in _finished(out, news):
                 (number, members), (part, warnings) = out.pop(task), _asked(task.result)
                 for text in sorted({*warnings} - said):
                     said.add(text)
@@ -74,21 +76,17 @@ def _packed(work: Work) -> bytes:
         ) from error
 
 
-def _finished(tasks: Any) -> list[Any]:
+def _finished(tasks: Any, news: threading.Event) -> list[Any]:
     """It returns now and then with none, so that workers that have joined get work."""
-    from distributed import wait
-
-    try:
-        _asked(wait, [*tasks], _POLL_SECONDS, "FIRST_COMPLETED")
-    except TimeoutError:
-        return []
+    news.wait(_POLL_SECONDS)
+    news.clear()
     return [task for task in tasks if task.done()]
 
 
 def _asked(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
     try:
         return function(*arguments, **keywords)
-    except (InputError, TimeoutError):
+    except InputError:
         raise
     except Exception as error:
         raise InputError(

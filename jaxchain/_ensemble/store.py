@@ -86,9 +86,8 @@ class Store:
     def _array(self, name: str) -> Any:
         try:
             # A block that is all NaN still needs its file, to count as finished.
-            return zarr.open_array(
-                self._path / name, mode="r+", config={"write_empty_chunks": True}
-            )
+            with zarr.config.set({"array.write_empty_chunks": True}):
+                return zarr.open_array(self._path / name, mode="r+")
         except (OSError, ValueError) as error:
             raise InputError(
                 f"{self._path} has lost its {name} ({error}). Name a new store."

@@ -32,9 +32,9 @@ def from_a_notebook():
 @pytest.fixture(scope="module")
 def client():
     quiet = {"dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **quiet) as workers:
-        with Client(workers, set_as_default=False) as client:
-            yield client
+    workers = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **quiet)
+    with workers, Client(workers, set_as_default=False) as client:
+        yield client
 
 
 def test_a_killed_worker_changes_nothing(client, tmp_path, monkeypatch):
@@ -49,8 +49,8 @@ def test_a_killed_worker_changes_nothing(client, tmp_path, monkeypatch):
     xr.testing.assert_identical(jc.simulate(model, 500, OVER, executor=client), expected)
     assert max(count - before[worker] for worker, count in client.run(programs).items()) == 1
 
-    def kill_one(tasks):
-        done = finished(tasks)
+    def kill_one(*arguments):
+        done = finished(*arguments)
         if done and not killed:
             killed.append(min(pids.values()))
             os.kill(killed[0], getattr(signal, "SIGKILL", signal.SIGTERM))

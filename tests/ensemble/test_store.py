@@ -22,6 +22,7 @@ GRID = {"mu": np.linspace(-1, 1, 6), "speed": np.linspace(1, 2, 25)}
 RUNS = {
     "one member": lambda **place: jc.simulate(decay(), 1, **place),
     "failures": lambda **place: jc.simulate(square(), [0.5, 2], {"a": [-1, 1]}, **place),
+    "all NaN": lambda **place: jc.simulate(square(), 2, {"a": [1, 2]}, **place),
     "labels": lambda **place: jc.simulate(
         decay(), 1, pd.DataFrame({"k": [1, 2]}, ["=1", "μ"]), dtype="float32", **place
     ),
@@ -123,7 +124,9 @@ def test_a_run_goes_on_after_a_full_disk(tmp_path, computed, monkeypatch, comman
 def test_the_diffrax_engine_resumes_to_the_last_bit(tmp_path):
     whole = chaos(store=tmp_path / "run.zarr", engine="diffrax")
     shutil.rmtree(tmp_path / "run.zarr/status/c/3")
-    xr.testing.assert_identical(chaos(store=tmp_path / "run.zarr"), whole)
+    with pytest.raises(jc.InputError, match="two engines"):
+        chaos(store=tmp_path / "run.zarr")
+    xr.testing.assert_identical(chaos(store=tmp_path / "run.zarr", engine="diffrax"), whole)
     xr.testing.assert_identical(chaos(engine="diffrax"), whole)
 
 

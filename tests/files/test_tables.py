@@ -114,7 +114,7 @@ def test_a_series_with_dates_and_gaps(tmp_path):
     table = read_series(path, known=["n"])
     assert [*table.index.day] == [30, 1] and table["n"].fillna(-1).tolist() == [1.5, -1]
     path.write_text("date,n\n01/02/1995,1\n02/02/1995,2\n")
-    with pytest.raises(jc.InputError, match="Line 2 .* such as 1995-06-30"):
+    with pytest.raises(jc.InputError, match=r"Line 2 .* such as 1995-06-30"):
         read_series(path)
 
 
@@ -147,7 +147,7 @@ def test_members_in_and_a_table_out(command):
 
 def exported(result, folder, name="out.csv"):
     jc.save(result, folder / name)
-    return pd.read_csv(folder / name, sep=",\t"["tsv" in name], float_precision="round_trip")
+    return pd.read_csv(folder / name, sep=",\t"["tsv" in name], converters={"y": str})
 
 
 def test_a_table_has_every_digit_and_every_failure(tmp_path):
@@ -155,7 +155,7 @@ def test_a_table_has_every_digit_and_every_failure(tmp_path):
         result = jc.simulate(square(), [0.5, 2], {"a": [-1, 1], "y": [1]})
     table = exported(result, tmp_path, "out.tsv")
     assert table[["a", "y(0)", "time"]].values.tolist()[1:3] == [[-1, 1, 2], [1, 1, 0.5]]
-    np.testing.assert_array_equal(table["y"], result.state.values.ravel())
+    np.testing.assert_array_equal([float(y or "nan") for y in table["y"]], result.state.values.ravel())
     assert table["status"].tolist() == ["ok", "ok", "diverged", "diverged"]
 
 
