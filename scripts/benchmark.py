@@ -242,6 +242,44 @@ def memory() -> None:
     print(f"A million end states: {peak_memory():.2f} GB at the process's peak")
 
 
+def store_scaling() -> None:
+    import numpy as np
+
+    import jaxchain as jc
+
+    model, each = jc.load("hastings-powell"), {}
+    jc.simulate(model, 1)
+    print()
+    for side in (1000, 3163):
+        grid = {"b1": np.linspace(2, 3.2, side), "d2": np.linspace(0.004, 0.014, side)}
+        taken = seconds(partial(stored, jc.simulate, model, 500, grid, progress=False))
+        each[side] = taken / side**2
+        print(
+            f"{side**2:,} end states to a store: {taken:.1f} s, {1e6 * each[side]:.2f} us each, "
+            f"{peak_memory():.2f} GB at the process's peak"
+        )
+    print(f"Time for each at 1e7 over that at 1e6: {each[3163] / each[1000]:.2f}")
+
+
+def store_cost() -> None:
+    import numpy as np
+
+    import jaxchain as jc
+
+    grid = {"b1": np.linspace(2, 3.2, 128), "d2": np.linspace(0.004, 0.014, 128)}
+    run = partial(jc.lyapunov, jc.load("hastings-powell"), grid, time=10_000, progress=False)
+    times = best_times({"memory": run, "store": partial(stored, run)})
+    print(
+        f"\n16,384 spectra: {times['memory']:.1f} s in memory, and "
+        f"{times['store'] / times['memory']:.3f} times that to a store"
+    )
+
+
+def stored(verb: Callable[..., Any], *arguments: Any, **options: Any) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        verb(*arguments, store=folder, **options)
+
+
 def peak_memory() -> float:
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
@@ -287,6 +325,8 @@ PARTS = {
     "threads": threads,
     **{f"first-{verb}": partial(first_result, verb) for verb in ("simulate", "regimes")},
     "memory": memory,
+    "store-scaling": store_scaling,
+    "store-cost": store_cost,
     "hopf-curve": partial(continuation, "hopf_curve"),
     "cycle-branch": partial(continuation, "cycle_branch"),
     "periodic-orbits": periodic_orbits,

@@ -9,11 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from .._errors import InputError
+from .._text import several
 from .cells import Cell, Rows, rows_of
 
 _MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "none"))
 _LIKE_A_NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?[.,]?\d[-+\d.,:/ eET'\N{NO-BREAK SPACE}]*")
-_UNIT = re.compile(r"[(\[].*[)\]]|")
+_UNIT = re.compile(r"[(\[].*[)\]]|-?")
 _PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _SPACED = re.compile(r"[-+]?[1-9]\d{0,2}([ '\u2019\u00a0\u2009\u202f]\d{3})+([.,]\d+)?")
 _MOST_TITLES = 100
@@ -98,7 +99,7 @@ def table_of(path: str | os.PathLike[str], known: Iterable[str]) -> Table:
     for line, row in zip(lines, cells, strict=True):
         if len(row) != width and not _filled(row) <= width <= len(row):
             raise InputError(
-                f"Line {line} of {path} has {len(row)} cells, and line {lines[0]} has {width}. "
+                f"Line {line} of {path} has {several(len(row), 'cell')}, and line {lines[0]} has {width}. "
                 "Make them as many, or put # before a line that holds no data."
             )
     columns = [*zip(*cells[has_header:], strict=False)][:width]

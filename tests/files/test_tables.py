@@ -48,6 +48,7 @@ FORMS = {
     "sep line": "sep=|\nk|x\n.5|1.20025E+03\n+1.125|-3.\n",
     "aligned": "  k      x\n# a note\n0.5  1200.25\n1.125     -3",
     "padded": "Runs,,,\n,,,\n, k , x(0) ,\n,(1/day),[mg],\n,0.5,1200.25,\n,1.125,-3,\n,,,\n",
+    "remarks": "k,x,Remarks\n-,(mg),\n0.5,1200.25,\n1.125,-3,see run 4\n",
     "from R": '"","k","x"\n"1",0.5,1200.25\n"2",1.125,-3\n',
     "xlsx": workbook(Notes=[["by hand"]], Runs=[["Title"], [], ["K", "x"], ROWS[0], ["1.125", -3]]),
 }
@@ -68,6 +69,8 @@ BAD = {
     "k,x\n1,#DIV/0!\n": "'#DIV/0!' for x",
     "k,x\n1,5%\n": "'5%' for x",
     "k,xx\n1,2\n": "Did you mean 'x'",
+    "k,xx\n1,5%\n": "Unknown column 'xx'",
+    "name,k\na,1\nb,2\nTotal,3\n": "Line 4 .* If it sums up the others",
     "k,K\n1,2\n": "two columns for k",
     "1,2\n3,4\n": "no header",
     "k,x\n": "fewer than two rows",
@@ -155,7 +158,9 @@ def test_a_table_has_every_digit_and_every_failure(tmp_path):
         result = jc.simulate(square(), [0.5, 2], {"a": [-1, 1], "y": [1]})
     table = exported(result, tmp_path, "out.tsv")
     assert table[["a", "y(0)", "time"]].values.tolist()[1:3] == [[-1, 1, 2], [1, 1, 0.5]]
-    np.testing.assert_array_equal([float(y or "nan") for y in table["y"]], result.state.values.ravel())
+    np.testing.assert_array_equal(
+        [float(y or "nan") for y in table["y"]], result.state.values.ravel()
+    )
     assert table["status"].tolist() == ["ok", "ok", "diverged", "diverged"]
 
 
