@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from .._errors import InputError
-from .._text import several
 from .cells import Cell, Rows, rows_of
 
 _MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "none"))
@@ -99,8 +98,9 @@ def table_of(path: str | os.PathLike[str], known: Iterable[str]) -> Table:
     for line, row in zip(lines, cells, strict=True):
         if len(row) != width and not _filled(row) <= width <= len(row):
             raise InputError(
-                f"Line {line} of {path} has {several(len(row), 'cell')}, and line {lines[0]} has {width}. "
-                "Make them as many, or put # before a line that holds no data."
+                f"Line {line} of {path} has {len(row)} cell{'s' * (len(row) > 1)}, and line "
+                f"{lines[0]} has {width}. Make them as many, or put # before a line that holds no "
+                "data."
             )
     columns = [*zip(*cells[has_header:], strict=False)][:width]
     header = [_name(cell) for cell in cells[0][:width]] if has_header else [""] * width
