@@ -1,7 +1,9 @@
 """Results on disk: netCDF-4 files and Zarr stores that carry a format version, and tables."""
 
 import contextlib
+import errno
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,7 +12,14 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from ._errors import InputError
-from ._format import FORMAT_ATTRIBUTE, FORMAT_VERSION, HOLDS, check_format, loaded_if_small
+from ._format import (
+    FORMAT_ATTRIBUTE,
+    FORMAT_VERSION,
+    HOLDS,
+    check_format,
+    is_large,
+    loaded_if_small,
+)
 
 if TYPE_CHECKING:
     from ._model.model import Model
@@ -34,8 +43,17 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
             from ._tables.export import write_table
 
             return write_table(result, partial)
-        stamped = result.assign_attrs({FORMAT_ATTRIBUTE: FORMAT_VERSION})
-        stamped.to_netcdf(partial, engine="h5netcdf")
+        _write_netcdf(result.assign_attrs({FORMAT_ATTRIBUTE: FORMAT_VERSION}), partial)
+
+
+def _write_netcdf(result: xr.Dataset, path: Path) -> None:
+    """HDF5 crashes the process if the disk fills under it, so it must never meet a full one."""
+    if not is_large(result):
+        path.write_bytes(result.to_netcdf(engine="h5netcdf"))
+    elif shutil.disk_usage(path.parent).free < 1.05 * result.nbytes:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    else:
+        result.to_netcdf(path, engine="h5netcdf")
 
 
 def open(path: str | os.PathLike[str], *, model: "Model | None" = None) -> Any:

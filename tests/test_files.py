@@ -1,10 +1,11 @@
+import os
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from problems import decay, failures_expected, flags, oscillator, square
+from problems import decay, failures_expected, flags, oscillator, python, square
 
 import jaxchain as jc
 
@@ -40,15 +41,30 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     old, path = jc.simulate(decay(), 1), tmp_path / "result.nc"
     jc.save(old, path)
 
-    def fill_the_disk(self, partial, **options):
-        partial.write_bytes(b"half")
+    def fill_the_disk(partial, data):
+        partial.write_text("half")
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", fill_the_disk)
+    monkeypatch.setattr(Path, "write_bytes", fill_the_disk)
     with pytest.raises(jc.InputError, match="No space left"):
         jc.save(jc.simulate(decay(), 2), path)
     xr.testing.assert_identical(jc.open(path), old)
     assert list(tmp_path.iterdir()) == [path]
+
+
+NO_ROOM = """
+import resource, sys
+from jaxchain._cli import main
+resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+main("simulate lorenz -t 1 --vary x=1:2:5000 --out a.nc".split())
+"""
+
+
+@pytest.mark.skipif(os.name == "nt", reason="It limits the size of files.")
+def test_a_write_that_the_system_cuts_off_is_an_error_and_no_crash(tmp_path):
+    done = python("-c", NO_ROOM, cwd=tmp_path)
+    assert done.returncode == 2 and "Cannot write a.nc: File too large." in done.stderr
+    assert not [*tmp_path.iterdir()]
 
 
 def test_files_that_are_not_results(tmp_path):

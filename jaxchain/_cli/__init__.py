@@ -29,7 +29,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         click.echo("Error: Out of memory. Use a coarser grid or fewer output times.", err=True)
         sys.exit(1)
     except (click.Abort, KeyboardInterrupt):
-        click.echo("Interrupted.", err=True)
+        is_stored = any(word.startswith("--store") for word in arguments or sys.argv)
+        click.echo("Interrupted." + " The same command goes on from here." * is_stored, err=True)
         # A normal exit would wait for a compiler or for XLA, which cannot be interrupted.
         os._exit(_INTERRUPTED)
 

@@ -160,9 +160,9 @@ def surfaces(**arguments: Any) -> None:
 
 @command_line.command()
 @click.argument("file")
-@with_options([POINT, *PICTURE])
+@with_options([POINT, OUT, *PICTURE])
 def show(**arguments: Any) -> None:
-    """Print, or draw, the result saved in FILE."""
+    """Print, draw or convert the result saved in FILE."""
     from . import saved
 
     saved.show(**arguments)

@@ -1,5 +1,6 @@
 """Where a result goes: the terminal, a file and a picture."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import click
 import jaxchain
 
 from .._errors import InputError
-from .._files import check_result_path, check_writable, replacing
+from .._files import check_result_path, check_writable, is_result, replacing
 
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
 
@@ -28,6 +29,7 @@ class Output:
         self.components = components and [name.strip() for name in components.split(",")]
         if out is not None:
             check_result_path(out)
+            _check_is_no_input(out)
         if plot is None:
             if kind or components:
                 raise InputError("--kind and --components describe a picture. Add --plot FILE.png.")
@@ -63,3 +65,12 @@ class Output:
         with replacing(path) as partial:
             plt.savefig(partial, dpi=150)
         plt.close()
+
+
+def _check_is_no_input(out: str) -> None:
+    """A table that the command reads is someone's data."""
+    given, target = click.get_current_context().params, Path(out).expanduser()
+    for name in ("members", "data", "file") if target.exists() and not is_result(out) else ():
+        source = os.path.expanduser(given.get(name) or "")
+        if os.path.exists(source) and target.samefile(source):
+            raise InputError(f"--out would overwrite {source}, which is read. Choose another name.")

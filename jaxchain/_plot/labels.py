@@ -28,12 +28,14 @@ _REGIMES = {
     Regime.DIVERGED: ("diverged", BLACK),
     Regime.UNDECIDED: ("undecided", GREY),
 }
-_HYPERCHAOS, _FAILED = len(Regime), len(Regime) + 1  # Classes that only pictures tell apart.
+# Classes that only pictures tell apart.
+_HYPERCHAOS, _FAILED, _UNFINISHED = range(len(Regime), len(Regime) + 3)
 _CLASSES = {
     **{int(regime): _REGIMES[regime] for regime in Regime if regime <= Regime.CHAOS},
     _HYPERCHAOS: ("chaos, 2 or more\npositive exponents", "#7A2600"),
     **{int(regime): _REGIMES[regime] for regime in Regime if regime > Regime.CHAOS},
     _FAILED: ("run failed", PURPLE),
+    _UNFINISHED: ("not computed yet", "#F7F3E8"),
 }
 REGIME_SCALE: dict[str, Any] = {
     "cmap": ListedColormap([_CLASSES[code][1] for code in sorted(_CLASSES)]),
@@ -150,7 +152,8 @@ def regime_classes(result: xr.Dataset) -> xr.DataArray:
     """Each member's code on `REGIME_SCALE`."""
     regime, status = result["regime"], result.get("status", 0 * result["regime"])
     has_failed = regime.isin(Regime.UNDECIDED) & ~status.isin([Status.OK, Status.STOPPED])
-    return regime.where(result.get("n_positive", 0) < 2, _HYPERCHAOS).where(~has_failed, _FAILED)
+    codes = regime.where(result.get("n_positive", 0) < 2, _HYPERCHAOS).where(~has_failed, _FAILED)
+    return codes.where(~status.isin(Status.UNFINISHED), _UNFINISHED)
 
 
 def regime_entries(codes: np.ndarray) -> list[tuple[Any, str]]:

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from problems import decay, failures_expected, flags, oscillator, python, square
+from problems import decay, failures_expected, flags, legend, oscillator, python, square
 
 import jaxchain as jc
 from jaxchain import _format
@@ -119,6 +119,18 @@ def test_a_run_goes_on_after_a_full_disk(tmp_path, computed, monkeypatch, comman
         code, _, err = command(f"{CHAOS} --store run.zarr")
     assert code == 2 and "No space left" in err and "same call again" in err
     check_resumes(tmp_path / "run.zarr", computed)
+
+
+@pytest.mark.usefixtures("every_figure_renders")
+def test_pictures_and_tables_show_what_is_unfinished(tmp_path):
+    RUNS["regimes"](store=tmp_path / "run.zarr")
+    shutil.rmtree(tmp_path / "run.zarr/status/c/0")
+    with pytest.warns(jc.JaxchainWarning, match="17% unfinished"):
+        partial = jc.open(tmp_path / "run.zarr")
+    assert legend(jc.plot(partial)) == ["steady state", "cycle", "not computed yet"]
+    jc.save(partial, tmp_path / "run.csv")
+    first = pd.read_csv(tmp_path / "run.csv").iloc[0]
+    assert (first.status, first.regime) == ("unfinished", "undecided") and np.isnan(first.x)
 
 
 def test_the_diffrax_engine_resumes_to_the_last_bit(tmp_path):

@@ -80,7 +80,7 @@ def test_tables_as_people_save_them(run, header, row, encoding):
         ("t,n\n1,2\n2,3,4\n", "Line 3 of counts.csv has 3 cells"),
         ("t,n\n1,2\n2,3\n3,1\nTotal,6\n", "Line 5 of counts.csv has the time 'Total'"),
         ("t,n\n01/02/2001,2\n", "1995-06-30"),
-        ('t,n\n1,"1,234"\n2,3\n3,1\n', "such as '1,234'"),
+        ('t,n\n1,"1,234"\n2,3\n3,1\n', "'1,234', which could be"),
         ("t,n\n1,2\n2,\n3,1\n", "no finite value at time 2"),
         ("t,n,n\n1,2,3\n", "two columns named"),
         ("\0\0", "not text"),

@@ -148,6 +148,17 @@ def test_members_in_and_a_table_out(command):
         assert code == 2 and "Keep one" in err
 
 
+def test_a_result_never_replaces_the_table_that_it_came_from(command):
+    Path("in.csv").write_text(text := "x,y\n1,2\n2,3\n3,1\n")
+    for line in (
+        "simulate lorenz -t 1 --members in.csv",
+        "series peak-statistics in.csv",
+        "fit lorenz in.csv --vary rho=1:2",
+    ):
+        code, _, err = command(f"{line} --out ./in.csv")
+        assert code == 2 and "would overwrite" in err and Path("in.csv").read_text() == text
+
+
 def exported(result, folder, name="out.csv"):
     jc.save(result, folder / name)
     return pd.read_csv(folder / name, sep=",\t"["tsv" in name], converters={"y": str})
