@@ -13,6 +13,18 @@ Progress = Callable[[float], None]
 SPARSE = "jaxchain.sparse"
 """A `checkpoint_name` for a constant array whose zeros an engine may drop from every product."""
 
+REPEATED = "jaxchain.repeated"
+
+
+def repeated(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """For a function that a step calls many times: it is traced once, and may be compiled once."""
+
+    def named(*args: PyTree) -> PyTree:
+        return function(*args)
+
+    named.__name__ = REPEATED
+    return jax.jit(named)
+
 
 class Program(Hashable, Protocol):
     """What one member computes, as pure JAX functions. Every engine runs it like this:

@@ -53,7 +53,7 @@ def collect(
                 del part  # Or it is held while the next is computed.
     result = home.result()
     _report_failures(result["status"], expected)
-    return result.assign_attrs(job.attrs, engine=home.engine)
+    return result.assign_attrs(job.attrs, **job.as_run_by(home.engine))
 
 
 class _Memory:

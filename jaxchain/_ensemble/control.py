@@ -33,7 +33,7 @@ def excess(
     positive: bool,
 ) -> jax.Array:
     """The worst component's error over its tolerance; NaN if the step is no good at all."""
-    size = abs(after) if positive else jnp.maximum(abs(before), abs(after))
+    size = abs(after) if positive else jnp.where(abs(before) > abs(after), abs(before), abs(after))
     usable = (abs(after) < jnp.inf) & ((after >= -floor(after.dtype)) if positive else True)
     # A population whose step ends on exactly zero has no tolerance left, and no error either.
     allowed = atol + rtol * size + np.finfo(after.dtype).tiny
@@ -43,7 +43,7 @@ def excess(
 def step_factor(excess: jax.Array, error_order: float) -> jax.Array:
     """About excess ** (-1 / order), from square roots in float32, which are quick."""
     root, product, missing = excess.astype(jnp.float32), jnp.float32(1), 1 / error_order
-    for halvings in range(1, 5):
+    for halvings in range(1, 6):
         root = jnp.sqrt(root)
         if missing >= 0.5**halvings:
             product, missing = product * root, missing - 0.5**halvings

@@ -22,23 +22,24 @@ _compiling = threading.RLock()
 
 
 class Engine:
-    """`name` is the engine that runs: an "auto" that has to fall back changes it."""
+    """`name` is the engine that runs: an "auto" that has to fall back changes it. The fused engine
+    takes the steps of `series`, if there is one, and not the solver's."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, series: Stepper | None = None) -> None:
+        self._settings, self.series = settings, series
         self._solver, self._may_fall_back = settings.solver, settings.engine == "auto"
         can_fuse = type(settings.solver) in FUSED_SOLVERS
         if settings.engine == "fused" and not can_fuse:
             raise InputError(
-                f"The fused engine has tsit5, dopri5 and dopri8, not "
+                f"The fused engine has taylor, tsit5, dopri5 and dopri8, not "
                 f"{type(settings.solver).__name__}. Use engine='diffrax' or 'auto' for that solver."
             )
         preferred = "fused" if can_fuse and jax.default_backend() == "cpu" else "diffrax"
         self.name = preferred if settings.engine == "auto" else settings.engine
 
-    def __reduce__(self) -> tuple[type, tuple[Settings]]:
+    def __reduce__(self) -> tuple[type, tuple[Settings, Stepper | None]]:
         """A worker chooses for its own devices."""
-        return Engine, (self._settings,)
+        return Engine, (self._settings, self.series)
 
     def runner(self, loop_with: LoopWith, member_spec: PyTree, legs: int) -> Runner:
         if kernel := self.kernel(loop_with, member_spec):
@@ -50,13 +51,14 @@ class Engine:
         """None if the diffrax engine is to run it."""
         if self.name != "fused":
             return None
-        fused = loop_with(TableauStepper(type(self._solver)))
+        fused = loop_with(self.series or TableauStepper(type(self._solver)))
         try:
             return _kept((fused, member_spec), lambda: Kernel(fused, member_spec))
         except Untranslatable as lack:
             cause = f"The fused engine cannot translate {lack} in this model"
             if not self._may_fall_back:
-                raise InputError(f"{cause}. Use engine='diffrax' or 'auto'.") from None
+                remedy = "another solver" if self.series else "engine='diffrax' or 'auto'"
+                raise InputError(f"{cause}. Use {remedy}.") from None
             warn(f"{cause}, so the slower diffrax engine runs it.")
             self.name = "diffrax"
             return None

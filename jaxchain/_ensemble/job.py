@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from .._program import Progress
 from .blocks import Blocks
+from .steppers import TAYLOR
 
 Advance = Callable[[float], None]  # Is told how many members are done, in all.
 
@@ -48,6 +49,11 @@ class Job:
     functions: Sequence[Any]
     chunk: int
     joined: bool = False
+
+    def as_run_by(self, engine: str) -> dict[str, Any]:
+        """The attributes that depend on the engine, which a worker may choose for itself."""
+        is_replaced = engine != "fused" and self.attrs.get("solver") == TAYLOR
+        return {"engine": engine, **({"solver": "dopri8"} if is_replaced else {})}
 
     def shape_of(self, name: str) -> tuple[int, ...]:
         return tuple(len(self.coords[dim]) for dim in self.variables[name].dims)

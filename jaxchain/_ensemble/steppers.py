@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import optimistix
 
 from .._errors import InputError, unknown
+from .._program import repeated
 
 Slope = Callable[[Any, jax.Array], jax.Array]
 
@@ -20,6 +21,7 @@ _NAMED = (
 )
 SOLVERS = {name.lower(): getattr(diffrax, name) for name in _NAMED.split()}
 FUSED_SOLVERS = (diffrax.Tsit5, diffrax.Dopri5, diffrax.Dopri8)
+TAYLOR = "taylor"
 _ROUNDING = 32  # Units in the last place.
 
 
@@ -53,7 +55,7 @@ class TableauStepper:
         self, slope: Slope, t: jax.Array, h: jax.Array, y: jax.Array, tolerance: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         tableau, step = self.method.tableau, h.astype(y.dtype)
-        slope = jax.jit(slope)  # Traced once, not once a stage.
+        slope = repeated(slope)
         stages = [slope(t, y)]
 
         def change(weights: Any) -> jax.Array:
@@ -153,8 +155,10 @@ def name_of(solver: diffrax.AbstractSolver) -> str:
 def solver_of(solver: Any) -> diffrax.AbstractSolver:
     """A solver from its name, its class or itself."""
     if isinstance(solver, str):
+        if solver.lower() == TAYLOR:
+            raise InputError("The taylor solver is for ensembles. Leave out solver, or use dopri8.")
         if solver.lower() not in SOLVERS:
-            raise unknown("solver", solver, SOLVERS)
+            raise unknown("solver", solver, [*SOLVERS, TAYLOR])
         return SOLVERS[solver.lower()]()
     if solver in SOLVERS.values():
         return solver()

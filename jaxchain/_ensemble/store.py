@@ -67,7 +67,8 @@ class Store:
         first = self.blocks.members(run).start
         with self._reporting():
             if self.engine is None:
-                self._root.attrs["engine"] = self.engine = part.engine
+                self.engine = part.engine
+                self._root.attrs.update(self._job.as_run_by(part.engine))
                 flush(self._path / "zarr.json")
             for number in run:
                 members, region = (

@@ -9,12 +9,13 @@ import jax
 import numpy as np
 import xarray as xr
 
+from .._errors import InputError
 from .._flags import Status
 from .._model.field import Field
 from .._model.model import Model, check_model
 from .._model.quantity import label_of
 from .._model.record import record
-from .._program import Progress, PyTree, one_member
+from .._program import Progress, PyTree, one_member, take
 from .collect import collect
 from .engines import Engine
 from .job import Job, Part, Variable
@@ -23,9 +24,10 @@ from .members import Over, members_of
 from .observer import Observer
 from .placement import EnsembleOptions, placed
 from .settings import Options, settings_of
-from .steppers import name_of
+from .steppers import TAYLOR, name_of
 from .stop import stop_of
 from .tangents import first_bundles
+from .taylor import TaylorStepper, series_for
 
 _CHUNK_BYTES = 2**26
 
@@ -44,15 +46,28 @@ class Sweep:
         over: Over,
         options: EnsembleOptions | Options,
         default_rtol: float,
+        *,
+        prefers_series: bool = False,
     ) -> None:
         check_model(verb, model)
         self.verb, self.model = verb, model
         self.members = members_of(model, over)
         options, self.placement = placed(options)
+        named = options.get("solver")
+        wants_series = isinstance(named, str) and named.lower() == TAYLOR
+        if wants_series:
+            if options.get("engine") == "diffrax":
+                raise InputError("Only the fused engine has the taylor solver. Leave out engine.")
+            options = {**options, "solver": None, "engine": "fused"}
         self.settings = settings_of(options, default_rtol, model.dt_max)
         self.field = Field(model.field, model.state, model.params, self.settings.dtype)
         self._stop = stop_of(model, self.settings.stop, self.settings.dtype)
         self._engine = Engine(self.settings)
+        if wants_series:
+            self._engine.series = TaylorStepper.for_tolerance(self.settings.rtol)
+        elif prefers_series and named is None and self._engine.name == "fused":
+            size = len(model.state), len(model.params)
+            self._engine.series = series_for(self.field, size, self.settings)
 
     def run(
         self, observer: Observer, members: Member, schedule: np.ndarray, progress: Progress
@@ -62,9 +77,19 @@ class Sweep:
         loop_with = functools.partial(
             Loop, self.field, self.model.positive, observer=observer, stop=self._stop
         )
-        with jax.enable_x64(True):
-            runner = self._engine.runner(loop_with, one_member(members), len(schedule))
-            return runner(members, schedule, self.settings.threads, progress)
+
+        def run_on(engine: Engine, some: Member, progress: Progress) -> tuple[PyTree, Ending]:
+            with jax.enable_x64(True):
+                runner = engine.runner(loop_with, one_member(some), len(schedule))
+                return runner(some, schedule, self.settings.threads, progress)
+
+        rows, end = run_on(self._engine, members, progress)
+        failed = np.flatnonzero((end.status != Status.OK) & (end.status != Status.STOPPED))
+        if self._engine.series and self._engine.name == "fused" and len(failed):
+            # A series can fail where the field does not, as in 1 / (1 + K / x) at x = 0.
+            again = run_on(Engine(self.settings), take(members, failed), lambda share: None)
+            jax.tree.map(lambda old, new: old.__setitem__(failed, new), (rows, end), again)
+        return rows, end
 
     def collect(
         self,
@@ -136,7 +161,7 @@ class Sweep:
         return {
             **record(self.verb, self.model),
             "engine": self._engine.name,
-            "solver": name_of(settings.solver),
+            "solver": TAYLOR if self._engine.series else name_of(settings.solver),
             "rtol": settings.rtol,
             "atol": "auto" if settings.atol is None else settings.atol,
             "dtype": settings.dtype.name,

@@ -52,7 +52,7 @@ def peaks(
     >>> (found.times.values / np.pi).round(6).tolist(), found.value.values.round(6).tolist()
     ([0.5, 2.5, nan], [2.0, 2.0, nan])
     """
-    sweep = Sweep("peaks", model, over, options, default_rtol=1e-9)
+    sweep = Sweep("peaks", model, over, options, default_rtol=1e-9, prefers_series=True)
     function, sign = function_of(model, of), -1 if minima else 1
     prominence = positive_number("prominence", prominence, or_zero=True)
 
@@ -94,7 +94,7 @@ def section(
     >>> (found.times.values / np.pi * 6).round(6).tolist(), found.direction.values.tolist()
     ([1.0, 5.0], [1.0, -1.0])
     """
-    sweep = Sweep("section", model, over, options, default_rtol=1e-9)
+    sweep = Sweep("section", model, over, options, default_rtol=1e-9, prefers_series=True)
     observer, name, level = crossings_of(model, surface, direction, sweep.settings.dtype)
     spans, mark = (
         spans_of(time_of(model, "time", time), transient),

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
+from .._program import PyTree
 from .elementwise import maximum, minimum
 from .graph import Graph, Node, Untranslatable
 
@@ -42,6 +43,13 @@ def each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
 
 def constants(graph: Graph, values: Any, dtype: np.dtype) -> np.ndarray:
     return each(lambda value: graph.constant(value, dtype), np.asarray(values))
+
+
+def inputs(graph: Graph, spec: PyTree, *, fixed: bool = False) -> PyTree:
+    def array(leaf: jax.ShapeDtypeStruct) -> np.ndarray:
+        return each(lambda _: graph.input(leaf.dtype, fixed=fixed), np.empty(leaf.shape, object))
+
+    return jax.tree.map(array, spec)
 
 
 def is_constant(array: np.ndarray) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 from jax import lax
 
 from . import functions
-from .graph import BOOL, FLOAT64, Node, Untranslatable
+from .graph import BOOL, FLOAT64, Elementary, Node, Operand, Untranslatable
 
 Rule = Callable[..., Node]
 
@@ -44,7 +44,7 @@ def _power(x: Node, y: Node) -> Node:
     y = y.convert(x.dtype)
     if y.op == "constant" and float(y.detail).is_integer() and abs(y.detail) <= 8:
         return _integer_power(x, int(y.detail))
-    return _in_float64(functions.power)(x, y)
+    return _real_power(x, y)
 
 
 def _divide(op: str, a: Node, b: Node) -> Node:
@@ -77,6 +77,35 @@ def _from_library(name: str) -> Rule:
     return _in_float64(partial(functions.library, name))
 
 
+def _elementary(
+    function: Rule, *derivatives: Rule, reach: Callable[[Node], Operand] | None = None
+) -> Rule:
+    """A derivative takes the function's result, and then its arguments."""
+
+    def rule(*args: Node) -> Node:
+        result = _in_float64(function)(*args)
+        bound: Any = [partial(derivative, result, *args) for derivative in derivatives]
+        result.graph.functions[result] = Elementary(args, bound, reach)
+        return result
+
+    return rule
+
+
+# Far out on a flat tail a series shows nothing of what is coming, and could stride over a whole
+# pulse. So the argument has to approach zero in stages, and a wave is taken a part at a time.
+_with_tail = partial(_elementary, reach=lambda x: abs(x) + 5)
+_wave = partial(_elementary, reach=lambda x: 2.0)
+
+_log = _elementary(functions.log, lambda u, x: 1 / x)
+_sin: Rule = _wave(functions.sin, lambda u, x: _cos(x))
+_cos: Rule = _wave(functions.cos, lambda u, x: -_sin(x))
+# An absent species stays at zero, and so must the series of its power.
+_real_power = _elementary(
+    functions.power,
+    lambda u, x, y: y * (u / (x + x.eq(0).select(x.like(1), 0))),
+    lambda u, x, y: u * _log(x),
+)
+
 _LIBRARY = "acos acosh asin asinh atan atan2 atanh cbrt cosh erf erfc lgamma sinh tan".split()  # noqa: SIM905
 
 _WITHOUT_PARAMS: dict[str, Rule] = {
@@ -86,12 +115,12 @@ _WITHOUT_PARAMS: dict[str, Rule] = {
     "and": operator.and_,
     "ceil": lambda x: x.apply("ceil"),
     "clamp": lambda low, x, high: minimum(maximum(x, low), high),
-    "cos": _in_float64(functions.cos),
+    "cos": _cos,
     "div": partial(_divide, "div"),
     "eq": Node.eq,
-    "exp": _in_float64(functions.exp),
+    "exp": _with_tail(functions.exp, lambda u, x: u),
     "exp2": lambda x: _power(x.like(2), x),
-    "expm1": _in_float64(functions.expm1),
+    "expm1": _with_tail(functions.expm1, lambda u, x: u + 1),
     "floor": lambda x: x.apply("floor"),
     "fmuladd": lambda a, b, c: a * b + c,
     "ge": operator.ge,
@@ -99,10 +128,10 @@ _WITHOUT_PARAMS: dict[str, Rule] = {
     "is_finite": lambda x: abs(x) < math.inf,
     "le": operator.le,
     "le_to": lambda a, b: (a <= b) | b.ne(b),
-    "log": _in_float64(functions.log),
-    "log1p": _in_float64(functions.log1p),
-    "log2": _in_float64(lambda x: functions.log(x) / math.log(2)),
-    "logistic": _in_float64(functions.logistic),
+    "log": _log,
+    "log1p": _elementary(functions.log1p, lambda u, x: 1 / (x + 1)),
+    "log2": lambda x: _log(x) / math.log(2),
+    "logistic": _with_tail(functions.logistic, lambda u, x: u - u * u),
     "lt": operator.lt,
     "lt_to": lambda a, b: (a < b) | (b.ne(b) & a.eq(a)),
     "max": maximum,
@@ -119,11 +148,11 @@ _WITHOUT_PARAMS: dict[str, Rule] = {
     "rsqrt": lambda x: 1 / x.apply("sqrt"),
     "select_n": _select,
     "sign": lambda x: (x > 0).select(1, (x < 0).select(-1, x)),
-    "sin": _in_float64(functions.sin),
+    "sin": _sin,
     "sqrt": lambda x: x.apply("sqrt"),
     "square": lambda x: x * x,
     "sub": operator.sub,
-    "tanh": _in_float64(functions.tanh),
+    "tanh": _with_tail(functions.tanh, lambda u, x: 1 - u * u),
     "xor": operator.xor,
     **{name: _from_library(name) for name in _LIBRARY},
 }

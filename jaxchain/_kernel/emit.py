@@ -4,11 +4,12 @@ A function's inputs and outputs are slots of a tile: slot s starts at byte 8 * l
 """
 
 import struct
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from .graph import BOOL, COMPARISONS, Node, needed_by
+from .routines import Routine
 
 _FLOAT_COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 _INTRINSICS = frozenset({"ceil", "copysign", "fabs", "floor", "fma", "rint", "round", "sqrt"})
@@ -30,6 +31,8 @@ class Emitter:
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
         self._definitions: dict[str, str] = {}
+        self._names: dict[Node, str] = {}  # Of loads, in the function in hand.
+        self._arguments: dict[Node, int] = {}
 
     def text(self) -> str:
         return "\n".join(self._definitions.values())
@@ -39,43 +42,93 @@ class Emitter:
     ) -> None:
         """Define `i64 name(tile)`: it fills the slots of `stores` and returns a bit of `flag` for
         each lane. Nodes in `stored` are loaded from their slots, not computed."""
-        outputs = [*stores.values(), *([flag] if flag else [])]
-        nodes = needed_by(outputs, stored.__contains__)
-        lines: list[str] = []
-        ready: set[Node] = set()
-        available = set(nodes)
-
-        def define(node: Node) -> None:
-            if node in ready or node.op == "constant":
-                return
-            ready.add(node)
-            if node in stored or node.op == "input":
-                lines.extend(self._load(node, stored.get(node, node.detail)))
-                return
-            for arg in node.args:
-                define(arg)
-            if reciprocal := _shared_reciprocal(node, available):
-                define(reciprocal)
-                product = f"{self._typed(node.args[0])}, {self._value(reciprocal)}"
-                lines.append(f"{self._value(node)} = fmul contract {product}")
-            else:
-                lines.extend(self._operation(node))
-
-        # Loads wait for their first use, which spares registers; all come before any store.
-        for node in [n for n in nodes if n.op != "input" and n not in stored] + outputs:
-            define(node)
+        # A slot may be both read and written, so every load comes before these stores.
+        lines = self._computed([*stores.values(), *([flag] if flag else [])], stored, {})
         for slot, node in stores.items():
-            lines.extend(self._store(node, slot))
+            lines.extend(self._store(node, "%tile", slot))
         if flag is None:
             lines.append("ret i64 0")
         else:
             lines.append(f"%bits = bitcast {self._typed(flag)} to i{self.lanes}")
             lines.append(f"%wide = zext i{self.lanes} %bits to i64\n  ret i64 %wide")
-        body = "\n  ".join(lines)
+        self._define(name, "i64", "ptr noalias align 64 %tile", lines)
+
+    def routine(self, routine: Routine, stored: Mapping[Node, int]) -> None:
+        first = len(routine.arguments)
+        places = {node: [("%frame", first + n)] for n, node in enumerate(routine.results)}
+        self._arguments = {node: place for place, node in enumerate(routine.arguments)}
+        lines = [*self._computed(routine.results, stored, places), "ret void"]
+        self._define(routine.name, "void", "ptr noalias %tile, ptr noalias %frame", lines)
+
+    def _define(self, name: str, result: str, parameters: str, lines: list[str]) -> None:
         # Unless it is told to, LLVM spills vectors across cache lines.
-        traits = "noinline nounwind alignstack(64)"
-        header = f"define internal i64 @{name}(ptr noalias align 64 %tile) {traits}"
-        self._definitions[name] = f"{header} {{\n  {body}\n}}"
+        header = f"define internal {result} @{name}({parameters}) noinline nounwind alignstack(64)"
+        self._definitions[name] = "\n  ".join([f"{header} {{", *lines]) + "\n}"
+
+    def _computed(
+        self,
+        outputs: Sequence[Node],
+        stored: Mapping[Node, int],
+        places: dict[Node, list[tuple[str, int]]],
+    ) -> list[str]:
+        """Lines that give each output a name, and store nodes in their `places` at once."""
+        nodes = needed_by(outputs, stored.__contains__)
+        available, lines, loaded = set(nodes), list[str](), set[Node]()
+        calls = [node for node in nodes if node.op == "call"]
+        for call in calls:
+            for place, arg in enumerate(call.args):
+                places.setdefault(arg, []).append(("%tile", call.detail.frame + place))
+        self._names = {}
+
+        def place_of(node: Node) -> tuple[str, int] | None:
+            if node in stored or node.op == "input":
+                return "%tile", stored.get(node, node.detail)
+            if node.op == "argument":
+                return "%frame", self._arguments[node]
+            return ("%tile", node.detail) if node.op == "result" else None
+
+        def operands(node: Node) -> Sequence[Node]:
+            reciprocal = _shared_reciprocal(node, available)
+            return () if node in stored else (node.args[0], reciprocal) if reciprocal else node.args
+
+        def fetch(node: Node) -> None:
+            """Loads wait for their first use, which spares registers."""
+            if node not in loaded and (place := place_of(node)):
+                loaded.add(node)
+                self._names[node] = f"%v{node.number}.{len(lines)}"
+                lines.extend(self._load(node, *place))
+
+        def put(node: Node) -> None:
+            for place in places.pop(node, ()):
+                fetch(node)
+                lines.extend(self._store(node, *place))
+
+        # What goes to memory is best finished one value at a time. Otherwise the source's order
+        # keeps more of the core busy.
+        first = [*calls, *outputs] if places else []
+        for node in _in_order([*first, *nodes], operands):
+            if node.op == "constant" or place_of(node):
+                continue
+            if node.op == "call":
+                for arg in node.args:
+                    put(arg)
+                frame = f"%frame{node.number}"
+                lines.append(self._address(frame, "%tile", node.detail.frame))
+                lines.append(f"call void @{node.detail.routine.name}(ptr %tile, ptr {frame})")
+                loaded.clear()  # To load again costs less than to spill across the call.
+                continue
+            for arg in (args := operands(node)):
+                fetch(arg)
+            if args is node.args:
+                lines.extend(self._operation(node))
+            else:
+                product = f"{self._typed(args[0])}, {self._value(args[1])}"
+                lines.append(f"{self._value(node)} = fmul contract {product}")
+            put(node)
+        for node in outputs:
+            fetch(node)
+            put(node)
+        return lines
 
     def _type(self, dtype: np.dtype) -> str:
         return f"<{self.lanes} x {_scalar_type(dtype)}>"
@@ -84,6 +137,8 @@ class Emitter:
         return f"v{self.lanes}{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
 
     def _value(self, node: Node) -> str:
+        if node in self._names:
+            return self._names[node]
         if node.op == "constant":
             return f"splat ({_scalar_type(node.dtype)} {_literal(node)})"
         return f"%v{node.number}"
@@ -91,24 +146,26 @@ class Emitter:
     def _typed(self, node: Node) -> str:
         return f"{self._type(node.dtype)} {self._value(node)}"
 
-    def _address(self, name: str, slot: int) -> str:
-        return f"{name} = getelementptr inbounds i8, ptr %tile, i64 {8 * self.lanes * slot}"
+    def _address(self, name: str, base: str, slot: int) -> str:
+        return f"{name} = getelementptr inbounds i8, ptr {base}, i64 {8 * self.lanes * slot}"
 
-    def _load(self, node: Node, slot: int) -> list[str]:
+    def _load(self, node: Node, base: str, slot: int) -> list[str]:
         name, words = self._value(node), self._type(np.dtype(np.int32))
-        address = self._address(f"{name}.at", slot)
+        address = self._address(f"{name}.at", base, slot)
         if node.dtype != BOOL:
             return [address, f"{name} = load {self._type(node.dtype)}, ptr {name}.at, align 16"]
         load = f"{name}.words = load {words}, ptr {name}.at, align 16"
         return [address, load, f"{name} = icmp slt {words} {name}.words, zeroinitializer"]
 
-    def _store(self, node: Node, slot: int) -> list[str]:
-        lines, value = [self._address(f"%s{slot}.at", slot)], self._typed(node)
+    def _store(self, node: Node, base: str, slot: int) -> list[str]:
+        name, value = f"{base}.{slot}", self._typed(node)
+        lines = [self._address(f"{name}.at", base, slot)]
         if node.dtype == BOOL:
             words = self._type(np.dtype(np.int32))
-            lines.append(f"%s{slot} = sext {value} to {words}")
-            value = f"{words} %s{slot}"
-        return [*lines, f"store {value}, ptr %s{slot}.at, align 16"]
+            lines.append(f"{name} = sext {value} to {words}")
+            value = f"{words} {name}"
+        # Or LLVM makes a masked store of a select, which is slow on AMD's cores.
+        return [*lines, f"store volatile {value}, ptr {name}.at, align 16"]
 
     def _operation(self, node: Node) -> list[str]:
         op, name, first = node.op, self._value(node), node.args[0]
@@ -200,3 +257,16 @@ def _shared_reciprocal(node: Node, available: set[Node]) -> Node | None:
         return None
     reciprocal = node.graph.known_reciprocal(node.args[1])
     return reciprocal if reciprocal in available else None
+
+
+def _in_order(roots: list[Node], operands: Callable[[Node], Sequence[Node]]) -> Iterator[Node]:
+    """Each root in turn, just after whatever it still needs."""
+    seen, stack = set[Node](), [(root, False) for root in reversed(roots)]
+    while stack:
+        node, is_ready = stack.pop()
+        if is_ready:
+            yield node
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in reversed(operands(node)))

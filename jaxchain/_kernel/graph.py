@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -149,9 +149,19 @@ class Node:
 Operand = Node | float
 
 
+class Elementary(NamedTuple):
+    """What a Taylor series must know of a function that the graph holds as plain arithmetic."""
+
+    args: tuple[Node, ...]
+    derivatives: list[Callable[[], Node]]
+    reach: Callable[[Node], Operand] | None  # How far a step may move the argument.
+
+
 class Graph:
     def __init__(self) -> None:
         self.nodes: dict[tuple[Any, ...], Node] = {}
+        self.slots = 0
+        self.functions: dict[Node, Elementary] = {}  # By their results.
 
     def node(self, op: str, dtype: np.dtype, args: tuple[Node, ...], detail: Any = None) -> Node:
         key = (op, dtype, args, detail.tobytes() if op == "constant" else detail)
@@ -175,8 +185,13 @@ class Graph:
             self.nodes[key] = Node(self, "constant", dtype, (), dtype.type(0))
         return self.nodes[key]
 
-    def input(self, slot: int, dtype: DTypeLike, *, fixed: bool) -> Node:
-        node = self.node("input", np.dtype(dtype), (), slot)
+    def reserve(self, count: int = 1) -> int:
+        """The first of so many new slots."""
+        self.slots += count
+        return self.slots - count
+
+    def input(self, dtype: DTypeLike, *, fixed: bool) -> Node:
+        node = self.node("input", np.dtype(dtype), (), self.reserve())
         node.fixed = fixed
         return node
 

@@ -1,18 +1,19 @@
 """Makes a program one LLVM module: a vector block for each of its functions, and the driver."""
 
-import itertools
+from collections import Counter
 from dataclasses import dataclass
 
 import jax
 import numpy as np
 
 from .._program import Program, PyTree
-from .arrays import each
+from .arrays import each, inputs
 from .driver import Layout, driver_text
 from .emit import Emitter
 from .graph import FLOAT64, Graph, Node, needed_by
 from .target import Target
 from .translate import Translator
+from .work import operations
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Lowered:
     slots: int
     row_spec: PyTree
     summary_spec: PyTree
+    operations: Counter[str]  # In one step of one lane.
 
 
 def _flat(tree: PyTree) -> list[Node]:
@@ -29,24 +31,17 @@ def _flat(tree: PyTree) -> list[Node]:
 
 
 def lower(program: Program, member_spec: PyTree, target: Target) -> Lowered:
-    graph, slots = Graph(), itertools.count()
+    graph = Graph()
     translate = Translator(graph).call
 
-    def inputs(spec: PyTree, *, fixed: bool = False) -> PyTree:
-        def array(leaf: jax.ShapeDtypeStruct) -> np.ndarray:
-            blank = np.empty(leaf.shape, dtype=object)
-            return each(lambda _: graph.input(next(slots), leaf.dtype, fixed=fixed), blank)
-
-        return jax.tree.map(array, spec)
-
     def outputs(tree: PyTree) -> dict[int, Node]:
-        return {next(slots): node.convert(FLOAT64) for node in _flat(tree)}
+        return {graph.reserve(): node.convert(FLOAT64) for node in _flat(tree)}
 
     scalar = jax.ShapeDtypeStruct((), FLOAT64)
-    fresh, turning, goal = inputs((scalar, scalar, scalar))
-    member = inputs(member_spec, fixed=True)
+    fresh, turning, goal = inputs(graph, (scalar, scalar, scalar))
+    member = inputs(graph, member_spec, fixed=True)
     carry_spec = jax.eval_shape(program.start, member_spec)
-    carry = inputs(carry_spec)
+    carry = inputs(graph, carry_spec)
     specs, args = (member_spec, carry_spec), (member, carry)
 
     def updates(new: PyTree) -> dict[int, Node]:
@@ -69,11 +64,15 @@ def lower(program: Program, member_spec: PyTree, target: Target) -> Lowered:
 
     # What a step computes from the member's inputs alone is computed once, when it starts.
     step = needed_by(_flat(advanced), lambda node: node.fixed)
-    hoisted = {node: next(slots) for node in step if node.fixed and node.args}
-    lanes = _lanes(target, program.dtype, len(_flat(carry)))
+    routines = list(dict.fromkeys(node.detail.routine for node in step if node.op == "call"))
+    work = step + needed_by([n for each in routines for n in each.results], lambda node: node.fixed)
+    hoisted = {node: graph.reserve() for node in dict.fromkeys(work) if node.fixed and node.args}
+    lanes = _lanes(target, program.dtype, sum(not node.fixed for node in work))
 
     emitter = Emitter(lanes)
     emitter.block("start", updates(started) | {s: n for n, s in hoisted.items()}, None, {})
+    for routine in routines:
+        emitter.routine(routine, hoisted)
     emitter.block("aim", updates(aimed), busy(aimed), hoisted)
     emitter.block("advance", updates(advanced), busy(advanced), hoisted)
     emitter.block("row", row | over, None, hoisted)
@@ -94,14 +93,16 @@ def lower(program: Program, member_spec: PyTree, target: Target) -> Lowered:
     return Lowered(
         text=emitter.text() + driver_text(layout, lanes, is_x86=target.is_x86),
         lanes=lanes,
-        slots=next(slots),
+        slots=graph.slots,
         row_spec=jax.eval_shape(program.row, *specs),
         summary_spec=jax.eval_shape(program.summary, *specs),
+        operations=operations(_flat(advanced)),
     )
 
 
-def _lanes(target: Target, dtype: np.dtype, carried: int) -> int:
+def _lanes(target: Target, dtype: np.dtype, code: int) -> int:
     """A small step waits on its own results, which a second register of lanes hides. A large one
-    has work enough to overlap, and would only spill more."""
-    registers = 2 if carried * target.register_bytes <= 2560 else 1
+    has work enough to overlap, and twice its `code` would overflow the cache of decoded
+    instructions."""
+    registers = 2 if code <= 1400 else 1
     return max(4, registers * target.register_bytes // dtype.itemsize)

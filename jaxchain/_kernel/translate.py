@@ -8,10 +8,12 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
-from .._program import SPARSE, PyTree
+from .._program import REPEATED, SPARSE, PyTree
 from .arrays import ArrayRules, constants, each, is_constant, values_of
 from .elementwise import elementwise_rule
 from .graph import Graph, Untranslatable
+from .routines import Routines
+from . import series
 
 _CALLS = {
     "checkpoint": "jaxpr",
@@ -28,6 +30,7 @@ class Translator:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         self._arrays = ArrayRules(graph)
+        self._routines = Routines(graph, self._evaluate)
 
     def call(self, function: Callable[..., PyTree], specs: PyTree, nodes: PyTree) -> PyTree:
         """`function(*nodes)`, for arguments of the shapes and types in `specs`."""
@@ -60,6 +63,8 @@ class Translator:
         name, params = eqn.primitive.name, eqn.params
         if eqn.effects or not eqn.outvars:
             raise Untranslatable(f"the primitive '{_source_of_effect(eqn)}'")
+        if name == "jit" and params["name"] == REPEATED:
+            return self._routines.call(params["jaxpr"], args)
         if name in _CALLS:
             return self._evaluate(params[_CALLS[name]], args)
         if name == "name" and params["name"] == SPARSE:
@@ -70,6 +75,8 @@ class Translator:
         if name == "call_hi_primitive":  # JAX defines it by other primitives.
             expand: Any = eqn.primitive.to_lojax
             return self.call(partial(expand, **params), [var.aval for var in eqn.invars], args)
+        if eqn.primitive is series.SERIES:
+            return series.expand(*args, **params)
         if name == "cond":
             return self._cond(params["branches"], args[0], args[1:])
         if name == "scan":

@@ -8,13 +8,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import benchmark_auto as auto
+
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq, root
 
 import jaxchain as jc
+
+from . import auto
 
 Run = tuple[list[float], Callable[[], Any]]
 B1, CELLS = (2.0, 6.2), 25

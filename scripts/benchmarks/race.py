@@ -1,0 +1,137 @@
+"""One task on one model: every tool's error and time, down a ladder of tolerances."""
+
+import importlib
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .cases import CASES, END_STATES, PEAKS, SPECTRA, Case, Run
+from .measures import best_times, seconds
+
+OURS, OURS_IN_XLA = "jaxchain", "jaxchain's diffrax engine"
+ERRORS = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
+_TOLERANCES = (1e-3, 1e-5, 1e-7, 1e-9, 1e-11, 1e-13, 1e-15)
+_USUAL_TOLERANCE = 1e-9
+_CHECKED = 32  # Members.
+_LONGEST_RUN = 1.5  # Seconds. A slower tool does not go further down the ladder.
+
+
+class Entrant(NamedTuple):
+    """A tool takes one of every `share` members: a slow one needs fewer to be timed. Of settings
+    that are `alike`, which differ in speed but not in error, only the fastest goes on."""
+
+    tool: str
+    module: str
+    settings: list[dict[str, Any]]
+    share: int = 1
+    alike: bool = False
+
+    def make(self, task: str, case: Case, settings: dict[str, Any]) -> Run:
+        return self._imported().make(task, case, **settings)
+
+    def checker(self, task: str, case: Case, settings: dict[str, Any], run: Run) -> Run:
+        is_windowed = task == SPECTRA and self.module == "jaxchain"
+        return self._imported().plain_averages(case, **settings) if is_windowed else run
+
+    def _imported(self) -> Any:
+        return importlib.import_module(f".with_{self.module}", __package__)
+
+
+def entrants(task: str, case: Case) -> list[Entrant]:
+    # Written out in full, 420 equations would take heyoka hours to compile.
+    is_compact = task == SPECTRA and case.size > 10
+    batches = [{"batch": batch, "compact_mode": is_compact} for batch in (4, 8, 16)]
+    solvers = [{"solver": name} for name in ("Dopri8", "Tsit5")]
+    return [
+        Entrant(OURS, "jaxchain", [{}]),
+        Entrant("heyoka", "heyoka", batches, 4, alike=True),
+        Entrant("Numba", "numba", [{"solver": name} for name in ("DOP853", "RK45")], 32),
+        *[Entrant("vmap", "diffrax", solvers, 16)] * (task != PEAKS),
+        *[Entrant("pynamicalsys", "pynamicalsys", [{}], 512)] * (task == SPECTRA),
+        Entrant("SciPy", "scipy", [{}], 4096),
+        Entrant(OURS_IN_XLA, "jaxchain", [{"engine": "diffrax"}], 16),
+    ]
+
+
+def members_of(task: str, case: Case, entrant: Entrant) -> np.ndarray:
+    count = (8192 if task == END_STATES else 2048) // (1 if case.size < 10 else 4)
+    count //= 8 if task == SPECTRA and case.size > 10 else 1
+    if entrant.module == "diffrax" or entrant.tool == OURS_IN_XLA:
+        import jax
+
+        if jax.default_backend() != "cpu":  # A GPU idles with few members.
+            return case.values(64 * count)
+        return case.values(max(16, count // entrant.share))
+    return case.values(max(1, count // entrant.share))
+
+
+def race(task: str, name: str, tools: list[str] | None = None) -> dict[str, Any]:
+    """`curves` has (error, seconds for a member) for each tool, setting and tolerance."""
+    from .with_heyoka import truth
+
+    case, errors, works, counts = CASES[name], {}, {}, {}
+    checked = case.values(_CHECKED if case.size < 10 else _CHECKED // 2)
+    true = truth(task, case, checked, case.checked_span)
+    for entrant in entrants(task, case):
+        if tools and entrant.tool not in tools:
+            continue
+        values = members_of(task, case, entrant)
+        # The slowest tools are checked on a quarter of the members.
+        some = slice(1, None, 4) if entrant.share > 32 else slice(None)
+        counts[entrant.tool] = len(values)
+        for settings, run in _contenders(entrant, task, case, values):
+            check, key = entrant.checker(task, case, settings, run), (entrant.tool, str(settings))
+            for tolerance in _TOLERANCES:
+                found = check(checked[some], case.checked_span, tolerance)
+                misses = abs(found - true[some]) / (1 + abs(true[some]))
+                errors[*key, tolerance] = error = float(np.median(misses.max(axis=1)))
+                works[*key, tolerance] = work = partial(run, values, case.span, tolerance)
+                # The first run may have had to compile.
+                is_slow = all(seconds(work) > _LONGEST_RUN for _ in range(2))
+                if error < min(ERRORS) or is_slow:
+                    break
+            if entrant.tool in (OURS, "heyoka"):
+                for order in ("ordered", "shuffled"):
+                    mixed = np.random.default_rng(0).permutation(values)
+                    chosen = mixed if order == "shuffled" else values
+                    works[*key, order] = partial(run, chosen, case.span, _USUAL_TOLERANCE)
+    times, curves = best_times(works), dict[str, dict[str, list]]()
+    for (tool, settings, tolerance), error in errors.items():
+        point = error, times[tool, settings, tolerance] / counts[tool]
+        curves.setdefault(tool, {}).setdefault(settings, []).append(point)
+    shuffled = {
+        tool: times[tool, settings, order] / times[tool, settings, "ordered"]
+        for tool, settings, order in times
+        if order == "shuffled"
+    }
+    return {"task": task, "model": name, "curves": curves, "shuffled": shuffled}
+
+
+def _contenders(
+    entrant: Entrant, task: str, case: Case, values: np.ndarray
+) -> Iterator[tuple[dict[str, Any], Run]]:
+    runs = [entrant.make(task, case, settings) for settings in entrant.settings]
+    if not entrant.alike:
+        yield from zip(entrant.settings, runs, strict=True)
+        return
+    works = {n: partial(run, values, case.span, _USUAL_TOLERANCE) for n, run in enumerate(runs)}
+    for run in runs:
+        run(values[:16], case.interval, _USUAL_TOLERANCE)
+    times = best_times(works)
+    best = min(times, key=times.__getitem__)
+    yield entrant.settings[best], runs[best]
+
+
+def time_at(error: float, curves: dict[str, list]) -> float:
+    """At a tool's best setting, between the two nearest runs. NaN if none is that accurate."""
+    times = []
+    for points in curves.values():
+        front: list[tuple[float, float]] = []
+        for point in sorted(p for p in map(tuple, points) if np.isfinite(p[0])):
+            if not front or point[1] < front[-1][1]:
+                front.append((max(point[0], 1e-17), point[1]))
+        if front and front[0][0] <= error:
+            times.append(np.exp(np.interp(np.log(error), *np.log(front).T)))
+    return float(min(times, default=np.nan))

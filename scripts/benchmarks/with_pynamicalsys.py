@@ -1,0 +1,34 @@
+"""Spectra in pynamicalsys, from a typed Jacobian."""
+
+import numba
+import numpy as np
+from pynamicalsys import ContinuousDynamicalSystem
+
+from .cases import Case, Run
+from .typed_out import typed_out
+
+
+def make(task: str, case: Case) -> Run:
+    (field, jacobian), size = map(numba.njit, typed_out(case)), case.size
+
+    @numba.njit
+    def slope(time, state, parameters):
+        out = np.empty(size)
+        field(state, parameters[0], out)
+        return out
+
+    @numba.njit
+    def matrix(time, state, parameters):
+        out = np.empty((size, size))
+        jacobian(state, parameters[0], out)
+        return out
+
+    system = ContinuousDynamicalSystem(
+        equations_of_motion=slope, jacobian=matrix, system_dimension=size, number_of_parameters=1
+    )
+
+    def run(values: np.ndarray, span: float, tolerance: float) -> np.ndarray:
+        system.integrator("rk45", atol=tolerance, rtol=tolerance)
+        return np.array([system.lyapunov(case.start, span, parameters=[p]) for p in values])
+
+    return run
