@@ -9,11 +9,11 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from .._program import REPEATED, SPARSE, PyTree
+from . import series
 from .arrays import ArrayRules, constants, each, is_constant, values_of
 from .elementwise import elementwise_rule
 from .graph import Graph, Untranslatable
 from .routines import Routines
-from . import series
 
 _CALLS = {
     "checkpoint": "jaxpr",

@@ -4,10 +4,11 @@ A tool is a function that does the work for the first time, compiling included. 
 numbers to check, and the work to time again.
 """
 
+import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
-
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +18,7 @@ from scipy.optimize import brentq, root
 import jaxchain as jc
 
 from . import auto
+from .measures import best_times, use_one_core
 
 Run = tuple[list[float], Callable[[], Any]]
 B1, CELLS = (2.0, 6.2), 25
@@ -155,3 +157,30 @@ def _hurwitz(d2: float, b1: float) -> float:
     ]
     _, first, second, third = np.poly(jacobian)
     return first * second - third
+
+
+PROBLEMS = {"hopf-curve": hopf_curve, "large-branch": large_branch, "cycle-branch": cycle_branch}
+
+
+def compare(problem: str) -> None:
+    use_one_core()
+    with tempfile.TemporaryDirectory() as folder:
+        title, truth, tools = PROBLEMS[problem](Path(folder))
+        cold, errors, again = {}, {}, {}
+        for tool, first_run in tools.items():
+            start = time.perf_counter()
+            found, again[tool] = first_run()
+            cold[tool] = time.perf_counter() - start
+            errors[tool] = max(abs(a - b) for a, b in zip(found, truth, strict=True))
+        warm = best_times(again, enough=5)
+    print(f"\n{title}")
+    for tool in tools:
+        print(
+            f"  {tool:<10}cold {cold[tool]:6.2f} s  warm {warm[tool]:6.3f} s"
+            f"  error {errors[tool]:.0e}"
+        )
+    if "AUTO" not in tools:
+        print("  AUTO or gfortran is not installed, so there is no ratio.")
+        return
+    ratios = [times["jaxchain"] / times["AUTO"] for times in (cold, warm)]
+    print("  jaxchain's time over AUTO's: {:.1f} cold, {:.1f} warm".format(*ratios))

@@ -30,9 +30,9 @@ def best_times(works: dict[Any, Callable[[], Any]], enough: float = _ENOUGH_SECO
     return best
 
 
-def use_one_core() -> None:
+def use_one_core(core: int | None = None) -> None:
     if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0)) if core is None else core})
 
 
 def peak_memory() -> float:

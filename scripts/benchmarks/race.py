@@ -29,13 +29,13 @@ class Entrant(NamedTuple):
     alike: bool = False
 
     def make(self, task: str, case: Case, settings: dict[str, Any]) -> Run:
-        return self._imported().make(task, case, **settings)
+        return self.imported().make(task, case, **settings)
 
     def checker(self, task: str, case: Case, settings: dict[str, Any], run: Run) -> Run:
         is_windowed = task == SPECTRA and self.module == "jaxchain"
-        return self._imported().plain_averages(case, **settings) if is_windowed else run
+        return self.imported().plain_averages(case, **settings) if is_windowed else run
 
-    def _imported(self) -> Any:
+    def imported(self) -> Any:
         return importlib.import_module(f".with_{self.module}", __package__)
 
 
@@ -69,6 +69,8 @@ def members_of(task: str, case: Case, entrant: Entrant) -> np.ndarray:
 
 def race(task: str, name: str, tools: list[str] | None = None) -> dict[str, Any]:
     """`curves` has (error, seconds for a member) for each tool, setting and tolerance."""
+    import jax
+
     from .with_heyoka import truth
 
     case, errors, works, counts = CASES[name], {}, {}, {}
@@ -106,7 +108,8 @@ def race(task: str, name: str, tools: list[str] | None = None) -> dict[str, Any]
         for tool, settings, order in times
         if order == "shuffled"
     }
-    return {"task": task, "model": name, "curves": curves, "shuffled": shuffled}
+    device = jax.devices()[0].device_kind
+    return {"device": device, "model": name, "curves": curves, "shuffled": shuffled}
 
 
 def _contenders(
