@@ -28,9 +28,8 @@ def slope_terms(
     return SERIES.bind(t, h, y, slope, order=order)
 
 
-def expand(
-    t: np.ndarray, h: np.ndarray, y: np.ndarray, slope: np.ndarray, order: int
-) -> np.ndarray:
+def expand(order: int, *args: np.ndarray) -> np.ndarray:
+    t, h, y, slope = args
     clock, step, states, slopes = t.item(), h.item(), list(y.flat), list(slope.flat)
     assert all(node.op == "input" for node in (clock, *states))
     series = _Series([clock, *states], slopes)

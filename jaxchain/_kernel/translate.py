@@ -76,7 +76,7 @@ class Translator:
             expand: Any = eqn.primitive.to_lojax
             return self.call(partial(expand, **params), [var.aval for var in eqn.invars], args)
         if eqn.primitive is series.SERIES:
-            return series.expand(*args, **params)
+            return series.expand(params["order"], *args)
         if name == "cond":
             return self._cond(params["branches"], args[0], args[1:])
         if name == "scan":

@@ -53,7 +53,7 @@ def test_values_grids_and_spans_never_recompile(compiled, engine):
     jc.lyapunov(jc.load("lorenz"), time=1, engine=engine)
     before = set(compiled.values())
     changed = jc.load("lorenz").replace(rho=3, x=2)
-    jc.simulate(changed, 7, {"sigma": [1, 2, 3], "z": [0, 1]}, rtol=1e-5, threads=1, engine=engine)
+    jc.simulate(changed, 7, {"sigma": [1, 2, 3], "z": [0, 1]}, rtol=3e-9, threads=1, engine=engine)
     jc.lyapunov(changed, jc.pairs(beta=np.ones(50)), time=9, transient=1, engine=engine)
     if engine == "fused":
         jc.simulate(changed, np.linspace(0, 1, 9), engine=engine)

@@ -27,7 +27,7 @@ def test_order_of_convergence(engine, solver, order, longest):
     assert order - 0.2 < measured < order + 1
 
 
-@pytest.mark.parametrize("solver", ["tsit5", "dopri5", "dopri8"])
+@pytest.mark.parametrize("solver", ["tsit5", "dopri5", "dopri8", "taylor"])
 def test_the_error_follows_the_tolerance(solver):
     """Along a cycle, the errors of the steps add up and do not grow."""
     for rtol in (1e-4, 1e-7, 1e-10, 1e-13):
@@ -103,6 +103,7 @@ def test_a_stiff_solver_strides_through_rest():
         ({"solver": diffrax.SemiImplicitEuler()}, "cannot take adaptive steps"),
         ({"solver": diffrax.ShARK()}, "cannot take adaptive steps"),
         ({"solver": "kvaerno5", "engine": "fused"}, "Use engine='diffrax'"),
+        ({"solver": "taylor", "engine": "diffrax"}, "Only the fused engine"),
         ({"engine": "fuse"}, "Did you mean 'fused'"),
         ({"dtype": "int32"}, "'float64' or 'float32'"),
         ({"rtol": 1e-9, "dtype": "float32"}, "rtol must be from 5e-07"),
