@@ -10,7 +10,7 @@ from ._text import aligned
 
 
 class Estimates:
-    holds: str
+    _holds: str
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
@@ -43,7 +43,7 @@ class Steered(Estimates):
     | `paths` | each start's `path` and `objective`; NaN throughout for one that failed |
     """
 
-    holds = "steered"
+    _holds = "steered"
 
     @property
     def value(self) -> float:
@@ -78,7 +78,7 @@ class Fit(Estimates):
     | `converged` | whether the search came to rest, on one unbroken orbit |
     """
 
-    holds = "fit"
+    _holds = "fit"
 
     @property
     def params(self) -> dict[str, float]:

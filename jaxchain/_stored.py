@@ -37,7 +37,7 @@ def branches(result: xr.Dataset, *, model: Model | None = None) -> list[Branch]:
 
 def as_dataset(result: Any) -> xr.Dataset:
     if isinstance(result, Estimates):
-        return result.to_dataset().assign_attrs({HOLDS: result.holds})
+        return result.to_dataset().assign_attrs({HOLDS: result._holds})
     if isinstance(result, Located):
         both = as_dataset(Points(result)).assign(result.paths.data_vars)
         return both.assign_attrs({_DESCENTS: json.dumps(result.paths.attrs)})
@@ -70,7 +70,7 @@ def restored(stored: xr.Dataset, model: Model | None) -> Any:
         return Located(restored(stored.drop_vars([*names, "free"]), model), paths)
     holds, of_orbits = stored.attrs.pop(HOLDS), stored.attrs.pop(_ORBITS, None)
     for estimates in (Fit, Steered):
-        if holds == estimates.holds:
+        if holds == estimates._holds:
             return estimates(stored)
     items: list[Any] = Points()
     if stored.data_vars:

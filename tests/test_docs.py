@@ -36,7 +36,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     [
         pytest.param(name, marks=[pytest.mark.slow] * (name != "README.md"))
         for name, text in TEXTS.items()
-        if ">>>" in text
+        if ">>>" in text and name != "api.md"  # Its examples are the docstrings'.
     ],
 )
 def test_python_examples(name):
@@ -60,6 +60,11 @@ def test_docstrings():
     modules = [importlib.import_module(name) for name in names if not name.endswith("__main__")]
     failed, attempted = map(sum, zip(*map(doctest.testmod, modules), strict=True))
     assert failed == 0 and attempted > 10
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    written = importlib.import_module("reference").page()
+    assert TEXTS["api.md"] == written, "Run scripts/reference.py."
 
 
 def test_links():

@@ -35,16 +35,20 @@ _LOST = (
 
 
 class Equilibrium(NamedTuple):
+    """What `differentiable.equilibrium` gives. The eigenvalue of greatest real part is first."""
+
     state: jax.Array
-    eigenvalues: jax.Array  # Greatest real part first.
-    leading: jax.Array  # The first of them.
+    eigenvalues: jax.Array
+    leading: jax.Array
 
 
 class Cycle(NamedTuple):
+    """What `differentiable.cycle` gives. The largest multiplier is first, and one of them is 1."""
+
     state: jax.Array
     period: jax.Array
-    multipliers: jax.Array  # Largest first. One is 1.
-    leading: jax.Array  # The largest of the others.
+    multipliers: jax.Array
+    leading: jax.Array
 
 
 class _Origin(NamedTuple):

@@ -27,6 +27,8 @@ _MISSED = "Some runs do not cross the surface in time, and give NaN. Raise withi
 
 
 class Crossing(NamedTuple):
+    """What `differentiable.crossing` gives."""
+
     time: jax.Array
     state: jax.Array
 

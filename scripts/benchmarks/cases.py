@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-END_STATES, SPECTRA, PEAKS = TASKS = "end-states", "spectra", "orbit-diagrams"
+END_STATES, SPECTRA, PEAKS = "end-states", "spectra", "orbit-diagrams"
 
 Run = Callable[[np.ndarray, float, float], np.ndarray]
 """From the parameter's values, a span and a tolerance, to a row for each member: its end state,

@@ -1,0 +1,94 @@
+"""Installs jaxchain as a user would, and runs the README's atlas outside the checkout.
+
+With no argument it checks the wheel, on Python 3.13 if that is installed, and runs the engine's
+tests against it: a newer Python gets a newer JAX. `--every` checks both the wheel and the last
+commit's git URL, on this Python and on 3.13. Needs only Python.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from environment import ROOT
+
+ATLAS = (
+    "atlas hastings-powell --vary d1=0.1:1.1:24 --vary d2=0.002:0.024:24 --engine fused "
+    "--out atlas.nc --plot atlas.png"
+)
+VERDICT = """
+import jax, jaxchain as jc, sys
+result = jc.open("atlas.nc")
+assert jc.__file__.startswith(sys.prefix), jc.__file__
+assert result.engine == "fused" and jc.branches(result)
+assert {0, 1, 4} <= set(result.regime.values.flat), "no rest, cycles or chaos"
+print("It works on Python", sys.version.split()[0], "with JAX", jax.__version__)
+"""
+ENGINE_TESTS = ("kernel", "ensemble/test_engines.py", "ensemble/test_taylor.py")
+
+
+def newer_python() -> str | None:
+    pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
+    for found in (shutil.which("python3.13"), *pyenv.glob("versions/3.13*/bin/python")):
+        if found and subprocess.run([found, "-V"], capture_output=True).returncode == 0:
+            return str(found)
+    return None
+
+
+def wheel_in(folder: Path) -> str:
+    """From a copy, which keeps the build's litter out of the checkout."""
+    source = folder / "source"
+    shutil.copytree(ROOT / "jaxchain", source / "jaxchain")
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    subprocess.run([sys.executable, "-m", "venv", folder / "builder"], check=True)
+    build = [_program(folder / "builder", "pip"), "wheel", "--quiet", "--no-deps", source]
+    subprocess.run(build, check=True, cwd=folder)
+    return next(folder.glob("jaxchain-*.whl")).as_uri()
+
+
+def _program(environment: Path, name: str) -> Path:
+    return environment / ("Scripts" if os.name == "nt" else "bin") / name
+
+
+def check(python: str, url: str, *, with_tests: bool) -> None:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name).resolve()
+        clean = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+
+        def run(program: str, *arguments: str | Path) -> None:
+            line = [_program(folder / "env", program), *arguments]
+            subprocess.run(line, check=True, cwd=folder, env=clean)
+
+        subprocess.run([python, "-m", "venv", folder / "env"], check=True)
+        extras = ["hypothesis", "pytest", "pytest-xdist"] * with_tests
+        run("pip", "install", "--quiet", "--no-compile", f"jaxchain @ {url}", *extras)
+        run("jaxchain", *ATLAS.split())
+        run("python", "-c", VERDICT)
+        if with_tests:
+            tests = [ROOT / "tests" / name for name in ENGINE_TESTS]
+            run("pytest", "--quiet", "--numprocesses=2", "-p", "no:cacheprovider", *tests)
+
+
+def main(arguments: list[str]) -> None:
+    if arguments not in ([], ["--every"]):
+        sys.exit(__doc__)
+    newer = newer_python()
+    if not newer:
+        print("Python 3.13 is not installed, so only this Python is checked.")
+    with tempfile.TemporaryDirectory() as folder:
+        wheel = wheel_in(Path(folder))
+        if not arguments:
+            return check(newer or sys.executable, wheel, with_tests=bool(newer))
+        for python in filter(None, (sys.executable, newer)):
+            for url in (wheel, f"git+{ROOT.as_uri()}"):
+                check(python, url, with_tests=False)
+
+
+if __name__ == "__main__":
+    try:
+        main(sys.argv[1:])
+    except subprocess.CalledProcessError as error:
+        sys.exit(f"This failed: {' '.join(map(str, error.cmd))}")
