@@ -1,5 +1,6 @@
 """The command line. Nothing here imports JAX until there is work to do, so help is instant."""
 
+import gc
 import os
 import sys
 import warnings
@@ -15,6 +16,8 @@ _INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    if arguments is None:
+        gc.set_threshold(200_000)  # Collecting during JAX's imports finds nothing, and is slow.
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -15,7 +15,6 @@ from .._model.model import time_of
 from .._tables.members import read_members
 from . import values
 from .output import Output
-from .summary import summary
 
 _VARIABLES = {
     "simulate": ["state"],
@@ -86,7 +85,10 @@ def run(
     with _client(arguments.pop("scheduler", None)) as shared:
         started = time.perf_counter()
         result = getattr(jaxchain, verb)(loaded, **arguments, **shared)
-        text = summary(result, time.perf_counter() - started)
+        taken = time.perf_counter() - started
+    from .summary import summary  # It knows every kind of result, which is slow to import.
+
+    text = summary(result, taken)
     if arguments.get("store"):
         text += f"\nStored in {arguments['store']}"
 
