@@ -74,6 +74,12 @@ def one_member(members: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], np.float64), members)
 
 
+def put(members: PyTree, rows: np.ndarray, some: PyTree) -> None:
+    """The reverse of `take`, in place."""
+    for whole, part in zip(jax.tree.leaves(members), jax.tree.leaves(some), strict=True):
+        whole[rows] = part
+
+
 def take(members: PyTree, rows: np.ndarray | slice) -> PyTree:
     """Some members' share of arrays whose first axis is the member."""
     return jax.tree.map(lambda leaf: leaf[rows], members)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._ensemble.loop import Member
 from .._flags import Status
-from .._program import Progress, take
+from .._program import Progress, put, take
 from .attractor import TRAIL
 from .groups import evenly, groups_of
 from .trails import Tracker, Trails
@@ -35,8 +35,7 @@ def follow_sparingly(
         if len(rows := np.flatnonzero(chosen)):
             later = tracker.follow(take(going_on, rows), rest[rows], TRAIL, progress)
             later.end.steps[:] += end.steps[rows]
-            for whole, part in zip(*map(jax.tree.leaves, (trails, later)), strict=True):
-                whole[rows] = part
+            put(trails, rows, later)
 
     is_scout, fleets = np.zeros_like(paused), _fleets(trails.state, members.size, settings, paused)
     for rows in fleets:

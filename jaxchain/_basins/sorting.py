@@ -15,7 +15,7 @@ from .._analysis.rounds import time_scale
 from .._ensemble.loop import Member
 from .._events.run import end_state
 from .._flags import Status
-from .._program import Progress, take
+from .._program import Progress, put, take
 from .attractor import Attractor, nearest
 from .escape import follow_sparingly
 from .groups import evenly, groups_of
@@ -111,8 +111,7 @@ class Sorter:
         report = scout(self.tracker, take(now.members, rows), now.origins[rows])
         now.labels[rows], now.status[rows] = self._enter(report, now.settings[rows]), report.status
         now.steps[rows] += report.steps
-        for old, new in zip(now.members, report.members, strict=True):
-            old[rows] = new
+        put(now.members, rows, report.members)
 
     def _first_span(self, members: Member, settings: np.ndarray) -> np.ndarray:
         """With no `time`, what a quick member of the setting covers in 400 steps."""

@@ -47,7 +47,8 @@ def step_factor(excess: jax.Array, error_order: float) -> jax.Array:
         root = jnp.sqrt(root)
         if missing >= 0.5**halvings:
             product, missing = product * root, missing - 0.5**halvings
-    factor = _SAFETY / product
+    # Above order 8, aim at the same share of the tolerance: far below it, rounding would steer.
+    factor = _SAFETY ** min(1, 8 * (1 / error_order - missing)) / product
     factor = jnp.where(factor > _MOST_GROWTH, _MOST_GROWTH, factor)
     return jnp.where(factor > _MOST_SHRINK, factor, _MOST_SHRINK).astype(jnp.float64)
 

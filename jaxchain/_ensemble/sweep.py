@@ -15,7 +15,7 @@ from .._model.field import Field
 from .._model.model import Model, check_model
 from .._model.quantity import label_of
 from .._model.record import record
-from .._program import Progress, PyTree, one_member, take
+from .._program import Progress, PyTree, one_member, put, take
 from .collect import collect
 from .engines import Engine
 from .job import Job, Part, Variable
@@ -88,7 +88,7 @@ class Sweep:
         if self._engine.series and self._engine.name == "fused" and len(failed):
             # A series can fail where the field does not, as in 1 / (1 + K / x) at x = 0.
             again = run_on(Engine(self.settings), take(members, failed), lambda share: None)
-            jax.tree.map(lambda old, new: old.__setitem__(failed, new), (rows, end), again)
+            put((rows, end), failed, again)
         return rows, end
 
     def collect(

@@ -1,13 +1,12 @@
 """What an expression may compute. Each operation takes NumPy or jax.numpy, then its arguments."""
 
+import importlib
 import math
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.scipy.special
 import numpy as np
-import scipy.special
 
 
 class Operation(NamedTuple):
@@ -20,7 +19,11 @@ def _named(name: str, arity: int = 1) -> Operation:
 
 
 def _special(name: str) -> Operation:
-    return Operation(1, lambda xp, x: getattr((scipy if xp is np else jax.scipy).special, name)(x))
+    def apply(xp: Any, x: Any) -> Any:  # These modules are slow to import, and seldom wanted.
+        module = importlib.import_module("scipy.special" if xp is np else "jax.scipy.special")
+        return getattr(module, name)(x)
+
+    return Operation(1, apply)
 
 
 def _arithmetic(function: Callable[[Any, Any], Any]) -> Operation:

@@ -84,7 +84,8 @@ def test_a_result_records_how_it_was_made():
         (pd.DataFrame({"b1": []}), "b1 is empty"),
         (pd.DataFrame({"b1": [1, None]}), r"b1\[1\] is NaN"),
         (pd.DataFrame([[1, 2]], columns=["b1", "b1"]), "two columns"),
-        (dict.fromkeys(["b1", "b2", "d1", "d2", "a1"], np.ones(10_000)), "GB of memory"),
+        (dict.fromkeys(["b1", "b2", "d1"], np.ones(4000)), "GB of memory"),
+        (dict.fromkeys(["b1", "b2", "d1", "d2", "a1"], np.ones(10_000)), "the limit is"),
     ],
 )
 def test_bad_members(over, message):

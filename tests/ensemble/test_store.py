@@ -83,7 +83,8 @@ def check_resumes(store, computed):
 
 # The process sends itself the signal between a block's state and its status.
 CUT_OFF = """
-import itertools, os, sys
+import itertools, os, signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job would ignore it.
 from jaxchain._cli import main
 from jaxchain._ensemble import store
 flush, calls = store.flush, itertools.count()
@@ -137,6 +138,8 @@ def test_the_diffrax_engine_resumes_to_the_last_bit(tmp_path):
     whole = chaos(store=tmp_path / "run.zarr", engine="diffrax")
     shutil.rmtree(tmp_path / "run.zarr/status/c/3")
     with pytest.raises(jc.InputError, match="two engines"):
+        chaos(store=tmp_path / "run.zarr", solver="dopri8")
+    with pytest.raises(jc.InputError, match="solver is dopri8 there and taylor here"):
         chaos(store=tmp_path / "run.zarr")
     xr.testing.assert_identical(chaos(store=tmp_path / "run.zarr", engine="diffrax"), whole)
     xr.testing.assert_identical(chaos(engine="diffrax"), whole)

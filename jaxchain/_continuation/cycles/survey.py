@@ -54,6 +54,8 @@ class CycleSurvey:
                 if not is_doubled and point.kind in ("cycle-branch-point", "period-doubling"):
                     waiting.append(point)
                 self._follow(point, line)
+        if waiting:
+            self._doubts.append(f"only {_MOST_BRANCHES} branches of cycles are followed on a line")
 
     def _follow(self, point: Point, line: Region) -> None:
         [held] = set(self._plane.box.names) - set(line.box.names)
