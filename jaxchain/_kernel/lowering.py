@@ -104,5 +104,5 @@ def _lanes(target: Target, dtype: np.dtype, code: int) -> int:
     """A small step waits on its own results, which a second register of lanes hides. A large one
     has work enough to overlap, and twice its `code` would overflow the cache of decoded
     instructions."""
-    registers = 2 if code <= 1400 else 1
+    registers = 2 if code <= 1200 else 1
     return max(4, registers * target.register_bytes // dtype.itemsize)
