@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from .._program import Progress, take
+from .._program import Progress, put, take
 from .chain import Reduced, reduced
 from .segments import Linearised, Segments
 
@@ -173,9 +173,9 @@ class Search:
                 if len(worse := np.flatnonzero(np.isfinite(tried) & (tried > costs[rows]))):
                     held = take(new, worse)
                     held.damping[:] += 0.01 * stage.stiffness
-                    _put(new, worse, self._stepped(held, stage.stiffness))
+                    put(new, worse, self._stepped(held, stage.stiffness))
             saved = costs[rows] - self.cost(new, stage.stiffness)
-            _put(trials, rows[saved > 0], take(new, saved > 0))
+            put(trials, rows[saved > 0], take(new, saved > 0))
             moves = np.hstack(
                 [(new.nodes - old.nodes).reshape(len(rows), -1), new.shares - old.shares]
             )
@@ -201,8 +201,3 @@ class Search:
         nodes = np.maximum(nodes, self.segments.least)
         at = self.segments.linearised(nodes, shares)
         return Trials(nodes, shares, at, *(np.copy(part) for part in trials[3:]))
-
-
-def _put(trials: Trials, rows: np.ndarray, new: Trials) -> None:
-    for whole, part in zip(*map(jax.tree.leaves, (trials, new)), strict=True):
-        whole[rows] = part

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 END_STATES, SPECTRA, PEAKS = "end-states", "spectra", "orbit-diagrams"
+MOST_STEPS = 100_000  # At a loose tolerance a member may blow up, and must not run for ever.
 
 Run = Callable[[np.ndarray, float, float], np.ndarray]
 """From the parameter's values, a span and a tolerance, to a row for each member: its end state,

@@ -1,6 +1,8 @@
 """One task on one model: every tool's error and time, down a ladder of tolerances."""
 
 import importlib
+import sys
+import time
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -79,6 +81,7 @@ def race(task: str, name: str, tools: list[str] | None = None) -> dict[str, Any]
     for entrant in entrants(task, case):
         if tools and entrant.tool not in tools:
             continue
+        print(f"{time.strftime('%X')} {task}, {name}: {entrant.tool}", file=sys.stderr)
         values = members_of(task, case, entrant)
         # The slowest tools are checked on a quarter of the members.
         some = slice(1, None, 4) if entrant.share > 32 else slice(None)

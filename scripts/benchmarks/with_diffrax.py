@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .cases import END_STATES, Case, Run
+from .cases import END_STATES, MOST_STEPS, Case, Run
 
 jax.config.update("jax_enable_x64", True)
 
@@ -25,7 +25,7 @@ def solve(
         y,
         stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
         adjoint=adjoint or diffrax.ForwardMode(),
-        max_steps=None,
+        max_steps=MOST_STEPS,
         throw=False,
     )
     return solution.ys[0]

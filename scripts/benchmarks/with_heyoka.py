@@ -6,7 +6,7 @@ from typing import Any
 import heyoka
 import numpy as np
 
-from .cases import END_STATES, SPECTRA, Case, Run, second_peak
+from .cases import END_STATES, MOST_STEPS, SPECTRA, Case, Run, second_peak
 
 
 def system_of(case: Case) -> list[tuple[Any, Any]]:
@@ -51,7 +51,7 @@ def make(task: str, case: Case, batch: int, **settings: Any) -> Run:
                 found.extend([] for _ in some)
             taylor.set_time(0.0)
             state[:], pars[0] = start, some
-            taylor.propagate_until(float(span))
+            taylor.propagate_until(float(span), max_steps=MOST_STEPS)
             ends.append(state.T.copy())
         return np.array([*map(second_peak, found)]) if found else np.concatenate(ends)
 
@@ -65,7 +65,7 @@ def make(task: str, case: Case, batch: int, **settings: Any) -> Run:
         for _ in range(case.legs(span)):
             for saved, some in zip(states, batches, strict=True):
                 state[:], pars[0] = saved, some
-                taylor.propagate_for(interval)
+                taylor.propagate_for(interval, max_steps=MOST_STEPS)
                 saved[:] = state
             q, r = np.linalg.qr(states[:, size:].transpose(0, 2, 1).reshape(-1, batch, size, size))
             states[:, size:] = q.reshape(-1, batch, size**2).transpose(0, 2, 1)

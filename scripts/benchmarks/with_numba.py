@@ -6,10 +6,10 @@ import numba
 import numpy as np
 import scipy.integrate
 
-from .cases import END_STATES, SPECTRA, Case, Run
+from .cases import END_STATES, MOST_STEPS, SPECTRA, Case, Run
 from .typed_out import typed_out
 
-_compiled = numba.njit(fastmath=True, error_model="numpy")
+_compiled = numba.njit(fastmath={"reassoc", "contract", "arcp", "afn", "nsz"}, error_model="numpy")
 
 
 def _stepper(slope: Any, size: int, method: Any) -> Any:
@@ -36,7 +36,8 @@ def _stepper(slope: Any, size: int, method: Any) -> Any:
                 a, b = a + high[j] * k[j, i], b + low[j] * k[j, i]
             scale = 1 / (tolerance * (1 + max(abs(y[i]), abs(new[i]))))
             fine, coarse = fine + (a * scale) ** 2, coarse + (b * scale) ** 2
-        return h * fine / np.sqrt((fine + 0.01 * coarse) * size + 1e-300)
+        error = h * fine / np.sqrt((fine + 0.01 * coarse) * size + 1e-300)
+        return error if error < 1e9 else 1e9  # NaN too.
 
     return attempt
 
@@ -106,12 +107,12 @@ def make(task: str, case: Case, solver: str) -> Run:
         k, scratch = np.empty((rows, len(first))), np.empty((n, n))
         y, new, spare, spare_k = first.copy(), first.copy(), first.copy(), k.copy()
         for member, p in enumerate(values):
-            y[:], t, h, peaks = first, 0.0, 0.01, 0
+            y[:], t, h, peaks, steps = first, 0.0, 0.01, 0, 0
             for leg in range(1, legs + 1):
                 goal = span * leg / legs
                 slope(y, p, k[0], scratch)
-                while t < goal:
-                    step = min(h, goal - t)
+                while t < goal and steps < MOST_STEPS:
+                    step, steps = min(h, goal - t), steps + 1
                     error = attempt(y, p, step, tolerance, k, new, scratch)
                     if step == h or error > 1:
                         h = step * min(10.0, max(0.2, 0.9 * (error + 1e-30) ** exponent))

@@ -15,7 +15,8 @@ def make(task: str, case: Case) -> Run:
     matrix = np.empty((size, size))
 
     def member(p: float, span: float, tolerance: float) -> np.ndarray:
-        rtol = max(tolerance, 100 * np.finfo(float).eps)  # SciPy's limit.
+        tolerance = min(tolerance, 1e-5)  # It has no limit on steps, should a member blow up.
+        rtol = max(tolerance, 100 * np.finfo(float).eps)
         solve = functools.partial(solve_ivp, method="DOP853", rtol=rtol, atol=tolerance)
 
         def field(t: float, y: np.ndarray) -> Any:
