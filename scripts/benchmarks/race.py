@@ -87,15 +87,19 @@ def race(task: str, name: str, tools: list[str] | None = None) -> dict[str, Any]
         some = slice(1, None, 4) if entrant.share > 32 else slice(None)
         counts[entrant.tool] = len(values)
         for settings, run in _contenders(entrant, task, case, values):
+            run(values, case.interval, _USUAL_TOLERANCE)  # A JAX program knows its size.
             check, key = entrant.checker(task, case, settings, run), (entrant.tool, str(settings))
-            for tolerance in _TOLERANCES:
+            # The slow tools would spend minutes on members that blow up.
+            for tolerance in _TOLERANCES if entrant.share <= 4 else (1e-4, *_TOLERANCES[1:]):
                 found = check(checked[some], case.checked_span, tolerance)
                 misses = abs(found - true[some]) / (1 + abs(true[some]))
                 errors[*key, tolerance] = error = float(np.median(misses.max(axis=1)))
                 works[*key, tolerance] = work = partial(run, values, case.span, tolerance)
-                # The first run may have had to compile.
-                is_slow = all(seconds(work) > _LONGEST_RUN for _ in range(2))
-                if error < min(ERRORS) or is_slow:
+                # The first run may have to compile.
+                if error < min(ERRORS) or (
+                    tolerance <= _USUAL_TOLERANCE
+                    and all(seconds(work) > _LONGEST_RUN for _ in range(2))
+                ):
                     break
             if entrant.tool in (OURS, "heyoka"):
                 for order in ("ordered", "shuffled"):

@@ -23,7 +23,9 @@ def solve(
         span,
         None,
         y,
-        stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
+        stepsize_controller=diffrax.PIDController(
+            tolerance, tolerance, dtmin=1e-7, force_dtmin=False
+        ),
         adjoint=adjoint or diffrax.ForwardMode(),
         max_steps=MOST_STEPS,
         throw=False,

@@ -44,4 +44,8 @@ def make(task: str, case: Case) -> Run:
             growth += np.log(abs(np.diag(r)))
         return growth / span
 
-    return lambda values, span, tolerance: np.array([member(p, span, tolerance) for p in values])
+    @np.errstate(all="ignore")  # In steps that are rejected.
+    def run(values: np.ndarray, span: float, tolerance: float) -> np.ndarray:
+        return np.array([member(p, span, tolerance) for p in values])
+
+    return run
