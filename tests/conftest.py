@@ -1,3 +1,4 @@
+import gc
 import shlex
 
 import hypothesis
@@ -8,6 +9,7 @@ import pytest
 from jaxchain._cli import main
 
 matplotlib.use("agg")
+gc.set_threshold(200_000)  # JAX's caches hold millions of objects, which are slow to look through.
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
