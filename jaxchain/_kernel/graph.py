@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 BOOL, FLOAT64, INT64 = np.dtype(bool), np.dtype(np.float64), np.dtype(np.int64)
 
 # LLVM's time grows faster than the graph does; past this size XLA gives an answer sooner.
-MAX_NODES = 120_000
+MAX_NODES = 160_000
 
 COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
 _COMMUTATIVE = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne"})

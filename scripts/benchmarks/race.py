@@ -97,7 +97,8 @@ def race(task: str, name: str, tools: list[str] | None = None) -> dict[str, Any]
                 works[*key, tolerance] = work = partial(run, values, case.span, tolerance)
                 # The first run may have to compile.
                 if error < min(ERRORS) or (
-                    tolerance <= _USUAL_TOLERANCE
+                    entrant.share > 4
+                    and tolerance <= _USUAL_TOLERANCE
                     and all(seconds(work) > _LONGEST_RUN for _ in range(2))
                 ):
                     break
