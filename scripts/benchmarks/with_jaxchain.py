@@ -45,7 +45,7 @@ def plain_averages(case: Case, **settings: Any) -> Run:
         sweep = Sweep("lyapunov", model_of(case), {"p": values}, _options(tolerance, settings), 1)
         members = sweep.inputs(np.arange(len(values)), tangents=case.size)
         members.bundle[:, 1:-1] = case.frame.T[:-1]
-        members = members._replace(span=np.full(len(values), span))
+        members = members._replace(span=np.full(len(values), float(span)))
         legs, _ = sweep.run(Growth(), members, SCHEDULE, lambda share: None)
         return legs.growth[:, :, 0].sum(axis=1) / span
 
