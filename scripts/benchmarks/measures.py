@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-_ROUNDS, _SECONDS_A_TURN, _ENOUGH_SECONDS = 5, 0.05, 0.5
+_ROUNDS, _SECONDS_A_TURN, _ENOUGH_SECONDS = 5, 0.05, 1.0
 
 
 def seconds(work: Callable[[], Any]) -> float:

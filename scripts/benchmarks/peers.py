@@ -87,11 +87,14 @@ def compare(task: str) -> None:
 def _draw(task: str, races: list[dict[str, Any]]) -> None:
     from matplotlib.figure import Figure
 
+    # Every tool enters for spectra, so each keeps its colour from picture to picture.
+    tools = [entrant.tool for entrant in entrants(SPECTRA, CASES["lorenz"])]
     figure = Figure(figsize=(13, 3.6), layout="constrained")
     for ax, each in zip(figure.subplots(1, len(races)), races, strict=True):
         for number, (tool, curves) in enumerate(each["curves"].items()):
             times = [time_at(error, curves) for error in ERRORS]
-            ax.loglog(ERRORS, times, "o-", label=tool, linewidth=1 if number else 2.5, markersize=3)
+            style = {"color": f"C{tools.index(tool)}", "linewidth": 1 if number else 2.5}
+            ax.loglog(ERRORS, times, "o-", label=tool, markersize=3, **style)
         ax.set(title=each["model"], xlabel="median error", xlim=(3e-4, 3e-13))
     figure.supylabel("seconds a member", fontsize="medium")
     figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=7)

@@ -30,6 +30,7 @@ def make(task: str, case: Case) -> Run:
     def run(values: np.ndarray, span: float, tolerance: float) -> np.ndarray:
         tolerance = min(tolerance, 1e-5)  # It has no limit on steps, should a member blow up.
         system.integrator("rk45", atol=tolerance, rtol=tolerance)
-        return np.array([system.lyapunov(case.start, span, parameters=[p]) for p in values])
+        # With `endpoint` it would run one step past the span.
+        return np.array([system.lyapunov(case.start, span, [p], endpoint=False) for p in values])
 
     return run
