@@ -52,7 +52,8 @@ def test_commands(block, capsys):
         main(shlex.split(line))
         assert capsys.readouterr().out
         for name in re.findall(r"--(?:out|plot) (\S+)", line):
-            assert Path(name).stat().st_size > 1000
+            written = Path(name).read_bytes()
+            assert written.count(b"\n") > 1 if name.endswith(".csv") else len(written) > 1000
 
 
 def test_docstrings():
