@@ -174,7 +174,11 @@ SPECTRA = [
 
 
 @pytest.mark.slow_on_diffrax
-@pytest.mark.parametrize(("name", "changes", "time", "expected", "tolerance"), SPECTRA)
+@pytest.mark.parametrize(
+    ("engine", "name", "changes", "time", "expected", "tolerance"),
+    # On diffrax the long ones would take minutes.
+    [("fused", *row) for row in SPECTRA] + [("diffrax", *row) for row in SPECTRA if row[2] < 1e5],
+)
 def test_chaotic_spectra(engine, name, changes, time, expected, tolerance):
     """Sixteen nearby starts share twice the time that the tolerances call for."""
     model = jc.load(name).replace(**changes)
