@@ -64,7 +64,7 @@ def check(python: str, url: str, *, with_tests: bool) -> None:
 
         subprocess.run([python, "-m", "venv", folder / "env"], check=True)
         extras = ["hypothesis", "pytest", "pytest-xdist"] * with_tests
-        run("pip", "install", "--quiet", f"jaxchain @ {url}", *extras)
+        run("pip", "install", "--quiet", url, *extras)
         run("jaxchain", *ATLAS.split())
         run("python", "-c", VERDICT)
         if with_tests:
