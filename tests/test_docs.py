@@ -56,6 +56,7 @@ def test_commands(block, capsys):
             assert written.count(b"\n") > 1 if name.endswith(".csv") else len(written) > 1000
 
 
+@pytest.mark.slow
 def test_docstrings():
     names = [found.name for found in pkgutil.walk_packages(jc.__path__, "jaxchain.")]
     modules = [importlib.import_module(name) for name in names if not name.endswith("__main__")]

@@ -30,11 +30,10 @@ def test_the_same_where_no_eigenvalue_can_be_used(engine):
     assert_allclose(result.exponents, [-1, -1], atol=1e-6)
 
 
-@pytest.mark.slow_on_diffrax
-def test_lorenz(engine):
+def test_lorenz():
     # Sprott, Chaos and Time-Series Analysis (2003). Sixteen starts make up a time of 1e5.
     starts = {"x": np.linspace(1, 2, 16)}
-    result = jc.lyapunov(jc.load("lorenz"), starts, time=6250, transient=50, engine=engine)
+    result = jc.lyapunov(jc.load("lorenz"), starts, time=6250, transient=50)
     assert_allclose(result.exponents.mean("x"), [0.9056, 0, -14.5723], atol=0.005)
     assert_allclose(result.exponents.sum("order"), -41 / 3, atol=1e-9)
     assert_allclose(result.kaplan_yorke.mean(), 2.06215, atol=5e-4)

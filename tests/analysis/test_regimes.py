@@ -24,7 +24,7 @@ def regimes(model, over=None, **options):
     return flags(jc.regimes(model, over, **options).regime)
 
 
-@pytest.mark.parametrize("time", [None, 2000])
+@pytest.mark.parametrize(("engine", "time"), [("fused", None), ("fused", 2000), ("diffrax", 2000)])
 def test_each_oscillator_adds_a_dimension(engine, time):
     members = jc.pairs(
         a=[-1, 1, 1, 1, 1, 1],

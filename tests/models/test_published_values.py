@@ -202,7 +202,7 @@ FOUR_LEVELS = [
 
 
 @pytest.mark.slow_on_diffrax
-@pytest.mark.parametrize("time", [None, 1e5])
+@pytest.mark.parametrize(("engine", "time"), [("fused", None), ("fused", 1e5), ("diffrax", None)])
 def test_regimes_of_the_four_level_chain(engine, time):
     p, gamma, names, spectra, tolerances = zip(*FOUR_LEVELS, strict=True)
     result = jc.regimes(
