@@ -38,7 +38,7 @@ class Program(Hashable, Protocol):
         return rows, summary(member, carry)
 
     An `open_ended` program goes round the schedule until `is_over(carry)` at a leg's end, and
-    its later rows overwrite the earlier ones. Rows that it does not reach hold anything.
+    its later rows overwrite the earlier ones. Rows that it does not reach hold zeros.
 
     The loops are left to the engine so that it can give a finished member's lane to the next.
     Programs that compare equal share their compiled code.

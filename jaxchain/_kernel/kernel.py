@@ -33,7 +33,7 @@ class Kernel:
         inputs = np.empty((count, sum(math.prod(leaf.shape[1:]) for leaf in leaves)))
         np.concatenate([leaf.reshape(count, -1) for leaf in leaves], axis=1, out=inputs)
         goals = np.ascontiguousarray(schedule, dtype=np.float64)
-        rows = np.empty((count, legs, _width(lowered.row_spec)))
+        rows = np.zeros((count, legs, _width(lowered.row_spec)))  # Not all may be reached.
         summaries = np.empty((count, _width(lowered.summary_spec)))
         shared = np.zeros(SHARED_SIZE, np.int64)
 

@@ -181,6 +181,19 @@ def test_rest_has_no_events(options):
         jc.section(predator_and_prey(), ("prey", 1), over, direction=0, **spans)
 
 
+def test_unfilled_places_do_not_depend_on_what_memory_held(monkeypatch):
+    def soiled(*args, **options):
+        array = np.zeros(*args, **options)
+        array[...] = 1e300 if array.dtype == float else array
+        return array
+
+    monkeypatch.setattr(np, "empty", soiled)
+    found = jc.peaks(
+        predator_and_prey(), "prey", {"K": [1.2]}, transient=5000, dtype="float32", time=10
+    )
+    assert np.isnan(found.value).all()
+
+
 def test_minima_twenty_decades_down(engine):
     found = jc.peaks(lotka_volterra(), "x", minima=True, time=200, engine=engine)
     assert kept(found, "value") == pytest.approx(9.6437e-21, rel=1e-4, abs=0)
