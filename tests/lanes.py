@@ -14,6 +14,7 @@ from jaxchain._program import one_member
 class Evaluation:
     function: Any
     dtype: Any
+    with_fixed: bool = False  # It also gets the row as values that a run cannot change.
     open_ended = False
 
     def start(self, member):
@@ -32,9 +33,9 @@ class Evaluation:
         return carry[0]
 
     def summary(self, member, carry):
-        return self.function(carry)
+        return self.function(carry, member) if self.with_fixed else self.function(carry)
 
 
-def fused(function, rows, dtype=float, target=None):
-    kernel = Kernel(Evaluation(function, np.dtype(dtype)), one_member(rows), target)
+def fused(function, rows, dtype=float, target=None, with_fixed=False):
+    kernel = Kernel(Evaluation(function, np.dtype(dtype), with_fixed), one_member(rows), target)
     return kernel(rows, np.zeros(1), 1, lambda share: None)[1]

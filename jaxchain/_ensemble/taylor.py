@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._kernel import Untranslatable, slope_terms, work_of
+from .._kernel import Untranslatable, taylor_terms, work_of
 from .._model.field import Field
 from .._program import PyTree
 from .settings import Settings
@@ -43,9 +43,10 @@ class TaylorStepper:
         self, slope: Slope, t: jax.Array, h: jax.Array, y: jax.Array, tolerance: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         slope, step = jax.jit(slope), h.astype(y.dtype)
-        terms = slope_terms(t, h, y, slope(t, y), self.order - 1)
-        change = step * jnp.tensordot(1 / np.arange(1, self.order, dtype=y.dtype), terms, 1)
-        error = (step * (1 / self.order)) * (slope(t + h, y + change) - terms.sum(axis=0))
+        terms = taylor_terms(t, h, y, slope(t, y), self.order - 1)
+        change = terms.sum(axis=0)
+        foreseen = jnp.tensordot(np.arange(1, self.order, dtype=y.dtype), terms, 1)
+        error = (step * slope(t + h, y + change) - foreseen) * (1 / self.order)
         return y + (change + error), error
 
 

@@ -5,7 +5,7 @@ jaxpr -> scalar graph (`translate`) -> LLVM IR (`emit`, `driver`) -> machine cod
 
 from .graph import Untranslatable
 from .kernel import Kernel
-from .series import slope_terms
+from .series import taylor_terms
 from .work import work_of
 
-__all__ = ["Kernel", "Untranslatable", "slope_terms", "work_of"]
+__all__ = ["Kernel", "Untranslatable", "taylor_terms", "work_of"]
