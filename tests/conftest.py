@@ -1,5 +1,7 @@
 import gc
+import os
 import shlex
+import tempfile
 
 import hypothesis
 import matplotlib
@@ -13,6 +15,13 @@ gc.set_threshold(200_000)  # JAX's caches hold millions of objects, which are sl
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):  # Workers and commands share the run's own cache.
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXCHAIN_CACHE"] = folder.name
 
 
 @pytest.fixture(params=["fused", "diffrax"])

@@ -11,7 +11,7 @@ from .._kernel import Kernel, Untranslatable
 from .._program import PyTree, Runner
 from .loop import Loop
 from .settings import Settings
-from .steppers import FUSED_SOLVERS, DiffraxStepper, Stepper, TableauStepper
+from .steppers import FUSED_SOLVERS, SOLVERS, Stepper, TableauStepper
 from .xla import XlaRunner
 
 LoopWith = Callable[[Stepper], Loop]
@@ -28,11 +28,13 @@ class Engine:
     def __init__(self, settings: Settings, series: Stepper | None = None) -> None:
         self._settings, self.series = settings, series
         self._solver, self._may_fall_back = settings.solver, settings.engine == "auto"
-        can_fuse = type(settings.solver) in FUSED_SOLVERS
+        is_named = isinstance(self._solver, str)
+        can_fuse = is_named and self._solver in FUSED_SOLVERS
         if settings.engine == "fused" and not can_fuse:
+            kind = SOLVERS[self._solver] if is_named else type(self._solver).__name__
             raise InputError(
                 f"The fused engine has taylor, tsit5, dopri5 and dopri8, not "
-                f"{type(settings.solver).__name__}. Use engine='diffrax' or 'auto' for that solver."
+                f"{kind}. Use engine='diffrax' or 'auto' for that solver."
             )
         preferred = "fused" if can_fuse and jax.default_backend() == "cpu" else "diffrax"
         self.name = preferred if settings.engine == "auto" else settings.engine
@@ -44,14 +46,16 @@ class Engine:
     def runner(self, loop_with: LoopWith, member_spec: PyTree, legs: int) -> Runner:
         if kernel := self.kernel(loop_with, member_spec):
             return kernel
-        loop = loop_with(DiffraxStepper(self._solver))
+        from .with_diffrax import DiffraxStepper
+
+        loop = loop_with(DiffraxStepper.of(self._solver))
         return _kept((loop, member_spec, legs), lambda: XlaRunner(loop, member_spec, legs))
 
     def kernel(self, loop_with: LoopWith, member_spec: PyTree) -> Runner | None:
         """None if the diffrax engine is to run it."""
         if self.name != "fused":
             return None
-        fused = loop_with(self.series or TableauStepper(type(self._solver)))
+        fused = loop_with(self.series or TableauStepper(self._solver))
         try:
             return _kept((fused, member_spec), lambda: Kernel(fused, member_spec))
         except Untranslatable as lack:

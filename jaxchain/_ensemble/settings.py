@@ -4,9 +4,8 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypedDict
+from typing import TYPE_CHECKING, Any, TypedDict
 
-import diffrax
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -14,6 +13,9 @@ from .._errors import InputError, counting_number, positive_number, unknown
 from .._model.model import Model
 from .._model.quantity import Named
 from .steppers import solver_of
+
+if TYPE_CHECKING:
+    import diffrax
 
 _ENGINES = ("auto", "fused", "diffrax")
 
@@ -23,7 +25,7 @@ class Options(TypedDict, total=False):
 
     rtol: float | None
     atol: float | None
-    solver: str | diffrax.AbstractSolver | None
+    solver: "str | diffrax.AbstractSolver | None"
     engine: str | None
     dtype: DTypeLike | None
     threads: int | None
@@ -37,7 +39,7 @@ class Options(TypedDict, total=False):
 class Settings:
     rtol: float
     atol: float | None
-    solver: diffrax.AbstractSolver
+    solver: Any  # A name, or a diffrax solver with settings of its own.
     engine: str
     dtype: np.dtype
     threads: int

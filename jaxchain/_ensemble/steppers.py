@@ -4,11 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import diffrax
-import equinox as eqx
 import jax
-import jax.numpy as jnp
-import optimistix
 
 from .._errors import InputError, unknown
 from .._program import repeated
@@ -19,10 +15,9 @@ _NAMED = (
     "Dopri8 Tsit5 Dopri5 Bosh3 Heun Midpoint Ralston Euler "
     "Kvaerno5 Kvaerno4 Kvaerno3 KenCarp5 KenCarp4 KenCarp3 Sil3 ImplicitEuler"
 )
-SOLVERS = {name.lower(): getattr(diffrax, name) for name in _NAMED.split()}
-FUSED_SOLVERS = (diffrax.Tsit5, diffrax.Dopri5, diffrax.Dopri8)
+SOLVERS = {name.lower(): name for name in _NAMED.split()}
+FUSED_SOLVERS = ("tsit5", "dopri5", "dopri8")
 TAYLOR = "taylor"
-_ROUNDING = 32  # Units in the last place.
 
 
 class Stepper(Protocol):
@@ -44,17 +39,23 @@ class Stepper(Protocol):
 class TableauStepper:
     """An explicit Runge-Kutta step with every stage written out, for the translator."""
 
-    method: Any
+    name: str
     implicit = False
 
     @property
+    def _method(self) -> Any:
+        from .with_diffrax import DiffraxStepper
+
+        return DiffraxStepper.of(self.name)
+
+    @property
     def error_order(self) -> float:
-        return float(self.method().error_order(_NO_MOTION))
+        return self._method.error_order
 
     def attempt(
         self, slope: Slope, t: jax.Array, h: jax.Array, y: jax.Array, tolerance: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        tableau, step = self.method.tableau, h.astype(y.dtype)
+        tableau, step = self._method.solver.tableau, h.astype(y.dtype)
         slope = repeated(slope)
         stages = [slope(t, y)]
 
@@ -70,106 +71,19 @@ class TableauStepper:
         return y + change(tableau.b_sol), change(tableau.b_error)
 
 
-@dataclass(frozen=True)
-class DiffraxStepper:
-    """Any diffrax solver, run from 0 to 1 in a time scaled by the step, so that a step too
-    short to change the clock still changes the state."""
-
-    solver: Any
-
-    @property
-    def implicit(self) -> bool:
-        return isinstance(_unwrapped(self.solver), diffrax.AbstractImplicitSolver)
-
-    @property
-    def error_order(self) -> float:
-        return float(self._adaptive().error_order(self._terms(_NO_MOTION)))
-
-    def attempt(
-        self, slope: Slope, t: jax.Array, h: jax.Array, y: jax.Array, tolerance: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
-        step = h.astype(y.dtype)
-        if not self.implicit:
-            return self._unit_step(lambda s, u: step * slope(t + s * h, u), y)
-        rounding = _ROUNDING * jnp.finfo(y.dtype).eps * (abs(y) + abs(step * slope(t, y)))
-        # Newton's method solves for the change in units of the tolerance, so that it treats a
-        # population of 1e-30 with the same care as one of 1.
-        change, error = self._unit_step(
-            lambda s, u: step * slope(t + s * h, y + tolerance * u) / tolerance,
-            jnp.zeros_like(y),
-            jnp.minimum(rounding / tolerance, 1),
-        )
-        return y + tolerance * change, tolerance * error
-
-    def _unit_step(
-        self, slope: Slope, y: jax.Array, rounding: jax.Array | float = 0
-    ) -> tuple[jax.Array, jax.Array]:
-        solver = self._adaptive(rounding)
-        terms = self._terms(diffrax.ODETerm(lambda s, u, _: slope(s, u)))
-        start, end = jnp.zeros((), y.dtype), jnp.ones((), y.dtype)
-        memory = solver.init(terms, start, end, y, None)
-        new, error, _, _, result = solver.step(terms, start, end, y, None, memory, False)
-        return new, jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
-
-    def _terms(self, term: diffrax.AbstractTerm) -> Any:
-        # An implicit-explicit method gets the whole field as its implicit part.
-        is_split = _unwrapped(self.solver).term_structure is not diffrax.AbstractTerm
-        return diffrax.MultiTerm(_NO_MOTION, term) if is_split and self.implicit else term
-
-    def _adaptive(self, rounding: jax.Array | float = 0) -> Any:
-        solver = self.solver
-        if self.implicit:
-            # diffeqsolve would fill these in from its step size controller.
-            def tolerances(solver: Any) -> Any:
-                finder = _unwrapped(solver).root_finder
-                return finder.rtol, finder.atol, finder.norm
-
-            norm = jax.tree_util.Partial(_norm_beyond, rounding)
-            solver = eqx.tree_at(tolerances, solver, (0.0, 1.0, norm))
-        has_estimate = isinstance(solver, diffrax.AbstractAdaptiveSolver)
-        return solver if has_estimate else diffrax.HalfSolver(solver)
-
-
-_NO_MOTION = diffrax.ODETerm(lambda t, y, _: jnp.zeros_like(y))
-
-
-def _norm_beyond(rounding: jax.Array, correction: Any) -> jax.Array:
-    """Newton's corrections stop shrinking at the state's rounding. Read as a failure to converge,
-    that would hold a state at rest to the steps of an explicit solver."""
-    cleaned = jax.tree.map(lambda leaf: jnp.where(abs(leaf) <= rounding, 0, leaf), correction)
-    return optimistix.max_norm(cleaned)
-
-
-def _unwrapped(solver: Any) -> Any:
-    while isinstance(solver, diffrax.AbstractWrappedSolver):
-        solver = solver.solver
-    return solver
-
-
-def name_of(solver: diffrax.AbstractSolver) -> str:
+def name_of(solver: Any) -> str:
     """The name that `solver_of` takes, or a full description of a solver with settings."""
-    name = type(solver).__name__.lower()
-    return name if name in SOLVERS and solver == SOLVERS[name]() else " ".join(repr(solver).split())
+    return solver if isinstance(solver, str) else " ".join(repr(solver).split())
 
 
-def solver_of(solver: Any) -> diffrax.AbstractSolver:
-    """A solver from its name, its class or itself."""
-    if isinstance(solver, str):
-        if solver.lower() == TAYLOR:
-            raise InputError("The taylor solver is for ensembles. Leave out solver, or use dopri8.")
-        if solver.lower() not in SOLVERS:
-            raise unknown("solver", solver, [*SOLVERS, TAYLOR])
-        return SOLVERS[solver.lower()]()
-    if solver in SOLVERS.values():
-        return solver()
-    if not isinstance(solver, diffrax.AbstractSolver):
-        raise InputError(f"solver must be a name or a diffrax solver, not {solver!r}.")
-    inner = _unwrapped(solver)
-    is_one_step = not isinstance(inner, diffrax.LeapfrogMidpoint)
-    takes_one_field = inner.term_structure is diffrax.AbstractTerm
-    if not (is_one_step and (takes_one_field or isinstance(inner, diffrax.AbstractImplicitSolver))):
-        raise InputError(
-            f"{type(inner).__name__} needs noise, a split state or equal steps, and cannot take "
-            f"adaptive steps along one field. Choose from: {', '.join(SOLVERS)}."
-        )
-    return solver
+def solver_of(solver: Any) -> Any:
+    """From a name, a class or a diffrax solver: the name, unless it has settings of its own."""
+    if not isinstance(solver, str):
+        from .with_diffrax import checked
+
+        return checked(solver)
+    if solver.lower() == TAYLOR:
+        raise InputError("The taylor solver is for ensembles. Leave out solver, or use dopri8.")
+    if solver.lower() not in SOLVERS:
+        raise unknown("solver", solver, [*SOLVERS, TAYLOR])
+    return solver.lower()

@@ -10,6 +10,7 @@ import optimistix
 from jax import lax
 
 from .._ensemble.control import longest_step
+from .._ensemble.with_diffrax import built
 from .inputs import Active, Inputs
 from .runs import Run, absolute_tolerance
 from .systems import Attempt, Tangents
@@ -45,7 +46,7 @@ def _bundles(run: Run, active: Active, x: Inputs, own: jax.Array, times: jax.Arr
     )
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(slope),
-        settings.solver,
+        built(settings.solver),
         0.0,
         duration,
         1e-9 * duration + 1e-300,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from .._ensemble.settings import Options, whole_orbit_settings
+from .._ensemble.with_diffrax import built
 from .._errors import InputError
 from .._model.model import Model
 from .inputs import Inputs, Values, inputs_of, is_known, numbers
@@ -49,7 +50,8 @@ def flow(
 
 def run_of(verb: str, model: Model, options: Options, adjoint: bool | None = None) -> Run:
     settings = whole_orbit_settings(verb, model, options, default_rtol=1e-10)
-    if not isinstance(settings.solver, diffrax.AbstractAdaptiveSolver) and adjoint is not False:
+    has_estimate = isinstance(built(settings.solver), diffrax.AbstractAdaptiveSolver)
+    if not has_estimate and adjoint is not False:
         if adjoint:
             raise InputError("The adjoint needs a solver with an error estimate, such as dopri8.")
         adjoint = False

@@ -17,7 +17,7 @@ from .._ensemble.engines import Engine
 from .._ensemble.loop import Carry, Ending, Loop, Member
 from .._ensemble.observer import Observer
 from .._ensemble.settings import Settings
-from .._ensemble.steppers import DiffraxStepper
+from .._ensemble.with_diffrax import DiffraxStepper
 from .._ensemble.xla import run_leg
 from .._program import PyTree, Runner, take
 from .._threads import run_on_threads
@@ -196,7 +196,7 @@ def _ran(run: Run, loop_with: Any, member: Member, schedule: jax.Array) -> tuple
 
     is_small = member.bundle.size <= _MOST_FUSED or settings.engine == "fused"
     [kernel] = run_on_threads([compiled]) if is_small else [None]  # Outside the caller's trace.
-    loop = loop_with(DiffraxStepper(settings.solver))
+    loop = loop_with(DiffraxStepper.of(settings.solver))
     if kernel is None:
         return _in_xla(loop, member, schedule)
 

@@ -2,14 +2,16 @@
 
 import ctypes
 import math
+from dataclasses import replace
 
 import jax
 import numpy as np
 
 from .._program import Program, Progress, PyTree
 from .._threads import run_on_threads
+from .disk import remembered
 from .driver import ABORT, LEGS_DONE, SHARED_SIZE
-from .lowering import lower
+from .lowering import Lowered, lower
 from .target import Target
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 6, ctypes.c_int64, ctypes.c_int64)
@@ -20,8 +22,14 @@ class Kernel:
 
     def __init__(self, program: Program, member_spec: PyTree, target: Target | None = None) -> None:
         machine = target or Target.host()
-        self._lowered = lowered = lower(program, member_spec, machine)
-        [(address, self._code)] = run_on_threads([lambda: machine.load(lowered.text, "run")])
+
+        def compiled() -> tuple[Lowered, bytes]:
+            lowered = lower(program, member_spec, machine)
+            [code] = run_on_threads([lambda: machine.compile(lowered.text)])
+            return replace(lowered, text=""), code
+
+        self._lowered, code = remembered((program, member_spec, machine), compiled)
+        address, self._code = machine.load(code, "run")
         self._run = _SIGNATURE(address)
 
     def __call__(

@@ -67,9 +67,13 @@ class Target:
         with _in_source_order():
             return str(self._machine().emit_assembly(self._module(text)))
 
-    def load(self, text: str, name: str) -> tuple[int, object]:
-        """A compiled function's address, and the object that keeps its code alive."""
-        engine = llvm.create_mcjit_compiler(self._module(text), self._machine())
+    def compile(self, text: str) -> bytes:
         with _in_source_order():
-            engine.finalize_object()
+            return bytes(self._machine().emit_object(self._module(text)))
+
+    def load(self, code: bytes, name: str) -> tuple[int, object]:
+        """A compiled function's address, and the object that keeps its code alive."""
+        engine = llvm.create_mcjit_compiler(self._module(""), self._machine())
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
         return engine.get_function_address(name), engine

@@ -92,6 +92,14 @@ class Field:
         return digest_of([seen])
 
     @functools.cached_property
+    def is_transparent(self) -> bool:
+        """Whether the digest shows all that the field and its derivatives compute. A custom rule
+        or primitive is Python code, which can be edited without a change to the trace."""
+        plain = {value.name for name, value in vars(jax.lax).items() if name.endswith("_p")}
+        used = {eqn.primitive.name for eqn in all_equations(self._traced.jaxpr.eqns)}
+        return used <= plain | {"add_any", "jit"} and " at 0x" not in repr(self._fingerprint)
+
+    @functools.cached_property
     def may_have_corners(self) -> bool:
         used = {eqn.primitive.name for eqn in all_equations(self._traced.jaxpr.eqns)}
         return bool(used & {"abs", "clamp", "cond", "max", "min", "select_n", "sign"})

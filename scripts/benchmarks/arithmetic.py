@@ -41,7 +41,7 @@ done:
 def share_of_peak() -> None:
     use_one_core()
     lanes = Target.host().register_bytes // 8
-    address, _code = Target.host().load(_peak_loop(lanes), "peak")
+    address, _code = Target.host().load(Target.host().compile(_peak_loop(lanes)), "peak")
     peak = partial(ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address), (ctypes.c_double * lanes)())
     options = {"threads": 1, "progress": False}
     print()
