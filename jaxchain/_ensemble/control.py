@@ -5,8 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 _SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.7, 0.2, 5.0
+_EVEN = 1.44  # Near it, a float's bits grow just as fast as its logarithm.
 _FAR = 1e4  # Times the size of the initial state.
 
 
@@ -41,16 +43,21 @@ def excess(
 
 
 def step_factor(excess: jax.Array, error_order: float) -> jax.Array:
-    """About excess ** (-1 / order), from square roots in float32, which are quick."""
-    root, product, missing = excess.astype(jnp.float32), jnp.float32(1), 1 / error_order
-    for halvings in range(1, 6):
-        root = jnp.sqrt(root)
-        if missing >= 0.5**halvings:
-            product, missing = product * root, missing - 0.5**halvings
+    """About (aim / excess) ** (1 / order), and the least factor for NaN. The next step waits for
+    this, so it is taken from the floats' bits, which are nearly their logarithms."""
+    halvings = [n for n in range(1, 6) if int(2**n / error_order) % 2 or error_order <= 1]
     # Above order 8, aim at the same share of the tolerance: far below it, rounding would steer.
-    factor = _SAFETY ** min(1, 8 * (1 / error_order - missing)) / product
+    aim = _SAFETY ** min(1 / sum(0.5**n for n in halvings), 8)
+    bits = lax.bitcast_convert_type(excess.astype(jnp.float64), jnp.int64)
+    root = _bits(_EVEN) + sum(_bits(aim) >> n for n in halvings)
+    root -= sum(lax.shift_right_logical(bits, np.int64(n)) for n in halvings)
+    factor = lax.bitcast_convert_type(root, jnp.float64) * (1 / _EVEN)
     factor = jnp.where(factor > _MOST_GROWTH, _MOST_GROWTH, factor)
-    return jnp.where(factor > _MOST_SHRINK, factor, _MOST_SHRINK).astype(jnp.float64)
+    return jnp.where(factor > _MOST_SHRINK, factor, _MOST_SHRINK)
+
+
+def _bits(value: float) -> Any:
+    return int(np.float64(value).view(np.int64))
 
 
 def floor(dtype: np.dtype) -> float:

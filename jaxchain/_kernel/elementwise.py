@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
+import numpy as np
 from jax import lax
 
 from . import functions
@@ -53,6 +54,18 @@ def _divide(op: str, a: Node, b: Node) -> Node:
     if b.op != "constant" or b.detail <= 0:
         raise Untranslatable(f"the primitive '{op}' on integers, unless by a positive constant")
     return a.apply(op, b)
+
+
+def _shift_right(x: Node, count: Node) -> Node:
+    if count.op != "constant" or not 0 <= count.detail < 8 * x.dtype.itemsize:
+        raise Untranslatable("the primitive 'shift_right_logical', unless by a small constant")
+    return x.apply("lshr", count)
+
+
+def _bitcast(x: Node, dtype: np.dtype) -> Node:
+    if x.dtype.itemsize != dtype.itemsize:
+        raise Untranslatable("the primitive 'bitcast_convert_type' between types of two sizes")
+    return x.bitcast(dtype)
 
 
 def _select(which: Node, *cases: Node) -> Node:
@@ -147,6 +160,7 @@ _WITHOUT_PARAMS: dict[str, Rule] = {
     "rem": partial(_divide, "rem"),
     "rsqrt": lambda x: 1 / x.apply("sqrt"),
     "select_n": _select,
+    "shift_right_logical": _shift_right,
     "sign": lambda x: (x > 0).select(1, (x < 0).select(-1, x)),
     "sin": _sin,
     "sqrt": lambda x: x.apply("sqrt"),
@@ -162,6 +176,8 @@ def elementwise_rule(name: str, params: dict[str, Any]) -> Rule | None:
     match name:
         case "convert_element_type":
             return lambda x: x.convert(params["new_dtype"])
+        case "bitcast_convert_type":
+            return partial(_bitcast, dtype=params["new_dtype"])
         case "integer_pow":
             return partial(_integer_power, y=params["y"])
         case "round":

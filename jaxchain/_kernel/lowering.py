@@ -13,7 +13,7 @@ from .emit import Emitter
 from .graph import FLOAT64, Graph, Node, needed_by
 from .target import Target
 from .translate import Translator
-from .work import operations
+from .work import longest_wait, operations
 
 
 @dataclass(frozen=True)
@@ -66,10 +66,11 @@ def lower(program: Program, member_spec: PyTree, target: Target) -> Lowered:
     step = needed_by(_flat(advanced), lambda node: node.fixed)
     routines = list(dict.fromkeys(node.detail.routine for node in step if node.op == "call"))
     work = step + needed_by([n for each in routines for n in each.results], lambda node: node.fixed)
-    hoisted = {node: graph.reserve() for node in dict.fromkeys(work) if node.fixed and node.args}
-    lanes = _lanes(target, program.dtype, sum(not node.fixed for node in work))
+    hoisted = {node: graph.reserve() for node in dict.fromkeys(work) if _is_hoisted(node)}
+    counts = operations(_flat(advanced))
+    registers = _registers(target, counts.total(), longest_wait(_flat(advanced)))
 
-    emitter = Emitter(lanes)
+    emitter = Emitter(graph, target, program.dtype, registers)
     emitter.block("start", updates(started) | {s: n for n, s in hoisted.items()}, None, {})
     for routine in routines:
         emitter.routine(routine, hoisted)
@@ -91,18 +92,23 @@ def lower(program: Program, member_spec: PyTree, target: Target) -> Lowered:
         over=next(iter(over), None),
     )
     return Lowered(
-        text=emitter.text() + driver_text(layout, lanes, is_x86=target.is_x86),
-        lanes=lanes,
+        text=emitter.text() + driver_text(layout, emitter.lanes, is_x86=target.is_x86),
+        lanes=emitter.lanes,
         slots=graph.slots,
         row_spec=jax.eval_shape(program.row, *specs),
         summary_spec=jax.eval_shape(program.summary, *specs),
-        operations=operations(_flat(advanced)),
+        operations=counts,
     )
 
 
-def _lanes(target: Target, dtype: np.dtype, code: int) -> int:
-    """A small step waits on its own results, which a second register of lanes hides. A large one
-    has work enough to overlap, and twice its `code` would overflow the cache of decoded
-    instructions."""
-    registers = 2 if code <= 1200 else 1
-    return max(4, registers * target.register_bytes // dtype.itemsize)
+def _is_hoisted(node: Node) -> bool:
+    """A constant in the tile can be an instruction's operand. LLVM does better with 0 and -1."""
+    if node.op == "constant":
+        return node.dtype.kind == "f" and node.detail not in (0, -1)
+    return node.fixed and bool(node.args)
+
+
+def _registers(target: Target, work: int, wait: int) -> int:
+    """A step that mostly waits on its own results gains from a second register of lanes. One with
+    enough to do meanwhile only loses, by spills and by twice the code."""
+    return 2 if work < 9 * wait or target.register_bytes < 32 else 1

@@ -50,9 +50,20 @@ class Target:
         features = self.features.split(",")
         return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
+    @property
+    def vector_registers(self) -> int:
+        return 16 if self.is_x86 and self.register_bytes < 64 else 32
+
+    @property
+    def spare_pointers(self) -> int:
+        """Registers for shortening addresses. AVX-512 and Arm reach far without them, and setting
+        one takes an assembler, which LLVM has only for the host."""
+        return 11 if self.vector_registers == 16 and Target.host().is_x86 else 0
+
     def _machine(self) -> Any:
         llvm.initialize_all_targets()
         llvm.initialize_all_asmprinters()
+        llvm.initialize_native_asmparser()
         target = llvm.Target.from_triple(self.triple)
         return target.create_target_machine(self.cpu, self.features, opt=1, jit=True)
 

@@ -1,5 +1,6 @@
 """How much arithmetic a function is, to choose between ways of computing."""
 
+import functools
 from collections import Counter
 from collections.abc import Callable, Iterable
 
@@ -22,6 +23,21 @@ def operations(outputs: Iterable[Node]) -> Counter[str]:
         elif node.args and not node.fixed and node.op != "result":
             counts[node.op] += 1
     return counts
+
+
+def longest_wait(outputs: Iterable[Node]) -> int:
+    """The longest chain of operations in which each waits for the one before."""
+    waits: dict[Node, int] = {}
+    of_routine = functools.cache(lambda routine: longest_wait(routine.results))
+    for node in needed_by(outputs, lambda node: node.fixed):
+        if node.fixed or not node.args:
+            waits[node] = 0
+        elif node.op == "call":
+            waits[node] = max(map(waits.__getitem__, node.args)) + of_routine(node.detail.routine)
+        else:
+            own = 4 if node.op in ("div", "sqrt") else 1
+            waits[node] = max(map(waits.__getitem__, node.args)) + own
+    return max(waits.values(), default=0)
 
 
 def work_of(function: Callable[..., PyTree], fixed: PyTree, *varying: PyTree) -> int:

@@ -32,6 +32,7 @@ UNARY = {name: getattr(jnp, name) for name in UNARY_NAMES.split()} | {
     "clip": lambda x: jnp.clip(x, -1, 2),
     "is finite": lambda x: jnp.isfinite(x) * 1.0,
     "nan to num": jnp.nan_to_num,
+    "bits": lambda x: lax.shift_right_logical(abs(x).view(jnp.int64), np.int64(53)) * 1.0,
 }
 BINARY = {name: getattr(jnp, name) for name in BINARY_NAMES.split()} | {
     "where": lambda x, y: jnp.where((x > y) | (y == 1), x, 2 * y),
@@ -166,6 +167,8 @@ def test_float32():
         (jnp.sort, "'sort'"),
         (lambda y: lax.while_loop(lambda z: z[0] < 9, lambda z: z + 1, y), "'while'"),
         (lambda y: jnp.exp(1j * y).real, "complex"),
+        (lambda y: lax.bitcast_convert_type(y, jnp.int32), "two sizes"),
+        (lambda y: lax.shift_right_logical(y.astype(int), y.astype(int)), "small constant"),
     ],
 )
 def test_what_is_missing_is_named(function, named):
