@@ -4,6 +4,7 @@ python scripts/environment.py bench scripts/benchmark.py [PART ...]
 """
 
 import importlib
+import os
 import subprocess
 import sys
 
@@ -32,6 +33,7 @@ PARTS = {
 }
 
 if __name__ == "__main__":
+    os.environ["JAXCHAIN_CACHE"] = "off"  # Or "with compiling" would hold only on a first run.
     chosen = sys.argv[1:] or list(PARTS)
     if not set(chosen) <= PARTS.keys():
         sys.exit(f"Choose parts from: {', '.join(PARTS)}")

@@ -57,6 +57,7 @@ def check(python: str, url: str, *, with_tests: bool) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name).resolve()
         clean = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+        clean["JAXCHAIN_CACHE"] = str(folder / "cache")
 
         def run(program: str, *arguments: str | Path) -> None:
             line = [_program(folder / "env", program), *arguments]

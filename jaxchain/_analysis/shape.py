@@ -8,7 +8,7 @@ damped oscillator has none whether it is driven at one frequency or at two.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # Its parts are imported on first use, and `spatial` is slow.
 
 from .._ensemble.observer import Observer
 from .._ensemble.sweep import Sweep
@@ -52,7 +52,7 @@ def _measure(points: np.ndarray, turns: float) -> tuple[bool, bool, float, float
     if not np.isfinite(points).all():
         return False, False, np.nan, np.nan
     first, second, _, last = np.split(points, 4)
-    early = KDTree(first, balanced_tree=False)
+    early = scipy.spatial.KDTree(first, balanced_tree=False)
     spacing = _typical(early.query(first[::4], k=[2])[0])
     soon, late = (_typical(early.query(quarter[::4])[0]) for quarter in (second, last))
     # An orbit that drifts gets further from its first quarter as time goes on.
@@ -71,7 +71,9 @@ def _typical(distances: np.ndarray) -> float:
 def _dimension(points: np.ndarray) -> float:
     """The maximum likelihood estimate from neighbours' distances (Levina and Bickel, 2004)."""
     queries = points[:: max(1, len(points) // _QUERIES)]
-    distances = KDTree(points, balanced_tree=False).query(queries, k=_NEIGHBOURS + 1)[0][:, 1:]
+    distances = scipy.spatial.KDTree(points, balanced_tree=False).query(queries, k=_NEIGHBOURS + 1)[
+        0
+    ][:, 1:]
     # Where an orbit lingers by a saddle, its samples differ by little more than their errors.
     distances = distances[distances[:, 0] > _RESOLUTION]
     if len(distances) < 32:

@@ -1,5 +1,6 @@
 """What has no peer: memory, threads, stores, and whole jobs with their compiling."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -79,12 +80,22 @@ def threads() -> None:
 
 
 def commands() -> None:
-    """So short a run is all start-up."""
+    """So short a run is all start-up. It has computed when its progress bar is full."""
+
+    def computed_and_ended(verb: str, cache: str) -> np.ndarray:
+        line = [sys.executable, "-m", "jaxchain", verb, "hastings-powell", "--time", "500"]
+        pipes: Any = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
+        start = time.perf_counter()
+        with subprocess.Popen(line, env={**os.environ, "JAXCHAIN_CACHE": cache}, **pipes) as run:
+            full = [time.perf_counter() for shown in run.stderr if "100%" in shown]
+        return np.array([full[0], time.perf_counter()]) - start
+
     print()
     for verb in ("simulate", "regimes"):
-        line = [sys.executable, "-m", "jaxchain", verb, "hastings-powell", "--time", "500"]
-        run = partial(subprocess.run, line, check=True, capture_output=True)
-        print(f"jaxchain {verb}, start to finish: {best_times({0: run}, enough=10)[0]:.1f} s")
+        with tempfile.TemporaryDirectory() as cache:
+            first, *later = [computed_and_ended(verb, cache) for _ in range(6)]
+        for name, (computed, ended) in {"first": first, "repeated": np.min(later, 0)}.items():
+            print(f"jaxchain {verb}, {name}: has computed at {computed:.1f} s, ends at {ended:.1f}")
 
 
 def memory() -> None:
