@@ -50,6 +50,11 @@ def test_van_der_pol(mu, period):
     assert found.multipliers[0] == near(1, 1e-6)
 
 
+@pytest.mark.parametrize("rtol", [7e-10, 5e-10])
+def test_a_stiff_cycles_multipliers_do_not_depend_on_the_run_that_led_to_it(rtol):
+    assert jc.cycle(VAN_DER_POL.replace(mu=1000), rtol=rtol).multipliers[0] == near(1, 1e-6)
+
+
 def test_an_exponent_whose_multiplier_underflows():
     found = jc.cycle(VAN_DER_POL.replace(mu=30))
 

@@ -35,7 +35,7 @@ def solved(
     if (found := locus.refined(guess)) is None:
         return None
     locus, solution = found
-    floquet = locus.floquet(solution.last)
+    floquet = locus.final_floquet(solution)
     # An equilibrium solves the same equations, with any period.
     if locus.lengths(solution.u)[0] < 1e-4 * first_length or abs(floquet.trivial) > 0.1:
         return None

@@ -18,6 +18,7 @@ from .conditions import CRITICAL, conditions_of
 from .floquet import Floquet, disturbance, floquet_of
 
 _LINEAR = 1e5
+_SHARP = 1e-7  # An error in the multipliers' logarithms that is worth no more work.
 
 
 class CycleLocus(Path):
@@ -108,12 +109,12 @@ class CycleLocus(Path):
     def sharpened(self, solved: Solved, *plane: np.ndarray) -> tuple["CycleLocus", Solved, Floquet]:
         """At a corner of the field the Jacobian jumps, and the multipliers need ever shorter
         intervals there. On a branch, the `plane` is a guess and a direction."""
-        locus, floquet = self, self.floquet(solved.last)
+        locus, floquet = self, self.final_floquet(solved)
         may_be_rough = (
             self.has_corners
             and self.mesh.demand_of_coefficients(self._jacobians(solved.u)).max() > UNFIT
         )
-        for _ in range(12 if floquet.error > 1e-7 or may_be_rough else 0):
+        for _ in range(12 if floquet.error > _SHARP or may_be_rough else 0):
             mesh, jacobians = locus.mesh, locus._jacobians(solved.u)
             is_rough = mesh.demand(jacobians) * mesh.widths ** (1 / STAGES) > 0.6
             if not is_rough.any() or len(mesh) > 200 + 4 * len(self.mesh):
@@ -124,10 +125,17 @@ class CycleLocus(Path):
             if (better := finer.newton(u, normal, scale, 12, anchor)) is None:
                 break
             locus, solved, plane = finer, better, tuple(moved)
-        return locus, solved, floquet if locus is self else locus.floquet(solved.last)
+        return locus, solved, floquet if locus is self else locus.final_floquet(solved)
 
     def floquet(self, here: Linearised) -> Floquet:
         return floquet_of(self.mesh, here, self.chart.count, self._across(here.u))
+
+    def final_floquet(self, solved: Solved) -> Floquet:
+        """Newton's last matrices predate its last step, and in a stiff model even so slight a
+        step turns the flow."""
+        floquet = self.floquet(solved.last)
+        here = self.linearised(solved.u) if floquet.error > _SHARP else None
+        return self.floquet(here) if here else floquet
 
     def _across(self, u: np.ndarray) -> np.ndarray | None:
         scalars, profile = self.split(u)
@@ -141,7 +149,7 @@ class CycleLocus(Path):
         if (growth.max(axis=1) * self.mesh.widths).max() > 5 * (count - 1):
             return None  # Radau's rule would damp what grows this fast.
         if self.kind != "cycle":
-            floquet = self.floquet(solved.last)
+            floquet = self.final_floquet(solved)
             wanted = CRITICAL.get(self.kind) or np.exp(1j * solved.u[self.scalars - 1])
             is_critical = abs(multipliers_of(floquet.nontrivial) - wanted).min() < 1e-3
             return [floquet] if is_critical else None
