@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse, spatial
 
 _CELLS = 500
+_LEAST_IN_A_CELL = 50  # On average. With few, no crossing may show a link between two cells.
 _MOST_WALKS, _MOST_CHAINS = 200_000, 3000  # Of one length: those counted, and the closest of them.
 
 
@@ -64,7 +65,8 @@ class Cloud:
         """Each is the crossing furthest from those before it."""
         places = self._tree.data[:: 1 + len(self._tree.data) // 30_000]
         chosen, gaps = list[int](), np.full(len(places), np.inf)
-        while len(chosen) < _CELLS and gaps.max() > 0:
+        count = min(_CELLS, self._tree.n // _LEAST_IN_A_CELL)
+        while len(chosen) < count and gaps.max() > 0:
             chosen.append(int(gaps.argmax()))
             gaps = np.minimum(gaps, ((places - places[chosen[-1]]) ** 2).sum(axis=1))
         return places[chosen]

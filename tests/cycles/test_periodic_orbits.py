@@ -100,6 +100,17 @@ def test_a_map_that_is_no_function_has_orbits_but_no_words():
     assert len(found) == 3 and found.words is found.entropy is found[0].word is None
 
 
+@pytest.mark.slow
+def test_few_crossings_still_show_nearly_every_short_orbit():
+    def periods(x, **options):
+        model = jc.load("hastings-powell").replace(x=x)
+        return {round(o.period, 3) for o in jc.periodic_orbits(model, ("z", 9), 2, **options)}
+
+    every, some = periods(0.8), [periods(x, crossings=3000) for x in (0.7, 0.75, 0.8, 0.85)]
+    assert len(every) == 5 and all(found <= every for found in some)
+    assert sum(map(len, some)) >= 16
+
+
 def sampled(function, low, high):
     x = np.random.default_rng(0).uniform(low, high, 50_000)
     return ReturnMap(x, function(x))
