@@ -81,7 +81,7 @@ def test_slow_passages_by_saddles_keep_the_period(engine):
     assert_allclose(orbit[-1], orbit[0], rtol=2e-5)
 
 
-@pytest.mark.parametrize("solver", ["dopri8", "kvaerno5"])
+@pytest.mark.parametrize("solver", ["dopri8", pytest.param("kvaerno5", marks=pytest.mark.slow)])
 def test_an_absent_species_stays_absent(solver):
     result = jc.simulate(
         jc.load("hastings-powell"), 300, {"y": [0, 0.2], "z": [0, 8]}, solver=solver

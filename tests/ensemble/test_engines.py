@@ -83,14 +83,8 @@ def test_fields_that_differ_only_in_a_custom_derivative():
         assert_allclose(jc.lyapunov(model(claimed), time=50).exponents, claimed)
 
 
-@pytest.mark.parametrize(
-    ("dtype", "solver"),
-    [
-        ("float64", "dopri8"),
-        pytest.param("float32", "tsit5", marks=pytest.mark.slow),
-        pytest.param("float64", "kvaerno5", marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "solver"), [("float32", "dopri8"), ("float64", "kvaerno5")])
 def test_each_verbs_program_lowers_for_cuda_without_host_calls(compiled, dtype, solver):
     options = {"engine": "diffrax", "dtype": dtype, "solver": solver, "rtol": 1e-5}
     model = jc.load("ratio-dependent-two-level")

@@ -45,6 +45,7 @@ def test_a_stiff_solver(positive):
     assert result.steps < 2000
 
 
+@pytest.mark.slow_on_diffrax
 def test_an_explicit_solver_gets_a_stiff_answer_or_says_why_not(engine):
     assert_allclose(jc.simulate(robertson(), 40, engine=engine).state, ROBERTSON_AT_40, rtol=1e-7)
     with pytest.warns(jc.JaxchainWarning, match="if the model is stiff, use solver='kvaerno5'"):

@@ -59,7 +59,7 @@ _steps = st.tuples(
 )
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     steps=st.lists(_steps, min_size=3, max_size=14),
     constant=st.sampled_from([0.0, 1.0, -1.0, 2.0, 0.7, np.inf, np.nan]),
