@@ -71,9 +71,8 @@ def _typical(distances: np.ndarray) -> float:
 def _dimension(points: np.ndarray) -> float:
     """The maximum likelihood estimate from neighbours' distances (Levina and Bickel, 2004)."""
     queries = points[:: max(1, len(points) // _QUERIES)]
-    distances = scipy.spatial.KDTree(points, balanced_tree=False).query(queries, k=_NEIGHBOURS + 1)[
-        0
-    ][:, 1:]
+    tree = scipy.spatial.KDTree(points, balanced_tree=False)
+    distances = tree.query(queries, k=_NEIGHBOURS + 1)[0][:, 1:]
     # Where an orbit lingers by a saddle, its samples differ by little more than their errors.
     distances = distances[distances[:, 0] > _RESOLUTION]
     if len(distances) < 32:

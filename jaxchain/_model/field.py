@@ -81,7 +81,7 @@ class Field:
     def digest(self) -> str:
         """The same for equal fields in every process, if they have one version of JAX."""
         seen: Any = self._fingerprint
-        if any("callback" in eqn.primitive.name for eqn in all_equations(self._traced.jaxpr.eqns)):
+        if any("callback" in name for name in self._primitives):
             # The trace does not show what a callback does, so ask it.
             probe = np.linspace(
                 0.6, 0.9, self._specs[1].size + len(self._specs[2]), dtype=self.dtype
@@ -96,13 +96,16 @@ class Field:
         """Whether the digest shows all that the field and its derivatives compute. A custom rule
         or primitive is Python code, which can be edited without a change to the trace."""
         plain = {value.name for name, value in vars(jax.lax).items() if name.endswith("_p")}
-        used = {eqn.primitive.name for eqn in all_equations(self._traced.jaxpr.eqns)}
-        return used <= plain | {"add_any", "jit"} and " at 0x" not in repr(self._fingerprint)
+        plain |= {"add_any", "jit"}
+        return self._primitives <= plain and " at 0x" not in repr(self._fingerprint)
 
     @functools.cached_property
     def may_have_corners(self) -> bool:
-        used = {eqn.primitive.name for eqn in all_equations(self._traced.jaxpr.eqns)}
-        return bool(used & {"abs", "clamp", "cond", "max", "min", "select_n", "sign"})
+        return bool(self._primitives & {"abs", "clamp", "cond", "max", "min", "select_n", "sign"})
+
+    @functools.cached_property
+    def _primitives(self) -> set[str]:
+        return {eqn.primitive.name for eqn in all_equations(self._traced.jaxpr.eqns)}
 
     def check(self, state: Mapping[str, float], params: Mapping[str, float]) -> None:
         """Look for the mistakes that JAX lets pass in silence."""
@@ -111,7 +114,7 @@ class Field:
                 "The field uses a float32 array, which holds 7 digits. Make it with NumPy's "
                 "default type, or import jaxchain before making JAX arrays."
             )
-        used = {eqn.primitive.name for eqn in all_equations(self._traced.jaxpr.eqns)}
+        used = self._primitives
         # jax.numpy's own functions gather out of bounds on purpose.
         if "gather" in used or not used & {"dynamic_slice", "scatter", "scatter-add"}:
             return
@@ -132,9 +135,7 @@ class Field:
 
     def _custom_derivatives(self) -> Hashable:
         """A `custom_jvp` rule is not part of the trace, yet two fields can differ by it alone."""
-        if all(
-            e.primitive.name != "custom_jvp_call" for e in all_equations(self._traced.jaxpr.eqns)
-        ):
+        if "custom_jvp_call" not in self._primitives:
             return None
 
         def derivative(t: jax.Array, y: jax.Array, p: jax.Array, dy: jax.Array) -> jax.Array:
