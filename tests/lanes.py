@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxchain._kernel import Kernel
-from jaxchain._program import one_member
+from jaxchain._backends.cpu.kernel import Kernel
+from jaxchain._backends.program import one_member
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ from typing import Any
 
 import click
 
-from .._errors import InputError
+from jaxchain._util.errors import InputError
+
 from .commands import command_line
 
 _INTERRUPTED = 130

@@ -172,7 +172,7 @@ def show(**arguments: Any) -> None:
 @click.argument("names", nargs=-1)
 def models(names: tuple[str, ...]) -> None:
     """List the catalogue, or just NAMES: equations, defaults and citations."""
-    from .._model.model import assignments
+    from jaxchain._model.model import assignments
 
     for name in names or jaxchain.models.CATALOGUE:
         model = jaxchain.load(name)

@@ -5,7 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from .._flags import Regime
+from jaxchain._util.flags import Regime
+
 from .wording import several, span
 
 _MOST_LISTED = 12

@@ -8,9 +8,10 @@ from typing import Any
 import click
 
 import jaxchain
-
-from .._errors import InputError
-from .._files import check_result_path, check_writable, is_result, replacing
+from jaxchain._ensemble.reading import is_result
+from jaxchain._io.files import check_result_path
+from jaxchain._util.atomic import check_writable, replacing
+from jaxchain._util.errors import InputError
 
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
 

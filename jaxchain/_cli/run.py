@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 import jaxchain
+from jaxchain._model.model import time_of
+from jaxchain._util.errors import InputError, JaxchainWarning
+from jaxchain._util.tables.members import read_members
 
-from .._errors import InputError, JaxchainWarning
-from .._model.model import time_of
-from .._tables.members import read_members
 from . import values
 from .output import Output
 
@@ -63,7 +63,7 @@ def run(
     available = (verb == "averages" and arguments["of"]) or list(loaded.state)
     derived = _derivatives(loaded, output.components) if verb in _HOLD_ORBITS else []
     if output.plot is not None and verb in _VARIABLES and (verb != "atlas" or len(over) == 2):
-        from .._plot.choice import choose
+        from jaxchain._plot.choice import choose
 
         choose(
             output.kind,
@@ -123,7 +123,7 @@ def _client(address: str | None) -> Iterator[dict[str, Any]]:
 
 def _derivatives(model: "jaxchain.Model", components: Any) -> list[str]:
     """Those of the picture's components that are aux or have primes, checked before the run."""
-    from .._model.quantity import function_of
+    from jaxchain._model.quantity import function_of
 
     wanted = [name for name in components or () if name not in model.state]
     for name in wanted:

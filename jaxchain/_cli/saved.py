@@ -7,15 +7,15 @@ import pandas as pd
 import xarray as xr
 
 import jaxchain
+from jaxchain._bifurcation.branch import Branch, distinct_points
+from jaxchain._bifurcation.cascade import Cascade
+from jaxchain._bifurcation.kinds import KINDS
+from jaxchain._bifurcation.results.point import Point, Points
+from jaxchain._ensemble.reading import is_result
+from jaxchain._inverse.estimates import Estimates
+from jaxchain._util.errors import InputError, unknown
+from jaxchain.series._samples import from_file
 
-from .._continuation.branch import Branch, distinct_points
-from .._continuation.cycles.cascade import Cascade
-from .._continuation.kinds import KINDS
-from .._continuation.point import Point, Points
-from .._errors import InputError, unknown
-from .._estimates import Estimates
-from .._files import is_result
-from ..series._samples import from_file
 from . import values
 from .output import Output
 from .summary import summary

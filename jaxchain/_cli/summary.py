@@ -7,16 +7,16 @@ import numpy as np
 import xarray as xr
 
 import jaxchain
+from jaxchain._bifurcation.branch import Branch, distinct_points
+from jaxchain._bifurcation.cascade import Cascade
+from jaxchain._bifurcation.kinds import KINDS
+from jaxchain._bifurcation.periodic.collection import Orbits
+from jaxchain._bifurcation.results.table import character, table
+from jaxchain._inverse.locating.located import Located
+from jaxchain._model.model import assignments
+from jaxchain._util.flags import EquilibriumType, Status, counts
+from jaxchain._util.format import is_large
 
-from .._continuation.branch import Branch, distinct_points
-from .._continuation.cycles.cascade import Cascade
-from .._continuation.kinds import KINDS
-from .._continuation.table import character, table
-from .._flags import EquilibriumType, Status, counts
-from .._format import is_large
-from .._locating.located import Located
-from .._model.model import assignments
-from .._periodic.collection import Orbits
 from . import event_summary
 from .wording import several, span
 

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from .._errors import InputError, counting_number, finite_number
+from jaxchain._util.checks import counting_number, finite_number
+from jaxchain._util.errors import InputError
 
 FORMS = "lo:hi:n, lo:hi:n:log or a list a,b,c"
 _LONGEST_RANGE = 10**8

@@ -1,1 +1,1 @@
-"""Runs one member's program over many members, on either engine."""
+"""Many members: grids and tables of them, chunks, stores and clusters."""

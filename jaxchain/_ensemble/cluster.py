@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, held_warnings, warn
-from .._program import Progress
+from jaxchain._backends.program import Progress
+from jaxchain._util.errors import InputError, held_warnings, warn
+
 from .blocks import Blocks
 from .job import Advance, Job, Part
 

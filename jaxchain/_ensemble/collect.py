@@ -7,15 +7,16 @@ from typing import Any
 import psutil
 import xarray as xr
 
-from .._errors import InputError, warn
-from .._flags import FAILURES, Status, counts
-from .._progress import progress_bar
+from jaxchain._integrate.settings import Settings
+from jaxchain._util.errors import InputError, warn
+from jaxchain._util.flags import FAILURES, Status, counts
+from jaxchain._util.progress import progress_bar
+
 from .blocks import Blocks
 from .cluster import run_on
 from .job import Job, Part, run_here
 from .members import Members
 from .placement import Placement
-from .settings import Settings
 
 
 def collect(

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._program import Progress
+from jaxchain._backends.program import Progress
+from jaxchain._integrate.steppers import TAYLOR
+
 from .blocks import Blocks
-from .steppers import TAYLOR
 
 Advance = Callable[[float], None]  # Is told how many members are done, in all.
 

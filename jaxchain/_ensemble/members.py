@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._errors import InputError, finite_array, finite_number
-from .._model.model import Model, check_name, check_start
-from .._tables.members import read_members
+from jaxchain._model.layout import Layout
+from jaxchain._model.model import Model, check_start
+from jaxchain._util.checks import finite_array, finite_number
+from jaxchain._util.errors import InputError
+from jaxchain._util.tables.members import read_members
 
 Over: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame | str | os.PathLike[str] | None
 
@@ -87,7 +89,7 @@ def members_of(model: Model, over: Over) -> Members:
     varied: dict[str, np.ndarray] = {}
     given: Any = {} if over is None else over
     for name, values in given.items():
-        check_name(model, name)
+        Layout.of(model).check_name(name)
         if name in varied:
             raise InputError(f"The table has two columns named {name!r}: drop one.")
         varied[name] = finite_array(name, values)

@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
-from .._errors import InputError
-from .settings import Options
+from jaxchain._integrate.settings import Options
+from jaxchain._util.errors import InputError
 
 
 class EnsembleOptions(Options, total=False):

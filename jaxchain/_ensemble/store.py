@@ -14,14 +14,15 @@ import xarray as xr
 import zarr
 from zarr.codecs import ZstdCodec
 
-from .._errors import InputError
-from .._files import flush, partial_of
-from .._flags import blank_of
-from .._model.field import digest_of
-from .._zarr import IDENTITY, chunk_file, is_whole, root_of, stored_result
+from jaxchain._model.field import digest_of
+from jaxchain._util.atomic import flush, partial_of
+from jaxchain._util.errors import InputError
+from jaxchain._util.flags import blank_of
+
 from .blocks import Blocks
 from .job import Job, Part
 from .members import Members
+from .store_reading import IDENTITY, chunk_file, is_whole, root_of, stored_result
 
 _BLOCKS, _SMALLEST_BLOCK = 32, 32
 # The engine is known only once a block has run.

@@ -9,25 +9,27 @@ import jax
 import numpy as np
 import xarray as xr
 
-from .._errors import InputError
-from .._flags import Status
-from .._model.field import Field
-from .._model.model import Model, check_model
-from .._model.quantity import label_of
-from .._model.record import record
-from .._program import Progress, PyTree, one_member, put, take
+from jaxchain._backends.program import Progress, one_member
+from jaxchain._integrate.engines import Engine
+from jaxchain._integrate.loop import Ending, Loop, Member
+from jaxchain._integrate.observer import Observer
+from jaxchain._integrate.settings import Options, settings_of
+from jaxchain._integrate.steppers import TAYLOR, name_of
+from jaxchain._integrate.stop import stop_of
+from jaxchain._integrate.tangents import initial_augmented_states
+from jaxchain._integrate.taylor import TaylorStepper, series_for
+from jaxchain._model.field import Field
+from jaxchain._model.model import Model, check_model, field_of
+from jaxchain._model.quantity import label_of
+from jaxchain._model.record import record
+from jaxchain._util.errors import InputError
+from jaxchain._util.flags import Status
+from jaxchain._util.pytrees import PyTree, put, take
+
 from .collect import collect
-from .engines import Engine
 from .job import Job, Part, Variable
-from .loop import Ending, Loop, Member
 from .members import Over, members_of
-from .observer import Observer
 from .placement import EnsembleOptions, placed
-from .settings import Options, settings_of
-from .steppers import TAYLOR, name_of
-from .stop import stop_of
-from .tangents import first_bundles
-from .taylor import TaylorStepper, series_for
 
 _CHUNK_BYTES = 2**26
 
@@ -60,7 +62,7 @@ class Sweep:
                 raise InputError("Only the fused engine has the taylor solver. Leave out engine.")
             options = {**options, "solver": None, "engine": "fused"}
         self.settings = settings_of(options, default_rtol, model.dt_max)
-        self.field = Field(model.field, model.state, model.params, self.settings.dtype)
+        self.field = field_of(model, self.settings.dtype)
         self._stop = stop_of(model, self.settings.stop, self.settings.dtype)
         self._engine = Engine(self.settings)
         if wants_series:
@@ -142,8 +144,8 @@ class Sweep:
             return np.broadcast_to(float(value), len(state))
 
         return Member(
-            bundle=first_bundles(state, tangents),
-            sunk=np.zeros_like(state),
+            augmented=initial_augmented_states(state, tangents),
+            underflowed=np.zeros_like(state),
             params=params,
             t=shared(0),
             span=shared(1),

@@ -1,32 +1,22 @@
 """Derivatives of an autonomous field at many states, for code that works in NumPy."""
 
-import contextlib
-import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxchain._util.cache import cached
+from jaxchain._util.jit import on_host, quick_jit
+
 from .field import Field
 
 # Rows of one call. Two sizes mean two compilations at most, whatever the number of states.
-FEW, MANY = 16, 512
+SMALL_TILE, LARGE_TILE = 16, 512
 
 
-@contextlib.contextmanager
-def on_host() -> Iterator[None]:
-    """Small problems, whose results NumPy wants at once, gain nothing from an accelerator."""
-    with jax.enable_x64(True), jax.default_device(_host()):
-        yield
-
-
-def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.jit(function, compiler_options=_quick_options())
-
-
-def slope(field: Field, state: jax.Array, params: jax.Array) -> jax.Array:
+def autonomous_rhs(field: Field, state: jax.Array, params: jax.Array) -> jax.Array:
     return field(jnp.zeros((), np.float64), state, params)
 
 
@@ -36,7 +26,7 @@ def value_and_jacobian(function: Callable[..., jax.Array], at: jax.Array) -> tup
 
 
 def linearise(
-    field: Field, states: np.ndarray, params: np.ndarray, tile: int = FEW
+    field: Field, states: np.ndarray, params: np.ndarray, tile: int = SMALL_TILE
 ) -> tuple[np.ndarray, np.ndarray]:
     """The slope and the Jacobian at each row of `states` and `params`."""
     both = _at_rows(_linearisation(field), field, states, params, tile)
@@ -58,7 +48,7 @@ def along_path(f: Callable[[jax.Array], jax.Array], path: Sequence[jax.Array]) -
 
 def along_paths(field: Field, paths: np.ndarray, params: np.ndarray) -> np.ndarray:
     """`along_path` for arrays (path, order, component)."""
-    return _at_rows(_derivatives(field), field, paths, params, FEW)
+    return _at_rows(_derivatives(field), field, paths, params, SMALL_TILE)
 
 
 def in_tiles(function: Callable[[np.ndarray], jax.Array], count: int, tile: int) -> np.ndarray:
@@ -67,26 +57,6 @@ def in_tiles(function: Callable[[np.ndarray], jax.Array], count: int, tile: int)
     with on_host():
         tiles = [function(chosen) for chosen in rows]
     return np.concatenate([np.asarray(part) for part in tiles], dtype=float)[:count]
-
-
-@functools.cache
-def _host() -> Any:
-    try:
-        return jax.devices("cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS leaves it out.
-        return jax.devices()[0]
-
-
-@functools.cache
-def _quick_options() -> dict[str, Any]:
-    """On these small programs XLA's older code generator takes two thirds of the time, and its
-    code is as fast. Not every version has it."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
 
 
 def _at_rows(
@@ -101,17 +71,19 @@ def _at_rows(
     return in_tiles(lambda rows: function(states[rows], params[rows]), len(states), tile)
 
 
-@functools.lru_cache(maxsize=64)
+@cached
 def _linearisation(field: Field) -> Callable[..., jax.Array]:
     def one(state: jax.Array, params: jax.Array) -> jax.Array:
-        return jnp.column_stack(value_and_jacobian(lambda x: slope(field, x, params), state))
+        return jnp.column_stack(
+            value_and_jacobian(lambda x: autonomous_rhs(field, x, params), state)
+        )
 
     return quick_jit(jax.vmap(one))
 
 
-@functools.lru_cache(maxsize=64)
+@cached
 def _derivatives(field: Field) -> Callable[..., jax.Array]:
     def one(path: jax.Array, params: jax.Array) -> jax.Array:
-        return jnp.stack(along_path(lambda x: slope(field, x, params), jnp.unstack(path)))
+        return jnp.stack(along_path(lambda x: autonomous_rhs(field, x, params), jnp.unstack(path)))
 
     return quick_jit(jax.vmap(one))

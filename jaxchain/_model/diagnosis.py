@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._errors import InputError, unknown
+from jaxchain._util.errors import InputError, unknown
 
 _NOT_THE_USERS = (
     os.path.dirname(os.path.dirname(__file__)) + os.sep,
@@ -20,7 +20,7 @@ _NOT_THE_USERS = (
 )
 
 
-def as_slope(returned: Any, components: Sequence[str]) -> jax.Array:
+def as_rhs(returned: Any, components: Sequence[str]) -> jax.Array:
     """What a field returned, as an array with one entry for each component."""
     wanted = f"one derivative for each of {', '.join(components)}, as an array, tuple or list"
     if returned is None or isinstance(returned, Mapping):
@@ -29,17 +29,17 @@ def as_slope(returned: Any, components: Sequence[str]) -> jax.Array:
     if isinstance(returned, tuple | list) and len(set(map(jnp.shape, returned))) > 1:
         shapes = ", ".join(str(jnp.shape(part)) for part in returned)
         raise InputError(f"The field returned parts of shapes {shapes}. It must return {wanted}.")
-    slope = jnp.atleast_1d(jnp.asarray(returned))
-    if slope.shape != (len(components),):
+    rhs = jnp.atleast_1d(jnp.asarray(returned))
+    if rhs.shape != (len(components),):
         raise InputError(
             f"The field returned shape {jnp.asarray(returned).shape}, but the state has shape "
             f"({len(components)},). It must return {wanted}."
         )
-    if jnp.iscomplexobj(slope):
+    if jnp.iscomplexobj(rhs):
         raise InputError(
             "The field returned complex numbers. Make the real and imaginary parts two components."
         )
-    return slope
+    return rhs
 
 
 def as_scalar(returned: Any, role: str) -> jax.Array:

@@ -3,19 +3,22 @@
 import functools
 import hashlib
 import re
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import checkify
-from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import Literal, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 from numpy.typing import DTypeLike
 
-from .._errors import InputError, warn
-from .diagnosis import as_slope, explaining
+from jaxchain._util.errors import InputError, warn
+
+from .diagnosis import as_rhs, explaining
+from .layout import Layout
+from .primitives import NON_SMOOTH, primitives_in
 
 
 class Field:
@@ -28,29 +31,28 @@ class Field:
     def __init__(
         self,
         function: Callable[..., Any],
-        components: Iterable[str],
-        parameters: Iterable[str],
+        layout: Layout,
         dtype: DTypeLike = np.float64,
         *,
         role: str = "field",
     ) -> None:
-        state_names, param_names = list(components), list(parameters)
+        self.layout = layout
         self.dtype: np.dtype = np.dtype(dtype)
-        self._recipe = function, state_names, param_names, role
+        self._recipe = function, role
 
         def on_arrays(t: jax.Array, y: jax.Array, p: list[jax.Array]) -> jax.Array:
-            values = dict(zip(param_names, p, strict=True))
-            return self._shaped(function(t, y, values), state_names).astype(self.dtype)
+            return self._shaped(function(t, y, layout.named_params(p))).astype(self.dtype)
 
         self._specs = (
             jax.ShapeDtypeStruct((), np.float64),
-            jax.ShapeDtypeStruct((len(state_names),), self.dtype),
-            [jax.ShapeDtypeStruct((), self.dtype)] * len(param_names),
+            jax.ShapeDtypeStruct((layout.dimension,), self.dtype),
+            [jax.ShapeDtypeStruct((), self.dtype)] * len(layout.parameters),
         )
-        with jax.enable_x64(True), explaining(role, state_names, param_names):
+        with jax.enable_x64(True), explaining(role, layout.components, layout.parameters):
             self._traced = jax.make_jaxpr(on_arrays)(*self._specs)
             self._fingerprint = _fingerprint(self._traced), self._custom_derivatives()
         self.time_dependent: bool = dce_jaxpr(self._traced.jaxpr, [True])[1][0]
+        self._hash = hash(self._fingerprint)  # Every call looks the field up in a cache.
 
     def __call__(self, t: jax.Array, state: jax.Array, params: Any) -> jax.Array:
         """`params` is an array, or scalars, of which a derivative may leave some alone."""
@@ -62,15 +64,15 @@ class Field:
         return isinstance(other, Field) and self._fingerprint == other._fingerprint
 
     def __hash__(self) -> int:
-        return hash(self._fingerprint)
+        return self._hash
 
     def __getstate__(self) -> tuple[Any, ...]:
         """A trace cannot be pickled, so it is made again where it arrives."""
-        return self._recipe, self.dtype, self.digest
+        return self._recipe, self.layout, self.dtype, self.digest
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        (function, components, parameters, role), dtype, digest = state
-        Field.__init__(self, function, components, parameters, dtype, role=role)
+        (function, role), layout, dtype, digest = state
+        Field.__init__(self, function, layout, dtype, role=role)
         if self.digest != digest:
             raise InputError(
                 f"The {role} computes something else on a worker than here. Give the workers the "
@@ -100,12 +102,12 @@ class Field:
         return self._primitives <= plain and " at 0x" not in repr(self._fingerprint)
 
     @functools.cached_property
-    def may_have_corners(self) -> bool:
-        return bool(self._primitives & {"abs", "clamp", "cond", "max", "min", "select_n", "sign"})
+    def may_be_non_smooth(self) -> bool:
+        return bool(self._primitives & NON_SMOOTH)
 
     @functools.cached_property
     def _primitives(self) -> set[str]:
-        return {eqn.primitive.name for eqn in all_equations(self._traced.jaxpr.eqns)}
+        return primitives_in(self._traced.jaxpr.eqns)
 
     def check(self, state: Mapping[str, float], params: Mapping[str, float]) -> None:
         """Look for the mistakes that JAX lets pass in silence."""
@@ -118,7 +120,8 @@ class Field:
         # jax.numpy's own functions gather out of bounds on purpose.
         if "gather" in used or not used & {"dynamic_slice", "scatter", "scatter-add"}:
             return
-        values = [np.array(list(named.values()), self.dtype) for named in (state, params)]
+        flat = self.layout.flat_state(state), self.layout.flat_params(params)
+        values = [vector.astype(self.dtype) for vector in flat]
         with jax.enable_x64(True):
             error, _ = jax.jit(checkify.checkify(self, checkify.index_checks))(0.0, *values)
         if found := error.get():
@@ -130,8 +133,8 @@ class Field:
                 raise InputError(message)
             warn(message)
 
-    def _shaped(self, returned: Any, components: Sequence[str]) -> jax.Array:
-        return as_slope(returned, components)
+    def _shaped(self, returned: Any) -> jax.Array:
+        return as_rhs(returned, self.layout.components)
 
     def _custom_derivatives(self) -> Hashable:
         """A `custom_jvp` rule is not part of the trace, yet two fields can differ by it alone."""
@@ -151,13 +154,6 @@ def digest_of(values: Iterable[Any]) -> str:
     """Of fields, and of anything whose `repr` says what it is."""
     texts = [value.digest if isinstance(value, Field) else repr(value) for value in values]
     return hashlib.sha256(re.sub(r" at 0x[0-9a-fA-F]+", "", repr(texts)).encode()).hexdigest()
-
-
-def all_equations(equations: Iterable[Any]) -> Iterator[Any]:
-    for eqn in equations:
-        yield eqn
-        for inner in jaxprs_in_params(eqn.params):
-            yield from all_equations(inner.eqns)
 
 
 def _fingerprint(value: Any) -> Hashable:

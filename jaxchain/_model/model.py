@@ -6,8 +6,14 @@ import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from .._errors import InputError, finite_number, positive_number, unknown
+import numpy as np
+from numpy.typing import DTypeLike
+
+from jaxchain._util.checks import finite_number, positive_number
+from jaxchain._util.errors import InputError
+
 from .field import Field
+from .layout import Layout
 
 
 class Model:
@@ -59,14 +65,14 @@ class Model:
             raise InputError("state is empty: name each component, as in state={'x': 1.0}.")
         if shared := sorted(self.state.keys() & self.params.keys()):
             raise InputError(f"{shared[0]!r} is in both state and params: rename one of them.")
-        Field(field, self.state, self.params).check(self.state, self.params)
+        Field(field, Layout.of(self)).check(self.state, self.params)
 
     def replace(self, /, **defaults: float) -> Model:
         """A copy with new defaults, for parameters and initial state alike."""
         changed = copy.copy(self)
         changed.state, changed.params = dict(self.state), dict(self.params)
         for name, value in defaults.items():
-            check_name(self, name)
+            Layout.of(self).check_name(name)
             home = changed.state if name in self.state else changed.params
             home[name] = finite_number(name, value)
         return changed
@@ -84,9 +90,9 @@ def check_model(verb: str, model: object) -> None:
         )
 
 
-def check_name(model: Model, name: object) -> None:
-    if name not in model.state and name not in model.params:
-        raise unknown("parameter or state component", name, [*model.params, *model.state])
+def field_of(model: Model, dtype: DTypeLike = np.float64) -> Field:
+    """The model's field, traced anew: a global that it reads may have changed."""
+    return Field(model.field, Layout.of(model), dtype)
 
 
 def check_start(model: Model, name: str, least: float) -> None:

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._errors import InputError, unknown
-from .diagnosis import as_scalar, as_slope, derivative_needed
+from jaxchain._util.errors import InputError, unknown
+
+from .diagnosis import as_rhs, as_scalar, derivative_needed
 from .field import Field
+from .layout import Layout
 from .model import Model
 
 Function: TypeAlias = Callable[..., Any]
@@ -31,9 +33,9 @@ class Quantities(Field):
         def stacked(t: jax.Array, y: jax.Array, p: Mapping[str, jax.Array]) -> jax.Array:
             return jnp.stack([as_scalar(function(t, y, p), role) for function in functions])
 
-        super().__init__(stacked, model.state, model.params, dtype, role=role)
+        super().__init__(stacked, Layout.of(model), dtype, role=role)
 
-    def _shaped(self, returned: Any, components: Sequence[str]) -> jax.Array:
+    def _shaped(self, returned: Any) -> jax.Array:
         return returned
 
     def at(self, times: np.ndarray, states: np.ndarray, params: np.ndarray) -> np.ndarray:
@@ -58,26 +60,27 @@ def _on_tile(quantities: Quantities, *rows: jax.Array) -> jax.Array:
 def function_of(model: Model, named: Any) -> Function:
     if callable(named):
         return named
+    layout = Layout.of(model)
     if not isinstance(named, str):
         raise InputError(
-            f"Give a component's name, such as {next(iter(model.state))!r}, or a "
+            f"Give a component's name, such as {layout.components[0]!r}, or a "
             f"function(t, y, p), not {named!r}."
         )
-    component = component_of(named, list({**model.state, **model.aux}))
+    component = component_of(named, list(dict.fromkeys([*layout.components, *model.aux])))
     if (primes := len(named) - len(component)) > _MOST_PRIMES:
         raise InputError(f"{named} has {primes} primes. Ask for at most {_MOST_PRIMES}.")
 
-    def slope(t: jax.Array, y: jax.Array, p: Mapping[str, jax.Array]) -> jax.Array:
-        return as_slope(model.field(t, y, p), list(model.state)).astype(y.dtype)
+    def rhs(t: jax.Array, y: jax.Array, p: Mapping[str, jax.Array]) -> jax.Array:
+        return as_rhs(model.field(t, y, p), layout.components).astype(y.dtype)
 
     def itself(t: jax.Array, y: jax.Array, p: Mapping[str, jax.Array]) -> jax.Array:
-        if component in model.state:
-            return y[list(model.state).index(component)]
+        if component in layout.components:
+            return y[layout.component_index(component)]
         return as_scalar(model.aux[component](t, y, p), f"aux {component}").astype(y.dtype)
 
     function: Function = itself
     for _ in range(primes):
-        function = rate_of(function, slope)
+        function = rate_of(function, rhs)
     return function
 
 

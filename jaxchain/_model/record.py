@@ -5,8 +5,9 @@ import importlib.metadata
 import json
 from typing import Any
 
-from .. import __version__
-from .._format import FORMAT_ATTRIBUTE, FORMAT_VERSION
+from jaxchain import __version__
+from jaxchain._util.format import FORMAT_ATTRIBUTE, FORMAT_VERSION
+
 from .model import Model
 
 

@@ -6,8 +6,9 @@ from typing import Any
 import xarray as xr
 from matplotlib.axes import Axes
 
-from .._aux import with_aux
-from .._estimates import Fit, Steered
+from jaxchain._dynamics.aux import with_aux
+from jaxchain._inverse.estimates import Fit, Steered
+
 from . import basins, curves, equilibria, events, maps, orbits, overlays, plane, statistics
 from .choice import choose
 from .descents import plot_steered

@@ -11,8 +11,9 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from .._errors import InputError
-from .._flags import Regime
+from jaxchain._util.errors import InputError
+from jaxchain._util.flags import Regime
+
 from .labels import BLACK, GREY, LINE_COLOURS, YELLOW, edges, label_axis, legend, plain, regime_name
 from .maps import draw_cells, draw_numbers
 

@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from .._continuation.branch import Branch, distinct_points
-from .._continuation.kinds import KINDS
-from .._continuation.point import Point
+from jaxchain._bifurcation.branch import Branch, distinct_points
+from jaxchain._bifurcation.kinds import KINDS
+from jaxchain._bifurcation.results.point import Point
+
 from .labels import (
     BLACK,
     BLUE,

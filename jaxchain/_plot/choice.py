@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._errors import InputError, unknown
+from jaxchain._util.errors import InputError, unknown
 
 # By the variable that marks a result of `series`: its "numbers", and how many are usually drawn.
 _NUMBERS = {

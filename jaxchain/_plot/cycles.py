@@ -9,10 +9,11 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 
-from .._continuation.branch import Branch
-from .._continuation.point import Point
-from .._periodic.collection import Orbits
-from .._periodic.symbols import ALPHABET
+from jaxchain._bifurcation.branch import Branch
+from jaxchain._bifurcation.periodic.collection import Orbits
+from jaxchain._bifurcation.periodic.symbols import ALPHABET
+from jaxchain._bifurcation.results.point import Point
+
 from .labels import BLACK, BLUE, LINE_COLOURS, VERMILION, legend, line_style, name_axes, plain
 
 _MOST_NAMED, _MOST_OF_A_FAMILY = 12, 40

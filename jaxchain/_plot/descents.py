@@ -9,9 +9,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from .._continuation.box import is_wide
-from .._estimates import Steered
-from .._locating.located import Located
+from jaxchain._inverse.estimates import Steered
+from jaxchain._inverse.locating.located import Located
+from jaxchain._model.box import is_wide
+
 from .choice import choose_for_points
 from .labels import BLUE, VERMILION, axes_for, legend, name_axes, plain
 

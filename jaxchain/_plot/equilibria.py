@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
-from .._continuation.point import Point
+from jaxchain._bifurcation.results.point import Point
+
 from .labels import (
     BLACK,
     BLUE,

@@ -9,9 +9,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from .._flags import Status
-from ..series import return_map
-from ..series._events import events_of
+from jaxchain._util.flags import Status
+from jaxchain.series import return_map
+from jaxchain.series._events import events_of
+
 from .density import Density
 from .labels import (
     BLACK,

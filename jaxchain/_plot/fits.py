@@ -5,7 +5,8 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from .._estimates import Fit
+from jaxchain._inverse.estimates import Fit
+
 from .choice import choose_for_points
 from .labels import BLACK, axes_for, legend, line_style, name_axes, plain
 

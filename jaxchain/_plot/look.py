@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 from matplotlib.axes import Axes
 from matplotlib.colors import is_color_like
 
-from .._errors import InputError, positive_number
+from jaxchain._util.checks import positive_number
+from jaxchain._util.errors import InputError
+
 from .labels import LINE_COLOURS, legend, legend_entries, plain
 
 

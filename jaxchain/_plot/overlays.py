@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from .._continuation.branch import Branch
-from .._continuation.ragged import unpacked
-from .._continuation.source import Source
+from jaxchain._bifurcation.branch import Branch
+from jaxchain._bifurcation.branch_rows import unpacked
+from jaxchain._bifurcation.results.source import Source
+
 from . import branches, maps
 from .labels import BLUE, GREEN, GREY, SKY, VERMILION, YELLOW, legend, plain
 

@@ -8,8 +8,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from .._continuation.table import character
-from .._flags import EquilibriumType
+from jaxchain._bifurcation.results.table import character
+from jaxchain._util.flags import EquilibriumType
+
 from .labels import BLACK, BLUE, GREEN, ORANGE, PURPLE, VERMILION, legend, name_axes, plain
 
 

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._continuation.branch import Branch
-from .._continuation.kinds import KINDS
-from .._continuation.point import Point
-from .._errors import InputError
-from .._locating.located import Located
-from .._periodic.collection import Orbits
+from jaxchain._bifurcation.branch import Branch
+from jaxchain._bifurcation.kinds import KINDS
+from jaxchain._bifurcation.periodic.collection import Orbits
+from jaxchain._bifurcation.results.point import Point
+from jaxchain._inverse.locating.located import Located
+from jaxchain._util.errors import InputError
+
 from . import branches, cycles, equilibria
 from .choice import choose_for_points
 from .descents import DESCENTS, plot_located

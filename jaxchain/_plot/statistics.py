@@ -11,9 +11,10 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from .._errors import InputError
-from .._flags import Status
-from ..series import distinct
+from jaxchain._util.errors import InputError
+from jaxchain._util.flags import Status
+from jaxchain.series import distinct
+
 from .curves import dots
 from .labels import (
     BLACK,

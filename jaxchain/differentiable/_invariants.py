@@ -9,23 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._continuation import find
-from .._continuation.cycles.find import cycle as settled_cycle
-from .._continuation.kinds import KINDS
-from .._continuation.point import Point
-from .._ensemble.settings import Options
-from .._equilibria.equations import Equations, jitter
-from .._errors import InputError, unknown
-from .._gradients import invariants
-from .._gradients.flow import trial_run_of
-from .._gradients.inputs import Inputs, Values, inputs_of
-from .._gradients.invariants import NODES, Face
-from .._gradients.notices import awaited, noticed
-from .._gradients.rules import contained, implicit
-from .._gradients.runs import Run
-from .._gradients.systems import Orbit
-from .._model.model import Model, check_model
-from .._threads import run_on_threads
+from jaxchain._bifurcation.cycles.find import cycle as settled_cycle
+from jaxchain._bifurcation.equilibria import find
+from jaxchain._bifurcation.kinds import KINDS
+from jaxchain._bifurcation.results.point import Point
+from jaxchain._integrate.settings import Options
+from jaxchain._model.equations import Equations
+from jaxchain._model.model import Model, check_model
+from jaxchain._numerics.generic import generic_numbers
+from jaxchain._sensitivity import invariants
+from jaxchain._sensitivity.flow import trial_run_of
+from jaxchain._sensitivity.inputs import Inputs, Values, inputs_of
+from jaxchain._sensitivity.invariants import NODES, Face
+from jaxchain._sensitivity.notices import awaited, with_warning
+from jaxchain._sensitivity.rules import implicit, nan_isolated
+from jaxchain._sensitivity.runs import RunSpec
+from jaxchain._sensitivity.systems import StateSystem
+from jaxchain._util.errors import InputError, unknown
+from jaxchain._util.threads import run_on_threads
+
 from ._tracking import tracked
 
 _LOST = (
@@ -72,7 +74,7 @@ def equilibrium(start: Model | Point, values: Values = None) -> Equilibrium:
     """
     model, origin = _begin("equilibrium", start, values, None, {})
     x, count = inputs_of("equilibrium", model, values), len(model.state)
-    found = awaited(_equilibrium(Orbit.of(model), x, origin))
+    found = awaited(_equilibrium(StateSystem.of(model), x, origin))
     spectrum = lax.complex(found[count : 2 * count], found[2 * count :])
     return Equilibrium(found[:count], spectrum, spectrum[0])
 
@@ -117,7 +119,7 @@ def _begin(
             f"among several, start from the one that jaxchain.{family} gives."
         )
     defaults = tuple(model.state.items()), tuple(model.params.items())
-    key = start if isinstance(start, Point) else (Orbit.of(model), defaults)
+    key = start if isinstance(start, Point) else (StateSystem.of(model), defaults)
     work = functools.partial(_origin, family, start, model, peak, options)
     return model, _kept((family, key, peak))(work)
 
@@ -136,7 +138,7 @@ def _kept(key: Any) -> Callable[[Callable[[], _Origin]], _Origin]:
 
 def _origin(family: str, start: Any, model: Model, peak: str | None, options: Options) -> _Origin:
     equations, inputs = Equations(family, model), inputs_of(family, model)
-    elsewhere = equations.params + 1e-3 * inputs.sizes[len(model.state) : -1] * jitter(1)
+    elsewhere = equations.params + 1e-3 * inputs.sizes[len(model.state) : -1] * generic_numbers(1)
     if family == "equilibrium":
         point = start if isinstance(start, Point) else find.equilibrium(model)
         face = Face.through(equations, point.state[None], elsewhere)
@@ -168,13 +170,13 @@ def _peaking(model: Model, states: np.ndarray, peak: str | None) -> int:
 def _zero(family: str, residual: Callable[[jax.Array, Inputs, _Origin], jax.Array]) -> Any:
     def search(x: Inputs, origin: _Origin) -> jax.Array:
         u = tracked(lambda u, x: residual(u, x, origin), origin.u, origin.inputs, x)
-        return noticed(u, jnp.isnan(u[0]), {1: _LOST.format(family)})
+        return with_warning(u, jnp.isnan(u[0]), {1: _LOST.format(family)})
 
     return implicit(search, residual)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _equilibrium(orbit: Orbit, x: Inputs, origin: _Origin) -> jax.Array:
+def _equilibrium(orbit: StateSystem, x: Inputs, origin: _Origin) -> jax.Array:
     zero = _zero("equilibrium", lambda u, x, at: invariants.imbalance(orbit, u, x, at.face))
 
     def described(x: Inputs, origin: _Origin) -> jax.Array:
@@ -183,11 +185,11 @@ def _equilibrium(orbit: Orbit, x: Inputs, origin: _Origin) -> jax.Array:
         values = values[jnp.lexsort([-values.imag, -values.real])]
         return jnp.concatenate([origin.face.states(u), values.real, values.imag]) + 0 * u[0]
 
-    return contained(described)(x, origin)
+    return nan_isolated(described)(x, origin)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _cycle(run: Run, x: Inputs, origin: _Origin) -> jax.Array:
+def _cycle(run: RunSpec, x: Inputs, origin: _Origin) -> jax.Array:
     def residual(u: jax.Array, x: Inputs, at: _Origin) -> jax.Array:
         states, period = invariants.nodes_of(u, at.face)
         slope = invariants.slope_at(run.system.orbit, states[0], x) / at.face.units(states[0])
@@ -201,4 +203,4 @@ def _cycle(run: Run, x: Inputs, origin: _Origin) -> jax.Array:
         values = values[jnp.lexsort([-values.imag, -abs(lax.stop_gradient(values))])]
         return jnp.concatenate([states[0], period[None], values.real, values.imag]) + 0 * u[0]
 
-    return contained(described)(x, origin)
+    return nan_isolated(described)(x, origin)

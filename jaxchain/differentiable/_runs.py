@@ -9,19 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._ensemble.settings import Options
-from .._errors import InputError, counting_number, positive_number
-from .._events.find import crossings_of
-from .._events.observers import Crossings
-from .._gradients.flow import run_of, state_after
-from .._gradients.inputs import Inputs, Values, inputs_of, is_known, scalar
-from .._gradients.notices import FAILED, awaited, noticed
-from .._gradients.rules import contained, implicit
-from .._gradients.runs import Run, time_of_event
-from .._gradients.solve import solve
-from .._gradients.systems import Frame, Integrals
-from .._model.model import Model
-from .._model.quantity import Function, Named, Quantities, functions_of
+from jaxchain._dynamics.events.find import crossings_of
+from jaxchain._dynamics.events.observers import Crossings
+from jaxchain._integrate.settings import Options
+from jaxchain._model.model import Model
+from jaxchain._model.quantity import Function, Named, Quantities, functions_of
+from jaxchain._sensitivity.flow import run_of, state_after
+from jaxchain._sensitivity.inputs import Inputs, Values, inputs_of, is_known, scalar
+from jaxchain._sensitivity.notices import FAILED, awaited, with_warning
+from jaxchain._sensitivity.rules import implicit, nan_isolated
+from jaxchain._sensitivity.runs import RunSpec, time_of_event
+from jaxchain._sensitivity.solve import solve
+from jaxchain._sensitivity.systems import Integrals, OrthonormalFrame
+from jaxchain._util.checks import counting_number, positive_number
+from jaxchain._util.errors import InputError
 
 _MISSED = "Some runs do not cross the surface in time, and give NaN. Raise within, or move it."
 
@@ -83,7 +84,9 @@ def lyapunov(
     run, count = run_of("lyapunov", model, options, adjoint), len(model.state)
     if (wanted := count if n is None else counting_number("n", n)) > count:
         raise InputError(f"n is {wanted}, and the model has {count} exponents. Ask for fewer.")
-    rates = _rates(run.of(Frame(run.system.orbit, wanted)), -1, x, *_spans(time, transient))
+    rates = _rates(
+        run.of(OrthonormalFrame(run.system.orbit, wanted)), -1, x, *_spans(time, transient)
+    )
     return -jnp.sort(-awaited(rates)[:wanted])
 
 
@@ -126,18 +129,18 @@ def _span(name: str, given: Any, *, or_zero: bool = False) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _rates(run: Run, row: int, x: Inputs, time: jax.Array, transient: jax.Array) -> jax.Array:
+def _rates(run: RunSpec, row: int, x: Inputs, time: jax.Array, transient: jax.Array) -> jax.Array:
     """The mean rate of change of the bundle's entries from this row on."""
     before, after = solve(run, x, jnp.stack([transient, transient + time]))[:, row:]
     return (after - before).ravel() / time
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _crossing(run: Run, observer: Crossings, count: int, x: Inputs, within: Any) -> jax.Array:
+def _crossing(run: RunSpec, observer: Crossings, count: int, x: Inputs, within: Any) -> jax.Array:
     def search(x: Inputs, within: jax.Array) -> jax.Array:
         elapsed, status = time_of_event(run, observer, count, x, within)
         code = jnp.where(jnp.isnan(elapsed) & (status == 0), -1, status)
-        return noticed(elapsed, code, {**FAILED, -1: _MISSED})[None]
+        return with_warning(elapsed, code, {**FAILED, -1: _MISSED})[None]
 
     def height(elapsed: jax.Array, x: Inputs, _: jax.Array) -> jax.Array:
         state = state_after(run.silenced(), x, elapsed)
@@ -147,4 +150,4 @@ def _crossing(run: Run, observer: Crossings, count: int, x: Inputs, within: Any)
         elapsed = implicit(search, height)(x, within)
         return jnp.concatenate([x.start + elapsed, state_after(run, x, elapsed)])
 
-    return contained(both)(x, within)
+    return nan_isolated(both)(x, within)

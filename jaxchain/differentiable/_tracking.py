@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._gradients.inputs import Inputs
-from .._model.derivatives import value_and_jacobian
+from jaxchain._model.derivatives import value_and_jacobian
+from jaxchain._sensitivity.inputs import Inputs
 
 _LONGEST, _SHORTEST_STRIDE, _MOST_ITERATIONS = 0.25, 1e-7, 2000
 _ON_THE_WAY, _AT_THE_END = 1e-4, 1e-8  # The last correction, which leaves about its square.

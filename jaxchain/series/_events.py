@@ -7,7 +7,9 @@ import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._errors import InputError, finite_array, positive_number
+from jaxchain._util.checks import finite_array, positive_number
+from jaxchain._util.errors import InputError
+
 from ._frame import Frame, packed
 from ._samples import component_of, from_file, increasing_times, samples_of
 

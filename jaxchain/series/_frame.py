@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import __version__
-from .._errors import InputError
-from .._flags import Status
-from .._format import FORMAT_ATTRIBUTE, FORMAT_VERSION
+from jaxchain import __version__
+from jaxchain._util.errors import InputError
+from jaxchain._util.flags import Status
+from jaxchain._util.format import FORMAT_ATTRIBUTE, FORMAT_VERSION
 
 Column = tuple[np.ndarray, str]
 """Values with a row for each member, and their description."""

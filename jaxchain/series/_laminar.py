@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._errors import InputError, counting_number, finite_number, positive_number
+from jaxchain._util.checks import counting_number, finite_number, positive_number
+from jaxchain._util.errors import InputError
+
 from ._events import events_of
 from ._frame import mean, packed
 

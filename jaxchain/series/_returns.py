@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._errors import counting_number, positive_number
+from jaxchain._util.checks import counting_number, positive_number
+
 from ._events import Events, events_of
 
 _BLOCK_FLOATS = 2**21

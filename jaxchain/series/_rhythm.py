@@ -7,7 +7,9 @@ import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._errors import InputError, finite_array, unknown
+from jaxchain._util.checks import finite_array
+from jaxchain._util.errors import InputError, unknown
+
 from ._events import events_of, is_events
 from ._frame import mean
 from ._samples import Samples, from_file, samples_of

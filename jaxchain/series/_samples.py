@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .. import _files
-from .._aux import with_aux
-from .._errors import InputError, finite_array, unknown
-from .._tables.series import read_series
+from jaxchain._dynamics.aux import with_aux
+from jaxchain._ensemble.reading import is_result, read_ensemble
+from jaxchain._util.checks import finite_array
+from jaxchain._util.errors import InputError, unknown
+from jaxchain._util.tables.series import read_series
+
 from ._frame import Frame
 
 
@@ -92,8 +94,8 @@ def from_file(source: Any, of: str | None) -> Any:
     """What a path holds. Anything else is returned as it is."""
     if not isinstance(source, str | os.PathLike):
         return source
-    if _files.is_result(source):
-        return _files.open(source)
+    if is_result(source):
+        return read_ensemble(source)
     return read_series(source, known=[] if of is None else [str(of)])
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from .._errors import InputError
+from jaxchain._util.errors import InputError
+
 from ._events import Events, events_of, is_events
 from ._samples import Samples, from_file, samples_of
 

@@ -4,8 +4,8 @@ import ctypes
 from functools import partial
 
 import jaxchain as jc
-from jaxchain._ensemble.engines import _compiled
-from jaxchain._kernel.target import Target
+from jaxchain._backends.cpu.target import Target
+from jaxchain._integrate.engines import _compiled
 
 from .cases import CASES
 from .measures import best_times, use_one_core

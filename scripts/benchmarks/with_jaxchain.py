@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxchain as jc
-from jaxchain._analysis.growth import Growth
-from jaxchain._analysis.rounds import SCHEDULE
+from jaxchain._dynamics.lyapunov.growth import Growth
+from jaxchain._dynamics.lyapunov.rounds import SCHEDULE
 from jaxchain._ensemble.sweep import Sweep
 
 from .cases import END_STATES, SPECTRA, Case, Run
@@ -44,7 +44,7 @@ def plain_averages(case: Case, **settings: Any) -> Run:
     def run(values: np.ndarray, span: float, tolerance: float) -> np.ndarray:
         sweep = Sweep("lyapunov", model_of(case), {"p": values}, _options(tolerance, settings), 1)
         members = sweep.inputs(np.arange(len(values)), tangents=case.size)
-        members.bundle[:, 1:-1] = case.frame.T[:-1]
+        members.augmented[:, 1:-1] = case.frame.T[:-1]
         members = members._replace(span=np.full(len(values), float(span)))
         legs, _ = sweep.run(Growth(), members, SCHEDULE, lambda share: None)
         return legs.growth[:, :, 0].sum(axis=1) / span

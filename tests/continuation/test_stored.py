@@ -65,7 +65,9 @@ def test_a_namesake_in_the_catalogue_is_not_taken_for_the_model(tmp_path, monkey
     lorenz, path = jc.load("lorenz"), tmp_path / "point.nc"
     impostor = jc.Model(lambda t, y, p: 1 - y, lorenz.state, lorenz.params, name="lorenz")
     jc.save(jc.equilibrium(impostor), path)
-    monkeypatch.setattr("jaxchain._continuation.source._recorded", {})  # As in a new process.
+    monkeypatch.setattr(
+        "jaxchain._bifurcation.results.source._recorded", {}
+    )  # As in a new process.
     with pytest.raises(jc.InputError, match="model=model"):
         jc.follow(jc.open(path), {"rho": (20, 30)})
 

@@ -4,9 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import near
 
-from jaxchain._collocation.linear import Conditions, Linear
-from jaxchain._collocation.mesh import Mesh, fitted
-from jaxchain._collocation.products import log_eigenvalues
+from jaxchain._numerics.collocation.linear import Conditions, Linear
+from jaxchain._numerics.collocation.mesh import Mesh, fitted
+from jaxchain._numerics.products import log_eigenvalues
 
 SEEDS = st.integers(0, 2**31)
 

@@ -4,7 +4,7 @@ from loops import FISH, FRONT, nearest, reasons
 from problems import legend, near, only, predator_and_prey
 
 import jaxchain as jc
-from jaxchain._continuation.connections.saddle import quantities
+from jaxchain._bifurcation.connections.saddle import quantities
 
 pytestmark = pytest.mark.usefixtures("every_figure_renders")
 

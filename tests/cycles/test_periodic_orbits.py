@@ -8,7 +8,7 @@ from loops import others
 from problems import legend, near
 
 import jaxchain as jc
-from jaxchain._periodic.symbols import ReturnMap
+from jaxchain._bifurcation.periodic.symbols import ReturnMap
 
 pytestmark = pytest.mark.usefixtures("every_figure_renders")
 

@@ -39,7 +39,7 @@ def client():
 
 def test_a_killed_worker_changes_nothing(client, tmp_path, monkeypatch):
     def programs():
-        from jaxchain._ensemble import engines
+        from jaxchain._integrate import engines
 
         return len(engines._compiled)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxchain._ensemble.control import step_factor
+from jaxchain._integrate.control import step_factor
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 4.5, 5, 8, 10, 16])

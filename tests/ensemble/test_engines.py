@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from problems import decay, oscillator, python
 
 import jaxchain as jc
-from jaxchain._ensemble import engines
+from jaxchain._integrate import engines
 
 
 @pytest.fixture

@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose
 from problems import decay, failures_expected, flags, legend, oscillator, python, square
 
 import jaxchain as jc
-from jaxchain import _format
 from jaxchain._ensemble.sweep import Sweep
+from jaxchain._util import format as _format
 
 GRID = {"mu": np.linspace(-1, 1, 6), "speed": np.linspace(1, 2, 25)}
 RUNS = {

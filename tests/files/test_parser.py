@@ -9,9 +9,9 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import jaxchain as jc
-from jaxchain._written.build import from_file
-from jaxchain._written.statements import Statements
-from jaxchain._written.tape import Tape
+from jaxchain._model.parser.build import from_file
+from jaxchain._model.parser.statements import Statements
+from jaxchain._model.parser.tape import Tape
 
 VALUES = {"a": 1.25, "b": -0.75, "lambda_": 2.5}
 PYTHONS = {name: getattr(math, name) for name in ("sin", "exp", "tanh", "sqrt", "atan")}

@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 from problems import decay, failures_expected, oscillator, square
 
 import jaxchain as jc
-from jaxchain._tables.members import read_members
-from jaxchain._tables.series import read_series
+from jaxchain._util.tables.members import read_members
+from jaxchain._util.tables.series import read_series
 
 CLEAN = "k,x\n0.5,1200.25\n1.125,-3\n"
 ROWS = [[0.5, 1200.25], [1.125, -3]]

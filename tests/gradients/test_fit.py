@@ -8,7 +8,7 @@ from problems import FORCED, legend, near, scalar, square
 
 import jaxchain as jc
 from jaxchain._cli import main
-from jaxchain._fitting.chain import reduced
+from jaxchain._inverse.fitting.chain import reduced
 
 DYING = scalar(lambda x, k: -k * x, 1, positive=True, k=1)
 TIMES = np.sort(np.random.default_rng(0).uniform(2, 7, 30))

@@ -1,1 +1,0 @@
-"""The verbs, and the observers and statistics behind them."""

@@ -1,0 +1,1 @@
+"""The contract for a member's program, and the back ends that compile and run one."""

@@ -1,0 +1,262 @@
+"""JAX's array primitives on NumPy object arrays of nodes: moves, reductions and products."""
+
+import itertools
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn
+
+from jaxchain._util.pytrees import PyTree
+
+from .elementwise import maximum, minimum
+from .graph import Graph, Node, Untranslatable
+
+Combine = Callable[[Node, Node], Node]
+
+_COMBINE: dict[str, Combine] = {
+    "sum": operator.add,
+    "add": operator.add,
+    "sub": operator.sub,
+    "prod": operator.mul,
+    "mul": operator.mul,
+    "max": maximum,
+    "min": minimum,
+    "and": operator.and_,
+    "or": operator.or_,
+}
+_RUN = 8
+_LONGEST_TABLE = 256
+_EMPTY = {"sum": 0, "prod": 1, "and": True, "or": False}
+
+# Moves that XLA works out for us, and how many of their leading operands are data, not indices.
+_DATA_OPERANDS = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2, "pad": 2, "tile": 1}
+
+
+def each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=object)
+
+
+def constants(graph: Graph, values: Any, dtype: np.dtype) -> np.ndarray:
+    return each(lambda value: graph.constant(value, dtype), np.asarray(values))
+
+
+def inputs(graph: Graph, spec: PyTree, *, fixed: bool = False) -> PyTree:
+    def array(leaf: jax.ShapeDtypeStruct) -> np.ndarray:
+        return each(lambda _: graph.input(leaf.dtype, fixed=fixed), np.empty(leaf.shape, object))
+
+    return jax.tree.map(array, spec)
+
+
+def is_constant(array: np.ndarray) -> bool:
+    return all(node.op == "constant" for node in array.flat)
+
+
+def values_of(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    return np.array([node.detail for node in array.flat], dtype).reshape(array.shape)
+
+
+class ArrayRules:
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        # A Runge-Kutta step meets each equation of a model once a stage.
+        self._learned: dict[tuple[JaxprEqn, bytes], np.ndarray] = {}
+
+    def apply(self, eqn: JaxprEqn, args: list[np.ndarray]) -> Any:
+        """The equation's result (a list if it has several), or None if it has no rule here."""
+        name, params = eqn.primitive.name, eqn.params
+        out: Any = eqn.outvars[0].aval
+        match name.replace("-", "_").split("_"):
+            case ["reduce", kind] if kind in _COMBINE:
+                lines = _lines(args[0], params["axes"])
+                if lines.shape[-1] == 0:
+                    return constants(self.graph, np.full(out.shape, _EMPTY[kind]), out.dtype)
+                return _along_last(lambda line: _pairwise(_COMBINE[kind], line), lines)
+            case ["cumsum" | "cumprod" | "cummax" | "cummin"]:
+                return _cumulative(_COMBINE[name[3:]], args[0], params["axis"], params["reverse"])
+            case ["argmax" | "argmin"]:
+                beats = operator.gt if name == "argmax" else operator.lt
+                lines = _lines(args[0], params["axes"])
+                return _along_last(lambda line: _position(beats, line, out.dtype), lines)
+            case ["dot", "general"]:
+                left, right = (each(lambda node: node.convert(out.dtype), arg) for arg in args)
+                zero = self.graph.constant(0, out.dtype)
+                return _dot(left, right, params["dimension_numbers"], zero).reshape(out.shape)
+            case ["empty" | "empty2"]:  # What a branch saves for another branch's derivative.
+                return constants(self.graph, np.zeros(out.shape), out.dtype)
+            case ["iota"]:
+                return constants(self.graph, np.indices(out.shape)[params["dimension"]], out.dtype)
+            case ["scatter"] if params.get("update_jaxpr") is None:
+                return self._scatter(eqn, args, lambda old, new: new)
+            case ["scatter", kind] if kind in _COMBINE:
+                return self._scatter(eqn, args, _COMBINE[kind])
+        if name in _DATA_OPERANDS:
+            return self._indexed_move(eqn, args)
+        return _plain_move(name, params, args, getattr(out, "shape", ()))
+
+    def _learn(
+        self, eqn: JaxprEqn, args: list[np.ndarray], indices: slice, run: Callable[..., Any]
+    ) -> np.ndarray:
+        if not all(map(is_constant, args[indices])):
+            raise Untranslatable(
+                f"the primitive '{eqn.primitive.name}' with an index that is not a constant"
+            )
+        avals: list[Any] = [var.aval for var in eqn.invars[indices]]
+        values = [values_of(a, aval.dtype) for a, aval in zip(args[indices], avals, strict=True)]
+        key = (eqn, b"".join(value.tobytes() for value in values))
+        if key not in self._learned:
+            self._learned[key] = np.asarray(run(*values)).astype(int)
+        return self._learned[key]
+
+    def _indexed_move(self, eqn: JaxprEqn, args: list[np.ndarray]) -> np.ndarray:
+        """Where one index differs between lanes, each lane picks among all of its outcomes."""
+        count = _DATA_OPERANDS[eqn.primitive.name]
+        unknown = {node for arg in args[count:] for node in arg.flat if node.op != "constant"}
+        length = max(args[0].shape, default=0)
+        if len(unknown) != 1 or length > _LONGEST_TABLE:
+            return self._learned_move(eqn, args)
+        [index] = unknown
+
+        def outcome(value: int) -> np.ndarray:
+            known = index.like(value)
+            indices = [each(lambda n: known if n is index else n, arg) for arg in args[count:]]
+            return np.asarray(self._learned_move(eqn, args[:count] + indices), dtype=object)
+
+        first = -1 if index.dtype.kind == "i" else 0
+        result = outcome(first)
+        for value in range(first + 1, min(length, np.iinfo(index.dtype).max) + 1):
+            result = each((index >= value).select, outcome(value), result)
+        return result
+
+    def _learned_move(self, eqn: JaxprEqn, args: list[np.ndarray]) -> np.ndarray:
+        """Run the primitive on the positions of its data, to see where each one goes."""
+        count, params = _DATA_OPERANDS[eqn.primitive.name], dict(eqn.params)
+        pool: list[Node] = []
+        positions = []
+        for data in args[:count]:
+            positions.append(np.arange(data.size).reshape(data.shape) + len(pool))
+            pool.extend(data.flat)
+        if "fill_value" in params:
+            out: Any = eqn.outvars[0].aval
+            fill, params["fill_value"] = params["fill_value"], len(pool)
+            pool.append(self.graph.constant(0 if fill is None else fill, out.dtype))
+
+        def run(*indices: np.ndarray) -> Any:
+            return eqn.primitive.bind(*positions, *indices, **params)
+
+        return np.array(pool, dtype=object)[self._learn(eqn, args, slice(count, None), run)]
+
+    def _scatter(self, eqn: JaxprEqn, args: list[np.ndarray], combine: Combine) -> np.ndarray:
+        operand, _, updates = args
+
+        def targets(indices: np.ndarray) -> Any:
+            # The transpose of a scatter reads, for each update, the place it goes to (0: nowhere).
+            def scatter(values: Any) -> Any:
+                layout, mode = eqn.params["dimension_numbers"], eqn.params["mode"]
+                return lax.scatter_add(np.zeros(operand.shape), indices, values, layout, mode=mode)
+
+            places = np.arange(1.0, operand.size + 1).reshape(operand.shape)
+            return jax.jit(lambda: jax.vjp(scatter, np.zeros(updates.shape))[1](places)[0])()
+
+        result = operand.flatten()
+        places = self._learn(eqn, args, slice(1, 2), targets)
+        for place, update in zip(places.flat, updates.flat, strict=True):
+            if place:
+                result[place - 1] = combine(result[place - 1], update)
+        return result.reshape(operand.shape)
+
+
+def _plain_move(name: str, params: dict[str, Any], args: list[np.ndarray], shape: Any) -> Any:
+    match name:
+        case "broadcast_in_dim":
+            sizes = dict(zip(params["broadcast_dimensions"], args[0].shape, strict=True))
+            lifted = args[0].reshape([sizes.get(axis, 1) for axis in range(len(shape))])
+            return np.broadcast_to(lifted, shape)
+        case "concatenate":
+            return np.concatenate(args, params["dimension"])
+        case "reshape":
+            order = params["dimensions"]
+            return (args[0] if order is None else args[0].transpose(order)).reshape(shape)
+        case "rev":
+            return np.flip(args[0], params["dimensions"])
+        case "slice":
+            strides = params["strides"] or [1] * args[0].ndim
+            bounds = map(slice, params["start_indices"], params["limit_indices"], strides)
+            return args[0][tuple(bounds)]
+        case "split":
+            return np.split(args[0], np.cumsum(params["sizes"])[:-1], params["axis"])
+        case "squeeze":
+            return args[0].reshape(shape)
+        case "stack":
+            return np.stack(args, params["axis"])
+        case "transpose":
+            return args[0].transpose(params["permutation"])
+        case "unstack":
+            return list(np.moveaxis(args[0], params["axis"], 0))
+    return None
+
+
+def _lines(array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    """`array` with `axes` merged into one last axis."""
+    kept = [axis for axis in range(array.ndim) if axis not in axes]
+    length = int(np.prod([array.shape[axis] for axis in axes]))
+    return array.transpose([*kept, *axes]).reshape([*(array.shape[a] for a in kept), length])
+
+
+def _along_last(function: Callable[[list[Node]], Node], lines: np.ndarray) -> np.ndarray:
+    result = np.empty(lines.shape[:-1], dtype=object)
+    for index in np.ndindex(result.shape):
+        result[index] = function(list(lines[index]))
+    return result
+
+
+def _pairwise(combine: Combine, line: list[Node], run: int = _RUN) -> Node:
+    """Short runs in turn, which lets multiply-adds fuse; long ones by halves, which overlap."""
+    if len(line) <= run:
+        return reduce(combine, line)
+    middle = len(line) // 2
+    return combine(_pairwise(combine, line[:middle], run), _pairwise(combine, line[middle:], run))
+
+
+def _cumulative(combine: Combine, array: np.ndarray, axis: int, reverse: bool) -> np.ndarray:
+    result = array.copy()
+    lines = np.moveaxis(result, axis, -1)[..., :: -1 if reverse else 1]
+    for index in np.ndindex(lines.shape[:-1]):
+        lines[index] = list(itertools.accumulate(lines[index], combine))
+    return result
+
+
+def _position(beats: Combine, line: list[Node], dtype: np.dtype) -> Node:
+    best, position = line[0], line[0].graph.constant(0, dtype)
+    for index, node in enumerate(line[1:], 1):
+        better = beats(node, best) | (node.ne(node) & best.eq(best))
+        best, position = better.select(node, best), better.select(index, position)
+    return position
+
+
+def _dot(left: np.ndarray, right: np.ndarray, dimensions: Any, zero: Node) -> np.ndarray:
+    def as_matrices(array: np.ndarray, summed: Sequence[int], batch: Sequence[int]) -> np.ndarray:
+        free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
+        sizes = [int(np.prod([array.shape[a] for a in axes])) for axes in (batch, free, summed)]
+        return array.transpose([*batch, *free, *summed]).reshape(sizes)
+
+    (left_summed, right_summed), (left_batch, right_batch) = dimensions
+    rows = as_matrices(left, left_summed, left_batch)
+    columns = as_matrices(right, right_summed, right_batch)
+    result = np.empty((*rows.shape[:2], columns.shape[1]), dtype=object)
+    for batch, i, j in np.ndindex(result.shape):
+        result[batch, i, j] = _inner(rows[batch, i], columns[batch, j], zero)
+    return result
+
+
+def _inner(row: np.ndarray, column: np.ndarray, zero: Node) -> Node:
+    """A matrix's zeros cannot be skipped, since they turn NaN and infinity into NaN. Summed by
+    halves, though, a run of them is the same node in every row, and is computed once."""
+    zeros = sum(a.holds(0) or b.holds(0) for a, b in zip(row, column, strict=True))
+    products = [a * b for a, b in zip(row, column, strict=True)] or [zero]
+    return _pairwise(operator.add, products, run=2 if 2 * zeros > len(products) else _RUN)

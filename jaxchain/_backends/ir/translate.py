@@ -1,0 +1,145 @@
+"""Translates a JAX function into the scalar graph, holding each value as an array of nodes."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+
+from jaxchain._backends.program import REPEATED, SPARSE
+from jaxchain._util.pytrees import PyTree
+
+from . import taylor as series
+from .arrays import ArrayRules, constants, each, is_constant, values_of
+from .elementwise import elementwise_rule
+from .graph import Graph, Untranslatable
+from .routines import Routines
+
+_CALLS = {
+    "checkpoint": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+}
+_IDENTITIES = frozenset({"copy", "name", "optimization_barrier", "stop_gradient"})
+
+
+class Translator:
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self._arrays = ArrayRules(graph)
+        self._routines = Routines(graph, self._evaluate)
+
+    def call(self, function: Callable[..., PyTree], specs: PyTree, nodes: PyTree) -> PyTree:
+        """`function(*nodes)`, for arguments of the shapes and types in `specs`."""
+        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*specs)
+        results = self._evaluate(jaxpr, jax.tree.leaves(nodes))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    def _evaluate(self, closed: Any, args: Sequence[np.ndarray]) -> list[np.ndarray]:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        values = dict(zip(jaxpr.invars, args, strict=True))
+        for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+            values[var] = self._constants(value, var)
+
+        def read(var: Any) -> np.ndarray:
+            return self._constants(var.val, var) if isinstance(var, Literal) else values[var]
+
+        for eqn in _live_equations(jaxpr):
+            results = self._equation(eqn, [read(var) for var in eqn.invars])
+            results = results if eqn.primitive.multiple_results else [results]
+            for var, result in zip(eqn.outvars, results, strict=True):
+                values[var] = np.asarray(result, dtype=object)
+        return [read(var) for var in jaxpr.outvars]
+
+    def _constants(self, value: Any, var: Any) -> np.ndarray:
+        if not isinstance(var.aval.dtype, np.dtype):
+            raise Untranslatable(f"values of type {var.aval.dtype}")
+        return constants(self.graph, value, var.aval.dtype)
+
+    def _equation(self, eqn: JaxprEqn, args: list[np.ndarray]) -> Any:
+        name, params = eqn.primitive.name, eqn.params
+        if eqn.effects or not eqn.outvars:
+            raise Untranslatable(f"the primitive '{_source_of_effect(eqn)}'")
+        if name == "jit" and params["name"] == REPEATED:
+            return self._routines.call(params["jaxpr"], args)
+        if name in _CALLS:
+            return self._evaluate(params[_CALLS[name]], args)
+        if name == "name" and params["name"] == SPARSE:
+            zero = self.graph.structural_zero
+            return each(lambda node: zero(node.dtype) if node.holds(0) else node, args[0])
+        if name in _IDENTITIES:
+            return args if eqn.primitive.multiple_results else args[0]
+        if name == "call_hi_primitive":  # JAX defines it by other primitives.
+            expand: Any = eqn.primitive.to_lojax
+            return self.call(partial(expand, **params), [var.aval for var in eqn.invars], args)
+        if eqn.primitive is series.SERIES:
+            return series.expand(params["order"], *args)
+        if name == "cond":
+            return self._cond(params["branches"], args[0], args[1:])
+        if name == "scan":
+            return self._scan(eqn, args)
+        if rule := elementwise_rule(name, params):
+            return each(rule, *args)
+        if (result := self._arrays.apply(eqn, args)) is not None:
+            return result
+        if args and "callback" not in name and all(map(is_constant, args)):
+            return self._fold(eqn, args)
+        raise Untranslatable(f"the primitive '{name}'")
+
+    def _cond(self, branches: Any, index: np.ndarray, args: list[np.ndarray]) -> list[np.ndarray]:
+        """Lanes may disagree, so every branch runs and each lane keeps its own."""
+        select = elementwise_rule("select_n", {})
+        assert select is not None
+        outcomes = [self._evaluate(branch, args) for branch in branches]
+        return [each(select, index, *cases) for cases in zip(*outcomes, strict=True)]
+
+    def _scan(self, eqn: JaxprEqn, args: list[np.ndarray]) -> list[np.ndarray]:
+        """Unrolled. What is scanned over has one more axis outside the body than inside it."""
+        body, length = eqn.params["jaxpr"], eqn.params["length"]
+
+        def count_unscanned(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+            return sum(var.aval.ndim == aval.ndim for var, aval in zip(outer, inner, strict=True))
+
+        carried = count_unscanned(eqn.outvars, body.out_avals)
+        whole = count_unscanned(eqn.invars, body.in_avals)
+        fixed, carry = args[: whole - carried], args[whole - carried : whole]
+        outputs: list[Any] = eqn.outvars[carried:]
+        stacks = [np.empty(var.aval.shape, dtype=object) for var in outputs]
+        for index in range(length)[:: -1 if eqn.params["reverse"] else 1]:
+            results = self._evaluate(body, [*fixed, *carry, *(x[index, ...] for x in args[whole:])])
+            carry = results[:carried]
+            for stack, result in zip(stacks, results[carried:], strict=True):
+                stack[index, ...] = result
+        return [*carry, *stacks]
+
+    def _fold(self, eqn: JaxprEqn, args: list[np.ndarray]) -> Any:
+        """Any primitive will do on constants: JAX computes it once, here."""
+        avals: list[Any] = [var.aval for var in eqn.invars]
+        values = [values_of(arg, aval.dtype) for arg, aval in zip(args, avals, strict=True)]
+        results = eqn.primitive.bind(*values, **eqn.params)
+        if not eqn.primitive.multiple_results:
+            return self._constants(results, eqn.outvars[0])
+        return [self._constants(*pair) for pair in zip(results, eqn.outvars, strict=True)]
+
+
+def _live_equations(jaxpr: Any) -> list[JaxprEqn]:
+    wanted = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
+    live = []
+    for eqn in reversed(jaxpr.eqns):
+        if eqn.effects or wanted.intersection(eqn.outvars):
+            live.append(eqn)
+            wanted.update(var for var in eqn.invars if not isinstance(var, Literal))
+    return live[::-1]
+
+
+def _source_of_effect(eqn: JaxprEqn) -> str:
+    for inner in jaxprs_in_params(eqn.params):
+        for nested in inner.eqns:
+            if nested.effects:
+                return _source_of_effect(nested)
+    return eqn.primitive.name

@@ -1,0 +1,1 @@
+"""Runs a program through XLA, on any of JAX's devices."""

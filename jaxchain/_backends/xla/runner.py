@@ -1,0 +1,129 @@
+"""The diffrax engine: a program under jit and vmap, in tiles, sharded over JAX's devices."""
+
+import functools
+import math
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import jaxpr_as_fun
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxchain._backends.program import Program, Progress
+from jaxchain._util.pytrees import PyTree, take
+from jaxchain._util.threads import run_on_threads
+
+# Members that one device runs in lockstep. The number does not depend on the ensemble, so every
+# member meets the same machine code. From JAX 0.12 a CPU rounds the places of a tile differently,
+# and is as quick with one member at a time.
+_CPU_TILE = 1 if jax.__version_info__ >= (0, 12) else 16
+_ACCELERATOR_TILE = 2**13
+_MAX_TILE_BYTES = 2**27
+
+
+def _over_members(function: Callable[..., PyTree], *specs: PyTree) -> tuple[Any, PyTree]:
+    """`function` for a tile, and the shapes that it returns for one member."""
+    # Traced outside shard_map, inside which the implicit solvers' linear algebra fails.
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*specs)
+
+    def run_traced(*inputs: PyTree) -> PyTree:
+        outputs = jaxpr_as_fun(traced)(*jax.tree.leaves(inputs))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return jax.vmap(run_traced), shapes
+
+
+def run_leg(
+    program: Program, member: PyTree, carry: PyTree, goal: jax.Array
+) -> tuple[PyTree, PyTree]:
+    advance = functools.partial(program.advance, member)
+    carry = lax.while_loop(program.busy, advance, program.aim(member, carry, goal))
+    return carry, program.row(member, carry)
+
+
+def _tile_program(program: Program, member_spec: PyTree) -> Callable[..., PyTree]:
+    one_leg = functools.partial(run_leg, program)
+    start, carry_spec = _over_members(program.start, member_spec)
+    goal_spec = jax.ShapeDtypeStruct((), np.float64)
+    leg, (_, row_spec) = _over_members(one_leg, member_spec, carry_spec, goal_spec)
+    summary, _ = _over_members(program.summary, member_spec, carry_spec)
+
+    def run(members: PyTree, schedule: jax.Array) -> tuple[PyTree, PyTree]:
+        count, legs = len(jax.tree.leaves(members)[0]), len(schedule)
+
+        def take_leg(state: PyTree) -> PyTree:
+            place, going, carry, rows = state
+            carry, row = leg(members, carry, jnp.full(count, schedule[place]))
+
+            def written(old: jax.Array, new: jax.Array) -> jax.Array:
+                mask = going.reshape(-1, *[1] * (new.ndim - 1))
+                return old.at[place].set(jnp.where(mask, new, old[place]))
+
+            rows = jax.tree.map(written, rows, row)
+            over = jax.vmap(program.is_over)(carry) if program.open_ended else place + 1 == legs
+            return (place + 1) % legs, going & ~over, carry, rows
+
+        rows = jax.tree.map(lambda row: jnp.zeros((legs, count, *row.shape), row.dtype), row_spec)
+        first = 0, jnp.ones(count, bool), start(members), rows
+        _, _, carry, rows = lax.while_loop(lambda state: state[1].any(), take_leg, first)
+        return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), rows), summary(members, carry)
+
+    return run
+
+
+class XlaRunner:
+    def __init__(self, program: Program, member_spec: PyTree, legs: int) -> None:
+        devices = jax.local_devices()
+        self._is_one_cpu = len(devices) == 1 and devices[0].platform == "cpu"
+        row = jax.eval_shape(lambda member: program.row(member, program.start(member)), member_spec)
+        row_bytes = 8 * legs * sum(leaf.size for leaf in jax.tree.leaves(row))
+        tile = _CPU_TILE if devices[0].platform == "cpu" else _ACCELERATOR_TILE
+        self._block = len(devices) * max(1, min(tile, _MAX_TILE_BYTES // row_bytes))
+
+        schedule = jax.ShapeDtypeStruct((legs,), np.float64)
+        mesh, split = Mesh(np.array(devices), ("members",)), PartitionSpec("members")
+        # Under shard_map each device loops by itself; none waits for another's slowest member.
+        sharded = jax.shard_map(
+            _tile_program(program, member_spec),
+            mesh=mesh,
+            in_specs=(split, PartitionSpec()),
+            out_specs=split,
+            check_vma=False,
+        )
+
+        def block_spec(leaf: Any) -> jax.ShapeDtypeStruct:
+            shape = (self._block, *leaf.shape)
+            return jax.ShapeDtypeStruct(shape, leaf.dtype, sharding=NamedSharding(mesh, split))
+
+        self.traced = jax.jit(sharded).trace(jax.tree.map(block_spec, member_spec), schedule)
+        [self._run] = run_on_threads([self.traced.lower().compile])
+
+    def __call__(
+        self, members: PyTree, schedule: np.ndarray, threads: int, progress: Progress
+    ) -> tuple[PyTree, PyTree]:
+        count = len(jax.tree.leaves(members)[0])
+        blocks = math.ceil(count / self._block)
+        queue, stop = iter(range(blocks)), threading.Event()
+        results: dict[int, PyTree] = {}
+
+        def run_block(index: int) -> PyTree:
+            # The last block is filled up with copies of the last member.
+            rows = np.minimum(index * self._block + np.arange(self._block), count - 1)
+            with jax.enable_x64(True):
+                output = self._run(take(members, rows), schedule)
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[: count - rows[0]], output)
+
+        def work() -> None:
+            while not stop.is_set() and (index := next(queue, None)) is not None:
+                results[index] = run_block(index)
+
+        try:
+            workers = min(threads, blocks) if self._is_one_cpu else 1
+            run_on_threads([work] * workers, lambda: progress(len(results) / blocks))
+        finally:
+            stop.set()
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *map(results.get, range(blocks)))

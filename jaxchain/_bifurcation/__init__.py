@@ -1,0 +1,1 @@
+"""Equilibria, cycles and connections, the curves on which they bifurcate, and normal forms."""

@@ -1,0 +1,116 @@
+"""The regime map, with the bifurcation curves that cross it."""
+
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from jaxchain._dynamics.lyapunov.spectra import regimes
+from jaxchain._ensemble.members import members_of
+from jaxchain._ensemble.placement import EnsembleOptions
+from jaxchain._model.box import Box, box_of
+from jaxchain._model.equations import Equations
+from jaxchain._model.model import Model
+from jaxchain._util.checks import finite_array
+from jaxchain._util.errors import InputError
+from jaxchain._util.flags import Regime
+
+from .branch import Branch
+from .branch_rows import with_curves
+from .results.source import Source
+from .surveys.cycles import CycleSurvey
+from .surveys.equilibria import Survey, report
+
+_CELLS = 128
+_LINES, _EXTRA_LINES = 4, 12
+
+
+def atlas(
+    model: Model,
+    over: Mapping[str, Any],
+    *,
+    cycles: bool = False,
+    time: float | None = None,
+    transient: float | None = None,
+    patience: float | None = None,
+    **options: Unpack[EnsembleOptions],
+) -> xr.Dataset:
+    """`regimes` over two parameters, with the fold, branch-point and Hopf curves of the equilibria.
+
+    Each parameter has a range `(low, high)`, which gets 128 cells, or an array of values. `plot`
+    draws the curves and their codimension-2 points over the map, and `branches` returns them.
+
+    The curves come from every equilibrium on a few lines across the map, and on more lines where
+    the steady region has an edge that no curve explains. A small closed curve of an unstable
+    equilibrium can lie between the lines, and is then missed.
+
+    With `cycles`, it also follows the cycles from the Hopf points on those lines, and adds the
+    curves of their folds, first two doublings, torus points, invasions and connections, and those
+    that leave double-Hopf, generalized Hopf and zero-Hopf points. That takes a minute or more.
+    """
+    source = Source(Equations("atlas", model))
+    grid = _grid(over)
+    box = box_of(model, {name: (values.min(), values.max()) for name, values in grid.items()})
+    members_of(model, grid)
+    result = regimes(model, grid, time=time, transient=transient, patience=patience, **options)
+
+    survey = Survey(source, box, (0, 1), source.equations.params, every_equilibrium=True)
+    survey.scan_grid(_LINES)
+    ordered = result["regime"].sortby(list(grid))
+    axes, edge = [ordered[name].values for name in grid], _edge_of_steady(ordered.values)
+    for _ in range(_EXTRA_LINES):
+        edge &= ~_beside(survey.curves.branches, box, axes)
+        if not edge.any():
+            break
+        pieces, _ = ndimage.label(edge, np.ones((3, 3)))
+        largest = pieces == np.bincount(pieces[edge]).argmax()
+        cells = np.argwhere(largest)
+        across = int(np.ptp(cells, axis=0).argmin())
+        survey.scan(across, axes[1 - across][int(np.median(cells[:, 1 - across]))])
+        edge &= ~largest
+    curves = survey.curves.branches
+    if cycles:
+        more = CycleSurvey(source, survey.region, survey.curves.doubts)
+        more.leave(curves)
+        for line, branches in survey.lines:
+            more.scan(line, branches)
+        curves = curves + more.curves
+    report(survey.curves.doubts)
+    return with_curves(result, curves, source).assign_attrs(verb="atlas")
+
+
+def _grid(over: Any) -> dict[str, np.ndarray]:
+    if not isinstance(over, Mapping) or len(over) != 2:
+        raise InputError(
+            "atlas needs two parameters with their ranges, as in {'b1': (2, 6), 'd2': (0.004, "
+            "0.014)}. For one, use regimes and follow; for three, surfaces."
+        )
+    grid = {name: finite_array(name, values) for name, values in over.items()}
+    for name, values in grid.items():
+        if values.min() == values.max():
+            raise InputError(f"{name} needs a range (low, high), or an array of different values.")
+    return {name: np.linspace(v[0], v[1], _CELLS) if len(v) == 2 else v for name, v in grid.items()}
+
+
+def _edge_of_steady(codes: np.ndarray) -> np.ndarray:
+    steady = codes == Regime.STEADY
+    return steady & ndimage.binary_dilation(~steady)
+
+
+def _beside(curves: list[Branch], box: Box, axes: list[np.ndarray]) -> np.ndarray:
+    """The cells within two of a curve that bounds a stable equilibrium."""
+    crossed = np.zeros([len(axis) for axis in axes], bool)
+    for curve in curves:
+        steps, fine = np.arange(len(curve)), np.linspace(0, len(curve) - 1, 16 * len(curve))
+        kept = np.interp(fine, steps, [point.unstable for point in curve]) < 1
+        places = np.array([point._params[box.columns] for point in curve]).T
+        cells = [
+            np.interp(np.interp(fine[kept], steps, values), axis, np.arange(len(axis)))
+            .round()
+            .astype(int)
+            for values, axis in zip(places, axes, strict=True)
+        ]
+        crossed[tuple(cells)] = True
+    return ndimage.binary_dilation(crossed, np.ones((5, 5)))

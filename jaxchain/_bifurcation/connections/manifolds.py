@@ -1,0 +1,139 @@
+"""The orbits that leave a saddle, and those that arrive at it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Unpack
+
+import numpy as np
+import xarray as xr
+from scipy import linalg
+
+from jaxchain._bifurcation.results.point import Point
+from jaxchain._dynamics.batch import BatchIntegrator
+from jaxchain._integrate.settings import Options
+from jaxchain._model.derivatives import linearise
+from jaxchain._util.checks import counting_number, positive_number
+from jaxchain._util.errors import InputError, warn
+from jaxchain._util.flags import FAILURES, Status
+
+_NEAR, _FAR = 1e-5, 20.0  # In units of the state's size.
+_STEPS = 2000
+
+
+class Fan(NamedTuple):
+    offsets: np.ndarray  # (orbit, component), of length 1 in units of the state's size.
+    rate: float  # The slowest at which they leave.
+
+
+def fan(jacobian: np.ndarray, size: np.ndarray, dimension: int, orbits: int) -> Fan:
+    """Starts all round the space of the `dimension` fastest-growing directions."""
+    scaled = jacobian * size / size[:, None]
+    rates = np.sort(np.append(np.linalg.eigvals(scaled).real, -np.inf))[::-1]
+    least = max(
+        (rates[dimension - 1] + rates[dimension]) / 2, rates[dimension - 1] - abs(scaled).max()
+    )
+    basis = linalg.schur(scaled, sort=lambda real, _: real > least)[1][:, :dimension]
+    basis[abs(basis) < 1e-13] = 0  # So that an orbit in an invariant face stays there.
+    angles = 2 * np.pi * (np.arange(orbits) + 0.5) / orbits
+    mixes = {
+        1: np.array([[1.0], [-1.0]]),
+        2: np.column_stack([np.cos(angles), np.sin(angles)]),
+    }.get(dimension, np.random.default_rng(0).standard_normal((orbits, dimension)))
+    mixes = mixes / np.linalg.norm(mixes, axis=1, keepdims=True)
+    return Fan(size * (mixes @ basis.T), float(rates[dimension - 1]))
+
+
+def starts_around(
+    integrator: BatchIntegrator, state: np.ndarray, offsets: np.ndarray
+) -> np.ndarray:
+    """Without those that have negative populations, unless the state has."""
+    starts = state + offsets
+    is_bounded = integrator.sweep.model.positive and (state >= 0).all()
+    return starts[(starts >= 0).all(axis=1)] if is_bounded else starts
+
+
+def manifolds(
+    saddles: Point | Sequence[Point],
+    *,
+    time: float | None = None,
+    orbits: int = 24,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """The stable and unstable manifolds of a saddle, or of the saddles among some equilibria.
+
+    A manifold of one dimension is two orbits, and a larger one a fan of `orbits`. Each starts
+    1e-5 of the state's size from its saddle and runs for `time`, backward if it is stable. By
+    default that is long enough to leave and to go a turn or two further.
+
+    The result has `state` (orbit, step, component) and `times` (orbit, step), and for each orbit
+    whether it is `stable` and the number of its `saddle`, whose place is in `saddle_state`. An
+    orbit is NaN once it has blown up or flown far off. Populations keep to positive values.
+
+    >>> from jaxchain import Model, equilibrium
+    >>> model = Model(lambda t, y, p: (y[0], y[0] ** 2 - y[1]), {"x": 0.1, "y": 0.1})
+    >>> found = manifolds(equilibrium(model))
+    >>> x, y = found.state[~found.stable].values.T
+    >>> bool(np.nanmax(abs(y - x**2 / 3)) < 1e-8)
+    True
+    """
+    given = [saddles] if isinstance(saddles, Point) else saddles
+    if not isinstance(given, list | tuple) or not all(isinstance(p, Point) for p in given):
+        raise InputError(
+            f"manifolds needs a saddle or a list of equilibria, not a {type(saddles).__name__}. "
+            "Find them with equilibria(model)."
+        )
+    chosen = [point for point in given if point.multipliers is None and "saddle" in point.type]
+    if not chosen:
+        found = ", ".join(
+            dict.fromkeys(p.type if p.multipliers is None else "cycle" for p in given)
+        )
+        raise InputError(
+            f"manifolds needs an equilibrium that is a saddle. It was given: {found or 'none'}."
+        )
+    source = chosen[0]._source
+    if any(p._source is not source and not source.is_like(p._source) for p in chosen):
+        raise InputError("These saddles come from different models. Take them apart.")
+    time = None if time is None else positive_number("time", time)
+    integrator = BatchIntegrator("manifolds", source.equations.model, options)
+    result = manifolds_of(
+        integrator, chosen, source.equations.size, time, counting_number("orbits", orbits)
+    )
+    return result.assign_attrs({**source.attrs, "verb": "manifolds"})
+
+
+def manifolds_of(
+    integrator: BatchIntegrator,
+    saddles: Sequence[Point],
+    usual: np.ndarray,
+    time: float | None,
+    orbits: int,
+) -> xr.Dataset:
+    rows = []
+    for number, saddle in enumerate(saddles):
+        equations, size = saddle._source.equations, np.maximum(abs(saddle.state), usual)
+        _, [jacobian] = linearise(equations.field, saddle.state[None], saddle._params[None])
+        for way, dimension in (1, saddle.unstable), (-1, len(size) - saddle.unstable):
+            offsets, rate = fan(way * jacobian, size, dimension, orbits)
+            span = time or -np.log(_NEAR) / rate + 12 / abs(saddle.eigenvalues).min()
+            starts = starts_around(integrator, saddle.state, _NEAR * offsets)
+            rows += [(start, saddle._params, way * span, number, size) for start in starts]
+    shares, count = np.linspace(0, 1, _STEPS), len(usual)
+    states, spans, numbers = np.empty((0, _STEPS, count)), np.empty(0), np.empty(0, int)
+    if rows:
+        starts, params, spans, numbers, sizes = map(np.array, zip(*rows, strict=True))
+        states, end = integrator(starts, params, spans, shares, 1e5)
+        has_left = np.logical_or.accumulate((abs(states) > _FAR * sizes[:, None]).any(axis=2), 1)
+        # Back in time, almost every orbit blows up.
+        if ((end.status == Status.STIFF_OR_OUT_OF_STEPS) & (spans > 0) & ~has_left[:, -1]).any():
+            warn(f"Some manifolds are cut short: they {FAILURES[Status.STIFF_OR_OUT_OF_STEPS]}.")
+        states[:, 1:][has_left[:, :-1]] = np.nan
+    variables = {
+        "state": (("orbit", "step", "component"), states),
+        "times": (("orbit", "step"), spans[:, None] * shares),
+        "stable": ("orbit", spans < 0),
+        "saddle": ("orbit", numbers),
+        "saddle_state": (
+            ("number", "component"),
+            np.reshape([p.state for p in saddles], (-1, count)),
+        ),
+    }
+    return xr.Dataset(variables, {"component": list(integrator.sweep.model.state)})

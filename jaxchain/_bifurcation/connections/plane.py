@@ -1,0 +1,164 @@
+"""Everything that a phase-plane picture shows."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from jaxchain._bifurcation.equilibria.find import equilibria
+from jaxchain._dynamics.batch import BatchIntegrator
+from jaxchain._integrate.settings import Options
+from jaxchain._model.box import Bounds
+from jaxchain._model.derivatives import LARGE_TILE, linearise
+from jaxchain._model.diagnosis import as_rhs
+from jaxchain._model.equations import Equations
+from jaxchain._model.model import Model
+from jaxchain._model.record import record
+from jaxchain._util.checks import finite_array, positive_number
+from jaxchain._util.errors import InputError, JaxchainWarning, unknown
+from jaxchain._util.flags import EquilibriumType
+
+from .manifolds import manifolds_of
+
+_CELLS, _SAMPLES, _REFINEMENTS = 256, 4000, 12
+
+
+def phase_plane(
+    model: Model,
+    bounds: Bounds | None = None,
+    *,
+    time: float | None = None,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """The flow in a plane, with its nullclines, its equilibria, their manifolds and one orbit.
+
+    `bounds` gives two components and their ranges, as in {"x": (0, 1), "y": (0, 2)}. A model of two
+    components needs none: the window then holds the equilibria and the orbit. Any others are held
+    at the model's state, which makes the plane a subsystem. The orbit runs from there for `time`.
+
+    `plot` draws the result. It has `slope` (up, across, component), `equilibrium_state`,
+    `equilibrium_type` and `equilibrium_stable`, the `path`, and the variables of `manifolds`.
+
+    >>> from jaxchain import load
+    >>> plane = phase_plane(load("hastings-powell").replace(z=0), {"x": (0, 1.1), "y": (0, 1)})
+    >>> plane.equilibrium_state.values.round(6).tolist()
+    [[0.0, 0.0], [1.0, 0.0], [0.105263, 0.235457]]
+    """
+    whole = Equations("phase_plane", model).model
+    window = _window(whole, bounds)
+    planar = _restricted(whole, list(whole.state if window is None else bounds or ()))
+    equations, integrator = (
+        Equations("phase_plane", planar),
+        BatchIntegrator("phase_plane", planar, options),
+    )
+    params, start = equations.params, equations.state
+    span = (
+        integrator.for_steps(start, params, 300)[1]
+        if time is None
+        else positive_number("time", time)
+    )
+    path = _path(integrator, start, params, span or 1.0)
+
+    negative = window is not None and bool((window < 0).any())
+    points = list(equilibria(planar, negative=negative))
+    if window is not None:  # A window far from the model's state has equilibria of its own scale.
+        with warnings.catch_warnings(action="ignore", category=JaxchainWarning):
+            middle = dict(zip(planar.state, window[0] + 0.61 * np.ptp(window, axis=0), strict=True))
+            more = equilibria(planar.replace(**middle), negative=negative)
+        near = 1e-6 * np.ptp(window, axis=0)
+        points += [
+            p for p in more if not any((abs(p.state - q.state) < near).all() for q in points)
+        ]
+    else:
+        window = _around(equations, path, np.reshape([p.state for p in points], (-1, 2)))
+    slack = 1e-9 * np.ptp(window, axis=0)
+    points = [
+        p for p in points if ((window[0] - slack <= p.state) & (p.state <= window[1] + slack)).all()
+    ]
+
+    # Cell centres miss the axes, where a field may be 0/0.
+    across, up = (
+        window[0] + np.outer((np.arange(_CELLS) + 0.5) / _CELLS, np.ptp(window, axis=0))
+    ).T
+    grid = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
+    slopes, _ = linearise(equations.field, grid, np.tile(params, (len(grid), 1)), LARGE_TILE)
+    saddles = [point for point in points if point.type == "saddle"]
+    variables: dict[str, Any] = {
+        "slope": (("up", "across", "component"), slopes.reshape(_CELLS, _CELLS, 2)),
+        "window": (("side", "component"), window),
+        "invariant_axis": (
+            "component",
+            equations.invariant(np.eye(2, dtype=bool), start, params).diagonal(),
+        ),
+        "path": (("sample", "component"), path),
+        "equilibrium_state": (
+            ("equilibrium", "component"),
+            np.reshape([p.state for p in points], (-1, 2)),
+        ),
+        "equilibrium_type": (
+            "equilibrium",
+            np.array([EquilibriumType.named(p.type) for p in points], np.int8),
+            EquilibriumType.attrs(),
+        ),
+        "equilibrium_stable": ("equilibrium", np.array([p.stable for p in points], bool)),
+    }
+    result = manifolds_of(integrator, saddles, abs(window).max(axis=0), None, 2).assign(variables)
+    return result.assign_coords(across=across, up=up).assign_attrs(record("phase_plane", whole))
+
+
+def _path(
+    integrator: BatchIntegrator, start: np.ndarray, params: np.ndarray, span: float
+) -> np.ndarray:
+    """Samples crowd where the orbit is fast. At even times, one that lingers becomes a chord."""
+    shares = even = np.linspace(0, 1, _SAMPLES)
+    for _ in range(_REFINEMENTS):
+        [path], _ = integrator(start, params, span, shares, 1e6)
+        chords = np.nan_to_num(np.linalg.norm(np.diff(path, axis=0), axis=1), posinf=0)
+        if chords.max() <= 4 * chords.mean():
+            break
+        progress = np.append(0, np.cumsum(chords)) / chords.sum() + shares / 4
+        shares = np.interp(even * progress[-1], progress, shares)
+    return path
+
+
+def _window(model: Model, bounds: Any) -> np.ndarray | None:
+    """The low corner, above the high one."""
+    if not bounds and len(model.state) == 2:
+        return None
+    if not isinstance(bounds, Mapping) or len(bounds) != 2:
+        raise InputError(
+            "phase_plane needs two components with their ranges, as in {'x': (0, 1), 'y': (0, 2)}. "
+            f"Choose from: {', '.join(model.state)}."
+        )
+    for name, given in bounds.items():
+        if name not in model.state:
+            raise unknown("component", name, model.state)
+        if len({*finite_array(f"The range of {name}", given).ravel()}) != 2 or len(given) != 2:
+            raise InputError(f"The range of {name} must be two different numbers, (low, high).")
+    return np.sort(np.array(list(bounds.values()), float).T, axis=0)
+
+
+def _restricted(model: Model, names: list[str]) -> Model:
+    """With the other components as parameters."""
+    every = list(model.state)
+    held = {name: value for name, value in model.state.items() if name not in names}
+
+    def field(t: Any, y: Any, p: dict[str, Any]) -> Any:
+        state = jnp.stack([y[names.index(name)] if name in names else p[name] for name in every])
+        slope = as_rhs(model.field(t, state, {name: p[name] for name in model.params}), every)
+        return [slope[every.index(name)] for name in names]
+
+    state = {name: model.state[name] for name in names}
+    return Model(field, state, {**model.params, **held}, positive=model.positive, name=model.name)
+
+
+def _around(equations: Equations, path: np.ndarray, places: np.ndarray) -> np.ndarray:
+    reach = 10 * abs(np.vstack([places, equations.size])).max()
+    held = np.vstack([equations.state, places, path[(abs(path) < reach).all(axis=1)]])
+    low, high = held.min(axis=0), held.max(axis=0)
+    margin = 0.12 * np.where(high - low > 1e-6 * equations.size, high - low, 5 * equations.size)
+    floor = 0 if equations.model.positive and (low >= 0).all() else -np.inf
+    return np.array([np.maximum(low - margin, floor), high + margin])

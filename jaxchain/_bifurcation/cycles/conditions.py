@@ -1,0 +1,69 @@
+"""The defining system of every curve of cycles.
+
+| | the equation | the conditions |
+|---|---|---|
+| a cycle | w' = rate(w) | w(1) = w(0), a mean that defines each centre, and a phase |
+| a period doubling | v' = J v | v(1) = -v(0) |
+| an invasion | v' = J v | v(1) = v(0), among the absent species |
+| a fold | v' = J v + b w' | v(1) = v(0) |
+| a torus point | v' = J v | v(1) = exp(i angle) v(0), with v complex |
+"""
+
+import numpy as np
+
+from jaxchain._bifurcation.orbits.path import Path
+from jaxchain._numerics.collocation.linear import Conditions
+
+CRITICAL = {"cycle-fold": 1.0, "cycle-branch-point": 1.0, "period-doubling": -1.0}
+
+
+def conditions_of(locus: Path, u: np.ndarray, anchor: np.ndarray) -> Conditions:
+    (_, profile), (_, anchored), mesh = locus.split(u), locus.split(anchor), locus.mesh
+    count, logs = locus.chart.count, locus.chart.logs
+    w, each = profile[:, :count], np.arange(count)
+    found = Conditions.zeros(2 * count + 1, locus.scalars, profile)
+    found.values[:count] = w[-1] - w[0]
+    found.by_profile[each, -1, each], found.by_profile[each, 0, each] = 1, -1
+
+    factors = np.exp(w * logs)
+    means = mesh.weights @ factors
+    found.values[count:-1] = np.where(logs, np.log(means), mesh.weights @ w)
+    found.by_profile[count + each, :, each] = mesh.weights * (factors / means).T
+
+    along = np.zeros_like(w)
+    along[1:] = mesh.slopes(anchored[:, :count])
+    along *= mesh.weights[:, None] / np.maximum(1, 2 * mesh.rms(anchored[:, :count])) ** 2
+    along /= abs(along).sum()
+    found.values[-1] = (along * (w - anchored[:, :count])).sum()
+    found.by_profile[-1, :, :count] = along
+    return found.joined(_on_disturbances(locus, u, anchor, along)) if locus.carried.count else found
+
+
+def _on_disturbances(
+    locus: Path, u: np.ndarray, anchor: np.ndarray, along: np.ndarray
+) -> Conditions:
+    (scalars, profile), (anchors, anchored) = locus.split(u), locus.split(anchor)
+    count, is_pair, drifts = locus.chart.count, locus.carried.count == 2, locus.carried.drifts
+    v, v_anchor = profile[:, count:], anchored[:, count:]
+    size = v.shape[1]
+    found = Conditions.zeros(size + 1 + is_pair + drifts, locus.scalars, profile)
+    if is_pair:
+        times_i = np.kron([[0, -1], [1, 0]], np.eye(size // 2))
+        factor = np.cos(scalars[-1]) * np.eye(size) + np.sin(scalars[-1]) * times_i
+        found.by_scalars[:size, -1] = -times_i @ factor @ v[0]
+    else:
+        factor = CRITICAL[locus.kind] * np.eye(size)
+    found.values[:size] = v[-1] - factor @ v[0]
+    found.by_profile[:size, -1, count:] = np.eye(size)
+    found.by_profile[:size, 0, count:] = -factor
+
+    # Their length, and their phase or their part along the flow, stay as they were.
+    held = found.by_profile[size:, :, count:]
+    held[0] = locus.mesh.weights[:, None] * v_anchor
+    if is_pair:
+        held[1] = held[0] @ times_i.T
+    if drifts:
+        held[1], found.by_scalars[size, -1] = along, anchors[-1]
+    found.values[size:] = (held * (v - v_anchor)).sum(axis=(1, 2))
+    found.values[size:] += found.by_scalars[size:] @ (scalars - anchors)
+    return found

@@ -1,0 +1,180 @@
+"""The verb that finds one cycle."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+from scipy.interpolate import PchipInterpolator
+
+from jaxchain._bifurcation.region import Region
+from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.source import Source
+from jaxchain._dynamics.batch import BatchIntegrator
+from jaxchain._integrate.settings import Options, settings_of
+from jaxchain._model.box import box_between
+from jaxchain._model.equations import Equations
+from jaxchain._model.model import Model
+from jaxchain._numerics.arclength.walk import node_at
+from jaxchain._util.checks import finite_array, positive_number
+from jaxchain._util.errors import InputError
+
+from .departures import born_at
+from .guess import Shape, closest, returns, solved, vouched_for
+from .points import points_at
+from .settling import settled_cycle
+
+_GUESSES = "a state, states along one turn, a result of simulate, or a cycle"
+
+
+def cycle(
+    start: Model | Point,
+    guess: Any = None,
+    *,
+    period: float | None = None,
+    **options: Unpack[Options],
+) -> Point:
+    """A cycle, stable or not, with its least `period`, its `orbit` and its `multipliers`.
+
+    | `start` | the cycle |
+    |---|---|
+    | a model | the one that it settles on; an error says what it settles on if that is no cycle |
+    | a Hopf point | a small one just beside it, ready for `follow` |
+    | a model, with a `guess` or a `period` | the one that Newton's method finds from there |
+
+    A guess is a state near the cycle (the model's own by default), an array of states at even
+    times along one turn, a result of `simulate` over one turn, or a cycle at other parameters.
+    The keywords of `simulate` apply to the runs that lead up to the cycle, not to its accuracy.
+
+    >>> from jaxchain import load
+    >>> found = cycle(load("hastings-powell").replace(b1=2.2))
+    >>> round(found.period, 6), [f"{m.real:.5g}" for m in found.multipliers]
+    (57.792303, ['1', '-0.066971', '-6.7034e-10'])
+    """
+    settings_of(options, 1e-9)
+    if isinstance(start, Point):
+        if start.kind != "hopf" or guess is not None or period is not None:
+            raise InputError(
+                "cycle starts from a Hopf point alone, or from a model, and this point is a "
+                f"{start.kind}{' with a guess' * (start.kind == 'hopf')}. Give point.model, or "
+                "take one of branch.points('hopf')."
+            )
+        return _beside(start)
+    if isinstance(start, list) and start:
+        raise InputError("cycle starts from one point, not a list. Take one, as in points[0].")
+    source = Source(Equations("cycle", start))
+    if guess is None and period is None:
+        return settled_cycle(source, options)
+    period = None if period is None else positive_number("period", period)
+    for shape, turn in _guesses(source, guess, period, options):
+        if found := solved(source, source.equations.params, shape, turn):
+            return vouched_for(*found)
+    raise InputError(
+        f"Newton's method found no cycle of {start.name} near this guess. Give a nearer one, with "
+        "its period, or follow a cycle here from other parameters; there may be none."
+    )
+
+
+def _beside(hopf: Point) -> Point:
+    """One of the parameters that were free when the point was found moves a little."""
+    source, count = hopf._source, len(hopf.state)
+    equations = source.equations
+    moved = hopf._arrival.direction[count:] != 0 if hopf._arrival else np.ones_like(hopf._params)
+    for column in np.flatnonzero(moved):
+        name, value = source.parameters[column], hopf._params[column]
+        reach = max(abs(value), abs(equations.params[column])) or 1.0
+        box = box_between(source.parameters, {name: (value - reach, value + reach)})
+        region = Region(equations, equations.varying([name]), box, bool((hopf.state < 0).any()))
+        if departure := born_at(region, hopf, "cycle", hopf.frequencies[0]):
+            locus, first = departure
+            return points_at(source, node_at(locus, first)).points[0]
+    raise InputError(
+        "No cycle could be found beside this Hopf point. It may be degenerate, with another "
+        "eigenvalue on the imaginary axis: start from one at other parameters."
+    )
+
+
+def _guesses(
+    source: Source, guess: Any, period: float | None, options: Options
+) -> Iterator[tuple[Shape, float]]:
+    model, names = source.equations.model, source.components
+    if isinstance(guess, Point):
+        if guess.multipliers is None or guess._source.components != names:
+            raise InputError(f"A point as a guess must be a cycle in {', '.join(names)}.")
+        yield guess._its_orbit.at, period or guess._its_orbit.duration
+        return
+    if isinstance(guess, xr.Dataset):
+        if "state" not in guess or guess["state"].dims != ("time", "component"):
+            raise InputError("A result as a guess must hold one member's states at many times.")
+        times = guess["time"].values - guess["time"].values[0]
+        yield _through(names, times, guess["state"].values, period or times[-1])
+        return
+    if guess is None or isinstance(guess, Mapping):
+        if stray := set(guess or ()) & set(model.params):
+            raise InputError(f"{stray.pop()} is a parameter. Set it with model.replace(...).")
+        guess = list(model.replace(**(guess or {})).state.values())
+    try:
+        shape = np.shape(guess)
+    except ValueError:
+        shape = ()
+    if len(shape) not in (1, 2) or shape[-1] != len(names):
+        raise InputError(f"guess must be {_GUESSES}. Each state has {', '.join(names)}.")
+    states = finite_array("guess", np.ravel(guess)).reshape(shape)
+    if states.ndim == 1:
+        yield from _runs(source, states, period, options)
+    elif period is None:
+        raise InputError("States along one turn need its period too. Give period=.")
+    else:
+        yield _through(names, np.linspace(0, period, len(states)), states, period)
+
+
+def _through(
+    names: list[str], times: np.ndarray, states: np.ndarray, period: float
+) -> tuple[Shape, float]:
+    is_sound = np.isfinite(states).all() and (np.diff(times) > 0).all()
+    if not (
+        is_sound
+        and len(times) > 3
+        and states.shape[1] == len(names)
+        and period <= 1.001 * times[-1]
+    ):
+        raise InputError(
+            f"The guess must have finite values of {', '.join(names)} at four or more different "
+            "times, over a whole period."
+        )
+    return PchipInterpolator(times / period, states), period
+
+
+def _runs(
+    source: Source, state: np.ndarray, period: float | None, options: Options
+) -> Iterator[tuple[Shape, float]]:
+    """A cycle that repels too strongly to be met again may attract back in time."""
+    equations = source.equations
+    integrator, params = BatchIntegrator("cycle", equations.model, options), equations.params
+
+    def run(start: np.ndarray, span: float) -> tuple[Shape, float]:
+        def shape(shares: np.ndarray) -> np.ndarray:
+            return integrator(start, params, span, shares if span > 0 else 1 - shares[::-1], 1e7)[
+                0
+            ][0][:: 1 if span > 0 else -1]
+
+        return shape, abs(span)
+
+    if period is not None:
+        yield from (run(state, way * period) for way in (1, -1))
+        return
+    for steps in (100, 600, 4000, 30_000):
+        for way in (1, -1):
+            span = way * integrator.for_steps(state, params, steps, way)[1]
+            [states], _ = integrator(state, params, span, np.linspace(0, 1, 8192), 1e6)
+            states = states[np.isfinite(states).all(axis=1)]
+            # What the run does after it has flown off says nothing of the cycle.
+            reach = 10 * np.maximum(abs(state), equations.size)
+            states = states[
+                np.logical_and.accumulate((abs(states - state) < 10 * reach).all(axis=1))
+            ]
+            # From a poor guess, the run's later turns are a better one.
+            for first in (0, len(states) // 3) if len(states) > 16 else ():
+                start, lags, misses = returns(equations, states[first:], at_once=not first)
+                for lag in lags[closest(misses, 0.3 if first else np.inf)]:
+                    yield run(states[first + start], span * lag / 8191)

@@ -1,0 +1,81 @@
+"""The verbs that find equilibria."""
+
+import numpy as np
+
+from jaxchain._bifurcation.results.point import Point, Points
+from jaxchain._bifurcation.results.source import Source
+from jaxchain._model.derivatives import LARGE_TILE, SMALL_TILE
+from jaxchain._model.equations import Equations
+from jaxchain._model.model import Model, assignments
+from jaxchain._util.checks import counting_number
+from jaxchain._util.errors import InputError, warn
+
+from .nearest import Nearest
+from .points import points_at
+from .search import search
+
+
+def equilibrium(model: Model) -> Point:
+    """The equilibrium nearest the model's state, of those that many starts around it lead to.
+
+    Distance is Euclidean, except that populations (`positive=True`) are compared by their ratios,
+    as log(x + 5% of the largest). So an absent species is far from a common one.
+
+    >>> from jaxchain import load
+    >>> equilibrium(load("hastings-powell").replace(b1=2)).state.round(9).tolist()
+    [0.75, 0.125, 13.75]
+    """
+    source = Source(Equations("equilibrium", model))
+    found = nearest(source, source.equations.params[None], effort=64)
+    if not found:
+        raise InputError(
+            f"Newton's method found no equilibrium of {model.name} from {assignments(model.state)} "
+            "or from starts around it. Give a nearer state with model.replace(...), or --set at "
+            "the command line; there may be none at these parameters."
+        )
+    return found[0]
+
+
+def equilibria(model: Model, *, negative: bool = False, starts: int = 1024) -> Points:
+    """Every equilibrium that Newton's method finds from many starts, fewest species first.
+
+    Each face on which some components stay at zero is searched too. A model of populations gives
+    no state with a negative component unless `negative=True`. Rounds of `starts` starts, spread
+    over eight decades around the model's state, go on until one finds nothing new. No search
+    can prove that it has them all.
+
+    >>> from jaxchain import load
+    >>> [point.type for point in equilibria(load("hastings-powell"))]
+    ['saddle', 'saddle', 'focus', 'saddle-focus']
+    """
+    source = Source(equations := Equations("equilibria", model))
+    effort = counting_number("starts", starts)
+    found = search(equations, equations.params, negative=bool(negative), effort=effort)
+    if not found.isolated.all():
+        warn(
+            "Some equilibria are not isolated: they fill a line or a plane, of which one point is "
+            "given. If the model conserves a total, eliminate one component with it."
+        )
+    if not found.saturated:
+        warn("New equilibria were still turning up when the search ended. Raise starts for more.")
+    if not equations.tries_every_face and (found.states == 0).any():
+        warn("There are too many faces to try them all, so some equilibria on them may be missing.")
+    return ordinary(source, found.states, np.tile(equations.params, (len(found.states), 1)))
+
+
+def nearest(source: Source, params: np.ndarray, effort: int) -> Points:
+    """For each row of `params` that has one."""
+    equations = source.equations
+    tile = SMALL_TILE if len(params) * effort <= 256 and equations.state.size <= 4 else LARGE_TILE
+    starts = np.tile(equations.state, (len(params), 1))
+    states = Nearest(equations, starts, params, tile).search(
+        equations.faces(params[0], tile), effort
+    )
+    found = np.isfinite(states[:, 0])
+    return ordinary(source, states[found], params[found])
+
+
+def ordinary(source: Source, states: np.ndarray, params: np.ndarray) -> Points:
+    if not (count := len(states)):
+        return Points()
+    return points_at(source, ["equilibrium"] * count, states, params, [()] * count, [None] * count)

@@ -1,0 +1,102 @@
+"""The equilibrium nearest a state. Newton's method from that state need not find it."""
+
+import numpy as np
+
+from jaxchain._model.derivatives import linearise
+from jaxchain._model.equations import Equations, sizes
+
+from .newton import Starts, newton
+from .search import scattered
+
+_SCARCE = 0.05  # Populations below this share of the largest are compared by difference.
+_SHORT, _WIDEST_BALL = 0.25, 3.0
+_STARTS_ON_A_FACE = 3
+
+
+class Nearest:
+    """For each row of `states` and `params`. No row's result depends on another's."""
+
+    def __init__(
+        self, equations: Equations, states: np.ndarray, params: np.ndarray, tile: int
+    ) -> None:
+        self._field, self._positive, self._tile = equations.field, equations.model.positive, tile
+        self._start, self._params, self._size = states, params, sizes(states)
+        self._unit = self._size.max(axis=1, keepdims=True)
+        self.state, self._distance = np.full_like(states, np.nan), np.full(len(states), np.inf)
+        self._seen_uninvadable = np.zeros(len(states), bool)
+
+    def search(self, faces: np.ndarray, effort: int) -> np.ndarray:
+        """Try `effort` starts within the distance of the best so far, and every face there."""
+        rows, count = np.arange(len(self._start)), self._start.shape[1]
+        first_step = self._try(rows, self._start[:, None], faces[0], deflate=False)
+        with np.errstate(invalid="ignore"):
+            whole_way = self.state - self._start
+            straight = abs(first_step - whole_way).max(axis=1) <= 0.1 * abs(whole_way).max(axis=1)
+        # A short, straight path leaves no room for a nearer root. One to a face says nothing,
+        # as a slope is linear in a species that is dying out.
+        to_a_face = ((self.state == 0) & (self._start != 0)).any(axis=1)
+        straight &= (self._distance < _SHORT) & ~to_a_face
+        offsets = np.random.default_rng(0).standard_normal((effort, count))
+        lengths = np.linspace(0, 1, effort)[:, None]
+        offsets *= lengths / np.linalg.norm(offsets, axis=1, keepdims=True)
+
+        chosen = rows[~straight & (self._distance > 1e-6)]
+        self._try(chosen, self._around(chosen, offsets), faces[0], deflate=self._positive)
+        few = offsets[:: max(1, effort // _STARTS_ON_A_FACE)] if effort < 64 else offsets[::8]
+        for face in faces[1:]:
+            closest_on_it = np.where(face, 0, self._start)
+            chosen = rows[self._away(rows, closest_on_it[:, None])[:, 0] < self._distance]
+            self._try(chosen, self._around(chosen, few), face, deflate=self._positive)
+
+        far = scattered(np.random.default_rng(0), 4 * effort, count, self._positive)
+        chosen = rows[self._distance >= _WIDEST_BALL]
+        for multiples in np.split(far, [effort]):
+            starts = self._size[chosen, None] * multiples
+            self._try(chosen, starts, faces[0], deflate=self._positive)
+            # Bounded populations have an equilibrium that no absent species can invade.
+            chosen = chosen[~self._seen_uninvadable[chosen]]
+        return self.state
+
+    def _coordinates(self, rows: np.ndarray, states: np.ndarray) -> np.ndarray:
+        scaled = states / self._unit[rows, None]
+        return np.log(scaled + _SCARCE) if self._positive else scaled
+
+    def _away(self, rows: np.ndarray, states: np.ndarray) -> np.ndarray:
+        apart = self._coordinates(rows, states) - self._coordinates(rows, self._start[rows, None])
+        return np.nan_to_num(np.linalg.norm(apart, axis=2), nan=np.inf, posinf=np.inf)
+
+    def _around(self, rows: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        radius = np.minimum(self._distance[rows], _WIDEST_BALL)[:, None, None]
+        moved = self._coordinates(rows, self._start[rows, None]) + radius * offsets
+        if not self._positive:
+            return moved * self._unit[rows, None]
+        populations = (np.exp(moved) - _SCARCE) * self._unit[rows, None]
+        return np.maximum(populations, 0.02 * self._size[rows, None])
+
+    def _try(
+        self, rows: np.ndarray, states: np.ndarray, face: np.ndarray, *, deflate: bool
+    ) -> np.ndarray:
+        """`states` is (row, start, component). Returns the first Newton step of each."""
+        flat = states.reshape(-1, states.shape[2])
+        if not len(rows):
+            return flat
+        owner, absent = np.repeat(rows, states.shape[1]), np.broadcast_to(face, flat.shape)
+        starts = Starts(flat, self._params[owner], self._size[owner], absent, ~absent & deflate)
+        roots = newton(self._field, starts, positive=self._positive, tile=self._tile)
+        found = roots.state.reshape(states.shape)
+        self._seen_uninvadable[owner[self._uninvadable(roots.state, starts.params)]] = True
+        distances = self._away(rows, found)
+        best = np.arange(len(rows)), distances.argmin(axis=1)
+        better = distances[best] < self._distance[rows] * (1 - 1e-6)
+        self.state[rows[better]] = found[best][better]
+        self._distance[rows[better]] = distances[best][better]
+        return roots.first_step
+
+    def _uninvadable(self, roots: np.ndarray, params: np.ndarray) -> np.ndarray:
+        """Which were found, and have no absent species that would grow."""
+        holds, absent = np.isfinite(roots[:, 0]), roots == 0
+        if (on_a_face := absent.any(axis=1)).any():
+            _, jacobians = linearise(self._field, roots[on_a_face], params[on_a_face], self._tile)
+            grows = jacobians.diagonal(axis1=1, axis2=2) > 0
+            holds[on_a_face] = ~(absent[on_a_face] & grows).any(axis=1)
+        return holds

@@ -1,0 +1,43 @@
+"""Equilibria as points, with their eigenvalues."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxchain._bifurcation.kinds import critical_eigenvalues
+from jaxchain._bifurcation.results.point import Arrival, Point, Points
+from jaxchain._bifurcation.results.source import Source
+from jaxchain._bifurcation.spectrum import spectra_at
+from jaxchain._model.derivatives import SMALL_TILE
+from jaxchain._util.flags import EquilibriumType
+
+
+def points_at(
+    source: Source,
+    kinds: Sequence[str],
+    states: np.ndarray,
+    params: np.ndarray,
+    frequencies: Sequence[tuple[float, ...]],
+    arrivals: Sequence[Arrival | None],
+) -> Points:
+    equations = source.equations
+    critical = np.full((len(kinds), 4), np.nan, complex)
+    for row, kind, omegas in zip(critical, kinds, frequencies, strict=True):
+        values = critical_eigenvalues(kind, omegas)
+        row[: len(values)] = values
+    found = spectra_at(equations.field, states, params, equations.size, SMALL_TILE, critical)
+    return Points(
+        Point(
+            kinds[i],
+            states[i] + 0.0,  # A copy, in which no zero has a minus sign.
+            found.eigenvalues[i],
+            frequencies[i],
+            bool(found.stable[i]),
+            int(found.unstable[i]),
+            EquilibriumType(found.type[i]).text,
+            params[i],
+            source,
+            arrivals[i],
+        )
+        for i in range(len(kinds))
+    )

@@ -1,0 +1,75 @@
+"""The equilibrium of each member of an ensemble, and whether it is stable."""
+
+import functools
+from dataclasses import replace
+from typing import Unpack
+
+import numpy as np
+import xarray as xr
+
+from jaxchain._backends.program import Progress
+from jaxchain._bifurcation.spectrum import spectra_at
+from jaxchain._ensemble.collect import collect
+from jaxchain._ensemble.job import Job, Part, Variable
+from jaxchain._ensemble.members import Over, members_of
+from jaxchain._ensemble.placement import EnsembleOptions, placed
+from jaxchain._integrate.settings import settings_of
+from jaxchain._model.derivatives import LARGE_TILE
+from jaxchain._model.equations import Equations, sizes
+from jaxchain._model.model import Model
+from jaxchain._model.record import record
+from jaxchain._util.flags import EquilibriumType, Status
+from jaxchain._util.threads import run_on_threads
+
+from .nearest import Nearest
+
+_EFFORT = 8
+_JACOBIAN_ENTRIES_A_THREAD = 2**16
+
+_VARIABLES = {
+    "state": Variable(("component",), np.float64, "equilibrium"),
+    "eigenvalues": Variable(("order",), np.complex128, "eigenvalue of the Jacobian"),
+    "stable": Variable((), bool, "whether every eigenvalue has a negative real part"),
+    "unstable": Variable((), np.int16, "eigenvalues with a positive real part"),
+    "type": Variable((), np.int8, "type of equilibrium", EquilibriumType.attrs()),
+    "status": Variable((), np.int8, "how the search ended", Status.attrs()),
+}
+
+
+def stability(model: Model, over: Over = None, **options: Unpack[EnsembleOptions]) -> xr.Dataset:
+    """For each member, the equilibrium nearest its initial state, with its eigenvalues.
+
+    The result has `state`, `eigenvalues` (greatest real part first), `stable`, the number of
+    `unstable` eigenvalues, `type` and `status`. "Nearest" means what it does for `equilibrium`,
+    so where a species cannot persist, the equilibrium is one without it. Nothing is integrated:
+    of the shared keywords, only `threads`, `progress`, `store` and `executor` have an effect.
+
+    >>> from jaxchain import load
+    >>> stability(load("hastings-powell"), {"b1": [2.0, 2.1, 2.2]}).stable.values.tolist()
+    [True, True, False]
+    """
+    equations = Equations("stability", model)
+    shared, placement = placed(options)
+    members, settings = members_of(model, over), settings_of(shared, default_rtol=1e-6)
+    # A face may be invariant only where some parameter, such as an inflow, is zero.
+    unfed = [0.0 if 0 in members.varied.get(name, []) else v for name, v in model.params.items()]
+    faces = equations.faces(np.array(unfed), LARGE_TILE)
+
+    def solve(numbers: np.ndarray) -> dict[str, np.ndarray]:
+        starts, params = members.rows(numbers)
+        state = Nearest(equations, starts, params, LARGE_TILE).search(faces, _EFFORT)
+        spectra = spectra_at(equations.field, state, params, sizes(starts), LARGE_TILE)
+        status = np.where(np.isnan(state[:, 0]), Status.NO_EQUILIBRIUM, Status.OK)
+        return {"state": state, "status": status, **spectra._asdict()}
+
+    def work(numbers: np.ndarray, progress: Progress) -> Part:
+        shares = np.split(numbers, range(each, len(numbers), each))
+        parts = run_on_threads([functools.partial(solve, share) for share in shares])
+        values = {name: np.concatenate([part[name] for part in parts]) for name in _VARIABLES}
+        return Part(values, "newton")
+
+    each = max(16, _JACOBIAN_ENTRIES_A_THREAD // len(model.state) ** 2)
+    coords = {"component": list(model.state), "order": np.arange(1, len(model.state) + 1)}
+    attrs = {**record("stability", model), "threads": settings.threads}
+    job = Job(work, _VARIABLES, coords, attrs, [equations.field], chunk=each * settings.threads)
+    return collect(members, job, replace(settings, engine="auto"), placement)

@@ -1,0 +1,129 @@
+"""The defining system of every curve of equilibria.
+
+The unknowns are the state x and the free parameters, and then a block for each condition:
+
+    f = 0
+    a zero eigenvalue:        w J = 0              w, a left null vector
+      where f = 0 persists:   w df/dparams = 0
+    two that sum to zero:     J V = V L, tr L = 0  V, the plane that they span; L, 2 x 2
+
+A Hopf pair has det L = omega^2. Nothing is singular as det L passes through zero, and a zero
+block with a pair serves zero-Hopf and Bogdanov-Takens lines alike. Where an equilibrium persists
+through its zero eigenvalue, f = 0 loses one rank, and the extra equations restore it.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxchain._bifurcation.normal_forms.degeneracy import first_lyapunov, quadratic_term
+from jaxchain._model.derivatives import autonomous_rhs
+from jaxchain._model.equations import NEARLY_ABSENT
+from jaxchain._model.field import Field
+
+
+class Data(NamedTuple):
+    params: np.ndarray  # With zeros in place of the free ones.
+    free: np.ndarray  # (free parameter, parameter): ones that put each in its place.
+    size: np.ndarray  # Of each component.
+    rate: np.ndarray  # At which each component changes, in units of its size.
+    absent: np.ndarray  # Components held at zero.
+    block: np.ndarray  # Components on which the critical eigenvectors may lie.
+    persists: np.ndarray  # The free parameters' widths if the equilibrium persists, or zeros.
+    pace: np.ndarray  # The unit of each pair's L.
+
+
+class Unknowns(NamedTuple):
+    state: Any
+    free: Any
+    null_vectors: list[Any]
+    planes: list[Any]
+    blocks: list[Any]
+
+
+@dataclass(frozen=True)
+class EquilibriumSystem:
+    field: Field
+    components: int
+    zeros: int
+    pairs: int
+
+    def split(self, u: Any) -> Unknowns:
+        """Along the last axis, for NumPy and JAX alike."""
+        n, start = self.components, 0
+
+        def take(*shape: int) -> Any:
+            nonlocal start
+            first, start = start, start + shape[0] * (shape[1] if shape[1:] else 1)
+            return u[..., first:start].reshape(*u.shape[:-1], *shape)
+
+        return Unknowns(
+            take(n),
+            take(1 + self.zeros + self.pairs),
+            [take(n) for _ in range(self.zeros)],
+            [take(n, 2) for _ in range(self.pairs)],
+            [take(2, 2) for _ in range(self.pairs)],
+        )
+
+    def residual(self, u: jax.Array, anchor: jax.Array, data: Data) -> jax.Array:
+        return self._residual(u, anchor, data, 0.0)
+
+    def jacobian(self, u: jax.Array, anchor: jax.Array, data: Data) -> jax.Array:
+        return jax.jacfwd(self._residual)(u, anchor, data, NEARLY_ABSENT)
+
+    def measure(self, u: jax.Array, data: Data) -> jax.Array:
+        """The Jacobian, row by row, and then the leading normal-form coefficient."""
+        if self.zeros + self.pairs > 1:
+            return jnp.zeros(0)
+        at, block = self.split(u), data.block
+        state, params = jnp.where(data.absent, 0, at.state), data.params + at.free @ data.free
+        jacobian = jax.jacfwd(lambda x: autonomous_rhs(self.field, x, params))(state)
+        inner = jnp.where(block[:, None] & block, jacobian, -jnp.diag(data.rate))
+
+        def within_block(x: jax.Array) -> jax.Array:
+            return jnp.where(block, autonomous_rhs(self.field, x, params), 0)
+
+        found = [jacobian.ravel()]
+        if self.zeros:
+            weights = 1 / (data.size * data.rate)
+            right = jnp.linalg.svd(weights[:, None] * inner * data.size)[2][-1] * data.size
+            left = at.null_vectors[0] * weights
+            found.append(quadratic_term(within_block, state, left, right)[None])
+        if self.pairs:
+            [(a, b), (c, d)] = at.blocks[0]
+            omega = jnp.sqrt(a * d - b * c)
+            vector = data.size * (at.planes[0] @ jnp.stack([b + 0j, 1j * omega - a]))
+            vector /= jnp.linalg.norm(vector)
+            found.append(
+                first_lyapunov(within_block, state, inner, data.pace[0] * omega, vector)[None]
+            )
+        return jnp.concatenate(found)
+
+    def _residual(self, u: jax.Array, anchor: jax.Array, data: Data, lift: float) -> jax.Array:
+        at, anchored, block = self.split(u), self.split(anchor), data.block
+
+        def scaled(state: jax.Array, free: jax.Array) -> jax.Array:
+            return autonomous_rhs(self.field, state, data.params + free @ data.free) / data.size
+
+        state = jnp.where(data.absent, lift, at.state)
+        rows = [jnp.where(data.absent, at.state / data.size, scaled(state, at.free) / data.rate)]
+        for w, w_anchor in zip(at.null_vectors, anchored.null_vectors, strict=True):
+            by_state, by_free = (
+                (w / data.rate) @ jnp.where(block[:, None], matrix, 0)
+                for matrix in jax.jacfwd(scaled, (0, 1))(state, at.free)
+            )
+            rows += [jnp.where(block, by_state * data.size, w), by_free * data.persists]
+            rows.append(w_anchor @ (w - w_anchor))
+        for k, (plane, small) in enumerate(zip(at.planes, at.blocks, strict=True)):
+            images = jax.vmap(
+                lambda v: jax.jvp(lambda x: scaled(x, at.free), (state,), (v * data.size,))[1],
+                in_axes=1,
+                out_axes=1,
+            )(plane)
+            mismatch = (images - data.pace[k] * plane @ small) / (data.rate + data.pace[k])[:, None]
+            rows += [jnp.where(block[:, None], mismatch, plane), jnp.trace(small)]
+            rows.append(anchored.planes[k].T @ (plane - anchored.planes[k]))
+        return jnp.concatenate([jnp.ravel(row) for row in rows])

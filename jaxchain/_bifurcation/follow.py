@@ -1,0 +1,211 @@
+"""The verb that follows everything."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TypeVar
+
+from jaxchain._model.box import Bounds, Box, box_of
+from jaxchain._model.derivatives import linearise
+from jaxchain._model.equations import Equations
+from jaxchain._model.model import Model
+from jaxchain._util.errors import InputError, unknown, warn
+
+from . import orbital
+from .branch import Branch
+from .equilibria.departures import Departure, along, moved_within, through
+from .equilibria.find import equilibrium
+from .equilibria.tracing import trace
+from .kinds import KINDS
+from .orbits import path
+from .region import Region
+from .results.ends import Trace
+from .results.point import Point
+from .results.source import Source
+
+_Choice = TypeVar("_Choice", Departure, path.Departure)
+
+
+def follow(
+    start: Point | Model,
+    bounds: Bounds,
+    *,
+    kind: str | None = None,
+    which: int = 0,
+    negative: bool = False,
+) -> Branch:
+    """Follow a point both ways, within the `bounds` of the parameters that are set free.
+
+    | start | free parameters | result |
+    |---|---|---|
+    | an equilibrium, or a model for its own | 1 | the branch, with folds, branch and Hopf points |
+    | a branch point | 1 | the branch that crosses there |
+    | a fold, a branch point, a Hopf point | 2 | their curve, with its codimension-2 points |
+    | a codimension-2 point | 2 | another curve that meets there |
+    | a double-Hopf, zero-Hopf or Bogdanov-Takens point | 3 | their line |
+    | a cycle; with kind="cycle", a Hopf point or a model | 1 | the branch of cycles |
+    | a period doubling, a cycle's branch point | 1 | the doubled or the crossing branch |
+    | a bifurcation of a cycle, a connection | 2 | their curve |
+
+    Where several curves meet, `kind` (that of the curve's points, such as "hopf" or "torus")
+    narrows the choice, and `which` picks from those that remain. Populations are followed only as
+    far as zero, unless `negative=True`. Steps are chosen so that points are located to about 1e-9
+    of the ranges, and two are both found if they are 1e-5 apart, or 2e-4 among cycles.
+
+    >>> from jaxchain import load
+    >>> branch = follow(load("hastings-powell"), {"b1": (2, 3.2)})
+    >>> [(point.kind, round(point.params["b1"], 9)) for point in branch.points()]
+    [('hopf', 2.113786521)]
+    """
+    if isinstance(start, Model) and kind == "cycle":
+        from .cycles.find import cycle  # It loads diffrax, which nothing else here needs.
+
+        start = cycle(start)
+    elif isinstance(start, Model):
+        start = equilibrium(start)
+    if not isinstance(start, Point):
+        hint = " Take one of them, as in points[0]." if isinstance(start, list) and start else ""
+        hint = " Take one of branch.points()." if isinstance(start, Branch) else hint
+        raise InputError(
+            f"follow starts from a point or a Model, not a {type(start).__name__}.{hint}"
+        )
+    source, region = region_of("follow", start, bounds, negative)
+    count = len(region.box.names)
+    _check_count(start, count, kind)
+    if kind is None and KINDS[start.kind].family != "equilibrium":
+        kind = start.kind if count == 2 else "cycle"
+    if kind is not None and KINDS[kind].family != "equilibrium":
+        leaving = _chosen(orbital.departures(region, start, kind), which, start, kind)
+        return as_branch(kind, region.box, orbital.trace(source, leaving))
+
+    if count > KINDS[start.kind].codimension:
+        departure = _along(region, start, kind)
+    else:
+        departure = _switch(region, start, kind, which)
+    return as_branch(departure.kind, region.box, trace(source, departure))
+
+
+def region_of(verb: str, start: Point, bounds: Bounds, negative: bool) -> tuple[Source, Region]:
+    equations = Equations(verb, start._source.equations.model)
+    box = box_of(equations.model, bounds)
+    box.check_holds(start._params)
+    negative = bool(negative or (start.state < 0).any())
+    return Source(equations), Region(equations, equations.varying(box.names), box, negative)
+
+
+def as_branch(kind: str, box: Box, traced: Trace) -> Branch:
+    if traced.doubts:
+        warn(f"This {KINDS[kind].curve} is incomplete: {'; '.join(traced.doubts[:3])}.")
+    return Branch(kind, box, traced.points, traced.ends)
+
+
+def _check_count(start: Point, count: int, kind: str | None) -> None:
+    codimension, curve = KINDS[start.kind].codimension, KINDS[start.kind].curve
+    if kind is not None:
+        choices = [name for name, of in KINDS.items() if of.curve]
+        if kind not in choices:
+            raise unknown("kind of curve", kind, choices)
+        if count != KINDS[kind].codimension + 1:
+            raise InputError(
+                f"A {KINDS[kind].curve} has {_free(KINDS[kind].codimension + 1)}, not {count}."
+            )
+        families = KINDS[kind].family, KINDS[start.kind].family
+        is_of_equilibria = families[0] == "equilibrium"
+        if is_of_equilibria and (
+            families[1] != families[0] or (kind != start.kind and count > codimension)
+        ):
+            raise InputError(
+                f"No {KINDS[kind].curve} starts at a point of kind {start.kind}. "
+                f"Start from a {kind} point."
+            )
+        return
+    allowed = {codimension + 1: f"to follow its {curve}"} if curve else {}
+    if codimension == 2 or start.kind == "branch-point":
+        allowed[codimension] = "to switch to another curve that meets there"
+    if codimension == 1 and KINDS[start.kind].family == "cycle":
+        allowed[1] = "for a branch of cycles"
+    if count not in allowed:
+        ways = ", or ".join(f"{_free(number)} {purpose}" for number, purpose in allowed.items())
+        hint = " For its cycles, give kind='cycle'." * ((start.kind, count) == ("hopf", 1))
+        raise InputError(
+            f"A point of kind {start.kind} needs {ways}. The bounds name {count}.{hint}"
+        )
+
+
+def _free(count: int) -> str:
+    return f"{count} free parameter{'s' * (count > 1)}"
+
+
+def _along(region: Region, start: Point, kind: str | None) -> Departure:
+    names = " and ".join(region.box.names)
+    departure = along(region, start)
+    if departure is None:
+        if start.type == "not-smooth":
+            raise InputError("The field has no derivative at this point. Start from another.")
+        if start.kind == "branch-point" and _always_singular(region, start):
+            raise InputError(
+                "An eigenvalue stays at zero all round this point, as where a rare species grows "
+                "like its square, so no curve is defined by it. Follow a branch over one parameter "
+                "at each value of the other."
+            )
+        raise InputError(
+            f"No {KINDS[start.kind].curve} over {names} leads from this point into the bounds. "
+            "Check that these parameters act on it, and that the bounds leave it room. If the "
+            "model conserves a total, its equilibria are not isolated: eliminate one component."
+        )
+    if departure.kind != start.kind:
+        warn(
+            f"The branch point does not persist as {names} change. "
+            "The fold curve through it is followed."
+        )
+    return departure
+
+
+def _always_singular(region: Region, start: Point) -> bool:
+    elsewhere = moved_within(region, start._params)
+    _, [jacobian] = linearise(region.field, start.state[None], elsewhere[None])
+    return not jacobian.any(axis=1).all()
+
+
+def _switch(region: Region, start: Point, kind: str | None, which: int) -> Departure:
+    if kind == "equilibrium" and start.kind != "branch-point":
+        found = along(region, dataclasses.replace(start, kind="equilibrium", frequencies=()))
+        others, came_by = list[Departure](), found
+    else:
+        others, came_by = through(region, start)
+    choices = [
+        d
+        for d in (*others, came_by)
+        if d and (d.kind == kind or (kind is None and d is not came_by))
+    ]
+    if not choices:
+        there = [f"kind={d.kind!r}" for d in (*others, came_by) if d]
+        remedy = f" There is one with {' or '.join(dict.fromkeys(there))}." if there else ""
+        if region.equations.model.positive and not region.negative:
+            remedy += " One with negative populations needs negative=True."
+        what = KINDS[kind].curve if kind else "other curve"
+        raise InputError(f"No {what} leads from this {start.kind} point into the bounds.{remedy}")
+    return _numbered(choices, which)
+
+
+def _chosen(choices: list[path.Departure], which: int, start: Point, kind: str) -> path.Departure:
+    if choices:
+        return _numbered(choices, which)
+    if kind == start.kind == "cycle-branch-point":
+        raise InputError(
+            "Only the invasion of a cycle by a rare species can be followed in two parameters, "
+            "and it must depend on them. Follow a branch at each value of the other parameter."
+        )
+    singular = KINDS[kind].family == "connection"
+    raise InputError(
+        f"No {KINDS[kind].curve} leads from this {start.kind} point into the bounds. Check that "
+        "these parameters act on it, and that the bounds leave it room."
+        + " A connection must join two saddles at which the field is smooth."
+        * singular
+    )
+
+
+def _numbered(choices: Sequence[_Choice], which: int) -> _Choice:
+    if not isinstance(which, int) or not 0 <= which < len(choices):
+        listed = ", ".join(f"{number} ({d.kind})" for number, d in enumerate(choices))
+        raise InputError(f"which is {which!r}, and the curves to choose from are: {listed}.")
+    return choices[which]

@@ -1,0 +1,1 @@
+"""Normal-form coefficients on the centre manifold of an equilibrium."""

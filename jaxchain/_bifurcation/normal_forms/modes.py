@@ -1,0 +1,87 @@
+"""The critical eigenvectors of a Jacobian, and the components on which they lie."""
+
+import itertools
+
+import numpy as np
+
+from jaxchain._model.equations import Equations
+from jaxchain._numerics.eigenvalues import closest_to
+
+
+def restricted(jacobians: np.ndarray, block: np.ndarray) -> np.ndarray:
+    return jacobians if block.all() else jacobians[..., block, :][..., block]
+
+
+def embedded(vectors: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """Vectors (the last axis) of a restricted Jacobian, with zeros in the other components."""
+    whole = np.zeros((*vectors.shape[:-1], len(block)), vectors.dtype)
+    whole[..., block] = vectors
+    return whole
+
+
+def blocks(
+    equations: Equations,
+    state: np.ndarray,
+    params: np.ndarray,
+    jacobian: np.ndarray,
+    absent: np.ndarray,
+    critical: np.ndarray,
+) -> list[np.ndarray]:
+    """Invariant faces that may hold critical modes, smallest first: the equilibrium's own face,
+    and that with the species that are about to invade it."""
+    values, vectors = np.linalg.eig(restricted(jacobian, absent))
+    tolerance = 1e-4 * abs(jacobian).max() + 1e-9
+    near = abs(values[:, None] - critical).min(axis=1, initial=np.inf) <= tolerance
+    invaders = embedded(abs(vectors.T[near]) > 1e-8, absent)
+    together = [one | other for one, other in itertools.combinations(invaders[:6], 2)]
+    released = np.array([np.zeros_like(absent), *invaders, *together, invaders.any(axis=0)])
+    found = np.unique(~equations.invariant(absent & ~released, state, params), axis=0)
+    return sorted(found, key=np.sum)
+
+
+def mismatch(values: np.ndarray, critical: np.ndarray) -> float:
+    """How far these eigenvalues are from including the critical ones."""
+    if len(values) < len(critical) or np.isnan(critical).any():
+        return np.inf
+    chosen = values[closest_to(values[None], critical[None])[0]]
+    return float(abs(chosen[:, None] - critical).min(axis=1, initial=np.inf).max(initial=0))
+
+
+def eigenvector(jacobian: np.ndarray, eigenvalue: complex) -> np.ndarray:
+    """Of length 1, with its largest entry real and positive."""
+    values, vectors = np.linalg.eig(jacobian)
+    vector = vectors[:, abs(values - eigenvalue).argmin()]
+    vector = vector * abs(vector).max() / vector[abs(vector).argmax()]
+    return vector if eigenvalue else vector.real / np.linalg.norm(vector.real)
+
+
+def adjoints(jacobians: np.ndarray, eigenvalues: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """The left eigenvectors p with p @ q = 1, for a stack of simple eigenvalues."""
+    count, n = vectors.shape
+    bordered = np.zeros((count, n + 1, n + 1), complex)
+    bordered[:, :n, :n] = jacobians.transpose(0, 2, 1) - eigenvalues[:, None, None] * np.eye(n)
+    bordered[:, :n, n], bordered[:, n, :n] = vectors.conj(), vectors
+    return np.linalg.solve(bordered, np.eye(n + 1)[n])[:, :n]
+
+
+def jordan_chain(jacobian: np.ndarray) -> np.ndarray:
+    """Columns q0 and q1 with J q0 = 0, J q1 = q0, |q0| = 1 and q0 @ q1 = 0."""
+    rates = row_sizes(jacobian)
+    left, values, right = np.linalg.svd(jacobian / rates[:, None])
+    first = right[-1] * np.sign(right[-1, abs(right[-1]).argmax()])
+    with np.errstate(all="ignore"):
+        second = right[:-1].T @ ((first / rates) @ left[:, :-1] / values[:-1])
+    return np.column_stack([first, second])
+
+
+def row_sizes(matrix: np.ndarray) -> np.ndarray:
+    """Divisors that even out the rows. A row that is nothing but rounding stays small."""
+    return np.maximum(abs(matrix).max(axis=1), 1e-5 * abs(matrix).max() + np.finfo(float).tiny)
+
+
+def plane(jacobian: np.ndarray, frequency: float) -> np.ndarray:
+    """An orthonormal basis of the plane of the eigenvalues +-i frequency, which may be 0."""
+    if frequency == 0:
+        return np.linalg.qr(np.nan_to_num(jordan_chain(jacobian), posinf=0, neginf=0))[0]
+    vector = eigenvector(jacobian, 1j * frequency)
+    return np.linalg.qr(np.column_stack([vector.real, vector.imag]))[0]

@@ -1,0 +1,1 @@
+"""What cycles and connections share: continuation of a boundary-value problem."""

@@ -1,0 +1,176 @@
+"""The coordinates in which orbits are solved for, and the field in them.
+
+A component is `centre + size * w`, or for a population `centre * exp(w)`. A population then keeps
+its relative accuracy in the deepest dip, and can still die out, as its centre passes through zero.
+Absent species are left out.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxchain._bifurcation.region import Region
+from jaxchain._model.derivatives import LARGE_TILE, autonomous_rhs, in_tiles, linearise
+from jaxchain._model.equations import NEARLY_ABSENT
+from jaxchain._model.field import Field
+from jaxchain._util.cache import cached
+from jaxchain._util.jit import quick_jit
+
+_DEEPEST = -600.0  # A population below exp of this, times its mean, acts on nothing.
+_TILE = 320
+
+
+@dataclass(frozen=True)
+class Disturbances:
+    """Solutions of the variational equation that are carried along with the orbit."""
+
+    count: int = 0
+    across: bool = False  # Whether they lie in the absent species, or in those present.
+    drifts: bool = False  # Whether a last scalar adds a multiple of the flow to their slope.
+
+
+class Chart:
+    """The scalars start with each present component's centre, the free parameters, and the
+    logarithm of the duration."""
+
+    def __init__(
+        self,
+        region: Region,
+        params: np.ndarray,
+        present: np.ndarray,
+        logs: np.ndarray,
+        size: np.ndarray,
+    ) -> None:
+        self.region, self.present, self.logs, self.size = (
+            region,
+            present,
+            logs[present],
+            size[present],
+        )
+        self._params, self.count = params, int(present.sum())
+        self.free = slice(self.count, self.count + len(region.box.names))
+        self.first_free = params[region.box.columns]
+
+    def params(self, scalars: np.ndarray) -> np.ndarray:
+        params = self._params.copy()
+        params[self.region.box.columns] = scalars[self.free]
+        return params
+
+    def duration(self, scalars: np.ndarray) -> float:
+        return float(np.exp(scalars[self.free.stop]))
+
+    def widened(self, values: np.ndarray) -> np.ndarray:
+        """With zeros for the absent species."""
+        whole = np.zeros((*values.shape[:-1], len(self.present)), values.dtype)
+        whole[..., self.present] = values
+        return whole
+
+    def states(self, scalars: np.ndarray, profile: np.ndarray) -> np.ndarray:
+        centre, w = scalars[: self.count], profile[:, : self.count]
+        factors = np.exp(np.maximum(w * self.logs, _DEEPEST))
+        return self.widened(np.where(self.logs, centre * factors, centre + self.size * w))
+
+    def unknowns(self, states: np.ndarray, centre: np.ndarray, duration: float) -> np.ndarray:
+        states, centre = states[:, self.present], centre[self.present]
+        ratios = np.maximum(abs(states / np.where(self.logs, centre, 1)), 1e-305)
+        profile = np.where(self.logs, np.log(ratios), (states - centre) / self.size)
+        return np.concatenate([centre, self.first_free, [np.log(duration)], profile.ravel()])
+
+    def direction(self, tangent: np.ndarray) -> np.ndarray:
+        """A tangent over the centre and all the parameters."""
+        params = np.zeros_like(self._params)
+        params[self.region.box.columns] = tangent[self.free]
+        return np.append(self.widened(tangent[: self.count]), params)
+
+    def derivatives(
+        self, scalars: np.ndarray, points: np.ndarray, carried: Disturbances
+    ) -> np.ndarray:
+        used = self.free.stop + 1 + carried.drifts
+        shape = (
+            tuple(part.tolist()) for part in (self.present, self.logs, self.region.box.columns)
+        )
+        function = _compiled(self.region.field, *shape, carried)
+        shared = np.concatenate([scalars[:used], self.size, self._params])
+        table = in_tiles(lambda rows: function(points[rows], shared), len(points), _TILE)
+        if used == len(scalars):
+            return table
+        return np.concatenate([table, np.zeros((*table.shape[:2], len(scalars) - used))], axis=2)
+
+    def across(self, scalars: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The Jacobians among the absent species, for the duration as the unit of time."""
+        states = np.where(self.present, self.states(scalars, points), NEARLY_ABSENT)
+        params = np.tile(self.params(scalars), (len(states), 1))
+        _, jacobians = linearise(self.region.equations.field, states, params, LARGE_TILE)
+        return self.duration(scalars) * jacobians[:, ~self.present][:, :, ~self.present]
+
+
+@cached
+def _compiled(
+    field: Field,
+    present: tuple[bool, ...],
+    logs: tuple[bool, ...],
+    columns: tuple[int, ...],
+    carried: Disturbances,
+) -> Callable[..., jax.Array]:
+    count, kept, absent = len(logs), np.flatnonzero(present), np.flatnonzero(~np.array(present))
+    used = count + len(columns) + 1 + carried.drifts
+
+    def slopes(point: jax.Array, scalars: jax.Array, shared: jax.Array) -> jax.Array:
+        centre, size = scalars[:count], shared[used : used + count]
+        params = list(shared[used + count :])
+        for axis, column in enumerate(columns):
+            params[column] = scalars[count + axis]
+        values = jnp.stack(params) if params else jnp.zeros(0)
+        duration = jnp.exp(scalars[count + len(columns)])
+
+        def state(w: jax.Array) -> jax.Array:
+            parts = iter(
+                centre[i] * jnp.exp(jnp.maximum(w[i], _DEEPEST))
+                if log
+                else centre[i] + size[i] * w[i]
+                for i, log in enumerate(logs)
+            )
+            return jnp.stack([next(parts) if is_there else 0.0 for is_there in present])
+
+        def rate(w: jax.Array) -> jax.Array:
+            x = state(w)
+            f = autonomous_rhs(field, x, values)
+            rates = [
+                _per_head(f[j], x[j]) if logs[i] else f[j] / size[i] for i, j in enumerate(kept)
+            ]
+            return duration * jnp.stack(rates)
+
+        w, found = point[:count], [rate(point[:count])]
+        for v in jnp.split(point[count:], carried.count) if carried.count else ():
+            if carried.across:
+                x, push = (
+                    state(w).at[absent].set(NEARLY_ABSENT),
+                    jnp.zeros(len(present)).at[absent].set(v),
+                )
+                found.append(
+                    duration
+                    * jax.jvp(lambda x: autonomous_rhs(field, x, values), (x,), (push,))[1][absent]
+                )
+            else:
+                found.append(jax.jvp(rate, (w,), (v,))[1] + carried.drifts * scalars[-1] * found[0])
+        return jnp.concatenate(found)
+
+    def one(point: jax.Array, shared: jax.Array) -> jax.Array:
+        def twice(both: jax.Array) -> tuple[jax.Array, jax.Array]:
+            value = slopes(both[: len(point)], both[len(point) :], shared)
+            return value, value
+
+        jacobian, value = jax.jacfwd(twice, has_aux=True)(jnp.append(point, shared[:used]))
+        return jnp.column_stack([value, jacobian])
+
+    return quick_jit(jax.vmap(one, (0, None)))
+
+
+def _per_head(rate: jax.Array, population: jax.Array) -> jax.Array:
+    """Their ratio, with derivatives that never square a tiny number."""
+    unit = lax.stop_gradient(population)
+    return (rate / unit) / (population / unit)

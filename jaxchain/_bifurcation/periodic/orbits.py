@@ -1,0 +1,212 @@
+"""The verb that finds the cycles within chaos."""
+
+import warnings
+from typing import Any, Unpack
+
+import numpy as np
+
+from jaxchain._bifurcation.cycles.guess import solved
+from jaxchain._bifurcation.cycles.tracing import ROUGH, rough
+from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.source import Source
+from jaxchain._dynamics.batch import BatchIntegrator
+from jaxchain._dynamics.events.find import section, surface_of
+from jaxchain._dynamics.lyapunov.attractor import classify_attractor
+from jaxchain._ensemble.members import pairs
+from jaxchain._integrate.settings import Options
+from jaxchain._model.derivatives import LARGE_TILE, linearise
+from jaxchain._model.equations import Equations
+from jaxchain._model.model import Model
+from jaxchain._model.quantity import Function, Quantities
+from jaxchain._util.checks import counting_number
+from jaxchain._util.errors import InputError, JaxchainWarning, unknown, warn
+from jaxchain._util.flags import Regime
+
+from .cloud import Cloud
+from .collection import Orbits
+from .shooting import Shooting
+from .symbols import ReturnMap, has_symbols, word_of
+
+_MEMBERS, _SETTLING = 32, 150  # The second is in crossings.
+
+
+def periodic_orbits(
+    model: Model,
+    surface: tuple[str, float] | Function,
+    max_period: int = 6,
+    *,
+    direction: int = 1,
+    of: str | None = None,
+    crossings: int = 100_000,
+    **options: Unpack[Options],
+) -> Orbits:
+    """The unstable cycles in the model's chaotic attractor that cross a surface up to `max_period`
+    times. The `surface` and the `direction`, 1 or -1, are those of `section`.
+
+    Close returns among so many `crossings` are refined together, and each orbit is given once, with
+    its least period. Its `state` is on the surface. Where the return map is a function `of` one
+    component, by default the first that will do, each orbit has a `word`, and the list has the
+    map's `critical_points` and `entropy`.
+
+    >>> from jaxchain import load
+    >>> found = periodic_orbits(load("rossler"), ("y", 0), max_period=4, direction=-1)
+    >>> list(found.counts.values()), round(found[0].period, 6)
+    ([1, 1, 2, 1], 5.881088)
+    """
+    source = Source(equations := Equations("periodic_orbits", model))
+    model, longest = equations.model, counting_number("max_period", max_period)
+    count = counting_number("crossings", crossings)
+    if not (np.ndim(direction) == 0 and direction in (1, -1)):
+        raise InputError(f"direction must be 1 (rising) or -1 (falling), not {direction!r}.")
+    if of is not None and of not in model.state:
+        raise unknown("component", of, model.state)
+    if count < 2000:
+        raise InputError(
+            f"crossings is {count}, too few to outline an attractor. Give 2000 or more."
+        )
+    height = Quantities([surface_of(model, surface)[0]], model, np.float64, "surface")
+    if height.time_dependent:
+        raise InputError("The surface depends on the time t. Give one that is fixed in the state.")
+    precise: Options = {**options, "rtol": options.get("rtol") or 1e-12}
+    integrator = BatchIntegrator("periodic_orbits", model, precise)
+
+    cloud = _attractor(model, surface, direction, count, options)
+    name, line = _return_map(cloud, list(model.state), of)
+    critical = line.critical_points() if line else np.empty(0)
+    if not has_symbols(critical):
+        name, line = None, None
+    leading = source.components.index(name) if name else int(cloud.varies.argmax())
+
+    shooting, found, doubts = (
+        Shooting(equations, integrator, height, cloud),
+        list[Point](),
+        list[str](),
+    )
+    for links, is_whole in cloud.chains(longest):
+        if line is not None:
+            links = np.vstack([line.chains(links.shape[1]), links])
+        elif not is_whole:
+            doubts.append(
+                f"there are too many close returns of {links.shape[1]} crossings to try them all"
+            )
+        places, spans = shooting.refined(links)
+        inside, orbits = cloud.holds(places).all(axis=1), list[Point]()
+        for states, times in zip(cloud.states_at(places[inside]), spans[inside], strict=True):
+            first = -states[:, leading].argmax()
+            states, times = np.roll(states, first, axis=0), np.roll(times, first)
+            if point := _cycle(source, integrator, height, direction, states, times, doubts):
+                point._its_orbit.word = word_of(states[:, leading], critical) if line else None
+                orbits.append(point)
+        found += sorted(orbits, key=lambda point: point.state[leading])
+    if doubts:
+        warn(f"Some orbits may be missing or inexact: {'; '.join([*dict.fromkeys(doubts)][:3])}.")
+    if line is None:
+        return Orbits(found, longest)
+    kept = np.unique(np.searchsorted(line.x, np.linspace(line.x[0], line.x[-1], 2000)))
+    return Orbits(
+        found, longest, name, critical, line.entropy(critical), [line.x[kept], line.y[kept]]
+    )
+
+
+def _attractor(model: Model, surface: Any, direction: int, count: int, options: Options) -> Cloud:
+    attractor = classify_attractor(model, options)
+    if attractor.regime is not Regime.CHAOS:
+        remedy = (
+            "cycle finds it" if attractor.regime is Regime.CYCLE else "Choose parameters with chaos"
+        )
+        raise InputError(f"{attractor.text}, so it has no chaotic attractor to search. {remedy}.")
+    model = model.replace(**dict(zip(model.state, attractor.state, strict=True)))
+    with warnings.catch_warnings(record=True, action="always", category=JaxchainWarning) as told:
+        probe = section(model, surface, direction=direction, time=attractor.time, keep=1, **options)
+    if (seen := int(probe["n_events"])) < 5:
+        raise InputError(
+            str(told[0].message)
+            if told
+            else f"The attractor crosses the surface {seen} times in a span of "
+            f"{attractor.time:.4g}. Choose one that it meets on every turn."
+        )
+
+    # Chaos soon pulls these apart.
+    spread = attractor.state * np.random.default_rng(0).normal(
+        1, 1e-7, (_MEMBERS, len(attractor.state))
+    )
+    each, gap = count // _MEMBERS, attractor.time / seen
+    runs = section(
+        model,
+        surface,
+        pairs(**dict(zip(model.state, spread.T, strict=True))),
+        direction=direction,
+        time=1.1 * each * gap,
+        transient=max(_SETTLING * gap, 25 / attractor.exponent),
+        keep=each + 1,
+        **options,
+    )
+    states, times = runs["state"].values, runs["times"].values.copy()
+    # Chaos that is only a transient leaves some runs on a cycle, or with no more crossings.
+    times[runs["status"].values != 0] = np.nan
+    if len(np.unique(states[np.isfinite(times)].astype(np.float32), axis=0)) < 1000:
+        raise InputError(
+            f"The chaos of {model.name} at these parameters does not last. Choose others."
+        )
+    return Cloud(states, times, model.positive)
+
+
+def _return_map(
+    cloud: Cloud, names: list[str], of: str | None
+) -> tuple[str | None, ReturnMap | None]:
+    for index, name in enumerate(names):
+        if of in (None, name) and cloud.varies[index]:
+            line = ReturnMap(cloud.states[:, index], cloud.following[:, index])
+            if line.is_a_function:
+                return name, line
+    if of is not None:
+        warn(f"On this surface the return map is not a function of {of}, so there are no words.")
+    return None, None
+
+
+def _cycle(
+    source: Source,
+    integrator: BatchIntegrator,
+    height: Quantities,
+    direction: int,
+    states: np.ndarray,
+    spans: np.ndarray,
+    doubts: list[str],
+) -> Point | None:
+    """By collocation, for its multipliers. None if it does not cross just where the chain does."""
+    params, starts, period = source.equations.params, np.cumsum([0, *spans]), spans.sum()
+
+    def shape(shares: np.ndarray) -> np.ndarray:
+        links = np.clip(np.searchsorted(starts, period * shares) - 1, 0, len(spans) - 1)
+        parts = [(period * shares[links == k] - starts[k]) / spans[k] for k in range(len(spans))]
+        return np.concatenate(
+            [
+                integrator(s, params, span, part)[0][0]
+                for s, span, part in zip(states, spans, parts, strict=True)
+                if len(part)
+            ]
+        )
+
+    found = solved(source, params, shape, period)
+    if found and found[0]._its_orbit.duration < 0.6 * period:
+        return None  # It goes round a shorter orbit, with links that skip crossings.
+    if found is None or abs(found[0]._its_orbit.duration / period - 1) > 1e-4:
+        doubts.append(f"one of period {period:.6g} could not be confirmed")
+        return None
+    point, error = found
+    orbit = point._its_orbit
+    if error > ROUGH:
+        doubts.append(f"one has period {period:.6g}, and {rough(error)}")
+    shares = np.union1d(
+        orbit.mesh.subdivided(4)[1:-1], (starts[:-1, None] / period + [-1e-5, 1e-5]) % 1
+    )
+    heights = (
+        direction
+        * linearise(height, orbit.at(shares), np.tile(params, (len(shares), 1)), LARGE_TILE)[0][
+            :, 0
+        ]
+    )
+    if ((np.roll(heights, 1) < 0) & (heights >= 0)).sum() != len(spans):
+        return None
+    point.state, orbit.crossings = states[0], states
+    return point

@@ -1,0 +1,1 @@
+"""Points, and their forms as text and as datasets."""

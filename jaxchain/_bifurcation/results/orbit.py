@@ -1,0 +1,46 @@
+"""The orbit of a cycle or a connection."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxchain._numerics.collocation.mesh import Mesh
+
+
+@dataclass(eq=False)
+class Orbit:
+    """Polynomials on a mesh, in time as a share of the `duration`."""
+
+    mesh: Mesh
+    states: np.ndarray
+    logs: np.ndarray  # The components whose logarithms are the polynomials.
+    duration: float
+    across: np.ndarray  # Which of a cycle's multipliers belong to the species that it lacks.
+    ends: np.ndarray | None = None  # The equilibria that a connection leaves and arrives at.
+    crossings: np.ndarray | None = None  # Of the section, for `periodic_orbits`.
+    word: str | None = None
+
+    def at(self, shares: np.ndarray) -> np.ndarray:
+        return self._states_of(self.mesh.reader(shares)(self._profile))
+
+    @functools.cached_property
+    def extremes(self) -> np.ndarray:
+        """Each component's least value, above its greatest."""
+        ends = [[s * self.mesh.greatest(s * row) for row in self._profile.T] for s in (-1, 1)]
+        found = np.sort(self._states_of(np.array(ends)), axis=0)
+        return found if self.ends is None else np.sort([*found, *self.ends], axis=0)[[0, -1]]
+
+    @functools.cached_property
+    def _profile(self) -> np.ndarray:
+        return np.where(self.logs, np.log(np.maximum(abs(self.states), 1e-305)), self.states)
+
+    def _states_of(self, profile: np.ndarray) -> np.ndarray:
+        return np.where(self.logs, np.sign(self.states[0]) * np.exp(profile * self.logs), profile)
+
+
+def multipliers_of(exponents: np.ndarray, period: float = 1.0) -> np.ndarray:
+    """Real ones come out exactly real."""
+    angles, sizes = period * exponents.imag, np.exp(np.minimum(period * exponents.real, 709))
+    sines = np.where(abs(np.sin(angles)) < 1e-14, 0, np.sin(angles))
+    return sizes * np.cos(angles) + 1j * (sizes * sines)

@@ -1,0 +1,84 @@
+"""Points as the rows of a dataset, and back."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxchain._util.flags import EquilibriumType
+
+from .orbit_rows import orbit_variables, orbits_in
+from .point import Arrival, Point
+from .source import Source
+
+BRANCHES = "branches"  # The attribute that says how the rows divide into branches, as JSON.
+
+
+def dataset_of(
+    points: Sequence[Point], source: Source, branches: Sequence[Mapping[str, Any]] | None
+) -> xr.Dataset:
+    n, m = len(source.components), len(source.parameters)
+
+    def column(values: list[Any], dtype: Any, *shape: int) -> np.ndarray:
+        return np.array(values, dtype).reshape(len(points), *shape)
+
+    def coefficients(point: Point) -> str:
+        ordinary = branches is not None and point._arrival and point._arrival.kind == point.kind
+        return "" if ordinary and point._orbit is None else json.dumps(point.coefficients)
+
+    arrivals = [point._arrival or Arrival("", np.full(n + m, np.nan)) for point in points]
+    tangents = column([arrival.direction for arrival in arrivals], float, n + m)
+    padded = [(*point.frequencies, np.nan, np.nan)[:2] for point in points]
+    variables = {
+        "kind": ((), column([p.kind for p in points], str)),
+        "state": (("component",), column([p.state for p in points], float, n)),
+        "params": (("parameter",), column([p._params for p in points], float, m)),
+        "eigenvalues": (("order",), column([p.eigenvalues for p in points], complex, n)),
+        "stable": ((), column([p.stable for p in points], bool)),
+        "unstable": ((), column([p.unstable for p in points], np.int16)),
+        "type": (
+            (),
+            column([EquilibriumType.named(p.type) for p in points], np.int8),
+            EquilibriumType.attrs(),
+        ),
+        "frequencies": (("pair",), column(padded, float, 2)),
+        "coefficients": ((), column([*map(coefficients, points)], str)),
+        "found_on": ((), column([arrival.kind for arrival in arrivals], str)),
+        "state_tangent": (("component",), tangents[:, :n]),
+        "params_tangent": (("parameter",), tangents[:, n:]),
+    }
+    rows = {name: (("step", *dims), *rest) for name, (dims, *rest) in variables.items()}
+    return xr.Dataset(
+        rows | orbit_variables(points, n),
+        {
+            "component": source.components,
+            "parameter": np.array(source.parameters, str),
+            "order": np.arange(1, n + 1),
+        },
+        {**source.attrs, **({} if branches is None else {BRANCHES: json.dumps(branches)})},
+    )
+
+
+def points_in(rows: xr.Dataset, source: Source) -> list[Point]:
+    column = {str(name): variable.values for name, variable in rows.data_vars.items()}
+    tangents = np.concatenate([column["state_tangent"], column["params_tangent"]], axis=1)
+    orbits = orbits_in(column)
+    return [
+        Point(
+            str(column["kind"][i]),
+            column["state"][i],
+            column["eigenvalues"][i],
+            tuple(float(omega) for omega in column["frequencies"][i] if not np.isnan(omega)),
+            bool(column["stable"][i]),
+            int(column["unstable"][i]),
+            EquilibriumType(column["type"][i]).text,
+            column["params"][i],
+            source,
+            Arrival(str(column["found_on"][i]), tangents[i]) if column["found_on"][i] else None,
+            json.loads(column["coefficients"][i] or "null"),
+            orbits[i],
+        )
+        for i in range(rows.sizes["step"])
+    ]

@@ -1,0 +1,90 @@
+"""The model behind a point. A file holds no code, so a reopened point may have to be given it."""
+
+import functools
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxchain._model.derivatives import linearise
+from jaxchain._model.equations import Equations
+from jaxchain._model.model import Model
+from jaxchain._model.record import record
+from jaxchain._numerics.generic import generic_numbers
+from jaxchain._util.errors import InputError
+
+_CHECK = "model_check"
+_recorded: dict[str, Model] = {}  # So that the process that wrote a result need not name its model.
+
+
+class Source:
+    def __init__(self, equations: Equations | None, stored: Mapping[str, Any] | None = None):
+        self._equations, self._stored = equations, stored
+        if stored is None:
+            model = self.equations.model
+            self.name, self.components, self.parameters = (
+                model.name,
+                [*model.state],
+                [*model.params],
+            )
+        else:
+            self.name = str(stored["model"])
+            self.components = list(json.loads(stored["model_state"]))
+            self.parameters = list(json.loads(stored["model_params"]))
+
+    @property
+    def equations(self) -> Equations:
+        if self._equations is None:
+            raise InputError(
+                f"This needs the model {self.name}, whose code is not stored with a result. "
+                "Pass it when opening: jaxchain.open(path, model=model), or --model mine.py."
+            )
+        return self._equations
+
+    @functools.cached_property
+    def attrs(self) -> dict[str, Any]:
+        """With a few values of the field, by which the model can be recognised."""
+        if self._stored is not None:
+            return dict(self._stored)
+        equations = self.equations
+        states = equations.state + 0.1 * equations.size * generic_numbers(2, len(equations.state))
+        params = equations.params + 0.01 * generic_numbers(2, len(equations.params)) * np.where(
+            equations.params == 0, 1, equations.params
+        )
+        slopes, _ = linearise(equations.field, states, params)
+        check = json.dumps([array.tolist() for array in (states, params, slopes)])
+        _recorded[check] = equations.model
+        return {**record("follow", equations.model), _CHECK: check}
+
+    def is_like(self, other: "Source") -> bool:
+        """Whether both have one field, whatever their defaults."""
+        if other._equations is None:
+            return self.attrs[_CHECK] == other.attrs[_CHECK]
+        return _if_same(other.equations.model, self.attrs) is not None
+
+
+def reopened(attrs: Mapping[str, Any], model: Model | None, namesake: Model | None) -> Source:
+    """`model` is the user's word for it; `namesake` is a guess, dropped if it is another."""
+    if model is not None:
+        if (equations := _if_same(model, attrs)) is None:
+            raise InputError(
+                f"This result was made with another model ({attrs['model']}): the names or the "
+                "field of the one given differ. Give the model as it was then."
+            )
+        return Source(equations, attrs)
+    guesses = [guess for guess in (_recorded.get(attrs[_CHECK]), namesake) if guess is not None]
+    return Source(next(filter(None, (_if_same(guess, attrs) for guess in guesses)), None), attrs)
+
+
+def _if_same(model: Model, attrs: Mapping[str, Any]) -> Equations | None:
+    equations = Equations("open", model)
+    state, params = json.loads(attrs["model_state"]), json.loads(attrs["model_params"])
+    if (list(state), list(params)) != (list(model.state), list(model.params)):
+        return None
+    states, values, slopes = map(np.array, json.loads(attrs[_CHECK]))
+    found, jacobians = linearise(equations.field, states, values)
+    rounding = 1e-10 * np.nan_to_num(abs(jacobians) @ abs(states)[..., None], posinf=0)[..., 0]
+    if not np.allclose(found, slopes, rtol=1e-10, atol=rounding, equal_nan=True):
+        return None
+    return Equations("open", model.replace(**state, **params))

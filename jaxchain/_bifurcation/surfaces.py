@@ -1,0 +1,118 @@
+"""Hopf and zero-eigenvalue surfaces in a box of three parameters, and the lines where they meet."""
+
+import itertools
+
+import numpy as np
+import xarray as xr
+
+from jaxchain._model.box import Bounds, Box, box_of
+from jaxchain._model.equations import Equations
+from jaxchain._model.model import Model
+from jaxchain._util.checks import counting_number
+from jaxchain._util.errors import InputError
+from jaxchain._util.progress import progress_bar
+
+from .branch import Branch
+from .branch_rows import with_curves
+from .kinds import KINDS
+from .region import Region
+from .results.source import Source
+from .surveys.collection import Collection
+from .surveys.equilibria import Survey, report
+from .surveys.triangulation import stitched
+
+_LINES = 3
+_MARGIN = 0.01  # Between the outer slices and the walls, where a model is often singular.
+
+
+def surfaces(
+    model: Model, bounds: Bounds, *, slices: int = 12, progress: bool | None = None
+) -> xr.Dataset:
+    """Where the equilibrium nearest the model's state bifurcates, over three parameters.
+
+    The box is cut into `slices` along the first parameter. The curves in each are followed as by
+    `follow`, and joined into triangles. So every vertex is exact, and the first parameter should
+    be one that the surfaces run along, not across. The double-Hopf, zero-Hopf and Bogdanov-Takens
+    lines are followed from where they meet a slice or a wall of the box.
+
+    `plot` draws it in 3-D, and `branches` returns the lines and then the slices' curves.
+    """
+    source = Source(equations := Equations("surfaces", model))
+    box, count = box_of(model, bounds), counting_number("slices", slices)
+    if len(box.names) != 3 or count < 2:
+        raise InputError(
+            f"surfaces needs three parameters and two slices or more, not {len(box.names)} and "
+            f"{count}. For two parameters, use atlas or follow."
+        )
+    shares = np.linspace(_MARGIN, 1 - _MARGIN, count)
+    planes = [(0, share) for share in shares] + [*itertools.product((1, 2), (_MARGIN, 1 - _MARGIN))]
+    lines = Collection(source, Region(equations, equations.varying(box.names), box, False))
+    surveys = []
+    with progress_bar("surfaces", len(planes), progress) as bar:
+        for axis, share in planes:
+            params, (one, other) = equations.params.copy(), sorted({0, 1, 2} - {axis})
+            params[box.columns[axis]] = box.low[axis] + share * box.width[axis]
+            surveys.append(
+                survey := Survey(source, box, (one, other), params, every_equilibrium=False)
+            )
+            survey.scan_grid(_LINES)
+            for point in (point for curve in survey.curves.branches for point in curve.points()):
+                if KINDS[point.kind].curve and box.surrounds(point._params):
+                    lines.add(point)
+            bar.update()
+    if not any(survey.has_equilibria for survey in surveys):
+        raise InputError(
+            f"Newton's method found no equilibrium of {model.name} in this box. "
+            "Give a nearer state with model.replace(...), or other bounds."
+        )
+    report(lines.doubts + [doubt for survey in surveys[:count] for doubt in survey.curves.doubts])
+
+    sliced = [survey.curves.branches for survey in surveys[:count]]
+    triangles, sheets = _mesh(sliced, box, equations.size)
+    first_vertex = sum(map(len, lines.branches))
+    mesh = xr.Dataset(
+        {
+            "triangles": (
+                ("triangle", "corner"),
+                triangles + first_vertex,
+                {"long_name": "rows of curve_step"},
+            ),
+            "surface": ("triangle", sheets, {"long_name": "connected surface that it lies on"}),
+        },
+        {"axis": list(box.names), "low": ("axis", box.low), "high": ("axis", box.high)},
+        {"verb": "surfaces", "slices": count},
+    )
+    return with_curves(mesh, [*lines.branches, *itertools.chain(*sliced)], source)
+
+
+def _mesh(sliced: list[list[Branch]], box: Box, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Triangles over the curves' steps, counted through all of them, and each one's surface."""
+    curves = [*itertools.chain(*sliced)]
+    first_step = dict(zip(curves, np.cumsum([0, *map(len, curves)]), strict=False))
+    surface = {curve: number for number, curve in enumerate(curves)}
+    strips = []
+    for near, far in itertools.pairwise(sliced):
+        features = [[_features(curve, box, size) for curve in side] for side in (near, far)]
+        for i, j, corners in stitched(*features):
+            a, b = near[i], far[j]
+            strips.append(
+                (a, corners + np.where(corners < len(a), first_step[a], first_step[b] - len(a)))
+            )
+            surface = {c: surface[a] if n == surface[b] else n for c, n in surface.items()}
+    numbers = [np.full(len(corners), surface[curve]) for curve, corners in strips]
+    triangles = np.concatenate([np.empty((0, 3), int), *(corners for _, corners in strips)])
+    return triangles, np.unique(np.concatenate([np.empty(0, int), *numbers]), return_inverse=True)[
+        1
+    ]
+
+
+def _features(curve: Branch, box: Box, size: np.ndarray) -> np.ndarray:
+    """Where a point is in its slice; and its state, kind and pair, which keep surfaces apart."""
+    place = np.array([point._params[box.columns[1:]] for point in curve]) / box.width[1:]
+    states = np.array([point.state for point in curve])
+    own = [point for point in curve if point.kind == curve.kind]
+    # A pair's frequency may change fast between slices, but not its rank among the eigenvalues.
+    # They are ranked by size, since a faster pair may turn real.
+    ranks = [(abs(p.eigenvalues) > 1.001 * p.frequencies[0]).sum() for p in own if p.frequencies]
+    tags = [curve.kind == "hopf", 0.125 * np.median(ranks or [0])]
+    return np.column_stack([place, 0.3 * np.arcsinh(states / size), np.tile(tags, (len(curve), 1))])

@@ -1,0 +1,98 @@
+"""Finds the curves in a plane of two parameters, with no start."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxchain._bifurcation.branch import Branch
+from jaxchain._bifurcation.equilibria.departures import through
+from jaxchain._bifurcation.equilibria.find import nearest, ordinary
+from jaxchain._bifurcation.equilibria.search import search
+from jaxchain._bifurcation.region import Region
+from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.source import Source
+from jaxchain._model.box import Box
+from jaxchain._model.equations import Equations
+from jaxchain._util.errors import warn
+
+from .collection import Collection
+
+EDGE = 2e-3  # Models are often singular on the very edge of a box, as where a rate is zero.
+
+
+class Survey:
+    """Scans lines across a plane for bifurcations, and follows each into its curve.
+
+    With `every_equilibrium`, a line starts from all that a search finds, and curves are switched
+    wherever they meet. Otherwise it starts from those nearest the model's state, and stays on them.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        box: Box,
+        plane: tuple[int, int],
+        params: np.ndarray,
+        *,
+        every_equilibrium: bool,
+    ) -> None:
+        equations: Equations = source.equations
+        self._source, self._params, self._every = source, params, every_equilibrium
+        self.region = Region(equations, equations.varying(box.names), box.only(*plane), False)
+        self.curves = Collection(source, self.region)
+        self.lines: list[tuple[Region, list[Branch]]] = []
+        self.has_equilibria = False
+
+    def scan_grid(self, lines: int) -> None:
+        box = self.region.box
+        for share in np.linspace(EDGE, 1 - 1.3 * EDGE, lines):
+            for axis in (0, 1):
+                self.scan(axis, box.low[1 - axis] + share * box.width[1 - axis])
+
+    def scan(self, axis: int, at: float) -> None:
+        """The line along `axis`, with the other parameter `at` a value."""
+        if self.curves.is_full():
+            return
+        plane, box = self.region.box, self.region.box.only(axis)
+        params = np.tile(self._params, (3, 1))
+        params[:, plane.columns[1 - axis]] = at
+        params[:, box.columns[0]] = box.low + box.width * np.array([0.47, 3 * EDGE, 1 - 3 * EDGE])
+        region = Region(self.region.equations, self.region.field, box.shrunk(EDGE / 2), False)
+        line = Collection(self._source, region, self.curves.doubts)
+        self.lines.append((region, line.branches))
+        for start in self._starts(params):
+            self.has_equilibria = True
+            line.add(start)
+        for branch in line.branches:  # It grows as branches are switched.
+            for point in branch.points():
+                if self._every and point.kind == "branch-point":
+                    for departure in through(region, point)[0]:
+                        line.depart(departure)
+                self._follow(point)
+
+    def _starts(self, params: np.ndarray) -> list[Point]:
+        source, starts = self._source, list[Point]()
+        if not self._every:
+            starts = nearest(source, params, effort=8)
+        for row in params if self._every else ():
+            found = search(source.equations, row, negative=False, effort=48)
+            states = found.states[found.isolated]
+            starts += ordinary(source, states, np.tile(row, (len(states), 1)))
+        return [start for start in starts if start.type != "not-smooth"]
+
+    def _follow(self, point: Point) -> None:
+        box, waiting = self.region.box, [self.curves.add(point)]
+        while waiting:
+            curve = waiting.pop()
+            for special in curve.points() if curve else ():
+                if special.kind != "generalized-hopf" and box.surrounds(special._params):
+                    others, _ = through(self.region, special)
+                    kinds = {d.kind for d in others} | {special._arrival and special._arrival.kind}
+                    if self._every or "branch-point" not in kinds:
+                        waiting += [self.curves.depart(departure) for departure in others]
+
+
+def report(doubts: Sequence[str]) -> None:
+    if distinct := list(dict.fromkeys(doubts)):
+        more = f"; and {len(distinct) - 2} more" * (len(distinct) > 2)
+        warn(f"Some curves may be missing or incomplete: {'; '.join(distinct[:2])}{more}.")

@@ -1,0 +1,1 @@
+"""What orbits do: states in time, Lyapunov spectra, events and basins."""

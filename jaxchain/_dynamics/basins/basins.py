@@ -1,0 +1,111 @@
+"""Basins of attraction."""
+
+from typing import Unpack
+
+import numpy as np
+import xarray as xr
+
+from jaxchain._backends.program import Progress
+from jaxchain._ensemble.job import Variable
+from jaxchain._ensemble.members import Over
+from jaxchain._ensemble.sweep import Sweep
+from jaxchain._integrate.loop import Member
+from jaxchain._integrate.settings import Options
+from jaxchain._model.model import Model
+from jaxchain._util.checks import positive_number
+from jaxchain._util.errors import InputError, warn
+from jaxchain._util.flags import Status
+
+from .attractor import TRAIL
+from .description import RESERVED, description
+from .linking import families
+from .poincare import Tracker
+from .settings import ParameterSettings
+from .sorting import MOST_ATTRACTORS, UNDECIDED, Sorter
+from .transients import drop_transients
+
+
+def basins(
+    model: Model, over: Over, *, time: float | None = None, **options: Unpack[Options]
+) -> xr.Dataset:
+    """Which attractor each start reaches. The attractors are found on the way.
+
+    `attractor` (members...) holds labels: 0 and up in order of share, -1 for a start that
+    escapes (it diverges, or meets `stop`) and -2 for one that is undecided. Each member runs for
+    `time`, and up to 16 times longer while it is on no known attractor.
+
+    Along the dimension `label` are each one's `share` of the starts, its 95% interval from
+    `share_low` to `share_high`, its `regime`, `exponents`, `period` and a sample `orbit`. If
+    parameters vary too, these vary with them, and an attractor keeps its label. With one
+    parameter, `appears` and `vanishes` bracket the ends of each attractor's range.
+
+    >>> wells = Model(lambda t, y, p: y - y**3, state={"x": 0.5})
+    >>> result = basins(wells, {"x": [-2, -0.1, 0.1, 1, 3]})
+    >>> result.attractor.values.tolist(), result.share.sel(label=0).item()
+    ([1, 1, 0, 0, 0], 0.6)
+    """
+    sweep = Sweep("basins", model, over, options, default_rtol=1e-7)
+    if any(place is not None for place in sweep.placement):
+        raise InputError(
+            "basins learns the attractors as it goes, so it cannot be resumed or shared out. Leave "
+            "out store and executor, and keep the result with save."
+        )
+    sweep.members.reserve(RESERVED)
+    time = None if time is None else positive_number("time", time)
+    settings, sorter = ParameterSettings(sweep.members), Sorter(Tracker(sweep), time)
+    waiting = settings.of_members
+
+    def work(members: Member, progress: Progress) -> dict[str, np.ndarray]:
+        nonlocal waiting
+        own, waiting = np.split(waiting, [len(members.t)])
+        return sorter.sort(members, own, progress)
+
+    result = sweep.collect(
+        work,
+        {
+            "attractor": Variable((), np.int32, "attractor reached: -1 escaped, -2 undecided"),
+            "end_state": Variable(("component",), sweep.field.dtype, "state at the end of the run"),
+        },
+        {"component": list(model.state)},
+        attrs={"time": time or "auto"},
+        floats_per_member=TRAIL * (2 + len(model.state)),
+        expected=(Status.DIVERGED,),
+    )
+    _warn_if_full(sorter)
+
+    # Until here a label is an index among its own setting's attractors.
+    kept = np.tile(np.arange(UNDECIDED, MOST_ATTRACTORS), (len(settings), 1))
+    for setting in [setting for setting, known in sorter.found.items() if len(known) > 1]:
+        numbers = drop_transients(sorter, setting)
+        kept[setting, : len(numbers)] = numbers
+    indices = kept[settings.of_members, result["attractor"].values.ravel() - UNDECIDED]
+    places = settings.of_members, indices - UNDECIDED
+    local = np.zeros((len(settings), MOST_ATTRACTORS - UNDECIDED), np.int64)
+    np.add.at(local, places, 1)
+    linked = families(sorter, settings.lines(), is_unsure=local[:, 0] > 0)
+    linked.sort(key=lambda keys: (-sum(local[s, i - UNDECIDED] for s, i in keys), min(keys)))
+
+    relabelled = np.tile(np.arange(UNDECIDED, MOST_ATTRACTORS), (len(settings), 1))
+    counts = np.pad(local[:, :-UNDECIDED], ((0, 0), (0, len(linked))))
+    attractors = {}
+    for label, family in enumerate(linked):
+        for setting, index in family:
+            relabelled[setting, index - UNDECIDED] = label
+            counts[setting, label - UNDECIDED] = local[setting, index - UNDECIDED]
+            attractors[setting, label] = sorter.found[setting][index]
+    result["attractor"].values[...] = relabelled[places].reshape(sweep.members.shape)
+    variables, coords = description(settings, counts, attractors, len(model.state))
+    return result.assign_coords(coords).assign(variables)
+
+
+def _warn_if_full(sorter: Sorter) -> None:
+    if full := [known for known in sorter.found.values() if len(known) == MOST_ATTRACTORS]:
+        cause = (
+            "Use a smaller range of starts"
+            if any(each.attracting for known in full for each in known)
+            else "None attracts from every side: the model may conserve a quantity"
+        )
+        warn(
+            f"The search ended at {MOST_ATTRACTORS} attractors, so starts that reach any other "
+            f"are undecided. {cause}."
+        )

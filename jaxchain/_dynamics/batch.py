@@ -1,0 +1,59 @@
+"""Runs of many starts, forward or back in time, from which to guess an orbit."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxchain._ensemble.sweep import Sweep
+from jaxchain._integrate.loop import Ending
+from jaxchain._integrate.observer import Observer
+from jaxchain._integrate.settings import Options, whole_orbit_settings
+from jaxchain._model.diagnosis import as_rhs
+from jaxchain._model.model import Model
+
+_WAY = "direction of time"
+
+
+class BatchIntegrator:
+    def __init__(self, verb: str, model: Model, options: Options, rtol: float = 1e-9) -> None:
+        def either_way(t: Any, y: Any, p: dict[str, Any]) -> Any:
+            own = {name: value for name, value in p.items() if name != _WAY}
+            return p[_WAY] * jnp.asarray(as_rhs(model.field(t, y, own), list(model.state)))
+
+        params = {**model.params, _WAY: 1.0}
+        both = Model(either_way, model.state, params, positive=model.positive, name=model.name)
+        whole_orbit_settings(verb, model, options, rtol)
+        self.sweep = Sweep(verb, both, None, options, rtol)
+
+    def __call__(
+        self,
+        starts: np.ndarray,
+        params: np.ndarray,
+        spans: Any,
+        shares: Any = (1.0,),
+        steps: float = np.inf,
+    ) -> tuple[np.ndarray, Ending]:
+        """The states (start, share, component) at shares of each span, which may be negative. They
+        are NaN once a run has failed, or taken that many `steps`."""
+        starts = np.atleast_2d(starts)
+        ones, members = np.ones(len(starts)), self.sweep.inputs(np.zeros(len(starts), int))
+        members = members._replace(
+            augmented=starts[:, None],
+            params=np.column_stack([params * ones[:, None], np.copysign(ones, spans)]),
+            span=abs(spans * ones),
+            max_steps=np.minimum(members.max_steps, steps),
+        )
+        return self.sweep.run(Observer(), members, np.asarray(shares), lambda share: None)
+
+    def for_steps(
+        self, start: np.ndarray, params: np.ndarray, steps: int, way: int = 1
+    ) -> tuple[np.ndarray, float]:
+        """The state after so many steps, and the time that they took."""
+        state, time = start, 0.0
+        for count in np.diff([*range(0, steps, 100_000), steps]):  # A run may save up no more.
+            end = self(state, params, way * 1e30, steps=count)[1]
+            state, time = end.augmented[0, 0], time + float(end.t[0])
+            if end.steps[0] < count:
+                break
+        return state, time

@@ -1,0 +1,69 @@
+"""Further coordinates for the states in a result."""
+
+import json
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from jaxchain._model.model import Model, check_model
+from jaxchain._model.quantity import Named, Quantities, functions_of
+from jaxchain._util.errors import InputError
+
+# Each variable that holds states, and where their times may be.
+_CLOCKS = {
+    "state": ("times", "time", "time_reached"),
+    "end_state": ("time_reached",),
+    "orbit": ("orbit_times",),
+}
+
+
+def derive(
+    model: Model, result: xr.Dataset, of: Named | Sequence[Named] | Mapping[str, Named]
+) -> xr.Dataset:
+    """A copy of `result` with more components: derivatives such as "z''", or functions(t, y, p).
+
+    Derivatives are exact, by autodiff of the model's field at each member's own parameters.
+
+    >>> from jaxchain import simulate
+    >>> decay = Model(lambda t, y, p: -p["k"] * y, state={"x": 1.0}, params={"k": 3.0})
+    >>> derive(decay, simulate(decay, 0.0), ["x'", "x''"]).state.values.tolist()
+    [1.0, -3.0, 9.0]
+    """
+    check_model("derive", model)
+    holders = [name for name in _CLOCKS if isinstance(result, xr.Dataset) and name in result]
+    if not holders or "model_params" not in result.attrs:
+        raise InputError("derive needs a whole result that holds states, such as simulate's.")
+    recorded, present = json.loads(result.attrs["model_params"]), result["component"].values
+    if recorded.keys() != model.params.keys() or not {*model.state} <= {*np.ravel(present)}:
+        raise InputError(
+            f"This result does not have the components and parameters of {model.name}. Give the "
+            "model that made it, and select components afterwards."
+        )
+    functions = functions_of(model, of)
+    for name in [name for name in functions if name in present]:
+        if isinstance(of, Mapping) and of[name] != name:
+            raise InputError(f"The result has a component {name!r} already. Choose another name.")
+        del functions[name]
+    if not functions:
+        return result.copy()
+    quantities = Quantities([*functions.values()], model, np.float64, "quantity")
+    params = [result.coords.get(name, xr.DataArray(recorded[name])) for name in model.params]
+
+    extended = result.drop_vars(holders).reindex(component=[*present, *functions])
+    for name in holders:
+        states = result[name].transpose(..., "component")
+        one = states.isel(component=0, drop=True)
+        clock = next((result[key] for key in _CLOCKS[name] if key in result), xr.DataArray(0.0))
+        inputs = [clock, *(_along(result, values, one) for values in params)]
+        flat = [x.variable.set_dims(dict(one.sizes)).values.ravel() for x in inputs]
+        known = states.sel(component=list(model.state)).values.reshape(one.size, -1)
+        new = quantities.at(flat[0], known, np.column_stack(flat)[:, 1:])
+        values = np.concatenate([states.values, new.reshape(*one.shape, -1)], axis=-1)
+        extended[name] = states.dims, values.astype(states.dtype), states.attrs
+    return extended
+
+
+def _along(result: xr.Dataset, values: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
+    """The attractors of a table of members lie along its distinct settings."""
+    return values if {*values.dims} <= {*like.dims} else result[f"setting_{values.name}"]

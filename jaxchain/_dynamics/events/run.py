@@ -1,0 +1,92 @@
+"""Runs members through a transient, and then under an observer."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxchain._backends.program import Progress
+from jaxchain._ensemble.sweep import Sweep
+from jaxchain._integrate import control
+from jaxchain._integrate.loop import Ending, Member
+from jaxchain._integrate.observer import Observer
+from jaxchain._util.checks import positive_number
+from jaxchain._util.flags import Status
+from jaxchain._util.pytrees import PyTree
+
+from .observers import Event, EventObserver
+
+
+class Spans(NamedTuple):
+    time: Any  # One number, or one for each member.
+    transient: float = 0.0
+
+
+def spans_of(time: Any, transient: Any) -> Spans:
+    discarded = positive_number("transient", 0 if transient is None else transient, or_zero=True)
+    return Spans(positive_number("time", time), discarded)
+
+
+def observed(
+    sweep: Sweep, observer: Observer, members: Member, spans: Spans, legs: int, progress: Progress
+) -> tuple[PyTree, Ending]:
+    """The rows are those of the measured span. They mean nothing unless the member got there."""
+    ones, schedule = np.ones_like(members.t), np.ones(legs)
+    if not spans.transient:
+        return sweep.run(observer, members._replace(span=spans.time * ones), schedule, progress)
+    part = spans.transient / (spans.transient + spans.time)
+    members = members._replace(span=spans.transient * ones)
+    _, early = sweep.run(Observer(), members, np.ones(1), lambda share: progress(part * share))
+    arrived = early.status == Status.OK
+    members = members.after(early)._replace(span=spans.time * arrived)
+    rows, end = sweep.run(observer, members, schedule, lambda s: progress(part + (1 - part) * s))
+    status = np.where(arrived, end.status, early.status)
+    return rows, end._replace(status=status, steps=early.steps + end.steps)
+
+
+def events_of(
+    sweep: Sweep,
+    observer: EventObserver,
+    members: Member,
+    spans: Spans,
+    keep: int,
+    progress: Progress = lambda share: None,
+) -> tuple[Event, Ending]:
+    """The last `keep` events (member, event, ...) in order, with NaN after them."""
+    # The rows are a ring, with one place more for the leg that ends without an event.
+    ring, end = observed(sweep, observer, members, spans, keep + 1, progress)
+    counts = end.events.astype(np.int64)
+    kept = np.minimum(counts, keep)
+    numbers = np.arange(kept.max())
+    places = np.arange(len(counts))[:, None], ((counts - kept)[:, None] + numbers) % (keep + 1)
+
+    def in_order(leaf: np.ndarray) -> np.ndarray:
+        ordered = np.full((len(counts), keep, *leaf.shape[2:]), np.nan, leaf.dtype)
+        filled = ordered[:, : len(numbers)]
+        filled[:] = leaf[places]
+        filled[numbers >= kept[:, None]] = np.nan
+        return ordered
+
+    events = jax.tree.map(in_order, ring)
+    zero_underflowed(sweep, events.state[:, : len(numbers)])
+    return events, end._replace(events=counts)
+
+
+def zero_underflowed(sweep: Sweep, values: np.ndarray) -> None:
+    if sweep.model.positive:
+        values[abs(values) <= control.floor(sweep.settings.dtype) ** 0.9] = 0
+
+
+def end_state(end: Ending) -> np.ndarray:
+    """NaN for a member that failed."""
+    is_sound = np.isin(end.status, (Status.OK, Status.STOPPED))
+    return np.where(is_sound[:, None], np.where(end.underflowed, 0, end.augmented[:, 0]), np.nan)
+
+
+def nudged(members: Member, towards: np.ndarray, share: float) -> Member:
+    """A state that is carried to other parameters could sit for ever on an equilibrium that has
+    lost its stability, or lack a species that could now invade."""
+    augmented = members.augmented + share * (towards - members.augmented)
+    return members._replace(
+        augmented=augmented, underflowed=0 * members.underflowed, longest=0 * members.longest
+    )

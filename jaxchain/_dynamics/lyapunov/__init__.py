@@ -1,0 +1,1 @@
+"""Lyapunov spectra, and the classification of attractors by them."""

@@ -1,0 +1,171 @@
+"""Runs members in rounds of growing length until each has been measured well enough.
+
+A round that does not settle the matter becomes part of the transient of the next.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxchain._backends.program import Progress
+from jaxchain._ensemble.sweep import Sweep
+from jaxchain._integrate.loop import Member
+from jaxchain._util.flags import Regime, Status
+from jaxchain._util.pytrees import take
+
+from .averaging import kaplan_yorke
+from .classify import classify, has_converged, positive_exponents
+from .rest import Rest, rest_of
+from .rounds import Round, run_round, time_scale
+
+USUAL_PATIENCE = 16.0
+_TURNS_FOR_REGIMES, _TURNS_FOR_SPECTRA = 150, 1000  # With no `time`, a round this long counts.
+_MOST_STEPS_A_TURN, _MOST_ROUNDS = 1000, 24
+_PARTS_OF_TRANSIENT = np.array([1 / 512, 1 / 64, 1 / 8, 1])
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A `time` of None is chosen member by member. The last round is `patience` times as long."""
+
+    time: float | None
+    transient: float | None
+    classifies: bool
+    patience: float = USUAL_PATIENCE
+
+    @property
+    def turns(self) -> int:
+        return _TURNS_FOR_REGIMES if self.classifies else _TURNS_FOR_SPECTRA
+
+
+class Ladder:
+    """One chunk's members. `results` fills up as they finish."""
+
+    def __init__(self, sweep: Sweep, plan: Plan, members: Member, progress: Progress) -> None:
+        self._sweep, self._plan, self._progress = sweep, plan, progress
+        count, rows, dimension = members.augmented.shape
+        self._members, self._active = members, np.arange(count)
+        self._extent, self._shares = abs(members.augmented[:, 0]), np.zeros(count)
+        self.results = {
+            "exponents": np.full((count, rows - 1), np.nan),
+            "exponents_error": np.full((count, rows - 1), np.nan),
+            "kaplan_yorke": np.full(count, np.nan),
+            "converged": np.zeros(count, bool),
+            "state": np.full((count, dimension), np.nan),
+            "time_measured": np.zeros(count),
+            "status": np.zeros(count, np.int8),
+            "time_reached": np.zeros(count),
+            "steps": np.zeros(count, np.int64),
+        }
+        if plan.classifies:
+            self.results["regime"] = np.full(count, Regime.UNDECIDED, np.int8)
+            self.results["n_positive"] = np.zeros(count, np.int8)
+
+    def climb(self) -> None:
+        plan, transient = self._plan, self._plan.transient or 0.0
+        # The transient comes in parts, so that a member that settles early stops early.
+        for end in transient * _PARTS_OF_TRANSIENT:
+            if transient and len(self._active):
+                share = end / (transient + (plan.time or 4 * transient))
+                round_, rest = self._round(end - self._members.t, share)
+                self._retire(round_, rest, self._has_settled(rest))
+        if len(self._active) and plan.time is not None:
+            self._climb_from(plan.time)
+        elif len(self._active):
+            self._climb_unaided()
+
+    def _climb_from(self, time: float) -> None:
+        longer = int(np.ceil(np.log2(self._plan.patience) / 2))
+        for number, span in enumerate(time * np.geomspace(1, self._plan.patience, longer + 1)):
+            share = 1.0 if number == longer else 1 - 0.5 ** (number + 1)
+            round_, rest = self._round(np.full(len(self._active), span), share)
+            everyone = np.ones_like(rest.steady)
+            if not self._conclude(round_, rest, everyone, everyone & (number == longer)).any():
+                return
+
+    def _climb_unaided(self) -> None:
+        wanted, span = self._plan.turns, time_scale(self._sweep, self._members)
+        turns, most = np.ones_like(span), self._plan.patience * wanted
+        most_steps = _MOST_STEPS_A_TURN * max(wanted, most / USUAL_PATIENCE)
+        for number in range(1, _MOST_ROUNDS + 1):
+            likely_share = np.tanh(1.3 * turns / wanted)  # A guess, for the progress bar alone.
+            round_, rest = self._round(span, likely_share)
+            # A member at rest makes no turns, so its steps stand in for them.
+            steps = round_.end.steps
+            turns = np.where(rest.steady, steps / 10, round_.turns)
+            is_last = (turns > 0.7 * most) | (steps > most_steps) | (number == _MOST_ROUNDS)
+            going_on = self._conclude(round_, rest, (turns >= 0.7 * wanted) | is_last, is_last)
+            if not going_on.any():
+                return
+            factor = _lengthening(wanted / np.maximum(turns, 1))
+            span, turns = (span * factor)[going_on], (turns * factor)[going_on]
+
+    def _round(self, span: np.ndarray, share_after: np.ndarray | float) -> tuple[Round, Rest]:
+        """Run the active members for `span`, after which `share_after` of their work is done."""
+        before = self._shares.mean()
+        self._shares[self._active] = np.maximum(self._shares[self._active], share_after)
+        gain = self._shares.mean() - before
+        start = self._members._replace(span=span)
+        round_ = run_round(self._sweep, start, lambda share: self._progress(before + share * gain))
+        self.results["steps"][self._active] += round_.end.steps.astype(np.int64)
+        reach = np.maximum(abs(round_.low), abs(round_.high)).max(axis=1)
+        self._extent[self._active] = extent = np.maximum(self._extent[self._active], reach)
+        return round_, rest_of(self._sweep, round_, extent)
+
+    def _has_settled(self, rest: Rest) -> np.ndarray:
+        """Whether there is nothing more to learn. Forcing can wake a state that is at rest."""
+        trusts_rest = self._plan.classifies and not self._sweep.field.time_dependent
+        return rest.steady if trusts_rest else rest.exact
+
+    def _conclude(
+        self, round_: Round, rest: Rest, ready: np.ndarray, is_last: np.ndarray
+    ) -> np.ndarray:
+        if self._plan.classifies:
+            rows = np.flatnonzero(ready & ~rest.steady & (round_.end.status == Status.OK))
+            judged, members = take(round_, rows), self._active[rows]
+            self.results["regime"][members] = regimes = classify(self._sweep, judged, is_last[rows])
+            self.results["n_positive"][members] = (regimes == Regime.CHAOS) * positive_exponents(
+                judged, forced=self._sweep.field.time_dependent
+            )
+            is_known = self.results["regime"][self._active] != Regime.UNDECIDED
+        else:
+            is_known = has_converged(round_, forced=self._sweep.field.time_dependent)
+        finished = self._has_settled(rest) | (ready & (is_known | rest.steady)) | is_last
+        return self._retire(round_, rest, finished)
+
+    def _retire(self, round_: Round, rest: Rest, finished: np.ndarray) -> np.ndarray:
+        """Record those that have finished or failed. Returns which members go on."""
+        end, results, (exponents, errors, *_) = round_.end, self.results, round_.averages
+        failed, count = end.status != Status.OK, exponents.shape[1]
+        exact, good = rest.exact & ~failed, finished & ~failed
+
+        order = np.argsort(-exponents, axis=1)
+        exponents, errors = (np.take_along_axis(a, order, axis=1) for a in (exponents, errors))
+        exponents[exact], errors[exact] = rest.exponents[exact, :count], rest.errors[exact, :count]
+        dimension = kaplan_yorke(exponents, errors, len(self._sweep.model.state))
+        measured = {
+            "exponents": exponents,
+            "exponents_error": errors,
+            "kaplan_yorke": np.where(rest.steady, 0, dimension),
+            "converged": exact | has_converged(round_, forced=self._sweep.field.time_dependent),
+            "state": np.where(end.underflowed, 0, end.augmented[:, 0]),
+            "time_measured": round_.time,
+        }
+        for name, values in measured.items():
+            results[name][self._active[good]] = values[good]
+        results["status"][self._active], results["time_reached"][self._active] = end.status, end.t
+        if self._plan.classifies:
+            results["regime"][self._active[good & rest.steady]] = Regime.STEADY
+            results["regime"][self._active[end.status == Status.DIVERGED]] = Regime.DIVERGED
+
+        going_on = ~(finished | failed)
+        self._shares[self._active[~going_on]] = 1.0
+        self._members = take(round_.start.after(end), going_on)
+        self._active = self._active[going_on]
+        return going_on
+
+
+def _lengthening(shortfall: np.ndarray) -> np.ndarray:
+    """A factor of 2 to 4 that makes up the shortfall in a whole number of rounds."""
+    rounds = np.maximum(np.ceil(np.log(shortfall) / np.log(4)), 1)
+    return np.maximum(shortfall ** (1 / rounds), 2)

@@ -1,0 +1,65 @@
+"""The equilibrium that Newton's method finds from where a round ended, and its eigenvalues."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxchain._ensemble.sweep import Sweep
+from jaxchain._model.derivatives import LARGE_TILE, linearise
+from jaxchain._numerics.eigenvalues import eigenvalues_of
+
+from .rounds import Round
+
+_NEWTON_STEPS = 8
+
+
+class Nearby(NamedTuple):
+    """The rates are the greatest real parts among the components that move: at the state (here)
+    and at the equilibrium (there). A species that is absent cannot invade."""
+
+    found: np.ndarray
+    distance: np.ndarray  # That Newton's method moved each component.
+    balanced: np.ndarray  # Whether the slope here is no more than noise in the state would give.
+    exponents: np.ndarray
+    errors: np.ndarray
+    rate_here: np.ndarray
+    rate_there: np.ndarray
+    fastest_rate: np.ndarray
+
+
+def equilibrium_near(sweep: Sweep, round_: Round) -> Nearby:
+    start, moving = round_.start, ~round_.frozen
+    block, eye = moving[:, :, None] & moving[:, None, :], np.eye(moving.shape[1])
+    state = round_.end.augmented[:, 0].astype(np.float64)
+    slope, jacobian = linearise(sweep.field, state, start.params, LARGE_TILE)
+
+    def rate(jacobian: np.ndarray) -> np.ndarray:
+        damping = 2 * abs(jacobian).sum(axis=(1, 2), keepdims=True)
+        return eigenvalues_of(np.where(block, jacobian, -damping * eye))[:, 0].real
+
+    balanced = (abs(slope) <= (abs(jacobian) * round_.noise[:, None, :]).sum(axis=2)).all(axis=1)
+    fastest = abs(jacobian).max(axis=(1, 2))
+    rate_here, found, previous = rate(jacobian), np.zeros(len(state), bool), jacobian.copy()
+    for _ in range(_NEWTON_STEPS):
+        finite = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(slope).all(axis=1)
+        rows = np.flatnonzero(~found & finite)
+        if not len(rows):
+            break
+        inverse = np.linalg.pinv(np.where(block[rows], jacobian[rows], 0))
+        change = -(inverse * slope[rows, None, :]).sum(axis=2) * moving[rows]
+        state[rows] = np.maximum(state[rows] + change, 0 if sweep.model.positive else -np.inf)
+        allowed = start.atol[rows, None] + start.rtol[rows, None] * abs(state[rows])
+        found[rows], previous[rows] = (abs(change) <= allowed).all(axis=1), jacobian[rows]
+        slope[rows], jacobian[rows] = linearise(
+            sweep.field, state[rows], start.params[rows], LARGE_TILE
+        )
+
+    # Rounding moves a repeated eigenvalue much more than a simple one, so its effect is measured.
+    rounding = 8 * np.finfo(sweep.field.dtype).eps * abs(jacobian).max(axis=(1, 2), keepdims=True)
+    shaken = previous + rounding * np.random.default_rng(0).standard_normal(eye.shape)
+    exponents = eigenvalues_of(jacobian).real
+    errors = abs(eigenvalues_of(shaken).real - exponents) + rounding[:, 0]
+    found &= np.isfinite(errors).all(axis=1)
+    distance = abs(state - round_.end.augmented[:, 0])
+    rates = rate_here, rate(jacobian), fastest
+    return Nearby(found, distance, balanced, exponents, errors, *rates)

@@ -1,0 +1,77 @@
+"""One round of a Lyapunov run: a span of time, and what was measured in it."""
+
+from __future__ import annotations
+
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxchain._backends.program import Progress
+from jaxchain._ensemble.sweep import Sweep
+from jaxchain._integrate.loop import Ending, Member
+from jaxchain._util.flags import Status
+
+from .averaging import LEGS, Averages, averages
+from .growth import Growth
+
+SCHEDULE = np.arange(1, LEGS + 1) / LEGS
+
+
+class Round(NamedTuple):
+    """The first axis of every array is the member."""
+
+    start: Member
+    end: Ending
+    averages: Averages
+    low: np.ndarray  # (member, quarter of the round, component)
+    high: np.ndarray
+    swings: np.ndarray  # (member, component): how often it crossed its range and came back.
+
+    @property
+    def time(self) -> np.ndarray:
+        return self.start.span
+
+    @property
+    def turns(self) -> np.ndarray:
+        """The swings of the busiest component whose motion is more than noise."""
+        extent = self.high.max(axis=1) - self.low.min(axis=1)
+        return np.where(extent > self.noise, self.swings, 0).max(axis=1)
+
+    @property
+    def noise(self) -> np.ndarray:
+        return self.start.noise(self.end.augmented[:, 0])
+
+    @property
+    def frozen(self) -> np.ndarray:
+        """The components that did not change by one bit."""
+        return self.low.min(axis=1) == self.high.max(axis=1)
+
+    @property
+    def ranges(self) -> np.ndarray:
+        return self.high - self.low
+
+
+def run_round(sweep: Sweep, start: Member, progress: Progress) -> Round:
+    legs, end = sweep.run(Growth(), start, SCHEDULE, progress)
+    # With the members side by side in memory, NumPy takes them all at once.
+    quarters = (len(start.t), 4, LEGS // 4, -1)
+    low = np.asfortranarray(legs.low.reshape(quarters)).min(axis=2)
+    high = np.asfortranarray(legs.high.reshape(quarters)).max(axis=2)
+    extent = high.max(axis=1) - low.min(axis=1)
+
+    escaped = start.is_far(end)
+    escaped &= (high - low)[:, 3].max(axis=1) > 2 * (high - low)[:, 0].max(axis=1)
+    end = end._replace(status=np.where(escaped, np.int8(Status.DIVERGED), end.status))
+
+    with np.errstate(all="ignore"):
+        swings = np.where(extent > 0, reduce(np.add, legs.path.swapaxes(0, 1)) / (2 * extent), 0)
+        measured = averages(legs, start.t / start.span, start.rtol, end.steps / start.span)
+    return Round(start, end, measured, low, high, swings)
+
+
+def time_scale(sweep: Sweep, start: Member) -> np.ndarray:
+    """The time that each member covers in its first hundred steps."""
+    probe = start._replace(span=np.full_like(start.t, 1e30), max_steps=np.full_like(start.t, 100))
+    _, end = sweep.run(Growth(), probe, SCHEDULE, lambda share: None)
+    return np.where(end.t > start.t * (1 + 1e-9), end.t - start.t, 1.0)

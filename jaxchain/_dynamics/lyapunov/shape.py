@@ -1,0 +1,81 @@
+"""The shape of an orbit, from states sampled at random times: does it come back, and does it fill
+a curve, a surface or a solid?
+
+Exponents cannot tell. A Lotka-Volterra cycle has two zero exponents, as a torus does, and a
+damped oscillator has none whether it is driven at one frequency or at two.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # Its parts are imported on first use, and `spatial` is slow.
+
+from jaxchain._ensemble.sweep import Sweep
+from jaxchain._integrate.observer import Observer
+from jaxchain._util.pytrees import take
+
+from .rounds import Round
+
+_SAMPLES, _QUERIES, _NEIGHBOURS, _BATCH = 4096, 512, 4, 128
+_RESOLUTION = 1e-6  # Of the orbit's size.
+# A forced model's state leaves out the phase of the forcing. Delayed copies bring it back.
+_DELAYS = np.array([0, 1 / 1013, 1 / 293, 1 / 97])
+
+
+class Shape(NamedTuple):
+    recurs: np.ndarray
+    closed: np.ndarray
+    fine_dimension: np.ndarray
+    dimension: np.ndarray  # From about two samples a turn, which hides the orbit's own thread.
+
+
+def shape_of(sweep: Sweep, round_: Round) -> Shape:
+    """Runs the round again, without its tangent vectors."""
+    delays = _DELAYS if sweep.field.time_dependent else _DELAYS[:1]
+    moments = np.sort(np.random.default_rng(0).uniform(0, 1 - delays[-1], _SAMPLES))
+    schedule, places = np.unique(moments[:, None] + delays, return_inverse=True)
+    shapes = []
+    for first in range(0, len(round_.time), _BATCH):
+        batch = take(round_, slice(first, first + _BATCH))
+        start = batch.start._replace(augmented=batch.start.augmented[:, :1])
+        orbits, _ = sweep.run(Observer(), start, schedule, lambda share: None)
+        for orbit, rtol, atol, turns in zip(
+            orbits, start.rtol, start.atol, batch.turns, strict=True
+        ):
+            # Each component in units of its range, unless that range is the solver's noise.
+            unit = np.maximum(np.ptp(orbit, axis=0), 1e4 * (atol + rtol * abs(orbit).max(axis=0)))
+            points = (orbit / np.where(unit > 0, unit, 1))[places].reshape(_SAMPLES, -1)
+            shapes.append(_measure(points, turns))
+    return Shape(*map(np.array, zip(*shapes, strict=True)))
+
+
+def _measure(points: np.ndarray, turns: float) -> tuple[bool, bool, float, float]:
+    if not np.isfinite(points).all():
+        return False, False, np.nan, np.nan
+    first, second, _, last = np.split(points, 4)
+    early = scipy.spatial.KDTree(first, balanced_tree=False)
+    spacing = _typical(early.query(first[::4], k=[2])[0])
+    soon, late = (_typical(early.query(quarter[::4])[0]) for quarter in (second, last))
+    # An orbit that drifts gets further from its first quarter as time goes on.
+    recurs = late <= 1.5 * soon
+    fine = _dimension(points)
+    closed = recurs and late <= 1.5 * spacing and fine < 1.3
+    coarse = _dimension(points[:: int(np.clip(_SAMPLES / (2 * turns + 1), 1, 16))])
+    return recurs, closed, fine, coarse
+
+
+def _typical(distances: np.ndarray) -> float:
+    """The mean, without the few samples that caught a fast jump."""
+    return float(np.sort(distances, axis=None)[: -len(distances) // 32].mean()) + _RESOLUTION
+
+
+def _dimension(points: np.ndarray) -> float:
+    """The maximum likelihood estimate from neighbours' distances (Levina and Bickel, 2004)."""
+    queries = points[:: max(1, len(points) // _QUERIES)]
+    tree = scipy.spatial.KDTree(points, balanced_tree=False)
+    distances = tree.query(queries, k=_NEIGHBOURS + 1)[0][:, 1:]
+    # Where an orbit lingers by a saddle, its samples differ by little more than their errors.
+    distances = distances[distances[:, 0] > _RESOLUTION]
+    if len(distances) < 32:
+        return np.nan
+    return float(1 / np.log(distances[:, -1:] / distances[:, :-1]).mean())

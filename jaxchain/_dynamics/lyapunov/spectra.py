@@ -1,0 +1,136 @@
+"""Lyapunov spectra and regimes."""
+
+from typing import Unpack
+
+import numpy as np
+import xarray as xr
+
+from jaxchain._backends.program import Progress
+from jaxchain._ensemble.job import Variable
+from jaxchain._ensemble.members import Over
+from jaxchain._ensemble.placement import EnsembleOptions
+from jaxchain._ensemble.sweep import Sweep
+from jaxchain._integrate.loop import Member
+from jaxchain._model.model import Model
+from jaxchain._util.checks import counting_number, finite_number, positive_number
+from jaxchain._util.errors import InputError
+from jaxchain._util.flags import Regime
+
+from .averaging import LEGS
+from .horizon import USUAL_PATIENCE, Ladder, Plan
+
+_MOST_PATIENCE = 100_000
+
+
+def lyapunov(
+    model: Model,
+    over: Over = None,
+    *,
+    time: float | None = None,
+    transient: float | None = None,
+    n: int | None = None,
+    patience: float | None = None,
+    **options: Unpack[EnsembleOptions],
+) -> xr.Dataset:
+    """The Lyapunov spectrum of each member, or its `n` largest exponents.
+
+    Tangent vectors follow the variational equations, which autodiff derives from the field, and
+    are made orthonormal after every step (Benettin et al., Meccanica 15, 1980). Their growth is
+    averaged over `time`, after `transient` (a quarter of `time` by default). With no `time`, each
+    member runs for about 1,000 of its own oscillations. One that has not converged goes on in
+    longer rounds, up to `patience` times as long: by default 16, or 1 if `time` is given.
+
+    The result has `exponents` and `exponents_error` (members..., order), largest first, and
+    `kaplan_yorke`, `converged` and the last `state`. An error is the half-width of a 95%
+    interval. It cannot know of behaviour that the run was too short to meet, and derivatives
+    do not see a jump in the field.
+
+    >>> spring = Model(lambda t, y, p: (y[1], -2 * y[0] - 3 * y[1]), state={"x": 1.0, "v": 0.0})
+    >>> lyapunov(spring).exponents.values.round(9).tolist()
+    [-1.0, -2.0]
+    """
+    sweep = Sweep("lyapunov", model, over, options, default_rtol=1e-7)
+    count = len(model.state) if n is None else counting_number("n", n)
+    if count > len(model.state):
+        raise InputError(f"n is {count}, but this model has only {len(model.state)} exponents.")
+    return _spectra(sweep, _plan(time, transient, patience, classifies=False), count)
+
+
+def regimes(
+    model: Model,
+    over: Over = None,
+    *,
+    time: float | None = None,
+    transient: float | None = None,
+    patience: float | None = None,
+    **options: Unpack[EnsembleOptions],
+) -> xr.Dataset:
+    """What each member settles on: steady, cycle, torus2, torus3, chaos, diverged or undecided.
+
+    The result is that of `lyapunov`, with `regime`, and in chaos `n_positive`: how many exponents
+    are clearly positive. With no `time`, each member runs for about 150 of its own oscillations.
+    One that is undecided goes on in longer rounds, up to `patience` times as long: by default 16,
+    or 1 if `time` is given. Chaos that lasts longer than the run, and only then gives way to a
+    cycle, is called chaos.
+
+    >>> def field(t, y, p):
+    ...     x, v = y
+    ...     return v, (p["mu"] - x**2) * v - x
+    >>> result = regimes(Model(field, {"x": 1.0, "v": 0.0}, {"mu": 1.0}), {"mu": [-1, 1]})
+    >>> [result.regime.flag_meanings.split()[code] for code in result.regime.values]
+    ['steady', 'cycle']
+    """
+    sweep = Sweep("regimes", model, over, options, default_rtol=1e-6)
+    return _spectra(sweep, _plan(time, transient, patience, classifies=True), len(model.state))
+
+
+def _plan(
+    time: float | None, transient: float | None, patience: float | None, *, classifies: bool
+) -> Plan:
+    time = None if time is None else positive_number("time", time)
+    if transient is not None:
+        transient = positive_number("transient", transient, or_zero=True)
+    elif time is not None:
+        transient = time / 4
+    if patience is None:
+        patience = USUAL_PATIENCE if time is None else 1.0
+    elif not 1 <= (patience := finite_number("patience", patience)) <= _MOST_PATIENCE:
+        raise InputError(
+            f"patience is how many times longer a member may run: from 1 to {_MOST_PATIENCE:,}, "
+            f"not {patience:g}."
+        )
+    return Plan(time, transient, classifies, patience)
+
+
+def _spectra(sweep: Sweep, plan: Plan, count: int) -> xr.Dataset:
+    def work(members: Member, progress: Progress) -> dict[str, np.ndarray]:
+        ladder = Ladder(sweep, plan, members, progress)
+        ladder.climb()
+        return ladder.results
+
+    components = list(sweep.model.state)
+    verdicts = {
+        "regime": Variable((), np.int8, "regime", Regime.attrs()),
+        "n_positive": Variable((), np.int8, "clearly positive exponents, in chaos"),
+    }
+    variables = {
+        **(verdicts if plan.classifies else {}),
+        "exponents": Variable(("order",), np.float64, "Lyapunov exponent"),
+        "exponents_error": Variable(("order",), np.float64, "half-width of the 95% interval"),
+        "kaplan_yorke": Variable((), np.float64, "Kaplan-Yorke dimension"),
+        "converged": Variable((), bool, "whether the exponents have converged"),
+        "state": Variable(("component",), sweep.settings.dtype, "state at the end of the run"),
+        "time_measured": Variable((), np.float64, "span over which the exponents were averaged"),
+    }
+    return sweep.collect(
+        work,
+        variables,
+        {"order": np.arange(1, count + 1), "component": components},
+        attrs={
+            "time": plan.time or "auto",
+            "transient": "auto" if plan.transient is None else plan.transient,
+            "patience": plan.patience,
+        },
+        tangents=count,
+        floats_per_member=LEGS * (4 * count + 4 + 3 * len(components)) + 8 * len(components) ** 2,
+    )

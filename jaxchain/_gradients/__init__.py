@@ -1,1 +1,0 @@
-"""Runs that JAX can differentiate, and descents on them."""

@@ -1,0 +1,1 @@
+"""One member's program: steppers, step control, guards, events and tangent vectors."""

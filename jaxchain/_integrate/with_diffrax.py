@@ -1,0 +1,119 @@
+"""Steps by diffrax's solvers. It is slow to import, so this module waits until it is needed."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix
+
+from jaxchain._util.errors import InputError
+
+from .steppers import SOLVERS, Slope
+
+_ROUNDING = 32  # Units in the last place.
+
+
+def built(solver: Any) -> diffrax.AbstractSolver:
+    return getattr(diffrax, SOLVERS[solver])() if isinstance(solver, str) else solver
+
+
+def checked(solver: Any) -> Any:
+    """A user's solver or class of solvers: its name if that says everything, or else itself."""
+    for name, kind in SOLVERS.items():
+        known = getattr(diffrax, kind)
+        if solver is known or (type(solver) is known and solver == known()):
+            return name
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise InputError(f"solver must be a name or a diffrax solver, not {solver!r}.")
+    inner = _unwrapped(solver)
+    is_one_step = not isinstance(inner, diffrax.LeapfrogMidpoint)
+    takes_one_field = inner.term_structure is diffrax.AbstractTerm
+    if not (is_one_step and (takes_one_field or isinstance(inner, diffrax.AbstractImplicitSolver))):
+        raise InputError(
+            f"{type(inner).__name__} needs noise, a split state or equal steps, and cannot take "
+            f"adaptive steps along one field. Choose from: {', '.join(SOLVERS)}."
+        )
+    return solver
+
+
+@dataclass(frozen=True)
+class DiffraxStepper:
+    """Any diffrax solver, run from 0 to 1 in a time scaled by the step, so that a step too
+    short to change the clock still changes the state."""
+
+    solver: Any
+
+    @staticmethod
+    def of(solver: Any) -> "DiffraxStepper":
+        return DiffraxStepper(built(solver))
+
+    @property
+    def implicit(self) -> bool:
+        return isinstance(_unwrapped(self.solver), diffrax.AbstractImplicitSolver)
+
+    @property
+    def error_order(self) -> float:
+        return float(self._adaptive().error_order(self._terms(_NO_MOTION)))
+
+    def attempt(
+        self, slope: Slope, t: jax.Array, h: jax.Array, y: jax.Array, tolerance: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        step = h.astype(y.dtype)
+        if not self.implicit:
+            return self._unit_step(lambda s, u: step * slope(t + s * h, u), y)
+        rounding = _ROUNDING * jnp.finfo(y.dtype).eps * (abs(y) + abs(step * slope(t, y)))
+        # Newton's method solves for the change in units of the tolerance, so that it treats a
+        # population of 1e-30 with the same care as one of 1.
+        change, error = self._unit_step(
+            lambda s, u: step * slope(t + s * h, y + tolerance * u) / tolerance,
+            jnp.zeros_like(y),
+            jnp.minimum(rounding / tolerance, 1),
+        )
+        return y + tolerance * change, tolerance * error
+
+    def _unit_step(
+        self, slope: Slope, y: jax.Array, rounding: jax.Array | float = 0
+    ) -> tuple[jax.Array, jax.Array]:
+        solver = self._adaptive(rounding)
+        terms = self._terms(diffrax.ODETerm(lambda s, u, _: slope(s, u)))
+        start, end = jnp.zeros((), y.dtype), jnp.ones((), y.dtype)
+        memory = solver.init(terms, start, end, y, None)
+        new, error, _, _, result = solver.step(terms, start, end, y, None, memory, False)
+        return new, jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
+
+    def _terms(self, term: diffrax.AbstractTerm) -> Any:
+        # An implicit-explicit method gets the whole field as its implicit part.
+        is_split = _unwrapped(self.solver).term_structure is not diffrax.AbstractTerm
+        return diffrax.MultiTerm(_NO_MOTION, term) if is_split and self.implicit else term
+
+    def _adaptive(self, rounding: jax.Array | float = 0) -> Any:
+        solver = self.solver
+        if self.implicit:
+            # diffeqsolve would fill these in from its step size controller.
+            def tolerances(solver: Any) -> Any:
+                finder = _unwrapped(solver).root_finder
+                return finder.rtol, finder.atol, finder.norm
+
+            norm = jax.tree_util.Partial(_norm_beyond, rounding)
+            solver = eqx.tree_at(tolerances, solver, (0.0, 1.0, norm))
+        has_estimate = isinstance(solver, diffrax.AbstractAdaptiveSolver)
+        return solver if has_estimate else diffrax.HalfSolver(solver)
+
+
+_NO_MOTION = diffrax.ODETerm(lambda t, y, _: jnp.zeros_like(y))
+
+
+def _norm_beyond(rounding: jax.Array, correction: Any) -> jax.Array:
+    """Newton's corrections stop shrinking at the state's rounding. Read as a failure to converge,
+    that would hold a state at rest to the steps of an explicit solver."""
+    cleaned = jax.tree.map(lambda leaf: jnp.where(abs(leaf) <= rounding, 0, leaf), correction)
+    return optimistix.max_norm(cleaned)
+
+
+def _unwrapped(solver: Any) -> Any:
+    while isinstance(solver, diffrax.AbstractWrappedSolver):
+        solver = solver.solver
+    return solver

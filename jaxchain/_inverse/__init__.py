@@ -1,0 +1,1 @@
+"""Inverse problems: fitting data, locating bifurcations, and steering to an objective."""

@@ -1,0 +1,142 @@
+"""The results of `steer` and `fit`. Each is a view of the dataset that is stored."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxchain._util.text import aligned
+
+
+class Estimates:
+    _holds: str
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+
+    def to_dataset(self) -> xr.Dataset:
+        return self._dataset.copy(deep=True)
+
+    @property
+    def params(self) -> dict[str, float]:
+        return self._named("estimate")
+
+    @property
+    def converged(self) -> bool:
+        return bool(self._dataset["converged"])
+
+    def _named(self, variable: str) -> dict[str, float]:
+        return {str(name): float(v) for name, v in self._dataset[variable].to_pandas().items()}
+
+    def _title(self, text: str) -> str:
+        return f"{self._dataset.attrs['model']}: {text}{', not converged' * (not self.converged)}"
+
+
+class Steered(Estimates):
+    """What `steer` gives.
+
+    | | |
+    |---|---|
+    | `params` | the best values of the free names, for `model.replace(**params)` |
+    | `value`, `converged` | the objective there, and whether the descent came to rest |
+    | `paths` | each start's `path` and `objective`; NaN throughout for one that failed |
+    """
+
+    _holds = "steered"
+
+    @property
+    def value(self) -> float:
+        return float(self._dataset["value"])
+
+    @property
+    def paths(self) -> xr.Dataset:
+        return self.to_dataset()[["path", "objective"]]
+
+    def __repr__(self) -> str:
+        bounds, objective = json.loads(self._dataset.attrs["bounds"]), self._dataset["objective"]
+        lines = [self._title(f"the objective is {self.value:.6g}")]
+        for name, value in self.params.items():
+            is_bound = abs(np.subtract(bounds[name], value)).min() < 1e-7 * np.ptp(bounds[name])
+            lines.append(f"  {name} = {value:.8g}{' (at a bound)' * bool(is_bound)}")
+        if failed := int(np.isnan(objective[:, 0]).sum()):
+            lines.append(f"  {failed} of {len(objective)} starts failed and dropped out")
+        return "\n".join(lines)
+
+
+class Fit(Estimates):
+    """What `fit` gives.
+
+    | | |
+    |---|---|
+    | `params`, `state` | the estimates of the free parameters, and of the state at the first time |
+    | `errors`, `correlation` | the standard errors of both, and a table of their correlations |
+    | `unidentified` | the names that the data cannot determine |
+    | `noise` | each series' standard deviation about the model, on the scale of the fit |
+    | `fitted`, `residuals` | tables like the data; the residuals are in units of the `noise` |
+    | `orbit` | the whole state from the first time to the last, as `simulate` would give it |
+    | `converged` | whether the search came to rest, on one unbroken orbit |
+    """
+
+    _holds = "fit"
+
+    @property
+    def params(self) -> dict[str, float]:
+        state = self.state
+        return {name: value for name, value in super().params.items() if name not in state}
+
+    @property
+    def state(self) -> dict[str, float]:
+        first = self._dataset["state"][0]
+        return dict(zip(first["component"].values.tolist(), first.values.tolist(), strict=True))
+
+    @property
+    def errors(self) -> dict[str, float]:
+        return self._named("error")
+
+    @property
+    def correlation(self) -> pd.DataFrame:
+        names = list(self.errors)
+        return pd.DataFrame(self._dataset["correlation"].values, names, names, copy=True)
+
+    @property
+    def unidentified(self) -> list[str]:
+        return [name for name, known in self._named("identified").items() if not known]
+
+    @property
+    def noise(self) -> dict[str, float]:
+        return self._named("noise")
+
+    @property
+    def fitted(self) -> pd.DataFrame:
+        return self._table("fitted")
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        return self._table("residual")
+
+    @property
+    def orbit(self) -> xr.Dataset:
+        return self.to_dataset()[["state", "status"]]
+
+    def _table(self, variable: str) -> pd.DataFrame:
+        table = self._dataset[variable].to_pandas().copy()
+        return table.rename_axis(index="time", columns=None)
+
+    def __repr__(self) -> str:
+        stored, state, errors = self._dataset, self.state, self.errors
+        values, unsure = self._named("estimate"), self.unidentified
+        first = f" at t = {stored['time'].values[0]:g}"
+        columns = [
+            ("", [name + first * (name in state) for name in values]),
+            ("estimate", [f"{value:.7g}" for value in values.values()]),
+            ("standard error", [f"{errors[name]:.2g}" for name in values]),
+            ("", ["not determined" * (name in unsure) for name in values]),
+        ]
+        noise = [
+            f"{name} {value:.3g}{' (of the logarithm)' * bool(is_log)}"
+            for (name, value), is_log in zip(self.noise.items(), stored["log"].values, strict=True)
+        ]
+        count = int(np.isfinite(stored["observed"]).sum())
+        title = self._title(f"fitted to {count:,} values")
+        return "\n".join([title, aligned(columns), f"noise: {', '.join(noise)}"])

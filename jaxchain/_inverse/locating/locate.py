@@ -1,0 +1,139 @@
+"""The verb that finds bifurcations from a box alone."""
+
+import functools
+from typing import Any, Unpack
+
+import numpy as np
+import optax
+
+from jaxchain._bifurcation.kinds import KINDS
+from jaxchain._bifurcation.region import Region
+from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.source import Source
+from jaxchain._dynamics.batch import BatchIntegrator
+from jaxchain._integrate.settings import Options
+from jaxchain._inverse.descents import checked_optimizer, paths_of
+from jaxchain._model.box import Bounds, box_of
+from jaxchain._model.equations import Equations
+from jaxchain._model.model import Model
+from jaxchain._model.record import record
+from jaxchain._sensitivity.flow import trial_run_of
+from jaxchain._sensitivity.inputs import inputs_of
+from jaxchain._sensitivity.notices import collected_warnings
+from jaxchain._util.checks import counting_number
+from jaxchain._util.errors import InputError, unknown, warn
+from jaxchain._util.progress import progress_bar
+
+from . import starts as beginnings
+from .candidates import candidates, judged
+from .conditions import NEEDS
+from .descent import POLYAK, descend
+from .landscape import Landscape, by_eigenvalues, by_multipliers, by_simulation
+from .located import Located
+from .verify import verified
+
+_NEAR = 0.05  # Of the box. Another optimiser need only come this near.
+
+
+def locate(
+    model: Model,
+    kind: str,
+    bounds: Bounds,
+    *,
+    method: str | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    starts: int | None = None,
+    steps: int = 80,
+    **options: Unpack[Options],
+) -> Located:
+    """The distinct points of a `kind` within the `bounds`, ready for `follow`. It needs no guess.
+
+    | `kind` | free parameters | `method` |
+    |---|---|---|
+    | "hopf" | 1 | "eigenvalues", or "simulation" |
+    | "fold", "branch-point" | 1 | "eigenvalues" |
+    | "double-hopf" | 2 | "eigenvalues", or "simulation" |
+    | "zero-hopf", "bogdanov-takens" | 2 | "eigenvalues" |
+    | "period-doubling", "cycle-fold", "torus" | 1 | "multipliers" |
+
+    With more free parameters the points fill a curve or a surface, and a few are given. Descents
+    of at most `steps` begin at `starts` sets of parameters, and continuation verifies where they
+    end. If it verifies none, the list is empty and a warning says how near they came. No search
+    can prove that it has them all.
+
+    >>> from jaxchain import load
+    >>> [hopf] = locate(load("hastings-powell"), "hopf", {"b1": (2, 3.2)})
+    >>> round(hopf.params["b1"], 9)
+    2.113786521
+    """
+    source = Source(equations := Equations("locate", model))
+    box = box_of(model, bounds)
+    method = _checked(model, kind, method, len(box.names))
+    region = Region(equations, equations.varying(box.names), box, negative=False)
+    chosen = POLYAK if optimizer is None else checked_optimizer(optimizer)
+    of_cycles, most = method == "multipliers", counting_number("steps", steps)
+    count = counting_number("starts", (24 if of_cycles else 64) if starts is None else starts)
+    run, x = trial_run_of("locate", model, options), inputs_of("locate", model)
+
+    with collected_warnings(), progress_bar("locate", 100, options.get("progress")) as bar:
+
+        def show(share: float) -> None:
+            bar.update(max(0, 100 * share - bar.n))
+
+        integrator = (
+            BatchIntegrator("locate", equations.model, options, 1e-10) if of_cycles else None
+        )
+        first = beginnings.cycles(region, count, integrator) if integrator else None
+        first = first if integrator else beginnings.equilibria(region, count)
+        shares, gaps = np.empty((0, 1, len(box.names))), np.empty((0, 1))
+        points, reached = list[Point](), list[int]()
+        if first is not None:
+            measure = {"multipliers": by_multipliers, "simulation": by_simulation}
+            landscape = Landscape(measure.get(method, by_eigenvalues), run, x, box, first)
+            found = descend(kind, landscape, landscape.first, chosen, most, lambda s: show(0.7 * s))
+            shares, gaps = landscape.split(found.places)[1], found.gaps
+            if optimizer is not None:
+                near = np.where(found.distance[:, None] < _NEAR, found.best, np.nan)
+                found = descend(kind, landscape, near, POLYAK, 20, lambda _: None)
+            ended = candidates(kind, region, landscape, first, found)
+            verify = functools.partial(verified, kind, source, region, integrator=integrator)
+            points, reached = judged(kind, region, ended, verify, lambda s: show(0.7 + 0.3 * s))
+        show(1)
+
+    wanted = sorted(
+        (k for k, point in enumerate(points) if point.kind == kind),
+        key=lambda k: points[k]._params[box.columns].tolist(),
+    )
+    paths = paths_of(box, shares, gaps, "gap", "distance of the spectrum from the condition")
+    paths["reached"] = (
+        "start",
+        np.array([wanted.index(k) if k in wanted else -1 for k in reached], int),
+    )
+    paths = paths.isel(start=np.isfinite(paths["gap"].values[:, 0]))
+    instead = ", ".join(sorted({point.kind for point in points} - {kind}))
+    attrs = {**record("locate", model), "kind": kind, "method": method, "instead": instead}
+    result = Located([points[k] for k in wanted], paths.assign_attrs(attrs))
+    if not result:
+        warn(repr(result))
+    return result
+
+
+def _checked(model: Model, kind: Any, method: Any, free: int) -> str:
+    if not isinstance(kind, str) or kind not in NEEDS:
+        if isinstance(kind, str) and kind in KINDS:
+            raise InputError(
+                f"locate finds points of kind {', '.join(NEEDS)}. For a {kind} point, use follow."
+            )
+        raise unknown("kind", kind, NEEDS)
+    of_cycles, (pairs, zeros) = KINDS[kind].family == "cycle", NEEDS[kind]
+    methods = ["multipliers"] if of_cycles else ["eigenvalues", *["simulation"] * (not zeros)]
+    if method is not None and method not in methods:
+        raise unknown(f"method for a {kind} point", method, methods)
+    if free < KINDS[kind].codimension:
+        raise InputError(f"A {kind} point needs 2 free parameters. Give bounds for another.")
+    if len(model.state) < (least := 2 * pairs + zeros + of_cycles + (kind == "period-doubling")):
+        raise InputError(
+            f"A {kind} point needs at least {least} components, and {model.name} has "
+            f"{len(model.state)}. Look for another kind."
+        )
+    return method or methods[0]

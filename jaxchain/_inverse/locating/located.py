@@ -1,0 +1,61 @@
+"""The points in a box, and how they were reached."""
+
+import json
+from collections.abc import Iterable
+
+import numpy as np
+import xarray as xr
+
+from jaxchain._bifurcation.kinds import KINDS
+from jaxchain._bifurcation.results.point import Point, Points
+from jaxchain._bifurcation.results.table import table
+
+
+class Located(Points):
+    """What `locate` gives: a list of points, by their first free parameter.
+
+    | | |
+    |---|---|
+    | `paths` | each start's `path` through the box, its `gap`, and the point that it `reached` |
+    | `gap`, `nearest` | the least gap on any path, and the free parameters there; or None |
+
+    A gap is how far the critical eigenvalues or multipliers are from where the kind needs them.
+    """
+
+    def __init__(self, points: Iterable[Point], paths: xr.Dataset) -> None:
+        super().__init__(points)
+        self.paths = paths
+
+    @property
+    def gap(self) -> float | None:
+        gaps = self.paths["gap"].values
+        return float(np.nanmin(gaps)) if np.isfinite(gaps).any() else None
+
+    @property
+    def nearest(self) -> dict[str, float] | None:
+        if self.gap is None:
+            return None
+        place = self.paths["path"].isel(self.paths["gap"].argmin(...))
+        return dict(zip(place["free"].values.tolist(), place.values.tolist(), strict=True))
+
+    def __repr__(self) -> str:
+        attrs, reached = self.paths.attrs, self.paths["reached"].values
+        if self:
+            share = f"{(reached >= 0).sum()} of {len(reached)} descents led to "
+            return "\n".join([table(self, [*json.loads(attrs["bounds"])]), share + "these"])
+        text, of_cycles = (
+            f"No {attrs['kind']} point was found",
+            KINDS[attrs["kind"]].family == "cycle",
+        )
+        if self.nearest is None:
+            what = "a cycle" if of_cycles else "an equilibrium"
+            return f"{text}: no start led to {what} that could have one. Try more starts."
+        where = ", ".join(f"{name} = {value:.6g}" for name, value in self.nearest.items())
+        spectrum = "multipliers" if of_cycles else "eigenvalues"
+        instead = attrs["instead"] and f" The descents reached points of kind {attrs['instead']}."
+        if not instead and self.paths["gap"].min() < 1e-9:
+            instead = " Continuation finds no such point there: it is another kind, or degenerate."
+        return (
+            f"{text}. The nearest was at {where}, where the {spectrum} miss by {self.gap:.2g}."
+            + instead
+        )

@@ -1,0 +1,98 @@
+"""A result as one table, for a spreadsheet."""
+
+import csv
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxchain._util.errors import InputError
+from jaxchain._util.format import slabs
+
+# The first of these that a result has gives the rows.
+_LEADING = ("attractor", "estimate", "state", "curve_state")
+_ACROSS = ("component", "quantity", "parameter", "order", "pair", "multiplier")
+_BY_LABEL_ALONE = ("state", "aux", "params")
+_ROWS_AT_ONCE = 2**16
+_FORMULA = re.compile(r"\s*[-+=@\uff0d\uff0b\uff1d\uff20]|[\t\r\n]")
+
+
+def write_table(result: xr.Dataset, path: Path) -> None:
+    if not result.data_vars:
+        raise InputError("This result is empty, so it makes no table. Save it as .nc.")
+    leading = next((name for name in _LEADING if name in result), None)
+    main = result[leading] if leading else max(result.values(), key=lambda each: each.size)
+    dims = tuple(dim for dim in main.dims if not _is_across(dim))
+    fits = [
+        n for n, v in result.variables.items() if all(d in dims or _is_across(d) for d in v.dims)
+    ]
+    result = result[[name for name in result if name in fits]]
+    result = result.assign_coords(
+        {d: range(result.sizes[d]) for d in dims if d not in result.coords}
+    )
+    quoting = csv.QUOTE_NONNUMERIC if _has_marks(result) else csv.QUOTE_MINIMAL
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for number, slab in enumerate(slabs(result, dims, _ROWS_AT_ONCE)):
+            rows = _rows(result.isel(slab), dims)
+            rows.to_csv(
+                file,
+                sep="\t" if path.suffix.lower() == ".tsv" else ",",
+                index=False,
+                header=number == 0 and [*map(_as_text, rows.columns)],
+                quoting=quoting,
+            )
+
+
+def _is_across(dim: object) -> bool:
+    return str(dim).removeprefix("curve_") in _ACROSS
+
+
+def _rows(part: xr.Dataset, dims: tuple[Any, ...]) -> pd.DataFrame:
+    sizes, columns = {dim: part.sizes[dim] for dim in dims}, dict[str, Any]()
+    coords = [
+        name for name in part.coords if {*part[name].dims} <= {*dims} and not _is_across(name)
+    ]
+    for name in [*dims, *(name for name in coords if name not in dims), *part.data_vars]:
+        for title, variable in _columns(part, name):
+            title = f"{name}_{title}" if title in columns else title
+            values = variable.set_dims(sizes).values.ravel()
+            if "flag_meanings" in variable.attrs:
+                values = np.array(variable.attrs["flag_meanings"].split())[values]
+            if values.dtype.kind == "c":
+                columns |= {f"{title}_real": values.real, f"{title}_imag": values.imag}
+            else:
+                is_text = values.dtype.kind in "UOT" and "flag_meanings" not in variable.attrs
+                columns[title] = [*map(_as_text, values)] if is_text else values
+    rows = pd.DataFrame(columns)
+    if (
+        "event" in dims and "times" in columns
+    ):  # A member with no events keeps a row for its status.
+        rows = rows[rows["times"].notna() | (rows["event"] == 0)]
+    return rows
+
+
+def _columns(part: xr.Dataset, name: Any) -> Iterator[tuple[str, xr.Variable]]:
+    variable = part[name].variable.compute()
+    across = [dim for dim in variable.dims if _is_across(dim)]
+    for place in np.ndindex(*(part.sizes[dim] for dim in across)):
+        labels = [str(part[dim].values[at]) for dim, at in zip(across, place, strict=True)]
+        title = "_".join(labels if name in _BY_LABEL_ALONE and labels else [name, *labels])
+        is_start = name in part.coords and name in np.ravel(part.coords.get("component", []))
+        yield title + "(0)" * is_start, variable.isel(dict(zip(across, place, strict=True)))
+
+
+def _as_text(value: object) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return f"'{value}" if _FORMULA.match(str(value)) else str(value)
+
+
+def _has_marks(result: xr.Dataset) -> bool:
+    """Where a spreadsheet splits at semicolons or tabs, text after one would start a cell."""
+    texts = [v.values.ravel() for v in result.coords.values() if v.dtype.kind in "UOT"]
+    return any(
+        re.search("[;\t\r]", str(text)) for each in [*texts, result.variables] for text in each
+    )

@@ -1,0 +1,82 @@
+"""Results on disk: netCDF-4 files and Zarr stores that carry a format version, and tables."""
+
+import errno
+import os
+import shutil
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from jaxchain._ensemble.reading import NETCDF, read_dataset
+from jaxchain._util.atomic import check_writable, replacing
+from jaxchain._util.errors import InputError
+from jaxchain._util.format import (
+    FORMAT_ATTRIBUTE,
+    FORMAT_VERSION,
+    HOLDS,
+    is_large,
+)
+
+if TYPE_CHECKING:
+    from jaxchain._model.model import Model
+
+_TABLES = (".csv", ".tsv")
+
+
+def save(result: Any, path: str | os.PathLike[str]) -> None:
+    """Write any verb's result to a netCDF file, or a list of points or of branches.
+
+    A name that ends in .csv or .tsv gives a table instead, which `open` does not read. A file
+    already there stays whole until the new one is.
+    """
+    if not isinstance(result, xr.Dataset):
+        from .stored import as_dataset  # Only points and branches need JAX loaded.
+
+        result = as_dataset(result)
+    check_result_path(path)
+    with replacing(path) as partial:
+        if Path(path).suffix.lower() in _TABLES:
+            from .export import write_table
+
+            return write_table(result, partial)
+        _write_netcdf(result.assign_attrs({FORMAT_ATTRIBUTE: FORMAT_VERSION}), partial)
+
+
+def _write_netcdf(result: xr.Dataset, path: Path) -> None:
+    """HDF5 crashes the process if the disk fills under it, so it must never meet a full one."""
+    if not is_large(result):
+        path.write_bytes(result.to_netcdf(engine="h5netcdf"))
+    elif shutil.disk_usage(path.parent).free < 1.05 * result.nbytes:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    else:
+        result.to_netcdf(path, engine="h5netcdf")
+
+
+def open(path: str | os.PathLike[str], *, model: "Model | None" = None) -> Any:
+    """Read a result that `save` wrote, or a store. One of over 256 MB is read as it is used.
+
+    A file holds no code. To go on from its points, give their `model`, unless it is in the
+    catalogue or this process saved them. A model with another field is refused.
+    """
+    result = read_dataset(path)
+    if HOLDS not in result.attrs:
+        return result
+    from .stored import restored
+
+    try:
+        return restored(result, model)
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(
+            f"{path} has been changed since it was saved ({error!r}). Save it again."
+        ) from error
+
+
+def check_result_path(path: str | os.PathLike[str]) -> None:
+    if Path(path).suffix.lower() not in NETCDF + _TABLES:
+        raise InputError(
+            f"Cannot write {path}: results are netCDF files or tables. End the name in .nc or .csv."
+        )
+    check_writable(path)

@@ -1,0 +1,138 @@
+"""The free parameters, and their bounds."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxchain._util.checks import finite_array
+from jaxchain._util.errors import InputError, unknown
+
+from .model import Model
+
+Bounds = Mapping[str, tuple[float, float]]
+
+
+class Box(NamedTuple):
+    names: tuple[str, ...]
+    columns: np.ndarray  # Their places among the model's parameters.
+    low: np.ndarray
+    high: np.ndarray
+    width: np.ndarray
+
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        return dict(
+            zip(self.names, zip(self.low.tolist(), self.high.tolist(), strict=True), strict=True)
+        )
+
+    def where(self, params: np.ndarray) -> str:
+        free = zip(self.names, params[self.columns], strict=True)
+        return ", ".join(f"{name} = {value:.10g}" for name, value in free)
+
+    def scale(self, free: np.ndarray, first: np.ndarray) -> np.ndarray:
+        """The width of each range, unless that dwarfs the parameter, here and at `first`."""
+        least = np.where(abs(first) > 1e-6 * self.width, abs(first), self.width)
+        return np.minimum(self.width, 10 * np.maximum(abs(free), least))
+
+    def margins(self, free: np.ndarray) -> np.ndarray:
+        """To each lower bound, and then to each upper one, along the last axis."""
+        return np.concatenate([(free - self.low) / self.width, (self.high - free) / self.width], -1)
+
+    def bound(self, margin: int) -> tuple[int, float]:
+        """The axis and the value of the bound that one of the `margins` measures."""
+        return margin % len(self.names), float([*self.low, *self.high][margin])
+
+    def snap(self, free: np.ndarray, tests: set[int]) -> None:
+        """Put the free parameters exactly on the bounds whose `margins` are among these tests."""
+        for margin in tests & set(range(2 * len(self.names))):
+            axis, bound = self.bound(margin)
+            free[axis] = bound
+
+    def only(self, *axes: int) -> "Box":
+        chosen = list(axes)
+        return Box(tuple(self.names[axis] for axis in axes), *(part[chosen] for part in self[1:]))
+
+    def shrunk(self, share: float) -> "Box":
+        return self._replace(low=self.low + share * self.width, high=self.high - share * self.width)
+
+    def at(self, shares: Any) -> Any:
+        """The values at shares of each range, which for one of over two decades are of its
+        logarithm. `shares` may be traced."""
+        xp, low, high = shares.__array_namespace__(), *self._ends
+        even = low + shares * (high - low)
+        values = xp.where(self._is_wide, xp.exp(xp.where(self._is_wide, even, 0)), even)
+        return xp.clip(values, self.low, self.high)
+
+    def rates(self, shares: np.ndarray) -> np.ndarray:
+        """The derivatives of `at`."""
+        return np.diff(self._ends, axis=0)[0] * np.where(self._is_wide, self.at(shares), 1)
+
+    def shares(self, free: np.ndarray) -> np.ndarray:
+        """The reverse of `at`, for the nearest values inside the box."""
+        (low, high), inside = self._ends, np.clip(free, self.low, self.high)
+        return (np.log(inside, out=inside, where=self._is_wide) - low) / (high - low)
+
+    def filled(self, count: int) -> np.ndarray:
+        """Shares that cover the box evenly, from its middle on: multiples of irrational steps."""
+        ratio = 2.0
+        for _ in range(40):
+            ratio = (1 + ratio) ** (1 / (len(self.names) + 1))
+        return (0.5 + np.arange(count)[:, None] / ratio ** np.arange(1, len(self.names) + 1)) % 1
+
+    @property
+    def _is_wide(self) -> np.ndarray:
+        return is_wide(self.low, self.high)
+
+    @property
+    def _ends(self) -> np.ndarray:
+        ends = np.array([self.low, self.high])
+        return np.log(ends, out=ends, where=self._is_wide)
+
+    def surrounds(self, params: np.ndarray) -> bool:
+        return bool(((self.low < params[self.columns]) & (params[self.columns] < self.high)).all())
+
+    def check_holds(self, params: np.ndarray) -> None:
+        for name, value, low, high in zip(
+            self.names, params[self.columns], self.low, self.high, strict=True
+        ):
+            if max(low - value, value - high) > 1e-9 * (high - low):
+                raise InputError(
+                    f"The start has {name} = {value:.10g}, outside the bounds ({low:g}, {high:g}). "
+                    "Widen them, or start inside them."
+                )
+
+
+def is_wide(low: Any, high: Any) -> Any:
+    return (low > 0) & (high > 100 * low)
+
+
+def box_of(model: Model, bounds: Any, *, state_too: bool = False) -> Box:
+    """With `state_too`, initial values may be free, and the columns count them first."""
+    names = [*model.state, *model.params] if state_too else [*model.params]
+    if not isinstance(bounds, Mapping) or not bounds:
+        raise InputError(
+            f"Give the free parameters and their bounds as in {{'b1': (2, 3)}}, not {bounds!r}."
+        )
+    ends = []
+    for name, given in bounds.items():
+        if name in model.state and not state_too:
+            raise InputError(
+                f"{name} is a state component, and only a parameter can be free here. "
+                f"Choose from: {', '.join(model.params)}."
+            )
+        if name not in names:
+            raise unknown("parameter" + " or state component" * state_too, name, names)
+        pair = finite_array(f"The bounds of {name}", given)
+        if pair.shape != (2,) or pair[0] == pair[1]:
+            raise InputError(f"The bounds of {name} must be two different numbers, (low, high).")
+        if model.positive and name in model.state and pair.min() < 0:
+            raise InputError(f"{name} is a population (positive=True). Bound it at zero or above.")
+        ends.append(np.sort(pair))
+    return box_between(names, dict(zip(bounds, ends, strict=True)))
+
+
+def box_between(parameters: list[str], bounds: Mapping[str, Any]) -> Box:
+    low, high = np.array(list(bounds.values()), float).reshape(-1, 2).T
+    return Box(
+        tuple(bounds), np.array([parameters.index(n) for n in bounds], int), low, high, high - low
+    )

@@ -1,0 +1,145 @@
+"""The `Model` that a text describes."""
+
+import re
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from jaxchain._model.model import Model, named_numbers
+from jaxchain._util.errors import InputError, unknown
+from jaxchain._util.text_files import read_text
+
+from . import limits
+from .statements import Statements
+from .syntax import NUMBER
+from .tape import Formula, Tape
+
+_DESCRIBED = ("state", "named", "function")
+_XPPAUT_DEFAULTS = {"total": 20.0, "dt": 0.05}
+
+
+def parse(
+    equations: str | Sequence[str],
+    state: Mapping[str, float] | None = None,
+    params: Mapping[str, float] | None = None,
+    *,
+    positive: bool = False,
+    name: str | None = None,
+) -> Model:
+    """A model from plain equations, one on each line or with ; between them.
+
+    `x' = ...` or `dx/dt = ...` is an equation, and `x(0) = 1` its start. `r = 2` is a parameter,
+    `f(u) = ...` a function, and any other `name = ...` a named expression. `state` and `params`
+    give values too, and come before the text's. The text is parsed, and never executed.
+
+    >>> parse("x' = r*x*(1 - x/K); r = 2", state={"x": 0.1}, params={"K": 10}, name="logistic")
+    <Model logistic: state x=0.1; params r=2, K=10>
+    """
+    if isinstance(equations, list | tuple) and all(isinstance(line, str) for line in equations):
+        equations = "\n".join(equations)
+    if not isinstance(equations, str):
+        raise InputError(f'parse needs text such as "x\' = -x", not {type(equations).__name__}.')
+    if len(equations) > limits.FILE_BYTES:
+        raise InputError(
+            f"The equations have more than {limits.FILE_BYTES:,} characters. Write a JAX function."
+        )
+    statements = Statements(equations, "The equations", is_xpp=False)
+    values = named_numbers("state", state or {}), named_numbers("params", params or {})
+    return _model(statements, *values, positive=positive, name=name or "equations")
+
+
+def from_file(path: Path) -> Model:
+    """XPPAUT's if it ends in .ode, and otherwise plain equations."""
+    text, is_xpp = read_text(path, limits.FILE_BYTES), path.suffix.lower() == ".ode"
+    statements = Statements(text, str(path), is_xpp=is_xpp)
+    return _model(statements, {}, {}, positive=False, name=path.stem)
+
+
+def _model(
+    statements: Statements,
+    given_state: dict[str, float],
+    given_params: dict[str, float],
+    *,
+    positive: bool,
+    name: str,
+) -> Model:
+    _check_options(statements)
+    for key in given_params:
+        if key in ("t", "pi") or (
+            key in statements.names and statements.names[key].kind != "parameter"
+        ):
+            raise InputError(f"{key} is in params, but has another meaning in the equations.")
+    tape = Tape(statements, [*given_params], _option(statements, "t0") or 0)
+    equations = statements.of_kind("state")
+    field = tape.formula(equations)
+    aux = {each.name: partial(_first, tape.formula([each])) for each in statements.aux.values()}
+
+    known, own = dict(given_params), statements.of_kind("parameter")
+    for each in own:
+        if each.name not in known:
+            known[each.name] = tape.value_of(each, known)
+    params = {each.name: known[each.name] for each in own} | given_params
+    state = _state(statements, tape, params, given_state)
+
+    time, step = (_option(statements, key) for key in ("total", "dt"))
+    reads_time = any(node.operation == "time" for node in field.nodes.values())
+    shown = [each.line.text for each in statements.names.values() if each.kind in _DESCRIBED]
+    return Model(
+        field,
+        state,
+        params,
+        positive=positive or bool(_option(statements, "positive")),
+        name=name,
+        description="\n".join(shown[:200] + ["..."] * (len(shown) > 200)),
+        aux=aux,
+        time=abs(time) if time else None,
+        dt_max=abs(step) if step and reads_time else None,
+    )
+
+
+def _first(formula: Formula, t: Any, y: Any, p: Mapping[str, Any]) -> Any:
+    return formula(t, y, p)[0]
+
+
+def _state(
+    statements: Statements, tape: Tape, params: dict[str, float], given: dict[str, float]
+) -> dict[str, float]:
+    equations = {statements.key(each.name): each for each in statements.of_kind("state")}
+    for key in given.keys() - equations.keys():
+        raise unknown("component", key, equations)
+    for key, start in statements.starts.items():
+        if key not in equations:
+            raise start.line.error(f"{start.name} has no equation. Add {start.name}' = ... .")
+    state = {}
+    for key, each in equations.items():
+        if key in given or key not in statements.starts:
+            if key not in given and not statements.is_xpp:
+                raise each.line.error(f"{key} has no initial value. Add one, as in {key}(0) = 1.")
+            state[each.name] = given.get(key, 0.0)
+        else:
+            state[each.name] = tape.value_of(statements.starts[key], params)
+    return state
+
+
+def _option(statements: Statements, name: str) -> float | None:
+    if name not in statements.options:
+        return _XPPAUT_DEFAULTS.get(name) if statements.is_xpp else None
+    text, line = statements.options[name]
+    if not re.fullmatch(rf"[-+]?{NUMBER}", text) or abs(float(text)) > 1e300:
+        raise line.error(f"{name} must be a number. Write it as in @ {name}=1.")
+    return float(text)
+
+
+def _check_options(statements: Statements) -> None:
+    for name, (text, line) in statements.options.items():
+        if name.startswith("meth") and text.lower().startswith("d"):
+            raise line.refusal("a map (meth=discrete)", "If these are rates, remove the option")
+        if name == "fold":
+            line.warn(f"{text} is not folded onto a circle. Use mod where that matters.")
+        if name == "t0" and _option(statements, name):
+            line.warn(f"Results count time from 0, which is t = {text} in the equations.")
+        if name == "dt" and (_option(statements, name) or 0) < 0:
+            line.warn("Runs go forward in time here. To go back, negate the equations.")
+        if not statements.is_xpp and name not in ("total", "dt", "t0", "positive"):
+            raise line.error(unknown("option", name, ["total", "dt", "t0", "positive"]))

@@ -1,0 +1,184 @@
+"""What each line of a written model defines."""
+
+import re
+from typing import NamedTuple
+
+from jaxchain._util.errors import InputError
+
+from . import limits
+from .lines import Line, LineError, lines_of
+from .operations import FUNCTIONS
+from .syntax import NAME, NUMBER, USUAL, XPPAUT, Expression, expression_of, quoted
+
+_EQUATION = re.compile(rf"(?:({NAME})\s*'|[dD]({NAME})\s*/\s*[dD][tT])\s*=(.*)")
+_APPLIED = re.compile(rf"({NAME})\s*\(([^()]*)\)\s*=(?!=)(.*)")
+_NAMED = re.compile(rf"!?\s*({NAME})\s*=(?!=)(.*)")
+_KEYWORD = re.compile(r"([a-zA-Z]+)\s+(\S.*)")
+_AUX = re.compile(r"([^\s=/]+)\s*=(.*)")
+_PLAIN_NUMBER = re.compile(rf"[-+]?{NUMBER}")
+_RANGE_OF_VALUES = re.compile(r"\[[^\[\]]*\]")  # Some front ends keep a slider's range there.
+_HUGE = "1e300"
+
+# XPPAUT reads only a keyword's first letters.
+_LISTS = {"p": "parameter", "n": "number", "i": "start"}
+_UNUSED = ("b", "se", "on")  # Boundary conditions, named sets, and the columns to write.
+_NOT_ODES = {
+    "w": ("noise (wiener)", "Remove it, or make it a parameter"),
+    "ma": ("noise (a markov process)", "Remove it, or make it a parameter"),
+    "g": ("a global flag, which resets the state", "To end a run there, use stop"),
+    "t": ("a table", "Write it as a function"),
+    "v": ("a Volterra equation", "Remove it"),
+    "so": ("an algebraic equation (solve)", "Solve it for the variable"),
+    "sp": ("a special array, made from a table", "Write out its sums"),
+    "e": ("a call to compiled code (export)", "Write out its equations"),
+}
+_RESERVED = ("t", "pi")
+
+
+class Definition(NamedTuple):
+    kind: str  # state, parameter, number, named, function, start or aux
+    name: str
+    expression: Expression
+    line: Line
+    arguments: tuple[str, ...] = ()
+
+
+class Statements:
+    """`names`, `starts` and `aux` are keyed by `key`, and `options` by lower case."""
+
+    def __init__(self, text: str, source: str, *, is_xpp: bool) -> None:
+        self.source, self.is_xpp = source, is_xpp
+        self.names: dict[str, Definition] = {}
+        self.starts: dict[str, Definition] = {}
+        self.aux: dict[str, Definition] = {}
+        self.options: dict[str, tuple[str, Line]] = {}
+        for line in lines_of(text, source, is_xpp=is_xpp):
+            try:
+                self._read(line)
+            except LineError:
+                raise
+            except InputError as error:
+                raise line.error(error) from None
+        if not (states := self.of_kind("state")):
+            raise InputError(f"{source} has no differential equation. Add one such as x' = -x.")
+        if len(states) > limits.STATES:
+            raise states[limits.STATES].line.error(
+                f"The model has more than {limits.STATES:,} equations. Write it as a JAX function."
+            )
+
+    def key(self, name: str) -> str:
+        return name.lower() if self.is_xpp else name
+
+    def of_kind(self, kind: str) -> list[Definition]:
+        return [each for each in self.names.values() if each.kind == kind]
+
+    def _read(self, line: Line) -> None:
+        if line.text.startswith("@"):
+            for name, value in _assignments(line.text[1:]):
+                self.options[name.lower()] = value, line
+        elif found := _EQUATION.fullmatch(line.text):
+            self._define("state", found[1] or found[2], self._parsed(found[3], line), line)
+        elif found := _APPLIED.fullmatch(line.text):
+            self._applied(found[1], re.sub(r"\s", "", found[2]), found[3], line)
+        elif found := _NAMED.fullmatch(line.text):
+            expression = self._parsed(found[2], line)
+            is_free = not (self.is_xpp or line.text[0] == "!") and _is_constant(expression)
+            self._define("parameter" if is_free else "named", found[1], expression, line)
+        elif re.match(r"0\s*=", line.text):
+            raise line.refusal("an algebraic equation", "Solve it for one variable")
+        elif re.match(rf"{NAME}\s*''", line.text):
+            raise InputError("Only first derivatives are read. Write x' = v and v' = ... instead.")
+        elif found := _KEYWORD.fullmatch(line.text):
+            self._declared(found[1].lower(), found[2], line)
+        else:
+            raise InputError("Cannot read this. Write x' = ..., x(0) = ..., or name = ... .")
+
+    def _applied(self, name: str, inside: str, text: str, line: Line) -> None:
+        arguments = tuple(map(self.key, inside.split(",")))
+        if inside == "0":
+            self._define("start", name, self._value(_RANGE_OF_VALUES.sub("", text), line), line)
+        elif inside.lower() == "t+1":
+            raise line.refusal("a map (a difference equation)", "Write x' = ... for a rate")
+        elif inside.lower() == "t" and self.is_xpp:
+            # Without an integral, which `lines` refuses, files use f(t) both as f and as f(...).
+            self._define("named", name, self._parsed(text, line), line, arguments)
+        elif not all(re.fullmatch(NAME, each) for each in arguments):
+            raise InputError("A function's arguments must be names, and a start is at (0).")
+        elif len({*arguments}) < len(arguments):
+            raise InputError("Two of the arguments have one name. Rename one.")
+        else:
+            self._define("function", name, self._parsed(text, line), line, arguments)
+
+    def _declared(self, word: str, rest: str, line: Line) -> None:
+        if not self.is_xpp and word not in ("par", "param", "params", "number", "init", "aux"):
+            raise InputError(f"A name cannot hold a space, and {word} is not par, init or aux.")
+        if kind := _LISTS.get(word[0]):
+            for name, value in _assignments(_RANGE_OF_VALUES.sub("", rest)):
+                if not re.fullmatch(NAME, name):
+                    raise InputError(f"{quoted(name)} is not a name. Write a list as a=1, b=2.")
+                self._define(kind, name, self._value(value, line), line)
+        elif word[0] == "a" and (found := _AUX.fullmatch(rest)):
+            self._define("aux", found[1], self._parsed(found[2], line), line)
+        elif word.startswith("op"):
+            line.warn("A file of options is not read. If it sets total, give the time yourself.")
+        elif refused := _NOT_ODES.get(word[:2]) or _NOT_ODES.get(word[0]):
+            raise line.refusal(*refused)
+        elif not word.startswith(_UNUSED):
+            raise InputError("Cannot read this. If it is a comment, put # before it.")
+
+    def _define(
+        self,
+        kind: str,
+        name: str,
+        expression: Expression,
+        line: Line,
+        arguments: tuple[str, ...] = (),
+    ) -> None:
+        home, key = {"start": self.starts, "aux": self.aux}.get(kind, self.names), self.key(name)
+        if key in _RESERVED and home is self.names:
+            raise InputError(f"{name} has its own meaning. Choose another name.")
+        # In XPPAUT the last start counts, and files rely on it.
+        if key in home and not (kind == "start" and self.is_xpp):
+            case = " XPPAUT's names ignore case." * (home[key].name != name)
+            raise InputError(
+                f"{name} is defined already, on line {home[key].line.number}.{case} Keep one."
+            )
+        home[key] = Definition(kind, name, expression, line, arguments)
+
+    def _parsed(self, text: str, line: Line) -> Expression:
+        if not self.is_xpp:
+            return expression_of(text, USUAL)
+        expression = expression_of(text, XPPAUT)
+        try:
+            is_usual = expression == expression_of(text, USUAL)
+        except InputError:
+            is_usual = False
+        if not is_usual:
+            line.warn(
+                "This is grouped as XPPAUT does it, which may not be what was meant: comparisons "
+                "bind like ^, & like *, | like +, and a^b^c is (a^b)^c. Add parentheses."
+            )
+        return expression
+
+    def _value(self, text: str, line: Line) -> Expression:
+        text = re.sub(r"(?i)^([-+]?)inf(inity)?$", rf"\g<1>{_HUGE}", text.strip().rstrip(";,"))
+        expression = self._parsed(text or "0" * self.is_xpp, line)
+        if self.is_xpp and text and not _PLAIN_NUMBER.fullmatch(text):
+            leading = _PLAIN_NUMBER.match(text)
+            line.warn(
+                f"jaxchain computes {quoted(text)}, but XPPAUT would read it as "
+                f"{leading[0] if leading else 0}. Write the number that is meant."
+            )
+        return expression
+
+
+def _assignments(text: str) -> list[tuple[str, str]]:
+    """Of a list such as "a=1, b = 2 c", in which c has no value."""
+    joined = re.sub(r" ?([=*/^]) ?", r"\1", " ".join(text.split()))
+    items = [item.partition("=") for item in re.split(r"[ ,]+", joined) if item]
+    return [(name, value) for name, _, value in items]
+
+
+def _is_constant(expression: Expression) -> bool:
+    allowed = {"name": ("pi",), "call": FUNCTIONS, "sum": ()}
+    return all(s.kind not in allowed or s.text in allowed[s.kind] for s in expression)

@@ -1,0 +1,112 @@
+"""The one corrector: Gauss-Newton on a plane across the curve, with exact Jacobians."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxchain._util.cache import cached
+from jaxchain._util.jit import on_host, quick_jit
+
+TOLERANCE = 1e-9  # On the last step, which leaves an error of about its square.
+AHEAD, _SHAKE = 1e-6, 1e-12
+
+
+class System(Hashable, Protocol):
+    """Equations whose solutions form a curve. There may be more equations than that takes, if
+    they agree. They may refer to `anchor`, the guess, to fix a phase or a basis. Whatever may
+    change without a new compilation is in `data`."""
+
+    def residual(self, u: jax.Array, anchor: jax.Array, data: Any) -> jax.Array: ...
+    def jacobian(self, u: jax.Array, anchor: jax.Array, data: Any) -> jax.Array: ...
+    def measure(self, u: jax.Array, data: Any) -> jax.Array:
+        """A vector of what the test functions need from JAX."""
+
+
+class Solution(NamedTuple):
+    """The probes are the solution, a point just `AHEAD` of it, and one shaken by a little more
+    than rounding. They give each test function its value, its slope and its noise."""
+
+    probes: np.ndarray
+    measured: Any
+    tangent: np.ndarray
+
+
+class Corrector:
+    """Lengths and directions are measured in units of `scale`, one for each unknown."""
+
+    def __init__(self, system: System, data: Any) -> None:
+        self._solve = _compiled(system)
+        with on_host():
+            self._data = jax.device_put(data)
+
+    def __call__(
+        self, guess: np.ndarray, normal: np.ndarray, scale: np.ndarray, iterations: int = 8
+    ) -> Solution | None:
+        out, size = np.asarray(self._run(guess, normal, scale, iterations)[0]), len(guess)
+        if not (out[3, -1] <= TOLERANCE and np.isfinite(out[3]).all()):
+            return None
+        return Solution(out[:3, :size], out[:3, size:-1], out[3, :size])
+
+    def linearised(self, u: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The residual at `u`, and its Jacobian in scaled unknowns."""
+        both = np.asarray(self._run(u, u, scale, 1)[1])
+        return -both[:, -1], both[:, :-1]
+
+    def _run(self, guess: np.ndarray, normal: np.ndarray, scale: np.ndarray, limit: int) -> Any:
+        # One call a step, with one array each way: a call costs more than its arithmetic.
+        inputs = np.array([guess, normal, scale, np.full_like(scale, limit)])
+        with on_host():
+            return self._solve(inputs, self._data)
+
+
+def least_squares(rows: jax.Array, knowns: int) -> tuple[jax.Array, jax.Array]:
+    """The x of A x = B, from [A B] with `knowns` columns in B; and what no x can remove."""
+    upper, size = jnp.linalg.qr(rows, mode="r"), rows.shape[1] - knowns
+    solution = jax.scipy.linalg.solve_triangular(upper[:size, :size], upper[:size, size:])
+    return solution, upper[size:, size:]
+
+
+class _Iterate(NamedTuple):
+    u: jax.Array
+    tangent: jax.Array
+    error: jax.Array
+    iterations: jax.Array
+    linearised: jax.Array
+
+
+@cached
+def _compiled(system: System) -> Callable[..., Any]:
+    def solve(inputs: jax.Array, data: Any) -> tuple[jax.Array, jax.Array]:
+        guess, normal, scale, limit = inputs
+        size, residual = len(guess), jax.jit(system.residual)
+
+        def iterate(at: _Iterate) -> _Iterate:
+            matrix = system.jacobian(at.u, guess, data) * scale
+            linearised = jnp.column_stack([matrix, -residual(at.u, guess, data)])
+            # Steps stay in the plane, and the tangent crosses it: one factorisation gives both.
+            plane = jnp.concatenate([normal, jnp.array([0.0, 1.0])])
+            both, rest = least_squares(jnp.vstack([plane, jnp.pad(linearised, (0, 1))]), 2)
+            step, tangent = both.T
+            error = jnp.maximum(jnp.linalg.norm(step), abs(rest[0, 0]))
+            return _Iterate(at.u + scale * step, tangent, error, at.iterations + 1, linearised)
+
+        def unfinished(at: _Iterate) -> jax.Array:
+            return (at.error > TOLERANCE) & (at.iterations < limit[0])
+
+        blank = jnp.zeros((len(residual.eval_shape(guess, guess, data)), size + 1))
+        first = _Iterate(guess, normal, jnp.float64(np.inf), jnp.float64(0), blank)
+        last = lax.while_loop(unfinished, iterate, first)
+
+        tangent = last.tangent * scale / jnp.linalg.norm(last.tangent)
+        rng = np.random.default_rng(0)
+        shaken = 1 + _SHAKE * rng.uniform(0.3, 1, size) * rng.choice([-1, 1], size)
+        probes = jnp.stack([last.u, last.u + AHEAD * tangent, last.u * shaken])
+        measured = jax.vmap(system.measure, (0, None))(probes, data)
+        out = jnp.pad(jnp.column_stack([probes, measured]), (0, 1))
+        return out.at[3, :size].set(tangent).at[3, -1].set(last.error), last.linearised
+
+    return quick_jit(solve)

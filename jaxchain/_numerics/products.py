@@ -1,0 +1,94 @@
+"""Eigenvalues of a long product of matrices, each to its own relative accuracy."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+_SPREAD = 9.0  # An eigenvalue within exp(9) of a matrix's size keeps 12 digits.
+_SEPARATED = 1e-12
+_MOST_SWEEPS = 40
+
+
+def log_eigenvalues(factors: np.ndarray) -> np.ndarray:
+    """Of factors[-1] @ ... @ factors[0], greatest first. Logarithms cannot overflow."""
+    size = factors.shape[1]
+    if size == 0:
+        return np.empty(0, complex)
+    if size > 2:
+        logs, is_safe = _explicit(factors)
+        return logs if is_safe else _by_sweeps(_paired(_paired(factors)))
+    signs, sizes = np.linalg.slogdet(factors)
+    sign, total = signs.prod(), max(sizes.sum(), -1e300)
+    if size == 1:
+        return np.array([complex(total, np.pi * (sign < 0))])
+    # The trace of the product is accurate, and the determinant is that of the factors.
+    product, growth = _product(factors)
+    unit = max(growth, total / 2)
+    half = product.trace() / 2 * np.exp(growth - unit)
+    square = half**2 - sign * np.exp(total - 2 * unit)
+    if square < 0:
+        return total / 2 + 1j * np.arctan2(np.sqrt(-square), half) * np.array([1, -1])
+    greater = unit + np.log(abs(half) + np.sqrt(square) + 1e-300)
+    is_negative = np.array([half < 0, (half < 0) != (sign < 0)])
+    return np.array([greater, total - greater]) + 1j * np.pi * is_negative
+
+
+def _paired(factors: np.ndarray) -> np.ndarray:
+    pairs = factors[1::2] @ factors[:-1:2]
+    return np.concatenate([pairs, factors[-1:]]) if len(factors) % 2 else pairs
+
+
+def _product(factors: np.ndarray) -> tuple[np.ndarray, float]:
+    """With entries up to 1, and the logarithm of the factor taken out."""
+    growth = 0.0
+    while True:
+        factors = _paired(_paired(factors))
+        sizes = abs(factors).max(axis=(1, 2), keepdims=True) + 1e-300
+        factors, growth = factors / sizes, growth + np.log(sizes).sum()
+        if len(factors) == 1:
+            return factors[0], growth
+
+
+def _explicit(factors: np.ndarray) -> tuple[np.ndarray, bool]:
+    """And whether the smallest has kept its digits."""
+    product, growth = _product(factors)
+    values = np.linalg.eigvals(product)
+    logs = _sorted(np.log(abs(values) + 1e-300) + 1j * np.angle(values))
+    return growth + logs, bool(logs[-1].real > -_SPREAD)
+
+
+def _sorted(logs: np.ndarray) -> np.ndarray:
+    return np.sort(logs)[::-1]
+
+
+def _by_sweeps(factors: np.ndarray) -> np.ndarray:
+    """Orthogonal iteration round the product makes every factor triangular, until the basis comes
+    back to itself but for turns within groups of eigenvalues of like size."""
+    size = factors.shape[1]
+    basis = np.linalg.qr(np.cos(np.outer(np.arange(1, size + 1), np.arange(size) + 0.37)))[0]
+    uppers = np.empty_like(factors)
+    for _ in range(_MOST_SWEEPS):
+        start = basis
+        for index, factor in enumerate(factors):
+            uppers[index], reflections, *_ = lapack.dgeqrf(factor @ basis)
+            basis = lapack.dorgqr(uppers[index], reflections)[0]
+        turn = start.T @ basis
+        cuts = [cut for cut in range(1, size) if abs(turn[cut:, :cut]).max() < _SEPARATED]
+        chain = np.concatenate([np.triu(uppers), turn[None]])
+        groups = [
+            _explicit(chain[:, low:high, low:high])
+            for low, high in zip([0, *cuts], [*cuts, size], strict=True)
+        ]
+        if all(is_safe for _, is_safe in groups):
+            break
+    return _sorted(np.concatenate([logs for logs, _ in groups]))
+
+
+def householder_reflectors(vectors: Any) -> Any:
+    """For each row, the reflection that puts it on the first axis. The rows may be traced."""
+    xp = vectors.__array_namespace__()
+    axes = xp.eye(vectors.shape[1])
+    normals = vectors / (xp.linalg.norm(vectors, axis=1, keepdims=True) + 1e-300)
+    normals = normals + xp.where(xp.signbit(normals[:, :1]), -1, 1) * axes[0]
+    return axes - normals[:, :, None] * (normals / abs(normals[:, :1]))[:, None]

@@ -1,0 +1,1 @@
+"""Runs that JAX can differentiate, and their derivative rules."""

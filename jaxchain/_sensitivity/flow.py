@@ -1,0 +1,77 @@
+"""The state at given times, as a function that JAX can transform."""
+
+import functools
+from typing import Any, Unpack
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxchain._integrate.settings import Options, whole_orbit_settings
+from jaxchain._integrate.with_diffrax import built
+from jaxchain._model.model import Model
+from jaxchain._util.errors import InputError
+
+from .inputs import Inputs, Values, inputs_of, is_known, numbers
+from .notices import awaited
+from .runs import RunSpec
+from .solve import solve
+from .systems import StateSystem
+
+
+def flow(
+    model: Model,
+    t: ArrayLike,
+    values: Values = None,
+    *,
+    state: ArrayLike | None = None,
+    start: ArrayLike = 0.0,
+    adjoint: bool | None = None,
+    **options: Unpack[Options],
+) -> jax.Array:
+    """The state at the time `t`, or a row for each of many times, as a plain JAX array.
+
+    `values` changes parameters and initial values by name. `state` is the whole initial state, at
+    the time `start`. All of these and `t` may be traced: jit, vmap, grad, jacfwd and hessian work.
+    A run that fails gives NaN and a warning. `adjoint` says whether reverse derivatives use
+    diffrax's checkpointed adjoint; by default they do for more than 48 inputs.
+
+    >>> decay = Model(lambda t, y, p: -p["k"] * y, state={"x": 1.0}, params={"k": 1.0})
+    >>> round(float(jax.grad(lambda k: flow(decay, 2.0, {"k": k})[0])(0.0)), 9)
+    -2.0
+    """
+    x, times = inputs_of("flow", model, values, state, start), numbers("t", t)
+    if is_known((times, x.start)) and (times < x.start).any():
+        raise InputError(
+            f"t is {times.min():g}, before the start at {x.start:g}. Give later times."
+        )
+    return awaited(_states(run_of("flow", model, options, adjoint), x, times))
+
+
+def run_of(verb: str, model: Model, options: Options, adjoint: bool | None = None) -> RunSpec:
+    settings = whole_orbit_settings(verb, model, options, default_rtol=1e-10)
+    has_estimate = isinstance(built(settings.solver), diffrax.AbstractAdaptiveSolver)
+    if not has_estimate and adjoint is not False:
+        if adjoint:
+            raise InputError("The adjoint needs a solver with an error estimate, such as dopri8.")
+        adjoint = False
+    return RunSpec(StateSystem.of(model), settings, adjoint)
+
+
+def trial_run_of(verb: str, model: Model, options: Options) -> RunSpec:
+    """For the short runs of a search. One that goes astray soon gives up, and does not warn."""
+    limited: Options = {**options, "max_steps": options.get("max_steps") or 20_000}
+    return run_of(verb, model, limited, adjoint=False).silenced()
+
+
+def state_after(run: RunSpec, x: Inputs, elapsed: Any) -> jax.Array:
+    return solve(run, x, jnp.reshape(elapsed, 1))[0, 0]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _states(run: RunSpec, x: Inputs, t: jax.Array) -> jax.Array:
+    if t.ndim == 0:
+        return state_after(run, x, t - x.start)
+    order = jnp.argsort(t)
+    return solve(run, x, (t - x.start)[order])[jnp.argsort(order), 0]

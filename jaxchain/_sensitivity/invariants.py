@@ -1,0 +1,111 @@
+"""Equilibria and cycles as the zeros of functions that JAX can differentiate, with their spectra.
+
+Populations are in logarithms. A cycle is `NODES` states at even times, and its period's logarithm.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxchain._model.derivatives import value_and_jacobian
+from jaxchain._model.equations import Equations
+from jaxchain._numerics.products import householder_reflectors
+
+from .flow import state_after
+from .inputs import Inputs
+from .rules import eigenvalues
+from .runs import RunSpec
+from .systems import StateSystem
+
+NODES = 8
+
+
+class Face(NamedTuple):
+    """Coordinates on which `absent` components stay at zero."""
+
+    absent: Any
+    logs: Any
+    size: Any
+
+    @classmethod
+    def through(cls, equations: Equations, states: np.ndarray, params: np.ndarray) -> "Face":
+        """For an equilibrium, or the states along a cycle, in rows."""
+        [absent] = equations.invariant(np.array([~states.any(axis=0)]), states[0], params)
+        largest = abs(states).max(axis=0)
+        logs = equations.model.positive & (states > 0).all(axis=0)
+        size = np.maximum(largest, equations.size)
+        return cls(absent, logs, np.where(logs, largest, np.maximum(size, 0.1 * largest.max())))
+
+    def states(self, u: Any) -> Any:
+        xp = u.__array_namespace__()
+        scaled = xp.where(self.logs, xp.exp(xp.where(self.logs, u, 0)), u)
+        return xp.where(self.absent, 0, scaled * self.size)
+
+    def coordinates(self, states: Any) -> Any:
+        xp, scaled = states.__array_namespace__(), states / self.size
+        return xp.where(self.logs, xp.log(xp.where(self.logs, scaled, 1)), scaled)
+
+    def units(self, states: Any) -> Any:
+        """What a change of 1 in each coordinate is, in the state."""
+        return states.__array_namespace__().where(self.logs, states, self.size)
+
+
+def slope_at(orbit: StateSystem, state: jax.Array, x: Inputs) -> jax.Array:
+    return orbit.evaluate(orbit.field, jnp.zeros(()), state, x)
+
+
+def imbalance(orbit: StateSystem, u: jax.Array, x: Inputs, face: Face) -> jax.Array:
+    state = face.states(u)
+    return jnp.where(face.absent, u, slope_at(orbit, state, x) / face.units(state))
+
+
+def spectrum(orbit: StateSystem, u: jax.Array, x: Inputs, face: Face) -> jax.Array:
+    return eigenvalues(jax.jacfwd(lambda state: slope_at(orbit, state, x))(face.states(u)))
+
+
+def nodes_of(u: Any, face: Face) -> tuple[Any, Any]:
+    """The states, and the period."""
+    return face.states(u[:-1].reshape(NODES, -1)), u.__array_namespace__().exp(u[-1])
+
+
+def swing(u: Any) -> Any:
+    return u[:-1].reshape(NODES, -1).var(axis=0).sum() ** 0.5
+
+
+def unknowns_of(states: np.ndarray, period: float, face: Face) -> np.ndarray:
+    return np.append(face.coordinates(states), np.log(period))
+
+
+def gaps(run: RunSpec, u: jax.Array, x: Inputs, face: Face) -> jax.Array:
+    """Between the end of each node's run and the next node. They are measured against the
+    `swing`, or an equilibrium would be a solution, with any period."""
+    states, period = nodes_of(u, face)
+    ends = jax.vmap(lambda state: state_after(run, x.from_state(state), period / NODES))(states)
+    return _gaps(ends, u, face)
+
+
+def gaps_and_multipliers(
+    run: RunSpec, u: jax.Array, x: Inputs, face: Face
+) -> tuple[jax.Array, jax.Array]:
+    """The flow's own direction is split off at each node, and its multiplier of 1 with it."""
+    states, period = nodes_of(u, face)
+
+    def across(state: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return value_and_jacobian(
+            lambda y: state_after(run, x.from_state(y), period / NODES), state
+        )
+
+    ends, jacobians = jax.vmap(across)(states)
+    units = face.units(states)
+    flows = jax.vmap(lambda state: slope_at(run.system.orbit, state, x))(states) / units
+    reflectors = householder_reflectors(flows)
+    jacobians = jacobians * units[:, None, :] / jnp.roll(units, -1, axis=0)[:, :, None]
+    factors = (jnp.roll(reflectors, -1, axis=0) @ jacobians @ reflectors)[:, 1:, 1:]
+    return _gaps(ends, u, face), eigenvalues(jnp.linalg.multi_dot(list(factors[::-1])))
+
+
+def _gaps(ends: jax.Array, u: jax.Array, face: Face) -> jax.Array:
+    following = jnp.roll(u[:-1].reshape(NODES, -1), -1, axis=0)
+    return (jnp.where(face.absent, 0, face.coordinates(ends)) - following).ravel() / swing(u)

@@ -1,0 +1,219 @@
+"""The equations of a run. A bundle has the state in row 0, and whatever it drives in the rest.
+
+A derivative of a system is a larger system, so every order is integrated under error control.
+Differentiating the solver's steps instead would be wrong wherever the state alone allows long
+ones, as it does at rest.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
+
+from jaxchain._backends.program import SPARSE
+from jaxchain._integrate.tangents import generic_frame
+from jaxchain._model.diagnosis import derivative_needed
+from jaxchain._model.field import Field
+from jaxchain._model.model import Model, field_of
+from jaxchain._numerics.generic import generic_numbers
+
+from .inputs import Active, Inputs
+
+
+class TrialStep(NamedTuple):
+    t: jax.Array
+    h: jax.Array
+    state: jax.Array
+    tolerance: jax.Array  # Of the state.
+    rtol: jax.Array | float
+
+
+class AugmentedSystem(Hashable, Protocol):
+    """Times count from the start."""
+
+    @property
+    def orbit(self) -> "StateSystem": ...
+    @property
+    def rows(self) -> int: ...
+    @property
+    def is_forced(self) -> bool: ...
+
+    def start(self, x: Inputs) -> jax.Array: ...
+    def slope(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array: ...
+    def slack(self, step: TrialStep, x: Inputs) -> jax.Array:
+        """The error that a step may make in each entry, however small the entry is."""
+
+
+@dataclass(frozen=True)
+class StateSystem:
+    field: Field
+    count: int
+    positive: bool
+    rows = 1
+
+    @classmethod
+    def of(cls, model: Model) -> "StateSystem":
+        return cls(field_of(model), len(model.state), model.positive)
+
+    @property
+    def orbit(self) -> "StateSystem":
+        return self
+
+    @property
+    def is_forced(self) -> bool:
+        return self.field.time_dependent
+
+    def evaluate(self, function: Field, t: jax.Array, state: jax.Array, x: Inputs) -> jax.Array:
+        return function(t + x.start, state, x.params(self.count))
+
+    def start(self, x: Inputs) -> jax.Array:
+        return x.state(self.count)[None]
+
+    def slope(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array:
+        return self.evaluate(self.field, t, augmented[0], x)[None]
+
+    def slack(self, step: TrialStep, x: Inputs) -> jax.Array:
+        return step.tolerance[None]
+
+    def packed(self, values: jax.Array) -> jax.Array:
+        """Any number of values, as rows of a bundle."""
+        return jnp.pad(values, (0, -len(values) % self.count)).reshape(-1, self.count)
+
+
+@dataclass(frozen=True)
+class Integrals:
+    """Of `count` quantities along the orbit."""
+
+    orbit: StateSystem
+    quantities: Field
+    count: int
+
+    @property
+    def rows(self) -> int:
+        return 1 - (-self.count // self.orbit.count)
+
+    @property
+    def is_forced(self) -> bool:
+        return self.orbit.is_forced or self.quantities.time_dependent
+
+    def start(self, x: Inputs) -> jax.Array:
+        return jnp.pad(self.orbit.start(x), ((0, self.rows - 1), (0, 0)))
+
+    def slope(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array:
+        values = self.orbit.evaluate(self.quantities, t, augmented[0], x)
+        return jnp.concatenate([self.orbit.slope(t, augmented, x), self.orbit.packed(values)])
+
+    def slack(self, step: TrialStep, x: Inputs) -> jax.Array:
+        t, h, state, tolerance, rtol = step
+        gradients = jax.jacfwd(lambda y: self.orbit.evaluate(self.quantities, t, y, x))(state)
+        terms = abs(gradients) * tolerance
+        errors = jnp.sum(jnp.where(terms < jnp.inf, terms, 0), axis=1)
+        # A quantity that is constant for a while, such as a switch, has no size of its own.
+        errors = jnp.where(errors > 0, h * errors, 1e-3 * rtol * (t + h))
+        return jnp.concatenate([tolerance[None], self.orbit.packed(errors)])
+
+
+@dataclass(frozen=True)
+class OrthonormalFrame:
+    """`count` tangent vectors that stay orthonormal, and a last row with the logarithm of each
+    one's growth. Unlike steps that are renormalised in turn, it is a smooth system."""
+
+    orbit: StateSystem
+    count: int
+
+    @property
+    def rows(self) -> int:
+        return 2 + self.count
+
+    @property
+    def is_forced(self) -> bool:
+        return self.orbit.is_forced
+
+    def start(self, x: Inputs) -> jax.Array:
+        state = self.orbit.start(x)
+        vectors = generic_frame(self.orbit.count)[: self.count]
+        return jnp.concatenate([state, vectors, jnp.zeros_like(state)])
+
+    def slope(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array:
+        vectors = list[jax.Array]()
+        for vector in jnp.unstack(augmented[1:-1]):
+            for earlier in vectors:
+                vector = vector - jnp.sum(vector * earlier) * earlier
+            vectors.append(vector * jax.lax.rsqrt(jnp.sum(vector * vector)))
+        frame = jnp.stack(vectors)
+        with derivative_needed("Exponents"):
+            slope, linear = jax.linearize(
+                lambda y: self.orbit.slope(t, y[None], x)[0], augmented[0]
+            )
+            images = jax.vmap(linear)(frame)
+        rates = images @ frame.T
+        turning = images - (jnp.tril(rates) + jnp.triu(rates, 1).T) @ frame
+        growth = self.orbit.packed(jnp.sum(images * frame, axis=1))
+        return jnp.concatenate([slope[None], turning, growth])
+
+    def slack(self, step: TrialStep, x: Inputs) -> jax.Array:
+        return jnp.full((self.rows, self.orbit.count), step.rtol).at[0].set(step.tolerance)
+
+
+@dataclass(frozen=True)
+class Tangents:
+    """A system, followed by its derivative in each active input; or, if `mixed`, in one direction
+    that has some of each, which is enough to set the steps and to see chaos."""
+
+    base: AugmentedSystem
+    active: Active
+    mixed: bool = False
+
+    @property
+    def orbit(self) -> StateSystem:
+        return self.base.orbit
+
+    @property
+    def rows(self) -> int:
+        return self.base.rows * (1 + (1 if self.mixed else len(self.active)))
+
+    @property
+    def is_forced(self) -> bool:
+        return self.base.is_forced
+
+    def start(self, x: Inputs) -> jax.Array:
+        value, linear = jax.linearize(
+            lambda own: self.base.start(x.replaced(self.active, own)), x.at(self.active)
+        )
+        return jnp.concatenate([value, *jax.vmap(linear)(self._directions(x))])
+
+    def slope(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array:
+        def slope(rows: jax.Array, own: jax.Array) -> jax.Array:
+            return self.base.slope(t, rows, x.replaced(self.active, jnp.unstack(own)))
+
+        value, tangents = self.split(augmented)
+        with derivative_needed("Gradients"):
+            rate, linear = jax.linearize(slope, value, x.at(self.active))
+            rates = jax.vmap(linear)(tangents, self._directions(x))
+        return jnp.concatenate([rate[None], rates]).reshape(augmented.shape)
+
+    def slack(self, step: TrialStep, x: Inputs) -> jax.Array:
+        own = self.base.slack(step, x)
+        scales = [1.0] if self.mixed else [x.scale(place) for place in self.active]
+        return jnp.concatenate([own, *(own * (1 / scale) for scale in scales)])
+
+    def split(self, augmented_states: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Into the base's (..., row, component) and (..., direction, row, component)."""
+        blocks = augmented_states.reshape(
+            *augmented_states.shape[:-2], -1, self.base.rows, augmented_states.shape[-1]
+        )
+        return blocks[..., 0, :, :], blocks[..., 1:, :, :]
+
+    def _directions(self, x: Inputs) -> jax.Array:
+        if self.mixed:
+            return (generic_numbers(len(self.active)) * self.changes(x))[None]
+        return checkpoint_name(jnp.eye(len(self.active)), SPARSE)
+
+    def changes(self, x: Inputs) -> jax.Array:
+        """A change in each active input by its own size. A rare species' is as small as it is."""
+        own, scales = x.at(self.active), jnp.stack([x.scale(place) for place in self.active])
+        is_rare = jnp.array([self.orbit.positive and k < self.orbit.count for k in self.active])
+        return jax.lax.stop_gradient(jnp.where(is_rare & (own > 0), own, scales))

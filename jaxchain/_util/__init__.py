@@ -1,0 +1,1 @@
+"""Helpers that know nothing of ODEs: errors, checks, flags, files, tables and threads."""

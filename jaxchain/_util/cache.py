@@ -1,0 +1,50 @@
+"""The in-memory cache for whatever is traced, compiled or solved once for each model."""
+
+import functools
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Generic, TypeVar
+
+T = TypeVar("T")
+
+_SIZE = 128  # Entries. Each may hold megabytes of machine code, and a loop may make many models.
+
+
+class Cache(Generic[T]):
+    """A least-recently-used cache that makes each entry once.
+
+    A Dask worker's threads all ask for one program at the same moment, and `functools.lru_cache`
+    would compile it in each of them.
+    """
+
+    def __init__(self, size: int = _SIZE) -> None:
+        self._entries: OrderedDict[Hashable, T] = OrderedDict()
+        self._size, self._lock = size, threading.RLock()
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        """The entry for `key`, from `make()` if there is none."""
+        with self._lock:
+            entry = self._entries.pop(key) if key in self._entries else make()
+            self._entries[key] = entry
+            if len(self._entries) > self._size:
+                self._entries.popitem(last=False)
+            return entry
+
+    def values(self) -> list[T]:
+        """The entries, with the most recently used last."""
+        return list(self._entries.values())
+
+    def clear(self) -> None:
+        self._entries.clear()
+
+
+def cached(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, which takes hashable positional arguments, with a `Cache` of its own."""
+    cache = Cache[T]()
+
+    @functools.wraps(function)
+    def lookup(*arguments: Hashable) -> T:
+        return cache.get(arguments, lambda: function(*arguments))
+
+    return lookup

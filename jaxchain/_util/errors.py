@@ -1,0 +1,53 @@
+"""The error and the warning that jaxchain raises."""
+
+import contextlib
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
+
+_OURS = ("jaxchain", "jax")
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
+
+
+class InputError(ValueError):
+    """A model, argument or file that jaxchain cannot use. The message says what to change."""
+
+    __module__ = "jaxchain"  # Tracebacks then show the public name.
+
+
+class JaxchainWarning(UserWarning):
+    """Something about a run that its user should know, such as members that failed."""
+
+    __module__ = "jaxchain"
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside this package and JAX, which may call back."""
+    if (held := _held.get()) is not None:
+        return held.append(message)
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _OURS:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxchainWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """This thread's alone, unlike `warnings.catch_warnings`."""
+    token = _held.set(held := list[str]())
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, suggesting the nearest."""
+    names = list(known)
+    folded = {candidate.casefold(): candidate for candidate in names}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    guess = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+    choices = f"Choose from: {', '.join(names)}." if names else "There are none."
+    return InputError(f"Unknown {what} {name!r}.{guess} {choices}")
