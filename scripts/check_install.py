@@ -26,7 +26,7 @@ assert result.engine == "fused" and jc.branches(result)
 assert {0, 1, 4} <= set(result.regime.values.flat), "no rest, cycles or chaos"
 print("It works on Python", sys.version.split()[0], "with JAX", jax.__version__)
 """
-ENGINE_TESTS = ("backends", "ensemble/test_engines.py", "ensemble/test_taylor.py")
+ENGINE_TESTS = ("backends", "ensemble/test_engines.py", "integrate/test_taylor.py")
 
 
 def newer_python() -> str | None:

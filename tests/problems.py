@@ -62,6 +62,7 @@ def scalar(slope, x, positive=False, **params):
     return jc.Model(lambda t, y, p: [slope(y[0], **p)], {"x": x}, params, positive=positive)
 
 
+CIRCLE = jc.Model(lambda t, y, p: (-p["w"] * y[1], p["w"] * y[0]), {"x": 1, "y": 0}, {"w": 1})
 CUSP = scalar(lambda x, a, b: a + b * x - x**3, -2, a=-2, b=3)
 FORCED = jc.Model(lambda t, y, p: [p["a"] * jnp.sin(t) - y[0]], {"x": 1}, {"a": 1})
 

@@ -4,14 +4,12 @@ import os
 import shutil
 import signal
 import sys
-import zipfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from numpy.testing import assert_allclose
 from problems import decay, failures_expected, flags, legend, oscillator, python, square
 
 import jaxchain as jc
@@ -222,11 +220,3 @@ def test_verbs_that_cannot_be_stored_say_so(tmp_path):
     ):
         with pytest.raises(jc.InputError, match="store"):
             call()
-
-
-def test_format_1_opens(tmp_path):
-    zipfile.ZipFile(Path(__file__).parents[1] / "format-1-store.zip").extractall(tmp_path)
-    with pytest.warns(jc.JaxchainWarning, match="50% unfinished"):
-        result = jc.open(tmp_path)
-    assert flags(result.status) == ["ok"] * 32 + ["unfinished"] * 32
-    assert_allclose(result.state[:32, 0], 0.5 * np.exp(-result.k[:32]), rtol=1e-8)

@@ -1,10 +1,12 @@
 import os
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from numpy.testing import assert_allclose
 from problems import decay, failures_expected, flags, oscillator, python, square
 
 import jaxchain as jc
@@ -31,7 +33,7 @@ def test_results_come_back_whole(tmp_path, name):
 
 
 def test_format_1_opens():
-    result = jc.open(Path(__file__).with_name("format-1.nc"))
+    result = jc.open(Path(__file__).parent / "data/format-1.nc")
     assert flags(result.regime) == ["steady", "cycle"]
     np.testing.assert_allclose(result.exponents, [[-1, -1], [0, -2]], atol=1e-5)
     assert jc.plot(result).get_xlabel() == "mu"
@@ -80,3 +82,11 @@ def test_files_that_are_not_results(tmp_path):
         xr.Dataset(attrs=attrs).to_netcdf(path, engine="h5netcdf")
         with pytest.raises(jc.InputError, match=message):
             jc.open(path)
+
+
+def test_a_store_of_format_1_opens(tmp_path):
+    zipfile.ZipFile(Path(__file__).parent / "data/format-1-store.zip").extractall(tmp_path)
+    with pytest.warns(jc.JaxchainWarning, match="50% unfinished"):
+        result = jc.open(tmp_path)
+    assert flags(result.status) == ["ok"] * 32 + ["unfinished"] * 32
+    assert_allclose(result.state[:32, 0], 0.5 * np.exp(-result.k[:32]), rtol=1e-8)

@@ -2,18 +2,15 @@ import chain
 import numpy as np
 import pandas as pd
 import pytest
+from counts import COUNTS, NOISE, TIMES
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import FORCED, legend, near, scalar, square
+from problems import FORCED, near, scalar, square
 
 import jaxchain as jc
-from jaxchain._cli import main
 from jaxchain._inverse.fitting.chain import reduced
 
 DYING = scalar(lambda x, k: -k * x, 1, positive=True, k=1)
-TIMES = np.sort(np.random.default_rng(0).uniform(2, 7, 30))
-NOISE = np.random.default_rng(1).standard_normal(30)
-COUNTS = pd.DataFrame({"time": TIMES, "x": 900 * np.exp(-0.8 * TIMES + 0.1 * NOISE)})
 CHAIN, CHAIN_BOUNDS = (
     jc.load("hastings-powell").replace(b1=2.2, d2=0.006),
     {"b1": (2, 6), "d2": (0.004, 0.02)},
@@ -123,25 +120,6 @@ def test_a_spreadsheet_error_is_no_comment(tmp_path):
     (table := tmp_path / "counts.csv").write_text("x,time\n# note\n8,0\n#DIV/0!,1\n2,2\n1,3\n")
     with pytest.raises(jc.InputError, match="x is '#DIV/0!' at the time 1"):
         jc.fit(DYING, table, {"k": (0, 3)})
-
-
-def test_the_command(tmp_path, capsys, every_figure_renders):
-    (model := tmp_path / "dying.py").write_text(
-        "import jaxchain as jc\n"
-        "model = jc.Model(lambda t, y, p: [-p['k'] * y[0]], {'x': 1}, {'k': 1}, positive=True)\n"
-    )
-    table, out, picture = (str(tmp_path / name) for name in ("counts.csv", "fit.nc", "fit.png"))
-    COUNTS.rename(columns={"x": "$lynx$"})[["$lynx$", "time"]].to_csv(table, index=False)
-    options = ["--vary", "k=0:3", "--observe", "$lynx$=x", "--log", "--out", out, "--plot", picture]
-    main(["fit", str(model), table, *options])
-    said, found = capsys.readouterr(), jc.open(out)
-    assert repr(found) in said.out and "fit: 100%" in said.err
-    assert found.params["k"] == near(-np.polyfit(TIMES, np.log(COUNTS.x), 1)[0], 1e-6)
-    assert legend(ax := jc.plot(found)) == [r"\$lynx\$", r"\$lynx\$, fitted"]
-    assert ax.get_yscale() == "log" and jc.plot(found, kind="residuals").get_yscale() == "linear"
-    with pytest.raises(SystemExit):
-        main(["follow", out, "--vary", "k=0:3"])
-    assert "holds no points" in capsys.readouterr().err
 
 
 @settings(max_examples=30)

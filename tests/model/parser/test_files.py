@@ -1,7 +1,5 @@
 """Models in XPPAUT's format and as plain equations, against closed forms and SciPy."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -165,11 +163,6 @@ def test_plain_equations_mind_case_and_assume_no_start():
             jc.parse(text)
 
 
-def test_at_the_command_line(command):
-    Path("mine.ode").write_text("x'=-k*x\npar k=1\nx(0)=1\naux twice=2*x\n@ total=2\n")
-    Path("mine.txt").write_text("x' = -x\nx(0) = 1\n")
-    assert "x at t = 2: 0.135335\n  twice at t = 2: 0.270671" in command("simulate mine.ode")[1]
-    for model in "mine.txt", '''"x' = -k*x; k = 1; x(0) = 1"''':
-        assert "x at t = 2: 0.135335" in command(f"simulate {model} --time 2")[1]
-        code, _, err = command(f"simulate {model}")
-        assert code == 2 and "Say how long to run, with --time" in err
+def test_a_long_sum_is_not_deep():
+    model = jc.parse("x' = " + "+".join(["k"] * 1000), {"x": 0}, {"k": 2})
+    assert jc.simulate(model, 1).state.item() == pytest.approx(2000)

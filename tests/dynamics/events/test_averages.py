@@ -2,11 +2,9 @@
 
 import numpy as np
 import pytest
-from problems import FORCED, enriched_pair, failures_expected, lotka_volterra, near, square
+from problems import CIRCLE, FORCED, enriched_pair, failures_expected, lotka_volterra, near, square
 
 import jaxchain as jc
-
-CIRCLE = jc.Model(lambda t, y, p: (-p["w"] * y[1], p["w"] * y[0]), {"x": 1, "y": 0}, {"w": 1})
 
 
 def test_averages_and_extremes_between_steps(engine):

@@ -5,7 +5,6 @@ from loops import BAUTIN, TURN, TWISTED, two_modes
 from problems import CUSP, FORCED, legend, lorenz_84, near, only, predator_and_prey, values
 
 import jaxchain as jc
-from jaxchain._cli import main
 
 slow = pytest.mark.slow
 
@@ -138,19 +137,6 @@ def test_small_cycles_beside_a_large_attractor():
     for kind, truth in {"cycle-fold": -0.5843347719, "torus": -0.5916501329}.items():
         found = [point.params["nu"] for point in jc.locate(model, kind, {"nu": (-0.7, -0.55)})]
         assert found in (near([truth], 1e-7), near([truth] * 2, 1e-7))  # Or its mirror image too.
-
-
-def test_the_command(tmp_path, capsys):
-    (model := tmp_path / "cusp.py").write_text(
-        "import jaxchain as jc\n"
-        "model = jc.Model(lambda t, y, p: [p['a'] + p['b'] * y[0] - y[0] ** 3], "
-        "{'x': -2}, {'a': -2, 'b': 3})\n"
-    )
-    out, picture = str(tmp_path / "folds.nc"), tmp_path / "folds.png"
-    main(["locate", str(model), "fold", "--vary", "a=0:5", "--out", out, "--plot", str(picture)])
-    said = capsys.readouterr()
-    assert "0  fold  2 " in said.out and "locate: 100%" in said.err and picture.exists()
-    assert only(jc.open(out)).params["a"] == near(2, 1e-9)
 
 
 @pytest.mark.parametrize(

@@ -5,9 +5,7 @@ import sys
 import zipfile
 
 import pytest
-from problems import failures_expected, flags, python
-
-import jaxchain as jc
+from problems import python
 
 CAPPED = """
 import json, resource, sys
@@ -62,24 +60,3 @@ def test_refusals_under_a_cap(tmp_path):
     for error, expected in zip(errors, [*MODELS.values(), *ARGUMENTS.values()], strict=True):
         assert expected in error and len(error) < 600
     assert not (tmp_path / "run.zarr").exists()
-
-
-def test_a_long_sum_is_not_deep():
-    model = jc.parse("x' = " + "+".join(["k"] * 1000), {"x": 0}, {"k": 2})
-    assert jc.simulate(model, 1).state.item() == pytest.approx(2000)
-
-
-@pytest.mark.parametrize(
-    ("slope", "status"),
-    [
-        ("-1e12*a*(x - cos(t))", "stiff_or_out_of_steps"),
-        ("-a*sign(x - 0.5) + 0.1*a", "stiff_or_out_of_steps"),
-        ("a*x^3", "diverged"),
-    ],
-)
-def test_a_member_that_would_never_end_gets_a_status(engine, slope, status):
-    with failures_expected():
-        result = jc.simulate(
-            jc.parse(f"x' = {slope}", {"x": 1}, {"a": 1}), 1e4, {"a": [0, 1]}, engine=engine
-        )
-    assert flags(result.status) == ["ok", status] and result.steps.max() < 1e6

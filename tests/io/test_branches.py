@@ -80,7 +80,7 @@ def test_a_damaged_file(tmp_path):
 
 
 def test_a_branch_of_format_1_opens_and_goes_on():
-    branch = jc.open(Path(__file__).parents[1] / "format-1-branch.nc", model=CUSP)
+    branch = jc.open(Path(__file__).parent / "data/format-1-branch.nc", model=CUSP)
     assert [point.params["a"] for point in branch.points("fold")] == near([2, -2], 1e-10)
     assert branch.points()[0].coefficients == {"a": near(3, 1e-9)}
     cusp = only(jc.follow(branch.points()[0], PLANE).points("cusp"))

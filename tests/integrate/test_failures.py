@@ -74,3 +74,19 @@ def test_running_out_of_steps_far_from_a_tiny_start_is_not_divergence():
     with failures_expected():
         result = jc.simulate(model, 1000, {"x": np.geomspace(1e-9, 1e-6, 20)}, max_steps=2000)
     assert set(flags(result.status)) == {"stiff_or_out_of_steps"}
+
+
+@pytest.mark.parametrize(
+    ("slope", "status"),
+    [
+        ("-1e12*a*(x - cos(t))", "stiff_or_out_of_steps"),
+        ("-a*sign(x - 0.5) + 0.1*a", "stiff_or_out_of_steps"),
+        ("a*x^3", "diverged"),
+    ],
+)
+def test_a_member_that_would_never_end_gets_a_status(engine, slope, status):
+    with failures_expected():
+        result = jc.simulate(
+            jc.parse(f"x' = {slope}", {"x": 1}, {"a": 1}), 1e4, {"a": [0, 1]}, engine=engine
+        )
+    assert flags(result.status) == ["ok", status] and result.steps.max() < 1e6

@@ -1,17 +1,14 @@
-"""Tables as people save them, and results as tables."""
+"""Tables as people save them."""
 
-import csv
 import io
-from pathlib import Path
 
 import numpy as np
 import openpyxl
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from problems import decay, failures_expected, oscillator, square
+from problems import decay
 
 import jaxchain as jc
 from jaxchain._util.tables.members import read_members
@@ -131,57 +128,3 @@ def test_statistics_and_fits_read_a_workbook(tmp_path):
     model = jc.parse("x' = -k*x; k = 1; x(0) = 1")
     found = jc.fit(model, path, {"k": (0, 3)}, observe={"x": "x"}, starts=2)
     assert found.params["k"] == pytest.approx(0.7, 1e-6)
-
-
-def test_members_in_and_a_table_out(command):
-    names = ["=1+1", "-2+3", "@SUM(A1)", "a;=b", "plain"]
-    Path("in.csv").write_text("name,K\n" + "".join(f"{n},{k}\n" for k, n in enumerate(names)))
-    code, _, err = command("""simulate "x'=-k*x; k=1; x(0)=1" -t 1 --members in.csv --out o.csv""")
-    assert code == 0, err
-    text = Path("o.csv").read_text(encoding="utf-8-sig")
-    rows = [*csv.DictReader(io.StringIO(text))]
-    assert [row["member"] for row in rows] == ["'=1+1", "'-2+3", "'@SUM(A1)", "a;=b", "plain"]
-    assert '"a;=b"' in text
-    assert_allclose([float(row["x"]) for row in rows], np.exp(-np.arange(5)), rtol=1e-8)
-    for more in "--vary x=1,2", "--set k=1":
-        code, _, err = command(f"""simulate "x'=-k*x; k=1; x(0)=1" -t 1 --members in.csv {more}""")
-        assert code == 2 and "Keep one" in err
-
-
-def test_a_result_never_replaces_the_table_that_it_came_from(command):
-    Path("in.csv").write_text(text := "x,y\n1,2\n2,3\n3,1\n")
-    for line in (
-        "simulate lorenz -t 1 --members in.csv",
-        "series peak-statistics in.csv",
-        "fit lorenz in.csv --vary rho=1:2",
-    ):
-        code, _, err = command(f"{line} --out ./in.csv")
-        assert code == 2 and "would overwrite" in err and Path("in.csv").read_text() == text
-
-
-def exported(result, folder, name="out.csv"):
-    jc.save(result, folder / name)
-    return pd.read_csv(folder / name, sep=",\t"["tsv" in name], converters={"y": str})
-
-
-def test_a_table_has_every_digit_and_every_failure(tmp_path):
-    with failures_expected():
-        result = jc.simulate(square(), [0.5, 2], {"a": [-1, 1], "y": [1]})
-    table = exported(result, tmp_path, "out.tsv")
-    assert table[["a", "y(0)", "time"]].values.tolist()[1:3] == [[-1, 1, 2], [1, 1, 0.5]]
-    np.testing.assert_array_equal(
-        [float(y or "nan") for y in table["y"]], result.state.values.ravel()
-    )
-    assert table["status"].tolist() == ["ok", "ok", "diverged", "diverged"]
-
-
-def test_other_results_as_tables(tmp_path):
-    model, over = oscillator(), {"mu": [-1, 1]}
-    table = exported(jc.regimes(model, over), tmp_path)
-    assert table["regime"].tolist() == ["steady", "cycle"]
-    assert_allclose(table[["exponents_1", "exponents_2"]], [[-1, -1], [0, -2]], atol=1e-5)
-    table = exported(jc.peaks(model.replace(x=1, y=0), "y", time=10), tmp_path)
-    assert_allclose(table["times"], [np.pi / 2, 2.5 * np.pi], rtol=1e-8)
-    table = exported(jc.follow(model.replace(mu=-1, x=0, y=0), {"mu": (-1, 1)}), tmp_path)
-    [hopf] = table[table["kind"] == "hopf"].itertuples()
-    assert_allclose([hopf.mu, abs(hopf.eigenvalues_1_imag)], [0, 1], atol=1e-9)
