@@ -17,8 +17,8 @@ from jaxchain._util.checks import finite_array
 from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Regime
 
-from .branch import Branch
-from .branch_rows import with_curves
+from .results.branch_record import BranchRecord
+from .results.branch_rows import with_curves
 from .results.source import Source
 from .surveys.cycles import CycleSurvey
 from .surveys.equilibria import Survey, report
@@ -99,13 +99,16 @@ def _edge_of_steady(codes: np.ndarray) -> np.ndarray:
     return steady & ndimage.binary_dilation(~steady)
 
 
-def _beside(curves: list[Branch], box: Box, axes: list[np.ndarray]) -> np.ndarray:
+def _beside(curves: list[BranchRecord], box: Box, axes: list[np.ndarray]) -> np.ndarray:
     """The cells within two of a curve that bounds a stable equilibrium."""
     crossed = np.zeros([len(axis) for axis in axes], bool)
     for curve in curves:
-        steps, fine = np.arange(len(curve)), np.linspace(0, len(curve) - 1, 16 * len(curve))
-        kept = np.interp(fine, steps, [point.unstable for point in curve]) < 1
-        places = np.array([point._params[box.columns] for point in curve]).T
+        steps, fine = (
+            np.arange(len(curve.points)),
+            np.linspace(0, len(curve.points) - 1, 16 * len(curve.points)),
+        )
+        kept = np.interp(fine, steps, [point.unstable for point in curve.points]) < 1
+        places = np.array([point.params[box.columns] for point in curve.points]).T
         cells = [
             np.interp(np.interp(fine[kept], steps, values), axis, np.arange(len(axis)))
             .round()

@@ -9,12 +9,12 @@ from jaxchain._model.model import Model
 from jaxchain._util.checks import counting_number
 from jaxchain._util.errors import InputError, warn
 
-from .branch import Branch
-from .cycles.departures import along, doubled
+from .branch import Branch, source_of
 from .cycles.find import cycle
+from .cycles.starts import doubled, start_along
 from .cycles.tracing import trace
 from .follow import as_branch, region_of
-from .results.point import Point, Points
+from .results.point import Point, Points, record_of
 from .results.table import table
 
 _FEIGENBAUM = 4.66920160910299
@@ -52,7 +52,8 @@ class Cascade(list[Branch]):
 
     @property
     def _values(self) -> np.ndarray:
-        return np.array([point._params[self[0]._box.columns[0]] for point in self.doublings])
+        [name] = self[0].bounds
+        return np.array([point.params[name] for point in self.doublings])
 
     @property
     def _estimates(self) -> np.ndarray:
@@ -62,7 +63,8 @@ class Cascade(list[Branch]):
         return self._values[1:] + np.diff(self._values) / (_FEIGENBAUM - 1)
 
     def __repr__(self) -> str:
-        [name], lines = self[0].bounds, [table(self.doublings, list(self[0].bounds))]
+        [name] = self[0].bounds
+        lines = [table([*map(record_of, self.doublings)], [name])]
         if len(self.ratios):
             lines.append(f"ratios of the gaps: {', '.join(f'{r:.4g}' for r in self.ratios)}")
         if math.isfinite(self.accumulation):
@@ -71,7 +73,7 @@ class Cascade(list[Branch]):
             )
         elif self[-1][-1].kind != "period-doubling":
             lines.append(f"the last branch does not double: it {self[-1].ends[1]}")
-        return "\n".join([f"{self[0]._source.name}: cascade over {name}", *lines])
+        return "\n".join([f"{source_of(self[0]).name}: cascade over {name}", *lines])
 
 
 def cascade(
@@ -95,26 +97,27 @@ def cascade(
         raise InputError(
             f"cascade starts from a cycle or a Hopf point, not one of kind {start.kind}."
         )
-    source, region = region_of("cascade", start, bounds, negative)
+    point = record_of(start)
+    source, region = region_of("cascade", point, bounds, negative)
     if len(region.box.names) != 1:
         raise InputError(
             f"A cascade has 1 free parameter. The bounds name {len(region.box.names)}."
         )
 
-    found, departure = Cascade(), along(region, start)
+    found, departure = Cascade(), start_along(region, point)
     while departure is not None:
         traced = trace(source, departure, "period-doubling")
         steps, column = traced.points, region.box.columns[0]
         gaps = [
-            abs(end._params - start._params)[column] if end.kind == "period-doubling" else np.inf
+            abs(end.params - point.params)[column] if end.kind == "period-doubling" else np.inf
             for end in (steps[0], steps[-1])
         ]
         if gaps[0] < gaps[1]:
             traced = traced.reversed()
         found.append(as_branch(departure.kind, region.box, traced))
-        if (start := found[-1][-1]).kind != "period-doubling" or len(found) == wanted:
+        if (point := traced.points[-1]).kind != "period-doubling" or len(found) == wanted:
             break
-        departure = doubled(region, start)
+        departure = doubled(region, point)
     if not found or not found.doublings:
         ends = f": the branch {found[0].ends[0]}, and {found[0].ends[1]}" if found else ""
         raise InputError(f"This cycle does not double within the bounds{ends}.")

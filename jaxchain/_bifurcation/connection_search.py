@@ -14,7 +14,8 @@ from .connections.approaches import VALUES, Approach, Track, approaches_of, trac
 from .connections.points import solved
 from .connections.sketch import Sketch
 from .follow import region_of
-from .results.point import Arrival, Point, Points
+from .results.point import Point, Points, record_of
+from .results.point_record import Arrival, PointRecord
 
 _MOST_TRIES = 24
 
@@ -39,15 +40,16 @@ def connections(
     >>> round(connections(origin, {"rho": (10, 16)})[0].params["rho"], 7)
     13.9265574
     """
-    ends = [saddle, saddle if to is None else to]
-    for end in ends:
-        if not isinstance(end, Point) or end._orbit is not None:
+    given = [saddle, saddle if to is None else to]
+    for end in given:
+        if not isinstance(end, Point) or record_of(end).orbit is not None:
             what = f"point of kind {end.kind}" if isinstance(end, Point) else type(end).__name__
             raise InputError(
                 f"connections joins equilibria, not a {what}. Take one of equilibria(model)."
             )
+    ends = [*map(record_of, given)]
     source, region = region_of(
-        "connections", saddle, bounds, any((end.state < 0).any() for end in ends)
+        "connections", ends[0], bounds, any((end.state < 0).any() for end in ends)
     )
     box = region.box
     if len(box.names) != 1:
@@ -55,19 +57,19 @@ def connections(
             f"connections needs 1 free parameter, not {len(box.names)}. Find one first, and then "
             "follow it in two."
         )
-    others = np.delete([end._params for end in ends], box.columns, axis=1)
-    if not source.is_like(ends[1]._source) or (others[0] != others[1]).any():
+    others = np.delete([end.params for end in ends], box.columns, axis=1)
+    if not source.is_like(ends[1].source) or (others[0] != others[1]).any():
         raise InputError("The two equilibria must come from one model, at the same parameters.")
-    box.check_holds(ends[1]._params)
+    box.check_holds(ends[1].params)
     time = None if time is None else positive_number("time", time)
     integrator = BatchIntegrator("connections", source.equations.model, options, 1e-8)
 
-    params = np.tile(saddle._params, (VALUES, 1))
+    params = np.tile(ends[0].params, (VALUES, 1))
     params[:, box.columns[0]] = np.linspace(box.low[0], box.high[0], VALUES)
     tracks = [track_of(region, end, params) for end in ends]
     size = np.max([abs(end.state) for end in ends] + [source.equations.size], axis=0)
     approaches = sorted(approaches_of(integrator, tracks, params, size, time), key=lambda a: a[:2])
-    found, shares = list[Point](), np.linspace(0, 1, 20_000)
+    found, shares = list[PointRecord](), np.linspace(0, 1, 20_000)
     for _, _, row, start, span in approaches[:_MOST_TRIES]:
         [states], way = integrator(start, params[row], span, shares, 1e6)[0], int(np.sign(span))
         leaves, arrives = (track.states[row] for track in tracks)
@@ -76,11 +78,12 @@ def connections(
         is_new = point and not any(_same(point, old, box.width) for old in found)
         if point and is_new and _is_wanted(box, point, tracks, size):
             # So that a table of them shows the free parameter.
-            point._arrival = Arrival("search", np.append(0 * size, params[-1] - params[0]))
+            point.arrival = Arrival("search", np.append(0 * size, params[-1] - params[0]))
             found.append(point)
     if not found:
         warn(f"No connection was found: {_cause(approaches)}. Try other bounds, or a longer time.")
-    return Points(sorted(found, key=lambda point: float(f"{point.coefficients['length']:.5g}")))
+    found.sort(key=lambda point: float(f"{point.coefficients['length']:.5g}"))
+    return Points(map(Point, found))
 
 
 def _cause(approaches: list[Approach]) -> str:
@@ -91,9 +94,9 @@ def _cause(approaches: list[Approach]) -> str:
     return f"the closest run missed by {nearest:.0%} of its size"
 
 
-def _is_wanted(box: Box, point: Point, tracks: list[Track], size: np.ndarray) -> bool:
+def _is_wanted(box: Box, point: PointRecord, tracks: list[Track], size: np.ndarray) -> bool:
     """Newton's method may have left the bounds, or slid to another equilibrium."""
-    margins = box.margins(point._params[box.columns])
+    margins = box.margins(point.params[box.columns])
     rows = np.argsort(abs(np.linspace(0, 1, VALUES) - margins[0]))[:3]
     return bool((margins >= -1e-9).all()) and all(
         (abs(track.states[rows] - place) < 0.05 * size).all(axis=1).any()
@@ -101,9 +104,9 @@ def _is_wanted(box: Box, point: Point, tracks: list[Track], size: np.ndarray) ->
     )
 
 
-def _same(one: Point, other: Point, width: np.ndarray) -> bool:
+def _same(one: PointRecord, other: PointRecord, width: np.ndarray) -> bool:
     extent = (one.greatest - one.least).max()
     ranges = abs(np.array([one.least - other.least, one.greatest - other.greatest]))
     lengths = one.coefficients["length"] / other.coefficients["length"]
-    is_there = abs(one._params - other._params).max() < 1e-7 * width
+    is_there = abs(one.params - other.params).max() < 1e-7 * width
     return bool(is_there and ranges.max() < 1e-3 * extent and abs(lengths - 1) < 1e-3)

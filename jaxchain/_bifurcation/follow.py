@@ -12,14 +12,16 @@ from jaxchain._util.errors import InputError, unknown, warn
 
 from . import orbital
 from .branch import Branch
-from .equilibria.departures import Departure, along, moved_within, through
 from .equilibria.find import equilibrium
+from .equilibria.starts import Departure, moved_within, start_along, through
 from .equilibria.tracing import trace
 from .kinds import KINDS
 from .orbits import path
 from .region import Region
+from .results.branch_record import BranchRecord
 from .results.ends import Trace
-from .results.point import Point
+from .results.point import Point, record_of
+from .results.point_record import PointRecord
 from .results.source import Source
 
 _Choice = TypeVar("_Choice", Departure, path.Departure)
@@ -68,26 +70,29 @@ def follow(
         raise InputError(
             f"follow starts from a point or a Model, not a {type(start).__name__}.{hint}"
         )
-    source, region = region_of("follow", start, bounds, negative)
+    point = record_of(start)
+    source, region = region_of("follow", point, bounds, negative)
     count = len(region.box.names)
-    _check_count(start, count, kind)
-    if kind is None and KINDS[start.kind].family != "equilibrium":
-        kind = start.kind if count == 2 else "cycle"
+    _check_count(point, count, kind)
+    if kind is None and KINDS[point.kind].family != "equilibrium":
+        kind = point.kind if count == 2 else "cycle"
     if kind is not None and KINDS[kind].family != "equilibrium":
-        leaving = _chosen(orbital.departures(region, start, kind), which, start, kind)
+        leaving = _chosen(orbital.departures(region, point, kind), which, point, kind)
         return as_branch(kind, region.box, orbital.trace(source, leaving))
 
-    if count > KINDS[start.kind].codimension:
-        departure = _along(region, start, kind)
+    if count > KINDS[point.kind].codimension:
+        departure = _along(region, point, kind)
     else:
-        departure = _switch(region, start, kind, which)
+        departure = _switch(region, point, kind, which)
     return as_branch(departure.kind, region.box, trace(source, departure))
 
 
-def region_of(verb: str, start: Point, bounds: Bounds, negative: bool) -> tuple[Source, Region]:
-    equations = Equations(verb, start._source.equations.model)
+def region_of(
+    verb: str, start: PointRecord, bounds: Bounds, negative: bool
+) -> tuple[Source, Region]:
+    equations = Equations(verb, start.source.equations.model)
     box = box_of(equations.model, bounds)
-    box.check_holds(start._params)
+    box.check_holds(start.params)
     negative = bool(negative or (start.state < 0).any())
     return Source(equations), Region(equations, equations.varying(box.names), box, negative)
 
@@ -95,10 +100,10 @@ def region_of(verb: str, start: Point, bounds: Bounds, negative: bool) -> tuple[
 def as_branch(kind: str, box: Box, traced: Trace) -> Branch:
     if traced.doubts:
         warn(f"This {KINDS[kind].curve} is incomplete: {'; '.join(traced.doubts[:3])}.")
-    return Branch(kind, box, traced.points, traced.ends)
+    return Branch(BranchRecord(kind, box, traced.points, traced.ends))
 
 
-def _check_count(start: Point, count: int, kind: str | None) -> None:
+def _check_count(start: PointRecord, count: int, kind: str | None) -> None:
     codimension, curve = KINDS[start.kind].codimension, KINDS[start.kind].curve
     if kind is not None:
         choices = [name for name, of in KINDS.items() if of.curve]
@@ -135,9 +140,9 @@ def _free(count: int) -> str:
     return f"{count} free parameter{'s' * (count > 1)}"
 
 
-def _along(region: Region, start: Point, kind: str | None) -> Departure:
+def _along(region: Region, start: PointRecord, kind: str | None) -> Departure:
     names = " and ".join(region.box.names)
-    departure = along(region, start)
+    departure = start_along(region, start)
     if departure is None:
         if start.type == "not-smooth":
             raise InputError("The field has no derivative at this point. Start from another.")
@@ -160,15 +165,15 @@ def _along(region: Region, start: Point, kind: str | None) -> Departure:
     return departure
 
 
-def _always_singular(region: Region, start: Point) -> bool:
-    elsewhere = moved_within(region, start._params)
+def _always_singular(region: Region, start: PointRecord) -> bool:
+    elsewhere = moved_within(region, start.params)
     _, [jacobian] = linearise(region.field, start.state[None], elsewhere[None])
     return not jacobian.any(axis=1).all()
 
 
-def _switch(region: Region, start: Point, kind: str | None, which: int) -> Departure:
+def _switch(region: Region, start: PointRecord, kind: str | None, which: int) -> Departure:
     if kind == "equilibrium" and start.kind != "branch-point":
-        found = along(region, dataclasses.replace(start, kind="equilibrium", frequencies=()))
+        found = start_along(region, dataclasses.replace(start, kind="equilibrium", frequencies=()))
         others, came_by = list[Departure](), found
     else:
         others, came_by = through(region, start)
@@ -187,7 +192,9 @@ def _switch(region: Region, start: Point, kind: str | None, which: int) -> Depar
     return _numbered(choices, which)
 
 
-def _chosen(choices: list[path.Departure], which: int, start: Point, kind: str) -> path.Departure:
+def _chosen(
+    choices: list[path.Departure], which: int, start: PointRecord, kind: str
+) -> path.Departure:
     if choices:
         return _numbered(choices, which)
     if kind == start.kind == "cycle-branch-point":

@@ -1,9 +1,9 @@
 """The normal form of a point, in coordinates of the user's choice."""
 
-from jaxchain._util.errors import InputError, unknown
+from jaxchain._util.errors import InputError
 
 from .normal_forms.coefficients import zero_hopf
-from .results.point import Point
+from .results.point import Point, record_of
 
 
 def normal_form(point: Point, *, r: str | None = None, z: str | None = None) -> dict[str, float]:
@@ -21,7 +21,8 @@ def normal_form(point: Point, *, r: str | None = None, z: str | None = None) -> 
     """
     if not isinstance(point, Point) or point.kind == "equilibrium":
         raise InputError("normal_form needs a bifurcation point. Take one of branch.points().")
-    if point._orbit is not None:
+    record = record_of(point)
+    if record.orbit is not None:
         raise InputError(
             f"Normal forms are computed at equilibria only, and this is a {point.kind} point. "
             "A cycle has multipliers, and a connection has coefficients."
@@ -32,13 +33,8 @@ def normal_form(point: Point, *, r: str | None = None, z: str | None = None) -> 
         raise InputError(
             f"r and z are coordinates at a zero-Hopf point, and this is a {point.kind} point."
         )
-    components = point._source.components
-    for name in (r, z):
-        if name is not None and name not in components:
-            raise unknown("component", name, components)
-    singularity = point._singularity()
-    if not singularity.is_simple:
-        return point.coefficients
-    return zero_hopf(
-        singularity, *(None if name is None else components.index(name) for name in (r, z))
-    )
+    indices = [
+        None if name is None else record.source.layout.component_index(name) for name in (r, z)
+    ]
+    singularity = record.singularity()
+    return zero_hopf(singularity, *indices) if singularity.is_simple else point.coefficients

@@ -12,10 +12,10 @@ from jaxchain._util.checks import counting_number
 from jaxchain._util.errors import InputError
 from jaxchain._util.progress import progress_bar
 
-from .branch import Branch
-from .branch_rows import with_curves
 from .kinds import KINDS
 from .region import Region
+from .results.branch_record import BranchRecord
+from .results.branch_rows import with_curves
 from .results.source import Source
 from .surveys.collection import Collection
 from .surveys.equilibria import Survey, report
@@ -56,8 +56,10 @@ def surfaces(
                 survey := Survey(source, box, (one, other), params, every_equilibrium=False)
             )
             survey.scan_grid(_LINES)
-            for point in (point for curve in survey.curves.branches for point in curve.points()):
-                if KINDS[point.kind].curve and box.surrounds(point._params):
+            for point in (
+                point for curve in survey.curves.branches for point in curve.special_points()
+            ):
+                if KINDS[point.kind].curve and box.surrounds(point.params):
                     lines.add(point)
             bar.update()
     if not any(survey.has_equilibria for survey in surveys):
@@ -69,7 +71,7 @@ def surfaces(
 
     sliced = [survey.curves.branches for survey in surveys[:count]]
     triangles, sheets = _mesh(sliced, box, equations.size)
-    first_vertex = sum(map(len, lines.branches))
+    first_vertex = sum(len(line.points) for line in lines.branches)
     mesh = xr.Dataset(
         {
             "triangles": (
@@ -85,10 +87,14 @@ def surfaces(
     return with_curves(mesh, [*lines.branches, *itertools.chain(*sliced)], source)
 
 
-def _mesh(sliced: list[list[Branch]], box: Box, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _mesh(
+    sliced: list[list[BranchRecord]], box: Box, size: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Triangles over the curves' steps, counted through all of them, and each one's surface."""
     curves = [*itertools.chain(*sliced)]
-    first_step = dict(zip(curves, np.cumsum([0, *map(len, curves)]), strict=False))
+    first_step = dict(
+        zip(curves, np.cumsum([0, *(len(curve.points) for curve in curves)]), strict=False)
+    )
     surface = {curve: number for number, curve in enumerate(curves)}
     strips = []
     for near, far in itertools.pairwise(sliced):
@@ -96,7 +102,13 @@ def _mesh(sliced: list[list[Branch]], box: Box, size: np.ndarray) -> tuple[np.nd
         for i, j, corners in stitched(*features):
             a, b = near[i], far[j]
             strips.append(
-                (a, corners + np.where(corners < len(a), first_step[a], first_step[b] - len(a)))
+                (
+                    a,
+                    corners
+                    + np.where(
+                        corners < len(a.points), first_step[a], first_step[b] - len(a.points)
+                    ),
+                )
             )
             surface = {c: surface[a] if n == surface[b] else n for c, n in surface.items()}
     numbers = [np.full(len(corners), surface[curve]) for curve, corners in strips]
@@ -106,13 +118,15 @@ def _mesh(sliced: list[list[Branch]], box: Box, size: np.ndarray) -> tuple[np.nd
     ]
 
 
-def _features(curve: Branch, box: Box, size: np.ndarray) -> np.ndarray:
+def _features(curve: BranchRecord, box: Box, size: np.ndarray) -> np.ndarray:
     """Where a point is in its slice; and its state, kind and pair, which keep surfaces apart."""
-    place = np.array([point._params[box.columns[1:]] for point in curve]) / box.width[1:]
-    states = np.array([point.state for point in curve])
-    own = [point for point in curve if point.kind == curve.kind]
+    place = np.array([point.params[box.columns[1:]] for point in curve.points]) / box.width[1:]
+    states = np.array([point.state for point in curve.points])
+    own = [point for point in curve.points if point.kind == curve.kind]
     # A pair's frequency may change fast between slices, but not its rank among the eigenvalues.
     # They are ranked by size, since a faster pair may turn real.
     ranks = [(abs(p.eigenvalues) > 1.001 * p.frequencies[0]).sum() for p in own if p.frequencies]
     tags = [curve.kind == "hopf", 0.125 * np.median(ranks or [0])]
-    return np.column_stack([place, 0.3 * np.arcsinh(states / size), np.tile(tags, (len(curve), 1))])
+    return np.column_stack(
+        [place, 0.3 * np.arcsinh(states / size), np.tile(tags, (len(curve.points), 1))]
+    )

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 import jaxchain
-from jaxchain._bifurcation.branch import Branch, distinct_points
+from jaxchain._bifurcation.branch import Branch, distinct_points, source_of
 from jaxchain._bifurcation.cascade import Cascade
 from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.results.point import Point, Points
@@ -75,7 +75,7 @@ def normal_form(*, file: str, point: str | None, model: str | None, **coordinate
     terms = jaxchain.normal_form(chosen, **coordinates)
     lines = [f"  {name} = {value:.10g}" for name, value in terms.items()]
     click.echo(
-        "\n".join([f"{chosen._source.name}: normal form at the {chosen.kind} point", *lines])
+        "\n".join([f"{source_of(chosen).name}: normal form at the {chosen.kind} point", *lines])
     )
 
 

@@ -7,11 +7,12 @@ import numpy as np
 import xarray as xr
 
 import jaxchain
-from jaxchain._bifurcation.branch import Branch, distinct_points
+from jaxchain._bifurcation.branch import Branch, branch_record_of, distinct_points
 from jaxchain._bifurcation.cascade import Cascade
 from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.periodic.collection import Orbits
-from jaxchain._bifurcation.results.table import character, table
+from jaxchain._bifurcation.results.point import record_of
+from jaxchain._bifurcation.results.table import describe_type, table
 from jaxchain._inverse.locating.located import Located
 from jaxchain._model.model import assignments
 from jaxchain._util.flags import EquilibriumType, Status, counts
@@ -51,12 +52,13 @@ def _plane(result: xr.Dataset) -> str:
         columns = (result[f"equilibrium_{name}"].values for name in ("state", "type", "stable"))
         for state, code, is_stable in zip(*columns, strict=True):
             where = assignments(dict(zip(result["component"].values, state, strict=True)))
-            lines.append(f"  {character(EquilibriumType(code).text, is_stable)} at {where}")
+            lines.append(f"  {describe_type(EquilibriumType(code).text, is_stable)} at {where}")
     return "\n".join(lines)
 
 
 def _line(line: Branch) -> str:
-    first, last = (line._box.where(line[end]._params) for end in (0, -1))
+    record = branch_record_of(line)
+    first, last = (record.box.where(record.points[end].params) for end in (0, -1))
     return f"{KINDS[line.kind].curve} from {first} to {last}"
 
 
@@ -64,7 +66,10 @@ def _curves(curves: list[Branch]) -> list[str]:
     kinds = Counter(str(KINDS[curve.kind].curve) for curve in curves)
     listed = ", ".join(f"{name} ({count})" for name, count in kinds.items())
     points, free = distinct_points(curves), [*{n: n for curve in curves for n in curve.bounds}]
-    return [f"  curves: {listed or 'none'}", *([table(points, free)] if points else [])]
+    return [
+        f"  curves: {listed or 'none'}",
+        *([table([*map(record_of, points)], free)] if points else []),
+    ]
 
 
 def _members(result: xr.Dataset, taken: str) -> list[str]:

@@ -10,8 +10,6 @@ from jaxchain._util.text import aligned
 
 
 class Estimates:
-    _holds: str
-
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
 
@@ -42,8 +40,6 @@ class Steered(Estimates):
     | `value`, `converged` | the objective there, and whether the descent came to rest |
     | `paths` | each start's `path` and `objective`; NaN throughout for one that failed |
     """
-
-    _holds = "steered"
 
     @property
     def value(self) -> float:
@@ -77,8 +73,6 @@ class Fit(Estimates):
     | `orbit` | the whole state from the first time to the last, as `simulate` would give it |
     | `converged` | whether the search came to rest, on one unbroken orbit |
     """
-
-    _holds = "fit"
 
     @property
     def params(self) -> dict[str, float]:
@@ -140,3 +134,7 @@ class Fit(Estimates):
         count = int(np.isfinite(stored["observed"]).sum())
         title = self._title(f"fitted to {count:,} values")
         return "\n".join([title, aligned(columns), f"noise: {', '.join(noise)}"])
+
+
+STORED_NAMES: dict[type[Estimates], str] = {Fit: "fit", Steered: "steered"}
+"""What a file says that it holds, for each class."""

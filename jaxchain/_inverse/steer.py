@@ -54,7 +54,7 @@ def steer(
         raise InputError(f"objective must be a function of a dict of values, not {objective!r}.")
     box, count = box_of(model, bounds, state_too=True), counting_number("starts", starts)
     chosen = _LBFGS if optimizer is None else checked_optimizer(optimizer)
-    shares = np.vstack([box.shares(defaults[box.columns]), box.filled(count)[1:]])
+    shares = np.vstack([box.fractions(defaults[box.columns]), box.low_discrepancy(count)[1:]])
     stretch = _STRETCH if optimizer is None else 1
 
     @jax.jit

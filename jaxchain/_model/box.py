@@ -1,6 +1,6 @@
 """The free parameters, and their bounds."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,16 +63,16 @@ class Box(NamedTuple):
         values = xp.where(self._is_wide, xp.exp(xp.where(self._is_wide, even, 0)), even)
         return xp.clip(values, self.low, self.high)
 
-    def rates(self, shares: np.ndarray) -> np.ndarray:
+    def derivatives_at(self, shares: np.ndarray) -> np.ndarray:
         """The derivatives of `at`."""
         return np.diff(self._ends, axis=0)[0] * np.where(self._is_wide, self.at(shares), 1)
 
-    def shares(self, free: np.ndarray) -> np.ndarray:
+    def fractions(self, free: np.ndarray) -> np.ndarray:
         """The reverse of `at`, for the nearest values inside the box."""
         (low, high), inside = self._ends, np.clip(free, self.low, self.high)
         return (np.log(inside, out=inside, where=self._is_wide) - low) / (high - low)
 
-    def filled(self, count: int) -> np.ndarray:
+    def low_discrepancy(self, count: int) -> np.ndarray:
         """Shares that cover the box evenly, from its middle on: multiples of irrational steps."""
         ratio = 2.0
         for _ in range(40):
@@ -131,7 +131,7 @@ def box_of(model: Model, bounds: Any, *, state_too: bool = False) -> Box:
     return box_between(names, dict(zip(bounds, ends, strict=True)))
 
 
-def box_between(parameters: list[str], bounds: Mapping[str, Any]) -> Box:
+def box_between(parameters: Sequence[str], bounds: Mapping[str, Any]) -> Box:
     low, high = np.array(list(bounds.values()), float).reshape(-1, 2).T
     return Box(
         tuple(bounds), np.array([parameters.index(n) for n in bounds], int), low, high, high - low

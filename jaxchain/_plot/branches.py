@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from jaxchain._bifurcation.branch import Branch, distinct_points
+from jaxchain._bifurcation.branch import Branch, distinct_points, source_of
 from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.results.point import Point
 
@@ -44,12 +44,12 @@ _MARKERS = dict(zip([kind for kind in KINDS if KINDS[kind].label], "sDo^vPX*p<d>
 
 def diagram(ax: Axes, branches: Sequence[Branch], components: Sequence[str]) -> Entries:
     """A cycle is drawn as its least and its greatest value."""
-    [name], source = branches[0].bounds, branches[0]._source
+    [name], source = branches[0].bounds, source_of(branches[0])
     entries: Entries = []
     has_both = len({branch.kind for branch in branches}) > 1
     for number, component in enumerate(components):
         column, colour = (
-            source.components.index(component),
+            source.layout.component_index(component),
             LINE_COLOURS[number % len(LINE_COLOURS)],
         )
 

@@ -9,10 +9,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 
-from jaxchain._bifurcation.branch import Branch
+from jaxchain._bifurcation.branch import Branch, source_of
 from jaxchain._bifurcation.periodic.collection import Orbits
 from jaxchain._bifurcation.periodic.symbols import ALPHABET
-from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.point import Point, record_of
 
 from .labels import BLACK, BLUE, LINE_COLOURS, VERMILION, legend, line_style, name_axes, plain
 
@@ -28,7 +28,7 @@ def phase(ax: Axes, points: Sequence[Point], components: Sequence[str]) -> None:
             number = len(point.crossings) - 1
             name = f"{number + 1} crossing{'s' * (number > 0)}"
         style: dict[str, Any] = line_style(number if name else 0)
-        if point._orbit is None:
+        if record_of(point).orbit is None:
             style = {
                 "color": BLACK,
                 "marker": "o",
@@ -44,7 +44,9 @@ def phase(ax: Axes, points: Sequence[Point], components: Sequence[str]) -> None:
 def family(ax: Axes, branches: Sequence[Branch], components: Sequence[str]) -> None:
     """Some of their orbits, coloured by the first free parameter."""
     name = next(iter(branches[0].bounds))
-    points = [point for branch in branches for point in branch if point._orbit is not None]
+    points = [
+        point for branch in branches for point in branch if record_of(point).orbit is not None
+    ]
     points = points[:: 1 + len(points) // _MOST_OF_A_FAMILY]
     values = [point.params[name] for point in points]
     colours = ScalarMappable(Normalize(min(values), max(values)), "viridis")
@@ -100,7 +102,7 @@ def return_map(ax: Axes, orbits: Orbits) -> None:
     for period in [period for period, count in orbits.counts.items() if count][::-1]:
         chosen = [p for p in orbits if p.crossings is not None and len(p.crossings) == period]
         values = np.array([p.crossings for p in chosen])[
-            ..., chosen[0]._source.components.index(str(orbits.of))
+            ..., source_of(chosen[0]).layout.component_index(str(orbits.of))
         ]
         colour, size = LINE_COLOURS[(period - 1) % len(LINE_COLOURS)], 3 + 6 / period
         [dots] = ax.plot(
@@ -119,8 +121,8 @@ def return_map(ax: Axes, orbits: Orbits) -> None:
 
 
 def _draw(ax: Axes, point: Point, components: Sequence[str], **style: Any) -> Line2D:
-    columns = [point._source.components.index(name) for name in components]
-    orbit = point._orbit
+    columns = [source_of(point).layout.component_index(name) for name in components]
+    orbit = record_of(point).orbit
     states = point.state[None] if orbit is None else orbit.at(orbit.mesh.subdivided(3))
     if point.target is not None:
         ends = np.array([point.state, point.target])[:, columns]
@@ -129,7 +131,7 @@ def _draw(ax: Axes, point: Point, components: Sequence[str], **style: Any) -> Li
 
 
 def _name(point: Point, index: int, count: int) -> str:
-    if point._orbit is None:
+    if record_of(point).orbit is None:
         return "stable equilibrium" if point.stable else "unstable equilibrium"
     if count > _MOST_NAMED:
         return ""

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
+from jaxchain._bifurcation.branch import source_of
 from jaxchain._bifurcation.results.point import Point
 
 from .labels import (
@@ -42,7 +43,7 @@ _CLASSES = [
 
 def places(ax: Axes, points: Sequence[Point], components: Sequence[str]) -> None:
     columns, groups = (
-        [points[0]._source.components.index(name) for name in components],
+        [source_of(points[0]).layout.component_index(name) for name in components],
         dict[str, Any](),
     )
     for point in points:

@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from jaxchain._bifurcation.branch import Branch
-from jaxchain._bifurcation.branch_rows import unpacked
+from jaxchain._bifurcation.results.branch_rows import branches_from_dataset
 from jaxchain._bifurcation.results.source import Source
 
 from . import branches, maps
@@ -75,4 +75,4 @@ def surfaces(ax: Any, result: xr.Dataset, names: list[str]) -> None:
 
 
 def _curves(result: xr.Dataset) -> list[Branch]:
-    return unpacked(result, Source(None, result.attrs))
+    return [*map(Branch, branches_from_dataset(result, Source(None, result.attrs)))]

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxchain._bifurcation.results.table import character
+from jaxchain._bifurcation.results.table import describe_type
 from jaxchain._util.flags import EquilibriumType
 
 from .labels import BLACK, BLUE, GREEN, ORANGE, PURPLE, VERMILION, legend, name_axes, plain
@@ -69,7 +69,7 @@ def plane(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
         marker = {"saddle": "X", "node": "s", "focus": "o"}.get(name, "D")
         fill = BLACK if stable else "white"
         [dot] = ax.plot(*state, marker, mec=BLACK, mfc=fill, ms=8, zorder=6, clip_on=False)
-        entries.append((dot, character(name, stable)))
+        entries.append((dot, describe_type(name, stable)))
     ax.set(xlim=window[:, 0], ylim=window[:, 1], xlabel=components[0], ylabel=components[1])
     legend(ax, entries)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxchain._bifurcation.branch import Branch
+from jaxchain._bifurcation.branch import Branch, source_of
 from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.periodic.collection import Orbits
 from jaxchain._bifurcation.results.point import Point
@@ -31,11 +31,11 @@ def plot_points(
         raise InputError("The list is empty, so there is nothing to draw.")
     if not any(all(isinstance(item, of) for item in items) for of in (Point, Branch)):
         raise InputError(f"plot needs a whole result, not a {type(result).__name__}.")
-    source, of_points = items[0]._source, isinstance(items[0], Point)
+    source, of_points = source_of(items[0]), isinstance(items[0], Point)
     names = [] if of_points else list(dict.fromkeys(name for b in items for name in b.bounds))
     possible = _kinds_of_points(result, items) if of_points else _kinds_of_branches(items, names)
     possible += DESCENTS * isinstance(result, Located)
-    kind, chosen = choose_for_points(kind, components, source.components, possible)
+    kind, chosen = choose_for_points(kind, components, list(source.layout.components), possible)
     look.check(kind if of_points else "branch", len(chosen))
     ax = axes_for(
         ax,

@@ -12,7 +12,7 @@ from jax import lax
 from jaxchain._bifurcation.cycles.find import cycle as settled_cycle
 from jaxchain._bifurcation.equilibria import find
 from jaxchain._bifurcation.kinds import KINDS
-from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.point import Point, record_of
 from jaxchain._integrate.settings import Options
 from jaxchain._model.equations import Equations
 from jaxchain._model.model import Model, check_model
@@ -110,7 +110,7 @@ def _begin(
             raise InputError(
                 f"This point is of kind {start.kind}. Give one from jaxchain.{family}."
             )
-        model = start._source.equations.model.replace(**start.params)
+        model = record_of(start).source.equations.model.replace(**start.params)
     else:
         check_model(family, model := start)
     for name in set(values if isinstance(values, dict) else ()) & set(model.state):
@@ -144,7 +144,7 @@ def _origin(family: str, start: Any, model: Model, peak: str | None, options: Op
         face = Face.through(equations, point.state[None], elsewhere)
         return _Origin(inputs, face.coordinates(point.state), face)
     point = start if isinstance(start, Point) else settled_cycle(model, **options)
-    orbit = point._its_orbit
+    orbit = record_of(point).required_orbit
     shares = orbit.mesh.subdivided(32)
     states = orbit.at(shares)
     face, chosen = Face.through(equations, states, elsewhere), _peaking(model, states, peak)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxchain._bifurcation.equilibria.departures import along
-from jaxchain._bifurcation.equilibria.newton import Starts, newton
+from jaxchain._bifurcation.equilibria.newton import NewtonStarts, find_roots
+from jaxchain._bifurcation.equilibria.starts import start_along
 from jaxchain._bifurcation.equilibria.tracing import trace
 from jaxchain._bifurcation.region import Region
-from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._model.derivatives import LARGE_TILE, linearise
 from jaxchain._util.errors import InputError
@@ -39,17 +39,17 @@ class Approach(NamedTuple):
     span: float
 
 
-def track_of(region: Region, end: Point, params: np.ndarray) -> Track:
+def track_of(region: Region, end: PointRecord, params: np.ndarray) -> Track:
     """Along the stretch of its branch that lies between folds."""
     equations, column = region.equations, region.box.columns[0]
-    departure = along(region, dataclasses.replace(end, kind="equilibrium", frequencies=()))
-    steps = trace(end._source, departure).points if departure else [end, end]
+    departure = start_along(region, dataclasses.replace(end, kind="equilibrium", frequencies=()))
+    steps = trace(end.source, departure).points if departure else [end, end]
     values, states = (
-        np.array([p._params[column] for p in steps]),
+        np.array([p.params[column] for p in steps]),
         np.array([p.state for p in steps]),
     )
     gaps = abs((states - end.state) / equations.size).max(axis=1)
-    here = (gaps + abs(values - end._params[column]) / region.box.width)[:-1].argmin()
+    here = (gaps + abs(values - end.params[column]) / region.box.width)[:-1].argmin()
     stretches = np.append(0, np.cumsum(np.diff(np.diff(values) > 0)))
     chords = np.flatnonzero(stretches == stretches[here])
     chosen = sorted([*chords, chords[-1] + 1], key=values.__getitem__)
@@ -60,8 +60,8 @@ def track_of(region: Region, end: Point, params: np.ndarray) -> Track:
     sizes, absent = (
         np.tile(row, (len(params), 1)) for row in (equations.size, ~states[chosen].any(axis=0))
     )
-    starts = Starts(np.transpose(guesses), params, sizes, absent, np.zeros_like(absent))
-    roots = newton(equations.field, starts, positive=False, tile=LARGE_TILE).state
+    starts = NewtonStarts(np.transpose(guesses), params, sizes, absent, np.zeros_like(absent))
+    roots = find_roots(equations.field, starts, positive=False, tile=LARGE_TILE).state
     return Track(roots, linearise(equations.field, roots, params, LARGE_TILE)[1])
 
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from jaxchain._bifurcation.equilibria.departures import along
 from jaxchain._bifurcation.equilibria.find import ordinary
-from jaxchain._bifurcation.equilibria.newton import Starts, newton
+from jaxchain._bifurcation.equilibria.newton import NewtonStarts, find_roots
+from jaxchain._bifurcation.equilibria.starts import start_along
 from jaxchain._bifurcation.equilibria.tracing import trace
 from jaxchain._bifurcation.region import Region
-from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._model.derivatives import LARGE_TILE, SMALL_TILE, linearise
 from jaxchain._numerics.collocation.mesh import fitted
 
@@ -27,13 +27,13 @@ class Rest(NamedTuple):
     state: np.ndarray
 
 
-def rests_on(region: Region, cycle: Point) -> list[Rest]:
+def rests_on(region: Region, cycle: PointRecord) -> list[Rest]:
     """The equilibria at which the cycle all but stops, in order. One that Newton's method cannot
     find, as at a singular corner or just beyond a fold, is the slowest point itself."""
-    orbit, equations = cycle._its_orbit, region.equations
+    orbit, equations = cycle.required_orbit, region.equations
     states = orbit.states[:-1]
     size = np.maximum(np.ptp(states, axis=0), 1e-9 * np.maximum(abs(states[0]), equations.size))
-    params = np.tile(cycle._params, (len(states), 1))
+    params = np.tile(cycle.params, (len(states), 1))
     speeds = np.linalg.norm(
         linearise(equations.field, states, params, LARGE_TILE)[0] / size, axis=1
     )
@@ -43,10 +43,10 @@ def rests_on(region: Region, cycle: Point) -> list[Rest]:
     if not is_still.any():
         return []
     tiny = abs(states[slow]) < 1e-3 * size
-    absent = equations.invariant(tiny, states.mean(axis=0), cycle._params)
+    absent = equations.invariant(tiny, states.mean(axis=0), cycle.params)
     sizes = np.tile(size, (len(slow), 1))
-    starts = Starts(states[slow], params[slow], sizes, absent, np.zeros_like(absent))
-    roots = newton(equations.field, starts, positive=False, tile=SMALL_TILE).state
+    starts = NewtonStarts(states[slow], params[slow], sizes, absent, np.zeros_like(absent))
+    roots = find_roots(equations.field, starts, positive=False, tile=SMALL_TILE).state
     is_near = (abs(roots - states[slow]) < _AT_REST * size).all(axis=1)
     roots = np.where(is_near[:, None], roots, np.where(absent, 0, states[slow]))
 
@@ -61,12 +61,12 @@ def rests_on(region: Region, cycle: Point) -> list[Rest]:
 
 
 def connection_near(
-    region: Region, cycle: Point, rests: list[Rest], reach: np.ndarray, onward: np.ndarray
-) -> tuple[Point, bool]:
+    region: Region, cycle: PointRecord, rests: list[Rest], reach: np.ndarray, onward: np.ndarray
+) -> tuple[PointRecord, bool]:
     """And whether it was solved for, within `reach` of the cycle's parameter. In a heteroclinic
     loop it is the link that the parameter makes. Failing that, it is a stretch of the cycle.
     `onward` is the parameter's derivative by the logarithm of the period."""
-    orbit, source, columns = cycle._its_orbit, cycle._source, region.box.columns
+    orbit, source, columns = cycle.required_orbit, cycle.source, region.box.columns
     count, size = len(orbit.states) - 1, np.ptp(orbit.states, axis=0)
     times = orbit.duration * np.append(orbit.mesh.times[:-1], 1 + orbit.mesh.times)
     states, sketches = np.vstack([orbit.states[:-1], orbit.states]), []
@@ -79,51 +79,53 @@ def connection_near(
             & (end.state == 0)
         )
         link = np.where(hugs, 0, states[span])
-        sketches.append(Sketch(times[span], link, start.state, end.state, cycle._params))
+        sketches.append(Sketch(times[span], link, start.state, end.state, cycle.params))
     sketches.sort(key=lambda sketch: -sketch.states.any(axis=0).sum())
 
     is_one = all((abs(rest.state - rests[0].state) <= _AT_REST * size).all() for rest in rests)
     kind = "homoclinic" if is_one else "heteroclinic"
     for sketch in sketches:
         found = solved(source, region, sketch)
-        if found and (abs(found._params - cycle._params)[columns] <= reach).all():
-            found._arrival = cycle._arrival
+        if found and (abs(found.params - cycle.params)[columns] <= reach).all():
+            found.arrival = cycle.arrival
             return found, True
     times, link, *places, params = sketches[0]
     fold = _fold_ahead(region, cycle, places[0], onward) if is_one else None
     if fold is not None:
-        places, params = [fold.state, fold.state], fold._params
+        places, params = [fold.state, fold.state], fold.params
     spline = CubicSpline((times - times[0]) / np.ptp(times), link)
     mesh = fitted(spline)
     found = connection(
         source, kind, np.array(places), params, mesh, spline(mesh.times), np.ptp(times)
     )
-    found._arrival = cycle._arrival
+    found.arrival = cycle.arrival
     if fold is not None:
         found.eigenvalues, found.type, found.unstable = fold.eigenvalues, fold.type, fold.unstable
-        found.stable, found._coefficients = False, found.coefficients | quantities(fold.eigenvalues)
+        found.stable, found.known_coefficients = (
+            False,
+            found.coefficients | quantities(fold.eigenvalues),
+        )
     return found, fold is not None
 
 
 def _fold_ahead(
-    region: Region, cycle: Point, slowest: np.ndarray, onward: np.ndarray
-) -> Point | None:
+    region: Region, cycle: PointRecord, slowest: np.ndarray, onward: np.ndarray
+) -> PointRecord | None:
     """Before equilibria appear on a cycle, its period goes as the distance to the power -1/2."""
-    equations, box, source = region.equations, region.box, cycle._source
-    here, beyond = cycle._params[box.columns], cycle._params.copy()
+    equations, box, source = region.equations, region.box, cycle.source
+    here, beyond = cycle.params[box.columns], cycle.params.copy()
     beyond[box.columns] += onward
     nowhere = np.zeros((1, len(slowest)), bool)
-    starts = Starts(slowest[None], beyond[None], equations.size[None], slowest[None] == 0, nowhere)
-    [state] = newton(equations.field, starts, positive=False, tile=SMALL_TILE).state
-    if not (abs(state - slowest) <= 0.1 * np.ptp(cycle._its_orbit.states, axis=0) + 1e-9).all():
+    starts = NewtonStarts(
+        slowest[None], beyond[None], equations.size[None], slowest[None] == 0, nowhere
+    )
+    [state] = find_roots(equations.field, starts, positive=False, tile=SMALL_TILE).state
+    if not (abs(state - slowest) <= 0.1 * np.ptp(cycle.required_orbit.states, axis=0) + 1e-9).all():
         return None
     reach = 3 * abs(onward)
     near = dataclasses.replace(region, box=box._replace(low=here - reach, high=here + reach))
-    departure = along(near, ordinary(source, state[None], beyond[None])[0])
+    departure = start_along(near, ordinary(source, state[None], beyond[None])[0])
     for point in trace(source, departure).points if departure else ():
-        if (
-            point.kind == "fold"
-            and abs(point._params[box.columns] - here - onward / 2) < reach / 10
-        ):
+        if point.kind == "fold" and abs(point.params[box.columns] - here - onward / 2) < reach / 10:
             return point
     return None

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy import linalg
 
-from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.point import Point, record_of
+from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._integrate.settings import Options
 from jaxchain._model.derivatives import linearise
@@ -81,7 +82,9 @@ def manifolds(
             f"manifolds needs a saddle or a list of equilibria, not a {type(saddles).__name__}. "
             "Find them with equilibria(model)."
         )
-    chosen = [point for point in given if point.multipliers is None and "saddle" in point.type]
+    chosen = [
+        record_of(point) for point in given if point.multipliers is None and "saddle" in point.type
+    ]
     if not chosen:
         found = ", ".join(
             dict.fromkeys(p.type if p.multipliers is None else "cycle" for p in given)
@@ -89,8 +92,8 @@ def manifolds(
         raise InputError(
             f"manifolds needs an equilibrium that is a saddle. It was given: {found or 'none'}."
         )
-    source = chosen[0]._source
-    if any(p._source is not source and not source.is_like(p._source) for p in chosen):
+    source = chosen[0].source
+    if any(p.source is not source and not source.is_like(p.source) for p in chosen):
         raise InputError("These saddles come from different models. Take them apart.")
     time = None if time is None else positive_number("time", time)
     integrator = BatchIntegrator("manifolds", source.equations.model, options)
@@ -102,20 +105,20 @@ def manifolds(
 
 def manifolds_of(
     integrator: BatchIntegrator,
-    saddles: Sequence[Point],
+    saddles: Sequence[PointRecord],
     usual: np.ndarray,
     time: float | None,
     orbits: int,
 ) -> xr.Dataset:
     rows = []
     for number, saddle in enumerate(saddles):
-        equations, size = saddle._source.equations, np.maximum(abs(saddle.state), usual)
-        _, [jacobian] = linearise(equations.field, saddle.state[None], saddle._params[None])
+        equations, size = saddle.source.equations, np.maximum(abs(saddle.state), usual)
+        _, [jacobian] = linearise(equations.field, saddle.state[None], saddle.params[None])
         for way, dimension in (1, saddle.unstable), (-1, len(size) - saddle.unstable):
             offsets, rate = fan(way * jacobian, size, dimension, orbits)
             span = time or -np.log(_NEAR) / rate + 12 / abs(saddle.eigenvalues).min()
             starts = starts_around(integrator, saddle.state, _NEAR * offsets)
-            rows += [(start, saddle._params, way * span, number, size) for start in starts]
+            rows += [(start, saddle.params, way * span, number, size) for start in starts]
     shares, count = np.linspace(0, 1, _STEPS), len(usual)
     states, spans, numbers = np.empty((0, _STEPS, count)), np.empty(0), np.empty(0, int)
     if rows:

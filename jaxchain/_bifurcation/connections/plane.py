@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from jaxchain._bifurcation.equilibria.find import equilibria
+from jaxchain._bifurcation.results.point import record_of
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._integrate.settings import Options
 from jaxchain._model.box import Bounds
@@ -63,11 +64,11 @@ def phase_plane(
     path = _path(integrator, start, params, span or 1.0)
 
     negative = window is not None and bool((window < 0).any())
-    points = list(equilibria(planar, negative=negative))
+    points = [*map(record_of, equilibria(planar, negative=negative))]
     if window is not None:  # A window far from the model's state has equilibria of its own scale.
         with warnings.catch_warnings(action="ignore", category=JaxchainWarning):
             middle = dict(zip(planar.state, window[0] + 0.61 * np.ptp(window, axis=0), strict=True))
-            more = equilibria(planar.replace(**middle), negative=negative)
+            more = [*map(record_of, equilibria(planar.replace(**middle), negative=negative))]
         near = 1e-6 * np.ptp(window, axis=0)
         points += [
             p for p in more if not any((abs(p.state - q.state) < near).all() for q in points)

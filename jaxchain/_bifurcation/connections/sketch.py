@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from jaxchain._bifurcation.equilibria.departures import moved_within
+from jaxchain._bifurcation.equilibria.starts import moved_within
 from jaxchain._bifurcation.orbits.chart import Chart
 from jaxchain._bifurcation.region import Region
 from jaxchain._model.derivatives import linearise

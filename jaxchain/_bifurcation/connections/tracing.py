@@ -3,7 +3,7 @@
 from jaxchain._bifurcation.orbits.path import Departure
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.ends import End, Trace, common_end, unfinished
-from jaxchain._bifurcation.results.point import Arrival, Point
+from jaxchain._bifurcation.results.point_record import Arrival, PointRecord
 from jaxchain._bifurcation.results.source import Source
 from jaxchain._numerics.arclength.walk import Node, Stop, Walk, both_ways, walk
 
@@ -12,7 +12,7 @@ from .points import point_of, sketch_of
 from .sketch import locus_near
 
 
-def along(region: Region, point: Point) -> Departure | None:
+def start_along(region: Region, point: PointRecord) -> Departure | None:
     if (near := locus_near(region, sketch_of(point))) is None:
         return None
     locus, u = near
@@ -33,11 +33,11 @@ def trace(source: Source, departure: Departure) -> Trace:
     return Trace([point_at(source, node) for node in nodes], ends, unfinished(ends))
 
 
-def point_at(source: Source, node: Node) -> Point:
+def point_at(source: Source, node: Node) -> PointRecord:
     locus = node.curve
     assert isinstance(locus, ConnectionLocus)
     point = point_of(source, locus, locus.settled(node))
-    point._arrival = Arrival(locus.kind, locus.chart.direction(node.tangent))
+    point.arrival = Arrival(locus.kind, locus.chart.direction(node.tangent))
     return point
 
 

@@ -8,7 +8,8 @@ import xarray as xr
 from scipy.interpolate import PchipInterpolator
 
 from jaxchain._bifurcation.region import Region
-from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.point import Point, record_of
+from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._integrate.settings import Options, settings_of
@@ -19,10 +20,10 @@ from jaxchain._numerics.arclength.walk import node_at
 from jaxchain._util.checks import finite_array, positive_number
 from jaxchain._util.errors import InputError
 
-from .departures import born_at
-from .guess import Shape, closest, returns, solved, vouched_for
+from .guess import OrbitGuess, closest_returns, section_returns, solved, vouched_for
 from .points import points_at
 from .settling import settled_cycle
+from .starts import born_at
 
 _GUESSES = "a state, states along one turn, a result of simulate, or a cycle"
 
@@ -59,31 +60,31 @@ def cycle(
                 f"{start.kind}{' with a guess' * (start.kind == 'hopf')}. Give point.model, or "
                 "take one of branch.points('hopf')."
             )
-        return _beside(start)
+        return Point(_beside(record_of(start)))
     if isinstance(start, list) and start:
         raise InputError("cycle starts from one point, not a list. Take one, as in points[0].")
     source = Source(Equations("cycle", start))
     if guess is None and period is None:
-        return settled_cycle(source, options)
+        return Point(settled_cycle(source, options))
     period = None if period is None else positive_number("period", period)
     for shape, turn in _guesses(source, guess, period, options):
         if found := solved(source, source.equations.params, shape, turn):
-            return vouched_for(*found)
+            return Point(vouched_for(*found))
     raise InputError(
         f"Newton's method found no cycle of {start.name} near this guess. Give a nearer one, with "
         "its period, or follow a cycle here from other parameters; there may be none."
     )
 
 
-def _beside(hopf: Point) -> Point:
+def _beside(hopf: PointRecord) -> PointRecord:
     """One of the parameters that were free when the point was found moves a little."""
-    source, count = hopf._source, len(hopf.state)
+    source, count = hopf.source, len(hopf.state)
     equations = source.equations
-    moved = hopf._arrival.direction[count:] != 0 if hopf._arrival else np.ones_like(hopf._params)
+    moved = hopf.arrival.direction[count:] != 0 if hopf.arrival else np.ones_like(hopf.params)
     for column in np.flatnonzero(moved):
-        name, value = source.parameters[column], hopf._params[column]
+        name, value = source.layout.parameters[column], hopf.params[column]
         reach = max(abs(value), abs(equations.params[column])) or 1.0
-        box = box_between(source.parameters, {name: (value - reach, value + reach)})
+        box = box_between(source.layout.parameters, {name: (value - reach, value + reach)})
         region = Region(equations, equations.varying([name]), box, bool((hopf.state < 0).any()))
         if departure := born_at(region, hopf, "cycle", hopf.frequencies[0]):
             locus, first = departure
@@ -96,12 +97,13 @@ def _beside(hopf: Point) -> Point:
 
 def _guesses(
     source: Source, guess: Any, period: float | None, options: Options
-) -> Iterator[tuple[Shape, float]]:
-    model, names = source.equations.model, source.components
+) -> Iterator[tuple[OrbitGuess, float]]:
+    model, names = source.equations.model, source.layout.components
     if isinstance(guess, Point):
-        if guess.multipliers is None or guess._source.components != names:
+        known = record_of(guess)
+        if known.multipliers is None or known.source.layout.components != names:
             raise InputError(f"A point as a guess must be a cycle in {', '.join(names)}.")
-        yield guess._its_orbit.at, period or guess._its_orbit.duration
+        yield known.required_orbit.at, period or known.required_orbit.duration
         return
     if isinstance(guess, xr.Dataset):
         if "state" not in guess or guess["state"].dims != ("time", "component"):
@@ -129,8 +131,8 @@ def _guesses(
 
 
 def _through(
-    names: list[str], times: np.ndarray, states: np.ndarray, period: float
-) -> tuple[Shape, float]:
+    names: tuple[str, ...], times: np.ndarray, states: np.ndarray, period: float
+) -> tuple[OrbitGuess, float]:
     is_sound = np.isfinite(states).all() and (np.diff(times) > 0).all()
     if not (
         is_sound
@@ -147,12 +149,12 @@ def _through(
 
 def _runs(
     source: Source, state: np.ndarray, period: float | None, options: Options
-) -> Iterator[tuple[Shape, float]]:
+) -> Iterator[tuple[OrbitGuess, float]]:
     """A cycle that repels too strongly to be met again may attract back in time."""
     equations = source.equations
     integrator, params = BatchIntegrator("cycle", equations.model, options), equations.params
 
-    def run(start: np.ndarray, span: float) -> tuple[Shape, float]:
+    def run(start: np.ndarray, span: float) -> tuple[OrbitGuess, float]:
         def shape(shares: np.ndarray) -> np.ndarray:
             return integrator(start, params, span, shares if span > 0 else 1 - shares[::-1], 1e7)[
                 0
@@ -175,6 +177,6 @@ def _runs(
             ]
             # From a poor guess, the run's later turns are a better one.
             for first in (0, len(states) // 3) if len(states) > 16 else ():
-                start, lags, misses = returns(equations, states[first:], at_once=not first)
-                for lag in lags[closest(misses, 0.3 if first else np.inf)]:
+                start, lags, misses = section_returns(equations, states[first:], at_once=not first)
+                for lag in lags[closest_returns(misses, 0.3 if first else np.inf)]:
                     yield run(states[first + start], span * lag / 8191)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.orbit import Orbit
-from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
 from jaxchain._model.box import box_between
 from jaxchain._model.equations import Equations
@@ -17,19 +17,19 @@ from .locus import CycleLocus, locus_through
 from .points import point_of
 from .tracing import ROUGH, rough
 
-Shape = Callable[[np.ndarray], np.ndarray]
+OrbitGuess = Callable[[np.ndarray], np.ndarray]
 """The states at shares of one turn."""
 
 _SAME = 2e-6  # Of the orbit's extent.
 
 
 def solved(
-    source: Source, params: np.ndarray, shape: Shape, period: float
-) -> tuple[Point, float] | None:
+    source: Source, params: np.ndarray, shape: OrbitGuess, period: float
+) -> tuple[PointRecord, float] | None:
     """The cycle with its least period, and the error of its multipliers."""
     equations = source.equations
     region = Region(equations, equations.varying(()), box_between([], {}), negative=True)
-    if (fit := locus_along(region, params, shape, period)) is None:
+    if (fit := curve_near_guess(region, params, shape, period)) is None:
         return None
     locus, guess = fit
     first_length = locus.lengths(guess)[0]
@@ -42,7 +42,7 @@ def solved(
         return None
     locus, solution, floquet = locus.sharpened(solution)
     point = point_of(source, locus, solution.u, floquet)
-    orbit = point._its_orbit
+    orbit = point.required_orbit
     if (turns := turns_in(equations, orbit)) > 1:
         return solved(
             source, params, lambda shares: orbit.at(shares / turns), orbit.duration / turns
@@ -50,8 +50,8 @@ def solved(
     return point, floquet.error
 
 
-def locus_along(
-    region: Region, params: np.ndarray, shape: Shape, period: float
+def curve_near_guess(
+    region: Region, params: np.ndarray, shape: OrbitGuess, period: float
 ) -> tuple[CycleLocus, np.ndarray] | None:
     """On a mesh that suits the shape, with the shape as its unknowns."""
 
@@ -71,7 +71,7 @@ def locus_along(
     return locus, guess
 
 
-def vouched_for(point: Point, error: float) -> Point:
+def vouched_for(point: PointRecord, error: float) -> PointRecord:
     if error > ROUGH:
         warn(f"The cycle of period {point.period:.6g} was found, but {rough(error)}.")
     return point
@@ -92,7 +92,7 @@ def turns_in(equations: Equations, orbit: Orbit) -> int:
     return int(counts[gaps.max(axis=(1, 2)) < _SAME].max())
 
 
-def returns(
+def section_returns(
     equations: Equations, states: np.ndarray, *, at_once: bool = False
 ) -> tuple[int, np.ndarray, np.ndarray]:
     """Among evenly timed states, one that is on the move, or the first; the numbers of samples
@@ -109,7 +109,7 @@ def returns(
     return start, before + shares, np.linalg.norm(places, axis=1)
 
 
-def closest(misses: np.ndarray, within: float) -> list[int]:
+def closest_returns(misses: np.ndarray, within: float) -> list[int]:
     """The returns that are much closer than any before them."""
     chosen = []
     for index, miss in enumerate(misses):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxchain._bifurcation.equilibria.departures import moved_within
+from jaxchain._bifurcation.equilibria.starts import moved_within
 from jaxchain._bifurcation.orbits.chart import Chart, Disturbances
 from jaxchain._bifurcation.orbits.path import Path
 from jaxchain._bifurcation.region import Region

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxchain._bifurcation.results.orbit import Orbit, multipliers_of
-from jaxchain._bifurcation.results.point import Arrival, Point
+from jaxchain._bifurcation.results.point_record import Arrival, PointRecord
 from jaxchain._bifurcation.results.source import Source
 from jaxchain._numerics.arclength.stencil import Event
 from jaxchain._numerics.arclength.walk import Node
@@ -21,7 +21,7 @@ _GONE = 1e-8  # Of a population's size.
 
 def point_of(
     source: Source, locus: CycleLocus, u: np.ndarray, floquet: Floquet, kind: str = "cycle"
-) -> Point:
+) -> PointRecord:
     chart, (scalars, profile) = locus.chart, locus.split(u)
     states, period = chart.states(scalars, profile), chart.duration(scalars)
     logs = floquet.nontrivial
@@ -41,7 +41,7 @@ def point_of(
     order = np.argsort(every)[::-1]
     across = order > len(floquet.within)
     orbit = Orbit(locus.mesh, states, chart.widened(chart.logs), period, across)
-    return Point(
+    return PointRecord(
         kind,
         states[0] + 0.0,
         every[order].real / period + 1j * (every[order].imag / period),
@@ -51,13 +51,13 @@ def point_of(
         EquilibriumType(int(character)).text,
         chart.params(scalars),
         source,
-        _coefficients=coefficients,
-        _orbit=orbit,
+        known_coefficients=coefficients,
+        orbit=orbit,
     )
 
 
 class Found(NamedTuple):
-    points: list[Point]  # One, or one for each bifurcation there.
+    points: list[PointRecord]  # One, or one for each bifurcation there.
     error: float  # Of the multipliers.
     is_blurred: bool  # Whether a multiplier crosses the circle too abruptly to be caught on it.
 
@@ -86,7 +86,7 @@ def points_at(source: Source, node: Node) -> Found:
         locus = place
     points = [point_of(source, locus, u, floquet, kind) for kind in kinds]
     for point in points:
-        point._arrival = arrival
+        point.arrival = arrival
     return Found(points, floquet.error, is_blurred)
 
 

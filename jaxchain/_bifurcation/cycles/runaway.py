@@ -3,7 +3,7 @@
 from jaxchain._bifurcation.connections.limits import connection_near, rests_on
 from jaxchain._bifurcation.orbits.path import Path
 from jaxchain._bifurcation.results.ends import End
-from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
 from jaxchain._numerics.arclength.walk import Node
 
@@ -24,7 +24,7 @@ class Runaway:
         self._source, self._locus = source, locus
         self._next_try = _EARLY if locus.kind == "cycle" else _ON_A_CURVE
         self.end: End | None = None
-        self.connection: list[Point] = []
+        self.connection: list[PointRecord] = []
 
     def __call__(self, nodes: list[Node]) -> bool:
         spread = self._locus.spread(nodes, _GROWTH)
@@ -56,5 +56,5 @@ class Runaway:
             what += " to a saddle-node" * (is_neutral and found.kind == "homoclinic")
             self.connection = [found]
             self.end = End(
-                found.kind, f"ran to an infinite period, {what}: {region.box.where(found._params)}"
+                found.kind, f"ran to an infinite period, {what}: {region.box.where(found.params)}"
             )

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._dynamics.lyapunov.attractor import classify_attractor
@@ -13,7 +13,7 @@ from jaxchain._model.model import assignments
 from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Regime
 
-from .guess import Shape, closest, extents, returns, solved, vouched_for
+from .guess import OrbitGuess, closest_returns, extents, section_returns, solved, vouched_for
 
 _STEPS = [1500 * 4**k for k in range(8)]
 _SAMPLES, _MOST_TURNS = 2**15, 300
@@ -21,7 +21,7 @@ _ARRIVED = 0.03  # Of the orbit's extent.
 _ELSEWHERE = "For an unstable cycle, give a guess or start from a Hopf point."
 
 
-def settled_cycle(source: Source, options: Options) -> Point:
+def settled_cycle(source: Source, options: Options) -> PointRecord:
     """Runs ever longer, until a close return leads to a stable cycle that the run is on."""
     equations = source.equations
     integrator, params = BatchIntegrator("cycle", equations.model, options), equations.params
@@ -36,9 +36,11 @@ def settled_cycle(source: Source, options: Options) -> Point:
             np.isfinite(states).all()
             and (np.ptp(states, axis=0) > 1e-7 * abs(states).max(axis=0)).any()
         )
-        start, lags, misses = returns(equations, states) if moves else (0, np.empty(0), np.empty(0))
+        start, lags, misses = (
+            section_returns(equations, states) if moves else (0, np.empty(0), np.empty(0))
+        )
         periods, turns = span * lags / (_SAMPLES - 1), len(lags)
-        for period in periods[closest(misses, 0.05)]:
+        for period in periods[closest_returns(misses, 0.05)]:
             for shape in _shapes(source, integrator, states[start], period):
                 found = solved(source, params, shape, period)
                 if found and _is_reached(found[0], shape, period):
@@ -50,7 +52,7 @@ def settled_cycle(source: Source, options: Options) -> Point:
     if verdict is None:
         _verdict(source, options)
     where = f"{equations.model.name} from {assignments(equations.model.state)}"
-    if repeats := closest(misses, 1e-3):
+    if repeats := closest_returns(misses, 1e-3):
         raise InputError(
             f"{where} all but repeats after a time of {periods[repeats[0]]:.6g}, but that orbit is "
             "no isolated, smooth cycle. If the model conserves a quantity, eliminate one component "
@@ -64,7 +66,7 @@ def settled_cycle(source: Source, options: Options) -> Point:
 
 def _shapes(
     source: Source, integrator: BatchIntegrator, start: np.ndarray, period: float
-) -> Iterator[Shape]:
+) -> Iterator[OrbitGuess]:
     """The run as it is, and without the species that are dying out."""
     equations = source.equations
 
@@ -80,9 +82,9 @@ def _shapes(
     yield shape
 
 
-def _is_reached(cycle: Point, shape: Shape, period: float) -> bool:
+def _is_reached(cycle: PointRecord, shape: OrbitGuess, period: float) -> bool:
     """A species that was never there cannot invade."""
-    equations, orbit = cycle._source.equations, cycle._its_orbit
+    equations, orbit = cycle.source.equations, cycle.required_orbit
     logs = cycle.eigenvalues.real * orbit.duration
     within = np.delete(logs[~orbit.across], abs(logs[~orbit.across]).argmin())
     was_there = (~orbit.states.any(axis=0) & (equations.state != 0)).any()

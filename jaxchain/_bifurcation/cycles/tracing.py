@@ -60,7 +60,7 @@ def trace(source: Source, departure: Departure, until: str | None = None) -> Tra
         return Trace(points, ends, doubts)
 
     # Next to a connection, folds and doublings can crowd together without end.
-    crowds = [point._params for point in behind.connection + ahead.connection]
+    crowds = [point.params for point in behind.connection + ahead.connection]
     abrupt = [at.points[0] for at in found if at.is_blurred]
     clear = [p for p in points if p.kind != "cycle" or p.type != "non-hyperbolic"]
     abrupt += [
@@ -70,9 +70,9 @@ def trace(source: Source, departure: Departure, until: str | None = None) -> Tra
     ]
     doubts += dict.fromkeys(
         f"a multiplier crosses the unit circle too abruptly to be caught near "
-        f"{box.where(p._params)}, so no point is reported there"
+        f"{box.where(p.params)}, so no point is reported there"
         for p in abrupt
-        if not any(abs(p._params - crowd).max() < 1e-3 * box.width[0] for crowd in crowds)
+        if not any(abs(p.params - crowd).max() < 1e-3 * box.width[0] for crowd in crowds)
     )
     return Trace([*behind.connection, *points, *ahead.connection], ends, doubts)
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxchain._bifurcation.results.point import Point, Points
+from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
 from jaxchain._model.derivatives import LARGE_TILE, SMALL_TILE
 from jaxchain._model.equations import Equations
@@ -33,7 +34,7 @@ def equilibrium(model: Model) -> Point:
             "or from starts around it. Give a nearer state with model.replace(...), or --set at "
             "the command line; there may be none at these parameters."
         )
-    return found[0]
+    return Point(found[0])
 
 
 def equilibria(model: Model, *, negative: bool = False, starts: int = 1024) -> Points:
@@ -60,10 +61,11 @@ def equilibria(model: Model, *, negative: bool = False, starts: int = 1024) -> P
         warn("New equilibria were still turning up when the search ended. Raise starts for more.")
     if not equations.tries_every_face and (found.states == 0).any():
         warn("There are too many faces to try them all, so some equilibria on them may be missing.")
-    return ordinary(source, found.states, np.tile(equations.params, (len(found.states), 1)))
+    params = np.tile(equations.params, (len(found.states), 1))
+    return Points(map(Point, ordinary(source, found.states, params)))
 
 
-def nearest(source: Source, params: np.ndarray, effort: int) -> Points:
+def nearest(source: Source, params: np.ndarray, effort: int) -> list[PointRecord]:
     """For each row of `params` that has one."""
     equations = source.equations
     tile = SMALL_TILE if len(params) * effort <= 256 and equations.state.size <= 4 else LARGE_TILE
@@ -75,7 +77,7 @@ def nearest(source: Source, params: np.ndarray, effort: int) -> Points:
     return ordinary(source, states[found], params[found])
 
 
-def ordinary(source: Source, states: np.ndarray, params: np.ndarray) -> Points:
+def ordinary(source: Source, states: np.ndarray, params: np.ndarray) -> list[PointRecord]:
     if not (count := len(states)):
-        return Points()
+        return []
     return points_at(source, ["equilibrium"] * count, states, params, [()] * count, [None] * count)

@@ -5,8 +5,8 @@ import numpy as np
 from jaxchain._model.derivatives import linearise
 from jaxchain._model.equations import Equations, sizes
 
-from .newton import Starts, newton
-from .search import scattered
+from .newton import NewtonStarts, find_roots
+from .search import random_multiples
 
 _SCARCE = 0.05  # Populations below this share of the largest are compared by difference.
 _SHORT, _WIDEST_BALL = 0.25, 3.0
@@ -48,7 +48,7 @@ class Nearest:
             chosen = rows[self._away(rows, closest_on_it[:, None])[:, 0] < self._distance]
             self._try(chosen, self._around(chosen, few), face, deflate=self._positive)
 
-        far = scattered(np.random.default_rng(0), 4 * effort, count, self._positive)
+        far = random_multiples(np.random.default_rng(0), 4 * effort, count, self._positive)
         chosen = rows[self._distance >= _WIDEST_BALL]
         for multiples in np.split(far, [effort]):
             starts = self._size[chosen, None] * multiples
@@ -81,8 +81,10 @@ class Nearest:
         if not len(rows):
             return flat
         owner, absent = np.repeat(rows, states.shape[1]), np.broadcast_to(face, flat.shape)
-        starts = Starts(flat, self._params[owner], self._size[owner], absent, ~absent & deflate)
-        roots = newton(self._field, starts, positive=self._positive, tile=self._tile)
+        starts = NewtonStarts(
+            flat, self._params[owner], self._size[owner], absent, ~absent & deflate
+        )
+        roots = find_roots(self._field, starts, positive=self._positive, tile=self._tile)
         found = roots.state.reshape(states.shape)
         self._seen_uninvadable[owner[self._uninvadable(roots.state, starts.params)]] = True
         distances = self._away(rows, found)

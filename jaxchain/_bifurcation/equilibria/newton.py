@@ -17,7 +17,7 @@ NEGLIGIBLE = 1e-9
 ROUNDING = 1e-18  # What is left of a component, such as a velocity, that is exactly zero.
 
 
-class Starts(NamedTuple):
+class NewtonStarts(NamedTuple):
     """Row by row. Components that are `absent` stay at zero. For those that are `deflated`,
     the slope is divided by the component, so that the roots where it is zero repel."""
 
@@ -33,7 +33,7 @@ class Roots(NamedTuple):
     first_step: np.ndarray
 
 
-def newton(field: Field, starts: Starts, *, positive: bool, tile: int) -> Roots:
+def find_roots(field: Field, starts: NewtonStarts, *, positive: bool, tile: int) -> Roots:
     """With `positive`, deflated components stay above zero, and no root may be negative."""
     state = np.where(starts.absent, 0.0, starts.state)
     last = np.full(len(state), np.inf)
@@ -41,7 +41,7 @@ def newton(field: Field, starts: Starts, *, positive: bool, tile: int) -> Roots:
     rows = np.arange(len(state))
     with np.errstate(all="ignore"):
         for count in range(_MOST_STEPS):
-            here = Starts(*(part.take(rows, axis=0) for part in (state, *starts[1:])))
+            here = NewtonStarts(*(part.take(rows, axis=0) for part in (state, *starts[1:])))
             step = _step(field, here, tile)
             if count == 0:
                 first_step = step
@@ -61,7 +61,7 @@ def newton(field: Field, starts: Starts, *, positive: bool, tile: int) -> Roots:
     found = np.full_like(state, np.nan)
     rows = np.flatnonzero(last < _AT_A_MULTIPLE_ROOT)
     if len(rows):
-        ended = Starts(state[rows], *(part[rows] for part in starts[1:]))
+        ended = NewtonStarts(state[rows], *(part[rows] for part in starts[1:]))
         resolution = np.minimum(NEGLIGIBLE * ended.size, 1e3 * abs(last_step[rows]))
         found[rows] = _verified(field, ended, abs(ended.state) < resolution, tile)
     if positive:
@@ -76,7 +76,7 @@ def _largest(values: np.ndarray) -> np.ndarray:
     return functools.reduce(np.maximum, values.T)
 
 
-def _step(field: Field, starts: Starts, tile: int) -> np.ndarray:
+def _step(field: Field, starts: NewtonStarts, tile: int) -> np.ndarray:
     state, absent = starts.state, starts.absent
     slope, jacobian = linearise(field, np.where(absent, NEARLY_ABSENT, state), starts.params, tile)
     diagonal = np.arange(state.shape[1])
@@ -94,7 +94,7 @@ def _step(field: Field, starts: Starts, tile: int) -> np.ndarray:
         return step
 
 
-def _verified(field: Field, ended: Starts, tiny: np.ndarray, tile: int) -> np.ndarray:
+def _verified(field: Field, ended: NewtonStarts, tiny: np.ndarray, tile: int) -> np.ndarray:
     """A short step alone proves nothing where the Jacobian is singular. A component that has all
     but reached zero is put there, if its own slope is then exactly zero."""
     state, params, size = ended.state, ended.params, ended.size

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxchain._bifurcation.kinds import critical_eigenvalues
-from jaxchain._bifurcation.results.point import Arrival, Point, Points
+from jaxchain._bifurcation.results.point_record import Arrival, PointRecord
 from jaxchain._bifurcation.results.source import Source
 from jaxchain._bifurcation.spectrum import spectra_at
 from jaxchain._model.derivatives import SMALL_TILE
@@ -19,15 +19,15 @@ def points_at(
     params: np.ndarray,
     frequencies: Sequence[tuple[float, ...]],
     arrivals: Sequence[Arrival | None],
-) -> Points:
+) -> list[PointRecord]:
     equations = source.equations
     critical = np.full((len(kinds), 4), np.nan, complex)
     for row, kind, omegas in zip(critical, kinds, frequencies, strict=True):
         values = critical_eigenvalues(kind, omegas)
         row[: len(values)] = values
     found = spectra_at(equations.field, states, params, equations.size, SMALL_TILE, critical)
-    return Points(
-        Point(
+    return [
+        PointRecord(
             kinds[i],
             states[i] + 0.0,  # A copy, in which no zero has a minus sign.
             found.eigenvalues[i],
@@ -40,4 +40,4 @@ def points_at(
             arrivals[i],
         )
         for i in range(len(kinds))
-    )
+    ]

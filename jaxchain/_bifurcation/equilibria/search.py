@@ -7,7 +7,7 @@ import numpy as np
 from jaxchain._model.derivatives import LARGE_TILE, linearise
 from jaxchain._model.equations import Equations
 
-from .newton import Starts, newton
+from .newton import NewtonStarts, find_roots
 
 _SAME = 1e-6
 _MOST_ROUNDS = 4
@@ -19,7 +19,9 @@ class Found(NamedTuple):
     saturated: bool  # Whether the last round of starts found nothing new.
 
 
-def scattered(rng: np.random.Generator, count: int, components: int, positive: bool) -> np.ndarray:
+def random_multiples(
+    rng: np.random.Generator, count: int, components: int, positive: bool
+) -> np.ndarray:
     """Multiples of a typical state: most are of its order, and some are far from it."""
     decades = rng.choice([0.5, 1.0, 2.0, 4.0], (count, 1), p=[0.3, 0.35, 0.25, 0.1])
     multiples = 10 ** (decades * rng.uniform(-1, 1, (count, components)))
@@ -34,14 +36,16 @@ def search(equations: Equations, params: np.ndarray, *, negative: bool, effort: 
     absent = np.repeat(faces, [effort] + [on_a_face] * (len(faces) - 1), axis=0)
     rng, states = np.random.default_rng(0), np.empty((0, count))
     for _ in range(_MOST_ROUNDS):
-        guesses = equations.size * scattered(rng, len(absent), count, positive)
+        guesses = equations.size * random_multiples(rng, len(absent), count, positive)
         guesses[0] = equations.state
         deflated = ~absent & (faces.any(axis=0) | positive) & (rng.random((len(absent), 1)) < 0.75)
         deflated[0] = False
         shared = [np.tile(row, (len(absent), 1)) for row in (params, equations.size)]
-        starts = Starts(guesses, shared[0], shared[1], absent, deflated)
-        roots = newton(equations.field, starts, positive=positive, tile=LARGE_TILE).state
-        roots = distinct(np.concatenate([states, roots[np.isfinite(roots[:, 0])]]), equations.size)
+        starts = NewtonStarts(guesses, shared[0], shared[1], absent, deflated)
+        roots = find_roots(equations.field, starts, positive=positive, tile=LARGE_TILE).state
+        roots = distinct_states(
+            np.concatenate([states, roots[np.isfinite(roots[:, 0])]]), equations.size
+        )
         known, (states, isolated) = len(states), _one_of_each_family(equations, roots, params)
         if len(states) == known:
             break
@@ -49,7 +53,7 @@ def search(equations: Equations, params: np.ndarray, *, negative: bool, effort: 
     return Found(states[order], isolated[order], saturated=len(states) == known)
 
 
-def distinct(states: np.ndarray, size: np.ndarray) -> np.ndarray:
+def distinct_states(states: np.ndarray, size: np.ndarray) -> np.ndarray:
     """Of those that coincide, the one with the most zeros: it is the most exact."""
     states = states[np.argsort((states != 0).sum(axis=1), kind="stable")]
     kept = []

@@ -5,9 +5,9 @@ import numpy as np
 from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._numerics.arclength.stencil import Event
 
-from .departures import moved_within
 from .locus import Locus
 from .newton import NEGLIGIBLE, ROUNDING
+from .starts import moved_within
 
 _VERTICAL = 1e-8  # The curvature, from rounding, of a line of equilibria at one parameter value.
 

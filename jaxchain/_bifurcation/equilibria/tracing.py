@@ -3,15 +3,15 @@
 import numpy as np
 
 from jaxchain._bifurcation.results.ends import End, Trace, common_end, unfinished
-from jaxchain._bifurcation.results.point import Arrival, Points
+from jaxchain._bifurcation.results.point_record import Arrival, PointRecord
 from jaxchain._bifurcation.results.source import Source
 from jaxchain._numerics.arclength.curve import Sample
 from jaxchain._numerics.arclength.walk import Node, Stop, Walk, both_ways, walk
 
-from .departures import Departure
 from .locus import Locus
 from .points import points_at
 from .special import bifurcations, doubles_back, settled
+from .starts import Departure
 
 _AT_THE_END = 5e-6
 
@@ -52,7 +52,7 @@ def _walk(locus: Locus, first: Sample) -> Walk:
     return walked._replace(nodes=[*nodes, last])
 
 
-def points_of(source: Source, locus: Locus, nodes: list[Node]) -> Points:
+def points_of(source: Source, locus: Locus, nodes: list[Node]) -> list[PointRecord]:
     rows: list[tuple[np.ndarray, np.ndarray, str, tuple[float, ...] | None]] = []
     for u, tangent, _, event, _ in nodes:
         found: list[tuple[str, tuple[float, ...] | None]] = []

@@ -8,6 +8,7 @@ import numpy as np
 from jaxchain._bifurcation.cycles.guess import solved
 from jaxchain._bifurcation.cycles.tracing import ROUGH, rough
 from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._dynamics.events.find import section, surface_of
@@ -75,11 +76,11 @@ def periodic_orbits(
     critical = line.critical_points() if line else np.empty(0)
     if not has_symbols(critical):
         name, line = None, None
-    leading = source.components.index(name) if name else int(cloud.varies.argmax())
+    leading = source.layout.component_index(name) if name else int(cloud.varies.argmax())
 
     shooting, found, doubts = (
         Shooting(equations, integrator, height, cloud),
-        list[Point](),
+        list[PointRecord](),
         list[str](),
     )
     for links, is_whole in cloud.chains(longest):
@@ -90,21 +91,26 @@ def periodic_orbits(
                 f"there are too many close returns of {links.shape[1]} crossings to try them all"
             )
         places, spans = shooting.refined(links)
-        inside, orbits = cloud.holds(places).all(axis=1), list[Point]()
+        inside, orbits = cloud.holds(places).all(axis=1), list[PointRecord]()
         for states, times in zip(cloud.states_at(places[inside]), spans[inside], strict=True):
             first = -states[:, leading].argmax()
             states, times = np.roll(states, first, axis=0), np.roll(times, first)
             if point := _cycle(source, integrator, height, direction, states, times, doubts):
-                point._its_orbit.word = word_of(states[:, leading], critical) if line else None
+                point.required_orbit.word = word_of(states[:, leading], critical) if line else None
                 orbits.append(point)
         found += sorted(orbits, key=lambda point: point.state[leading])
     if doubts:
         warn(f"Some orbits may be missing or inexact: {'; '.join([*dict.fromkeys(doubts)][:3])}.")
     if line is None:
-        return Orbits(found, longest)
+        return Orbits(map(Point, found), longest)
     kept = np.unique(np.searchsorted(line.x, np.linspace(line.x[0], line.x[-1], 2000)))
     return Orbits(
-        found, longest, name, critical, line.entropy(critical), [line.x[kept], line.y[kept]]
+        map(Point, found),
+        longest,
+        name,
+        critical,
+        line.entropy(critical),
+        [line.x[kept], line.y[kept]],
     )
 
 
@@ -172,7 +178,7 @@ def _cycle(
     states: np.ndarray,
     spans: np.ndarray,
     doubts: list[str],
-) -> Point | None:
+) -> PointRecord | None:
     """By collocation, for its multipliers. None if it does not cross just where the chain does."""
     params, starts, period = source.equations.params, np.cumsum([0, *spans]), spans.sum()
 
@@ -188,13 +194,13 @@ def _cycle(
         )
 
     found = solved(source, params, shape, period)
-    if found and found[0]._its_orbit.duration < 0.6 * period:
+    if found and found[0].required_orbit.duration < 0.6 * period:
         return None  # It goes round a shorter orbit, with links that skip crossings.
-    if found is None or abs(found[0]._its_orbit.duration / period - 1) > 1e-4:
+    if found is None or abs(found[0].required_orbit.duration / period - 1) > 1e-4:
         doubts.append(f"one of period {period:.6g} could not be confirmed")
         return None
     point, error = found
-    orbit = point._its_orbit
+    orbit = point.required_orbit
     if error > ROUGH:
         doubts.append(f"one has period {period:.6g}, and {rough(error)}")
     shares = np.union1d(

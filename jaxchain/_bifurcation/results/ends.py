@@ -7,7 +7,7 @@ from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._model.box import Box
 from jaxchain._numerics.arclength.walk import Stop, Walk
 
-from .point import Point
+from .point_record import PointRecord
 
 UNFINISHED = ("stalled", "out-of-steps")
 
@@ -23,7 +23,7 @@ class End(NamedTuple):
 
 
 class Trace(NamedTuple):
-    points: list[Point]
+    points: list[PointRecord]
     ends: tuple[End, End]
     doubts: list[str]
 
@@ -33,8 +33,8 @@ class Trace(NamedTuple):
 
     def reversed(self) -> "Trace":
         for point in self.points:
-            if arrival := point._arrival:
-                point._arrival = arrival._replace(direction=-arrival.direction)
+            if arrival := point.arrival:
+                point.arrival = arrival._replace(direction=-arrival.direction)
         return Trace(self.points[::-1], (self.ends[1], self.ends[0]), self.doubts)
 
 

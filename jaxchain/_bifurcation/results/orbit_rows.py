@@ -8,12 +8,12 @@ import numpy as np
 from jaxchain._numerics.collocation.mesh import STAGES, Mesh
 
 from .orbit import Orbit
-from .point import Point
+from .point_record import PointRecord
 
 
-def orbit_variables(points: Sequence[Point], count: int) -> dict[str, Any]:
+def orbit_variables(points: Sequence[PointRecord], count: int) -> dict[str, Any]:
     """Orbits and crossings lie end to end, with their number for each step."""
-    orbits = [point._orbit for point in points]
+    orbits = [point.orbit for point in points]
     if not any(orbits):
         return {}
     present, blank, no = (

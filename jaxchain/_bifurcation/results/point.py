@@ -1,35 +1,40 @@
-"""An equilibrium, a cycle or a connection, ordinary or at a bifurcation."""
+"""The public view of an equilibrium, a cycle or a connection, ordinary or at a bifurcation."""
 
+import copy
 import json
-import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxchain._bifurcation.kinds import KINDS
-from jaxchain._bifurcation.normal_forms.coefficients import Singularity, coefficients_at
 from jaxchain._model.model import Model
 from jaxchain._util.checks import finite_array
 from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Status
 
-from .orbit import Orbit, multipliers_of
-from .source import Source
+from .point_record import PointRecord
 from .table import describe, table
 
-
-class Arrival(NamedTuple):
-    """The curve on which a point was found: its kind, and its tangent over the state and all
-    the parameters. Switching curves needs to know which one to leave."""
-
-    kind: str
-    direction: np.ndarray
+_T = TypeVar("_T")
+_END_SLACK = 1e-12  # Of a connection's duration: its last time must survive rounding.
 
 
-@dataclass(eq=False, repr=False)
+class _RecordField(Generic[_T]):
+    """An attribute of a `Point` that is the field of the same name in its record."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, point: Any, owner: type | None = None) -> _T:
+        if point is None:
+            raise AttributeError(f"{self._name} belongs to each point, not to the class")
+        return getattr(record_of(point), self._name)
+
+    def __set__(self, point: "Point", value: _T) -> None:
+        setattr(record_of(point), self._name, value)
+
+
 class Point:
     """What `equilibrium`, `cycle` and a branch's `points` give, and `follow` starts from.
 
@@ -60,112 +65,102 @@ class Point:
     | `crossings`, `word` | from `periodic_orbits`: the states on the section, and their symbols |
     """
 
-    kind: str
-    state: np.ndarray
-    eigenvalues: np.ndarray
-    frequencies: tuple[float, ...]
-    stable: bool
-    unstable: int
-    type: str
-    _params: np.ndarray
-    _source: Source
-    _arrival: Arrival | None = None
-    _coefficients: dict[str, float] | None = None
-    _orbit: Orbit | None = None
+    kind: _RecordField[str] = _RecordField()
+    state: _RecordField[np.ndarray] = _RecordField()
+    eigenvalues: _RecordField[np.ndarray] = _RecordField()
+    frequencies: _RecordField[tuple[float, ...]] = _RecordField()
+    stable: _RecordField[bool] = _RecordField()
+    unstable: _RecordField[int] = _RecordField()
+    type: _RecordField[str] = _RecordField()
+
+    def __init__(self, record: PointRecord) -> None:
+        self._record = record
 
     @property
     def params(self) -> dict[str, float]:
-        return dict(zip(self._source.parameters, self._params.tolist(), strict=True))
+        return self._record.named_params
 
     @property
     def period(self) -> float | None:
-        if self._orbit is not None:
-            return self._orbit.duration if KINDS[self.kind].family == "cycle" else math.inf
-        return 2 * math.pi / self.frequencies[0] if len(self.frequencies) == 1 else None
+        return self._record.period
 
     @property
     def multipliers(self) -> np.ndarray | None:
-        if self._orbit is None or KINDS[self.kind].family != "cycle":
-            return None
-        return multipliers_of(self.eigenvalues, self._orbit.duration)
+        return self._record.multipliers
 
     @property
     def transverse(self) -> np.ndarray | None:
-        multipliers = self.multipliers
-        return None if multipliers is None else multipliers[self._its_orbit.across]
+        return self._record.transverse
 
     @property
     def orbit(self) -> xr.Dataset | None:
-        if self._orbit is None:
+        orbit, source = self._record.orbit, self._record.source
+        if orbit is None:
             return None
-        shares = self._orbit.mesh.subdivided(3)
+        fractions = orbit.mesh.subdivided(3)
         variables = {
-            "state": (("time", "component"), self._orbit.at(shares)),
+            "state": (("time", "component"), orbit.at(fractions)),
             "status": ((), np.int8(Status.OK), Status.attrs()),
         }
-        coords = {"time": self._orbit.duration * shares, "component": self._source.components}
+        coords = {"time": orbit.duration * fractions, "component": list(source.layout.components)}
         attrs = {"verb": "orbit", "model_params": json.dumps(self.params)}
-        return xr.Dataset(variables, coords, {**self._source.attrs, **attrs})
+        return xr.Dataset(variables, coords, {**source.attrs, **attrs})
 
     def state_at(self, t: ArrayLike) -> np.ndarray:
         """The states at these times since the start of the `orbit`."""
-        orbit = self._its_orbit
-        shares = finite_array("t", t) / orbit.duration
+        orbit = self._record.required_orbit
+        fractions = finite_array("t", t) / orbit.duration
         if orbit.ends is None:
-            shares = shares % 1
-        elif ((shares < 0) | (shares > 1 + 1e-12)).any():
+            fractions = fractions % 1
+        elif ((fractions < 0) | (fractions > 1 + _END_SLACK)).any():
             raise InputError(f"The connection is known from t = 0 to {orbit.duration:.10g}.")
-        return orbit.at(shares.ravel()).reshape(*shares.shape, -1)
+        return orbit.at(fractions.ravel()).reshape(*fractions.shape, -1)
 
     @property
     def least(self) -> np.ndarray:
-        return (self._orbit.extremes[0] if self._orbit else self.state).copy()
+        return self._record.least
 
     @property
     def greatest(self) -> np.ndarray:
-        return (self._orbit.extremes[1] if self._orbit else self.state).copy()
+        return self._record.greatest
 
     @property
     def target(self) -> np.ndarray | None:
-        return None if self._orbit is None or self._orbit.ends is None else self._orbit.ends[1]
+        return self._record.target
 
     @property
     def crossings(self) -> np.ndarray | None:
-        return self._orbit.crossings if self._orbit else None
+        return self._record.crossings
 
     @property
     def word(self) -> str | None:
-        return self._orbit.word if self._orbit else None
-
-    @property
-    def _its_orbit(self) -> Orbit:
-        if self._orbit is None:
-            raise InputError(f"A point of kind {self.kind} has no orbit. Find one with cycle.")
-        return self._orbit
+        return self._record.word
 
     @property
     def coefficients(self) -> dict[str, float]:
-        # The higher ones take a second to compile, so they wait until they are wanted.
-        if self._coefficients is None:
-            ordinary = self.kind == "equilibrium"
-            self._coefficients = {} if ordinary else coefficients_at(self._singularity())
-        return dict(self._coefficients)
+        return self._record.coefficients
 
     @property
     def model(self) -> Model:
-        state = dict(zip(self._source.components, self.state.tolist(), strict=True))
-        return self._source.equations.model.replace(**state, **self.params)
+        source = self._record.source
+        state = source.layout.named_state(self.state.tolist())
+        return source.equations.model.replace(**state, **self.params)
 
-    def _singularity(self) -> Singularity:
-        equations = self._source.equations
-        return Singularity(equations, self.kind, self.state, self._params, self.frequencies)
+    def __copy__(self) -> "Point":
+        # Assigning to a copy's attribute must leave the original alone.
+        return Point(copy.copy(self._record))
 
     def __repr__(self) -> str:
-        return describe(self)
+        return describe(self._record)
+
+
+def record_of(point: Point) -> PointRecord:
+    """The record behind a point that a user has handed back."""
+    return point._record
 
 
 class Points(list[Point]):
     """A list that prints as a table."""
 
     def __repr__(self) -> str:
-        return table(self) if self else "[]"
+        return table([*map(record_of, self)]) if self else "[]"

@@ -10,31 +10,31 @@ import xarray as xr
 from jaxchain._util.flags import EquilibriumType
 
 from .orbit_rows import orbit_variables, orbits_in
-from .point import Arrival, Point
+from .point_record import Arrival, PointRecord
 from .source import Source
 
 BRANCHES = "branches"  # The attribute that says how the rows divide into branches, as JSON.
 
 
-def dataset_of(
-    points: Sequence[Point], source: Source, branches: Sequence[Mapping[str, Any]] | None
+def points_to_dataset(
+    points: Sequence[PointRecord], source: Source, branches: Sequence[Mapping[str, Any]] | None
 ) -> xr.Dataset:
-    n, m = len(source.components), len(source.parameters)
+    n, m = source.layout.dimension, len(source.layout.parameters)
 
     def column(values: list[Any], dtype: Any, *shape: int) -> np.ndarray:
         return np.array(values, dtype).reshape(len(points), *shape)
 
-    def coefficients(point: Point) -> str:
-        ordinary = branches is not None and point._arrival and point._arrival.kind == point.kind
-        return "" if ordinary and point._orbit is None else json.dumps(point.coefficients)
+    def coefficients(point: PointRecord) -> str:
+        ordinary = branches is not None and point.arrival and point.arrival.kind == point.kind
+        return "" if ordinary and point.orbit is None else json.dumps(point.coefficients)
 
-    arrivals = [point._arrival or Arrival("", np.full(n + m, np.nan)) for point in points]
+    arrivals = [point.arrival or Arrival("", np.full(n + m, np.nan)) for point in points]
     tangents = column([arrival.direction for arrival in arrivals], float, n + m)
     padded = [(*point.frequencies, np.nan, np.nan)[:2] for point in points]
     variables = {
         "kind": ((), column([p.kind for p in points], str)),
         "state": (("component",), column([p.state for p in points], float, n)),
-        "params": (("parameter",), column([p._params for p in points], float, m)),
+        "params": (("parameter",), column([p.params for p in points], float, m)),
         "eigenvalues": (("order",), column([p.eigenvalues for p in points], complex, n)),
         "stable": ((), column([p.stable for p in points], bool)),
         "unstable": ((), column([p.unstable for p in points], np.int16)),
@@ -53,20 +53,20 @@ def dataset_of(
     return xr.Dataset(
         rows | orbit_variables(points, n),
         {
-            "component": source.components,
-            "parameter": np.array(source.parameters, str),
+            "component": list(source.layout.components),
+            "parameter": np.array(source.layout.parameters, str),
             "order": np.arange(1, n + 1),
         },
         {**source.attrs, **({} if branches is None else {BRANCHES: json.dumps(branches)})},
     )
 
 
-def points_in(rows: xr.Dataset, source: Source) -> list[Point]:
+def points_from_dataset(rows: xr.Dataset, source: Source) -> list[PointRecord]:
     column = {str(name): variable.values for name, variable in rows.data_vars.items()}
     tangents = np.concatenate([column["state_tangent"], column["params_tangent"]], axis=1)
     orbits = orbits_in(column)
     return [
-        Point(
+        PointRecord(
             str(column["kind"][i]),
             column["state"][i],
             column["eigenvalues"][i],

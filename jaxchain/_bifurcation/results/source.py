@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxchain._model.derivatives import linearise
 from jaxchain._model.equations import Equations
+from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model
 from jaxchain._model.record import record
 from jaxchain._numerics.generic import generic_numbers
@@ -22,16 +23,9 @@ class Source:
     def __init__(self, equations: Equations | None, stored: Mapping[str, Any] | None = None):
         self._equations, self._stored = equations, stored
         if stored is None:
-            model = self.equations.model
-            self.name, self.components, self.parameters = (
-                model.name,
-                [*model.state],
-                [*model.params],
-            )
+            self.name, self.layout = self.equations.model.name, self.equations.layout
         else:
-            self.name = str(stored["model"])
-            self.components = list(json.loads(stored["model_state"]))
-            self.parameters = list(json.loads(stored["model_params"]))
+            self.name, self.layout = str(stored["model"]), _stored_layout(stored)
 
     @property
     def equations(self) -> Equations:
@@ -64,7 +58,9 @@ class Source:
         return _if_same(other.equations.model, self.attrs) is not None
 
 
-def reopened(attrs: Mapping[str, Any], model: Model | None, namesake: Model | None) -> Source:
+def reopened_source(
+    attrs: Mapping[str, Any], model: Model | None, namesake: Model | None
+) -> Source:
     """`model` is the user's word for it; `namesake` is a guess, dropped if it is another."""
     if model is not None:
         if (equations := _if_same(model, attrs)) is None:
@@ -77,10 +73,14 @@ def reopened(attrs: Mapping[str, Any], model: Model | None, namesake: Model | No
     return Source(next(filter(None, (_if_same(guess, attrs) for guess in guesses)), None), attrs)
 
 
+def _stored_layout(attrs: Mapping[str, Any]) -> Layout:
+    return Layout(*(tuple(json.loads(attrs[name])) for name in ("model_state", "model_params")))
+
+
 def _if_same(model: Model, attrs: Mapping[str, Any]) -> Equations | None:
     equations = Equations("open", model)
     state, params = json.loads(attrs["model_state"]), json.loads(attrs["model_params"])
-    if (list(state), list(params)) != (list(model.state), list(model.params)):
+    if _stored_layout(attrs) != equations.layout:
         return None
     states, values, slopes = map(np.array, json.loads(attrs[_CHECK]))
     found, jacobians = linearise(equations.field, states, values)

@@ -1,9 +1,6 @@
 """Points as text."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,20 +8,19 @@ from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._model.model import assignments
 from jaxchain._util.text import aligned
 
-if TYPE_CHECKING:
-    from .point import Point
+from .point_record import PointRecord
 
 _MOST_COLUMNS = 6  # Of the state, and of the eigenvalues.
 
 
-def describe(point: Point) -> str:
-    source = point._source
-    if point._orbit is not None:
+def describe(point: PointRecord) -> str:
+    source = point.source
+    if point.orbit is not None:
         return _describe_orbit(point)
     what = point.kind if point.kind != "equilibrium" else f"equilibrium ({_character(point)})"
     facts = {
-        "params": assignments(point.params),
-        "state": assignments(dict(zip(source.components, point.state, strict=True))),
+        "params": assignments(point.named_params),
+        "state": assignments(source.layout.named_state(point.state)),
         "eigenvalues": _numbers(point.eigenvalues),
         "frequencies": ", ".join(f"{omega:.10g}" for omega in point.frequencies),
         "coefficients": _coefficients(point),
@@ -32,47 +28,47 @@ def describe(point: Point) -> str:
     return _listed(f"{source.name}: {what}", facts)
 
 
-def _describe_orbit(point: Point) -> str:
-    names, is_cycle = point._source.components, point.multipliers is not None
-    ranges = zip(names, point.least, point.greatest, strict=True)
-    facts = {"params": assignments(point.params)}
+def _describe_orbit(point: PointRecord) -> str:
+    layout, is_cycle = point.source.layout, point.multipliers is not None
+    ranges = zip(layout.components, point.least, point.greatest, strict=True)
+    facts = {"params": assignments(point.named_params)}
     if is_cycle:
         facts |= {"period": f"{point.period:.10g}", "multipliers": _numbers(point.multipliers)}
         facts |= {"transverse": _numbers(point.transverse), "word": point.word or ""}
-    facts["state" if is_cycle else "from"] = assignments(dict(zip(names, point.state, strict=True)))
+    facts["state" if is_cycle else "from"] = assignments(layout.named_state(point.state))
     if point.kind == "heteroclinic" and point.target is not None:
-        facts["to"] = assignments(dict(zip(names, point.target, strict=True)))
+        facts["to"] = assignments(layout.named_state(point.target))
     facts["ranges"] = ", ".join(f"{name} {low:.6g} to {high:.6g}" for name, low, high in ranges)
     if not is_cycle:
         facts["eigenvalues"] = _numbers(point.eigenvalues)
     what = f"cycle ({_character(point)})" if point.kind == "cycle" else point.kind
-    return _listed(f"{point._source.name}: {what}", {**facts, "coefficients": _coefficients(point)})
+    return _listed(f"{point.source.name}: {what}", {**facts, "coefficients": _coefficients(point)})
 
 
 def _listed(title: str, facts: dict[str, str]) -> str:
     return "\n".join([title, *(f"  {name}: {text}" for name, text in facts.items() if text)])
 
 
-def table(points: Sequence[Point], free: Sequence[str] | None = None) -> str:
+def table(points: Sequence[PointRecord], free: Sequence[str] | None = None) -> str:
     """A row for each point, numbered as the list is. `free` names the parameters to show."""
-    source = points[0]._source
+    layout = points[0].source.layout
     if free is None:
-        moved = [p._arrival.direction[len(p.state) :] != 0 for p in points if p._arrival]
-        differs = np.any([*moved, *(p._params != points[0]._params for p in points)], axis=0)
-        free = [name for name, shown in zip(source.parameters, differs, strict=True) if shown]
+        moved = [p.arrival.direction[len(p.state) :] != 0 for p in points if p.arrival]
+        differs = np.any([*moved, *(p.params != points[0].params for p in points)], axis=0)
+        free = [name for name, shown in zip(layout.parameters, differs, strict=True) if shown]
     ordinary = {point.kind for point in points} in ({"equilibrium"}, {"cycle"})
     columns = [("", [str(row) for row in range(len(points))])]
     columns.append(("word", [point.word or "" for point in points]))
     columns.append(
         ("type", [*map(_character, points)]) if ordinary else ("kind", [p.kind for p in points])
     )
-    columns += [(name, [f"{p.params[name]:.10g}" for p in points]) for name in free]
+    columns += [(name, [f"{p.named_params[name]:.10g}" for p in points]) for name in free]
     periods = ["" if p.multipliers is None else f"{p.period:.10g}" for p in points]
     columns += [("period", periods), ("multipliers", [_numbers(p.multipliers) for p in points])]
-    if not any(periods) and (ordinary or len(source.components) + len(free) <= _MOST_COLUMNS):
-        for index, name in enumerate(source.components[:_MOST_COLUMNS]):
+    if not any(periods) and (ordinary or layout.dimension + len(free) <= _MOST_COLUMNS):
+        for index, name in enumerate(layout.components[:_MOST_COLUMNS]):
             columns.append((name, [f"{p.state[index]:.6g}" for p in points]))
-        if len(source.components) > _MOST_COLUMNS:
+        if layout.dimension > _MOST_COLUMNS:
             columns.append(("...", ["..."] * len(points)))
     if ordinary and not any(periods):
         columns.append(("eigenvalues", [_numbers(point.eigenvalues) for point in points]))
@@ -84,13 +80,13 @@ def table(points: Sequence[Point], free: Sequence[str] | None = None) -> str:
     return aligned(columns)
 
 
-def _character(point: Point) -> str:
+def _character(point: PointRecord) -> str:
     if point.kind == "cycle" and point.type != "non-hyperbolic":
         return "saddle" if "saddle" in point.type else "stable" if point.stable else "unstable"
-    return character(point.type, point.stable)
+    return describe_type(point.type, point.stable)
 
 
-def character(type_: str, stable: bool) -> str:
+def describe_type(type_: str, stable: bool) -> str:
     return f"{'stable' if stable else 'unstable'} {type_}" if type_ in ("node", "focus") else type_
 
 
@@ -100,7 +96,7 @@ def _numbers(values: np.ndarray | None) -> str:
     return ", ".join(texts[:_MOST_COLUMNS] + ["..."] * (len(texts) > _MOST_COLUMNS))
 
 
-def _coefficients(point: Point) -> str:
+def _coefficients(point: PointRecord) -> str:
     found = point.coefficients
     text = ", ".join(
         f"{name}={found[name]:.6g}" for name in KINDS[point.kind].shown if name in found

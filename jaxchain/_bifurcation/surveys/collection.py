@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxchain._bifurcation.branch import Branch
-from jaxchain._bifurcation.equilibria.departures import Departure, along
+from jaxchain._bifurcation.equilibria.starts import Departure, start_along
 from jaxchain._bifurcation.equilibria.tracing import trace
 from jaxchain._bifurcation.region import Region
-from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.branch_record import BranchRecord
+from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
 from jaxchain._numerics.arclength.curve import hermite, unit
 
@@ -19,22 +19,22 @@ _MOST_CURVES, _MOST_STEPS = 200, 20_000
 class Collection:
     def __init__(self, source: Source, region: Region, doubts: list[str] | None = None) -> None:
         self._source, self._region = source, region
-        self.branches: list[Branch] = []
+        self.branches: list[BranchRecord] = []
         self._rows: list[tuple[np.ndarray, np.ndarray]] = []
         self.doubts = [] if doubts is None else doubts
 
-    def add(self, point: Point) -> Branch | None:
+    def add(self, point: PointRecord) -> BranchRecord | None:
         """Follow the curve of such points, if it is new."""
-        place = np.concatenate([point.state, point._params])
+        place = np.concatenate([point.state, point.params])
         if self.is_full() or self._holds(point.kind, place, point.frequencies, None):
             return None
-        departure = along(self._region, point)
+        departure = start_along(self._region, point)
         if departure is None and point.kind != "equilibrium":
-            where = self._region.box.where(point._params)
+            where = self._region.box.where(point.params)
             self.doubts.append(f"the {point.kind} at {where} is too degenerate to follow")
         return self.depart(departure) if departure and departure.kind == point.kind else None
 
-    def depart(self, departure: Departure) -> Branch | None:
+    def depart(self, departure: Departure) -> BranchRecord | None:
         if self.is_full():
             return None
         locus, first = departure
@@ -45,14 +45,14 @@ class Collection:
             return None
         points, ends, _ = traced = trace(self._source, departure)
         self.doubts += traced.doubts_on(locus.kind)
-        self.branches.append(Branch(locus.kind, self._region.box, points, ends))
-        places = np.array([np.concatenate([p.state, p._params]) for p in points])
-        self._rows.append((places, np.array([p._arrival.direction for p in points if p._arrival])))
+        self.branches.append(BranchRecord(locus.kind, self._region.box, points, ends))
+        places = np.array([np.concatenate([p.state, p.params]) for p in points])
+        self._rows.append((places, np.array([p.arrival.direction for p in points if p.arrival])))
         return self.branches[-1]
 
     def is_full(self) -> bool:
         """A model with an angle has equilibria, and so curves, without end."""
-        steps = sum(map(len, self.branches))
+        steps = sum(len(branch.points) for branch in self.branches)
         if full := len(self.branches) >= _MOST_CURVES or steps >= _MOST_STEPS:
             self.doubts.insert(0, "there are too many curves, so the search was cut short")
         return full
@@ -89,13 +89,13 @@ class Collection:
                     )
                     < _ON_A_CURVE
                     and (heading is None or abs(tangent @ unit(heading / scale)) > 0.99)
-                    and _between(frequencies, branch[i], branch[i + 1])
+                    and _between(frequencies, branch.points[i], branch.points[i + 1])
                 ):
                     return True
         return False
 
 
-def _between(frequencies: Sequence[float], before: Point, after: Point) -> bool:
+def _between(frequencies: Sequence[float], before: PointRecord, after: PointRecord) -> bool:
     """Curves of different pairs can lie very close together."""
     seen = [[*point.frequencies] or [0.0] for point in (before, after)]
     return all(

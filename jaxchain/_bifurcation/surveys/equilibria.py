@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxchain._bifurcation.branch import Branch
-from jaxchain._bifurcation.equilibria.departures import through
 from jaxchain._bifurcation.equilibria.find import nearest, ordinary
 from jaxchain._bifurcation.equilibria.search import search
+from jaxchain._bifurcation.equilibria.starts import through
 from jaxchain._bifurcation.region import Region
-from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.branch_record import BranchRecord
+from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
 from jaxchain._model.box import Box
 from jaxchain._model.equations import Equations
@@ -40,7 +40,7 @@ class Survey:
         self._source, self._params, self._every = source, params, every_equilibrium
         self.region = Region(equations, equations.varying(box.names), box.only(*plane), False)
         self.curves = Collection(source, self.region)
-        self.lines: list[tuple[Region, list[Branch]]] = []
+        self.lines: list[tuple[Region, list[BranchRecord]]] = []
         self.has_equilibria = False
 
     def scan_grid(self, lines: int) -> None:
@@ -64,14 +64,14 @@ class Survey:
             self.has_equilibria = True
             line.add(start)
         for branch in line.branches:  # It grows as branches are switched.
-            for point in branch.points():
+            for point in branch.special_points():
                 if self._every and point.kind == "branch-point":
                     for departure in through(region, point)[0]:
                         line.depart(departure)
                 self._follow(point)
 
-    def _starts(self, params: np.ndarray) -> list[Point]:
-        source, starts = self._source, list[Point]()
+    def _starts(self, params: np.ndarray) -> list[PointRecord]:
+        source, starts = self._source, list[PointRecord]()
         if not self._every:
             starts = nearest(source, params, effort=8)
         for row in params if self._every else ():
@@ -80,14 +80,14 @@ class Survey:
             starts += ordinary(source, states, np.tile(row, (len(states), 1)))
         return [start for start in starts if start.type != "not-smooth"]
 
-    def _follow(self, point: Point) -> None:
+    def _follow(self, point: PointRecord) -> None:
         box, waiting = self.region.box, [self.curves.add(point)]
         while waiting:
             curve = waiting.pop()
-            for special in curve.points() if curve else ():
-                if special.kind != "generalized-hopf" and box.surrounds(special._params):
+            for special in curve.special_points() if curve else ():
+                if special.kind != "generalized-hopf" and box.surrounds(special.params):
                     others, _ = through(self.region, special)
-                    kinds = {d.kind for d in others} | {special._arrival and special._arrival.kind}
+                    kinds = {d.kind for d in others} | {special.arrival and special.arrival.kind}
                     if self._every or "branch-point" not in kinds:
                         waiting += [self.curves.depart(departure) for departure in others]
 

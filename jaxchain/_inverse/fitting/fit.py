@@ -86,9 +86,9 @@ def fit(
         )
 
     tries = counting_number("starts", starts)
-    shares = box.filled(tries)
+    shares = box.low_discrepancy(tries)
     if box.surrounds(defaults := np.array(x.scalars)):
-        shares[-1] = box.shares(defaults[box.columns])
+        shares[-1] = box.fractions(defaults[box.columns])
     nodes = first_nodes(cut, run, x, shares)
     nodes[:, 0] = nodes[:, 0].clip(low, high)
     with collected_warnings(), progress_bar("fit", 100, options.get("progress")) as bar:

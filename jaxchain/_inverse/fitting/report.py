@@ -25,7 +25,7 @@ def reported(model: Model, search: Search, finalists: Trials) -> xr.Dataset:
     is_parameter = (np.arange(len(free)) >= count)[free]
     firsts = face.states(finalists.nodes[:, 0])
     values = np.hstack([firsts, box.at(finalists.shares)])[:, free]
-    units = np.append(face.units(firsts[0]), box.rates(best.shares[0]))[free]
+    units = np.append(face.units(firsts[0]), box.derivatives_at(best.shares[0]))[free]
     places = np.hstack([finalists.nodes[:, 0], finalists.shares])[:, free]
 
     deviance = search.deviance(finalists)

@@ -82,7 +82,7 @@ class Segments:
 
         ran = in_tiles(tile, len(flat), 4 * count if count <= 256 else 1024)
         ran = ran.reshape(*nodes.shape[:2], *ran.shape[1:])
-        ran[..., 1 + nodes.shape[-1] :] *= self.box.rates(shares)[:, None, None, None]
+        ran[..., 1 + nodes.shape[-1] :] *= self.box.derivatives_at(shares)[:, None, None, None]
         return ran
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxchain._backends.program import Progress
 from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.region import Region
-from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._sensitivity.invariants import Face, nodes_of
 
 from .descent import Descents
@@ -56,11 +56,11 @@ def judged(
     kind: str,
     region: Region,
     every: list[Candidate],
-    verify: Callable[[Candidate], Point | None],
+    verify: Callable[[Candidate], PointRecord | None],
     progress: Progress,
-) -> tuple[list[Point], list[int]]:
+) -> tuple[list[PointRecord], list[int]]:
     """The points, of any kind, and each candidate's number among them, or -1."""
-    points, reached, tried = list[Point](), [-1] * len(every), list[int]()
+    points, reached, tried = list[PointRecord](), [-1] * len(every), list[int]()
     apart = _APART if len(region.box.names) > KINDS[kind].codimension else _SAME
     ended = sorted((c.distance, k) for k, c in enumerate(every) if c.distance < _THERE)
     fastest = max((omega for _, k in ended for omega in every[k].frequencies), default=0)
@@ -93,12 +93,12 @@ def _alike(region: Region, one: Candidate, other: Candidate, apart: float, faste
     )
 
 
-def _are_one(region: Region, one: Point, other: Point) -> bool:
+def _are_one(region: Region, one: PointRecord, other: PointRecord) -> bool:
     size = np.maximum(abs(one.greatest), region.equations.size)
     extremes = [np.array([point.least, point.greatest]) / size for point in (one, other)]
     return (
         one.kind == other.kind
-        and between(region, one._params, other._params) < _THERE
+        and between(region, one.params, other.params) < _THERE
         and np.allclose(extremes[0], extremes[1], rtol=0, atol=_SAME)
         and np.allclose(one.frequencies, other.frequencies, rtol=_SAME)
     )
@@ -106,4 +106,4 @@ def _are_one(region: Region, one: Point, other: Point) -> bool:
 
 def between(region: Region, one: np.ndarray, other: np.ndarray) -> float:
     box = region.box
-    return float(abs(box.shares(one[box.columns]) - box.shares(other[box.columns])).max())
+    return float(abs(box.fractions(one[box.columns]) - box.fractions(other[box.columns])).max())

@@ -91,7 +91,7 @@ class Landscape:
             _TILE,
         )
         both[..., 1 : 1 + self.count] /= self.weight
-        both[..., 1 + self.count :] *= self._box.rates(shares)[:, None]
+        both[..., 1 + self.count :] *= self._box.derivatives_at(shares)[:, None]
         equations, real, imaginary = np.split(both, [-2 * self._values, -self._values], axis=1)
         with np.errstate(invalid="ignore"):
             return equations, real + 1j * imaginary

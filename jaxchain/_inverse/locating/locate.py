@@ -9,6 +9,7 @@ import optax
 from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._integrate.settings import Options
@@ -86,7 +87,7 @@ def locate(
         first = beginnings.cycles(region, count, integrator) if integrator else None
         first = first if integrator else beginnings.equilibria(region, count)
         shares, gaps = np.empty((0, 1, len(box.names))), np.empty((0, 1))
-        points, reached = list[Point](), list[int]()
+        points, reached = list[PointRecord](), list[int]()
         if first is not None:
             measure = {"multipliers": by_multipliers, "simulation": by_simulation}
             landscape = Landscape(measure.get(method, by_eigenvalues), run, x, box, first)
@@ -102,7 +103,7 @@ def locate(
 
     wanted = sorted(
         (k for k, point in enumerate(points) if point.kind == kind),
-        key=lambda k: points[k]._params[box.columns].tolist(),
+        key=lambda k: points[k].params[box.columns].tolist(),
     )
     paths = paths_of(box, shares, gaps, "gap", "distance of the spectrum from the condition")
     paths["reached"] = (
@@ -112,7 +113,7 @@ def locate(
     paths = paths.isel(start=np.isfinite(paths["gap"].values[:, 0]))
     instead = ", ".join(sorted({point.kind for point in points} - {kind}))
     attrs = {**record("locate", model), "kind": kind, "method": method, "instead": instead}
-    result = Located([points[k] for k in wanted], paths.assign_attrs(attrs))
+    result = Located([Point(points[k]) for k in wanted], paths.assign_attrs(attrs))
     if not result:
         warn(repr(result))
     return result

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxchain._bifurcation.kinds import KINDS
-from jaxchain._bifurcation.results.point import Point, Points
+from jaxchain._bifurcation.results.point import Point, Points, record_of
 from jaxchain._bifurcation.results.table import table
 
 
@@ -42,7 +42,8 @@ class Located(Points):
         attrs, reached = self.paths.attrs, self.paths["reached"].values
         if self:
             share = f"{(reached >= 0).sum()} of {len(reached)} descents led to "
-            return "\n".join([table(self, [*json.loads(attrs["bounds"])]), share + "these"])
+            rows = table([*map(record_of, self)], [*json.loads(attrs["bounds"])])
+            return f"{rows}\n{share}these"
         text, of_cycles = (
             f"No {attrs['kind']} point was found",
             KINDS[attrs["kind"]].family == "cycle",

@@ -6,10 +6,9 @@ import jax
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxchain._bifurcation.cycles.guess import closest, returns
-from jaxchain._bifurcation.equilibria.newton import Starts as Guesses
-from jaxchain._bifurcation.equilibria.newton import newton
-from jaxchain._bifurcation.equilibria.search import distinct, scattered
+from jaxchain._bifurcation.cycles.guess import closest_returns, section_returns
+from jaxchain._bifurcation.equilibria.newton import NewtonStarts, find_roots
+from jaxchain._bifurcation.equilibria.search import distinct_states, random_multiples
 from jaxchain._bifurcation.region import Region
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._model.derivatives import LARGE_TILE, linearise
@@ -31,20 +30,21 @@ def params_at(region: Region, shares: np.ndarray) -> np.ndarray:
 
 def equilibria(region: Region, count: int) -> Starts | None:
     """Where there are many, some of those with the most species, and some at random."""
-    equations, shares, rng = region.equations, region.box.filled(count), np.random.default_rng(0)
+    equations, shares = region.equations, region.box.low_discrepancy(count)
+    rng = np.random.default_rng(0)
     params, positive, size = params_at(region, shares), equations.model.positive, equations.size
     faces, each = equations.faces(params[0], LARGE_TILE), _INSIDE + _ON_FACES
     absent = faces[rng.integers(len(faces), size=(count, each)) * (np.arange(each) >= _INSIDE)]
-    guesses = size * scattered(rng, count * each, len(size), positive)
+    guesses = size * random_multiples(rng, count * each, len(size), positive)
     guesses[::each], absent = equations.state, absent.reshape(guesses.shape)
     deflated = ~absent & (faces.any(axis=0) | positive) & (guesses != 0)
-    tries = Guesses(
+    tries = NewtonStarts(
         guesses, params.repeat(each, 0), np.tile(size, (len(guesses), 1)), absent, deflated
     )
-    roots = newton(equations.field, tries, positive=positive, tile=LARGE_TILE).state
+    roots = find_roots(equations.field, tries, positive=positive, tile=LARGE_TILE).state
     rows = []
     for share, values, own in zip(shares, params, np.split(roots, count), strict=True):
-        fullest = distinct(own[np.isfinite(own[:, 0])], size)[::-1]
+        fullest = distinct_states(own[np.isfinite(own[:, 0])], size)[::-1]
         kept = [*fullest[: _MOST_KEPT // 2], *rng.permutation(fullest[_MOST_KEPT // 2 :])]
         for state in kept[:_MOST_KEPT]:
             face = Face.through(equations, state[None], values)
@@ -55,14 +55,15 @@ def equilibria(region: Region, count: int) -> Starts | None:
 def cycles(region: Region, count: int, integrator: BatchIntegrator) -> Starts | None:
     """From the close returns of runs, which in chaos lead to unstable cycles; and from rings round
     equilibria, which lead to those of a Hopf point, stable or not."""
-    equations, shares = region.equations, region.box.filled(count)
+    equations, shares = region.equations, region.box.low_discrepancy(count)
     rng, size, positive = np.random.default_rng(0), equations.size, equations.model.positive
     # Each set of parameters runs from beside the model's state, and from far away.
     near = equations.state + 1e-2 * size * rng.random((count, len(size)))
     if positive:
         near = np.where(equations.state == 0, 0, near)
-    states = np.vstack([near, size * scattered(rng, count, len(size), positive)])
-    shares, rows = np.vstack([shares, region.box.filled(2 * count)[count:]]), list[Starts]()
+    states = np.vstack([near, size * random_multiples(rng, count, len(size), positive)])
+    shares = np.vstack([shares, region.box.low_discrepancy(2 * count)[count:]])
+    rows = list[Starts]()
     rings = list[Starts]()
     if (rests := equilibria(region, count)) is not None:
         rests_at = rests.face.states(rests.u)
@@ -140,9 +141,10 @@ def _turns(
     peaks = abs(run[: len(run) // 2]).max(axis=0), abs(run[len(run) // 2 :]).max(axis=0)
     fading = (peaks[1] < 1e-6 * equations.size) & (peaks[1] <= peaks[0])
     run = np.where(equations.invariant(fading[None], run.mean(axis=0), params)[0], 0, run)
-    face, (start, lags, misses) = Face.through(equations, run, params), returns(equations, run)
+    face = Face.through(equations, run, params)
+    start, lags, misses = section_returns(equations, run)
     found = []
-    for lag in lags[closest(misses, 0.2)[:2]]:
+    for lag in lags[closest_returns(misses, 0.2)[:2]]:
         places = start + lag * np.arange(NODES) / NODES
         nodes = np.transpose([np.interp(places, np.arange(len(run)), part) for part in run.T])
         found.append(Starts(unknowns_of(nodes, span * lag / (len(run) - 1), face), share, face))

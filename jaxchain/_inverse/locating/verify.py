@@ -11,13 +11,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxchain._bifurcation.cycles import tracing as cycle_tracing
-from jaxchain._bifurcation.cycles.guess import Shape, locus_along, turns_in
-from jaxchain._bifurcation.equilibria import departures
+from jaxchain._bifurcation.cycles.guess import OrbitGuess, curve_near_guess, turns_in
 from jaxchain._bifurcation.equilibria.points import points_at
+from jaxchain._bifurcation.equilibria.starts import start_along
 from jaxchain._bifurcation.equilibria.tracing import trace
 from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.region import Region
-from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._sensitivity.invariants import NODES
@@ -33,15 +33,15 @@ def verified(
     region: Region,
     candidate: Candidate,
     integrator: BatchIntegrator | None,
-) -> Point | None:
+) -> PointRecord | None:
     """The point of this kind at the candidate, or else one of another kind, if there is one."""
-    box, others = region.box, list[Point]()
-    shares = box.shares(candidate.params[box.columns])
+    box, others = region.box, list[PointRecord]()
+    shares = box.fractions(candidate.params[box.columns])
     low, high = (box.at(shares + side * _AROUND) for side in (-1, 1))
     small = box._replace(low=low, high=high, width=high - low)
 
-    def away(point: Point) -> float:
-        return between(region, point._params, candidate.params)
+    def away(point: PointRecord) -> float:
+        return between(region, point.params, candidate.params)
 
     for axes in itertools.combinations(range(len(box.names)), KINDS[kind].codimension):
         near = dataclasses.replace(region, box=small.only(*axes))
@@ -61,7 +61,7 @@ def _curves(
     region: Region,
     candidate: Candidate,
     integrator: BatchIntegrator | None,
-) -> Iterator[list[Point]]:
+) -> Iterator[list[PointRecord]]:
     params, states, period, frequencies, _ = candidate
     if integrator is not None:
         yield _of_cycles(kind, source, region, params, _shape(integrator, candidate), period)
@@ -69,24 +69,24 @@ def _curves(
     parent = "hopf" if KINDS[kind].codimension == 2 else "equilibrium"
     for own in [(omega,) for omega in frequencies] if kind == "double-hopf" else [frequencies]:
         [point] = points_at(source, [kind], states, params[None], [own], [None])
-        if departure := departures.along(region, point, parent):
+        if departure := start_along(region, point, parent):
             yield trace(source, departure).points
 
 
 def _of_cycles(
-    kind: str, source: Source, region: Region, params: np.ndarray, shape: Shape, period: float
-) -> list[Point]:
-    found = locus_along(region, params, shape, period)
+    kind: str, source: Source, region: Region, params: np.ndarray, shape: OrbitGuess, period: float
+) -> list[PointRecord]:
+    found = curve_near_guess(region, params, shape, period)
     if found is None or (departure := found[0].departure(found[1])) is None:
         return []
     points = cycle_tracing.trace(source, departure, until=kind).points
     points = [point for point in points if KINDS[point.kind].family == "cycle"]
-    if (turns := turns_in(region.equations, points[0]._its_orbit)) > 1:
+    if (turns := turns_in(region.equations, points[0].required_orbit)) > 1:
         return _of_cycles(kind, source, region, params, lambda s: shape(s / turns), period / turns)
     return points
 
 
-def _shape(integrator: BatchIntegrator, candidate: Candidate) -> Shape:
+def _shape(integrator: BatchIntegrator, candidate: Candidate) -> OrbitGuess:
     """Each node's run covers its own part, since an unstable cycle could not be run whole."""
 
     def shape(shares: np.ndarray) -> np.ndarray:

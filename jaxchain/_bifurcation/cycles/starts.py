@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxchain._bifurcation.orbits.path import Departure
 from jaxchain._bifurcation.region import Region
-from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._model.derivatives import linearise
 from jaxchain._numerics.arclength.curve import sample, unit
 from jaxchain._numerics.collocation.mesh import Mesh
@@ -19,7 +19,7 @@ _SMALL = 2e-3  # The usual size of the first step off a point, relative to the s
 _PROBES = 8
 
 
-def along(region: Region, point: Point, kind: str = "cycle") -> Departure | None:
+def start_along(region: Region, point: PointRecord, kind: str = "cycle") -> Departure | None:
     """The branch through a cycle, or the curve of a bifurcation."""
     locus, u = _locus_at(region, point)
     found = (
@@ -30,10 +30,10 @@ def along(region: Region, point: Point, kind: str = "cycle") -> Departure | None
     return found[0].departure(found[1]) if found else None
 
 
-def born_at(region: Region, point: Point, kind: str, frequency: float) -> Departure | None:
+def born_at(region: Region, point: PointRecord, kind: str, frequency: float) -> Departure | None:
     """The small cycles of one of an equilibrium's frequencies, or a curve of their bifurcations."""
     equations, state, period = region.equations, point.state, 2 * np.pi / frequency
-    _, [jacobian] = linearise(equations.field, state[None], point._params[None])
+    _, [jacobian] = linearise(equations.field, state[None], point.params[None])
     values, vectors = np.linalg.eig(jacobian)
     size = np.where((state != 0) & equations.model.positive, 0, equations.size)
     size = np.maximum(abs(state), size)
@@ -60,7 +60,7 @@ def born_at(region: Region, point: Point, kind: str, frequency: float) -> Depart
     return next(filter(None, map(of_size, _SMALL * np.array([2, 8, 30, 0.2]))), None)
 
 
-def doubled(region: Region, point: Point) -> Departure | None:
+def doubled(region: Region, point: PointRecord) -> Departure | None:
     locus, u = _locus_at(region, point)
     if (found := locus.extended(u, "period-doubling", np.pi)) is None:
         return None
@@ -76,7 +76,7 @@ def doubled(region: Region, point: Point) -> Departure | None:
     return _telling(of_size, period, grows=False)
 
 
-def crossing(region: Region, point: Point) -> list[Departure]:
+def crossing(region: Region, point: PointRecord) -> list[Departure]:
     """The branches that meet at a branch point, with the one that it was found on last."""
     locus, u = _locus_at(region, point)
     found = locus.extended(u, "cycle-branch-point", 0)
@@ -91,16 +91,16 @@ def crossing(region: Region, point: Point) -> list[Departure]:
     )
     both = [
         next(filter(None, (CycleLocus.departure(*pushed) for pushed in pushes)), None),
-        along(region, point),
+        start_along(region, point),
     ]
-    arrival = point._arrival
+    arrival = point.arrival
     has_invaded = arrival and arrival.direction[: len(point.state)][push.any(axis=0)].any()
     return [departure for departure in both[:: -1 if has_invaded else 1] if departure]
 
 
-def _locus_at(region: Region, point: Point) -> tuple[CycleLocus, np.ndarray]:
-    orbit = point._its_orbit
-    return locus_through(region, point._params, orbit.mesh, orbit.states, orbit.duration)
+def _locus_at(region: Region, point: PointRecord) -> tuple[CycleLocus, np.ndarray]:
+    orbit = point.required_orbit
+    return locus_through(region, point.params, orbit.mesh, orbit.states, orbit.duration)
 
 
 def _with_push(curve: CycleLocus, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -117,9 +117,14 @@ def _with_push(curve: CycleLocus, u: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _pushed(
-    region: Region, point: Point, mesh: Mesh, states: np.ndarray, push: np.ndarray, period: float
+    region: Region,
+    point: PointRecord,
+    mesh: Mesh,
+    states: np.ndarray,
+    push: np.ndarray,
+    period: float,
 ) -> tuple[CycleLocus, np.ndarray, np.ndarray]:
-    locus, u = locus_through(region, point._params, mesh, states + push, period)
+    locus, u = locus_through(region, point.params, mesh, states + push, period)
     further = states + 1.01 * push
     return locus, u, locus.chart.unknowns(further, mesh.weights @ further, period) - u
 
@@ -171,12 +176,12 @@ def _in_the_kernel(locus: CycleLocus, u: np.ndarray) -> Iterator[Departure]:
             yield Departure(locus, first)
 
 
-def _likeness(departure: Departure, point: Point) -> float:
+def _likeness(departure: Departure, point: PointRecord) -> float:
     """To the branch on which the point was found, by the centres and the free parameter."""
     (locus, first), count = departure, len(point.state)
     place, box = slice(locus.chart.free.stop), locus.box
     scale = locus.scale(first.u)[place]
-    direction = point._arrival.direction if point._arrival else np.zeros(count + len(point._params))
+    direction = point.arrival.direction if point.arrival else np.zeros(count + len(point.params))
     other = (
         np.append(direction[:count][locus.chart.present], direction[count + box.columns]) / scale
     )

@@ -12,7 +12,7 @@ import numpy as np
 from jaxchain._bifurcation.kinds import KINDS, critical_eigenvalues
 from jaxchain._bifurcation.normal_forms import modes
 from jaxchain._bifurcation.region import Region
-from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._model.derivatives import linearise
 from jaxchain._numerics.arclength.curve import Sample, sample, unit
 from jaxchain._numerics.arclength.walk import NUDGE
@@ -41,26 +41,26 @@ class Departure(NamedTuple):
         return abs(float(unit(own) @ unit(other))) if other.any() and own.any() else 0.0
 
 
-def along(region: Region, point: Point, kind: str | None = None) -> Departure | None:
+def start_along(region: Region, point: PointRecord, kind: str | None = None) -> Departure | None:
     """The curve of `kind`, or of points like this one. Of two that cross here, the one it was
     found on."""
     kind = kind or point.kind
     for found in _groups(region, point, [kind, "fold"][: 1 + (kind == "branch-point")], False):
         if found:
-            heading = np.zeros(len(point.state) + len(point._params))
+            heading = np.zeros(len(point.state) + len(point.params))
             heading[len(point.state) + region.box.columns[0]] = 1
-            heading = point._arrival.direction if point._arrival else heading
+            heading = point.arrival.direction if point.arrival else heading
             return max(found, key=lambda departure: departure.likeness(heading))
     return None
 
 
-def through(region: Region, point: Point) -> tuple[list[Departure], Departure | None]:
+def through(region: Region, point: PointRecord) -> tuple[list[Departure], Departure | None]:
     """The curves that meet at a point, other than the one it was found on; and that one."""
     kinds = ["equilibrium"] if len(region.box.names) == 1 else ["hopf", "fold", "branch-point"]
     found: list[Departure] = []
     for group in _groups(region, point, kinds, True):
         found += [new for new in group if not any(_same(new, old) for old in found)]
-    if (arrival := point._arrival) is not None:
+    if (arrival := point.arrival) is not None:
         likeness = [d.likeness(arrival.direction) * (d.kind == arrival.kind) for d in found]
         if max(likeness, default=0) > 0.99:
             came_by = found.pop(int(np.argmax(likeness)))
@@ -70,10 +70,10 @@ def through(region: Region, point: Point) -> tuple[list[Departure], Departure | 
 
 
 def _groups(
-    region: Region, point: Point, kinds: list[str], switching: bool
+    region: Region, point: PointRecord, kinds: list[str], switching: bool
 ) -> Iterator[list[Departure]]:
     """What each defining system that could hold at the point gives."""
-    equations, state, params = region.equations, point.state, point._params
+    equations, state, params = region.equations, point.state, point.params
     _, [jacobian] = linearise(equations.field, state[None], params[None])
     if not np.isfinite(jacobian).all():
         return
@@ -117,7 +117,7 @@ def moved_within(region: Region, params: np.ndarray) -> np.ndarray:
     return moved
 
 
-def _pairs(kind: str, point: Point) -> list[tuple[float, ...]]:
+def _pairs(kind: str, point: PointRecord) -> list[tuple[float, ...]]:
     """The frequencies of the pairs that a curve of this kind could keep on the axis."""
     if kind == "bogdanov-takens" or (kind, point.kind) == ("hopf", "bogdanov-takens"):
         return [(0.0,)]

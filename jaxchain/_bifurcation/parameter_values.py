@@ -1,0 +1,80 @@
+"""The points of a branch at which a free parameter has a given value (AUTO's user points)."""
+
+import dataclasses
+import itertools
+
+import numpy as np
+
+from jaxchain._numerics.arclength.walk import Stop, walk
+from jaxchain._util.errors import InputError
+
+from . import orbital
+from .equilibria.starts import start_along
+from .equilibria.tracing import points_of
+from .kinds import KINDS
+from .region import Region
+from .results.branch_record import BranchRecord
+from .results.point_record import PointRecord
+
+_AT_THE_VALUE = 1e-12  # Of the range. A step that misses only by rounding is the point itself.
+
+
+def points_at_value(
+    branch: BranchRecord, name: str, target: float, near: PointRecord | None = None
+) -> list[PointRecord]:
+    """Every point at which `name` equals `target`, or only those that could be the point `near`."""
+    box, axis = branch.box, branch.box.names.index(name)
+    offsets = [step.params[box.columns[axis]] - target for step in branch.points]
+    offsets = [0 if abs(gap) <= _AT_THE_VALUE * box.width[axis] else gap for gap in offsets]
+    steps = branch.points[:-1] if branch.ends[0].reason == "loop" else branch.points
+    found = []
+    for index, (before, after) in enumerate(itertools.pairwise([*offsets, 0][: len(steps) + 1])):
+        if before == 0:
+            found.append(steps[index])
+        elif before * after < 0 and (
+            near is None or _passes(near, *branch.points[index : index + 2])
+        ):
+            found.append(_between(branch, index, axis, target))
+    return found
+
+
+def _between(branch: BranchRecord, index: int, axis: int, target: float) -> PointRecord:
+    """Follow the curve again from a step beside the target, with the target as a bound."""
+    equations, box = branch.source.equations, branch.box
+    field = equations.varying(box.names)
+    for start in sorted(branch.points[index : index + 2], key=lambda p: p.kind != branch.kind):
+        assert start.arrival is not None
+        sense = 1 if start is branch.points[index] else -1
+        below = start.params[box.columns[axis]] < target
+        low, high = box.low - box.width, box.high + box.width
+        (high if below else low)[axis] = target
+        region = Region(equations, field, box._replace(low=low, high=high), negative=True)
+        margin = axis + below * len(box.names)
+        if KINDS[branch.kind].family != "equilibrium":
+            if found := orbital.at_a_bound(region, start, branch.kind, sense, margin):
+                return found
+            continue
+        pairs = start.frequencies
+        if branch.kind == "hopf":  # A special point may have another pair, or none.
+            own = (branch.points[index + (start is branch.points[index])].frequencies or (0.0,))[0]
+            pairs = (min(pairs, key=lambda omega: abs(omega - own), default=0.0),)
+        departure = start_along(
+            region, dataclasses.replace(start, kind=branch.kind, frequencies=pairs)
+        )
+        if departure is None:
+            continue
+        locus, first = departure
+        scale = locus.direction(locus.scale(first.u))
+        weights = np.divide(1, scale**2, out=np.zeros_like(scale), where=scale != 0)
+        ahead = (locus.direction(first.tangent) * weights) @ (sense * start.arrival.direction) > 0
+        walked = walk(locus, first if ahead else first.reversed())
+        if walked.stop is Stop.LIMIT and walked.limit == margin:
+            return points_of(branch.source, locus, walked.nodes[-1:])[0]
+    raise InputError(
+        f"The curve is singular at {box.names[axis]} = {target:g}. Ask for a value beside it."
+    )
+
+
+def _passes(point: PointRecord, before: PointRecord, after: PointRecord) -> bool:
+    reach = abs(after.params - before.params)
+    return bool((abs(point.params - before.params) <= 3 * reach + 0.1 * reach.max()).all())
