@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxchain._numerics.log_coordinates import from_logs, to_logs
 from jaxchain._util.checks import finite_array
 from jaxchain._util.errors import InputError, unknown
 
+from .layout import Layout
 from .model import Model
 
 Bounds = Mapping[str, tuple[float, float]]
@@ -58,10 +60,9 @@ class Box(NamedTuple):
     def at(self, shares: Any) -> Any:
         """The values at shares of each range, which for one of over two decades are of its
         logarithm. `shares` may be traced."""
-        xp, low, high = shares.__array_namespace__(), *self._ends
-        even = low + shares * (high - low)
-        values = xp.where(self._is_wide, xp.exp(xp.where(self._is_wide, even, 0)), even)
-        return xp.clip(values, self.low, self.high)
+        low, high = self._ends
+        values = from_logs(low + shares * (high - low), self._is_wide)
+        return shares.__array_namespace__().clip(values, self.low, self.high)
 
     def derivatives_at(self, shares: np.ndarray) -> np.ndarray:
         """The derivatives of `at`."""
@@ -70,7 +71,7 @@ class Box(NamedTuple):
     def fractions(self, free: np.ndarray) -> np.ndarray:
         """The reverse of `at`, for the nearest values inside the box."""
         (low, high), inside = self._ends, np.clip(free, self.low, self.high)
-        return (np.log(inside, out=inside, where=self._is_wide) - low) / (high - low)
+        return (to_logs(inside, self._is_wide) - low) / (high - low)
 
     def low_discrepancy(self, count: int) -> np.ndarray:
         """Shares that cover the box evenly, from its middle on: multiples of irrational steps."""
@@ -85,8 +86,7 @@ class Box(NamedTuple):
 
     @property
     def _ends(self) -> np.ndarray:
-        ends = np.array([self.low, self.high])
-        return np.log(ends, out=ends, where=self._is_wide)
+        return to_logs(np.array([self.low, self.high]), self._is_wide)
 
     def surrounds(self, params: np.ndarray) -> bool:
         return bool(((self.low < params[self.columns]) & (params[self.columns] < self.high)).all())
@@ -106,9 +106,18 @@ def is_wide(low: Any, high: Any) -> Any:
     return (low > 0) & (high > 100 * low)
 
 
+def checked_range(what: str, given: Any) -> np.ndarray:
+    """The user's two ends of a range as (low, high). `what` names the range in an error."""
+    pair = finite_array(what, given)
+    if pair.shape != (2,) or pair[0] == pair[1]:
+        raise InputError(f"{what} must be two different numbers, (low, high).")
+    return np.sort(pair)
+
+
 def box_of(model: Model, bounds: Any, *, state_too: bool = False) -> Box:
     """With `state_too`, initial values may be free, and the columns count them first."""
-    names = [*model.state, *model.params] if state_too else [*model.params]
+    layout = Layout.of(model)
+    names = layout.names if state_too else layout.parameters
     if not isinstance(bounds, Mapping) or not bounds:
         raise InputError(
             f"Give the free parameters and their bounds as in {{'b1': (2, 3)}}, not {bounds!r}."
@@ -122,12 +131,10 @@ def box_of(model: Model, bounds: Any, *, state_too: bool = False) -> Box:
             )
         if name not in names:
             raise unknown("parameter" + " or state component" * state_too, name, names)
-        pair = finite_array(f"The bounds of {name}", given)
-        if pair.shape != (2,) or pair[0] == pair[1]:
-            raise InputError(f"The bounds of {name} must be two different numbers, (low, high).")
-        if model.positive and name in model.state and pair.min() < 0:
+        pair = checked_range(f"The bounds of {name}", given)
+        if model.positive and name in model.state and pair[0] < 0:
             raise InputError(f"{name} is a population (positive=True). Bound it at zero or above.")
-        ends.append(np.sort(pair))
+        ends.append(pair)
     return box_between(names, dict(zip(bounds, ends, strict=True)))
 
 

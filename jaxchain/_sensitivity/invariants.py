@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxchain._model.derivatives import value_and_jacobian
 from jaxchain._model.equations import Equations
+from jaxchain._numerics.log_coordinates import from_logs, to_logs
 from jaxchain._numerics.products import householder_reflectors
 
 from .flow import state_after
@@ -39,13 +40,10 @@ class Face(NamedTuple):
         return cls(absent, logs, np.where(logs, largest, np.maximum(size, 0.1 * largest.max())))
 
     def states(self, u: Any) -> Any:
-        xp = u.__array_namespace__()
-        scaled = xp.where(self.logs, xp.exp(xp.where(self.logs, u, 0)), u)
-        return xp.where(self.absent, 0, scaled * self.size)
+        return u.__array_namespace__().where(self.absent, 0, from_logs(u, self.logs) * self.size)
 
     def coordinates(self, states: Any) -> Any:
-        xp, scaled = states.__array_namespace__(), states / self.size
-        return xp.where(self.logs, xp.log(xp.where(self.logs, scaled, 1)), scaled)
+        return to_logs(states / self.size, self.logs)
 
     def units(self, states: Any) -> Any:
         """What a change of 1 in each coordinate is, in the state."""

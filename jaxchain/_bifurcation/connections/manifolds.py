@@ -12,6 +12,7 @@ from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._integrate.settings import Options
 from jaxchain._model.derivatives import linearise
+from jaxchain._model.layout import Layout
 from jaxchain._util.checks import counting_number, positive_number
 from jaxchain._util.errors import InputError, warn
 from jaxchain._util.flags import FAILURES, Status
@@ -110,7 +111,7 @@ def manifolds_of(
     time: float | None,
     orbits: int,
 ) -> xr.Dataset:
-    rows = []
+    layout, rows = Layout.of(integrator.sweep.model), []
     for number, saddle in enumerate(saddles):
         equations, size = saddle.source.equations, np.maximum(abs(saddle.state), usual)
         _, [jacobian] = linearise(equations.field, saddle.state[None], saddle.params[None])
@@ -139,4 +140,4 @@ def manifolds_of(
             np.reshape([p.state for p in saddles], (-1, count)),
         ),
     }
-    return xr.Dataset(variables, {"component": list(integrator.sweep.model.state)})
+    return xr.Dataset(variables, {"component": list(layout.components)})

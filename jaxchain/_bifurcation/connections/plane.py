@@ -12,13 +12,14 @@ from jaxchain._bifurcation.equilibria.find import equilibria
 from jaxchain._bifurcation.results.point import record_of
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._integrate.settings import Options
-from jaxchain._model.box import Bounds
+from jaxchain._model.box import Bounds, checked_range
 from jaxchain._model.derivatives import LARGE_TILE, linearise
 from jaxchain._model.diagnosis import as_rhs
 from jaxchain._model.equations import Equations
+from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model
 from jaxchain._model.record import record
-from jaxchain._util.checks import finite_array, positive_number
+from jaxchain._util.checks import positive_number
 from jaxchain._util.errors import InputError, JaxchainWarning, unknown
 from jaxchain._util.flags import EquilibriumType
 
@@ -51,10 +52,8 @@ def phase_plane(
     whole = Equations("phase_plane", model).model
     window = _window(whole, bounds)
     planar = _restricted(whole, list(whole.state if window is None else bounds or ()))
-    equations, integrator = (
-        Equations("phase_plane", planar),
-        BatchIntegrator("phase_plane", planar, options),
-    )
+    equations = Equations("phase_plane", planar)
+    integrator = BatchIntegrator("phase_plane", planar, options)
     params, start = equations.params, equations.state
     span = (
         integrator.for_steps(start, params, 300)[1]
@@ -67,7 +66,7 @@ def phase_plane(
     points = [*map(record_of, equilibria(planar, negative=negative))]
     if window is not None:  # A window far from the model's state has equilibria of its own scale.
         with warnings.catch_warnings(action="ignore", category=JaxchainWarning):
-            middle = dict(zip(planar.state, window[0] + 0.61 * np.ptp(window, axis=0), strict=True))
+            middle = equations.layout.named_state(window[0] + 0.61 * np.ptp(window, axis=0))
             more = [*map(record_of, equilibria(planar.replace(**middle), negative=negative))]
         near = 1e-6 * np.ptp(window, axis=0)
         points += [
@@ -127,30 +126,31 @@ def _path(
 
 def _window(model: Model, bounds: Any) -> np.ndarray | None:
     """The low corner, above the high one."""
-    if not bounds and len(model.state) == 2:
+    if not bounds and Layout.of(model).dimension == 2:
         return None
     if not isinstance(bounds, Mapping) or len(bounds) != 2:
         raise InputError(
             "phase_plane needs two components with their ranges, as in {'x': (0, 1), 'y': (0, 2)}. "
             f"Choose from: {', '.join(model.state)}."
         )
+    ranges = []
     for name, given in bounds.items():
         if name not in model.state:
             raise unknown("component", name, model.state)
-        if len({*finite_array(f"The range of {name}", given).ravel()}) != 2 or len(given) != 2:
-            raise InputError(f"The range of {name} must be two different numbers, (low, high).")
-    return np.sort(np.array(list(bounds.values()), float).T, axis=0)
+        ranges.append(checked_range(f"The range of {name}", given))
+    return np.transpose(ranges)
 
 
 def _restricted(model: Model, names: list[str]) -> Model:
     """With the other components as parameters."""
-    every = list(model.state)
+    layout = Layout.of(model)
+    every = layout.components
     held = {name: value for name, value in model.state.items() if name not in names}
 
     def field(t: Any, y: Any, p: dict[str, Any]) -> Any:
         state = jnp.stack([y[names.index(name)] if name in names else p[name] for name in every])
         slope = as_rhs(model.field(t, state, {name: p[name] for name in model.params}), every)
-        return [slope[every.index(name)] for name in names]
+        return [slope[layout.component_index(name)] for name in names]
 
     state = {name: model.state[name] for name in names}
     return Model(field, state, {**model.params, **held}, positive=model.positive, name=model.name)

@@ -114,7 +114,7 @@ def _guesses(
     if guess is None or isinstance(guess, Mapping):
         if stray := set(guess or ()) & set(model.params):
             raise InputError(f"{stray.pop()} is a parameter. Set it with model.replace(...).")
-        guess = list(model.replace(**(guess or {})).state.values())
+        guess = source.layout.flat_state(model.replace(**(guess or {})).state)
     try:
         shape = np.shape(guess)
     except ValueError:

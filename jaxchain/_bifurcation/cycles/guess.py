@@ -11,6 +11,7 @@ from jaxchain._bifurcation.results.source import Source
 from jaxchain._model.box import box_between
 from jaxchain._model.equations import Equations
 from jaxchain._numerics.collocation.mesh import fitted
+from jaxchain._numerics.log_coordinates import to_logs
 from jaxchain._util.errors import warn
 
 from .locus import CycleLocus, locus_through
@@ -40,7 +41,7 @@ def solved(
     # An equilibrium solves the same equations, with any period.
     if locus.lengths(solution.u)[0] < 1e-4 * first_length or abs(floquet.trivial) > 0.1:
         return None
-    locus, solution, floquet = locus.sharpened(solution)
+    locus, solution, floquet = locus.sharpened(solution, floquet=floquet)
     point = point_of(source, locus, solution.u, floquet)
     orbit = point.required_orbit
     if (turns := turns_in(equations, orbit)) > 1:
@@ -58,7 +59,7 @@ def curve_near_guess(
     def profile(shares: np.ndarray) -> np.ndarray:
         states = shape(shares)
         logs = region.equations.model.positive & (states > 0).all(axis=0)
-        return np.nan_to_num(np.log(states, out=states.copy(), where=logs))
+        return np.nan_to_num(to_logs(states, logs))
 
     mesh = fitted(profile)
     states = shape(mesh.times)

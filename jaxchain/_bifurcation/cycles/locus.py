@@ -107,10 +107,12 @@ class CycleLocus(Path):
     def has_corners(self) -> bool:
         return self.chart.region.field.may_be_non_smooth
 
-    def sharpened(self, solved: Solved, *plane: np.ndarray) -> tuple["CycleLocus", Solved, Floquet]:
+    def sharpened(
+        self, solved: Solved, *plane: np.ndarray, floquet: Floquet | None = None
+    ) -> tuple["CycleLocus", Solved, Floquet]:
         """At a corner of the field the Jacobian jumps, and the multipliers need ever shorter
         intervals there. On a branch, the `plane` is a guess and a direction."""
-        locus, floquet = self, self.final_floquet(solved)
+        locus, floquet = self, floquet or self.final_floquet(solved)
         may_be_rough = (
             self.has_corners
             and self.mesh.demand_of_coefficients(self._jacobians(solved.u)).max() > UNFIT

@@ -94,7 +94,7 @@ def _end(walked: Walk, last: Node) -> End:
         return end
     assert walked.limit is not None
     if walked.limit >= locus.first_population:
-        names = np.array(list(chart.region.equations.model.state))[chart.present]
+        names = np.array(chart.region.equations.layout.components)[chart.present]
         name = names[locus.populations[walked.limit - locus.first_population]]
         return End("zero-population", f"ended where {name} is zero, at {where}")
     reason, what = [

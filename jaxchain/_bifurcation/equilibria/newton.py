@@ -8,6 +8,7 @@ import numpy as np
 from jaxchain._model.derivatives import linearise
 from jaxchain._model.equations import NEARLY_ABSENT
 from jaxchain._model.field import Field
+from jaxchain._numerics.newton import NewtonUpdate, batched_newton
 
 _MOST_STEPS = 60
 _TOLERANCE = 1e-12
@@ -35,29 +36,30 @@ class Roots(NamedTuple):
 
 def find_roots(field: Field, starts: NewtonStarts, *, positive: bool, tile: int) -> Roots:
     """With `positive`, deflated components stay above zero, and no root may be negative."""
-    state = np.where(starts.absent, 0.0, starts.state)
-    last = np.full(len(state), np.inf)
-    first_step, last_step = np.zeros((2, *state.shape))
-    rows = np.arange(len(state))
+    guesses = np.where(starts.absent, 0.0, starts.state)
+    last = np.full(len(guesses), np.inf)  # The relative length of each row's last step.
+    first_step, last_step = np.zeros((2, *guesses.shape))
+
+    def update(state: np.ndarray, rows: np.ndarray, iteration: int) -> NewtonUpdate:
+        here = NewtonStarts(state, *(part.take(rows, axis=0) for part in starts[1:]))
+        step = _step(field, here, tile)
+        if iteration == 0:
+            first_step[:] = step
+        reach = np.maximum(abs(state), here.size)
+        moved = state + step / np.maximum(1, _largest(abs(step) / reach) / 3)[:, None]
+        hopeless = ~(abs(moved) < 1e12 * _largest(here.size)[:, None])
+        if positive:
+            moved = np.where(here.deflated, np.maximum(moved, state / 10), moved)
+            hopeless |= here.deflated & (moved < 1e-14 * here.size) & (step < -state)
+        length = _largest(abs(step) / np.maximum(abs(moved), _SMALL * here.size))
+        stagnant = (length < _AT_A_MULTIPLE_ROOT) & (length > 0.9 * last[rows])
+        lost = _largest(hopeless) | np.isnan(length)
+        last[rows], last_step[rows] = np.where(lost, np.inf, length), step
+        return NewtonUpdate(moved, (length <= _TOLERANCE) | stagnant, lost)
+
     with np.errstate(all="ignore"):
-        for count in range(_MOST_STEPS):
-            here = NewtonStarts(*(part.take(rows, axis=0) for part in (state, *starts[1:])))
-            step = _step(field, here, tile)
-            if count == 0:
-                first_step = step
-            reach = np.maximum(abs(here.state), here.size)
-            moved = here.state + step / np.maximum(1, _largest(abs(step) / reach) / 3)[:, None]
-            hopeless = ~(abs(moved) < 1e12 * _largest(here.size)[:, None])
-            if positive:
-                moved = np.where(here.deflated, np.maximum(moved, here.state / 10), moved)
-                hopeless |= here.deflated & (moved < 1e-14 * here.size) & (step < -here.state)
-            state[rows], last_step[rows] = moved, step
-            length = _largest(abs(step) / np.maximum(abs(moved), _SMALL * here.size))
-            stagnant = (length < _AT_A_MULTIPLE_ROOT) & (length > 0.9 * last[rows])
-            last[rows] = np.where(lost := _largest(hopeless), np.inf, length)
-            rows = rows[(length > _TOLERANCE) & ~stagnant & ~lost]
-            if not len(rows):
-                break
+        state = batched_newton(update, guesses, _MOST_STEPS).u
+    # A row that is still creeping towards a multiple root when the steps run out counts too.
     found = np.full_like(state, np.nan)
     rows = np.flatnonzero(last < _AT_A_MULTIPLE_ROOT)
     if len(rows):

@@ -49,6 +49,7 @@ def stability(model: Model, over: Over = None, **options: Unpack[EnsembleOptions
     [True, True, False]
     """
     equations = Equations("stability", model)
+    layout = equations.layout
     shared, placement = placed(options)
     members, settings = members_of(model, over), settings_of(shared, default_rtol=1e-6)
     # A face may be invariant only where some parameter, such as an inflow, is zero.
@@ -68,8 +69,8 @@ def stability(model: Model, over: Over = None, **options: Unpack[EnsembleOptions
         values = {name: np.concatenate([part[name] for part in parts]) for name in _VARIABLES}
         return Part(values, "newton")
 
-    each = max(16, _JACOBIAN_ENTRIES_A_THREAD // len(model.state) ** 2)
-    coords = {"component": list(model.state), "order": np.arange(1, len(model.state) + 1)}
+    each = max(16, _JACOBIAN_ENTRIES_A_THREAD // layout.dimension**2)
+    coords = {"component": list(layout.components), "order": np.arange(1, layout.dimension + 1)}
     attrs = {**record("stability", model), "threads": settings.threads}
     job = Job(work, _VARIABLES, coords, attrs, [equations.field], chunk=each * settings.threads)
     return collect(members, job, replace(settings, engine="auto"), placement)

@@ -88,6 +88,6 @@ def _end(locus: Locus, walked: Walk, last: Node) -> End:
         return End("zero-frequency", f"ended where a frequency is zero, {at}")
     if limit == locus.limits:
         return End("equal-frequencies", f"ended where the two frequencies meet, {at}")
-    components = list(locus.region.equations.model.state)
+    components = locus.region.equations.layout.components
     name = components[locus.populations[limit - locus.first_population_limit]]
     return End("zero-population", f"ended where {name} is zero, {at}")

@@ -17,6 +17,7 @@ from jaxchain._bifurcation.region import Region
 from jaxchain._model.derivatives import LARGE_TILE, autonomous_rhs, in_tiles, linearise
 from jaxchain._model.equations import NEARLY_ABSENT
 from jaxchain._model.field import Field
+from jaxchain._numerics.log_coordinates import LOG_FLOOR, from_logs, to_logs
 from jaxchain._util.cache import cached
 from jaxchain._util.jit import quick_jit
 
@@ -71,13 +72,14 @@ class Chart:
 
     def states(self, scalars: np.ndarray, profile: np.ndarray) -> np.ndarray:
         centre, w = scalars[: self.count], profile[:, : self.count]
-        factors = np.exp(np.maximum(w * self.logs, _DEEPEST))
+        factors = from_logs(w, self.logs, low=_DEEPEST)
         return self.widened(np.where(self.logs, centre * factors, centre + self.size * w))
 
     def unknowns(self, states: np.ndarray, centre: np.ndarray, duration: float) -> np.ndarray:
         states, centre = states[:, self.present], centre[self.present]
-        ratios = np.maximum(abs(states / np.where(self.logs, centre, 1)), 1e-305)
-        profile = np.where(self.logs, np.log(ratios), (states - centre) / self.size)
+        ratios = abs(states / np.where(self.logs, centre, 1))
+        relative = np.where(self.logs, ratios, (states - centre) / self.size)
+        profile = to_logs(relative, self.logs, floor=LOG_FLOOR)
         return np.concatenate([centre, self.first_free, [np.log(duration)], profile.ravel()])
 
     def direction(self, tangent: np.ndarray) -> np.ndarray:

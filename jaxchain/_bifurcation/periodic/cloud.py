@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse, spatial
 
+from jaxchain._numerics.log_coordinates import LOG_FLOOR, from_logs, to_logs
+
 _CELLS = 500
 _LEAST_IN_A_CELL = 50  # On average. With few, no crossing may show a link between two cells.
 _MOST_WALKS, _MOST_CHAINS = 200_000, 3000  # Of one length: those counted, and the closest of them.
@@ -28,14 +30,13 @@ class Cloud:
         self._tree = spatial.KDTree(self.places(self.states))
 
     def coordinates(self, states: np.ndarray) -> np.ndarray:
-        return np.where(self.logs, np.log(np.maximum(states, 1e-305)), states)
+        return to_logs(states, self.logs, floor=LOG_FLOOR)
 
     def places(self, states: np.ndarray) -> np.ndarray:
         return self.coordinates(states) / self.scale
 
     def states_at(self, places: np.ndarray) -> np.ndarray:
-        coordinates = places * self.scale
-        return np.where(self.logs, np.exp(np.minimum(coordinates * self.logs, 700)), coordinates)
+        return from_logs(places * self.scale, self.logs, high=700)
 
     def holds(self, places: np.ndarray) -> np.ndarray:
         """Whether each is no further from the crossings than they are from one another there."""

@@ -17,6 +17,7 @@ from jaxchain._ensemble.members import pairs
 from jaxchain._integrate.settings import Options
 from jaxchain._model.derivatives import LARGE_TILE, linearise
 from jaxchain._model.equations import Equations
+from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model
 from jaxchain._model.quantity import Function, Quantities
 from jaxchain._util.checks import counting_number
@@ -72,17 +73,14 @@ def periodic_orbits(
     integrator = BatchIntegrator("periodic_orbits", model, precise)
 
     cloud = _attractor(model, surface, direction, count, options)
-    name, line = _return_map(cloud, list(model.state), of)
+    name, line = _return_map(cloud, source.layout.components, of)
     critical = line.critical_points() if line else np.empty(0)
     if not has_symbols(critical):
         name, line = None, None
     leading = source.layout.component_index(name) if name else int(cloud.varies.argmax())
 
-    shooting, found, doubts = (
-        Shooting(equations, integrator, height, cloud),
-        list[PointRecord](),
-        list[str](),
-    )
+    shooting = Shooting(equations, integrator, height, cloud)
+    found, doubts = list[PointRecord](), list[str]()
     for links, is_whole in cloud.chains(longest):
         if line is not None:
             links = np.vstack([line.chains(links.shape[1]), links])
@@ -104,14 +102,8 @@ def periodic_orbits(
     if line is None:
         return Orbits(map(Point, found), longest)
     kept = np.unique(np.searchsorted(line.x, np.linspace(line.x[0], line.x[-1], 2000)))
-    return Orbits(
-        map(Point, found),
-        longest,
-        name,
-        critical,
-        line.entropy(critical),
-        [line.x[kept], line.y[kept]],
-    )
+    sample = [line.x[kept], line.y[kept]]
+    return Orbits(map(Point, found), longest, name, critical, line.entropy(critical), sample)
 
 
 def _attractor(model: Model, surface: Any, direction: int, count: int, options: Options) -> Cloud:
@@ -121,7 +113,8 @@ def _attractor(model: Model, surface: Any, direction: int, count: int, options: 
             "cycle finds it" if attractor.regime is Regime.CYCLE else "Choose parameters with chaos"
         )
         raise InputError(f"{attractor.text}, so it has no chaotic attractor to search. {remedy}.")
-    model = model.replace(**dict(zip(model.state, attractor.state, strict=True)))
+    layout = Layout.of(model)
+    model = model.replace(**layout.named_state(attractor.state))
     with warnings.catch_warnings(record=True, action="always", category=JaxchainWarning) as told:
         probe = section(model, surface, direction=direction, time=attractor.time, keep=1, **options)
     if (seen := int(probe["n_events"])) < 5:
@@ -140,7 +133,7 @@ def _attractor(model: Model, surface: Any, direction: int, count: int, options: 
     runs = section(
         model,
         surface,
-        pairs(**dict(zip(model.state, spread.T, strict=True))),
+        pairs(**layout.named_state(spread.T)),
         direction=direction,
         time=1.1 * each * gap,
         transient=max(_SETTLING * gap, 25 / attractor.exponent),
@@ -158,7 +151,7 @@ def _attractor(model: Model, surface: Any, direction: int, count: int, options: 
 
 
 def _return_map(
-    cloud: Cloud, names: list[str], of: str | None
+    cloud: Cloud, names: tuple[str, ...], of: str | None
 ) -> tuple[str | None, ReturnMap | None]:
     for index, name in enumerate(names):
         if of in (None, name) and cloud.varies[index]:
@@ -206,12 +199,8 @@ def _cycle(
     shares = np.union1d(
         orbit.mesh.subdivided(4)[1:-1], (starts[:-1, None] / period + [-1e-5, 1e-5]) % 1
     )
-    heights = (
-        direction
-        * linearise(height, orbit.at(shares), np.tile(params, (len(shares), 1)), LARGE_TILE)[0][
-            :, 0
-        ]
-    )
+    every = np.tile(params, (len(shares), 1))
+    heights = direction * linearise(height, orbit.at(shares), every, LARGE_TILE)[0][:, 0]
     if ((np.roll(heights, 1) < 0) & (heights >= 0)).sum() != len(spans):
         return None
     point.state, orbit.crossings = states[0], states

@@ -9,6 +9,7 @@ from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._model.derivatives import LARGE_TILE, linearise
 from jaxchain._model.equations import Equations
 from jaxchain._model.field import Field
+from jaxchain._numerics.newton import NewtonUpdate, batched_newton
 
 from .cloud import Cloud
 
@@ -35,27 +36,29 @@ class Shooting:
     def refined(self, links: np.ndarray) -> Chains:
         """The distinct orbits that these chains lead to, other than repeats of shorter ones."""
         cloud, length = self._cloud, links.shape[1]
-        places, spans = cloud.places(cloud.states[links]), cloud.spans[links]
-        done = [Chains(places[:0], spans[:0])]
-        for done_so_far in range(_ITERATIONS):
-            if not len(places):
-                break
-            moves, delays = self._steps(Chains(places, spans))
-            sizes = np.maximum(abs(moves).max(axis=(1, 2)), 0.1 * abs(delays / spans).max(axis=1))
-            shares = _LONGEST_STEP / np.maximum(sizes, _LONGEST_STEP)
-            places, spans = places + shares[:, None, None] * moves, spans + shares[:, None] * delays
-            done.append(Chains(places[sizes < _CONVERGED], spans[sizes < _CONVERGED]))
-            # Most chains are soon on the same few orbits.
-            going = np.flatnonzero((sizes >= _CONVERGED) & (sizes < 10 / 2**done_so_far))
-            going = going[_distinct(places[going], 0.1 * _SAME)]
-            places, spans = places[going], spans[going]
-        places, spans = map(np.concatenate, zip(*done, strict=True))
+        guesses = np.dstack([cloud.places(cloud.states[links]), cloud.spans[links]])
+        u, converged, iterations = batched_newton(self._update, guesses, _ITERATIONS)
+        # Of chains on one orbit, the one that converged first is kept.
+        u = u[converged][np.argsort(iterations[converged], kind="stable")]
+        places, spans = u[..., :-1], u[..., -1]
         gaps = [abs(places - np.roll(places, k, axis=1)).max(axis=(1, 2)) for k in range(1, length)]
         kept = np.flatnonzero(
             (np.reshape(gaps, (length - 1, len(places))) > 10 * _SAME).all(axis=0)
         )
         kept = kept[_distinct(places[kept], _SAME)]
         return Chains(places[kept], spans[kept])
+
+    def _update(self, u: np.ndarray, rows: np.ndarray, iteration: int) -> NewtonUpdate:
+        """A damped Newton step. `u` is (chain, link, each coordinate and then the time)."""
+        places, spans = u[..., :-1], u[..., -1]
+        moves, delays = self._steps(Chains(places, spans))
+        sizes = np.maximum(abs(moves).max(axis=(1, 2)), 0.1 * abs(delays / spans).max(axis=1))
+        damping = _LONGEST_STEP / np.maximum(sizes, _LONGEST_STEP)
+        places, spans = places + damping[:, None, None] * moves, spans + damping[:, None] * delays
+        going = np.flatnonzero((sizes >= _CONVERGED) & (sizes < 10 / 2**iteration))
+        # Most chains are soon on the same few orbits.
+        abandoned = ~np.isin(rows, rows[going[_distinct(places[going], 0.1 * _SAME)]])
+        return NewtonUpdate(np.dstack([places, spans]), sizes < _CONVERGED, abandoned)
 
     @np.errstate(all="ignore")
     def _steps(self, chains: Chains) -> tuple[np.ndarray, np.ndarray]:

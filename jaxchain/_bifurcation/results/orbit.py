@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxchain._numerics.collocation.mesh import Mesh
+from jaxchain._numerics.log_coordinates import LOG_FLOOR, from_logs, to_logs
 
 
 @dataclass(eq=False)
@@ -33,10 +34,11 @@ class Orbit:
 
     @functools.cached_property
     def _profile(self) -> np.ndarray:
-        return np.where(self.logs, np.log(np.maximum(abs(self.states), 1e-305)), self.states)
+        sizes = np.where(self.logs, abs(self.states), self.states)
+        return to_logs(sizes, self.logs, floor=LOG_FLOOR)
 
     def _states_of(self, profile: np.ndarray) -> np.ndarray:
-        return np.where(self.logs, np.sign(self.states[0]) * np.exp(profile * self.logs), profile)
+        return np.where(self.logs, np.sign(self.states[0]), 1) * from_logs(profile, self.logs)
 
 
 def multipliers_of(exponents: np.ndarray, period: float = 1.0) -> np.ndarray:

@@ -5,14 +5,11 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from jaxchain._model.derivatives import linearise
 from jaxchain._model.equations import Equations
+from jaxchain._model.identity import matches_probe, probe_of
 from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model
 from jaxchain._model.record import record
-from jaxchain._numerics.generic import generic_numbers
 from jaxchain._util.errors import InputError
 
 _CHECK = "model_check"
@@ -41,15 +38,9 @@ class Source:
         """With a few values of the field, by which the model can be recognised."""
         if self._stored is not None:
             return dict(self._stored)
-        equations = self.equations
-        states = equations.state + 0.1 * equations.size * generic_numbers(2, len(equations.state))
-        params = equations.params + 0.01 * generic_numbers(2, len(equations.params)) * np.where(
-            equations.params == 0, 1, equations.params
-        )
-        slopes, _ = linearise(equations.field, states, params)
-        check = json.dumps([array.tolist() for array in (states, params, slopes)])
-        _recorded[check] = equations.model
-        return {**record("follow", equations.model), _CHECK: check}
+        model, probe = self.equations.model, probe_of(self.equations)
+        _recorded[probe] = model
+        return {**record("follow", model), _CHECK: probe}
 
     def is_like(self, other: "Source") -> bool:
         """Whether both have one field, whatever their defaults."""
@@ -79,12 +70,9 @@ def _stored_layout(attrs: Mapping[str, Any]) -> Layout:
 
 def _if_same(model: Model, attrs: Mapping[str, Any]) -> Equations | None:
     equations = Equations("open", model)
+    if _stored_layout(attrs) != equations.layout or not matches_probe(
+        equations.field, attrs[_CHECK]
+    ):
+        return None
     state, params = json.loads(attrs["model_state"]), json.loads(attrs["model_params"])
-    if _stored_layout(attrs) != equations.layout:
-        return None
-    states, values, slopes = map(np.array, json.loads(attrs[_CHECK]))
-    found, jacobians = linearise(equations.field, states, values)
-    rounding = 1e-10 * np.nan_to_num(abs(jacobians) @ abs(states)[..., None], posinf=0)[..., 0]
-    if not np.allclose(found, slopes, rtol=1e-10, atol=rounding, equal_nan=True):
-        return None
     return Equations("open", model.replace(**state, **params))

@@ -7,6 +7,7 @@ import numpy as np
 from jaxchain._ensemble.sweep import Sweep
 from jaxchain._model.derivatives import LARGE_TILE, linearise
 from jaxchain._numerics.eigenvalues import eigenvalues_of
+from jaxchain._numerics.newton import NewtonUpdate, batched_newton
 
 from .rounds import Round
 
@@ -39,20 +40,22 @@ def equilibrium_near(sweep: Sweep, round_: Round) -> Nearby:
 
     balanced = (abs(slope) <= (abs(jacobian) * round_.noise[:, None, :]).sum(axis=2)).all(axis=1)
     fastest = abs(jacobian).max(axis=(1, 2))
-    rate_here, found, previous = rate(jacobian), np.zeros(len(state), bool), jacobian.copy()
-    for _ in range(_NEWTON_STEPS):
-        finite = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(slope).all(axis=1)
-        rows = np.flatnonzero(~found & finite)
-        if not len(rows):
-            break
+    rate_here, previous = rate(jacobian), jacobian.copy()
+
+    def is_finite(rows: np.ndarray | slice) -> np.ndarray:
+        return np.isfinite(jacobian[rows]).all(axis=(1, 2)) & np.isfinite(slope[rows]).all(axis=1)
+
+    def update(state: np.ndarray, rows: np.ndarray, iteration: int) -> NewtonUpdate:
+        # The pseudo-inverse, since frozen components and conserved totals make it singular.
         inverse = np.linalg.pinv(np.where(block[rows], jacobian[rows], 0))
         change = -(inverse * slope[rows, None, :]).sum(axis=2) * moving[rows]
-        state[rows] = np.maximum(state[rows] + change, 0 if sweep.model.positive else -np.inf)
-        allowed = start.atol[rows, None] + start.rtol[rows, None] * abs(state[rows])
-        found[rows], previous[rows] = (abs(change) <= allowed).all(axis=1), jacobian[rows]
-        slope[rows], jacobian[rows] = linearise(
-            sweep.field, state[rows], start.params[rows], LARGE_TILE
-        )
+        state = np.maximum(state + change, 0 if sweep.model.positive else -np.inf)
+        allowed = start.atol[rows, None] + start.rtol[rows, None] * abs(state)
+        previous[rows] = jacobian[rows]
+        slope[rows], jacobian[rows] = linearise(sweep.field, state, start.params[rows], LARGE_TILE)
+        return NewtonUpdate(state, (abs(change) <= allowed).all(axis=1), ~is_finite(rows))
+
+    state, found, _ = batched_newton(update, state, _NEWTON_STEPS, is_finite(slice(None)))
 
     # Rounding moves a repeated eigenvalue much more than a simple one, so its effect is measured.
     rounding = 8 * np.finfo(sweep.field.dtype).eps * abs(jacobian).max(axis=(1, 2), keepdims=True)
