@@ -21,10 +21,12 @@ from .results.branch_record import BranchRecord
 from .results.branch_rows import with_curves
 from .results.source import Source
 from .surveys.cycles import CycleSurvey
-from .surveys.equilibria import Survey, report
+from .surveys.equilibria import EquilibriumSurvey, warn_of_caveats
 
-_CELLS = 128
-_LINES, _EXTRA_LINES = 4, 12
+_CELLS = 128  # Along a range that is given by its ends.
+_LINES = 4  # Scanned each way across the map, before the map is consulted.
+# The most that are scanned where the steady region has an edge that no curve explains.
+_EXTRA_LINES = 12
 
 
 def atlas(
@@ -56,12 +58,12 @@ def atlas(
     members_of(model, grid)
     result = regimes(model, grid, time=time, transient=transient, patience=patience, **options)
 
-    survey = Survey(source, box, (0, 1), source.equations.params, every_equilibrium=True)
+    survey = EquilibriumSurvey(source, box, (0, 1), source.equations.params, every_equilibrium=True)
     survey.scan_grid(_LINES)
     ordered = result["regime"].sortby(list(grid))
     axes, edge = [ordered[name].values for name in grid], _edge_of_steady(ordered.values)
     for _ in range(_EXTRA_LINES):
-        edge &= ~_beside(survey.curves.branches, box, axes)
+        edge &= ~_cells_near(survey.curves.branches, box, axes)
         if not edge.any():
             break
         pieces, _ = ndimage.label(edge, np.ones((3, 3)))
@@ -72,16 +74,17 @@ def atlas(
         edge &= ~largest
     curves = survey.curves.branches
     if cycles:
-        more = CycleSurvey(source, survey.region, survey.curves.doubts)
-        more.leave(curves)
+        cycle_survey = CycleSurvey(source, survey.region, survey.curves.caveats)
+        cycle_survey.add_born_at(curves)
         for line, branches in survey.lines:
-            more.scan(line, branches)
-        curves = curves + more.curves
-    report(survey.curves.doubts)
+            cycle_survey.scan(line, branches)
+        curves = curves + cycle_survey.curves
+    warn_of_caveats(survey.curves.caveats)
     return with_curves(result, curves, source).assign_attrs(verb="atlas")
 
 
 def _grid(over: Any) -> dict[str, np.ndarray]:
+    """Each parameter's values: those given, or even ones if two ends are given."""
     if not isinstance(over, Mapping) or len(over) != 2:
         raise InputError(
             "atlas needs two parameters with their ranges, as in {'b1': (2, 6), 'd2': (0.004, "
@@ -99,21 +102,19 @@ def _edge_of_steady(codes: np.ndarray) -> np.ndarray:
     return steady & ndimage.binary_dilation(~steady)
 
 
-def _beside(curves: list[BranchRecord], box: Box, axes: list[np.ndarray]) -> np.ndarray:
+def _cells_near(curves: list[BranchRecord], box: Box, axes: list[np.ndarray]) -> np.ndarray:
     """The cells within two of a curve that bounds a stable equilibrium."""
     crossed = np.zeros([len(axis) for axis in axes], bool)
     for curve in curves:
-        steps, fine = (
-            np.arange(len(curve.points)),
-            np.linspace(0, len(curve.points) - 1, 16 * len(curve.points)),
-        )
+        count = len(curve.points)
+        steps, fine = np.arange(count), np.linspace(0, count - 1, 16 * count)
         kept = np.interp(fine, steps, [point.unstable for point in curve.points]) < 1
-        places = np.array([point.params[box.columns] for point in curve.points]).T
+        positions = np.array([point.params[box.columns] for point in curve.points]).T
         cells = [
             np.interp(np.interp(fine[kept], steps, values), axis, np.arange(len(axis)))
             .round()
             .astype(int)
-            for values, axis in zip(places, axes, strict=True)
+            for values, axis in zip(positions, axes, strict=True)
         ]
         crossed[tuple(cells)] = True
     return ndimage.binary_dilation(crossed, np.ones((5, 5)))

@@ -11,13 +11,15 @@ from jaxchain._util.errors import InputError, warn
 
 from .branch import Branch, source_of
 from .cycles.find import cycle
-from .cycles.starts import doubled, start_along
+from .cycles.starts import start_along, start_doubled
 from .cycles.tracing import trace
 from .follow import as_branch, region_of
 from .results.point import Point, Points, record_of
 from .results.table import table
 
 _FEIGENBAUM = 4.66920160910299
+# Gaps that shrink more slowly are far from Feigenbaum's regime, and predict nothing.
+_LEAST_RATIO = 1.5
 
 
 class Cascade(list[Branch]):
@@ -57,8 +59,9 @@ class Cascade(list[Branch]):
 
     @property
     def _estimates(self) -> np.ndarray:
+        """The accumulation point as extrapolated from each gap; NaN if the gaps do not shrink."""
         last = self[-1][-1].kind == "period-doubling"
-        if not (last and len(self.ratios) and self.ratios[-1] > 1.5):
+        if not (last and len(self.ratios) and self.ratios[-1] > _LEAST_RATIO):
             return np.full(2, np.nan)
         return self._values[1:] + np.diff(self._values) / (_FEIGENBAUM - 1)
 
@@ -104,9 +107,9 @@ def cascade(
             f"A cascade has 1 free parameter. The bounds name {len(region.box.names)}."
         )
 
-    found, departure = Cascade(), start_along(region, point)
-    while departure is not None:
-        traced = trace(source, departure, "period-doubling")
+    found, curve_start = Cascade(), start_along(region, point)
+    while curve_start is not None:
+        traced = trace(source, curve_start, "period-doubling")
         steps, column = traced.points, region.box.columns[0]
         gaps = [
             abs(end.params - point.params)[column] if end.kind == "period-doubling" else np.inf
@@ -114,15 +117,15 @@ def cascade(
         ]
         if gaps[0] < gaps[1]:
             traced = traced.reversed()
-        found.append(as_branch(departure.kind, region.box, traced))
+        found.append(as_branch(curve_start.kind, region.box, traced))
         if (point := traced.points[-1]).kind != "period-doubling" or len(found) == wanted:
             break
-        departure = doubled(region, point)
+        curve_start = start_doubled(region, point)
     if not found or not found.doublings:
         ends = f": the branch {found[0].ends[0]}, and {found[0].ends[1]}" if found else ""
         raise InputError(f"This cycle does not double within the bounds{ends}.")
     if len(found.doublings) < wanted:
-        cause = found[-1].ends[1] if departure else "could not be started"
+        cause = found[-1].ends[1] if curve_start else "could not be started"
         warn(
             f"The cascade stops after {len(found.doublings)} of {wanted} doublings: "
             f"the next branch {cause}."

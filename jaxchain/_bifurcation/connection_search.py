@@ -10,14 +10,29 @@ from jaxchain._model.box import Bounds, Box
 from jaxchain._util.checks import positive_number
 from jaxchain._util.errors import InputError, warn
 
-from .connections.approaches import VALUES, Approach, Track, approaches_of, track_of
-from .connections.points import solved
-from .connections.sketch import Sketch
+from .connections.approaches import (
+    PARAMETER_VALUES,
+    CloseApproach,
+    SaddleBranch,
+    approaches_of,
+    saddle_branch,
+)
+from .connections.guess import ConnectionGuess
+from .connections.points import connection_near_guess
 from .follow import region_of
 from .results.point import Point, Points, record_of
 from .results.point_record import Arrival, PointRecord
 
+# Each try solves a boundary-value problem. The shortest and closest runs go first.
 _MOST_TRIES = 24
+# A miss, as a fraction of the run's size, from which Newton's method should have converged.
+_VERY_NEAR = 5e-3
+_ON_A_BOUND = 1e-9  # Of the range: the accuracy of the parameter.
+# Of the state's size. It allows for an equilibrium's drift between tabulated values.
+_SAME_EQUILIBRIUM = 0.05
+_SAME_PARAMETER = 1e-7  # Of the range. Two solutions for one connection agree to about 1e-9.
+# Relative, in the extremes and the length. Mirror images share a parameter, and differ in these.
+_SAME_SHAPE = 1e-3
 
 
 def connections(
@@ -64,19 +79,23 @@ def connections(
     time = None if time is None else positive_number("time", time)
     integrator = BatchIntegrator("connections", source.equations.model, options, 1e-8)
 
-    params = np.tile(ends[0].params, (VALUES, 1))
-    params[:, box.columns[0]] = np.linspace(box.low[0], box.high[0], VALUES)
-    tracks = [track_of(region, end, params) for end in ends]
+    params = np.tile(ends[0].params, (PARAMETER_VALUES, 1))
+    params[:, box.columns[0]] = np.linspace(box.low[0], box.high[0], PARAMETER_VALUES)
+    branches = [saddle_branch(region, end, params) for end in ends]
     size = np.max([abs(end.state) for end in ends] + [source.equations.size], axis=0)
-    approaches = sorted(approaches_of(integrator, tracks, params, size, time), key=lambda a: a[:2])
-    found, shares = list[PointRecord](), np.linspace(0, 1, 20_000)
+    approaches = sorted(
+        approaches_of(integrator, branches, params, size, time), key=lambda a: a[:2]
+    )
+    found, fractions = list[PointRecord](), np.linspace(0, 1, 20_000)
     for _, _, row, start, span in approaches[:_MOST_TRIES]:
-        [states], way = integrator(start, params[row], span, shares, 1e6)[0], int(np.sign(span))
-        leaves, arrives = (track.states[row] for track in tracks)
-        sketch = Sketch(span * shares[::way], states[::way], leaves, arrives, params[row])
-        point = solved(source, region, sketch) if np.isfinite(states).all() else None
+        [states], sign = integrator(start, params[row], span, fractions, 1e6)[0], int(np.sign(span))
+        leaves, arrives = (branch.states[row] for branch in branches)
+        guess = ConnectionGuess(
+            span * fractions[::sign], states[::sign], leaves, arrives, params[row]
+        )
+        point = connection_near_guess(source, region, guess) if np.isfinite(states).all() else None
         is_new = point and not any(_same(point, old, box.width) for old in found)
-        if point and is_new and _is_wanted(box, point, tracks, size):
+        if point and is_new and _is_wanted(box, point, branches, size):
             # So that a table of them shows the free parameter.
             point.arrival = Arrival("search", np.append(0 * size, params[-1] - params[0]))
             found.append(point)
@@ -86,27 +105,34 @@ def connections(
     return Points(map(Point, found))
 
 
-def _cause(approaches: list[Approach]) -> str:
+def _cause(approaches: list[CloseApproach]) -> str:
+    """Why no connection was found, for the warning."""
     if not approaches:
         return "no run came near"
-    if (nearest := min(approach.miss for approach in approaches)) < 5e-3:
+    if (nearest := min(approach.miss for approach in approaches)) < _VERY_NEAR:
         return "runs come very near, but perhaps at any parameters, as within an invariant plane"
     return f"the closest run missed by {nearest:.0%} of its size"
 
 
-def _is_wanted(box: Box, point: PointRecord, tracks: list[Track], size: np.ndarray) -> bool:
-    """Newton's method may have left the bounds, or slid to another equilibrium."""
+def _is_wanted(
+    box: Box, point: PointRecord, branches: list[SaddleBranch], size: np.ndarray
+) -> bool:
+    """Whether a connection lies within the bounds, and joins the equilibria that were given.
+
+    Newton's method may have left the bounds, or slid to another equilibrium.
+    """
     margins = box.margins(point.params[box.columns])
-    rows = np.argsort(abs(np.linspace(0, 1, VALUES) - margins[0]))[:3]
-    return bool((margins >= -1e-9).all()) and all(
-        (abs(track.states[rows] - place) < 0.05 * size).all(axis=1).any()
-        for place, track in zip((point.state, point.target), tracks, strict=True)
+    rows = np.argsort(abs(np.linspace(0, 1, PARAMETER_VALUES) - margins[0]))[:3]
+    return bool((margins >= -_ON_A_BOUND).all()) and all(
+        (abs(branch.states[rows] - position) < _SAME_EQUILIBRIUM * size).all(axis=1).any()
+        for position, branch in zip((point.state, point.target), branches, strict=True)
     )
 
 
 def _same(one: PointRecord, other: PointRecord, width: np.ndarray) -> bool:
+    """Whether two solutions are one connection."""
     extent = (one.greatest - one.least).max()
     ranges = abs(np.array([one.least - other.least, one.greatest - other.greatest]))
     lengths = one.coefficients["length"] / other.coefficients["length"]
-    is_there = abs(one.params - other.params).max() < 1e-7 * width
-    return bool(is_there and ranges.max() < 1e-3 * extent and abs(lengths - 1) < 1e-3)
+    is_there = abs(one.params - other.params).max() < _SAME_PARAMETER * width
+    return bool(is_there and ranges.max() < _SAME_SHAPE * extent and abs(lengths - 1) < _SAME_SHAPE)

@@ -1,4 +1,4 @@
-"""The verb that follows everything."""
+"""The verb `follow`: chooses the curve that a point and the bounds define, and traces it."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -13,10 +13,10 @@ from jaxchain._util.errors import InputError, unknown, warn
 from . import orbital
 from .branch import Branch
 from .equilibria.find import equilibrium
-from .equilibria.starts import Departure, moved_within, start_along, through
+from .equilibria.starts import EquilibriumCurveStart, perturbed_params, start_along, starts_through
 from .equilibria.tracing import trace
 from .kinds import KINDS
-from .orbits import path
+from .orbits.curve import OrbitCurveStart
 from .region import Region
 from .results.branch_record import BranchRecord
 from .results.ends import Trace
@@ -24,7 +24,7 @@ from .results.point import Point, record_of
 from .results.point_record import PointRecord
 from .results.source import Source
 
-_Choice = TypeVar("_Choice", Departure, path.Departure)
+_Choice = TypeVar("_Choice", EquilibriumCurveStart, OrbitCurveStart)
 
 
 def follow(
@@ -77,19 +77,20 @@ def follow(
     if kind is None and KINDS[point.kind].family != "equilibrium":
         kind = point.kind if count == 2 else "cycle"
     if kind is not None and KINDS[kind].family != "equilibrium":
-        leaving = _chosen(orbital.departures(region, point, kind), which, point, kind)
-        return as_branch(kind, region.box, orbital.trace(source, leaving))
+        chosen = _chosen(orbital.curve_starts(region, point, kind), which, point, kind)
+        return as_branch(kind, region.box, orbital.trace(source, chosen))
 
     if count > KINDS[point.kind].codimension:
-        departure = _along(region, point, kind)
+        curve_start = _along(region, point, kind)
     else:
-        departure = _switch(region, point, kind, which)
-    return as_branch(departure.kind, region.box, trace(source, departure))
+        curve_start = _switch(region, point, kind, which)
+    return as_branch(curve_start.kind, region.box, trace(source, curve_start))
 
 
 def region_of(
     verb: str, start: PointRecord, bounds: Bounds, negative: bool
 ) -> tuple[Source, Region]:
+    """The source for new points, and the region of a user's `bounds`, which must hold the start."""
     equations = Equations(verb, start.source.equations.model)
     box = box_of(equations.model, bounds)
     box.check_holds(start.params)
@@ -98,12 +99,14 @@ def region_of(
 
 
 def as_branch(kind: str, box: Box, traced: Trace) -> Branch:
-    if traced.doubts:
-        warn(f"This {KINDS[kind].curve} is incomplete: {'; '.join(traced.doubts[:3])}.")
+    """The public result, with a warning if the curve is incomplete."""
+    if traced.caveats:
+        warn(f"This {KINDS[kind].curve} is incomplete: {'; '.join(traced.caveats[:3])}.")
     return Branch(BranchRecord(kind, box, traced.points, traced.ends))
 
 
 def _check_count(start: PointRecord, count: int, kind: str | None) -> None:
+    """Raises unless `count` free parameters define a curve of `kind` from this point."""
     codimension, curve = KINDS[start.kind].codimension, KINDS[start.kind].curve
     if kind is not None:
         choices = [name for name, of in KINDS.items() if of.curve]
@@ -140,10 +143,11 @@ def _free(count: int) -> str:
     return f"{count} free parameter{'s' * (count > 1)}"
 
 
-def _along(region: Region, start: PointRecord, kind: str | None) -> Departure:
+def _along(region: Region, start: PointRecord, kind: str | None) -> EquilibriumCurveStart:
+    """The start of the curve of points like this one, or an error that says why there is none."""
     names = " and ".join(region.box.names)
-    departure = start_along(region, start)
-    if departure is None:
+    curve_start = start_along(region, start)
+    if curve_start is None:
         if start.type == "not-smooth":
             raise InputError("The field has no derivative at this point. Start from another.")
         if start.kind == "branch-point" and _always_singular(region, start):
@@ -157,33 +161,37 @@ def _along(region: Region, start: PointRecord, kind: str | None) -> Departure:
             "Check that these parameters act on it, and that the bounds leave it room. If the "
             "model conserves a total, its equilibria are not isolated: eliminate one component."
         )
-    if departure.kind != start.kind:
+    if curve_start.kind != start.kind:
         warn(
             f"The branch point does not persist as {names} change. "
             "The fold curve through it is followed."
         )
-    return departure
+    return curve_start
 
 
 def _always_singular(region: Region, start: PointRecord) -> bool:
-    elsewhere = moved_within(region, start.params)
-    _, [jacobian] = linearise(region.field, start.state[None], elsewhere[None])
+    """Whether a row of the Jacobian is still zero at other values of the free parameters."""
+    other_params = perturbed_params(region, start.params)
+    _, [jacobian] = linearise(region.field, start.state[None], other_params[None])
     return not jacobian.any(axis=1).all()
 
 
-def _switch(region: Region, start: PointRecord, kind: str | None, which: int) -> Departure:
+def _switch(
+    region: Region, start: PointRecord, kind: str | None, which: int
+) -> EquilibriumCurveStart:
+    """The start of another curve of equilibria through the point (branch switching)."""
     if kind == "equilibrium" and start.kind != "branch-point":
         found = start_along(region, dataclasses.replace(start, kind="equilibrium", frequencies=()))
-        others, came_by = list[Departure](), found
+        others, arrived_on = list[EquilibriumCurveStart](), found
     else:
-        others, came_by = through(region, start)
+        others, arrived_on = starts_through(region, start)
     choices = [
         d
-        for d in (*others, came_by)
-        if d and (d.kind == kind or (kind is None and d is not came_by))
+        for d in (*others, arrived_on)
+        if d and (d.kind == kind or (kind is None and d is not arrived_on))
     ]
     if not choices:
-        there = [f"kind={d.kind!r}" for d in (*others, came_by) if d]
+        there = [f"kind={d.kind!r}" for d in (*others, arrived_on) if d]
         remedy = f" There is one with {' or '.join(dict.fromkeys(there))}." if there else ""
         if region.equations.model.positive and not region.negative:
             remedy += " One with negative populations needs negative=True."
@@ -193,8 +201,9 @@ def _switch(region: Region, start: PointRecord, kind: str | None, which: int) ->
 
 
 def _chosen(
-    choices: list[path.Departure], which: int, start: PointRecord, kind: str
-) -> path.Departure:
+    choices: list[OrbitCurveStart], which: int, start: PointRecord, kind: str
+) -> OrbitCurveStart:
+    """The chosen curve of orbits, or an error that says why there is none."""
     if choices:
         return _numbered(choices, which)
     if kind == start.kind == "cycle-branch-point":

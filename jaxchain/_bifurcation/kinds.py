@@ -7,8 +7,10 @@ import numpy as np
 
 
 class Kind(NamedTuple):
+    """What all the points of one kind have in common."""
+
     codimension: int
-    zeros: int
+    zeros: int  # How many eigenvalues are zero.
     label: str  # In pictures.
     shown: tuple[str, ...]  # The coefficients that a table prints.
     curve: str | None  # What a curve of such points is called, if one can be followed.
@@ -38,5 +40,6 @@ KINDS = {
 
 
 def critical_eigenvalues(kind: str, frequencies: Sequence[float]) -> np.ndarray:
+    """The eigenvalues on the imaginary axis at such a point: zeros, then each +-i omega."""
     pairs = [sign * 1j * frequency for frequency in frequencies for sign in (1, -1)]
     return np.array([0] * KINDS[kind].zeros + pairs, complex)

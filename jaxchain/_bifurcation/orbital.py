@@ -1,30 +1,36 @@
-"""Curves of cycles and of connections: which one is asked for, and the way along it."""
+"""Starts and traces a curve of cycles or of connections, whichever family is asked for."""
 
-from jaxchain._numerics.arclength.walk import Node, Stop, walk
+from jaxchain._numerics.arclength.continuation import CurveNode, StopReason, continue_curve
 from jaxchain._util.errors import InputError
 
 from .connections import tracing as connections
 from .cycles import tracing as cycles
 from .cycles.points import points_at
-from .cycles.starts import BORN_AT, born_at, crossing, doubled, start_along
+from .cycles.starts import (
+    BORN_AT,
+    start_along,
+    start_born_at,
+    start_doubled,
+    starts_at_branch_point,
+)
 from .kinds import KINDS
-from .orbits.path import Departure
+from .orbits.curve import OrbitCurveStart
 from .region import Region
 from .results.ends import Trace
 from .results.point_record import PointRecord
 from .results.source import Source
 
 
-def departures(region: Region, start: PointRecord, kind: str) -> list[Departure]:
+def curve_starts(region: Region, start: PointRecord, kind: str) -> list[OrbitCurveStart]:
     """The curves of `kind` that leave a point, with the usual choice first."""
     family = KINDS[start.kind].family
     if family == "equilibrium" and BORN_AT.get(start.kind) == kind:
-        found = [born_at(region, start, kind, omega) for omega in start.frequencies]
+        found = [start_born_at(region, start, kind, omega) for omega in start.frequencies]
     elif (start.kind, kind) == ("cycle-branch-point", "cycle"):
-        return crossing(region, start)
+        return starts_at_branch_point(region, start)
     elif (start.kind, kind) == ("period-doubling", "cycle"):
-        longer = doubled(region, start)
-        found = [longer, start_along(region, start)] if longer else []
+        doubled_start = start_doubled(region, start)
+        found = [doubled_start, start_along(region, start)] if doubled_start else []
     elif kind == start.kind or (family, kind) == ("cycle", "cycle"):
         found = [_along(region, start, kind)]
     else:
@@ -33,41 +39,43 @@ def departures(region: Region, start: PointRecord, kind: str) -> list[Departure]
             f"No {KINDS[kind].curve} starts at a point of kind {start.kind}. "
             f"Start from one of kind {' or '.join([kind, *births])}."
         )
-    return [departure for departure in found if departure]
+    return [curve_start for curve_start in found if curve_start]
 
 
-def trace(source: Source, departure: Departure) -> Trace:
-    return (cycles if KINDS[departure.kind].family == "cycle" else connections).trace(
-        source, departure
+def trace(source: Source, curve_start: OrbitCurveStart) -> Trace:
+    return (cycles if KINDS[curve_start.kind].family == "cycle" else connections).trace(
+        source, curve_start
     )
 
 
 def at_a_bound(
     region: Region, start: PointRecord, kind: str, sense: int, margin: int
 ) -> PointRecord | None:
-    """Where the curve through a step meets one of the region's bounds. It goes the way that it
-    went before if `sense` is 1, and back if that is -1."""
+    """The point at which the curve through `start` meets the bound numbered `margin`, or None.
+
+    It goes the way that it went before if `sense` is 1, and back if that is -1.
+    """
     if KINDS[start.kind].family != KINDS[kind].family or start.arrival is None:
         return None
-    if (departure := _along(region, start, kind)) is None:
+    if (curve_start := _along(region, start, kind)) is None:
         return None
-    (locus, first), box = departure, region.box
-    onward = sense * start.arrival.direction[len(start.state) + box.columns] / box.width**2
-    walked = walk(
-        locus, first if first.tangent[locus.chart.free] @ onward > 0 else first.reversed()
+    (curve, first), box = curve_start, region.box
+    forward = sense * start.arrival.direction[len(start.state) + box.columns] / box.width**2
+    run = continue_curve(
+        curve, first if first.tangent[curve.chart.free] @ forward > 0 else first.reversed()
     )
-    if walked.stop is not Stop.LIMIT or walked.limit != margin or not walked.nodes:
+    if run.stop is not StopReason.LIMIT or run.limit != margin or not run.nodes:
         return None
-    return _point_at(start.source, walked.nodes[-1], kind)
+    return _point_at(start.source, run.nodes[-1], kind)
 
 
-def _along(region: Region, start: PointRecord, kind: str) -> Departure | None:
+def _along(region: Region, start: PointRecord, kind: str) -> OrbitCurveStart | None:
     if KINDS[kind].family == "cycle":
         return start_along(region, start, kind)
     return connections.start_along(region, start)
 
 
-def _point_at(source: Source, node: Node, kind: str) -> PointRecord:
+def _point_at(source: Source, node: CurveNode, kind: str) -> PointRecord:
     if KINDS[kind].family == "cycle":
         return points_at(source, node)[0][0]
     return connections.point_at(source, node)

@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 
-from jaxchain._numerics.arclength.walk import Stop, walk
+from jaxchain._numerics.arclength.continuation import StopReason, continue_curve
 from jaxchain._util.errors import InputError
 
 from . import orbital
@@ -39,7 +39,7 @@ def points_at_value(
 
 
 def _between(branch: BranchRecord, index: int, axis: int, target: float) -> PointRecord:
-    """Follow the curve again from a step beside the target, with the target as a bound."""
+    """The point after step `index`, by continuing from a step with `target` as a bound."""
     equations, box = branch.source.equations, branch.box
     field = equations.varying(box.names)
     for start in sorted(branch.points[index : index + 2], key=lambda p: p.kind != branch.kind):
@@ -58,23 +58,27 @@ def _between(branch: BranchRecord, index: int, axis: int, target: float) -> Poin
         if branch.kind == "hopf":  # A special point may have another pair, or none.
             own = (branch.points[index + (start is branch.points[index])].frequencies or (0.0,))[0]
             pairs = (min(pairs, key=lambda omega: abs(omega - own), default=0.0),)
-        departure = start_along(
+        curve_start = start_along(
             region, dataclasses.replace(start, kind=branch.kind, frequencies=pairs)
         )
-        if departure is None:
+        if curve_start is None:
             continue
-        locus, first = departure
-        scale = locus.direction(locus.scale(first.u))
+        curve, first = curve_start
+        scale = curve.direction(curve.scale(first.u))
         weights = np.divide(1, scale**2, out=np.zeros_like(scale), where=scale != 0)
-        ahead = (locus.direction(first.tangent) * weights) @ (sense * start.arrival.direction) > 0
-        walked = walk(locus, first if ahead else first.reversed())
-        if walked.stop is Stop.LIMIT and walked.limit == margin:
-            return points_of(branch.source, locus, walked.nodes[-1:])[0]
+        is_forward = (curve.direction(first.tangent) * weights) @ (
+            sense * start.arrival.direction
+        ) > 0
+        run = continue_curve(curve, first if is_forward else first.reversed())
+        if run.stop is StopReason.LIMIT and run.limit == margin:
+            return points_of(branch.source, curve, run.nodes[-1:])[0]
     raise InputError(
         f"The curve is singular at {box.names[axis]} = {target:g}. Ask for a value beside it."
     )
 
 
 def _passes(point: PointRecord, before: PointRecord, after: PointRecord) -> bool:
-    reach = abs(after.params - before.params)
-    return bool((abs(point.params - before.params) <= 3 * reach + 0.1 * reach.max()).all())
+    """Whether a point is near enough to a step, in its parameters, that it could lie on it."""
+    # The margins are generous, since the curve bends between its steps.
+    change = abs(after.params - before.params)
+    return bool((abs(point.params - before.params) <= 3 * change + 0.1 * change.max()).all())

@@ -14,4 +14,4 @@ class Region:
     equations: Equations
     field: Field
     box: Box
-    negative: bool
+    negative: bool  # Whether populations may go below zero.

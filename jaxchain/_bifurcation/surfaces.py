@@ -17,12 +17,13 @@ from .region import Region
 from .results.branch_record import BranchRecord
 from .results.branch_rows import with_curves
 from .results.source import Source
-from .surveys.collection import Collection
-from .surveys.equilibria import Survey, report
-from .surveys.triangulation import stitched
+from .surveys.collection import CurveCollection
+from .surveys.equilibria import EquilibriumSurvey, warn_of_caveats
+from .surveys.triangulation import triangulated_pairs
 
-_LINES = 3
+_LINES = 3  # Scanned each way across a slice.
 _MARGIN = 0.01  # Between the outer slices and the walls, where a model is often singular.
+_FASTER = 1.001  # Times a pair's frequency. The margin keeps the pair itself out of those above it.
 
 
 def surfaces(
@@ -44,21 +45,24 @@ def surfaces(
             f"surfaces needs three parameters and two slices or more, not {len(box.names)} and "
             f"{count}. For two parameters, use atlas or follow."
         )
-    shares = np.linspace(_MARGIN, 1 - _MARGIN, count)
-    planes = [(0, share) for share in shares] + [*itertools.product((1, 2), (_MARGIN, 1 - _MARGIN))]
-    lines = Collection(source, Region(equations, equations.varying(box.names), box, False))
+    fractions = np.linspace(_MARGIN, 1 - _MARGIN, count)
+    planes = [(0, fraction) for fraction in fractions] + [
+        *itertools.product((1, 2), (_MARGIN, 1 - _MARGIN))
+    ]
+    lines = CurveCollection(source, Region(equations, equations.varying(box.names), box, False))
     surveys = []
     with progress_bar("surfaces", len(planes), progress) as bar:
-        for axis, share in planes:
+        for axis, fraction in planes:
             params, (one, other) = equations.params.copy(), sorted({0, 1, 2} - {axis})
-            params[box.columns[axis]] = box.low[axis] + share * box.width[axis]
+            params[box.columns[axis]] = box.low[axis] + fraction * box.width[axis]
             surveys.append(
-                survey := Survey(source, box, (one, other), params, every_equilibrium=False)
+                survey := EquilibriumSurvey(
+                    source, box, (one, other), params, every_equilibrium=False
+                )
             )
             survey.scan_grid(_LINES)
-            for point in (
-                point for curve in survey.curves.branches for point in curve.special_points()
-            ):
+            special = [p for curve in survey.curves.branches for p in curve.special_points()]
+            for point in special:
                 if KINDS[point.kind].curve and box.surrounds(point.params):
                     lines.add(point)
             bar.update()
@@ -67,7 +71,9 @@ def surfaces(
             f"Newton's method found no equilibrium of {model.name} in this box. "
             "Give a nearer state with model.replace(...), or other bounds."
         )
-    report(lines.doubts + [doubt for survey in surveys[:count] for doubt in survey.curves.doubts])
+    warn_of_caveats(
+        lines.caveats + [caveat for survey in surveys[:count] for caveat in survey.curves.caveats]
+    )
 
     sliced = [survey.curves.branches for survey in surveys[:count]]
     triangles, sheets = _mesh(sliced, box, equations.size)
@@ -92,41 +98,36 @@ def _mesh(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Triangles over the curves' steps, counted through all of them, and each one's surface."""
     curves = [*itertools.chain(*sliced)]
-    first_step = dict(
-        zip(curves, np.cumsum([0, *(len(curve.points) for curve in curves)]), strict=False)
-    )
+    lengths = [len(curve.points) for curve in curves]
+    first_step = dict(zip(curves, np.cumsum([0, *lengths]), strict=False))
     surface = {curve: number for number, curve in enumerate(curves)}
     strips = []
     for near, far in itertools.pairwise(sliced):
         features = [[_features(curve, box, size) for curve in side] for side in (near, far)]
-        for i, j, corners in stitched(*features):
+        for i, j, corners in triangulated_pairs(*features):
             a, b = near[i], far[j]
-            strips.append(
-                (
-                    a,
-                    corners
-                    + np.where(
-                        corners < len(a.points), first_step[a], first_step[b] - len(a.points)
-                    ),
-                )
-            )
+            count = len(a.points)
+            offsets = np.where(corners < count, first_step[a], first_step[b] - count)
+            strips.append((a, corners + offsets))
             surface = {c: surface[a] if n == surface[b] else n for c, n in surface.items()}
     numbers = [np.full(len(corners), surface[curve]) for curve, corners in strips]
     triangles = np.concatenate([np.empty((0, 3), int), *(corners for _, corners in strips)])
-    return triangles, np.unique(np.concatenate([np.empty(0, int), *numbers]), return_inverse=True)[
-        1
-    ]
+    _, sheets = np.unique(np.concatenate([np.empty(0, int), *numbers]), return_inverse=True)
+    return triangles, sheets
 
 
 def _features(curve: BranchRecord, box: Box, size: np.ndarray) -> np.ndarray:
-    """Where a point is in its slice; and its state, kind and pair, which keep surfaces apart."""
-    place = np.array([point.params[box.columns[1:]] for point in curve.points]) / box.width[1:]
+    """For each point, its position in the slice, then its state, kind and pair: (point, feature).
+
+    The later features keep different surfaces apart.
+    """
+    position = np.array([point.params[box.columns[1:]] for point in curve.points]) / box.width[1:]
     states = np.array([point.state for point in curve.points])
     own = [point for point in curve.points if point.kind == curve.kind]
     # A pair's frequency may change fast between slices, but not its rank among the eigenvalues.
     # They are ranked by size, since a faster pair may turn real.
-    ranks = [(abs(p.eigenvalues) > 1.001 * p.frequencies[0]).sum() for p in own if p.frequencies]
+    ranks = [(abs(p.eigenvalues) > _FASTER * p.frequencies[0]).sum() for p in own if p.frequencies]
     tags = [curve.kind == "hopf", 0.125 * np.median(ranks or [0])]
     return np.column_stack(
-        [place, 0.3 * np.arcsinh(states / size), np.tile(tags, (len(curve.points), 1))]
+        [position, 0.3 * np.arcsinh(states / size), np.tile(tags, (len(curve.points), 1))]
     )

@@ -13,9 +13,14 @@ from .layout import Layout
 from .model import Model
 
 Bounds = Mapping[str, tuple[float, float]]
+_NEARLY_ZERO = 1e-6  # Of the range. So small a value says nothing about a parameter's scale.
+_ON_A_BOUND = 1e-9  # Of the range. A point that was located on a bound may miss it by this much.
+_WIDE_RATIO = 100  # Spread evenly over more than two decades, starts would miss the lower ones.
 
 
 class Box(NamedTuple):
+    """The ranges of the free parameters, as arrays with an entry for each."""
+
     names: tuple[str, ...]
     columns: np.ndarray  # Their places among the model's parameters.
     low: np.ndarray
@@ -28,16 +33,19 @@ class Box(NamedTuple):
         )
 
     def where(self, params: np.ndarray) -> str:
+        """The free values in a whole parameter vector, as text for a message."""
         free = zip(self.names, params[self.columns], strict=True)
         return ", ".join(f"{name} = {value:.10g}" for name, value in free)
 
     def scale(self, free: np.ndarray, first: np.ndarray) -> np.ndarray:
-        """The width of each range, unless that dwarfs the parameter, here and at `first`."""
-        least = np.where(abs(first) > 1e-6 * self.width, abs(first), self.width)
+        """Each parameter's unit of arclength: the width of its range, unless that dwarfs its value
+        both here and at `first`."""
+        least = np.where(abs(first) > _NEARLY_ZERO * self.width, abs(first), self.width)
         return np.minimum(self.width, 10 * np.maximum(abs(free), least))
 
     def margins(self, free: np.ndarray) -> np.ndarray:
-        """To each lower bound, and then to each upper one, along the last axis."""
+        """The relative distance to each lower bound, and then to each upper one, along the last
+        axis."""
         return np.concatenate([(free - self.low) / self.width, (self.high - free) / self.width], -1)
 
     def bound(self, margin: int) -> tuple[int, float]:
@@ -54,27 +62,34 @@ class Box(NamedTuple):
         chosen = list(axes)
         return Box(tuple(self.names[axis] for axis in axes), *(part[chosen] for part in self[1:]))
 
-    def shrunk(self, share: float) -> "Box":
-        return self._replace(low=self.low + share * self.width, high=self.high - share * self.width)
+    def shrunk(self, fraction: float) -> "Box":
+        return self._replace(
+            low=self.low + fraction * self.width, high=self.high - fraction * self.width
+        )
 
-    def at(self, shares: Any) -> Any:
-        """The values at shares of each range, which for one of over two decades are of its
-        logarithm. `shares` may be traced."""
+    def at(self, fractions: Any) -> Any:
+        """The values at fractions of each range, or of its logarithm if it spans over two decades.
+
+        `fractions` may be traced.
+        """
         low, high = self._ends
-        values = from_logs(low + shares * (high - low), self._is_wide)
-        return shares.__array_namespace__().clip(values, self.low, self.high)
+        values = from_logs(low + fractions * (high - low), self._is_wide)
+        return fractions.__array_namespace__().clip(values, self.low, self.high)
 
-    def derivatives_at(self, shares: np.ndarray) -> np.ndarray:
+    def derivatives_at(self, fractions: np.ndarray) -> np.ndarray:
         """The derivatives of `at`."""
-        return np.diff(self._ends, axis=0)[0] * np.where(self._is_wide, self.at(shares), 1)
+        return np.diff(self._ends, axis=0)[0] * np.where(self._is_wide, self.at(fractions), 1)
 
     def fractions(self, free: np.ndarray) -> np.ndarray:
-        """The reverse of `at`, for the nearest values inside the box."""
+        """The inverse of `at`, for the nearest values inside the box."""
         (low, high), inside = self._ends, np.clip(free, self.low, self.high)
         return (to_logs(inside, self._is_wide) - low) / (high - low)
 
     def low_discrepancy(self, count: int) -> np.ndarray:
-        """Shares that cover the box evenly, from its middle on: multiples of irrational steps."""
+        """Fractions (count, parameter) that cover the box evenly, from its middle on.
+
+        They are a Kronecker sequence: multiples of irrational steps, modulo 1.
+        """
         ratio = 2.0
         for _ in range(40):
             ratio = (1 + ratio) ** (1 / (len(self.names) + 1))
@@ -95,7 +110,7 @@ class Box(NamedTuple):
         for name, value, low, high in zip(
             self.names, params[self.columns], self.low, self.high, strict=True
         ):
-            if max(low - value, value - high) > 1e-9 * (high - low):
+            if max(low - value, value - high) > _ON_A_BOUND * (high - low):
                 raise InputError(
                     f"The start has {name} = {value:.10g}, outside the bounds ({low:g}, {high:g}). "
                     "Widen them, or start inside them."
@@ -103,7 +118,7 @@ class Box(NamedTuple):
 
 
 def is_wide(low: Any, high: Any) -> Any:
-    return (low > 0) & (high > 100 * low)
+    return (low > 0) & (high > _WIDE_RATIO * low)
 
 
 def checked_range(what: str, given: Any) -> np.ndarray:
@@ -115,7 +130,10 @@ def checked_range(what: str, given: Any) -> np.ndarray:
 
 
 def box_of(model: Model, bounds: Any, *, state_too: bool = False) -> Box:
-    """With `state_too`, initial values may be free, and the columns count them first."""
+    """The box of a user's `bounds`, checked against the model.
+
+    With `state_too`, initial values may be free, and the columns count them first.
+    """
     layout = Layout.of(model)
     names = layout.names if state_too else layout.parameters
     if not isinstance(bounds, Mapping) or not bounds:
@@ -139,6 +157,7 @@ def box_of(model: Model, bounds: Any, *, state_too: bool = False) -> Box:
 
 
 def box_between(parameters: Sequence[str], bounds: Mapping[str, Any]) -> Box:
+    """The box of bounds that need no checking."""
     low, high = np.array(list(bounds.values()), float).reshape(-1, 2).T
     return Box(
         tuple(bounds), np.array([parameters.index(n) for n in bounds], int), low, high, high - low

@@ -2,18 +2,28 @@
 
 import numpy as np
 
+_OWN_ROUNDING = 1e-13  # Of an eigenvalue's modulus: a fast pair's real part is no better than this.
+_SOLVER_ROUNDING = 1e-15  # Of the spectral radius: the QR algorithm resolves nothing smaller.
+
 
 def eigenvalues_of(matrices: np.ndarray) -> np.ndarray:
-    """Of each matrix, greatest real part first; NaN for a matrix that is not finite."""
+    """The eigenvalues (matrix, n) of each matrix, greatest real part first; NaN if it is not
+    finite."""
     finite = np.isfinite(matrices).all(axis=(1, 2))
     values = np.full(matrices.shape[:2], complex(np.nan, np.nan))
     values[finite] = np.sort(np.linalg.eigvals(matrices[finite]))[:, ::-1]
     return values
 
 
-def on_the_axis(values: np.ndarray, shaken: np.ndarray, fastest: np.ndarray) -> np.ndarray:
-    """Which sorted eigenvalues have a real part that cannot be told from zero."""
-    noise = abs(shaken.real - values.real) + 1e-13 * abs(values) + 1e-15 * fastest
+def on_the_axis(values: np.ndarray, perturbed: np.ndarray, fastest: np.ndarray) -> np.ndarray:
+    """A mask of the sorted eigenvalues whose real part cannot be told from zero.
+
+    `perturbed` are those of a slightly perturbed matrix, which shows how sensitive each is, and
+    `fastest` is the spectral radius.
+    """
+    noise = (
+        abs(perturbed.real - values.real) + _OWN_ROUNDING * abs(values) + _SOLVER_ROUNDING * fastest
+    )
     return abs(values.real) <= noise
 
 

@@ -45,7 +45,7 @@ def batched_newton(
     `update(u, rows, iteration)` takes one step from the iterates `u` of the rows with those
     numbers. Rows that have stopped cost nothing more. Those outside the mask `active` never start.
     """
-    u, count = guesses.copy(), len(guesses)
+    u, count = np.copy(guesses), len(guesses)
     converged, iterations = np.zeros(count, bool), np.zeros(count, int)
     rows = np.arange(count) if active is None else np.flatnonzero(active)
     for iteration in range(max_iterations):

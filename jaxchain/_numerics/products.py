@@ -6,18 +6,22 @@ import numpy as np
 from scipy.linalg import lapack
 
 _SPREAD = 9.0  # An eigenvalue within exp(9) of a matrix's size keeps 12 digits.
+# A block below the diagonal that is this small is rounding, so the eigenvalues split there.
 _SEPARATED = 1e-12
-_MOST_SWEEPS = 40
+_MOST_SWEEPS = 40  # Groups that have not split by then are multiplied out as they are.
 
 
 def log_eigenvalues(factors: np.ndarray) -> np.ndarray:
-    """Of factors[-1] @ ... @ factors[0], greatest first. Logarithms cannot overflow."""
+    """The complex logarithms of the eigenvalues of factors[-1] @ ... @ factors[0], greatest first.
+
+    `factors` is (factor, n, n). Logarithms cannot overflow.
+    """
     size = factors.shape[1]
     if size == 0:
         return np.empty(0, complex)
     if size > 2:
         logs, is_safe = _explicit(factors)
-        return logs if is_safe else _by_sweeps(_paired(_paired(factors)))
+        return logs if is_safe else _by_orthogonal_iteration(_paired(_paired(factors)))
     signs, sizes = np.linalg.slogdet(factors)
     sign, total = signs.prod(), max(sizes.sum(), -1e300)
     if size == 1:
@@ -40,7 +44,7 @@ def _paired(factors: np.ndarray) -> np.ndarray:
 
 
 def _product(factors: np.ndarray) -> tuple[np.ndarray, float]:
-    """With entries up to 1, and the logarithm of the factor taken out."""
+    """The product scaled to entries of at most 1, and the logarithm of the factor taken out."""
     growth = 0.0
     while True:
         factors = _paired(_paired(factors))
@@ -51,7 +55,7 @@ def _product(factors: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def _explicit(factors: np.ndarray) -> tuple[np.ndarray, bool]:
-    """And whether the smallest has kept its digits."""
+    """The log-eigenvalues of the explicit product, and whether the smallest has kept its digits."""
     product, growth = _product(factors)
     values = np.linalg.eigvals(product)
     logs = _sorted(np.log(abs(values) + 1e-300) + 1j * np.angle(values))
@@ -62,9 +66,12 @@ def _sorted(logs: np.ndarray) -> np.ndarray:
     return np.sort(logs)[::-1]
 
 
-def _by_sweeps(factors: np.ndarray) -> np.ndarray:
-    """Orthogonal iteration round the product makes every factor triangular, until the basis comes
-    back to itself but for turns within groups of eigenvalues of like size."""
+def _by_orthogonal_iteration(factors: np.ndarray) -> np.ndarray:
+    """The log-eigenvalues by orthogonal iteration round the product (a periodic Schur form).
+
+    That makes every factor triangular, until the basis comes back to itself but for rotations
+    within groups of eigenvalues of like size.
+    """
     size = factors.shape[1]
     basis = np.linalg.qr(np.cos(np.outer(np.arange(1, size + 1), np.arange(size) + 0.37)))[0]
     uppers = np.empty_like(factors)
@@ -73,9 +80,9 @@ def _by_sweeps(factors: np.ndarray) -> np.ndarray:
         for index, factor in enumerate(factors):
             uppers[index], reflections, *_ = lapack.dgeqrf(factor @ basis)
             basis = lapack.dorgqr(uppers[index], reflections)[0]
-        turn = start.T @ basis
-        cuts = [cut for cut in range(1, size) if abs(turn[cut:, :cut]).max() < _SEPARATED]
-        chain = np.concatenate([np.triu(uppers), turn[None]])
+        rotation = start.T @ basis
+        cuts = [cut for cut in range(1, size) if abs(rotation[cut:, :cut]).max() < _SEPARATED]
+        chain = np.concatenate([np.triu(uppers), rotation[None]])
         groups = [
             _explicit(chain[:, low:high, low:high])
             for low, high in zip([0, *cuts], [*cuts, size], strict=True)
@@ -86,7 +93,10 @@ def _by_sweeps(factors: np.ndarray) -> np.ndarray:
 
 
 def householder_reflectors(vectors: Any) -> Any:
-    """For each row, the reflection that puts it on the first axis. The rows may be traced."""
+    """For each row, the Householder matrix that reflects it onto the first axis: (row, n, n).
+
+    The rows may be traced.
+    """
     xp = vectors.__array_namespace__()
     axes = xp.eye(vectors.shape[1])
     normals = vectors / (xp.linalg.norm(vectors, axis=1, keepdims=True) + 1e-300)

@@ -20,11 +20,17 @@ from .rules import eigenvalues
 from .runs import RunSpec
 from .systems import StateSystem
 
+# Of multiple shooting. Each run covers only this fraction of a period, so that an unstable cycle's
+# errors stay small.
 NODES = 8
 
 
 class Face(NamedTuple):
-    """Coordinates on which `absent` components stay at zero."""
+    """Scaled coordinates u on an invariant face, where the `absent` components stay at zero.
+
+    A component is `size * exp(u)` where `logs` is set, and otherwise `size * u`. Each field has an
+    entry for each component.
+    """
 
     absent: Any
     logs: Any
@@ -32,7 +38,7 @@ class Face(NamedTuple):
 
     @classmethod
     def through(cls, equations: Equations, states: np.ndarray, params: np.ndarray) -> "Face":
-        """For an equilibrium, or the states along a cycle, in rows."""
+        """The coordinates that suit an equilibrium, or the states along a cycle, given in rows."""
         [absent] = equations.invariant(np.array([~states.any(axis=0)]), states[0], params)
         largest = abs(states).max(axis=0)
         logs = equations.model.positive & (states > 0).all(axis=0)
@@ -46,7 +52,7 @@ class Face(NamedTuple):
         return to_logs(states / self.size, self.logs)
 
     def units(self, states: Any) -> Any:
-        """What a change of 1 in each coordinate is, in the state."""
+        """The derivative of each component by its coordinate, at these states."""
         return states.__array_namespace__().where(self.logs, states, self.size)
 
 
@@ -55,30 +61,36 @@ def slope_at(orbit: StateSystem, state: jax.Array, x: Inputs) -> jax.Array:
 
 
 def imbalance(orbit: StateSystem, u: jax.Array, x: Inputs, face: Face) -> jax.Array:
+    """The residual of an equilibrium: du/dt, or u itself for an absent component."""
     state = face.states(u)
     return jnp.where(face.absent, u, slope_at(orbit, state, x) / face.units(state))
 
 
 def spectrum(orbit: StateSystem, u: jax.Array, x: Inputs, face: Face) -> jax.Array:
+    """The eigenvalues of the Jacobian, those of absent components included."""
     return eigenvalues(jax.jacfwd(lambda state: slope_at(orbit, state, x))(face.states(u)))
 
 
 def nodes_of(u: Any, face: Face) -> tuple[Any, Any]:
-    """The states, and the period."""
+    """A cycle's states (node, component) and its period, from its unknowns."""
     return face.states(u[:-1].reshape(NODES, -1)), u.__array_namespace__().exp(u[-1])
 
 
 def swing(u: Any) -> Any:
+    """A cycle's amplitude: the root-mean-square distance of its nodes from their mean."""
     return u[:-1].reshape(NODES, -1).var(axis=0).sum() ** 0.5
 
 
 def unknowns_of(states: np.ndarray, period: float, face: Face) -> np.ndarray:
+    """The inverse of `nodes_of`."""
     return np.append(face.coordinates(states), np.log(period))
 
 
 def gaps(run: RunSpec, u: jax.Array, x: Inputs, face: Face) -> jax.Array:
-    """Between the end of each node's run and the next node. They are measured against the
-    `swing`, or an equilibrium would be a solution, with any period."""
+    """The residual of multiple shooting: from the end of each node's run to the next node.
+
+    It is divided by the `swing`, or an equilibrium would be a solution, with any period.
+    """
     states, period = nodes_of(u, face)
     ends = jax.vmap(lambda state: state_after(run, x.from_state(state), period / NODES))(states)
     return _gaps(ends, u, face)
@@ -87,15 +99,18 @@ def gaps(run: RunSpec, u: jax.Array, x: Inputs, face: Face) -> jax.Array:
 def gaps_and_multipliers(
     run: RunSpec, u: jax.Array, x: Inputs, face: Face
 ) -> tuple[jax.Array, jax.Array]:
-    """The flow's own direction is split off at each node, and its multiplier of 1 with it."""
+    """The `gaps`, and the n - 1 nontrivial Floquet multipliers.
+
+    The flow's own direction is split off at each node, and its multiplier of 1 with it.
+    """
     states, period = nodes_of(u, face)
 
-    def across(state: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def segment(state: jax.Array) -> tuple[jax.Array, jax.Array]:
         return value_and_jacobian(
             lambda y: state_after(run, x.from_state(y), period / NODES), state
         )
 
-    ends, jacobians = jax.vmap(across)(states)
+    ends, jacobians = jax.vmap(segment)(states)
     units = face.units(states)
     flows = jax.vmap(lambda state: slope_at(run.system.orbit, state, x))(states) / units
     reflectors = householder_reflectors(flows)

@@ -15,23 +15,30 @@ from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._model.derivatives import LARGE_TILE, linearise
 from jaxchain._util.errors import InputError
 
-from .manifolds import fan, starts_around
-from .saddle import leaving
+from .manifolds import manifold_starts, starts_around
+from .saddle import unstable_dimension
 
-VALUES = 193
-_THINNED, _FAN, _SAMPLES = 4, 64, 800  # A fan of runs starts at every fourth value only.
+PARAMETER_VALUES = 193  # Spread evenly within the bounds. Runs start at each.
+_THINNED = 4  # A fan of runs starts at every fourth value only.
+_FAN = 64  # Runs in a fan, for each dimension after the first.
+_SAMPLES = 800  # Of each run.
 _NEAR = 1e-3  # Of the state's size: where the runs start.
-_HOPEFUL = 0.35  # A miss, as a share of the way that the run has been.
+# A miss, as a fraction of how far the run has been, from which Newton's method may converge.
+_MAX_MISS = 0.35
+_HAS_LEFT = 10  # Times the starting distance. A run that has not gone so far cannot be returning.
+_DIVERGED = 1e3  # Times the state's size. Beside so long an excursion, any miss would look small.
 
 
-class Track(NamedTuple):
+class SaddleBranch(NamedTuple):
     """An equilibrium at each value of the parameter; NaN where it does not exist."""
 
     states: np.ndarray
     jacobians: np.ndarray
 
 
-class Approach(NamedTuple):
+class CloseApproach(NamedTuple):
+    """A run that comes near the other equilibrium at the end of its `span`."""
+
     band: float  # Rises with the length of the run so far.
     miss: float
     row: int  # Which value of the parameter.
@@ -39,15 +46,13 @@ class Approach(NamedTuple):
     span: float
 
 
-def track_of(region: Region, end: PointRecord, params: np.ndarray) -> Track:
-    """Along the stretch of its branch that lies between folds."""
+def saddle_branch(region: Region, end: PointRecord, params: np.ndarray) -> SaddleBranch:
+    """The equilibrium at each row of `params`, along the stretch of its branch between folds."""
     equations, column = region.equations, region.box.columns[0]
-    departure = start_along(region, dataclasses.replace(end, kind="equilibrium", frequencies=()))
-    steps = trace(end.source, departure).points if departure else [end, end]
-    values, states = (
-        np.array([p.params[column] for p in steps]),
-        np.array([p.state for p in steps]),
-    )
+    curve_start = start_along(region, dataclasses.replace(end, kind="equilibrium", frequencies=()))
+    steps = trace(end.source, curve_start).points if curve_start else [end, end]
+    values = np.array([p.params[column] for p in steps])
+    states = np.array([p.state for p in steps])
     gaps = abs((states - end.state) / equations.size).max(axis=1)
     here = (gaps + abs(values - end.params[column]) / region.box.width)[:-1].argmin()
     stretches = np.append(0, np.cumsum(np.diff(np.diff(values) > 0)))
@@ -62,63 +67,80 @@ def track_of(region: Region, end: PointRecord, params: np.ndarray) -> Track:
     )
     starts = NewtonStarts(np.transpose(guesses), params, sizes, absent, np.zeros_like(absent))
     roots = find_roots(equations.field, starts, positive=False, tile=LARGE_TILE).state
-    return Track(roots, linearise(equations.field, roots, params, LARGE_TILE)[1])
+    return SaddleBranch(roots, linearise(equations.field, roots, params, LARGE_TILE)[1])
 
 
 def approaches_of(
     integrator: BatchIntegrator,
-    tracks: list[Track],
+    branches: list[SaddleBranch],
     params: np.ndarray,
     size: np.ndarray,
     time: float | None,
-) -> Iterator[Approach]:
-    """Forward along the first's unstable manifold, and back along the second's stable one."""
-    jacobians = np.array([track.jacobians for track in tracks])
+) -> Iterator[CloseApproach]:
+    """The close approaches of runs forward along the first equilibrium's unstable manifold, and
+    back along the second's stable one."""
+    jacobians = np.array([branch.jacobians for branch in branches])
     rows = np.flatnonzero(np.isfinite(jacobians).all(axis=(0, 2, 3)))
     spectra, count = np.linalg.eigvals(jacobians[:, rows]), len(size)
-    away = np.array(
-        [[leaving(v, at_start=not side) for v in spectra[side]] for side in (0, 1)], int
+    dimensions = np.array(
+        [[unstable_dimension(v, at_start=not side) for v in spectra[side]] for side in (0, 1)], int
     )
-    fits = np.flatnonzero((away[0] == away[1]) & (away[0] > 0) & (away[0] < count))
+    fits = np.flatnonzero(
+        (dimensions[0] == dimensions[1]) & (dimensions[0] > 0) & (dimensions[0] < count)
+    )
     if not len(fits):
-        raise InputError(_why_not(away, count))
-    for side, way in enumerate((1, -1)):
+        raise InputError(_why_not(dimensions, count))
+    for side, sign in enumerate((1, -1)):
         runs = []
         for k, row in zip(fits, rows[fits], strict=True):
-            dimension = count - away[0, k] if side else away[0, k]
+            dimension = count - dimensions[0, k] if side else dimensions[0, k]
             if dimension > max(2, count / 2) or (dimension > 1 and row % _THINNED):
                 continue
-            offsets, rate = fan(way * jacobians[side, row], size, dimension, _FAN * (dimension - 1))
-            span = way * (time or _span(rate, spectra[side, k], spectra[1 - side, k]))
-            starts = starts_around(integrator, tracks[side].states[row], _NEAR * offsets)
+            offsets, rate = manifold_starts(
+                sign * jacobians[side, row], size, dimension, _FAN * (dimension - 1)
+            )
+            span = sign * (time or _span(rate, spectra[side, k], spectra[1 - side, k]))
+            starts = starts_around(integrator, branches[side].states[row], _NEAR * offsets)
             runs += [(row, start, span) for start in starts]
         if runs:
             chosen, starts, spans = map(np.array, zip(*runs, strict=True))
             states, _ = integrator(starts, params[chosen], spans, np.linspace(0, 1, _SAMPLES), 3e4)
-            goals = tracks[1 - side].states[chosen]
-            for band, miss, run, share in _closest(states / size, goals / size, chosen):
-                yield Approach(band, miss, chosen[run], starts[run], share * spans[run])
+            targets = branches[1 - side].states[chosen]
+            for band, miss, run, fraction in _closest(states / size, targets / size, chosen):
+                yield CloseApproach(band, miss, chosen[run], starts[run], fraction * spans[run])
 
 
 def _span(rate: float, here: np.ndarray, there: np.ndarray) -> float:
-    """Twice the time to leave, and ample time to arrive. Along a neutral direction it creeps."""
-    creep = 2 * _NEAR * abs(here[here != 0]).min(initial=np.inf)
-    return -2 * np.log(_NEAR) / max(rate, creep) + 10 / max(
-        abs(there.real).min(), 10 * creep, rate / 5
+    """How long to run.
+
+    Twice the time to leave, and ample time to arrive. Along a neutral direction it creeps.
+    """
+    slowest_rate = 2 * _NEAR * abs(here[here != 0]).min(initial=np.inf)
+    return -2 * np.log(_NEAR) / max(rate, slowest_rate) + 10 / max(
+        abs(there.real).min(), 10 * slowest_rate, rate / 5
     )
 
 
 def _closest(
-    states: np.ndarray, goals: np.ndarray, rows: np.ndarray
+    states: np.ndarray, targets: np.ndarray, rows: np.ndarray
 ) -> Iterator[tuple[float, float, int, float]]:
-    """For each length of run, those that come nearer than the runs at neighbouring values."""
+    """The runs that come nearer than those at neighbouring values, for each length of run.
+
+    Each is (band, miss, run, fraction of its span).
+    """
     with np.errstate(all="ignore"):
-        reach = np.fmax.accumulate(np.linalg.norm(states - states[:, :1], axis=2), axis=1)
-        misses = np.linalg.norm(states - goals[:, None], axis=2) / reach
-        lengths = np.cumsum(np.linalg.norm(np.diff(states, axis=1), axis=2), axis=1) / reach[:, 1:]
-    misses = np.where(np.isfinite(misses) & (reach > 10 * _NEAR) & (reach < 1e3), misses, np.inf)
+        excursion = np.fmax.accumulate(np.linalg.norm(states - states[:, :1], axis=2), axis=1)
+        misses = np.linalg.norm(states - targets[:, None], axis=2) / excursion
+        lengths = (
+            np.cumsum(np.linalg.norm(np.diff(states, axis=1), axis=2), axis=1) / excursion[:, 1:]
+        )
+    misses = np.where(
+        np.isfinite(misses) & (excursion > _HAS_LEFT * _NEAR) & (excursion < _DIVERGED),
+        misses,
+        np.inf,
+    )
     inner, record = misses[:, 1:-1], np.minimum.accumulate(misses, axis=1)[:, :-2]
-    runs, samples = np.nonzero((inner < record) & (inner <= misses[:, 2:]) & (inner < _HOPEFUL))
+    runs, samples = np.nonzero((inner < record) & (inner <= misses[:, 2:]) & (inner < _MAX_MISS))
     bands, seen = np.round(4 * np.log(lengths[runs, samples])), set[tuple[float, int]]()
     for k in np.argsort(inner[runs, samples]):
         run, row = runs[k], rows[runs[k]]
@@ -129,10 +151,11 @@ def _closest(
         seen.add((bands[k], row))
 
 
-def _why_not(away: np.ndarray, count: int) -> str:
-    if not away.size:
+def _why_not(dimensions: np.ndarray, count: int) -> str:
+    """Why one parameter cannot connect equilibria with these unstable dimensions."""
+    if not dimensions.size:
         return "The field has no derivative at one of these equilibria. Give saddles where it has."
-    source, target = away[:, away.shape[1] // 2]
+    source, target = dimensions[:, dimensions.shape[1] // 2]
     if not source or target == count or source == target:
         return (
             "A connection leaves along unstable directions and arrives along stable ones. "

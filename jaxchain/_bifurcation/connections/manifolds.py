@@ -17,16 +17,22 @@ from jaxchain._util.checks import counting_number, positive_number
 from jaxchain._util.errors import InputError, warn
 from jaxchain._util.flags import FAILURES, Status
 
-_NEAR, _FAR = 1e-5, 20.0  # In units of the state's size.
-_STEPS = 2000
+_NEAR = 1e-5  # In units of the state's size: where the eigenspace stands in for the manifold.
+_FAR = 20.0  # In the same units. An orbit beyond this has left the picture.
+_SAMPLES = 2000  # Of each orbit.
+_ROUNDING = 1e-13  # What is left of an exact zero in an orthonormal basis.
 
 
-class Fan(NamedTuple):
+class ManifoldStarts(NamedTuple):
+    """Offsets from a saddle, all round an eigenspace."""
+
     offsets: np.ndarray  # (orbit, component), of length 1 in units of the state's size.
     rate: float  # The slowest at which they leave.
 
 
-def fan(jacobian: np.ndarray, size: np.ndarray, dimension: int, orbits: int) -> Fan:
+def manifold_starts(
+    jacobian: np.ndarray, size: np.ndarray, dimension: int, orbits: int
+) -> ManifoldStarts:
     """Starts all round the space of the `dimension` fastest-growing directions."""
     scaled = jacobian * size / size[:, None]
     rates = np.sort(np.append(np.linalg.eigvals(scaled).real, -np.inf))[::-1]
@@ -34,20 +40,21 @@ def fan(jacobian: np.ndarray, size: np.ndarray, dimension: int, orbits: int) -> 
         (rates[dimension - 1] + rates[dimension]) / 2, rates[dimension - 1] - abs(scaled).max()
     )
     basis = linalg.schur(scaled, sort=lambda real, _: real > least)[1][:, :dimension]
-    basis[abs(basis) < 1e-13] = 0  # So that an orbit in an invariant face stays there.
+    basis[abs(basis) < _ROUNDING] = 0  # So that an orbit in an invariant face stays there.
     angles = 2 * np.pi * (np.arange(orbits) + 0.5) / orbits
-    mixes = {
+    combinations = {
         1: np.array([[1.0], [-1.0]]),
         2: np.column_stack([np.cos(angles), np.sin(angles)]),
     }.get(dimension, np.random.default_rng(0).standard_normal((orbits, dimension)))
-    mixes = mixes / np.linalg.norm(mixes, axis=1, keepdims=True)
-    return Fan(size * (mixes @ basis.T), float(rates[dimension - 1]))
+    combinations = combinations / np.linalg.norm(combinations, axis=1, keepdims=True)
+    return ManifoldStarts(size * (combinations @ basis.T), float(rates[dimension - 1]))
 
 
 def starts_around(
     integrator: BatchIntegrator, state: np.ndarray, offsets: np.ndarray
 ) -> np.ndarray:
-    """Without those that have negative populations, unless the state has."""
+    """The state plus each offset, but for those with negative populations, unless the state has
+    them."""
     starts = state + offsets
     is_bounded = integrator.sweep.model.positive and (state >= 0).all()
     return starts[(starts >= 0).all(axis=1)] if is_bounded else starts
@@ -111,20 +118,21 @@ def manifolds_of(
     time: float | None,
     orbits: int,
 ) -> xr.Dataset:
+    """The dataset of `manifolds`. `usual` is each component's order of magnitude."""
     layout, rows = Layout.of(integrator.sweep.model), []
     for number, saddle in enumerate(saddles):
         equations, size = saddle.source.equations, np.maximum(abs(saddle.state), usual)
         _, [jacobian] = linearise(equations.field, saddle.state[None], saddle.params[None])
-        for way, dimension in (1, saddle.unstable), (-1, len(size) - saddle.unstable):
-            offsets, rate = fan(way * jacobian, size, dimension, orbits)
+        for sign, dimension in (1, saddle.unstable), (-1, len(size) - saddle.unstable):
+            offsets, rate = manifold_starts(sign * jacobian, size, dimension, orbits)
             span = time or -np.log(_NEAR) / rate + 12 / abs(saddle.eigenvalues).min()
             starts = starts_around(integrator, saddle.state, _NEAR * offsets)
-            rows += [(start, saddle.params, way * span, number, size) for start in starts]
-    shares, count = np.linspace(0, 1, _STEPS), len(usual)
-    states, spans, numbers = np.empty((0, _STEPS, count)), np.empty(0), np.empty(0, int)
+            rows += [(start, saddle.params, sign * span, number, size) for start in starts]
+    fractions, count = np.linspace(0, 1, _SAMPLES), len(usual)
+    states, spans, numbers = np.empty((0, _SAMPLES, count)), np.empty(0), np.empty(0, int)
     if rows:
         starts, params, spans, numbers, sizes = map(np.array, zip(*rows, strict=True))
-        states, end = integrator(starts, params, spans, shares, 1e5)
+        states, end = integrator(starts, params, spans, fractions, 1e5)
         has_left = np.logical_or.accumulate((abs(states) > _FAR * sizes[:, None]).any(axis=2), 1)
         # Back in time, almost every orbit blows up.
         if ((end.status == Status.STIFF_OR_OUT_OF_STEPS) & (spans > 0) & ~has_left[:, -1]).any():
@@ -132,7 +140,7 @@ def manifolds_of(
         states[:, 1:][has_left[:, :-1]] = np.nan
     variables = {
         "state": (("orbit", "step", "component"), states),
-        "times": (("orbit", "step"), spans[:, None] * shares),
+        "times": (("orbit", "step"), spans[:, None] * fractions),
         "stable": ("orbit", spans < 0),
         "saddle": ("orbit", numbers),
         "saddle_state": (

@@ -25,7 +25,12 @@ from jaxchain._util.flags import EquilibriumType
 
 from .manifolds import manifolds_of
 
-_CELLS, _SAMPLES, _REFINEMENTS = 256, 4000, 12
+_CELLS = 256
+_SAMPLES = 4000
+_REFINEMENTS = 12
+_SAME = 1e-6  # Of the window. The two searches find an equilibrium to much better than this.
+_ON_THE_EDGE = 1e-9  # Of the window. An equilibrium on its edge must not be lost to rounding.
+_EVEN_ENOUGH = 4  # The longest chord of the path over the mean, at which it looks smooth.
 
 
 def phase_plane(
@@ -41,7 +46,7 @@ def phase_plane(
     components needs none: the window then holds the equilibria and the orbit. Any others are held
     at the model's state, which makes the plane a subsystem. The orbit runs from there for `time`.
 
-    `plot` draws the result. It has `slope` (up, across, component), `equilibrium_state`,
+    `plot` draws the result. It has `rhs` (up, across, component), `equilibrium_state`,
     `equilibrium_type` and `equilibrium_stable`, the `path`, and the variables of `manifolds`.
 
     >>> from jaxchain import load
@@ -68,13 +73,13 @@ def phase_plane(
         with warnings.catch_warnings(action="ignore", category=JaxchainWarning):
             middle = equations.layout.named_state(window[0] + 0.61 * np.ptp(window, axis=0))
             more = [*map(record_of, equilibria(planar.replace(**middle), negative=negative))]
-        near = 1e-6 * np.ptp(window, axis=0)
+        near = _SAME * np.ptp(window, axis=0)
         points += [
             p for p in more if not any((abs(p.state - q.state) < near).all() for q in points)
         ]
     else:
         window = _around(equations, path, np.reshape([p.state for p in points], (-1, 2)))
-    slack = 1e-9 * np.ptp(window, axis=0)
+    slack = _ON_THE_EDGE * np.ptp(window, axis=0)
     points = [
         p for p in points if ((window[0] - slack <= p.state) & (p.state <= window[1] + slack)).all()
     ]
@@ -84,10 +89,10 @@ def phase_plane(
         window[0] + np.outer((np.arange(_CELLS) + 0.5) / _CELLS, np.ptp(window, axis=0))
     ).T
     grid = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
-    slopes, _ = linearise(equations.field, grid, np.tile(params, (len(grid), 1)), LARGE_TILE)
+    rhs, _ = linearise(equations.field, grid, np.tile(params, (len(grid), 1)), LARGE_TILE)
     saddles = [point for point in points if point.type == "saddle"]
     variables: dict[str, Any] = {
-        "slope": (("up", "across", "component"), slopes.reshape(_CELLS, _CELLS, 2)),
+        "slope": (("up", "across", "component"), rhs.reshape(_CELLS, _CELLS, 2)),
         "window": (("side", "component"), window),
         "invariant_axis": (
             "component",
@@ -112,20 +117,23 @@ def phase_plane(
 def _path(
     integrator: BatchIntegrator, start: np.ndarray, params: np.ndarray, span: float
 ) -> np.ndarray:
-    """Samples crowd where the orbit is fast. At even times, one that lingers becomes a chord."""
-    shares = even = np.linspace(0, 1, _SAMPLES)
+    """One orbit (sample, component), sampled more densely where it is fast.
+
+    At even times, an orbit that lingers becomes a chord.
+    """
+    fractions = even = np.linspace(0, 1, _SAMPLES)
     for _ in range(_REFINEMENTS):
-        [path], _ = integrator(start, params, span, shares, 1e6)
+        [path], _ = integrator(start, params, span, fractions, 1e6)
         chords = np.nan_to_num(np.linalg.norm(np.diff(path, axis=0), axis=1), posinf=0)
-        if chords.max() <= 4 * chords.mean():
+        if chords.max() <= _EVEN_ENOUGH * chords.mean():
             break
-        progress = np.append(0, np.cumsum(chords)) / chords.sum() + shares / 4
-        shares = np.interp(even * progress[-1], progress, shares)
+        progress = np.append(0, np.cumsum(chords)) / chords.sum() + fractions / 4
+        fractions = np.interp(even * progress[-1], progress, fractions)
     return path
 
 
 def _window(model: Model, bounds: Any) -> np.ndarray | None:
-    """The low corner, above the high one."""
+    """The low and the high corner, (2, 2), or None if the window is to be chosen."""
     if not bounds and Layout.of(model).dimension == 2:
         return None
     if not isinstance(bounds, Mapping) or len(bounds) != 2:
@@ -142,23 +150,24 @@ def _window(model: Model, bounds: Any) -> np.ndarray | None:
 
 
 def _restricted(model: Model, names: list[str]) -> Model:
-    """With the other components as parameters."""
+    """The model in these components, with the others as parameters."""
     layout = Layout.of(model)
     every = layout.components
     held = {name: value for name, value in model.state.items() if name not in names}
 
     def field(t: Any, y: Any, p: dict[str, Any]) -> Any:
         state = jnp.stack([y[names.index(name)] if name in names else p[name] for name in every])
-        slope = as_rhs(model.field(t, state, {name: p[name] for name in model.params}), every)
-        return [slope[layout.component_index(name)] for name in names]
+        rhs = as_rhs(model.field(t, state, {name: p[name] for name in model.params}), every)
+        return [rhs[layout.component_index(name)] for name in names]
 
     state = {name: model.state[name] for name in names}
     return Model(field, state, {**model.params, **held}, positive=model.positive, name=model.name)
 
 
-def _around(equations: Equations, path: np.ndarray, places: np.ndarray) -> np.ndarray:
-    reach = 10 * abs(np.vstack([places, equations.size])).max()
-    held = np.vstack([equations.state, places, path[(abs(path) < reach).all(axis=1)]])
+def _around(equations: Equations, path: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """A window that holds the start, the equilibria and the orbit, unless that diverges."""
+    bound = 10 * abs(np.vstack([positions, equations.size])).max()
+    held = np.vstack([equations.state, positions, path[(abs(path) < bound).all(axis=1)]])
     low, high = held.min(axis=0), held.max(axis=0)
     margin = 0.12 * np.where(high - low > 1e-6 * equations.size, high - low, 5 * equations.size)
     floor = 0 if equations.model.positive and (low >= 0).all() else -np.inf

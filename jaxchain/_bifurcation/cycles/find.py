@@ -16,16 +16,18 @@ from jaxchain._integrate.settings import Options, settings_of
 from jaxchain._model.box import box_between
 from jaxchain._model.equations import Equations
 from jaxchain._model.model import Model
-from jaxchain._numerics.arclength.walk import node_at
+from jaxchain._numerics.arclength.continuation import node_at
 from jaxchain._util.checks import finite_array, positive_number
 from jaxchain._util.errors import InputError
 
-from .guess import OrbitGuess, closest_returns, section_returns, solved, vouched_for
+from .guess import OrbitGuess, closest_returns, cycle_near, section_returns, warn_if_inaccurate
 from .points import points_at
 from .settling import settled_cycle
-from .starts import born_at
+from .starts import start_born_at
 
 _GUESSES = "a state, states along one turn, a result of simulate, or a cycle"
+_PERIOD_SLACK = 1.001  # The states may fall this little short of a period that was rounded.
+_ROUGH_RETURN = 0.3  # Of the orbit's extent: how near a later turn must return to be tried.
 
 
 def cycle(
@@ -60,35 +62,38 @@ def cycle(
                 f"{start.kind}{' with a guess' * (start.kind == 'hopf')}. Give point.model, or "
                 "take one of branch.points('hopf')."
             )
-        return Point(_beside(record_of(start)))
+        return Point(_beside_hopf(record_of(start)))
     if isinstance(start, list) and start:
         raise InputError("cycle starts from one point, not a list. Take one, as in points[0].")
     source = Source(Equations("cycle", start))
     if guess is None and period is None:
         return Point(settled_cycle(source, options))
     period = None if period is None else positive_number("period", period)
-    for shape, turn in _guesses(source, guess, period, options):
-        if found := solved(source, source.equations.params, shape, turn):
-            return Point(vouched_for(*found))
+    for orbit_guess, guessed_period in _guesses(source, guess, period, options):
+        if found := cycle_near(source, source.equations.params, orbit_guess, guessed_period):
+            return Point(warn_if_inaccurate(*found))
     raise InputError(
         f"Newton's method found no cycle of {start.name} near this guess. Give a nearer one, with "
         "its period, or follow a cycle here from other parameters; there may be none."
     )
 
 
-def _beside(hopf: PointRecord) -> PointRecord:
-    """One of the parameters that were free when the point was found moves a little."""
+def _beside_hopf(hopf: PointRecord) -> PointRecord:
+    """A small cycle beside a Hopf point.
+
+    One of the parameters that were free when the point was found moves a little.
+    """
     source, count = hopf.source, len(hopf.state)
     equations = source.equations
     moved = hopf.arrival.direction[count:] != 0 if hopf.arrival else np.ones_like(hopf.params)
     for column in np.flatnonzero(moved):
         name, value = source.layout.parameters[column], hopf.params[column]
-        reach = max(abs(value), abs(equations.params[column])) or 1.0
-        box = box_between(source.layout.parameters, {name: (value - reach, value + reach)})
+        radius = max(abs(value), abs(equations.params[column])) or 1.0
+        box = box_between(source.layout.parameters, {name: (value - radius, value + radius)})
         region = Region(equations, equations.varying([name]), box, bool((hopf.state < 0).any()))
-        if departure := born_at(region, hopf, "cycle", hopf.frequencies[0]):
-            locus, first = departure
-            return points_at(source, node_at(locus, first)).points[0]
+        if curve_start := start_born_at(region, hopf, "cycle", hopf.frequencies[0]):
+            curve, first = curve_start
+            return points_at(source, node_at(curve, first)).points[0]
     raise InputError(
         "No cycle could be found beside this Hopf point. It may be degenerate, with another "
         "eigenvalue on the imaginary axis: start from one at other parameters."
@@ -98,6 +103,7 @@ def _beside(hopf: PointRecord) -> PointRecord:
 def _guesses(
     source: Source, guess: Any, period: float | None, options: Options
 ) -> Iterator[tuple[OrbitGuess, float]]:
+    """Each orbit and period to try, from any of the forms that a user's guess may take."""
     model, names = source.equations.model, source.layout.components
     if isinstance(guess, Point):
         known = record_of(guess)
@@ -109,36 +115,37 @@ def _guesses(
         if "state" not in guess or guess["state"].dims != ("time", "component"):
             raise InputError("A result as a guess must hold one member's states at many times.")
         times = guess["time"].values - guess["time"].values[0]
-        yield _through(names, times, guess["state"].values, period or times[-1])
+        yield _interpolated(names, times, guess["state"].values, period or times[-1])
         return
     if guess is None or isinstance(guess, Mapping):
         if stray := set(guess or ()) & set(model.params):
             raise InputError(f"{stray.pop()} is a parameter. Set it with model.replace(...).")
         guess = source.layout.flat_state(model.replace(**(guess or {})).state)
     try:
-        shape = np.shape(guess)
+        dimensions = np.shape(guess)
     except ValueError:
-        shape = ()
-    if len(shape) not in (1, 2) or shape[-1] != len(names):
+        dimensions = ()
+    if len(dimensions) not in (1, 2) or dimensions[-1] != len(names):
         raise InputError(f"guess must be {_GUESSES}. Each state has {', '.join(names)}.")
-    states = finite_array("guess", np.ravel(guess)).reshape(shape)
+    states = finite_array("guess", np.ravel(guess)).reshape(dimensions)
     if states.ndim == 1:
         yield from _runs(source, states, period, options)
     elif period is None:
         raise InputError("States along one turn need its period too. Give period=.")
     else:
-        yield _through(names, np.linspace(0, period, len(states)), states, period)
+        yield _interpolated(names, np.linspace(0, period, len(states)), states, period)
 
 
-def _through(
+def _interpolated(
     names: tuple[str, ...], times: np.ndarray, states: np.ndarray, period: float
 ) -> tuple[OrbitGuess, float]:
+    """The guess that interpolates these states, and its period."""
     is_sound = np.isfinite(states).all() and (np.diff(times) > 0).all()
     if not (
         is_sound
         and len(times) > 3
         and states.shape[1] == len(names)
-        and period <= 1.001 * times[-1]
+        and period <= _PERIOD_SLACK * times[-1]
     ):
         raise InputError(
             f"The guess must have finite values of {', '.join(names)} at four or more different "
@@ -150,33 +157,36 @@ def _through(
 def _runs(
     source: Source, state: np.ndarray, period: float | None, options: Options
 ) -> Iterator[tuple[OrbitGuess, float]]:
-    """A cycle that repels too strongly to be met again may attract back in time."""
+    """Guesses from runs that start at a state, forward and backward.
+
+    A cycle that repels too strongly to be met again may attract back in time.
+    """
     equations = source.equations
     integrator, params = BatchIntegrator("cycle", equations.model, options), equations.params
 
     def run(start: np.ndarray, span: float) -> tuple[OrbitGuess, float]:
-        def shape(shares: np.ndarray) -> np.ndarray:
-            return integrator(start, params, span, shares if span > 0 else 1 - shares[::-1], 1e7)[
-                0
-            ][0][:: 1 if span > 0 else -1]
+        def orbit_guess(fractions: np.ndarray) -> np.ndarray:
+            times = fractions if span > 0 else 1 - fractions[::-1]
+            [states], _ = integrator(start, params, span, times, 1e7)
+            return states[:: 1 if span > 0 else -1]
 
-        return shape, abs(span)
+        return orbit_guess, abs(span)
 
     if period is not None:
-        yield from (run(state, way * period) for way in (1, -1))
+        yield from (run(state, sign * period) for sign in (1, -1))
         return
     for steps in (100, 600, 4000, 30_000):
-        for way in (1, -1):
-            span = way * integrator.for_steps(state, params, steps, way)[1]
+        for sign in (1, -1):
+            span = sign * integrator.for_steps(state, params, steps, sign)[1]
             [states], _ = integrator(state, params, span, np.linspace(0, 1, 8192), 1e6)
             states = states[np.isfinite(states).all(axis=1)]
-            # What the run does after it has flown off says nothing of the cycle.
-            reach = 10 * np.maximum(abs(state), equations.size)
+            # What the run does after it has diverged says nothing of the cycle.
+            bound = 10 * np.maximum(abs(state), equations.size)
             states = states[
-                np.logical_and.accumulate((abs(states - state) < 10 * reach).all(axis=1))
+                np.logical_and.accumulate((abs(states - state) < 10 * bound).all(axis=1))
             ]
             # From a poor guess, the run's later turns are a better one.
             for first in (0, len(states) // 3) if len(states) > 16 else ():
                 start, lags, misses = section_returns(equations, states[first:], at_once=not first)
-                for lag in lags[closest_returns(misses, 0.3 if first else np.inf)]:
+                for lag in lags[closest_returns(misses, _ROUGH_RETURN if first else np.inf)]:
                     yield run(states[first + start], span * lag / 8191)

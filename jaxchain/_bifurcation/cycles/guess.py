@@ -14,67 +14,77 @@ from jaxchain._numerics.collocation.mesh import fitted
 from jaxchain._numerics.log_coordinates import to_logs
 from jaxchain._util.errors import warn
 
-from .locus import CycleLocus, locus_through
+from .curve import CycleCurve, curve_through
 from .points import point_of
-from .tracing import ROUGH, rough
+from .tracing import INACCURATE, inaccuracy_text
 
 OrbitGuess = Callable[[np.ndarray], np.ndarray]
-"""The states at shares of one turn."""
+"""A guess at a cycle: from fractions of one turn to the states there, (fraction, component)."""
 
-_SAME = 2e-6  # Of the orbit's extent.
+# Of the orbit's extent. An orbit that repeats to within the error between mesh points is several
+# turns.
+_REPEATS = 2e-6
+# Of the guess's amplitude. A solution that has shrunk below this is an equilibrium.
+_COLLAPSED = 1e-4
+_MAX_TRIVIAL = 0.1  # The logarithm of the trivial multiplier, which is 0 on a true cycle.
+_MUCH_CLOSER = 3  # A later return is worth solving for only if it misses by this factor less.
 
 
-def solved(
-    source: Source, params: np.ndarray, shape: OrbitGuess, period: float
+def cycle_near(
+    source: Source, params: np.ndarray, orbit_guess: OrbitGuess, period: float
 ) -> tuple[PointRecord, float] | None:
-    """The cycle with its least period, and the error of its multipliers."""
+    """The cycle near a guess, with its least period, and the error of its multipliers; or None."""
     equations = source.equations
     region = Region(equations, equations.varying(()), box_between([], {}), negative=True)
-    if (fit := curve_near_guess(region, params, shape, period)) is None:
+    if (fit := curve_near_guess(region, params, orbit_guess, period)) is None:
         return None
-    locus, guess = fit
-    first_length = locus.lengths(guess)[0]
-    if (found := locus.refined(guess)) is None:
+    curve, guess = fit
+    guessed_amplitude = curve.amplitudes(guess)[0]
+    if (found := curve.solve_adaptively(guess)) is None:
         return None
-    locus, solution = found
-    floquet = locus.final_floquet(solution)
+    curve, solution = found
+    floquet = curve.final_floquet(solution)
     # An equilibrium solves the same equations, with any period.
-    if locus.lengths(solution.u)[0] < 1e-4 * first_length or abs(floquet.trivial) > 0.1:
+    if (
+        curve.amplitudes(solution.u)[0] < _COLLAPSED * guessed_amplitude
+        or abs(floquet.trivial) > _MAX_TRIVIAL
+    ):
         return None
-    locus, solution, floquet = locus.sharpened(solution, floquet=floquet)
-    point = point_of(source, locus, solution.u, floquet)
+    curve, solution, floquet = curve.refined_for_multipliers(solution, floquet=floquet)
+    point = point_of(source, curve, solution.u, floquet)
     orbit = point.required_orbit
     if (turns := turns_in(equations, orbit)) > 1:
-        return solved(
-            source, params, lambda shares: orbit.at(shares / turns), orbit.duration / turns
+        return cycle_near(
+            source, params, lambda fractions: orbit.at(fractions / turns), orbit.duration / turns
         )
     return point, floquet.error
 
 
 def curve_near_guess(
-    region: Region, params: np.ndarray, shape: OrbitGuess, period: float
-) -> tuple[CycleLocus, np.ndarray] | None:
-    """On a mesh that suits the shape, with the shape as its unknowns."""
+    region: Region, params: np.ndarray, orbit_guess: OrbitGuess, period: float
+) -> tuple[CycleCurve, np.ndarray] | None:
+    """The branch of cycles on a mesh that suits the guess, and the guess as its unknowns."""
 
-    def profile(shares: np.ndarray) -> np.ndarray:
-        states = shape(shares)
+    def profile(fractions: np.ndarray) -> np.ndarray:
+        states = orbit_guess(fractions)
         logs = region.equations.model.positive & (states > 0).all(axis=0)
         return np.nan_to_num(to_logs(states, logs))
 
     mesh = fitted(profile)
-    states = shape(mesh.times)
+    states = orbit_guess(mesh.times)
     if not (np.isfinite(states).all() and np.ptp(states, axis=0).any()):
         return None
-    locus, guess = locus_through(region, params, mesh, states, period)
+    curve, guess = curve_through(region, params, mesh, states, period)
     with np.errstate(all="ignore"):
-        better = mesh.adapted(np.clip(locus.demand(guess), 0.5, 3))
-    locus, [guess] = locus.on(better, guess)
-    return locus, guess
+        better = mesh.adapted(np.clip(curve.refinement(guess), 0.5, 3))
+    curve, [guess] = curve.remeshed(better, guess)
+    return curve, guess
 
 
-def vouched_for(point: PointRecord, error: float) -> PointRecord:
-    if error > ROUGH:
-        warn(f"The cycle of period {point.period:.6g} was found, but {rough(error)}.")
+def warn_if_inaccurate(point: PointRecord, error: float) -> PointRecord:
+    """The point, after a warning if its multipliers are inaccurate."""
+    if error > INACCURATE:
+        warn(f"The cycle of period {point.period:.6g} was found, but {inaccuracy_text(error)}.")
     return point
 
 
@@ -85,19 +95,24 @@ def extents(equations: Equations, states: np.ndarray) -> np.ndarray:
 
 
 def turns_in(equations: Equations, orbit: Orbit) -> int:
+    """How many times the orbit goes round within its duration."""
     counts, mesh = np.arange(1, len(orbit.mesh) // 2 + 2), orbit.mesh
-    # Edges crowd where the orbit moves.
+    # Edges are densest where the orbit moves.
     marks = mesh.edges[np.linspace(0, len(mesh) - 1, 7).astype(int)]
     later = orbit.at((marks + 1 / counts[:, None]).ravel() % 1).reshape(len(counts), len(marks), -1)
     gaps = abs(later - later[0]) / extents(equations, orbit.states)
-    return int(counts[gaps.max(axis=(1, 2)) < _SAME].max())
+    return int(counts[gaps.max(axis=(1, 2)) < _REPEATS].max())
 
 
 def section_returns(
     equations: Equations, states: np.ndarray, *, at_once: bool = False
 ) -> tuple[int, np.ndarray, np.ndarray]:
-    """Among evenly timed states, one that is on the move, or the first; the numbers of samples
-    after which the orbit passes it again; and by how far it misses each time."""
+    """The returns of evenly timed states to a Poincare section through one of them.
+
+    It gives that state's index: the first if `at_once`, or else one that is on the move. Then come
+    the numbers of samples after which the orbit passes it again, and the scaled distance by which
+    it misses each time.
+    """
     scaled = states / extents(equations, states)
     chords = np.diff(scaled[: len(scaled) // 3 + 2], axis=0)
     lengths = np.linalg.norm(chords, axis=1)
@@ -105,16 +120,16 @@ def section_returns(
     offsets = scaled[start:] - scaled[start]
     heights = offsets @ chords[start]
     before = np.flatnonzero((heights[:-1] < 0) & (heights[1:] >= 0))
-    shares = heights[before] / (heights[before] - heights[before + 1])
-    places = offsets[before] + shares[:, None] * (offsets[before + 1] - offsets[before])
-    return start, before + shares, np.linalg.norm(places, axis=1)
+    fractions = heights[before] / (heights[before] - heights[before + 1])
+    positions = offsets[before] + fractions[:, None] * (offsets[before + 1] - offsets[before])
+    return start, before + fractions, np.linalg.norm(positions, axis=1)
 
 
 def closest_returns(misses: np.ndarray, within: float) -> list[int]:
-    """The returns that are much closer than any before them."""
+    """The indices of the returns that miss by less than `within`, and much less than any before."""
     chosen = []
     for index, miss in enumerate(misses):
         if miss < within:
             chosen.append(index)
-            within = miss / 3
+            within = miss / _MUCH_CLOSER
     return chosen[:5]

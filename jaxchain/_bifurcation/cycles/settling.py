@@ -13,19 +13,42 @@ from jaxchain._model.model import assignments
 from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Regime
 
-from .guess import OrbitGuess, closest_returns, extents, section_returns, solved, vouched_for
+from .guess import (
+    OrbitGuess,
+    closest_returns,
+    cycle_near,
+    extents,
+    section_returns,
+    warn_if_inaccurate,
+)
 
+# Of each run in turn. Most models settle in the first few, which are cheap.
 _STEPS = [1500 * 4**k for k in range(8)]
-_SAMPLES, _MOST_TURNS = 2**15, 300
-_ARRIVED = 0.03  # Of the orbit's extent.
+_SAMPLES = 2**15
+_MOST_TURNS = 300  # In the stretch that is searched, so that each turn has enough of the samples.
+# Of the orbit's extent. A run that stays this near a stable cycle is settling on it.
+_ARRIVED = 0.03
 _ELSEWHERE = "For an unstable cycle, give a guess or start from a Hopf point."
+_MOVING = 1e-7  # Relative. A run that varies less is at rest, to the solver's accuracy.
+_CLOSE_RETURN = 0.05  # Of the orbit's extent: near enough to be worth Newton's method.
+# A return this close that leads to no cycle suggests a family of closed orbits.
+_ALL_BUT_REPEATS = 1e-3
+_FADING = 1e-3  # Of its size. A species that is this rare and falling may be dying out.
+_EXTINCT = 1e-100  # One that is this rare is tried as absent, falling or not.
+# A multiplier's logarithm that cannot be told from zero, as in a conservative model.
+_NEUTRAL = 1e-8
+# Once the attractor is classified, a run of this length ends the search: longer ones cost much.
+_ENOUGH_TURNS, _ENOUGH_STEPS = 10, 1e5
 
 
 def settled_cycle(source: Source, options: Options) -> PointRecord:
-    """Runs ever longer, until a close return leads to a stable cycle that the run is on."""
+    """The stable cycle that the model's state leads to, or an error that says what it does instead.
+
+    It runs ever longer, until a close return leads to a stable cycle that the run is on.
+    """
     equations = source.equations
     integrator, params = BatchIntegrator("cycle", equations.model, options), equations.params
-    state, span, turns, verdict = equations.state, np.inf, 0, None
+    state, span, turns, regime = equations.state, np.inf, 0, None
     for steps in _STEPS:
         state, time = integrator.for_steps(state, params, steps)
         span = min(time, span * _MOST_TURNS / turns if turns else np.inf)
@@ -34,25 +57,25 @@ def settled_cycle(source: Source, options: Options) -> PointRecord:
         )
         moves = (
             np.isfinite(states).all()
-            and (np.ptp(states, axis=0) > 1e-7 * abs(states).max(axis=0)).any()
+            and (np.ptp(states, axis=0) > _MOVING * abs(states).max(axis=0)).any()
         )
         start, lags, misses = (
             section_returns(equations, states) if moves else (0, np.empty(0), np.empty(0))
         )
         periods, turns = span * lags / (_SAMPLES - 1), len(lags)
-        for period in periods[closest_returns(misses, 0.05)]:
-            for shape in _shapes(source, integrator, states[start], period):
-                found = solved(source, params, shape, period)
-                if found and _is_reached(found[0], shape, period):
-                    return vouched_for(*found)
-        if verdict is None and (turns > _MOST_TURNS / 2 or not moves or steps == _STEPS[-1]):
-            verdict = _verdict(source, options)
-        if verdict is not None and turns > 10 and steps > 1e5:
+        for period in periods[closest_returns(misses, _CLOSE_RETURN)]:
+            for orbit_guess in _guesses(source, integrator, states[start], period):
+                found = cycle_near(source, params, orbit_guess, period)
+                if found and _is_reached(found[0], orbit_guess, period):
+                    return warn_if_inaccurate(*found)
+        if regime is None and (turns > _MOST_TURNS / 2 or not moves or steps == _STEPS[-1]):
+            regime = _checked_regime(source, options)
+        if regime is not None and turns > _ENOUGH_TURNS and steps > _ENOUGH_STEPS:
             break
-    if verdict is None:
-        _verdict(source, options)
+    if regime is None:
+        _checked_regime(source, options)
     where = f"{equations.model.name} from {assignments(equations.model.state)}"
-    if repeats := closest_returns(misses, 1e-3):
+    if repeats := closest_returns(misses, _ALL_BUT_REPEATS):
         raise InputError(
             f"{where} all but repeats after a time of {periods[repeats[0]]:.6g}, but that orbit is "
             "no isolated, smooth cycle. If the model conserves a quantity, eliminate one component "
@@ -64,44 +87,47 @@ def settled_cycle(source: Source, options: Options) -> PointRecord:
     )
 
 
-def _shapes(
+def _guesses(
     source: Source, integrator: BatchIntegrator, start: np.ndarray, period: float
 ) -> Iterator[OrbitGuess]:
-    """The run as it is, and without the species that are dying out."""
+    """Guesses from one turn of the run: without the species that are dying out, and as it is."""
     equations = source.equations
 
-    def shape(shares: np.ndarray) -> np.ndarray:
-        return integrator(start, equations.params, period, shares)[0][0]
+    def orbit_guess(fractions: np.ndarray) -> np.ndarray:
+        return integrator(start, equations.params, period, fractions)[0][0]
 
-    states = shape(np.linspace(0, 1, 200))
-    fading = (abs(states[-1]) < abs(start)) & (abs(states).max(axis=0) < 1e-3 * equations.size)
-    fading |= ~states.any(axis=0) | (abs(states).max(axis=0) < 1e-100 * equations.size)
-    [gone] = equations.invariant(fading[None], states.mean(axis=0), equations.params)
-    if (gone & (start != 0)).any():
-        yield lambda shares: np.where(gone, 0, shape(shares))
-    yield shape
+    states = orbit_guess(np.linspace(0, 1, 200))
+    fading = (abs(states[-1]) < abs(start)) & (abs(states).max(axis=0) < _FADING * equations.size)
+    fading |= ~states.any(axis=0) | (abs(states).max(axis=0) < _EXTINCT * equations.size)
+    [extinct] = equations.invariant(fading[None], states.mean(axis=0), equations.params)
+    if (extinct & (start != 0)).any():
+        yield lambda fractions: np.where(extinct, 0, orbit_guess(fractions))
+    yield orbit_guess
 
 
-def _is_reached(cycle: PointRecord, shape: OrbitGuess, period: float) -> bool:
-    """A species that was never there cannot invade."""
+def _is_reached(cycle: PointRecord, orbit_guess: OrbitGuess, period: float) -> bool:
+    """Whether a cycle is stable, and the run is on it.
+
+    A species that was never there cannot invade.
+    """
     equations, orbit = cycle.source.equations, cycle.required_orbit
     logs = cycle.eigenvalues.real * orbit.duration
-    within = np.delete(logs[~orbit.across], abs(logs[~orbit.across]).argmin())
+    in_face = np.delete(logs[~orbit.transverse], abs(logs[~orbit.transverse]).argmin())
     was_there = (~orbit.states.any(axis=0) & (equations.state != 0)).any()
-    if not (within < -1e-8).all() or (was_there and (logs[orbit.across] > 1e-8).any()):
+    if not (in_face < -_NEUTRAL).all() or (was_there and (logs[orbit.transverse] > _NEUTRAL).any()):
         return False
     scale = extents(equations, orbit.states)
-    run = shape(np.linspace(0, orbit.duration / period, 64).clip(max=1)) / scale
+    run = orbit_guess(np.linspace(0, orbit.duration / period, 64).clip(max=1)) / scale
     gaps = abs(run[:, None] - orbit.at(orbit.mesh.subdivided(8)) / scale).max(axis=2).min(axis=1)
     return bool(gaps.max() < _ARRIVED)
 
 
-def _verdict(source: Source, options: Options) -> Regime:
-    """Raises, unless there may still be a cycle."""
+def _checked_regime(source: Source, options: Options) -> Regime:
+    """The attractor's regime. It raises an error unless there may still be a cycle."""
     regime, text, *_ = classify_attractor(source.equations.model, options)
     if regime in (Regime.CYCLE, Regime.UNDECIDED):
         return regime
-    within = "periodic_orbits finds the unstable cycles within it."
+    in_face = "periodic_orbits finds the unstable cycles within it."
     raise InputError(
-        f"{text}, so no cycle attracts it. {within if regime is Regime.CHAOS else _ELSEWHERE}"
+        f"{text}, so no cycle attracts it. {in_face if regime is Regime.CHAOS else _ELSEWHERE}"
     )

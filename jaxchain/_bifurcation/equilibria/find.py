@@ -11,7 +11,7 @@ from jaxchain._model.model import Model, assignments
 from jaxchain._util.checks import counting_number
 from jaxchain._util.errors import InputError, warn
 
-from .nearest import Nearest
+from .nearest import NearestSearch
 from .points import points_at
 from .search import search
 
@@ -27,7 +27,7 @@ def equilibrium(model: Model) -> Point:
     [0.75, 0.125, 13.75]
     """
     source = Source(Equations("equilibrium", model))
-    found = nearest(source, source.equations.params[None], effort=64)
+    found = nearest(source, source.equations.params[None], n_starts=64)
     if not found:
         raise InputError(
             f"Newton's method found no equilibrium of {model.name} from {assignments(model.state)} "
@@ -50,8 +50,8 @@ def equilibria(model: Model, *, negative: bool = False, starts: int = 1024) -> P
     ['saddle', 'saddle', 'focus', 'saddle-focus']
     """
     source = Source(equations := Equations("equilibria", model))
-    effort = counting_number("starts", starts)
-    found = search(equations, equations.params, negative=bool(negative), effort=effort)
+    n_starts = counting_number("starts", starts)
+    found = search(equations, equations.params, negative=bool(negative), n_starts=n_starts)
     if not found.isolated.all():
         warn(
             "Some equilibria are not isolated: they fill a line or a plane, of which one point is "
@@ -62,22 +62,23 @@ def equilibria(model: Model, *, negative: bool = False, starts: int = 1024) -> P
     if not equations.tries_every_face and (found.states == 0).any():
         warn("There are too many faces to try them all, so some equilibria on them may be missing.")
     params = np.tile(equations.params, (len(found.states), 1))
-    return Points(map(Point, ordinary(source, found.states, params)))
+    return Points(map(Point, ordinary_points(source, found.states, params)))
 
 
-def nearest(source: Source, params: np.ndarray, effort: int) -> list[PointRecord]:
-    """For each row of `params` that has one."""
+def nearest(source: Source, params: np.ndarray, n_starts: int) -> list[PointRecord]:
+    """The equilibrium nearest the model's state, for each row of `params` that has one."""
     equations = source.equations
-    tile = SMALL_TILE if len(params) * effort <= 256 and equations.state.size <= 4 else LARGE_TILE
+    tile = SMALL_TILE if len(params) * n_starts <= 256 and equations.state.size <= 4 else LARGE_TILE
     starts = np.tile(equations.state, (len(params), 1))
-    states = Nearest(equations, starts, params, tile).search(
-        equations.faces(params[0], tile), effort
+    states = NearestSearch(equations, starts, params, tile).search(
+        equations.faces(params[0], tile), n_starts
     )
     found = np.isfinite(states[:, 0])
-    return ordinary(source, states[found], params[found])
+    return ordinary_points(source, states[found], params[found])
 
 
-def ordinary(source: Source, states: np.ndarray, params: np.ndarray) -> list[PointRecord]:
+def ordinary_points(source: Source, states: np.ndarray, params: np.ndarray) -> list[PointRecord]:
+    """Records of the kind "equilibrium", one for each row."""
     if not (count := len(states)):
         return []
     return points_at(source, ["equilibrium"] * count, states, params, [()] * count, [None] * count)

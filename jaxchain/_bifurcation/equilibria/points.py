@@ -20,6 +20,10 @@ def points_at(
     frequencies: Sequence[tuple[float, ...]],
     arrivals: Sequence[Arrival | None],
 ) -> list[PointRecord]:
+    """A record for each row of `states` and `params`, with its spectrum.
+
+    The eigenvalues that its kind and frequencies put on the imaginary axis count as neutral.
+    """
     equations = source.equations
     critical = np.full((len(kinds), 4), np.nan, complex)
     for row, kind, omegas in zip(critical, kinds, frequencies, strict=True):

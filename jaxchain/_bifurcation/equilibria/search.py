@@ -1,4 +1,4 @@
-"""Every equilibrium that many starts lead to."""
+"""A multi-start search for every equilibrium, on each invariant face."""
 
 from typing import NamedTuple
 
@@ -9,11 +9,16 @@ from jaxchain._model.equations import Equations
 
 from .newton import NewtonStarts, find_roots
 
+# Relative. Roots this close are one, since a multiple root is found only to about 1e-7.
 _SAME = 1e-6
-_MOST_ROUNDS = 4
+_MOST_ROUNDS = 4  # A model with an angle would give new equilibria for ever.
+_SINGULAR = 1e-11  # A singular value of the row-scaled Jacobian that is zero but for rounding.
+_MOST_ISOLATED = 2  # So many singular roots on a face may be folds. More are taken for a continuum.
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
+    """The distinct equilibria (root, component), fewest species first."""
+
     states: np.ndarray
     isolated: np.ndarray  # Where false, the state stands for a whole line or plane of them.
     saturated: bool  # Whether the last round of starts found nothing new.
@@ -28,12 +33,17 @@ def random_multiples(
     return multiples if positive else multiples * rng.choice([-1, 1], multiples.shape)
 
 
-def search(equations: Equations, params: np.ndarray, *, negative: bool, effort: int) -> Found:
-    """Rounds of `effort` starts inside, and fewer on each face, until one adds nothing."""
+def search(
+    equations: Equations, params: np.ndarray, *, negative: bool, n_starts: int
+) -> SearchResult:
+    """The equilibria from rounds of Newton starts, until a round adds nothing.
+
+    A round has `n_starts` starts in the interior, and fewer on each face.
+    """
     faces, count = equations.faces(params, LARGE_TILE), len(equations.state)
     positive = equations.model.positive and not negative
-    on_a_face = max(4, effort // max(4, len(faces) // 4))
-    absent = np.repeat(faces, [effort] + [on_a_face] * (len(faces) - 1), axis=0)
+    on_a_face = max(4, n_starts // max(4, len(faces) // 4))
+    absent = np.repeat(faces, [n_starts] + [on_a_face] * (len(faces) - 1), axis=0)
     rng, states = np.random.default_rng(0), np.empty((0, count))
     for _ in range(_MOST_ROUNDS):
         guesses = equations.size * random_multiples(rng, len(absent), count, positive)
@@ -50,11 +60,14 @@ def search(equations: Equations, params: np.ndarray, *, negative: bool, effort: 
         if len(states) == known:
             break
     order = np.lexsort([*states.round(9).T[::-1], (states != 0).sum(axis=1)])
-    return Found(states[order], isolated[order], saturated=len(states) == known)
+    return SearchResult(states[order], isolated[order], saturated=len(states) == known)
 
 
 def distinct_states(states: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """Of those that coincide, the one with the most zeros: it is the most exact."""
+    """The states without repeats.
+
+    Of those that coincide, it keeps the one with the most zeros, which is the most exact.
+    """
     states = states[np.argsort((states != 0).sum(axis=1), kind="stable")]
     kept = []
     while len(states):
@@ -67,7 +80,10 @@ def distinct_states(states: np.ndarray, size: np.ndarray) -> np.ndarray:
 def _one_of_each_family(
     equations: Equations, states: np.ndarray, params: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Many singular roots on one face lie on a continuum. The one nearest the state is kept."""
+    """The states with one kept from each continuum, and a mask of those that are isolated.
+
+    Many singular roots on one face lie on a continuum. The one nearest the model's state is kept.
+    """
     keep, isolated = np.ones(len(states), bool), np.ones(len(states), bool)
     if not len(states):
         return states, isolated
@@ -79,10 +95,10 @@ def _one_of_each_family(
     scaled /= np.maximum(abs(scaled).max(axis=3, keepdims=True), np.finfo(float).tiny)
     block = np.where(present[:, :, None], scaled, np.eye(states.shape[1]))
     values = np.linalg.svd(np.array([block[0], scaled[1]]), compute_uv=False)
-    singular = (values[..., -1] < 1e-11).all(axis=0)
+    singular = (values[..., -1] < _SINGULAR).all(axis=0)
     for pattern in np.unique(present[singular], axis=0):
         family = np.flatnonzero(singular & (present == pattern).all(axis=1))
-        if len(family) > 2:
+        if len(family) > _MOST_ISOLATED:
             keep[family] = isolated[family] = False
             distances = np.linalg.norm((states[family] - equations.state) / equations.size, axis=1)
             keep[family[distances.argmin()]] = True

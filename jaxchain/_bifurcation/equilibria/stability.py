@@ -21,9 +21,9 @@ from jaxchain._model.record import record
 from jaxchain._util.flags import EquilibriumType, Status
 from jaxchain._util.threads import run_on_threads
 
-from .nearest import Nearest
+from .nearest import NearestSearch
 
-_EFFORT = 8
+_STARTS = 8  # For each member. It trades the time of a large grid against missing a nearer root.
 _JACOBIAN_ENTRIES_A_THREAD = 2**16
 
 _VARIABLES = {
@@ -53,19 +53,19 @@ def stability(model: Model, over: Over = None, **options: Unpack[EnsembleOptions
     shared, placement = placed(options)
     members, settings = members_of(model, over), settings_of(shared, default_rtol=1e-6)
     # A face may be invariant only where some parameter, such as an inflow, is zero.
-    unfed = [0.0 if 0 in members.varied.get(name, []) else v for name, v in model.params.items()]
-    faces = equations.faces(np.array(unfed), LARGE_TILE)
+    zeroed = [0.0 if 0 in members.varied.get(name, []) else v for name, v in model.params.items()]
+    faces = equations.faces(np.array(zeroed), LARGE_TILE)
 
     def solve(numbers: np.ndarray) -> dict[str, np.ndarray]:
         starts, params = members.rows(numbers)
-        state = Nearest(equations, starts, params, LARGE_TILE).search(faces, _EFFORT)
+        state = NearestSearch(equations, starts, params, LARGE_TILE).search(faces, _STARTS)
         spectra = spectra_at(equations.field, state, params, sizes(starts), LARGE_TILE)
         status = np.where(np.isnan(state[:, 0]), Status.NO_EQUILIBRIUM, Status.OK)
         return {"state": state, "status": status, **spectra._asdict()}
 
     def work(numbers: np.ndarray, progress: Progress) -> Part:
-        shares = np.split(numbers, range(each, len(numbers), each))
-        parts = run_on_threads([functools.partial(solve, share) for share in shares])
+        batches = np.split(numbers, range(each, len(numbers), each))
+        parts = run_on_threads([functools.partial(solve, batch) for batch in batches])
         values = {name: np.concatenate([part[name] for part in parts]) for name in _VARIABLES}
         return Part(values, "newton")
 

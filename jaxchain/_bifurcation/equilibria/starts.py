@@ -1,7 +1,7 @@
-"""The curves that pass through a point, each as a first sample just beside it.
+"""The curves of equilibria that pass through a point, each as a first sample just beside it.
 
-Starting beside the point means that it needs no treatment of its own, however singular it is:
-the walk back finds it, like any other.
+Starting beside the point means that it needs no treatment of its own, however singular it is: the
+backward run finds it, like any other.
 """
 
 from collections.abc import Iterator
@@ -14,85 +14,112 @@ from jaxchain._bifurcation.normal_forms import modes
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._model.derivatives import linearise
-from jaxchain._numerics.arclength.curve import Sample, sample, unit
-from jaxchain._numerics.arclength.walk import NUDGE
+from jaxchain._numerics.arclength.continuation import START_OFFSET
+from jaxchain._numerics.arclength.curve import CurveSample, sample, unit
 from jaxchain._numerics.generic import generic_numbers
 
-from .locus import Locus
+from .curve import EquilibriumCurve
 
+# If w df/dparams is below this, the equilibrium persists through its zero eigenvalue: it is no
+# fold.
 _PERSISTS = 1e-8
+# Directions tried round a plane of null vectors. Each curve must attract at least one.
 _PROBES = 12
+# The cosine above which a curve is the one that the point was found on. Its tangent is taken beside
+# the point, so they never agree exactly.
+_SAME_AS_ARRIVAL = 0.99
+# A face is tried if it has the critical eigenvalues to this accuracy. That is loose, since a double
+# eigenvalue moves as the square root of an error, and the corrector rejects a wrong face.
+_CRITICAL_RTOL, _CRITICAL_ATOL = 1e-4, 1e-5
+_SOLVES = 1e-6  # A greater scaled residual means that the point is not on this system's curve.
+_NULL = 1e-8  # A scaled singular value that is zero, to the accuracy of a located point.
+_MAX_DISTANCE = 3  # Times `START_OFFSET`. A sample further off is on a curve that misses the point.
+_PARALLEL = 0.9999  # The cosine above which two tangents belong to one curve.
+# Of its size. An invader that has not grown beyond this has not left the face.
+_STILL_ABSENT = 3e-9
+_STATIONARY = 1e-6  # A tangent with less than this in the state and the parameters goes nowhere.
+_ROUNDING = 1e-13  # A scaled omega^2 or singular value that is nothing but rounding.
+_SAME_PAIR = 1e-3  # Relative, in omega^2. Curves of different pairs may share a tangent.
 
 
-class Departure(NamedTuple):
-    locus: Locus
-    first: Sample
+class EquilibriumCurveStart(NamedTuple):
+    """A curve of equilibria, and the first sample from which to continue it."""
+
+    curve: EquilibriumCurve
+    first: CurveSample
 
     @property
     def kind(self) -> str:
-        return self.locus.kind
+        return self.curve.kind
 
-    def likeness(self, direction: np.ndarray) -> float:
+    def alignment(self, direction: np.ndarray) -> float:
         """The cosine of the angle to a line over the state and all the parameters."""
-        locus, (n, box) = self.locus, (len(self.locus.size), self.locus.region.box)
-        scale = locus.scale(self.first.u)[: locus.coordinates]
+        curve, (n, box) = self.curve, (len(self.curve.size), self.curve.region.box)
+        scale = curve.scale(self.first.u)[: curve.coordinates]
         other = np.concatenate([direction[:n], direction[n + box.columns]]) / scale
-        own = self.first.tangent[: locus.coordinates] / scale
+        own = self.first.tangent[: curve.coordinates] / scale
         return abs(float(unit(own) @ unit(other))) if other.any() and own.any() else 0.0
 
 
-def start_along(region: Region, point: PointRecord, kind: str | None = None) -> Departure | None:
-    """The curve of `kind`, or of points like this one. Of two that cross here, the one it was
-    found on."""
+def start_along(
+    region: Region, point: PointRecord, kind: str | None = None
+) -> EquilibriumCurveStart | None:
+    """The start of the curve of `kind`, or of points like this one; None if there is none.
+
+    Of two that cross here, it is the one that the point was found on.
+    """
     kind = kind or point.kind
     for found in _groups(region, point, [kind, "fold"][: 1 + (kind == "branch-point")], False):
         if found:
-            heading = np.zeros(len(point.state) + len(point.params))
-            heading[len(point.state) + region.box.columns[0]] = 1
-            heading = point.arrival.direction if point.arrival else heading
-            return max(found, key=lambda departure: departure.likeness(heading))
+            direction = np.zeros(len(point.state) + len(point.params))
+            direction[len(point.state) + region.box.columns[0]] = 1
+            direction = point.arrival.direction if point.arrival else direction
+            return max(found, key=lambda curve_start: curve_start.alignment(direction))
     return None
 
 
-def through(region: Region, point: PointRecord) -> tuple[list[Departure], Departure | None]:
-    """The curves that meet at a point, other than the one it was found on; and that one."""
+def starts_through(
+    region: Region, point: PointRecord
+) -> tuple[list[EquilibriumCurveStart], EquilibriumCurveStart | None]:
+    """The starts of the curves that meet at a point, other than the one it was found on; and that
+    one."""
     kinds = ["equilibrium"] if len(region.box.names) == 1 else ["hopf", "fold", "branch-point"]
-    found: list[Departure] = []
+    found: list[EquilibriumCurveStart] = []
     for group in _groups(region, point, kinds, True):
         found += [new for new in group if not any(_same(new, old) for old in found)]
     if (arrival := point.arrival) is not None:
-        likeness = [d.likeness(arrival.direction) * (d.kind == arrival.kind) for d in found]
-        if max(likeness, default=0) > 0.99:
-            came_by = found.pop(int(np.argmax(likeness)))
-            return found, came_by
+        alignment = [d.alignment(arrival.direction) * (d.kind == arrival.kind) for d in found]
+        if max(alignment, default=0) > _SAME_AS_ARRIVAL:
+            arrived_on = found.pop(int(np.argmax(alignment)))
+            return found, arrived_on
     # With other parameters free than before, what tells is whether a species has invaded.
-    return sorted(found, key=lambda d: (kinds.index(d.kind), d.locus.absent.sum())), None
+    return sorted(found, key=lambda d: (kinds.index(d.kind), d.curve.absent.sum())), None
 
 
 def _groups(
     region: Region, point: PointRecord, kinds: list[str], switching: bool
-) -> Iterator[list[Departure]]:
-    """What each defining system that could hold at the point gives."""
+) -> Iterator[list[EquilibriumCurveStart]]:
+    """The starts that each defining system gives, for every system that could hold at the point."""
     equations, state, params = region.equations, point.state, point.params
     _, [jacobian] = linearise(equations.field, state[None], params[None])
     if not np.isfinite(jacobian).all():
         return
-    elsewhere = moved_within(region, params)
-    [absent] = equations.invariant((state == 0)[None], state, elsewhere)
+    other_params = perturbed_params(region, params)
+    [absent] = equations.invariant((state == 0)[None], state, other_params)
     critical = critical_eigenvalues(point.kind, point.frequencies)
-    blocks = modes.blocks(equations, state, elsewhere, jacobian, absent, critical)
+    blocks = modes.blocks(equations, state, other_params, jacobian, absent, critical)
     for kind in kinds:
         for frequencies in _pairs(kind, point):
             wanted = critical_eigenvalues(kind, [omega for omega in frequencies if omega])
             wanted = np.zeros(2) if kind == "hopf" and frequencies == (0,) else wanted
             for block in blocks:
                 miss = modes.mismatch(np.linalg.eigvals(modes.restricted(jacobian, block)), wanted)
-                if miss > 1e-4 * abs(jacobian).max() + 1e-5:
+                if miss > _CRITICAL_RTOL * abs(jacobian).max() + _CRITICAL_ATOL:
                     continue
                 leaves_face = switching and (absent & block).any()
                 for held in [absent, ~block][: 1 + leaves_face]:
                     for persists in _persistence(kind):
-                        locus = Locus(
+                        curve = EquilibriumCurve(
                             region,
                             kind,
                             state,
@@ -103,14 +130,17 @@ def _groups(
                             persists=persists,
                         )
                         yield [
-                            Departure(locus, first)
-                            for first in _first_samples(locus, switching)
-                            if _is_what_it_claims(locus, first, absent & ~held)
+                            EquilibriumCurveStart(curve, first)
+                            for first in _first_samples(curve, switching)
+                            if _is_regular(curve, first, absent & ~held)
                         ]
 
 
-def moved_within(region: Region, params: np.ndarray) -> np.ndarray:
-    """Other values of the free parameters: a face must be invariant for all of them."""
+def perturbed_params(region: Region, params: np.ndarray) -> np.ndarray:
+    """The parameters with the free ones moved a little into the box.
+
+    A face counts as invariant only if it is so at other values of them too.
+    """
     box, moved = region.box, params.copy()
     inward = np.where(params[box.columns] - box.low < box.high - params[box.columns], 1, -1)
     moved[box.columns] += 1e-3 * box.width * inward * generic_numbers(len(box.names))
@@ -129,70 +159,78 @@ def _pairs(kind: str, point: PointRecord) -> list[tuple[float, ...]]:
 
 
 def _persistence(kind: str) -> tuple[bool, ...]:
+    """The values of `persists` to try: whether the equilibrium survives its zero eigenvalue."""
     if KINDS[kind].zeros and KINDS[kind].codimension == 2:
         return True, False
     return (kind == "branch-point",)
 
 
-def _first_samples(locus: Locus, may_cross: bool) -> list[Sample]:
-    """Where curves cross, the system has two null directions or more. Stepping out all round
-    them finds each curve, with no need of second derivatives."""
-    scale = locus.scale(locus.start)
-    residual, matrix = locus.correct.linearised(locus.start, scale)
-    if not (np.isfinite(matrix).all() and abs(residual).max() < 1e-6):
+def _first_samples(curve: EquilibriumCurve, may_cross: bool) -> list[CurveSample]:
+    """One sample beside the point on each of the system's curves through it.
+
+    Where curves cross, the system has two null directions or more. Stepping out all round them
+    finds each curve, with no need of second derivatives.
+    """
+    scale = curve.scale(curve.start)
+    residual, matrix = curve.correct.linearised(curve.start, scale)
+    if not (np.isfinite(matrix).all() and abs(residual).max() < _SOLVES):
         return []
     _, values, directions = np.linalg.svd(matrix)
-    nullity = len(scale) - np.count_nonzero(values > 1e-8)
+    nullity = len(scale) - np.count_nonzero(values > _NULL)
     if nullity > 2:
-        mixes = np.random.default_rng(0).standard_normal((4 * _PROBES, nullity))
+        combinations = np.random.default_rng(0).standard_normal((4 * _PROBES, nullity))
     else:
         angles = 2 * np.pi * np.arange(_PROBES) / _PROBES
-        mixes = np.column_stack([np.sin(angles), np.cos(angles)])
-        mixes = mixes if may_cross or nullity == 2 else mixes[:: _PROBES // 2]
+        combinations = np.column_stack([np.sin(angles), np.cos(angles)])
+        combinations = combinations if may_cross or nullity == 2 else combinations[:: _PROBES // 2]
 
-    found: list[Sample] = []
-    for heading in map(unit, mixes @ directions[-mixes.shape[1] :]):
-        first = sample(locus, locus.start + NUDGE * heading * scale, heading, scale, 30)
-        if first is None or not (first.value[: locus.limits] > 0).all():
+    found: list[CurveSample] = []
+    for direction in map(unit, combinations @ directions[-combinations.shape[1] :]):
+        first = sample(curve, curve.start + START_OFFSET * direction * scale, direction, scale, 30)
+        if first is None or not (first.value[: curve.limits] > 0).all():
             continue
-        is_near = np.linalg.norm((first.u - locus.start) / scale) < 3 * NUDGE
+        is_near = np.linalg.norm((first.u - curve.start) / scale) < _MAX_DISTANCE * START_OFFSET
         if is_near and all(
-            abs((first.tangent / scale) @ (old.tangent / scale)) < 0.9999 for old in found
+            abs((first.tangent / scale) @ (old.tangent / scale)) < _PARALLEL for old in found
         ):
             found.append(first)
     return found
 
 
-def _is_what_it_claims(locus: Locus, first: Sample, invaders: np.ndarray) -> bool:
-    """A system also admits, singularly, the curves that another describes better."""
-    state, params = locus.place(first.u)
-    tiny = abs(state) < 3e-9 * locus.size
+def _is_regular(curve: EquilibriumCurve, first: CurveSample, invaders: np.ndarray) -> bool:
+    """Whether a sample lies on a regular curve of this system's own kind.
+
+    A system also admits, singularly, the curves that another describes better.
+    """
+    state, params = curve.state_and_params(first.u)
+    tiny = abs(state) < _STILL_ABSENT * curve.size
     if (tiny & invaders).any():  # One that others drive may only be of second order.
-        [on_a_face] = locus.region.equations.invariant(tiny[None], state, params)
+        [on_a_face] = curve.region.equations.invariant(tiny[None], state, params)
         if (on_a_face & invaders).any():
             return False
-    scale = locus.scale(first.u)
-    second = locus.correct(first.u + NUDGE * first.tangent, first.tangent / scale, scale)
-    heading = first.tangent if second is None else (second.probes[0] - first.u) / NUDGE
-    if abs(heading / scale)[: locus.coordinates].max() < 1e-6:
+    scale = curve.scale(first.u)
+    second = curve.correct(first.u + START_OFFSET * first.tangent, first.tangent / scale, scale)
+    direction = first.tangent if second is None else (second.probes[0] - first.u) / START_OFFSET
+    if abs(direction / scale)[: curve.coordinates].max() < _STATIONARY:
         return False  # Only an eigenvector turns, within a plane of them.
-    if (first.value[locus.first_frequency_limit : locus.first_population_limit] < 1e-13).any():
+    if (first.value[curve.first_frequency_limit : curve.first_population_limit] < _ROUNDING).any():
         return False  # The pair stays at zero, as it can on a line of equilibria.
-    _, matrix = locus.correct.linearised(first.u, scale)
-    if np.linalg.svd(np.vstack([matrix, first.tangent / scale]), compute_uv=False)[-1] < 1e-13:
+    _, matrix = curve.correct.linearised(first.u, scale)
+    if np.linalg.svd(np.vstack([matrix, first.tangent / scale]), compute_uv=False)[-1] < _ROUNDING:
         return False
-    if locus.kind != "fold":
+    if curve.kind != "fold":
         return True
-    [null_vector] = locus.system.split(first.u).null_vectors
+    [null_vector] = curve.system.split(first.u).null_vectors
     n = len(null_vector)
     # At a fold the free parameters push the equilibrium along its null vector.
-    return abs(null_vector @ matrix[:n, n : locus.coordinates]).max() > _PERSISTS
+    return abs(null_vector @ matrix[:n, n : curve.coordinates]).max() > _PERSISTS
 
 
-def _same(one: Departure, other: Departure) -> bool:
-    first, second = (d.locus.squared_frequencies(d.locus.start) for d in (one, other))
+def _same(one: EquilibriumCurveStart, other: EquilibriumCurveStart) -> bool:
+    """Whether two starts lead along one curve."""
+    first, second = (d.curve.squared_frequencies(d.curve.start) for d in (one, other))
     return (
         one.kind == other.kind
-        and np.allclose(first, second, rtol=1e-3, atol=1e-12)
-        and one.likeness(other.locus.direction(other.first.tangent)) > 0.9999
+        and np.allclose(first, second, rtol=_SAME_PAIR, atol=1e-12)
+        and one.alignment(other.curve.direction(other.first.tangent)) > _PARALLEL
     )

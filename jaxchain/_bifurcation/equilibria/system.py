@@ -25,7 +25,9 @@ from jaxchain._model.equations import NEARLY_ABSENT
 from jaxchain._model.field import Field
 
 
-class Data(NamedTuple):
+class SystemData(NamedTuple):
+    """What an `EquilibriumSystem` reads at run time, so that it may change without compiling."""
+
     params: np.ndarray  # With zeros in place of the free ones.
     free: np.ndarray  # (free parameter, parameter): ones that put each in its place.
     size: np.ndarray  # Of each component.
@@ -33,10 +35,12 @@ class Data(NamedTuple):
     absent: np.ndarray  # Components held at zero.
     block: np.ndarray  # Components on which the critical eigenvectors may lie.
     persists: np.ndarray  # The free parameters' widths if the equilibrium persists, or zeros.
-    pace: np.ndarray  # The unit of each pair's L.
+    frequency_scale: np.ndarray  # The unit of each pair's L.
 
 
 class Unknowns(NamedTuple):
+    """The parts of the vector u: x, the free parameters, each w, each V and each L."""
+
     state: Any
     free: Any
     null_vectors: list[Any]
@@ -46,13 +50,15 @@ class Unknowns(NamedTuple):
 
 @dataclass(frozen=True)
 class EquilibriumSystem:
+    """The defining system for `zeros` zero eigenvalues (0 or 1) and `pairs` pairs on the axis."""
+
     field: Field
     components: int
     zeros: int
     pairs: int
 
     def split(self, u: Any) -> Unknowns:
-        """Along the last axis, for NumPy and JAX alike."""
+        """The parts of `u`, along its last axis, for NumPy and JAX alike."""
         n, start = self.components, 0
 
         def take(*shape: int) -> Any:
@@ -68,13 +74,13 @@ class EquilibriumSystem:
             [take(2, 2) for _ in range(self.pairs)],
         )
 
-    def residual(self, u: jax.Array, anchor: jax.Array, data: Data) -> jax.Array:
+    def residual(self, u: jax.Array, anchor: jax.Array, data: SystemData) -> jax.Array:
         return self._residual(u, anchor, data, 0.0)
 
-    def jacobian(self, u: jax.Array, anchor: jax.Array, data: Data) -> jax.Array:
+    def jacobian(self, u: jax.Array, anchor: jax.Array, data: SystemData) -> jax.Array:
         return jax.jacfwd(self._residual)(u, anchor, data, NEARLY_ABSENT)
 
-    def measure(self, u: jax.Array, data: Data) -> jax.Array:
+    def measure(self, u: jax.Array, data: SystemData) -> jax.Array:
         """The Jacobian, row by row, and then the leading normal-form coefficient."""
         if self.zeros + self.pairs > 1:
             return jnp.zeros(0)
@@ -98,17 +104,22 @@ class EquilibriumSystem:
             vector = data.size * (at.planes[0] @ jnp.stack([b + 0j, 1j * omega - a]))
             vector /= jnp.linalg.norm(vector)
             found.append(
-                first_lyapunov(within_block, state, inner, data.pace[0] * omega, vector)[None]
+                first_lyapunov(within_block, state, inner, data.frequency_scale[0] * omega, vector)[
+                    None
+                ]
             )
         return jnp.concatenate(found)
 
-    def _residual(self, u: jax.Array, anchor: jax.Array, data: Data, lift: float) -> jax.Array:
+    def _residual(
+        self, u: jax.Array, anchor: jax.Array, data: SystemData, absent_value: float
+    ) -> jax.Array:
+        """The scaled equations. The field sees the absent components at `absent_value`."""
         at, anchored, block = self.split(u), self.split(anchor), data.block
 
         def scaled(state: jax.Array, free: jax.Array) -> jax.Array:
             return autonomous_rhs(self.field, state, data.params + free @ data.free) / data.size
 
-        state = jnp.where(data.absent, lift, at.state)
+        state = jnp.where(data.absent, absent_value, at.state)
         rows = [jnp.where(data.absent, at.state / data.size, scaled(state, at.free) / data.rate)]
         for w, w_anchor in zip(at.null_vectors, anchored.null_vectors, strict=True):
             by_state, by_free = (
@@ -123,7 +134,9 @@ class EquilibriumSystem:
                 in_axes=1,
                 out_axes=1,
             )(plane)
-            mismatch = (images - data.pace[k] * plane @ small) / (data.rate + data.pace[k])[:, None]
+            mismatch = (images - data.frequency_scale[k] * plane @ small) / (
+                data.rate + data.frequency_scale[k]
+            )[:, None]
             rows += [jnp.where(block[:, None], mismatch, plane), jnp.trace(small)]
             rows.append(anchored.planes[k].T @ (plane - anchored.planes[k]))
         return jnp.concatenate([jnp.ravel(row) for row in rows])

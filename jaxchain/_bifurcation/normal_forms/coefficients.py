@@ -17,6 +17,18 @@ from jaxchain._util.errors import InputError
 from . import modes
 from .homological import Powers, normal_terms
 
+# The smallest face is taken whose critical eigenvalues are within this factor of the best.
+_AS_CLOSE = 10
+# Of the Jacobian's size. Below this, one face fits as well as another.
+_EIGENVALUE_ROUNDING = 1e-10
+# Of the Jacobian's size, and of an eigenvalue's own. One that is this near a critical eigenvalue,
+# or zero, makes the homological equations singular.
+_SIMPLE_ATOL = 1e-11
+_SIMPLE_RTOL = 1e-8
+# Of the terms that were summed. What is left below this is rounding, and is reported as zero.
+_CANCELLED = 1e-10
+_ZERO_ENTRY = 1e-9  # Of a unit eigenvector. So small an entry cannot serve as a coordinate.
+
 
 class Singularity:
     """A bifurcation point, within the smallest invariant face that holds its critical modes."""
@@ -39,32 +51,41 @@ class Singularity:
         spectra = [np.linalg.eigvals(modes.restricted(jacobian, block)) for block in blocks]
         misses = np.array([modes.mismatch(values, critical) for values in spectra])
         fastest = abs(jacobian).max()
-        self.block = blocks[np.argmax(misses <= 10 * misses.min() + 1e-10 * fastest)]
+        self.block = blocks[
+            np.argmax(misses <= _AS_CLOSE * misses.min() + _EIGENVALUE_ROUNDING * fastest)
+        ]
         self.jacobian = modes.restricted(jacobian, self.block)
         self._size = np.maximum(equations.size, abs(state))[self.block]
 
         values = np.linalg.eigvals(self.jacobian)
         others = values[~closest_to(values[None], critical[None])[0]]
         gaps = abs(others[:, None] - np.append(critical, 0))
-        self.is_simple = bool((gaps > 1e-11 * fastest + 1e-8 * abs(others[:, None])).all())
+        self.is_simple = bool(
+            (gaps > _SIMPLE_ATOL * fastest + _SIMPLE_RTOL * abs(others[:, None])).all()
+        )
 
     def vector(self, frequency: float) -> np.ndarray:
         return modes.eigenvector(self.jacobian, 1j * frequency)
 
     def derivatives(self, paths: np.ndarray) -> np.ndarray:
+        """The derivatives (path, order, component) of f along paths from here, from order 1."""
         start = np.broadcast_to(self._state, (len(paths), 1, len(self._state)))
         whole = np.concatenate([start, modes.embedded(paths, self.block)], axis=1)
         found = along_paths(self._field, whole, np.tile(self._params, (len(paths), 1)))
         return found[:, 1:, self.block]
 
     def terms(self, order: int) -> dict[tuple[int, Powers], complex]:
+        """The resonant coefficients up to `order`, as `normal_terms` gives them."""
         null_vector = self.vector(0) if KINDS[self.kind].zeros else None
         pairs = [(omega, self.vector(omega)) for omega in self.frequencies]
         return normal_terms(self.derivatives, self.jacobian, self._size, null_vector, pairs, order)
 
 
 def coefficients_at(point: Singularity) -> dict[str, float]:
-    """NaN where more eigenvalues are critical than the normal form allows for."""
+    """The normal-form coefficients by name.
+
+    They are NaN where more eigenvalues are critical than the normal form allows for.
+    """
     try:
         with np.errstate(all="ignore"):
             if point.is_simple:
@@ -75,6 +96,7 @@ def coefficients_at(point: Singularity) -> dict[str, float]:
 
 
 def _zero(point: Singularity) -> dict[str, float]:
+    """The coefficients of w' = a w^2 + c w^3, at a simple zero eigenvalue."""
     terms = point.terms(3)
     a, c = terms[0, (2,)].real, terms[0, (3,)].real
     if point.kind == "cusp":
@@ -93,6 +115,7 @@ def _generalized_hopf(point: Singularity) -> dict[str, float]:
 
 
 def _bogdanov_takens(point: Singularity) -> dict[str, float]:
+    """The coefficients of w0' = w1, w1' = a w0^2 + b w0 w1."""
     right = modes.jordan_chain(point.jacobian)
     n, (q0, q1) = len(right), right.T
     bordered = np.block([[point.jacobian.T, q0[:, None]], [q1, 0]])
@@ -102,11 +125,14 @@ def _bogdanov_takens(point: Singularity) -> dict[str, float]:
     paths[:, 0] = q0, q0 + q1 / stretch, q0 - q1 / stretch
     square, plus, minus = second = point.derivatives(paths)[:, 1]
     a, b = p1 @ square / 2, p0 @ square + p1 @ (plus - minus) * stretch / 4
-    return {"a": a * (abs(a) > 1e-10 * abs(p1) @ abs(second).max(axis=0)), "b": b}
+    return {"a": a * (abs(a) > _CANCELLED * abs(p1) @ abs(second).max(axis=0)), "b": b}
 
 
 def zero_hopf(point: Singularity, r: int | None = None, z: int | None = None) -> dict[str, float]:
-    """`r` and `z` are the components whose amplitude and whose shift are to be the coordinates."""
+    """The coefficients of the zero-Hopf normal form, which `normal_form` writes out.
+
+    `r` and `z` are the components whose amplitude and whose shift are to be the coordinates.
+    """
     terms, [omega] = point.terms(3), point.frequencies
     per_r = 1.0 if r is None else 1 / (2 * abs(_entry(point, omega, r, "oscillate")))
     per_z = 1.0 if z is None else 1 / _entry(point, 0, z, "move along the null vector").real
@@ -135,13 +161,15 @@ def zero_hopf(point: Singularity, r: int | None = None, z: int | None = None) ->
 
 
 def _entry(point: Singularity, frequency: float, component: int, verb: str) -> complex:
+    """One component of a critical eigenvector, which must not be zero."""
     entry = modes.embedded(point.vector(frequency), point.block)[component]
-    if abs(entry) < 1e-9:
+    if abs(entry) < _ZERO_ENTRY:
         raise InputError(f"That component does not {verb} at this point. Choose another.")
     return complex(entry)
 
 
 def _double_hopf(point: Singularity) -> dict[str, float]:
+    """The coefficients of the two amplitude equations, to fifth order."""
     terms = {
         (index, "".join(map(str, powers))): np.float64(value.real)
         for (index, powers), value in point.terms(5).items()

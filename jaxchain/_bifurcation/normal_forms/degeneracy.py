@@ -26,7 +26,10 @@ def quadratic_term(f: Function, state: jax.Array, left: jax.Array, right: jax.Ar
 def first_lyapunov(
     f: Function, state: jax.Array, jacobian: jax.Array, omega: jax.Array, vector: jax.Array
 ) -> jax.Array:
-    """`vector` is the eigenvector of i omega."""
+    """The first Lyapunov coefficient of a Hopf point, up to a positive factor.
+
+    `vector` is the eigenvector of i omega.
+    """
     circle, zero = 2 * (_PHASES[:, None] * vector).real, jnp.zeros_like(state)
     second = jax.vmap(lambda v: along_path(f, [state, v, zero])[2])(circle)
 
@@ -48,10 +51,10 @@ def first_lyapunov(
         system(2j * omega * eye - jacobian, _PHASES**-2 @ second / len(_PHASES)),
         adjoint,
     ]
-    shift, overtone, left = jax.vmap(lambda rows: least_squares(rows, 1)[0][:-1, 0])(
+    shift, harmonic, left = jax.vmap(lambda rows: least_squares(rows, 1)[0][:-1, 0])(
         jnp.stack(systems)
     )
 
-    bends = (shift + 2 * _PHASES[:, None] ** 2 * overtone).real
-    third = jax.vmap(lambda v, w: along_path(f, [state, v, w, zero])[3])(circle, bends)
+    second_order = (shift + 2 * _PHASES[:, None] ** 2 * harmonic).real
+    third = jax.vmap(lambda v, w: along_path(f, [state, v, w, zero])[3])(circle, second_order)
     return (left @ (_PHASES.conj() @ third)).real / (6 * len(_PHASES))

@@ -17,7 +17,7 @@ import numpy as np
 from .modes import adjoints
 
 Powers = tuple[int, ...]
-_NOISE = 1e-10
+_NOISE = 1e-10  # Of the terms that a coefficient is made from. What is left below this is rounding.
 
 
 def normal_terms(
@@ -56,8 +56,10 @@ def normal_terms(
     paths = np.zeros((len(samples), max(order, 3), n))
     for degree in range(2, order + 1):
         lower, monomials = _monomials(count, degree - 1), _monomials(count, degree)
-        shape = values_of(lower, samples * amplitudes) @ [manifold[powers] for powers in lower]
-        paths[:, degree - 2] = math.factorial(degree - 1) * shape.real
+        on_manifold = values_of(lower, samples * amplitudes) @ [
+            manifold[powers] for powers in lower
+        ]
+        paths[:, degree - 2] = math.factorial(degree - 1) * on_manifold.real
         along = derivatives(paths)
         forcing = along[:, degree - 1] / math.factorial(degree)
         # An error in the point's place lets the cubic terms into the quadratic ones.
@@ -90,6 +92,7 @@ def _cleaned(value: complex, noise: float) -> complex:
 
 
 def _monomials(count: int, degree: int) -> list[Powers]:
+    """The powers of every monomial of this degree in `count` variables."""
     choices = itertools.combinations_with_replacement(range(count), degree)
     return [tuple(choice.count(index) for index in range(count)) for choice in choices]
 

@@ -7,8 +7,15 @@ import numpy as np
 from jaxchain._model.equations import Equations
 from jaxchain._numerics.eigenvalues import closest_to
 
+# Of the Jacobian's size. It is generous, since a wrong candidate only adds a face to try.
+_NEAR_CRITICAL = 1e-4
+_RATE_ATOL = 1e-9  # For a Jacobian that vanishes altogether.
+# A smaller entry of a unit eigenvector is rounding, and that species takes no part.
+_IN_THE_MODE = 1e-8
+
 
 def restricted(jacobians: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """The Jacobians' rows and columns for the components in the mask `block`."""
     return jacobians if block.all() else jacobians[..., block, :][..., block]
 
 
@@ -27,12 +34,14 @@ def blocks(
     absent: np.ndarray,
     critical: np.ndarray,
 ) -> list[np.ndarray]:
-    """Invariant faces that may hold critical modes, smallest first: the equilibrium's own face,
-    and that with the species that are about to invade it."""
+    """Masks of the invariant faces that may hold the critical eigenvectors, smallest first.
+
+    They are the equilibrium's own face, and that with the species that are about to invade it.
+    """
     values, vectors = np.linalg.eig(restricted(jacobian, absent))
-    tolerance = 1e-4 * abs(jacobian).max() + 1e-9
+    tolerance = _NEAR_CRITICAL * abs(jacobian).max() + _RATE_ATOL
     near = abs(values[:, None] - critical).min(axis=1, initial=np.inf) <= tolerance
-    invaders = embedded(abs(vectors.T[near]) > 1e-8, absent)
+    invaders = embedded(abs(vectors.T[near]) > _IN_THE_MODE, absent)
     together = [one | other for one, other in itertools.combinations(invaders[:6], 2)]
     released = np.array([np.zeros_like(absent), *invaders, *together, invaders.any(axis=0)])
     found = np.unique(~equations.invariant(absent & ~released, state, params), axis=0)
@@ -48,7 +57,7 @@ def mismatch(values: np.ndarray, critical: np.ndarray) -> float:
 
 
 def eigenvector(jacobian: np.ndarray, eigenvalue: complex) -> np.ndarray:
-    """Of length 1, with its largest entry real and positive."""
+    """The unit eigenvector of the nearest eigenvalue, with its largest entry real and positive."""
     values, vectors = np.linalg.eig(jacobian)
     vector = vectors[:, abs(values - eigenvalue).argmin()]
     vector = vector * abs(vector).max() / vector[abs(vector).argmax()]

@@ -58,9 +58,9 @@ class Orbits(Points):
         if self.critical_points is None:
             lines.append("no words: the return map is not a function of one component that turns")
         else:
-            places = ", ".join(f"{value:.6g}" for value in self.critical_points)
+            positions = ", ".join(f"{value:.6g}" for value in self.critical_points)
             lines += [
-                f"critical points: {self.of} = {places}",
+                f"critical points: {self.of} = {positions}",
                 f"topological entropy: {self.entropy:.3f}",
             ]
         return "\n".join(lines)

@@ -5,8 +5,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxchain._bifurcation.cycles.guess import solved
-from jaxchain._bifurcation.cycles.tracing import ROUGH, rough
+from jaxchain._bifurcation.cycles.guess import cycle_near
+from jaxchain._bifurcation.cycles.tracing import INACCURATE, inaccuracy_text
 from jaxchain._bifurcation.results.point import Point
 from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
@@ -24,12 +24,20 @@ from jaxchain._util.checks import counting_number
 from jaxchain._util.errors import InputError, JaxchainWarning, unknown, warn
 from jaxchain._util.flags import Regime
 
-from .cloud import Cloud
 from .collection import Orbits
-from .shooting import Shooting
+from .section_samples import SectionSamples
+from .shooting import MultipleShooting
 from .symbols import ReturnMap, has_symbols, word_of
 
-_MEMBERS, _SETTLING = 32, 150  # The second is in crossings.
+_MEMBERS = 32  # Runs that share the crossings, so that they fill the vector lanes.
+_SETTLING = 150  # Crossings that are discarded while the runs spread over the attractor.
+# With fewer crossings in the first run, the surface misses most of the attractor's turns.
+_FEWEST_SEEN = 5
+_FEWEST_DISTINCT = 1000  # With fewer different crossings, the runs have fallen onto a cycle.
+# Of the chain's period. A chain that repeats an orbit is at least twice as long as it.
+_SHORTER_ORBIT = 0.6
+# Relative. If collocation and shooting differ by more, they have found different orbits.
+_SAME_PERIOD = 1e-4
 
 
 def periodic_orbits(
@@ -72,41 +80,48 @@ def periodic_orbits(
     precise: Options = {**options, "rtol": options.get("rtol") or 1e-12}
     integrator = BatchIntegrator("periodic_orbits", model, precise)
 
-    cloud = _attractor(model, surface, direction, count, options)
-    name, line = _return_map(cloud, source.layout.components, of)
-    critical = line.critical_points() if line else np.empty(0)
+    samples = _attractor(model, surface, direction, count, options)
+    name, return_map = _return_map(samples, source.layout.components, of)
+    critical = return_map.critical_points() if return_map else np.empty(0)
     if not has_symbols(critical):
-        name, line = None, None
-    leading = source.layout.component_index(name) if name else int(cloud.varies.argmax())
+        name, return_map = None, None
+    leading = source.layout.component_index(name) if name else int(samples.varies.argmax())
 
-    shooting = Shooting(equations, integrator, height, cloud)
-    found, doubts = list[PointRecord](), list[str]()
-    for links, is_whole in cloud.chains(longest):
-        if line is not None:
-            links = np.vstack([line.chains(links.shape[1]), links])
+    shooting = MultipleShooting(equations, integrator, height, samples)
+    found, caveats = list[PointRecord](), list[str]()
+    for links, is_whole in samples.chains(longest):
+        if return_map is not None:
+            links = np.vstack([return_map.chains(links.shape[1]), links])
         elif not is_whole:
-            doubts.append(
+            caveats.append(
                 f"there are too many close returns of {links.shape[1]} crossings to try them all"
             )
-        places, spans = shooting.refined(links)
-        inside, orbits = cloud.holds(places).all(axis=1), list[PointRecord]()
-        for states, times in zip(cloud.states_at(places[inside]), spans[inside], strict=True):
+        positions, spans = shooting.refined(links)
+        inside, orbits = samples.holds(positions).all(axis=1), list[PointRecord]()
+        for states, times in zip(samples.states_at(positions[inside]), spans[inside], strict=True):
             first = -states[:, leading].argmax()
             states, times = np.roll(states, first, axis=0), np.roll(times, first)
-            if point := _cycle(source, integrator, height, direction, states, times, doubts):
-                point.required_orbit.word = word_of(states[:, leading], critical) if line else None
+            if point := _cycle(source, integrator, height, direction, states, times, caveats):
+                point.required_orbit.word = (
+                    word_of(states[:, leading], critical) if return_map else None
+                )
                 orbits.append(point)
         found += sorted(orbits, key=lambda point: point.state[leading])
-    if doubts:
-        warn(f"Some orbits may be missing or inexact: {'; '.join([*dict.fromkeys(doubts)][:3])}.")
-    if line is None:
+    if caveats:
+        warn(f"Some orbits may be missing or inexact: {'; '.join([*dict.fromkeys(caveats)][:3])}.")
+    if return_map is None:
         return Orbits(map(Point, found), longest)
-    kept = np.unique(np.searchsorted(line.x, np.linspace(line.x[0], line.x[-1], 2000)))
-    sample = [line.x[kept], line.y[kept]]
-    return Orbits(map(Point, found), longest, name, critical, line.entropy(critical), sample)
+    kept = np.unique(
+        np.searchsorted(return_map.x, np.linspace(return_map.x[0], return_map.x[-1], 2000))
+    )
+    sample = [return_map.x[kept], return_map.y[kept]]
+    return Orbits(map(Point, found), longest, name, critical, return_map.entropy(critical), sample)
 
 
-def _attractor(model: Model, surface: Any, direction: int, count: int, options: Options) -> Cloud:
+def _attractor(
+    model: Model, surface: Any, direction: int, count: int, options: Options
+) -> SectionSamples:
+    """About `count` crossings of the model's chaotic attractor, or an error if it has none."""
     attractor = classify_attractor(model, options)
     if attractor.regime is not Regime.CHAOS:
         remedy = (
@@ -115,12 +130,12 @@ def _attractor(model: Model, surface: Any, direction: int, count: int, options: 
         raise InputError(f"{attractor.text}, so it has no chaotic attractor to search. {remedy}.")
     layout = Layout.of(model)
     model = model.replace(**layout.named_state(attractor.state))
-    with warnings.catch_warnings(record=True, action="always", category=JaxchainWarning) as told:
+    with warnings.catch_warnings(record=True, action="always", category=JaxchainWarning) as caught:
         probe = section(model, surface, direction=direction, time=attractor.time, keep=1, **options)
-    if (seen := int(probe["n_events"])) < 5:
+    if (seen := int(probe["n_events"])) < _FEWEST_SEEN:
         raise InputError(
-            str(told[0].message)
-            if told
+            str(caught[0].message)
+            if caught
             else f"The attractor crosses the surface {seen} times in a span of "
             f"{attractor.time:.4g}. Choose one that it meets on every turn."
         )
@@ -143,21 +158,22 @@ def _attractor(model: Model, surface: Any, direction: int, count: int, options: 
     states, times = runs["state"].values, runs["times"].values.copy()
     # Chaos that is only a transient leaves some runs on a cycle, or with no more crossings.
     times[runs["status"].values != 0] = np.nan
-    if len(np.unique(states[np.isfinite(times)].astype(np.float32), axis=0)) < 1000:
+    if len(np.unique(states[np.isfinite(times)].astype(np.float32), axis=0)) < _FEWEST_DISTINCT:
         raise InputError(
             f"The chaos of {model.name} at these parameters does not last. Choose others."
         )
-    return Cloud(states, times, model.positive)
+    return SectionSamples(states, times, model.positive)
 
 
 def _return_map(
-    cloud: Cloud, names: tuple[str, ...], of: str | None
+    samples: SectionSamples, names: tuple[str, ...], of: str | None
 ) -> tuple[str | None, ReturnMap | None]:
+    """The first component in which the return map is a function, or `of`, and that map."""
     for index, name in enumerate(names):
-        if of in (None, name) and cloud.varies[index]:
-            line = ReturnMap(cloud.states[:, index], cloud.following[:, index])
-            if line.is_a_function:
-                return name, line
+        if of in (None, name) and samples.varies[index]:
+            return_map = ReturnMap(samples.states[:, index], samples.following[:, index])
+            if return_map.is_a_function:
+                return name, return_map
     if of is not None:
         warn(f"On this surface the return map is not a function of {of}, so there are no words.")
     return None, None
@@ -170,14 +186,17 @@ def _cycle(
     direction: int,
     states: np.ndarray,
     spans: np.ndarray,
-    doubts: list[str],
+    caveats: list[str],
 ) -> PointRecord | None:
-    """By collocation, for its multipliers. None if it does not cross just where the chain does."""
+    """The cycle through a chain's crossings, solved for by collocation for its multipliers.
+
+    It is None if the cycle does not cross just where the chain does.
+    """
     params, starts, period = source.equations.params, np.cumsum([0, *spans]), spans.sum()
 
-    def shape(shares: np.ndarray) -> np.ndarray:
-        links = np.clip(np.searchsorted(starts, period * shares) - 1, 0, len(spans) - 1)
-        parts = [(period * shares[links == k] - starts[k]) / spans[k] for k in range(len(spans))]
+    def orbit_guess(fractions: np.ndarray) -> np.ndarray:
+        links = np.clip(np.searchsorted(starts, period * fractions) - 1, 0, len(spans) - 1)
+        parts = [(period * fractions[links == k] - starts[k]) / spans[k] for k in range(len(spans))]
         return np.concatenate(
             [
                 integrator(s, params, span, part)[0][0]
@@ -186,21 +205,21 @@ def _cycle(
             ]
         )
 
-    found = solved(source, params, shape, period)
-    if found and found[0].required_orbit.duration < 0.6 * period:
+    found = cycle_near(source, params, orbit_guess, period)
+    if found and found[0].required_orbit.duration < _SHORTER_ORBIT * period:
         return None  # It goes round a shorter orbit, with links that skip crossings.
-    if found is None or abs(found[0].required_orbit.duration / period - 1) > 1e-4:
-        doubts.append(f"one of period {period:.6g} could not be confirmed")
+    if found is None or abs(found[0].required_orbit.duration / period - 1) > _SAME_PERIOD:
+        caveats.append(f"one of period {period:.6g} could not be confirmed")
         return None
     point, error = found
     orbit = point.required_orbit
-    if error > ROUGH:
-        doubts.append(f"one has period {period:.6g}, and {rough(error)}")
-    shares = np.union1d(
+    if error > INACCURATE:
+        caveats.append(f"one has period {period:.6g}, and {inaccuracy_text(error)}")
+    fractions = np.union1d(
         orbit.mesh.subdivided(4)[1:-1], (starts[:-1, None] / period + [-1e-5, 1e-5]) % 1
     )
-    every = np.tile(params, (len(shares), 1))
-    heights = direction * linearise(height, orbit.at(shares), every, LARGE_TILE)[0][:, 0]
+    every = np.tile(params, (len(fractions), 1))
+    heights = direction * linearise(height, orbit.at(fractions), every, LARGE_TILE)[0][:, 0]
     if ((np.roll(heights, 1) < 0) & (heights >= 0)).sum() != len(spans):
         return None
     point.state, orbit.crossings = states[0], states

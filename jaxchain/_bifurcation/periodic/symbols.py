@@ -9,11 +9,28 @@ import numpy as np
 from scipy import signal
 
 _THIN = 0.03  # Of the map's height: how far a point may lie from the line through its neighbours.
-_GRID = 1_000_000
+_GRID = 1_000_000  # Points at which the iterated map is tabulated, to bracket its fixed points.
 ALPHABET = "0123456789abcdefghijklmnopqrstuvwxyz"
+_MOSTLY_SMOOTH = 0.98  # If more of the points lie beside jumps, they are a scatter and not a graph.
+# A jump is higher than a thin map's scatter, as a fraction of the extent, and steeper than a lap.
+_JUMP_HEIGHT = 0.03
+_JUMP_SLOPE = 100
+# A gap between bands is wider than its 40 neighbours together by this ratio, and than this fraction
+# of the extent. A stretch that is only seldom visited is not.
+_GAP_RATIO = 3
+_GAP_WIDTH = 1e-3
+_PROMINENCE = 3  # Times the map's thickness. A lower peak is scatter, not a turning point.
+# Turns or jumps within so many points of each other are one, blurred by scatter.
+_SAME_FEATURE = 25
+_FEWEST_TO_FIT = 12  # A top with fewer points is a cusp, or too sparse for a cubic.
 
 
 class ReturnMap:
+    """The map from one component's value at a crossing (`x`, sorted) to that at the next (`y`).
+
+    Its `thickness` is how far the points scatter about one curve, as a fraction of their extent.
+    """
+
     def __init__(self, current: np.ndarray, following: np.ndarray) -> None:
         self.x, self._links = np.unique(current, return_index=True)
         self.y, self._extent = following[self._links], np.ptp(current)
@@ -23,8 +40,10 @@ class ReturnMap:
         for first, last in self._jumps:
             is_smooth[max(0, first - 2) : last + 3] = False
         # All but a few points, which may be next to a cusp or a gap.
-        strays = np.sort(abs(y[1:-1] - between)[is_smooth[1:-1]])[-12:]
-        self.thickness = float(strays[0] / self._extent) if is_smooth.mean() > 0.98 else np.inf
+        deviations = np.sort(abs(y[1:-1] - between)[is_smooth[1:-1]])[-12:]
+        self.thickness = (
+            float(deviations[0] / self._extent) if is_smooth.mean() > _MOSTLY_SMOOTH else np.inf
+        )
 
     @property
     def is_a_function(self) -> bool:
@@ -39,10 +58,10 @@ class ReturnMap:
             )
 
         grid = np.linspace(self.x[0], self.x[-1], _GRID)
-        excess = deque(orbits(grid), maxlen=1)[0] - grid
-        before = np.flatnonzero(np.diff(excess > 0))
-        starts = grid[before] + (grid[1] - grid[0]) * excess[before] / (
-            excess[before] - excess[before + 1]
+        residual = deque(orbits(grid), maxlen=1)[0] - grid
+        before = np.flatnonzero(np.diff(residual > 0))
+        starts = grid[before] + (grid[1] - grid[0]) * residual[before] / (
+            residual[before] - residual[before + 1]
         )
         values = np.transpose([*orbits(starts)][:-1])
         values = values[values[:, 0] >= values.max(axis=1)]
@@ -50,34 +69,36 @@ class ReturnMap:
 
     def critical_points(self) -> np.ndarray:
         """Where the map turns or jumps. A maximum and a minimum side by side span a gap."""
-        x, noise = self.x, (3 * self.thickness + 1e-7) * self._extent
-        places = [(x[first] + x[last]) / 2 for first, last in self._jumps]
+        x, noise = self.x, (_PROMINENCE * self.thickness + 1e-7) * self._extent
+        positions = [(x[first] + x[last]) / 2 for first, last in self._jumps]
         for start, end in np.reshape([0, *self._jumps.ravel(), len(x) - 1], (-1, 2)):
             piece = self.y[start : end + 1]
             peaks = [signal.find_peaks(s * piece, prominence=noise)[0] for s in (1, -1)]
             turns = start + np.sort(np.concatenate(peaks))
             for group in _grouped(turns[(turns > start + 2) & (turns < end - 2)]):
                 is_alone = len(group) == 1
-                places.append(
+                positions.append(
                     self._vertex(group[0], noise) if is_alone else x[group[[0, -1]]].mean()
                 )
-        return np.sort(places)
+        return np.sort(positions)
 
     @functools.cached_property
     def _jumps(self) -> np.ndarray:
-        """The points on either side of each. In a thick map, points from both sides mingle."""
+        """The indices (jump, 2) on either side of each jump. In a thick map, the sides mingle."""
         rises = abs(np.diff(self.y))
-        steep = np.flatnonzero((rises > 0.03 * self._extent) & (rises > 100 * np.diff(self.x)))
+        steep = np.flatnonzero(
+            (rises > _JUMP_HEIGHT * self._extent) & (rises > _JUMP_SLOPE * np.diff(self.x))
+        )
         return np.array([(group[0], group[-1] + 1) for group in _grouped(steep)], int).reshape(
             -1, 2
         )
 
     def _vertex(self, turn: int, noise: float) -> float:
-        """From a cubic through the top, unless that is a cusp."""
+        """The position of an extremum, from a cubic through the top, unless that is a cusp."""
         is_far = abs(self.y - self.y[turn]) > max(10 * noise, 1e-4 * self._extent)
         low = turn - np.append(is_far[turn::-1], True).argmax() + 1
         top = slice(low, turn + np.append(is_far[turn:], True).argmax())
-        if top.stop - top.start < 12:
+        if top.stop - top.start < _FEWEST_TO_FIT:
             return float(self.x[turn])
         cubic = np.polynomial.Polynomial.fit(self.x[top], self.y[top], 3)
         roots = cubic.deriv().roots()
@@ -86,11 +107,14 @@ class ReturnMap:
         return float(vertex if fits and self.x[top][0] < vertex < self.x[top][-1] else self.x[turn])
 
     def entropy(self, critical: np.ndarray) -> float:
-        """The rate at which the map's graph grows longer as it is iterated. Only the attractor's
-        own bands count."""
+        """The topological entropy: the rate at which the map's graph grows longer as it is
+        iterated.
+
+        Only the attractor's own bands count.
+        """
         x, step = self.x, np.diff(self.x)
         around = np.convolve(step, np.ones(41), "same") - step
-        gaps = np.flatnonzero((step > 3 * around) & (step > 1e-3 * self._extent))
+        gaps = np.flatnonzero((step > _GAP_RATIO * around) & (step > _GAP_WIDTH * self._extent))
         holes = x[np.vstack([np.column_stack([gaps, gaps + 1]), self._jumps])]
         cuts = np.unique([x[0], x[-1], *holes.ravel(), *critical])
         laps = [
@@ -123,7 +147,12 @@ class ReturnMap:
 
 
 def _grouped(indices: np.ndarray) -> list[np.ndarray]:
-    return np.split(indices, np.flatnonzero(np.diff(indices) > 25) + 1) if len(indices) else []
+    """Sorted indices, split into runs that lie close together."""
+    return (
+        np.split(indices, np.flatnonzero(np.diff(indices) > _SAME_FEATURE) + 1)
+        if len(indices)
+        else []
+    )
 
 
 def word_of(values: np.ndarray, critical: np.ndarray) -> str:

@@ -1,1 +1,1 @@
-"""Points, and their forms as text and as datasets."""
+"""Points and branches: their records, and their forms as text and as datasets."""

@@ -35,18 +35,18 @@ class BranchRecord:
 
 def distinct_special_points(branches: Sequence[BranchRecord]) -> list[PointRecord]:
     """The branches' special points, with one that lies on several of them given once."""
-    found, places = list[PointRecord](), list[np.ndarray]()
+    found, positions = list[PointRecord](), list[np.ndarray]()
     for branch in branches:
-        earlier = [*zip(found, places, strict=True)]
+        earlier = [*zip(found, positions, strict=True)]
         extent = max(abs(point.state).max() for point in branch.points)
         for point in branch.special_points():
-            place = np.concatenate([point.greatest, point.params])
+            position = np.concatenate([point.greatest, point.params])
             scale = np.concatenate([np.full(len(point.state), extent), abs(point.params)])
             scale[len(point.state) + branch.box.columns] = branch.box.width
             if not any(
-                old.kind == point.kind and (abs(there - place) <= _SAME_POINT * scale).all()
+                old.kind == point.kind and (abs(there - position) <= _SAME_POINT * scale).all()
                 for old, there in earlier
             ):
                 found.append(point)
-                places.append(place)
+                positions.append(position)
     return found

@@ -24,6 +24,7 @@ def header_of(branch: BranchRecord) -> dict[str, Any]:
 
 
 def branches_to_dataset(branches: Sequence[BranchRecord], source: Source) -> xr.Dataset:
+    """The branches' points end to end along `step`, with the `index` of each one's branch."""
     steps = [step for branch in branches for step in branch.points]
     rows = points_to_dataset(steps, source, [header_of(branch) for branch in branches])
     lengths = np.array([len(branch.points) for branch in branches], int)
@@ -31,13 +32,14 @@ def branches_to_dataset(branches: Sequence[BranchRecord], source: Source) -> xr.
 
 
 def with_curves(result: xr.Dataset, branches: Sequence[BranchRecord], source: Source) -> xr.Dataset:
-    """Every name that the curves bring starts with `curve_`."""
+    """A result with these branches added, under names that start with `curve_`."""
     rows = branches_to_dataset(branches, source)
     rows = rows.rename({name: f"{_PREFIX}{name}" for name in {*rows.variables, *rows.dims}})
     return result.assign(rows).assign_attrs({**rows.attrs, **result.attrs})
 
 
 def branches_from_dataset(result: xr.Dataset, source: Source) -> list[BranchRecord]:
+    """The inverse of `branches_to_dataset`, and of `with_curves`."""
     if "kind" not in result.data_vars:
         names = [str(name) for name in result.data_vars if str(name).startswith(_PREFIX)]
         result = result[names].rename(

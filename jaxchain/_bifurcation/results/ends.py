@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._model.box import Box
-from jaxchain._numerics.arclength.walk import Stop, Walk
+from jaxchain._numerics.arclength.continuation import ContinuationRun, StopReason
 
 from .point_record import PointRecord
 
@@ -23,38 +23,45 @@ class End(NamedTuple):
 
 
 class Trace(NamedTuple):
+    """A curve as traced both ways: its points, its ends, and what a user should be warned of."""
+
     points: list[PointRecord]
     ends: tuple[End, End]
-    doubts: list[str]
+    caveats: list[str]
 
-    def doubts_on(self, kind: str) -> list[str]:
-        """For a warning about many curves."""
-        return [f"on a {KINDS[kind].curve}, {doubt}" for doubt in self.doubts]
+    def caveats_on(self, kind: str) -> list[str]:
+        """The caveats with the kind of curve named, for a warning about many curves."""
+        return [f"on a {KINDS[kind].curve}, {caveat}" for caveat in self.caveats]
 
     def reversed(self) -> "Trace":
+        """The curve in the other order. The points' tangents are reversed in place."""
         for point in self.points:
             if arrival := point.arrival:
                 point.arrival = arrival._replace(direction=-arrival.direction)
-        return Trace(self.points[::-1], (self.ends[1], self.ends[0]), self.doubts)
+        return Trace(self.points[::-1], (self.ends[1], self.ends[0]), self.caveats)
 
 
-def common_end(box: Box, walked: Walk, where: str) -> End | None:
-    """Every curve's first limits are the box's margins, and then the size of the state."""
-    if walked.stop is Stop.CLOSED:
+def common_end(box: Box, run: ContinuationRun, where: str) -> End | None:
+    """The end of a run, if it is one that any kind of curve can have.
+
+    Every curve's first limits are the box's margins, and then the size of the state.
+    """
+    if run.stop is StopReason.CLOSED:
         return End("loop", "closed into a loop")
-    if walked.stop is Stop.OUT_OF_STEPS:
-        steps = walked.nodes[-1].curve.grain.steps
+    if run.stop is StopReason.OUT_OF_STEPS:
+        steps = run.nodes[-1].curve.settings.max_steps
         return End("out-of-steps", f"stopped after {steps:,} steps, at {where}: narrow the bounds")
-    if walked.limit is None:
+    if run.limit is None:
         cause = "the field may be undefined or not smooth there, or the curve singular"
         return End("stalled", f"stalled at {where}: {cause}")
-    if walked.limit < 2 * len(box.names):
-        axis, bound = box.bound(walked.limit)
+    if run.limit < 2 * len(box.names):
+        axis, bound = box.bound(run.limit)
         return End("bound", f"reached the bound {box.names[axis]} = {bound:g}")
-    if walked.limit == 2 * len(box.names):
+    if run.limit == 2 * len(box.names):
         return End("runaway", f"ran off to infinity in the state, near {where}")
     return None
 
 
 def unfinished(ends: Sequence[End]) -> list[str]:
+    """A caveat for each end at which the curve itself goes on."""
     return [f"it {end}" for end in dict.fromkeys(ends) if end.reason in UNFINISHED]

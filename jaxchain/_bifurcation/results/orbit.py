@@ -8,26 +8,30 @@ import numpy as np
 from jaxchain._numerics.collocation.mesh import Mesh
 from jaxchain._numerics.log_coordinates import LOG_FLOOR, from_logs, to_logs
 
+_REAL = 1e-14  # The sine of a multiple of pi is only this near zero.
+_LOG_MAX = 709  # The exponential of anything greater overflows.
+
 
 @dataclass(eq=False)
 class Orbit:
-    """Polynomials on a mesh, in time as a share of the `duration`."""
+    """An orbit as piecewise polynomials on a mesh, in time as a fraction of the `duration`."""
 
     mesh: Mesh
-    states: np.ndarray
+    states: np.ndarray  # (time, component), at the mesh's times.
     logs: np.ndarray  # The components whose logarithms are the polynomials.
     duration: float
-    across: np.ndarray  # Which of a cycle's multipliers belong to the species that it lacks.
+    transverse: np.ndarray  # Which of a cycle's multipliers belong to absent species.
     ends: np.ndarray | None = None  # The equilibria that a connection leaves and arrives at.
     crossings: np.ndarray | None = None  # Of the section, for `periodic_orbits`.
     word: str | None = None
 
-    def at(self, shares: np.ndarray) -> np.ndarray:
-        return self._states_of(self.mesh.reader(shares)(self._profile))
+    def at(self, fractions: np.ndarray) -> np.ndarray:
+        """The states (fraction, component) at fractions of the duration."""
+        return self._states_of(self.mesh.reader(fractions)(self._profile))
 
     @functools.cached_property
     def extremes(self) -> np.ndarray:
-        """Each component's least value, above its greatest."""
+        """Each component's least and greatest value: (2, component)."""
         ends = [[s * self.mesh.greatest(s * row) for row in self._profile.T] for s in (-1, 1)]
         found = np.sort(self._states_of(np.array(ends)), axis=0)
         return found if self.ends is None else np.sort([*found, *self.ends], axis=0)[[0, -1]]
@@ -42,7 +46,7 @@ class Orbit:
 
 
 def multipliers_of(exponents: np.ndarray, period: float = 1.0) -> np.ndarray:
-    """Real ones come out exactly real."""
-    angles, sizes = period * exponents.imag, np.exp(np.minimum(period * exponents.real, 709))
-    sines = np.where(abs(np.sin(angles)) < 1e-14, 0, np.sin(angles))
+    """The Floquet multipliers exp(period * exponents). Real ones come out exactly real."""
+    angles, sizes = period * exponents.imag, np.exp(np.minimum(period * exponents.real, _LOG_MAX))
+    sines = np.where(abs(np.sin(angles)) < _REAL, 0, np.sin(angles))
     return sizes * np.cos(angles) + 1j * (sizes * sines)

@@ -11,16 +11,16 @@ from .orbit import Orbit
 from .point_record import PointRecord
 
 
-def orbit_variables(points: Sequence[PointRecord], count: int) -> dict[str, Any]:
-    """Orbits and crossings lie end to end, with their number for each step."""
+def orbit_variables(points: Sequence[PointRecord], dimension: int) -> dict[str, Any]:
+    """The variables that store the points' orbits; none if no point has one.
+
+    Orbits and crossings lie end to end, with their number for each step.
+    """
     orbits = [point.orbit for point in points]
     if not any(orbits):
         return {}
-    present, blank, no = (
-        [orbit for orbit in orbits if orbit],
-        np.full(count, np.nan),
-        np.zeros(count, bool),
-    )
+    present = [orbit for orbit in orbits if orbit]
+    blank, no = np.full(dimension, np.nan), np.zeros(dimension, bool)
 
     def column(values: list[Any], otherwise: Any, dtype: Any = float) -> np.ndarray:
         return np.array([otherwise if value is None else value for value in values], dtype)
@@ -30,7 +30,7 @@ def orbit_variables(points: Sequence[PointRecord], count: int) -> dict[str, Any]
     return {
         "period": ("step", column([p.period for p in points], np.nan)),
         "multipliers": (by_order, column([p.multipliers for p in points], blank, complex)),
-        "transverse": (by_order, column([o and o.across for o in orbits], no, bool)),
+        "transverse": (by_order, column([o and o.transverse for o in orbits], no, bool)),
         "least": (by_component, np.array([p.least for p in points])),
         "greatest": (by_component, np.array([p.greatest for p in points])),
         "target": (by_component, column([p.target for p in points], blank)),
@@ -49,22 +49,23 @@ def orbit_variables(points: Sequence[PointRecord], count: int) -> dict[str, Any]
         ),
         "crossings": (
             ("crossing", "component"),
-            np.concatenate([np.empty((0, count)), *crossings]),
+            np.concatenate([np.empty((0, dimension)), *crossings]),
         ),
     }
 
 
 def orbits_in(column: Mapping[str, np.ndarray]) -> list[Orbit | None]:
+    """Each step's orbit or None, from the arrays of `orbit_variables`."""
     if "orbit_state" not in column:
         return [None] * len(column["kind"])
     samples = np.cumsum(column["orbit_samples"])
-    shares, states = (np.split(column[name], samples) for name in ("orbit_share", "orbit_state"))
+    fractions, states = (np.split(column[name], samples) for name in ("orbit_share", "orbit_state"))
     crossings = np.split(column["crossings"], np.cumsum(column["n_crossings"]))
-    if len(shares[-1]) or samples[-1] != len(column["orbit_share"]):
+    if len(fractions[-1]) or samples[-1] != len(column["orbit_share"]):
         raise ValueError("its orbits do not match its steps")
     return [
         Orbit(
-            Mesh(shares[i][::STAGES]),
+            Mesh(fractions[i][::STAGES]),
             states[i],
             column["orbit_logs"][i],
             float(column["orbit_duration"][i]),

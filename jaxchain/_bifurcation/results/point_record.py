@@ -68,7 +68,7 @@ class PointRecord:
     @property
     def transverse(self) -> np.ndarray | None:
         multipliers = self.multipliers
-        return None if multipliers is None else multipliers[self.required_orbit.across]
+        return None if multipliers is None else multipliers[self.required_orbit.transverse]
 
     @property
     def least(self) -> np.ndarray:

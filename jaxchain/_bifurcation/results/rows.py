@@ -19,6 +19,11 @@ BRANCHES = "branches"  # The attribute that says how the rows divide into branch
 def points_to_dataset(
     points: Sequence[PointRecord], source: Source, branches: Sequence[Mapping[str, Any]] | None
 ) -> xr.Dataset:
+    """The points along `step`. `branches` holds the headers, if they are the steps of branches.
+
+    The ordinary equilibria on a branch are stored without their coefficients, which are slow to
+    compute.
+    """
     n, m = source.layout.dimension, len(source.layout.parameters)
 
     def column(values: list[Any], dtype: Any, *shape: int) -> np.ndarray:
@@ -62,6 +67,7 @@ def points_to_dataset(
 
 
 def points_from_dataset(rows: xr.Dataset, source: Source) -> list[PointRecord]:
+    """The inverse of `points_to_dataset`."""
     column = {str(name): variable.values for name, variable in rows.data_vars.items()}
     tangents = np.concatenate([column["state_tangent"], column["params_tangent"]], axis=1)
     orbits = orbits_in(column)

@@ -12,11 +12,16 @@ from jaxchain._model.model import Model
 from jaxchain._model.record import record
 from jaxchain._util.errors import InputError
 
-_CHECK = "model_check"
+_PROBE = "model_check"
 _recorded: dict[str, Model] = {}  # So that the process that wrote a result need not name its model.
 
 
 class Source:
+    """The model that points were computed for: its name, its layout and, if known, its equations.
+
+    `stored` holds the attributes of the file that the points were read from.
+    """
+
     def __init__(self, equations: Equations | None, stored: Mapping[str, Any] | None = None):
         self._equations, self._stored = equations, stored
         if stored is None:
@@ -35,43 +40,50 @@ class Source:
 
     @functools.cached_property
     def attrs(self) -> dict[str, Any]:
-        """With a few values of the field, by which the model can be recognised."""
+        """The attributes of a stored result, with the probe by which the model is recognised."""
         if self._stored is not None:
             return dict(self._stored)
         model, probe = self.equations.model, probe_of(self.equations)
         _recorded[probe] = model
-        return {**record("follow", model), _CHECK: probe}
+        return {**record("follow", model), _PROBE: probe}
 
     def is_like(self, other: "Source") -> bool:
         """Whether both have one field, whatever their defaults."""
         if other._equations is None:
-            return self.attrs[_CHECK] == other.attrs[_CHECK]
-        return _if_same(other.equations.model, self.attrs) is not None
+            return self.attrs[_PROBE] == other.attrs[_PROBE]
+        return _matching_equations(other.equations.model, self.attrs) is not None
 
 
 def reopened_source(
     attrs: Mapping[str, Any], model: Model | None, namesake: Model | None
 ) -> Source:
-    """`model` is the user's word for it; `namesake` is a guess, dropped if it is another."""
+    """The source of stored points, with equations if a model can be found that matches them.
+
+    `model` is the user's word for it, and must match. `namesake` is a guess, dropped if it is
+    another model.
+    """
     if model is not None:
-        if (equations := _if_same(model, attrs)) is None:
+        if (equations := _matching_equations(model, attrs)) is None:
             raise InputError(
                 f"This result was made with another model ({attrs['model']}): the names or the "
                 "field of the one given differ. Give the model as it was then."
             )
         return Source(equations, attrs)
-    guesses = [guess for guess in (_recorded.get(attrs[_CHECK]), namesake) if guess is not None]
-    return Source(next(filter(None, (_if_same(guess, attrs) for guess in guesses)), None), attrs)
+    guesses = [guess for guess in (_recorded.get(attrs[_PROBE]), namesake) if guess is not None]
+    return Source(
+        next(filter(None, (_matching_equations(guess, attrs) for guess in guesses)), None), attrs
+    )
 
 
 def _stored_layout(attrs: Mapping[str, Any]) -> Layout:
     return Layout(*(tuple(json.loads(attrs[name])) for name in ("model_state", "model_params")))
 
 
-def _if_same(model: Model, attrs: Mapping[str, Any]) -> Equations | None:
+def _matching_equations(model: Model, attrs: Mapping[str, Any]) -> Equations | None:
+    """The model's equations with the stored defaults, or None if it is another model."""
     equations = Equations("open", model)
     if _stored_layout(attrs) != equations.layout or not matches_probe(
-        equations.field, attrs[_CHECK]
+        equations.field, attrs[_PROBE]
     ):
         return None
     state, params = json.loads(attrs["model_state"]), json.loads(attrs["model_params"])

@@ -14,10 +14,11 @@ _MOST_COLUMNS = 6  # Of the state, and of the eigenvalues.
 
 
 def describe(point: PointRecord) -> str:
+    """One point as a title and a line for each fact."""
     source = point.source
     if point.orbit is not None:
         return _describe_orbit(point)
-    what = point.kind if point.kind != "equilibrium" else f"equilibrium ({_character(point)})"
+    what = point.kind if point.kind != "equilibrium" else f"equilibrium ({_type_of(point)})"
     facts = {
         "params": assignments(point.named_params),
         "state": assignments(source.layout.named_state(point.state)),
@@ -29,6 +30,7 @@ def describe(point: PointRecord) -> str:
 
 
 def _describe_orbit(point: PointRecord) -> str:
+    """A cycle or a connection as `describe` gives it."""
     layout, is_cycle = point.source.layout, point.multipliers is not None
     ranges = zip(layout.components, point.least, point.greatest, strict=True)
     facts = {"params": assignments(point.named_params)}
@@ -41,7 +43,7 @@ def _describe_orbit(point: PointRecord) -> str:
     facts["ranges"] = ", ".join(f"{name} {low:.6g} to {high:.6g}" for name, low, high in ranges)
     if not is_cycle:
         facts["eigenvalues"] = _numbers(point.eigenvalues)
-    what = f"cycle ({_character(point)})" if point.kind == "cycle" else point.kind
+    what = f"cycle ({_type_of(point)})" if point.kind == "cycle" else point.kind
     return _listed(f"{point.source.name}: {what}", {**facts, "coefficients": _coefficients(point)})
 
 
@@ -60,7 +62,7 @@ def table(points: Sequence[PointRecord], free: Sequence[str] | None = None) -> s
     columns = [("", [str(row) for row in range(len(points))])]
     columns.append(("word", [point.word or "" for point in points]))
     columns.append(
-        ("type", [*map(_character, points)]) if ordinary else ("kind", [p.kind for p in points])
+        ("type", [*map(_type_of, points)]) if ordinary else ("kind", [p.kind for p in points])
     )
     columns += [(name, [f"{p.named_params[name]:.10g}" for p in points]) for name in free]
     periods = ["" if p.multipliers is None else f"{p.period:.10g}" for p in points]
@@ -80,23 +82,26 @@ def table(points: Sequence[PointRecord], free: Sequence[str] | None = None) -> s
     return aligned(columns)
 
 
-def _character(point: PointRecord) -> str:
+def _type_of(point: PointRecord) -> str:
     if point.kind == "cycle" and point.type != "non-hyperbolic":
         return "saddle" if "saddle" in point.type else "stable" if point.stable else "unstable"
     return describe_type(point.type, point.stable)
 
 
 def describe_type(type_: str, stable: bool) -> str:
+    """An equilibrium's type, with its stability where the type leaves that open."""
     return f"{'stable' if stable else 'unstable'} {type_}" if type_ in ("node", "focus") else type_
 
 
 def _numbers(values: np.ndarray | None) -> str:
+    """Eigenvalues or multipliers as text, with each conjugate pair given once."""
     values = np.empty(0) if values is None else values[values.imag >= 0]
     texts = [f"{v.real + 0:.6g}" + (f" +- {v.imag:.6g}i" if v.imag else "") for v in values]
     return ", ".join(texts[:_MOST_COLUMNS] + ["..."] * (len(texts) > _MOST_COLUMNS))
 
 
 def _coefficients(point: PointRecord) -> str:
+    """The leading normal-form coefficients, with what they imply."""
     found = point.coefficients
     text = ", ".join(
         f"{name}={found[name]:.6g}" for name in KINDS[point.kind].shown if name in found

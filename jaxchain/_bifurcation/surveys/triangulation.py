@@ -5,14 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 
 _FARTHEST = 0.35  # In units of the box: curves further apart belong to different surfaces.
+# A curve whose surface ends between the slices must not be joined to another surface's curve, which
+# has a much nearer partner of its own.
+_GAP_RATIO, _GAP_SLACK = 3, 0.02
 
 
-def stitched(
+def triangulated_pairs(
     first: Sequence[np.ndarray], second: Sequence[np.ndarray]
 ) -> list[tuple[int, int, np.ndarray]]:
-    """Pairs of curves that lie on one surface, each with triangles whose corners count through
-    the first curve's points and then the second's. A curve is an array of points, with whatever
-    further coordinates tell surfaces apart."""
+    """The pairs (i, j, triangles) of curves from two slices that lie on one surface.
+
+    The triangles' corners count through the first curve's points and then the second's. A curve is
+    an array of points, with whatever further coordinates tell surfaces apart.
+    """
     if not first or not second:
         return []
     distances = [[np.linalg.norm(a[:, None] - b, axis=2) for b in second] for a in first]
@@ -31,12 +36,15 @@ def stitched(
     return [
         (i, int(j), _strip(distances[i][j]))
         for i, j in sorted(partners)
-        if gaps[i, j] < min(_FARTHEST, 3 * least[i, j] + 0.02)
+        if gaps[i, j] < min(_FARTHEST, _GAP_RATIO * least[i, j] + _GAP_SLACK)
     ]
 
 
 def _strip(distances: np.ndarray) -> np.ndarray:
-    """Walk along both curves, advancing whichever keeps the rung between them shorter."""
+    """Triangles (triangle, 3) between two curves, from the distances between their points.
+
+    It moves along both, advancing whichever keeps the edge between them shorter.
+    """
     count, others = distances.shape
     triangles = []
     start = np.unravel_index(distances.argmin(), distances.shape)

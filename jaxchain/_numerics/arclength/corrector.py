@@ -1,4 +1,4 @@
-"""The one corrector: Gauss-Newton on a plane across the curve, with exact Jacobians."""
+"""The compiled corrector: Gauss-Newton on a hyperplane across the curve, with exact Jacobians."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Protocol
@@ -12,13 +12,18 @@ from jaxchain._util.cache import cached
 from jaxchain._util.jit import on_host, quick_jit
 
 TOLERANCE = 1e-9  # On the last step, which leaves an error of about its square.
-AHEAD, _SHAKE = 1e-6, 1e-12
+# In scaled units: the finite-difference step along the tangent that gives a test function's slope.
+SLOPE_STEP = 1e-6
+# Relative, and a little more than rounding. What it changes in a test function is noise.
+_PERTURBATION = 1e-12
 
 
-class System(Hashable, Protocol):
-    """Equations whose solutions form a curve. There may be more equations than that takes, if
-    they agree. They may refer to `anchor`, the guess, to fix a phase or a basis. Whatever may
-    change without a new compilation is in `data`."""
+class DefiningSystem(Hashable, Protocol):
+    """Equations F(u) = 0 whose solutions form a curve.
+
+    There may be more equations than that takes, if they agree. They may refer to `anchor`, the
+    guess, to fix a phase or a basis. Whatever may change without a new compilation is in `data`.
+    """
 
     def residual(self, u: jax.Array, anchor: jax.Array, data: Any) -> jax.Array: ...
     def jacobian(self, u: jax.Array, anchor: jax.Array, data: Any) -> jax.Array: ...
@@ -27,18 +32,24 @@ class System(Hashable, Protocol):
 
 
 class Solution(NamedTuple):
-    """The probes are the solution, a point just `AHEAD` of it, and one shaken by a little more
-    than rounding. They give each test function its value, its slope and its noise."""
+    """A corrected point, with what the test functions need there.
 
-    probes: np.ndarray
-    measured: Any
-    tangent: np.ndarray
+    The three probes are the solution, a point `SLOPE_STEP` along the tangent, and one perturbed by
+    a little more than rounding. They give each test function its value, its slope and its noise.
+    """
+
+    probes: np.ndarray  # (3, unknown)
+    measured: Any  # What the curve's `measure` gave for them.
+    tangent: np.ndarray  # Of length 1 in scaled units.
 
 
 class Corrector:
-    """Lengths and directions are measured in units of `scale`, one for each unknown."""
+    """Solves F(u) = 0 on the hyperplane normal @ (u - guess) / scale = 0, or returns None.
 
-    def __init__(self, system: System, data: Any) -> None:
+    Lengths and directions are measured in units of `scale`, one for each unknown.
+    """
+
+    def __init__(self, system: DefiningSystem, data: Any) -> None:
         self._solve = _compiled(system)
         with on_host():
             self._data = jax.device_put(data)
@@ -64,13 +75,18 @@ class Corrector:
 
 
 def least_squares(rows: jax.Array, knowns: int) -> tuple[jax.Array, jax.Array]:
-    """The x of A x = B, from [A B] with `knowns` columns in B; and what no x can remove."""
+    """The least-squares x of A x = B by QR, and the residual that no x can remove.
+
+    `rows` is [A B], with `knowns` columns in B.
+    """
     upper, size = jnp.linalg.qr(rows, mode="r"), rows.shape[1] - knowns
     solution = jax.scipy.linalg.solve_triangular(upper[:size, :size], upper[:size, size:])
     return solution, upper[size:, size:]
 
 
 class _Iterate(NamedTuple):
+    """The state of the Gauss-Newton loop. `linearised` is [Jacobian, -residual], scaled."""
+
     u: jax.Array
     tangent: jax.Array
     error: jax.Array
@@ -79,7 +95,9 @@ class _Iterate(NamedTuple):
 
 
 @cached
-def _compiled(system: System) -> Callable[..., Any]:
+def _compiled(system: DefiningSystem) -> Callable[..., Any]:
+    """The whole iteration as one compiled function of the packed inputs and the system's data."""
+
     def solve(inputs: jax.Array, data: Any) -> tuple[jax.Array, jax.Array]:
         guess, normal, scale, limit = inputs
         size, residual = len(guess), jax.jit(system.residual)
@@ -103,8 +121,8 @@ def _compiled(system: System) -> Callable[..., Any]:
 
         tangent = last.tangent * scale / jnp.linalg.norm(last.tangent)
         rng = np.random.default_rng(0)
-        shaken = 1 + _SHAKE * rng.uniform(0.3, 1, size) * rng.choice([-1, 1], size)
-        probes = jnp.stack([last.u, last.u + AHEAD * tangent, last.u * shaken])
+        perturbed = 1 + _PERTURBATION * rng.uniform(0.3, 1, size) * rng.choice([-1, 1], size)
+        probes = jnp.stack([last.u, last.u + SLOPE_STEP * tangent, last.u * perturbed])
         measured = jax.vmap(system.measure, (0, None))(probes, data)
         out = jnp.pad(jnp.column_stack([probes, measured]), (0, 1))
         return out.at[3, :size].set(tangent).at[3, -1].set(last.error), last.linearised

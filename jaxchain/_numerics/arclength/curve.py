@@ -4,30 +4,39 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .corrector import AHEAD, Solution
+from .corrector import SLOPE_STEP, Solution
 
 
-class Grain(NamedTuple):
-    """How closely a curve is examined, in scaled units. The defaults suit equations that hold to
-    rounding. A discretised curve is rough at a finer scale, and its samples cost more."""
+class ContinuationSettings(NamedTuple):
+    """The step-size and location settings of a continuation, in scaled units.
 
-    longest: float = 0.0392699  # Not round, so that no step lands on round coordinates.
-    steps: int = 10_000  # The most, each way.
-    turn: float = 0.08  # Radians wanted in a step.
-    stencil: float = 1e-3  # Half its width.
-    accuracy: float = 1e-10
-    touching: float = 1e-6  # Of a test's size on a stencil: a dip this near zero is one zero,
-    zero: float = np.inf  # if it also comes this near.
+    The defaults suit equations that hold to rounding. A discretised curve is rough at a finer
+    scale, and its samples cost more.
+    """
+
+    max_step: float = 0.0392699  # Not round, so that no step lands on round coordinates.
+    max_steps: int = 10_000  # Each way.
+    target_angle: float = 0.08  # Radians through which the tangent should turn in a step.
+    stencil_radius: float = 1e-3
+    location_tol: float = 1e-10  # A zero is refined until its estimated error is below this.
+    # An extremum of a test is one double zero if it is within both of these of zero. The first is
+    # relative to the test's size on the stencil.
+    tangency_rtol: float = 1e-6
+    tangency_atol: float = np.inf
 
 
 class Curve(Protocol):
-    """The first `coordinates` unknowns say where a point is; others, such as an eigenvector, need
-    not return to their values round a loop. The first `limits` test functions are positive inside
-    the region to be followed."""
+    """A curve in the space of the unknowns `u`, as continuation needs it: a corrector, a scale and
+    test functions.
+
+    The first `coordinates` unknowns say where a point is; others, such as an eigenvector, need not
+    return to their values round a loop. The first `limits` test functions are positive inside the
+    region to be followed.
+    """
 
     coordinates: int
     limits: int
-    grain: Grain
+    settings: ContinuationSettings
 
     def correct(
         self, guess: np.ndarray, normal: np.ndarray, scale: np.ndarray, iterations: int = 8
@@ -41,12 +50,16 @@ class Curve(Protocol):
         """The test functions at each probe: NaN for one that does not apply, and None if the
         solution is of no use."""
 
-    def renewed(self, here: "Sample") -> "tuple[Curve, Sample]":
-        """The curve and the sample from which to step next. Unknowns after the `coordinates` may
-        have changed in meaning and number, as on a new mesh."""
+    def adapted(self, here: "CurveSample") -> "tuple[Curve, CurveSample]":
+        """The curve and the sample from which to step next, adapted as MatCont's curves are.
+
+        Unknowns after the `coordinates` may have changed in meaning and number, as on a new mesh.
+        """
 
 
-class Sample(NamedTuple):
+class CurveSample(NamedTuple):
+    """A point on the curve, with the value, slope and sign of each test function there."""
+
     u: np.ndarray
     tangent: np.ndarray
     value: np.ndarray
@@ -54,21 +67,22 @@ class Sample(NamedTuple):
     sign: np.ndarray  # 0 where the value is NaN or lost in noise.
     solution: Solution
 
-    def reversed(self) -> "Sample":
+    def reversed(self) -> "CurveSample":
         return self._replace(tangent=-self.tangent, slope=-self.slope)
 
 
 def sample(
     curve: Curve, guess: np.ndarray, normal: np.ndarray, scale: np.ndarray, iterations: int = 8
-) -> Sample | None:
+) -> CurveSample | None:
+    """The guess corrected onto the curve, with its test functions; None if either fails."""
     if (solution := curve.correct(guess, normal, scale, iterations)) is None:
         return None
     if (tests := curve.tests(solution)) is None:
         return None
-    value, ahead, shaken = np.where(np.isfinite(tests), tests, np.nan)
-    clear = abs(value) > abs(shaken - value)
-    slope, sign = (ahead - value) / AHEAD, np.where(clear, np.sign(value), 0)
-    return Sample(solution.probes[0], solution.tangent, value, slope, sign, solution)
+    value, ahead, perturbed = np.where(np.isfinite(tests), tests, np.nan)
+    above_noise = abs(value) > abs(perturbed - value)
+    slope, sign = (ahead - value) / SLOPE_STEP, np.where(above_noise, np.sign(value), 0)
+    return CurveSample(solution.probes[0], solution.tangent, value, slope, sign, solution)
 
 
 def unit(vector: np.ndarray) -> np.ndarray:
@@ -76,8 +90,12 @@ def unit(vector: np.ndarray) -> np.ndarray:
 
 
 def hermite(
-    s: float, start: np.ndarray, end: np.ndarray, out: np.ndarray, into: np.ndarray
+    s: float, start: np.ndarray, end: np.ndarray, start_slope: np.ndarray, end_slope: np.ndarray
 ) -> np.ndarray:
-    """The cubic from `start` at s = 0 to `end` at s = 1, with slopes `out` and `into`."""
+    """The cubic Hermite interpolant from `start` at s = 0 to `end` at s = 1, with those slopes."""
     chord = end - start
-    return start + s * chord + s * (1 - s) * ((1 - s) * (out - chord) - s * (into - chord))
+    return (
+        start
+        + s * chord
+        + s * (1 - s) * ((1 - s) * (start_slope - chord) - s * (end_slope - chord))
+    )

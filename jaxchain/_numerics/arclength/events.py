@@ -1,99 +1,121 @@
-"""What happens within one step, or that the step is too long to tell."""
+"""Detects the zeros of the test functions within one step, or rejects the step as too long."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .stencil import Event, Step, bracket, locate
+from .stencil import ArclengthStep, CurveEvent, bisect, locate_zero
 
-SAME_PLACE = 1e-7
-_ROUGH = 1e-7
+# In scaled arclength. Zeros this close are one event with several tests: it is well above the error
+# of locating each, and well below the spacing that `follow` promises to resolve.
+SAME_POSITION = 1e-7
+# A zero that is located less well than this cannot be told from its neighbours. The step is
+# shortened, or failing that bisected.
+_MAX_LOCATION_ERROR = 1e-7
+# A test that changes sign is trusted to have one zero if its slope at each end is within a factor
+# of 2.5 of the chord's. Otherwise the step may hide three.
+_LEAST_SLOPE_RATIO = 0.4
+_MOST_SLOPE_RATIO = 2.5
+# Times `tangency_rtol`. A fit with a greater relative error cannot show whether a test touches
+# zero.
+_TANGENCY_FIT = 100
 
 
-class TooLong(Exception):
-    """A shorter step will tell."""
+class StepRejected(Exception):
+    """The step failed, or may hide a zero, and must be tried again shorter."""
 
 
-class Findings(NamedTuple):
-    events: list[Event]
+class StepEvents(NamedTuple):
+    """The events in one step, in order."""
+
+    events: list[CurveEvent]
     limit: int | None  # The limit that ends the curve in this step, at the last event if any.
-    unlocated: set[int]
+    unlocated: set[int]  # Tests that change sign, but whose zero could not be found.
 
 
-def examine(step: Step, *, may_shorten: bool) -> Findings:
+def detect_events(step: ArclengthStep, *, may_shorten: bool) -> StepEvents:
+    """The zeros within a step, up to the first limit. With `may_shorten`, any doubt rejects it."""
     start, end, limits = step.start, step.end, step.curve.limits
     crossing = start.sign * end.sign < 0
     crossing[:limits] = (end.value[:limits] < 0) & (start.value[:limits] >= 0)
-    events = _touches(step, crossing) if may_shorten else []
+    events = _tangencies(step, crossing) if may_shorten else []
 
     unlocated, limit, stop = set(), None, np.inf
     for test in map(int, np.flatnonzero(crossing)):
-        event = _shared(events, test) or locate(step, test)
-        if event is None or event.error > _ROUGH:
+        event = _coinciding(events, test) or locate_zero(step, test)
+        if event is None or event.error > _MAX_LOCATION_ERROR:
             if may_shorten:
-                raise TooLong
-            event = bracket(step, test)
+                raise StepRejected
+            event = bisect(step, test)
         if event is None:
             if test < limits:
-                return Findings([], test, set())
+                return StepEvents([], test, set())
             unlocated.add(test)
             continue
         events = _merged(events, event)
         if test < limits and event.s < stop:
             limit, stop = test, event.s
-    events = sorted((e for e in events if e.s <= stop + SAME_PLACE), key=lambda e: e.s)
-    return Findings(events, limit, unlocated if limit is None else set())
+    events = sorted((e for e in events if e.s <= stop + SAME_POSITION), key=lambda e: e.s)
+    return StepEvents(events, limit, unlocated if limit is None else set())
 
 
-def _touches(step: Step, crossing: np.ndarray) -> list[Event]:
-    """Signs at the ends can hide two zeros, and a change of sign three. The slopes give them
-    away: a tangent reaches zero though the test does not, or is far from the chord's slope."""
-    start, end, (out, into) = step.start, step.end, step.rises
+def _tangencies(step: ArclengthStep, crossing: np.ndarray) -> list[CurveEvent]:
+    """The double zeros in a step. Raises `StepRejected` if it may hide simple ones.
+
+    Signs at the ends can hide two zeros, and a change of sign three. The slopes give them away: a
+    tangent reaches zero though the test does not, or is far from the chord's slope.
+    """
+    start, end, (at_start, at_end) = step.start, step.end, step.increments
     with np.errstate(all="ignore"):
-        reaches = (start.sign * (start.value + out) < 0) | (end.sign * (end.value - into) < 0)
-        ratios = np.array([out, into]) / (end.value - start.value)
-        doubtful = np.where(crossing, ((ratios < 0.4) | (ratios > 2.5)).any(axis=0), reaches)
-    if not doubtful.any():
+        forward, backward = start.sign * (start.value + at_start), end.sign * (end.value - at_end)
+        ratios = np.array([at_start, at_end]) / (end.value - start.value)
+        is_bent = ((ratios < _LEAST_SLOPE_RATIO) | (ratios > _MOST_SLOPE_RATIO)).any(axis=0)
+        suspect = np.where(crossing, is_bent, (forward < 0) | (backward < 0))
+    if not suspect.any():
         return []
-    grain = step.curve.grain
-    fine = 2 * grain.stencil  # A step this short lies within one stencil.
-    if step.length > fine:
-        raise TooLong
+    settings = step.curve.settings
+    stencil_width = 2 * settings.stencil_radius  # A step this short lies within one stencil.
+    if step.length > stencil_width:
+        raise StepRejected
 
-    events: list[Event] = []
-    dips = (start.sign == end.sign) & (start.sign * out < 0) & (end.sign * into > 0)
-    for test in map(int, np.flatnonzero(doubtful & (dips | crossing))):
-        share = 0.5 if crossing[test] else out[test] / (out[test] - into[test])
-        stencil = step.stencil(share * step.length, min(fine, 10 * step.length))
-        if stencil is None or not stencil.roughness(test) < 100 * grain.touching:
-            raise TooLong
-        turns = np.sort(stencil.zeros(test, derivative=1))
-        turns = turns[(turns > 0) & (turns < step.length)]
-        heights = stencil.value(test, turns)
-        touching = abs(heights) <= grain.touching * abs(stencil.values[:, test]).max()
+    events: list[CurveEvent] = []
+    dips = (start.sign == end.sign) & (start.sign * at_start < 0) & (end.sign * at_end > 0)
+    for test in map(int, np.flatnonzero(suspect & (dips | crossing))):
+        fraction = 0.5 if crossing[test] else at_start[test] / (at_start[test] - at_end[test])
+        stencil = step.stencil(fraction * step.length, min(stencil_width, 10 * step.length))
+        if stencil is None or not stencil.fit_error(test) < _TANGENCY_FIT * settings.tangency_rtol:
+            raise StepRejected
+        extrema = np.sort(stencil.zeros(test, derivative=1))
+        extrema = extrema[(extrema > 0) & (extrema < step.length)]
+        heights = stencil.value(test, extrema)
+        touching = abs(heights) <= settings.tangency_rtol * abs(stencil.values[:, test]).max()
         signs = [start.sign[test], *np.sign(heights[~touching]), end.sign[test]]
-        if np.count_nonzero(np.diff(signs)) > 1 or (abs(heights[touching]) > grain.zero).any():
-            raise TooLong
+        if (
+            np.count_nonzero(np.diff(signs)) > 1
+            or (abs(heights[touching]) > settings.tangency_atol).any()
+        ):
+            raise StepRejected
         if touching.any() and not crossing[test]:
-            touch = Event(turns[touching][0], {test}, False, stencil.error(test), stencil)
-            events = _merged(events, touch)
+            tangency = CurveEvent(extrema[touching][0], {test}, False, stencil.error(test), stencil)
+            events = _merged(events, tangency)
     return events
 
 
-def _shared(events: list[Event], test: int) -> Event | None:
+def _coinciding(events: list[CurveEvent], test: int) -> CurveEvent | None:
     """An event already located at which this test, too, passes through zero."""
     for event in events:
         values = event.stencil.values[:, test]
         zeros = event.stencil.zeros(test) if values[0] * values[-1] < 0 else np.empty(0)
-        if len(zeros) == 1 and abs(zeros[0] - event.s) <= SAME_PLACE:
-            return Event(event.s, {test}, True, event.error, event.stencil)
+        if len(zeros) == 1 and abs(zeros[0] - event.s) <= SAME_POSITION:
+            return CurveEvent(event.s, {test}, True, event.error, event.stencil)
     return None
 
 
-def _merged(events: list[Event], new: Event) -> list[Event]:
+def _merged(events: list[CurveEvent], new: CurveEvent) -> list[CurveEvent]:
+    """The events with one more, joined to any at its position. A crossing outranks a tangency."""
     for index, old in enumerate(events):
-        if abs(old.s - new.s) <= SAME_PLACE:
+        if abs(old.s - new.s) <= SAME_POSITION:
             kept = old if old.crossing or not new.crossing else new
-            kept.causes = old.causes | new.causes
+            kept.tests = old.tests | new.tests
             return [*events[:index], kept, *events[index + 1 :]]
     return [*events, new]

@@ -9,83 +9,104 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .curve import Curve, Sample, hermite, sample, unit
+from .curve import Curve, CurveSample, hermite, sample, unit
 
-_NODES = chebyshev.chebpts1(6)
+_NODES = chebyshev.chebpts1(6)  # An even number, so that none is at the centre, on the zero.
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
-_NARROWEST, _ATTEMPTS = 1e-10, 24
+# In scaled units. Over a narrower stencil, rounding outweighs the change in a test.
+_MIN_RADIUS = 1e-10
+_ATTEMPTS = 24  # Enough to shrink a stencil by quarters to `_MIN_RADIUS`, and to move it as often.
+# Of the largest. A leading coefficient that is only rounding gives spurious roots.
+_NEGLIGIBLE_COEFFICIENT = 1e-13
+# Of the radius. A zero further from the centre may lie beside a node, where Newton's method is
+# poor.
+_OFF_CENTRE = 0.1
+# A zero at a step's very end may be located just outside it. One further out is another zero.
+_END_SLACK, _RELATIVE_END_SLACK = 1e-7, 1e-3
 
 
-class Step:
+class ArclengthStep:
     """The piece of a curve between two samples. `s` is the distance along its chord."""
 
-    def __init__(self, curve: Curve, start: Sample, end: Sample, scale: np.ndarray) -> None:
+    def __init__(
+        self, curve: Curve, start: CurveSample, end: CurveSample, scale: np.ndarray
+    ) -> None:
         self.curve, self.start, self.end, self.scale = curve, start, end, scale
         chord = (end.u - start.u) / scale
         self.length, self.direction = float(np.linalg.norm(chord)), unit(chord)
         per_step = [self.length / (self.direction @ (at.tangent / scale)) for at in (start, end)]
         self._tangents = start.tangent * per_step[0], end.tangent * per_step[1]
-        self.rises = start.slope * per_step[0], end.slope * per_step[1]
+        self.increments = start.slope * per_step[0], end.slope * per_step[1]
         """How much each test would change over the step, at its slope at either end."""
 
     def guess(self, s: float) -> np.ndarray:
+        """The unknowns at `s`, by cubic Hermite interpolation."""
         return hermite(s / self.length, self.start.u, self.end.u, *self._tangents)
 
-    def stencil(self, centre: float, width: float) -> "Stencil | None":
+    def stencil(self, centre: float, radius: float) -> "Stencil | None":
+        """Solutions at the Chebyshev points within `radius` of `centre`; None if any fails."""
         samples = []
-        for s in centre + width * _NODES:
+        for s in centre + radius * _NODES:
             if (found := sample(self.curve, self.guess(s), self.direction, self.scale)) is None:
                 return None
             samples.append(found)
-        return Stencil(centre, width, samples, self.scale)
+        return Stencil(centre, radius, samples, self.scale)
 
 
 class Stencil:
-    def __init__(self, centre: float, width: float, samples: list[Sample], scale: np.ndarray):
-        self.centre, self.width, self.samples, self._scale = centre, width, samples, scale
-        self.nodes = centre + width * _NODES
+    """Chebyshev interpolants in `s` of the unknowns and of the tests, through six samples."""
+
+    def __init__(self, centre: float, radius: float, samples: list[CurveSample], scale: np.ndarray):
+        self.centre, self.radius, self.samples, self._scale = centre, radius, samples, scale
+        self.nodes = centre + radius * _NODES
         self.values = np.array([at.value for at in samples])
         self._u = _FIT @ [at.u for at in samples]
         self._tests = _FIT @ self.values
 
     def u(self, s: float) -> np.ndarray:
-        return chebyshev.chebval((s - self.centre) / self.width, self._u)
+        return chebyshev.chebval((s - self.centre) / self.radius, self._u)
 
     def tangent(self, s: float) -> np.ndarray:
-        slope = chebyshev.chebval((s - self.centre) / self.width, chebyshev.chebder(self._u))
+        slope = chebyshev.chebval((s - self.centre) / self.radius, chebyshev.chebder(self._u))
         return unit(slope / self._scale) * self._scale
 
     def value(self, test: int, s: np.ndarray) -> np.ndarray:
-        return chebyshev.chebval((s - self.centre) / self.width, self._tests[:, test])
+        return chebyshev.chebval((s - self.centre) / self.radius, self._tests[:, test])
 
     def zeros(self, test: int, derivative: int = 0) -> np.ndarray:
+        """The values of `s` within the stencil at which a test, or a derivative of it, is zero."""
         if not np.isfinite(self._tests[:, test]).all():
             return np.empty(0)
         series = chebyshev.chebder(self._tests[:, test], derivative)
-        roots = chebyshev.chebroots(chebyshev.chebtrim(series, 1e-13 * abs(series).max()))
+        roots = chebyshev.chebroots(
+            chebyshev.chebtrim(series, _NEGLIGIBLE_COEFFICIENT * abs(series).max())
+        )
         roots = roots.real[(roots.imag == 0) & (abs(roots) <= 1)]
         # The companion matrix loses digits when the leading coefficient is tiny.
         slopes = chebyshev.chebval(roots, chebyshev.chebder(series))
         roots -= chebyshev.chebval(roots, series) / np.where(slopes == 0, np.inf, slopes)
-        return self.centre + self.width * roots
+        return self.centre + self.radius * roots
 
-    def roughness(self, test: int) -> float:
-        """The test's last coefficient over its largest: the relative error of the fit."""
+    def fit_error(self, test: int) -> float:
+        """The relative error of a test's interpolant: its last coefficient over its largest."""
         series = abs(self._tests[1:, test])
         return float(series[-1] / series.max()) if series.max() > 0 else np.inf
 
     def error(self, test: int) -> float:
-        """Of a point located by this test, in scaled units."""
-        return max(self.width * self.roughness(test), abs(self._u[-1] / self._scale).max())
+        """The estimated error of a point located by this test, in scaled units."""
+        return max(self.radius * self.fit_error(test), abs(self._u[-1] / self._scale).max())
 
 
 @dataclass
-class Event:
-    """A zero of the test functions `causes`. If not `crossing`, they only touch zero. If not
-    `smooth`, their signs differ across the stencil, and that is all that is known."""
+class CurveEvent:
+    """A zero of the test functions numbered `tests`, at the distance `s` along a step.
+
+    If not `crossing`, they only touch zero. If not `smooth`, their signs differ across the stencil,
+    and that is all that is known.
+    """
 
     s: float
-    causes: set[int]
+    tests: set[int]
     crossing: bool
     error: float
     stencil: Stencil
@@ -96,26 +117,31 @@ class Event:
         return self.stencil.u(self.s)
 
 
-def locate(step: Step, test: int) -> Event | None:
-    """The zero of a test that changes sign over the step, or None if it is not smooth there."""
+def locate_zero(step: ArclengthStep, test: int) -> CurveEvent | None:
+    """The zero of a test that changes sign over the step, or None if it is not smooth there.
+
+    A stencil is moved by regula falsi until the test is monotonic on it and has one zero. It is
+    then narrowed until the zero is accurate.
+    """
     low, high = 0.0, step.length
     before, after = step.start.value[test], step.end.value[test]
-    centre, width = high * _first_guess(step, test), min(step.curve.grain.stencil, 5 * step.length)
+    centre = high * _first_guess(step, test)
+    radius = min(step.curve.settings.stencil_radius, 5 * step.length)
     best = None
     for _ in range(_ATTEMPTS):
-        stencil = step.stencil(centre, width)
+        stencil = step.stencil(centre, radius)
         values = np.full(1, np.nan) if stencil is None else stencil.values[:, test]
-        rises = np.diff(values) * np.sign(after)
+        changes = np.diff(values) * np.sign(after)
         if stencil is None or not np.isfinite(values).all():
-            width /= 4
-        elif len(zeros := stencil.zeros(test)) == 1 and (rises > 0).all():
-            found = Event(zeros[0], {test}, True, stencil.error(test), stencil)
+            radius /= 4
+        elif len(zeros := stencil.zeros(test)) == 1 and (changes > 0).all():
+            found = CurveEvent(zeros[0], {test}, True, stencil.error(test), stencil)
             if best is None or found.error < best.error:
                 best = found
-            if best.error <= step.curve.grain.accuracy:
+            if best.error <= step.curve.settings.location_tol:
                 break
             # A sample that was all but on the zero may have spoilt the fit, so recentre first.
-            width /= 1 if abs(found.s - centre) > 0.1 * width else 4
+            radius /= 1 if abs(found.s - centre) > _OFF_CENTRE * radius else 4
             centre = found.s
         else:
             for s, value in zip(stencil.nodes, values, strict=True):
@@ -123,32 +149,36 @@ def locate(step: Step, test: int) -> Event | None:
                     low, before = s, value
                 elif low < s < high and value * after > 0:
                     high, after = s, value
-            width /= 4 if high - low < 4 * width else 1
+            radius /= 4 if high - low < 4 * radius else 1
             centre = low + (high - low) * np.clip(before / (before - after), 0.05, 0.95)
-        if width < _NARROWEST:
+        if radius < _MIN_RADIUS:
             break
-    slack = 1e-7 + 1e-3 * step.length
+    slack = _END_SLACK + _RELATIVE_END_SLACK * step.length
     return best if best and -slack <= best.s <= step.length + slack else None
 
 
-def bracket(step: Step, test: int) -> Event | None:
-    """By bisection, for a test that jumps, or bends too sharply for `locate`."""
+def bisect(step: ArclengthStep, test: int) -> CurveEvent | None:
+    """The zero by bisection, for a test that jumps, or bends too sharply for `locate_zero`."""
     low, high = 0.0, step.length
-    while high - low > _NARROWEST:
+    while high - low > _MIN_RADIUS:
         middle = (low + high) / 2
         if (found := sample(step.curve, step.guess(middle), step.direction, step.scale)) is None:
             return None
         before = found.value[test] * step.start.value[test] > 0
         low, high = (middle, high) if before else (low, middle)
-    if (stencil := step.stencil((low + high) / 2, 10 * _NARROWEST)) is None:
+    if (stencil := step.stencil((low + high) / 2, 10 * _MIN_RADIUS)) is None:
         return None
-    return Event(stencil.centre, {test}, True, _NARROWEST, stencil, smooth=False)
+    return CurveEvent(stencil.centre, {test}, True, _MIN_RADIUS, stencil, smooth=False)
 
 
-def _first_guess(step: Step, test: int) -> float:
+def _first_guess(step: ArclengthStep, test: int) -> float:
+    """The zero of the test's Hermite cubic, as a fraction of the step."""
     ends = step.start.value[test], step.end.value[test]
-    rises, s = [rise[test] for rise in step.rises], ends[0] / (ends[0] - ends[1])
-    if np.isfinite(rises).all():
+    increments, s = (
+        [increment[test] for increment in step.increments],
+        ends[0] / (ends[0] - ends[1]),
+    )
+    if np.isfinite(increments).all():
         for _ in range(3):
-            s = np.clip(s - hermite(s, *ends, *rises) / (ends[1] - ends[0]), 0, 1)
+            s = np.clip(s - hermite(s, *ends, *increments) / (ends[1] - ends[0]), 0, 1)
     return float(s)

@@ -4,16 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .mesh import DIFFERENCES, STAGES, Mesh
+from .mesh import DIFFERENTIATION, STAGES, Mesh
 
-_DENSE = 100  # From so many unknowns on, OpenBLAS starts threads, which crawl on a busy machine.
+# From so many unknowns on, OpenBLAS starts threads, which crawl on a busy machine.
+_MAX_DENSE = 100
 
 
 class Conditions(NamedTuple):
-    """Equations besides the differential one: their values, and derivatives with a row each."""
+    """Boundary and integral conditions: their values, and their derivatives with a row for each."""
 
-    values: np.ndarray
-    by_scalars: np.ndarray
+    values: np.ndarray  # (row,)
+    by_scalars: np.ndarray  # (row, scalar)
     by_profile: np.ndarray  # (row, point, component)
 
     @classmethod
@@ -26,8 +27,9 @@ class Conditions(NamedTuple):
 
 
 class Linear:
-    """y' = jacobian y + forcing (scalars, 1), with both given at each Radau point.
+    """The collocation equations of y' = jacobian y + forcing (scalars, 1), condensed as in AUTO.
 
+    `jacobian` (point, n, n) and `forcing` (point, n, scalars + 1) are given at each Radau point.
     Each interval is solved on its own, in terms of y at its start and of (scalars, 1).
     """
 
@@ -35,12 +37,12 @@ class Linear:
         count, size = len(mesh), jacobian.shape[-1]
         widths, stage = mesh.widths[:, None, None, None], np.arange(STAGES)
         shape, columns = (count, STAGES, size, -1), 0 if forcing is None else forcing.shape[-1]
-        differences = DIFFERENCES[:, None, :, None] * np.eye(size)[:, None]
-        matrix = np.empty((count, *differences.shape))
-        matrix[:] = differences
+        differentiation = DIFFERENTIATION[:, None, :, None] * np.eye(size)[:, None]
+        matrix = np.empty((count, *differentiation.shape))
+        matrix[:] = differentiation
         matrix[:, stage, :, stage] -= (widths * jacobian.reshape(shape)).swapaxes(0, 1)
         known = np.empty((count, STAGES, size, size + columns))
-        known[..., :size] = differences.sum(axis=2)
+        known[..., :size] = differentiation.sum(axis=2)
         if forcing is not None:
             known[..., size:] = widths * forcing.reshape(shape)
         rows = STAGES * size
@@ -59,36 +61,37 @@ class Linear:
         a second row solves the unforced equations with the last condition at 1."""
         inner, size = self._inner, self._size
         count, rows = len(inner), len(conditions.values)
-        spread = conditions.by_profile[:, 1:].reshape(rows, count, -1).swapaxes(0, 1) @ inner
-        on_edges = np.zeros((count + 1, rows, size), spread.dtype)
-        on_edges[:-1] = spread[..., :size]
+        condensed = conditions.by_profile[:, 1:].reshape(rows, count, -1).swapaxes(0, 1) @ inner
+        on_edges = np.zeros((count + 1, rows, size), condensed.dtype)
+        on_edges[:-1] = condensed[..., :size]
         on_edges[0] += conditions.by_profile[:, 0]
         on_rest = np.column_stack([conditions.by_scalars, conditions.values])
-        on_rest = on_rest + spread[..., size:].sum(axis=0)
+        on_rest = on_rest + condensed[..., size:].sum(axis=0)
 
         links = np.empty((count, size, size + inner.shape[-1]))
         links[..., :size], links[..., 2 * size :] = self.transitions, inner[:, -size:, size:]
         links[..., size : 2 * size] = -np.eye(size)
-        edges, rest = _chain(links, on_edges, on_rest, tangent)
+        edges, rest = _cyclic_reduction(links, on_edges, on_rest, tangent)
         profile = inner[..., :size] @ edges[:-1] + inner[..., size:] @ rest
         return np.concatenate([rest[:-1], edges[0], profile.reshape(-1, rest.shape[1])]).T
 
 
-def _chain(
+def _cyclic_reduction(
     links: np.ndarray, on_edges: np.ndarray, on_rest: np.ndarray, tangent: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each link is a block of equations in (left edge, right edge, scalars, 1). Every other edge
-    is eliminated by a QR factorisation, which stays stable whatever grows or decays along the
-    chain."""
+    """Solves for y at the mesh's edges (edge, n, column) and for (scalars, 1), by cyclic reduction.
+
+    Each link is a block of equations in (left edge, right edge, scalars, 1), and the conditions
+    have the coefficients `on_edges` and `on_rest`. Every other edge is eliminated by a QR
+    factorisation, which stays stable whatever grows or decays along the chain.
+    """
     count, size = links.shape[:2]
-    if count * size + len(on_rest) < _DENSE or count == 1:
+    if count * size + len(on_rest) < _MAX_DENSE or count == 1:
         return _dense(links, on_edges, on_rest, tangent)
-    pairs, left, right, others = (
-        count // 2,
-        slice(size),
-        slice(size, 2 * size),
-        slice(2 * size, None),
-    )
+    pairs = count // 2
+    left = slice(size)
+    right = slice(size, 2 * size)
+    others = slice(2 * size, None)
     first, second = links[: 2 * pairs : 2], links[1::2]
     both = np.zeros((pairs, 2 * size, size + links.shape[2]))
     middle, outer = both[..., left], both[..., size:]
@@ -104,7 +107,9 @@ def _chain(
     on_kept[:pairs] += moved[..., left]
     on_kept[1 : pairs + 1] += moved[..., right]
     fewer = np.concatenate([upper[:, right, size:], links[2 * pairs :]])
-    found, rest = _chain(fewer, on_kept, on_rest + moved[..., others].sum(axis=0), tangent)
+    found, rest = _cyclic_reduction(
+        fewer, on_kept, on_rest + moved[..., others].sum(axis=0), tangent
+    )
 
     edges = np.empty((count + 1, *found.shape[1:]), found.dtype)
     edges[kept] = found
@@ -119,6 +124,7 @@ def _chain(
 def _dense(
     links: np.ndarray, on_edges: np.ndarray, on_rest: np.ndarray, tangent: bool
 ) -> tuple[np.ndarray, np.ndarray]:
+    """What `_cyclic_reduction` returns, by one dense LU factorisation."""
     count, size = links.shape[:2]
     chained, unknown = count * size, (count + 1) * size
     matrix = np.zeros((chained + len(on_rest), unknown + on_rest.shape[1]), on_rest.dtype)

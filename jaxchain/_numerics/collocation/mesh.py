@@ -1,4 +1,4 @@
-"""Piecewise polynomials on [0, 1], and meshes that share their error out evenly.
+"""Piecewise polynomials on [0, 1], and meshes that equidistribute their error.
 
 A profile holds values at 0 and at each interval's Radau points, of which the last is its end.
 Radau's rule has order 13 at the ends, and damps what is too fast to resolve. Gauss's would turn a
@@ -12,23 +12,35 @@ import numpy as np
 from numpy.polynomial import legendre
 
 STAGES = 7
-MOST_INTERVALS = 8192
+MOST_INTERVALS = 8192  # Bounds the time and memory spent on an orbit that no mesh resolves.
 TOLERANCE = 3e-7  # On the last Legendre coefficient. The error at the ends is about its square.
 _FEWEST_INTERVALS = 8
-_REACH = 3.0  # Of an interval, in units of 1 / |eigenvalue|: exp(3) is then right to 3e-8.
+# Of an interval, in units of 1 / |eigenvalue|: exp(3) is then right to 3e-8.
+_MAX_RATE_TIMES_WIDTH = 3.0
 _STIFF_INTERVALS = 128  # A direction that needs more has shrunk by a factor of 1e-150.
 
 _POINTS = np.concatenate([[-1], legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real[:-1], [1]])
 _TO_SERIES = np.linalg.inv(legendre.legvander(_POINTS, STAGES))
-_SLOPES = 2 * legendre.legvander(_POINTS, STAGES - 1) @ legendre.legder(_TO_SERIES)
-DIFFERENCES = _SLOPES[1:, 1:]
-"""From the rise since an interval's start to the slope, at its Radau points."""
-_WEIGHTS = np.linalg.inv(DIFFERENCES)[-1]
+_DERIVATIVES = 2 * legendre.legvander(_POINTS, STAGES - 1) @ legendre.legder(_TO_SERIES)
+DIFFERENTIATION = _DERIVATIVES[1:, 1:]
+"""The matrix from the change since an interval's start to the derivative, at its Radau points."""
+_WEIGHTS = np.linalg.inv(DIFFERENTIATION)[-1]
 
-Shift = Callable[[np.ndarray], np.ndarray]
+Interpolator = Callable[[np.ndarray], np.ndarray]
+# Of an interval's range: how far its polynomial is allowed to rise above its points.
+_CANDIDATE_OVERSHOOT = 0.2
+# Of its modulus. A mode that decays faster is damped by Radau's rule, resolved or not.
+_STRONGLY_DAMPED = 0.5
+_GOOD_GUESS = 2.5  # The refinement factor at which a mesh will do for Newton's method to start on.
 
 
 class Mesh:
+    """A partition of [0, 1] by `edges`, with the collocation `times` and their quadrature
+    `weights`.
+
+    A profile on it is an array (time, component).
+    """
+
     def __init__(self, edges: np.ndarray) -> None:
         self.edges, self.widths = edges, np.diff(edges)
         inner = edges[:-1, None] + self.widths[:, None] * (1 + _POINTS[1:]) / 2
@@ -44,7 +56,7 @@ class Mesh:
     def __len__(self) -> int:
         return len(self.widths)
 
-    def reader(self, times: np.ndarray) -> Shift:
+    def reader(self, times: np.ndarray) -> Interpolator:
         """The function that gives any profile's values at these times."""
         interval = np.clip(np.searchsorted(self.edges, times) - 1, 0, len(self) - 1)
         local = 2 * (times - self.edges[interval]) / self.widths[interval] - 1
@@ -52,7 +64,7 @@ class Mesh:
         return lambda profile: (weights[:, None] @ profile[rows])[:, 0]
 
     @functools.cached_property
-    def half_a_turn_on(self) -> Shift:
+    def half_period_shift(self) -> Interpolator:
         return self.reader((self.times + 0.5) % 1)
 
     def subdivided(self, parts: int) -> np.ndarray:
@@ -60,54 +72,59 @@ class Mesh:
         numbers = np.arange(len(self.times))
         return np.interp(np.arange(parts * numbers[-1] + 1) / parts, numbers, self.times)
 
-    def slopes(self, profile: np.ndarray) -> np.ndarray:
-        """At every point but the first."""
+    def derivative(self, profile: np.ndarray) -> np.ndarray:
+        """The derivative of the profile's polynomials, at every point but the first."""
         pieces = profile[self._rows]
-        rises = DIFFERENCES @ (pieces[:, 1:] - pieces[:, :1])
-        return (rises / self.widths[:, None, None]).reshape(-1, profile.shape[1])
+        changes = DIFFERENTIATION @ (pieces[:, 1:] - pieces[:, :1])
+        return (changes / self.widths[:, None, None]).reshape(-1, profile.shape[1])
 
     def rms(self, profile: np.ndarray) -> np.ndarray:
         return np.sqrt(self.weights @ profile**2)
 
     def greatest(self, values: np.ndarray) -> float:
-        """Of one component's polynomials, between the points too."""
+        """The maximum of one component's polynomials, between the points too."""
         pieces = values[self._rows]
         highs, best = pieces.max(axis=1), values.max()
-        hopeful = np.flatnonzero(highs + 0.2 * np.ptp(pieces, axis=1) > best)
-        for series in pieces[hopeful[np.argsort(-highs[hopeful])[:8]]] @ _TO_SERIES.T:
-            turns = np.clip(legendre.legroots(legendre.legder(series)).real, -1, 1)
-            best = legendre.legval(turns, series).max(initial=best)
+        candidates = np.flatnonzero(highs + _CANDIDATE_OVERSHOOT * np.ptp(pieces, axis=1) > best)
+        for series in pieces[candidates[np.argsort(-highs[candidates])[:8]]] @ _TO_SERIES.T:
+            extrema = np.clip(legendre.legroots(legendre.legder(series)).real, -1, 1)
+            best = legendre.legval(extrema, series).max(initial=best)
         return float(best)
 
-    def demand(self, profile: np.ndarray) -> np.ndarray:
-        """Into how many parts each interval should be cut, for a profile of size about 1."""
+    def refinement(self, profile: np.ndarray) -> np.ndarray:
+        """Each interval's refinement factor: into how many parts it should be cut.
+
+        It comes from the last Legendre coefficients of a profile whose size is about 1.
+        """
         tail = abs(_TO_SERIES[-2:] @ profile[self._rows]).max(axis=2, initial=0)
         # The last coefficient alone passes through zero here and there.
         errors = np.maximum(tail[:, 1], 0.3 * tail[:, 0] ** (STAGES / (STAGES - 1)))
         return (errors / TOLERANCE) ** (1 / STAGES)
 
-    def demand_of_coefficients(self, entries: np.ndarray) -> np.ndarray:
-        """The same for the Jacobian's entries, which act for an interval's width."""
+    def refinement_for_jacobian(self, entries: np.ndarray) -> np.ndarray:
+        """The refinement factors for the Jacobian's entries, which act for an interval's width."""
         sizes = abs(entries[self._rows]).max(axis=(1, 2))
-        return self.demand(entries) * (self.widths / np.maximum(1, self.widths * sizes)) ** (
+        return self.refinement(entries) * (self.widths / np.maximum(1, self.widths * sizes)) ** (
             1 / STAGES
         )
 
-    def demand_of_rates(self, eigenvalues: np.ndarray) -> np.ndarray:
-        """The same for disturbances, from the Jacobian's eigenvalues at the edges."""
+    def refinement_for_rates(self, eigenvalues: np.ndarray) -> np.ndarray:
+        """The refinement factors for the variational equation, from its eigenvalues (edge, n)."""
 
         def parts(rates: np.ndarray) -> np.ndarray:
             fastest = rates.max(axis=1)
-            return self.widths * np.maximum(fastest[:-1], fastest[1:]) / _REACH
+            return self.widths * np.maximum(fastest[:-1], fastest[1:]) / _MAX_RATE_TIMES_WIDTH
 
         rates = abs(eigenvalues)
-        every, lasting = parts(rates), parts(rates * (eigenvalues.real > -0.5 * rates))
+        every = parts(rates)
+        undamped = parts(rates * (eigenvalues.real > -_STRONGLY_DAMPED * rates))
         # What has grown, as along a canard, must be seen to shrink again.
         most = _STIFF_INTERVALS + 2.2 * parts(np.maximum(eigenvalues.real, 0)).sum()
-        return np.maximum(lasting, every * min(1, most / (every.sum() + 1e-9)))
+        return np.maximum(undamped, every * min(1, most / (every.sum() + 1e-9)))
 
-    def adapted(self, demand: np.ndarray) -> "Mesh":
-        density = np.maximum(demand / self.widths, _FEWEST_INTERVALS)
+    def adapted(self, refinement: np.ndarray) -> "Mesh":
+        """A mesh on which these refinement factors would all be about 1."""
+        density = np.maximum(refinement / self.widths, _FEWEST_INTERVALS)
         density = np.maximum(density, 0.25 / self.widths)  # Small errors say little of wide steps.
         # Features move between one mesh and the next, so neighbours get some of the density.
         padded = np.pad(density, 1, mode="edge")
@@ -123,6 +140,7 @@ class Mesh:
         return Mesh(np.union1d(self.edges, cuts))
 
     def doubled(self) -> "Mesh":
+        """The mesh for two periods of an orbit."""
         return Mesh(np.concatenate([self.edges, 1 + self.edges[1:]]) / 2)
 
 
@@ -132,8 +150,10 @@ def fitted(curve: Callable[[np.ndarray], np.ndarray], intervals: int = 32) -> Me
     for _ in range(12):
         profile = curve(mesh.times)
         extent = np.ptp(profile, axis=0)
-        demand = mesh.demand(profile / np.maximum(extent, 1e-6 * abs(profile).max() + 1e-300))
-        if not demand.max() > 2.5:
+        refinement = mesh.refinement(
+            profile / np.maximum(extent, 1e-6 * abs(profile).max() + 1e-300)
+        )
+        if not refinement.max() > _GOOD_GUESS:
             break
-        mesh = mesh.adapted(demand)
+        mesh = mesh.adapted(refinement)
     return mesh

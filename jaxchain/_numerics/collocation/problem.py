@@ -1,4 +1,4 @@
-"""Newton's method for y' = slope(y, scalars) on [0, 1] with further conditions."""
+"""Newton's method for y' = rhs(y, scalars) on [0, 1] with boundary and integral conditions."""
 
 import abc
 import copy
@@ -11,26 +11,41 @@ from jaxchain._numerics.arclength.corrector import TOLERANCE
 from .linear import Conditions, Linear
 from .mesh import MOST_INTERVALS, STAGES, Mesh
 
-# An interval's demand, at which a mesh is renewed, and at which a solution on it is refused.
-WORN, UNFIT = 1.35, 2.0
-_LONGEST_STEP = 0.5  # Of Newton's method, in scaled units.
+# The refinement factor at which a mesh is adapted. The error goes as its 7th power, and the margin
+# over 1 saves adapting at every step.
+REMESH_ABOVE = 1.35
+# The factor at which a solution is refused: its error is then 128 times the tolerance.
+REJECT_ABOVE = 2.0
+# In scaled units. Longer steps are damped, or a rough guess would be thrown far off.
+_MAX_NEWTON_STEP = 0.5
+_WELL_RESOLVED = 1.15  # A new mesh never gives factors of exactly 1, so one this near is accepted.
+# A limit this low marks a continuation step, which is cheaper to shorten than to rescue.
+_FEW_ITERATIONS = 8
+_STAGNATION = 3  # Steps that shrink by less than this factor have stopped converging quadratically.
 
 
-class Linearised(NamedTuple):
+class LinearisedProblem(NamedTuple):
+    """A boundary-value problem linearised at `u`."""
+
     u: np.ndarray
-    slopes: np.ndarray  # The profile's own, at each Radau point: stiffness cannot spoil them.
+    derivative: np.ndarray  # The profile's own, at each Radau point: stiffness cannot spoil them.
     jacobians: np.ndarray
     linear: Linear
 
 
-class Solved(NamedTuple):
+class CollocationSolution(NamedTuple):
+    """A converged solution, with its tangent if it lies on a curve."""
+
     u: np.ndarray
     tangent: np.ndarray
-    last: Linearised  # Within the tolerance of `u`.
+    last: LinearisedProblem  # Within the tolerance of `u`.
 
 
-class Problem(abc.ABC):
-    """The unknowns `u` are the `scalars`, and then the profile on the `mesh`."""
+class BoundaryValueProblem(abc.ABC):
+    """A boundary-value problem, discretised by Radau collocation.
+
+    The unknowns `u` are the `scalars`, and then the profile on the `mesh`.
+    """
 
     mesh: Mesh
     scalars: int
@@ -38,46 +53,50 @@ class Problem(abc.ABC):
 
     @abc.abstractmethod
     def derivatives(self, scalars: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """(point, component, column): the slope, and its derivatives by y and by the scalars."""
+        """The rhs, and its derivatives by y and by the scalars: (point, component, column)."""
 
     @abc.abstractmethod
     def conditions(self, u: np.ndarray, anchor: np.ndarray) -> Conditions:
-        """They may refer to `anchor`, the guess, to fix a phase or a basis."""
+        """The boundary and integral conditions at `u`.
+
+        They may refer to `anchor`, the guess, to fix a phase or a basis.
+        """
 
     @abc.abstractmethod
     def scale(self, u: np.ndarray) -> np.ndarray:
         """For each unknown, a change that counts as large."""
 
     @abc.abstractmethod
-    def roughness(self, u: np.ndarray) -> np.ndarray:
-        """The profile's demand on each interval of the mesh."""
+    def profile_refinement(self, u: np.ndarray) -> np.ndarray:
+        """Each interval's refinement factor, for the profile alone."""
 
-    def demand(self, u: np.ndarray) -> np.ndarray:
-        """With that of small disturbances."""
+    def refinement(self, u: np.ndarray) -> np.ndarray:
+        """Each interval's refinement factor, for the profile and for its variational equation."""
         scalars, profile = self.split(u)
         jacobians = self.derivatives(scalars, profile[::STAGES])[..., 1 : 1 + profile.shape[1]]
         eigenvalues = np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))
-        return np.maximum(self.roughness(u), self.mesh.demand_of_rates(eigenvalues))
+        return np.maximum(self.profile_refinement(u), self.mesh.refinement_for_rates(eigenvalues))
 
     def split(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return u[: self.scalars], u[self.scalars :].reshape(len(self.mesh.times), -1)
 
-    def linearised(self, u: np.ndarray) -> Linearised | None:
+    def linearised(self, u: np.ndarray) -> LinearisedProblem | None:
+        """The collocation equations linearised at `u`; None if not finite, or singular."""
         scalars, profile = self.split(u)
         size, mesh = profile.shape[1], self.mesh
         table = self.derivatives(scalars, profile[1:])
         if not np.isfinite(table).all():
             return None
-        slopes, jacobians = table[..., 0], table[..., 1 : 1 + size]
-        drawn = mesh.slopes(profile)
-        forcing = np.concatenate([table[..., 1 + size :], (slopes - drawn)[..., None]], axis=2)
+        rhs, jacobians = table[..., 0], table[..., 1 : 1 + size]
+        derivative = mesh.derivative(profile)
+        forcing = np.concatenate([table[..., 1 + size :], (rhs - derivative)[..., None]], axis=2)
         try:
-            return Linearised(u, drawn, jacobians, Linear(mesh, jacobians, forcing))
+            return LinearisedProblem(u, derivative, jacobians, Linear(mesh, jacobians, forcing))
         except np.linalg.LinAlgError:
             return None
 
-    def plane(self, normal: np.ndarray) -> Conditions:
-        """The condition that a step has no part along `normal`, in unscaled units."""
+    def arclength_condition(self, normal: np.ndarray) -> Conditions:
+        """The pseudo-arclength condition: a step has no part along `normal`, in unscaled units."""
         return Conditions(np.zeros(1), *(part[None] for part in self.split(normal)))
 
     @np.errstate(all="ignore")
@@ -88,50 +107,59 @@ class Problem(abc.ABC):
         scale: np.ndarray,
         iterations: int,
         anchor: np.ndarray | None = None,
-    ) -> Solved | None:
-        """On the plane through `guess`, or with no plane if the solution is isolated. Given few
-        iterations, it gives up as soon as a step grows."""
+    ) -> CollocationSolution | None:
+        """The solution on this mesh by damped Newton iteration, or None.
+
+        It lies on the hyperplane through `guess`, unless `normal` is None because it is isolated.
+        Given few iterations, this gives up as soon as a step grows.
+        """
         u, previous = guess, np.inf
         for _ in range(iterations):
             if (here := self.linearised(u)) is None:
                 return None
             conditions = self.conditions(u, guess if anchor is None else anchor)
             if normal is not None:
-                conditions = conditions.joined(self.plane(normal / scale))
+                conditions = conditions.joined(self.arclength_condition(normal / scale))
             try:
                 both = here.linear.solve(conditions, tangent=normal is not None)
             except np.linalg.LinAlgError:
                 return None
             length = float(np.linalg.norm(both[0] / scale))
-            if length <= TOLERANCE or previous / 3 < length < self.rounding:
+            if length <= TOLERANCE or previous / _STAGNATION < length < self.rounding:
                 tangent = both[-1] / np.linalg.norm(both[-1] / scale)
-                return Solved(u + both[0], tangent, here)
-            if not length < (previous if iterations <= 8 else np.inf):
+                return CollocationSolution(u + both[0], tangent, here)
+            if not length < (previous if iterations <= _FEW_ITERATIONS else np.inf):
                 return None
-            u, previous = u + both[0] * min(1, _LONGEST_STEP / length), length
+            u, previous = u + both[0] * min(1, _MAX_NEWTON_STEP / length), length
         return None
 
-    def on(self, mesh: Mesh, *vectors: np.ndarray) -> tuple[Self, list[np.ndarray]]:
+    def remeshed(self, mesh: Mesh, *vectors: np.ndarray) -> tuple[Self, list[np.ndarray]]:
         """The problem on another mesh, and unknowns carried over to it."""
         moved, read = copy.copy(self), self.mesh.reader(mesh.times)
         moved.mesh, parts = mesh, map(self.split, vectors)
         return moved, [np.append(scalars, read(profile)) for scalars, profile in parts]
 
-    def refined(
+    def solve_adaptively(
         self, guess: np.ndarray, direction: np.ndarray | None = None
-    ) -> tuple[Self, Solved] | None:
-        """From a rough guess, to a solution on a mesh that suits it. If solutions form a curve,
-        it is the one that lies square to `direction` from the guess."""
+    ) -> tuple[Self, CollocationSolution] | None:
+        """The solution near a rough guess, with the problem on a mesh that suits it; or None.
+
+        If solutions form a curve, it is the one whose offset from the guess is orthogonal to
+        `direction`.
+        """
         problem, vectors = self, [guess] if direction is None else [guess, direction]
         for attempt in range(12):
             scale = problem.scale(vectors[0])
             normal = None if direction is None else vectors[1] / scale
             if (solved := problem.newton(vectors[0], normal, scale, 30)) is None:
                 return None
-            demand = problem.demand(solved.u)
-            if demand.max() < 1.15 or demand.max() < min(UNFIT, 1 + 0.1 * attempt):
+            refinement = problem.refinement(solved.u)
+            # The test loosens with each attempt, or a mesh that never settles would fail.
+            if refinement.max() < max(_WELL_RESOLVED, min(REJECT_ABOVE, 1 + 0.1 * attempt)):
                 return problem, solved
-            if demand.sum() > MOST_INTERVALS:
+            if refinement.sum() > MOST_INTERVALS:
                 return None
-            problem, vectors = problem.on(problem.mesh.adapted(demand), solved.u, *vectors[1:])
+            problem, vectors = problem.remeshed(
+                problem.mesh.adapted(refinement), solved.u, *vectors[1:]
+            )
         return None

@@ -1,4 +1,4 @@
-"""One curve of equilibria as `_arclength` sees it: unknowns, scales and test functions."""
+"""One curve of equilibria as continuation sees it: unknowns, scales and test functions."""
 
 from collections.abc import Sequence
 
@@ -10,21 +10,28 @@ from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.spectrum import spectra_at
 from jaxchain._model.derivatives import SMALL_TILE, linearise
 from jaxchain._numerics.arclength.corrector import Corrector, Solution
-from jaxchain._numerics.arclength.curve import Grain, Sample
+from jaxchain._numerics.arclength.curve import ContinuationSettings, CurveSample
 from jaxchain._numerics.eigenvalues import closest_to, on_the_axis
 from jaxchain._numerics.generic import generic_numbers
 
-from .system import Data, EquilibriumSystem
+from .system import EquilibriumSystem, SystemData
 
-RUNAWAY = 1e6
+# Times the size of the start and the bounds. A state beyond it is running off to infinity.
+DIVERGENCE_FACTOR = 1e6
 _EIGENVECTOR_SCALE = 4.0  # A turning eigenvector shortens the steps, but less than the state does.
+# Of the fastest rate. It is loose, since a double eigenvalue moves as the square root of an error.
+_HAS_EIGENVALUES = 1e-5
+# A singular value of the scaled Jacobian that is zero, to the accuracy of a located point.
+_NULL = 1e-8
 
 
-class Locus:
-    """The curve of `kind` near a point. `frequencies` are those of its pairs there, with 0 for a
-    double zero. The test functions are, in order:
+class EquilibriumCurve:
+    """The `Curve` of equilibria of `kind` near a point.
 
-    - the limits: each lower and upper bound, runaway, each pair's omega^2, and each population;
+    `frequencies` are those of its pairs there, with 0 for a double zero. `absent`, `block` and
+    `persists` choose the defining system, as `SystemData` says. The test functions are, in order:
+
+    - the limits: each lower and upper bound, divergence, each pair's omega^2, and each population;
     - the real parts of the eigenvalues that the curve leaves free, greatest first;
     - their product, which also sees a zero eigenvalue come out of a pair on the axis;
     - the leading normal-form coefficient.
@@ -33,7 +40,7 @@ class Locus:
     A line in three parameters has only the limits, and the gap between its two frequencies.
     """
 
-    grain = Grain()
+    settings = ContinuationSettings()
 
     def __init__(
         self,
@@ -56,7 +63,7 @@ class Locus:
         self.size = np.where(state == 0, np.maximum(self.size, 1e-2 * self.size.max()), self.size)
         self.coordinates = n + len(box.names)
         free = self._first_free = params[box.columns]
-        self._far = RUNAWAY * max(self.size.max(), *abs(box.low), *abs(box.high))
+        self._max_norm = DIVERGENCE_FACTOR * max(self.size.max(), *abs(box.low), *abs(box.high))
 
         around = state + 0.1 * self.size * np.vstack([np.zeros(n), generic_numbers(2, n)])
         _, jacobians = linearise(equations.field, around, np.tile(params, (3, 1)))
@@ -67,20 +74,30 @@ class Locus:
         inner = modes.restricted(jacobians[0], block)
         planes = [modes.plane(inner, frequency) for frequency in frequencies]
         small = [basis.T @ inner @ basis for basis in planes]
-        self._pace = np.array([np.linalg.norm(matrix) or 1.0 for matrix in small])
+        self._frequency_scale = np.array([np.linalg.norm(matrix) or 1.0 for matrix in small])
         null_vectors = []
         if self.system.zeros:
             null = np.linalg.svd(inner / self._rate[block, None])[0][:, -1]
             null_vectors.append(modes.embedded(null, block))
         parts = [state, free, *null_vectors, *(modes.embedded(b.T, block).T for b in planes)]
-        parts += [matrix / pace for matrix, pace in zip(small, self._pace, strict=True)]
+        parts += [
+            matrix / frequency_scale
+            for matrix, frequency_scale in zip(small, self._frequency_scale, strict=True)
+        ]
         self.start = np.concatenate([np.ravel(part) for part in parts])
 
         self._select = np.eye(len(params))[box.columns]
         self._fixed = np.where(self._select.any(axis=0), 0, params)
         widths = self.scale(self.start)[n : self.coordinates] * persists
-        data = Data(
-            self._fixed, self._select, self.size, self._rate, absent, block, widths, self._pace
+        data = SystemData(
+            self._fixed,
+            self._select,
+            self.size,
+            self._rate,
+            absent,
+            block,
+            widths,
+            self._frequency_scale,
         )
         self.correct = Corrector(self.system, data)
 
@@ -100,34 +117,40 @@ class Locus:
         scale[free] = self.region.box.scale(u[free], self._first_free)
         return scale
 
-    def renewed(self, here: Sample) -> tuple["Locus", Sample]:
+    def adapted(self, here: CurveSample) -> tuple["EquilibriumCurve", CurveSample]:
         return self, here
 
-    def place(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The state and all the parameters."""
+    def state_and_params(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The state and the whole parameter vector, from unknowns along the last axis."""
         n = len(self.size)
         states = np.where(self.absent, 0, u[..., :n])
         return states, self._fixed + u[..., n : self.coordinates] @ self._select
 
     def direction(self, tangent: np.ndarray) -> np.ndarray:
         """A tangent over the state and all the parameters."""
-        state, params = self.place(tangent)
+        state, params = self.state_and_params(tangent)
         return np.concatenate([state, params - self._fixed], axis=-1)
 
     def squared_frequencies(self, u: np.ndarray) -> np.ndarray:
-        small = u[..., u.shape[-1] - 4 * len(self._pace) :].reshape(
-            *u.shape[:-1], len(self._pace), 4
+        """Each pair's omega^2 = det L, which is negative for a neutral saddle."""
+        small = u[..., u.shape[-1] - 4 * len(self._frequency_scale) :].reshape(
+            *u.shape[:-1], len(self._frequency_scale), 4
         )
-        return self._pace**2 * (small[..., 0] * small[..., 3] - small[..., 1] * small[..., 2])
+        return self._frequency_scale**2 * (
+            small[..., 0] * small[..., 3] - small[..., 1] * small[..., 2]
+        )
 
     def tests(self, solution: Solution) -> np.ndarray | None:
+        """The test functions (probe, test), or None if the Jacobian is not finite."""
         probes, box, n = solution.probes, self.region.box, len(self.size)
         states, free = probes[:, :n], probes[:, n : self.coordinates]
         squares = self.squared_frequencies(probes)
         tests = [
             box.margins(free),
-            1 - (states**2).sum(axis=1, keepdims=True) / self._far**2,
-            (squares / self._pace**2)[:, : len(self._pace) * self._oscillates],
+            1 - (states**2).sum(axis=1, keepdims=True) / self._max_norm**2,
+            (squares / self._frequency_scale**2)[
+                :, : len(self._frequency_scale) * self._oscillates
+            ],
             (states / self.size)[:, self.populations],
         ]
         if self.kind == "double-hopf":
@@ -145,7 +168,7 @@ class Locus:
         return np.concatenate(tests, axis=1)
 
     def free_eigenvalues(self, solution: Solution) -> np.ndarray:
-        """Those whose real parts are the tests, in the same order."""
+        """The eigenvalues whose real parts are test functions, in the same order."""
         squares = self.squared_frequencies(solution.probes)
         return self._free_eigenvalues(self._jacobians(solution), squares)[0][0]
 
@@ -156,8 +179,11 @@ class Locus:
     def _free_eigenvalues(
         self, jacobians: np.ndarray, squares: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """With two smooth functions that have the sign of their product and the size of the
-        least: one of them all, and one of those that are off the axis."""
+        """The eigenvalues (probe, n) that the curve leaves free, and two smooth functions of them.
+
+        Each function has the sign of their product and the size of the least. The first is of them
+        all, and the second of those that are off the axis.
+        """
         values = np.sort(np.linalg.eigvals(jacobians).astype(complex))[:, ::-1]
         fastest = abs(values[0]).max()
         if self.kind != "equilibrium":
@@ -173,23 +199,25 @@ class Locus:
         return values, product, least
 
     def eigenvalues(self, u: np.ndarray) -> np.ndarray:
-        """NaN where the field has no derivative."""
+        """All the eigenvalues at `u`, or NaN where the field has no derivative."""
         equations = self.region.equations
         return spectra_at(
-            equations.field, *self.place(u[None]), equations.size, SMALL_TILE
+            equations.field, *self.state_and_params(u[None]), equations.size, SMALL_TILE
         ).eigenvalues[0]
 
     def has(self, u: np.ndarray, kind: str, frequencies: tuple[float, ...]) -> bool:
         """Whether the point really has the eigenvalues of its kind."""
         miss = modes.mismatch(self.eigenvalues(u), critical_eigenvalues(kind, frequencies))
-        return bool(miss <= 1e-5 * max(self._rate.max(), *self._pace, 0))
+        return bool(miss <= _HAS_EIGENVALUES * max(self._rate.max(), *self._frequency_scale, 0))
 
     def null_directions(self, state: np.ndarray, params: np.ndarray) -> int:
         """How many independent eigenvectors the eigenvalue zero has."""
         _, [jacobian] = linearise(self.region.equations.field, state[None], params[None])
-        even = jacobian * self.size / (self.size * self._rate)[:, None]
+        scaled = jacobian * self.size / (self.size * self._rate)[:, None]
         return int(
-            (np.linalg.svd(np.nan_to_num(even, posinf=0, neginf=0), compute_uv=False) < 1e-8).sum()
+            (
+                np.linalg.svd(np.nan_to_num(scaled, posinf=0, neginf=0), compute_uv=False) < _NULL
+            ).sum()
         )
 
 

@@ -1,0 +1,299 @@
+"""A curve whose points are orbits: what cycles and connections have in common."""
+
+import abc
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, cast
+
+import numpy as np
+
+from jaxchain._bifurcation.equilibria.curve import DIVERGENCE_FACTOR
+from jaxchain._numerics.arclength.continuation import (
+    START_OFFSET,
+    ContinuationRun,
+    CurveNode,
+    StopReason,
+    continue_curve,
+    node_at,
+)
+from jaxchain._numerics.arclength.corrector import SLOPE_STEP, Solution
+from jaxchain._numerics.arclength.curve import ContinuationSettings, CurveSample, sample, unit
+from jaxchain._numerics.collocation.mesh import MOST_INTERVALS, Mesh
+from jaxchain._numerics.collocation.problem import (
+    REJECT_ABOVE,
+    REMESH_ABOVE,
+    BoundaryValueProblem,
+    CollocationSolution,
+)
+
+from .chart import Chart, VariationalSolutions
+
+# The amplitude at which a curve stops. Nearer to zero, its equations are too close to singular.
+_FLOOR = 4e-3
+_DURATION_SCALE = 1.5  # The unit of arclength for the logarithm of the duration.
+# Times the floor. A stall at an amplitude below this is put down to its singular zero.
+_STALLED_AT_FLOOR = 10
+# In scaled units. If the amplitude's zero is predicted this near, the curve has reached it.
+_AT_THE_ZERO = 1e-4
+# The floor is lowered no further, or an amplitude that only tends to zero would never end the run.
+_LOWEST_FLOOR = 1e-6
+# A mesh this much larger than is needed wastes time, and is coarsened.
+_OVERSIZED = 2
+_SPARE_INTERVALS = 16
+
+
+class OrbitCurveStart(NamedTuple):
+    """A curve of orbits, and the first sample from which to continue it."""
+
+    curve: "OrbitCurve"
+    first: CurveSample
+
+    @property
+    def kind(self) -> str:
+        return self.curve.kind
+
+
+class OrbitCurve(BoundaryValueProblem):
+    """A `Curve` of solutions of a boundary-value problem, whose mesh adapts between steps.
+
+    Its first limits are the box's margins, the size of the state, and then each of its
+    `amplitudes`. At a zero of those the curve would turn round and retrace itself, through a
+    singular point. So it stops at a floor just short of it.
+    """
+
+    settings = ContinuationSettings(
+        max_step=0.0785398,
+        max_steps=3000,
+        target_angle=0.16,
+        stencil_radius=3e-3,
+        location_tol=2e-9,
+        tangency_rtol=1e-4,
+        tangency_atol=1e-4,
+    )
+    kind: str
+    limits: int
+    floors: np.ndarray
+    _before: np.ndarray | None = None  # Where the step began.
+
+    def __init__(self, chart: Chart, mesh: Mesh, extras: int = 0) -> None:
+        self.chart, self.mesh, self.box = chart, mesh, chart.region.box
+        self.variations, self.scalars = VariationalSolutions(), chart.free.stop + 1 + extras
+        self.coordinates = chart.free.stop
+        self.first_amplitude = 2 * len(self.box.names) + 1
+        self._max_norm = DIVERGENCE_FACTOR * max(
+            chart.size.max(), 1, *abs(self.box.low), *abs(self.box.high)
+        )
+
+    @abc.abstractmethod
+    def amplitudes(self, u: np.ndarray, before: np.ndarray | None = None) -> np.ndarray:
+        """The measures of the orbit that vanish where the curve ends.
+
+        One is negative if it has passed through zero since the unknowns `before`.
+        """
+
+    @abc.abstractmethod
+    def measure(self, solved: CollocationSolution, ahead: np.ndarray) -> Any:
+        """What `own_tests` needs, at the solution and just ahead; None if it cannot be had."""
+
+    @abc.abstractmethod
+    def own_tests(self, solution: Solution) -> np.ndarray:
+        """The test functions after the amplitudes: (probe, test)."""
+
+    def derivatives(self, scalars: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return self.chart.derivatives(scalars, points, self.variations)
+
+    def scale(self, u: np.ndarray) -> np.ndarray:
+        """For each unknown, a change that counts as large. The profile gets the L2 norm."""
+        chart, (scalars, profile) = self.chart, self.split(u)
+        own = np.maximum(abs(scalars), 4)
+        own[: chart.count] = np.maximum(abs(scalars[: chart.count]), chart.size)
+        own[chart.free] = self.box.scale(scalars[chart.free], chart.first_free)
+        own[chart.free.stop] = _DURATION_SCALE
+        sizes = np.maximum(1, 2 * self.mesh.rms(profile))
+        sizes[chart.count :] = 4 * sizes[chart.count :].max(initial=0)
+        weights = np.append(self.mesh.weights[1], self.mesh.weights[1:])
+        return np.append(own, sizes / np.sqrt(weights)[:, None])
+
+    def profile_refinement(self, u: np.ndarray) -> np.ndarray:
+        profile, count = self.split(u)[1], self.chart.count
+        extents = (profile.max(axis=0) - profile.min(axis=0)) / 2
+        extents[:count] = np.maximum(extents[:count], max(1e-3 * extents[:count].max(), 1e-7))
+        # An error in a logarithm is a relative one already.
+        extents[:count] = np.where(self.chart.logs, np.minimum(extents[:count], 2), extents[:count])
+        extents[count:] = abs(profile[:, count:]).max(initial=0)
+        return self.mesh.refinement(profile / extents)
+
+    def correct(
+        self, guess: np.ndarray, normal: np.ndarray, scale: np.ndarray, iterations: int = 8
+    ) -> Solution | None:
+        """The solution on the hyperplane; None if there is none, or the mesh is too coarse."""
+        solved = self.newton(guess, normal, scale, iterations)
+        if solved is None or self.profile_refinement(solved.u).max() > REJECT_ABOVE:
+            return None
+        return self.solution_of(solved)
+
+    def solution_of(self, solved: CollocationSolution) -> Solution | None:
+        """The solution with its probes and measurements, or None if those cannot be had."""
+        ahead = solved.last.u + SLOPE_STEP * solved.tangent
+        if (measured := self.measure(solved, ahead)) is None:
+            return None
+        return Solution(
+            np.array([solved.u, solved.u + SLOPE_STEP * solved.tangent, solved.u]),
+            measured,
+            solved.tangent,
+        )
+
+    def tests(self, solution: Solution) -> np.ndarray:
+        probes, chart = solution.probes, self.chart
+        here, ahead = (self.amplitudes(u, self._before) - self.floors for u in probes[:2])
+        sizes = [abs(chart.states(*self.split(u))).max() / self._max_norm for u in probes[:2]]
+        shared = [self.box.margins(probes[:, chart.free]), 1 - np.array(sizes)[[0, 1, 0], None]]
+        return np.concatenate([*shared, [here, ahead, here], self.own_tests(solution)], axis=1)
+
+    def adapted(self, here: CurveSample) -> tuple[Self, CurveSample]:
+        """The curve and the sample for the next step, with a new mesh or floors if need be."""
+        refinement, again = self.refinement(here.u), None
+        floors = np.where(self.amplitudes(here.u) > 2 * _FLOOR, _FLOOR, self.floors)
+        needs_remesh = (
+            refinement.max() > REMESH_ABOVE
+            or len(self.mesh) > _OVERSIZED * refinement.sum() + _SPARE_INTERVALS
+        )
+        if needs_remesh and refinement.sum() < MOST_INTERVALS:
+            moved, vectors = self.remeshed(self.mesh.adapted(refinement), here.u, here.tangent)
+            again = moved.with_floors(floors, *vectors)
+        elif (floors != self.floors).any():
+            again = self.with_floors(floors, here.u, here.tangent)
+        if again is not None:
+            return again
+        curve = copy.copy(self)
+        curve._before = here.u
+        return curve, here
+
+    def with_floors(
+        self, floors: np.ndarray, u: np.ndarray, tangent: np.ndarray
+    ) -> tuple[Self, CurveSample] | None:
+        """The curve with other floors, and its sample at `u`; None if the corrector fails."""
+        curve, scale = copy.copy(self), self.scale(u)
+        curve.floors, curve._before = floors, u
+        again = sample(curve, u, unit(tangent / scale), scale, 12)
+        return None if again is None else (curve, again)
+
+    def continue_from(
+        self, first: CurveSample, until: Callable[[list[CurveNode]], bool] | None = None
+    ) -> ContinuationRun:
+        """The run one way, until the curve ends.
+
+        An amplitude may dip below its floor with its zero far off. The floor is then lowered.
+        """
+        curve, nodes = self, list[CurveNode]()
+        while True:
+            run = continue_curve(curve, first, until and (lambda more: until(nodes + more)))
+            nodes.extend(run.nodes)
+            if run.stop is StopReason.STALLED:  # Rounding may stop it short of a floor.
+                last = nodes[-1] if nodes else node_at(curve, first)
+                amplitudes = cast(Self, last.curve).amplitudes(last.u)
+                if amplitudes.min() < _STALLED_AT_FLOOR * _FLOOR:
+                    limit = self.first_amplitude + int(amplitudes.argmin())
+                    return ContinuationRun(nodes, StopReason.LIMIT, limit, run.unlocated)
+            index = -1 if run.limit is None else run.limit - self.first_amplitude
+            if not (run.nodes and 0 <= index < len(self.floors)):
+                break
+            last = run.nodes[-1]
+            curve = cast(Self, last.curve)
+            shift = curve._step_to_zero(last, index) / curve.scale(last.u)
+            floors = curve.floors / np.where(np.arange(len(self.floors)) == index, 4, 1)
+            is_near = (
+                abs(shift[: self.coordinates]).max() < _AT_THE_ZERO or floors[index] < _LOWEST_FLOOR
+            )
+            if is_near or not (again := curve.with_floors(floors, last.u, last.tangent)):
+                break
+            curve, first = again
+        return run._replace(nodes=nodes)
+
+    def spread(self, nodes: list[CurveNode], growth: float) -> float:
+        """The scaled range of the free parameters while the duration last grew by this factor.
+
+        It is infinite unless the duration has grown so much.
+        """
+        free, last = self.chart.free, nodes[-1].u
+        low = high = last[free]
+        for node in nodes[-2::-1]:
+            low, high = np.minimum(low, node.u[free]), np.maximum(high, node.u[free])
+            if abs(shorter := last[free.stop] - node.u[free.stop]) > np.log(growth):
+                scale = self.box.scale(high, self.chart.first_free)
+                return float(((high - low) / scale).max()) if shorter > 0 else np.inf
+        return np.inf
+
+    def _step_to_zero(self, node: CurveNode, index: int) -> np.ndarray:
+        """The change in the unknowns from a node to where one of the amplitudes vanishes.
+
+        The coordinates are even functions of an amplitude, which allows this extrapolation.
+        """
+        here, ahead = (
+            self.amplitudes(node.u + step * node.tangent)[index] for step in (0, SLOPE_STEP)
+        )
+        return -node.tangent * here * SLOPE_STEP / (2 * (ahead - here))
+
+    def set_floors(self, u: np.ndarray) -> None:
+        self.floors = np.minimum(_FLOOR, self.amplitudes(u) / 2)
+
+    def departure(
+        self, guess: np.ndarray, direction: np.ndarray | None = None
+    ) -> OrbitCurveStart | None:
+        """A start just beside a solution and inside the limits, or None.
+
+        The backward run then finds the solution again if it is special, or on a bound. With no
+        `direction`, the guess is as good as a solution, which may be singular.
+        """
+        if direction is None:
+            curve, u, direction = self, guess, self.tangent_at(guess)
+        elif found := self.solve_adaptively(guess, direction):
+            curve, (u, direction, _) = found
+        else:
+            return None
+        if direction is None:
+            return None
+        curve.set_floors(u)
+        scale = curve.scale(u)
+        unit_direction = unit(direction / scale)
+        for side in (1, -1):
+            offset_guess = u + side * START_OFFSET * unit_direction * scale
+            if (found := curve.solve_adaptively(offset_guess, direction)) is None:
+                continue
+            (beside, solved), own = found, found[0].scale(found[1].u)
+            first = sample(beside, solved.u, solved.tangent / own, own)
+            if first is not None and (first.value[: self.limits] > 0).all():
+                return OrbitCurveStart(beside, first)
+        return None
+
+    def tangent_at(self, u: np.ndarray) -> np.ndarray | None:
+        """A tangent to the curve at `u`, or None where the equations are singular."""
+        normal = 0.1 * np.cos(np.arange(len(u)) ** 2)  # Not even a fold lies in this plane.
+        normal[self.chart.free] += 1
+        if (here := self.linearised(u)) is None:
+            return None
+        conditions = self.conditions(u, u).joined(self.arclength_condition(normal / self.scale(u)))
+        try:
+            return here.linear.solve(conditions, tangent=True)[1]
+        except np.linalg.LinAlgError:
+            return None
+
+    def where(self, u: np.ndarray) -> str:
+        return self.box.where(self.chart.params(u))
+
+    def where_it_vanishes(self, node: CurveNode, limit: int) -> str:
+        """The parameters at which an amplitude vanishes, as text, rounded to their accuracy."""
+        free = (node.u + self._step_to_zero(node, limit - self.first_amplitude))[self.chart.free]
+        step = 10 ** np.floor(np.log10(1e-7 * self.box.scale(free, self.chart.first_free)))
+        return self.box.where(
+            self.chart.params(
+                np.append(node.u[: self.chart.count], np.round(free / step) * step + 0.0)
+            )
+        )
+
+    def snapped(self, node: CurveNode) -> np.ndarray:
+        """The node's unknowns, exactly on any bound that it has reached."""
+        u = node.u.copy()
+        if node.event and node.event.crossing:
+            self.box.snap(u[self.chart.free], node.event.tests)
+        return u
