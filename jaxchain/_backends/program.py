@@ -9,7 +9,7 @@ import numpy as np
 from jaxchain._util.pytrees import PyTree
 
 Progress = Callable[[float], None]
-"""Called with the share of some piece of work that is done, from 0 to 1."""
+"""Called with the fraction of some piece of work that is done, from 0 to 1."""
 
 SPARSE = "jaxchain.sparse"
 """A `checkpoint_name` for a constant array whose zeros an engine may drop from every product."""
@@ -18,7 +18,7 @@ REPEATED = "jaxchain.repeated"
 
 
 def repeated(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """For a function that a step calls many times: it is traced once, and may be compiled once."""
+    """Marks a function that a step calls many times: it is traced once, and may be compiled once."""
 
     def named(*args: PyTree) -> PyTree:
         return function(*args)
@@ -31,15 +31,15 @@ class Program(Hashable, Protocol):
     """What one member computes, as pure JAX functions. Every engine runs it like this:
 
         carry = start(member)
-        for goal in schedule:                       # one leg for each goal
-            carry = aim(member, carry, goal)
+        for entry in schedule:                      # one output interval for each entry
+            carry = aim(member, carry, entry)
             while busy(carry):
                 carry = advance(member, carry)
             rows.append(row(member, carry))
         return rows, summary(member, carry)
 
-    An `open_ended` program goes round the schedule until `is_over(carry)` at a leg's end, and
-    its later rows overwrite the earlier ones. Rows that it does not reach hold zeros.
+    An `open_ended` program goes round the schedule until `is_over(carry)` at an interval's end,
+    and its later rows overwrite the earlier ones. Rows that it does not reach hold zeros.
 
     The loops are left to the engine so that it can give a finished member's lane to the next.
     Programs that compare equal share their compiled code.
@@ -54,11 +54,15 @@ class Program(Hashable, Protocol):
 
     def is_over(self, carry: PyTree) -> jax.Array: ...
     def start(self, member: PyTree) -> PyTree: ...
-    def aim(self, member: PyTree, carry: PyTree, goal: jax.Array) -> PyTree: ...
+    def aim(self, member: PyTree, carry: PyTree, entry: jax.Array) -> PyTree: ...
     def busy(self, carry: PyTree) -> jax.Array: ...
     def advance(self, member: PyTree, carry: PyTree) -> PyTree: ...
     def row(self, member: PyTree, carry: PyTree) -> PyTree: ...
     def summary(self, member: PyTree, carry: PyTree) -> PyTree: ...
+
+
+def no_progress(fraction: float) -> None:
+    """The `Progress` of work that is not shown."""
 
 
 class Runner(Protocol):
@@ -67,7 +71,7 @@ class Runner(Protocol):
     def __call__(
         self, members: PyTree, schedule: np.ndarray, threads: int, progress: Progress
     ) -> tuple[PyTree, PyTree]:
-        """Rows (member, leg, ...) and summaries (member, ...) of float64 inputs (member, ...)."""
+        """Rows (member, interval, ...) and summaries (member, ...), from float64 inputs."""
 
 
 def one_member(members: PyTree) -> PyTree:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxchain._ensemble.sweep import Sweep
-from jaxchain._integrate.loop import Ending
+from jaxchain._integrate.member import Ending
 from jaxchain._integrate.observer import Observer
 from jaxchain._integrate.settings import Options, whole_orbit_settings
 from jaxchain._model.diagnosis import as_rhs
@@ -44,7 +44,7 @@ class BatchIntegrator:
             span=abs(spans * ones),
             max_steps=np.minimum(members.max_steps, steps),
         )
-        return self.sweep.run(Observer(), members, np.asarray(shares), lambda share: None)
+        return self.sweep.integrate(Observer(), members, np.asarray(shares))
 
     def for_steps(
         self, start: np.ndarray, params: np.ndarray, steps: int, way: int = 1

@@ -11,7 +11,7 @@ from jaxchain._ensemble.job import Variable
 from jaxchain._ensemble.members import Over
 from jaxchain._ensemble.placement import EnsembleOptions
 from jaxchain._ensemble.sweep import Sweep
-from jaxchain._integrate.loop import Member
+from jaxchain._integrate.member import Member
 from jaxchain._integrate.observer import Observer
 from jaxchain._model.model import Model, time_of
 from jaxchain._model.quantity import Quantities
@@ -32,7 +32,7 @@ def simulate(
     >>> simulate(decay, 1.0, {"k": [1, 2]}).state.values.round(6).tolist()
     [[0.367879], [0.135335]]
     """
-    sweep = Sweep("simulate", model, over, options, default_rtol=1e-9, prefers_series=True)
+    sweep = Sweep("simulate", model, over, options, default_rtol=1e-9, prefers_taylor=True)
     times = finite_array("t", time_of(model, "t", t))
     schedule = np.atleast_1d(times)
     if schedule[0] < 0 or (np.diff(schedule) < 0).any():
@@ -52,7 +52,7 @@ def simulate(
         )
 
     def work(members: Member, progress: Progress) -> dict[str, np.ndarray]:
-        states, end = sweep.run(Observer(), members, schedule, progress)
+        states, end = sweep.integrate(Observer(), members, schedule, progress)
         found = {"state": states}
         for quantities in aux:
             rows = (

@@ -1,7 +1,6 @@
 """A job's run on the workers of a Dask cluster."""
 
 import collections
-import functools
 import pickle
 import threading
 from collections.abc import Callable, Generator, Sequence
@@ -10,62 +9,68 @@ from typing import Any
 import numpy as np
 
 from jaxchain._backends.program import Progress
+from jaxchain._util.cache import Cache
 from jaxchain._util.errors import InputError, held_warnings, warn
 
 from .blocks import Blocks
-from .job import Advance, Job, Part
+from .job import Job, MembersDone, Part, check_one_engine
 
 Work = Callable[[np.ndarray, Progress], Part]
 
+# Enough tasks to even out the load, one waiting behind each that runs, and none too small to fill
+# a kernel's lanes.
 _TASKS_A_THREAD, _IN_FLIGHT_A_THREAD, _SMALLEST_TASK = 8, 2, 16
 _POLL_SECONDS = 1.0
-_unpacking = threading.Lock()
+_jobs = Cache[Work](2)  # On a worker. A job can hold a large table of members.
 
 
 def run_on(
-    client: Any, job: Job, blocks: Blocks, missing: Sequence[int], advance: Advance
+    client: Any, job: Job, blocks: Blocks, missing: Sequence[int], members_done: MembersDone
 ) -> Generator[tuple[range, Part], None, None]:
-    """Blocks come back as they finish. Only a few tasks are out at once, so memory is bounded."""
+    """Computes the `missing` blocks on a Dask client, and yields each as it finishes.
+
+    Only a few tasks are out at once, so memory is bounded.
+    """
     if not missing:
         return
     # A task, and not scattered data: Dask can make it again if the worker that holds it dies.
     packed = client.submit(bytes, _packed(job.work), pure=False)
     waiting = collections.deque((n, blocks.members(range(n, n + 1))) for n in missing)
-    total, done, said = sum(len(members) for _, members in waiting), 0, set[str]()
-    out: dict[Any, tuple[int, range]] = {}
-    begun: dict[int, list[tuple[int, Part]]] = collections.defaultdict(list)
-    news = threading.Event()
+    total, done, warned = sum(len(members) for _, members in waiting), 0, set[str]()
+    running: dict[Any, tuple[int, range]] = {}
+    partial_blocks: dict[int, list[tuple[int, Part]]] = collections.defaultdict(list)
+    task_done = threading.Event()
     try:
-        while waiting or out:
-            threads = max(sum(_asked(client.nthreads).values()), 1)
+        while waiting or running:
+            threads = max(sum(_remote(client.nthreads).values()), 1)
             size = (
-                total if job.joined else max(total // (_TASKS_A_THREAD * threads), _SMALLEST_TASK)
+                total if job.coupled else max(total // (_TASKS_A_THREAD * threads), _SMALLEST_TASK)
             )
-            while waiting and len(out) < _IN_FLIGHT_A_THREAD * threads:
+            while waiting and len(running) < _IN_FLIGHT_A_THREAD * threads:
                 number, members = waiting.popleft()
                 waiting.extendleft([(number, members[size:])] * (len(members) > size))
-                task = _asked(client.submit, _compute, packed, members[:size], pure=False)
-                task.add_done_callback(lambda _: news.set())
-                out[task] = number, members[:size]
-            for task in _finished(out, news):
-                (number, members), (part, warnings) = out.pop(task), _asked(task.result)
-                for text in sorted({*warnings} - said):
-                    said.add(text)
+                task = _remote(client.submit, _compute, packed, members[:size], pure=False)
+                task.add_done_callback(lambda _: task_done.set())
+                running[task] = number, members[:size]
+            for task in _finished(running, task_done):
+                (number, members), (part, warnings) = running.pop(task), _remote(task.result)
+                for text in sorted({*warnings} - warned):
+                    warned.add(text)
                     warn(text)
-                advance(done := done + len(members))
-                begun[number].append((members.start, part))
+                members_done(done := done + len(members))
+                partial_blocks[number].append((members.start, part))
                 run = range(number, number + 1)
-                if sum(len(p.values["status"]) for _, p in begun[number]) == len(
+                if sum(len(p.values["status"]) for _, p in partial_blocks[number]) == len(
                     blocks.members(run)
                 ):
-                    yield run, _joined(begun.pop(number))
+                    yield run, _joined(partial_blocks.pop(number))
     finally:
         if client.status == "running":
-            client.cancel([*out, packed])
+            client.cancel([*running, packed])
 
 
 def _packed(work: Work) -> bytes:
-    """As bytes, so that a worker has 64-bit mode on before it meets the model's arrays."""
+    """The work as bytes, so that a worker has 64-bit mode on before it meets the model's arrays."""
     import cloudpickle
 
     try:
@@ -77,14 +82,15 @@ def _packed(work: Work) -> bytes:
         ) from error
 
 
-def _finished(tasks: Any, news: threading.Event) -> list[Any]:
-    """It returns now and then with none, so that workers that have joined get work."""
-    news.wait(_POLL_SECONDS)
-    news.clear()
+def _finished(tasks: Any, task_done: threading.Event) -> list[Any]:
+    """The tasks that are done. It returns now and then with none, so that new workers get work."""
+    task_done.wait(_POLL_SECONDS)
+    task_done.clear()
     return [task for task in tasks if task.done()]
 
 
-def _asked(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+def _remote(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+    """A call to the cluster, with its failures as `InputError`."""
     try:
         return function(*arguments, **keywords)
     except InputError:
@@ -100,17 +106,17 @@ def _asked(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> An
 def _joined(parts: list[tuple[int, Part]]) -> Part:
     ordered = [part for _, part in sorted(parts, key=lambda pair: pair[0])]
     values = {n: np.concatenate([part.values[n] for part in ordered]) for n in ordered[0].values}
-    return Part(values, " and ".join(sorted({part.engine for part in ordered})))
+    engines = [part.engine for part in ordered]
+    check_one_engine(min(engines), max(engines))
+    return ordered[0]._replace(values=values)
 
 
 def _compute(packed: bytes, members: range) -> tuple[Part, list[str]]:
     with held_warnings() as warnings:
-        with _unpacking:
-            work = _unpacked(packed)
-        return work(np.arange(members.start, members.stop), lambda share: None), warnings
+        work = _jobs.get(packed, lambda: _unpacked(packed))
+        return work(np.arange(members.start, members.stop), lambda fraction: None), warnings
 
 
-@functools.lru_cache(maxsize=2)
 def _unpacked(packed: bytes) -> Work:
     try:
         return pickle.loads(packed)

@@ -14,9 +14,11 @@ from jaxchain._util.progress import progress_bar
 
 from .blocks import Blocks
 from .cluster import run_on
-from .job import Job, Part, run_here
+from .job import Job, Part, check_one_engine, run_here
 from .members import Members
 from .placement import Placement
+
+_USABLE_MEMORY = 0.9  # Of what is free. The run needs room besides its result.
 
 
 def collect(
@@ -26,22 +28,30 @@ def collect(
     placement: Placement,
     expected: tuple[Status, ...] = (),
 ) -> xr.Dataset:
-    """A status that is `expected` is no failure to warn of."""
+    """Runs a job for all its members, here or on a cluster, and returns the labelled result.
+
+    Failed members are warned of, unless their status is `expected`.
+    """
     members.reserve([*job.variables, *job.coords, "member"])
-    is_all_held = placement.store is None or job.joined
+    is_all_held = placement.store is None or job.coupled
     _check_memory(members.count if is_all_held else min(job.chunk, members.count), job, is_all_held)
-    home: Any
+    destination: Any
     if placement.store is None:
-        home = _Memory(members, job)
+        destination = _Memory(members, job)
     else:
         from .store import Store  # Zarr takes a while to import.
 
-        home = Store(placement.store, members, job, settings.engine)
-    missing = home.missing()
-    left = sum(len(home.blocks.members(range(number, number + 1))) for number in missing)
+        destination = Store(placement.store, members, job)
+    missing = destination.missing()
+    left = sum(len(destination.blocks.members(range(number, number + 1))) for number in missing)
 
     with progress_bar(job.attrs["verb"], left, settings.progress if left else False) as bar:
-        arguments = job, home.blocks, missing, lambda done: bar.update(max(0.0, done - bar.n))
+        arguments = (
+            job,
+            destination.blocks,
+            missing,
+            lambda done: bar.update(max(0.0, done - bar.n)),
+        )
         parts = (
             run_here(*arguments)
             if placement.executor is None
@@ -49,25 +59,27 @@ def collect(
         )
         with contextlib.closing(parts):
             for run, part in parts:
-                _check_engine(home.engine, part.engine)
-                home.write(run, part)
+                check_one_engine((destination.method or part.method)["engine"], part.engine)
+                destination.write(run, part)
                 del part  # Or it is held while the next is computed.
-    result = home.result()
+    result = destination.result()
     _report_failures(result["status"], expected)
-    return result.assign_attrs(job.attrs, **job.as_run_by(home.engine))
+    return result.assign_attrs(job.attrs, **destination.method)
 
 
 class _Memory:
+    """A result that is kept in memory. It has the methods of a `Store`."""
+
     def __init__(self, members: Members, job: Job) -> None:
         self._members, self._job, self._arrays = members, job, job.empty(members.count)
-        self.blocks = Blocks.of((members.count,), members.count if job.joined else job.chunk)
-        self.engine: str | None = None
+        self.blocks = Blocks.of((members.count,), members.count if job.coupled else job.chunk)
+        self.method: dict[str, str] = {}
 
     def missing(self) -> range:
         return range(len(self.blocks))
 
     def write(self, run: range, part: Part) -> None:
-        self.engine, members = part.engine, self.blocks.members(run)
+        self.method, members = part.method, self.blocks.members(run)
         for name, array in self._arrays.items():
             array[members.start : members.stop] = part.values[name]
 
@@ -84,19 +96,10 @@ class _Memory:
         return xr.Dataset(data, {**members.coords(), **job.coords})
 
 
-def _check_engine(before: str | None, now: str) -> None:
-    if " and " in now or before not in (None, now):
-        both = now if " and " in now else f"{before} and {now}"
-        raise InputError(
-            f"Parts of this run would come from two engines, {both}, which round differently. "
-            f"Choose one, with engine={before or 'diffrax'!r}."
-        )
-
-
 def _check_memory(count: int, job: Job, is_all_held: bool) -> None:
     needed, free = count * job.bytes_per_member, _free_memory()
-    if needed > 0.9 * free:
-        stored = "Give a store, or use" if is_all_held and not job.joined else "Use"
+    if needed > _USABLE_MEMORY * free:
+        stored = "Give a store, or use" if is_all_held and not job.coupled else "Use"
         raise InputError(
             f"The result for {count:,} members needs {needed / 1e9:,.1f} GB of memory, and "
             f"{free / 1e9:,.1f} GB is free. {stored} a coarser grid or fewer output times or kept "
@@ -105,7 +108,7 @@ def _check_memory(count: int, job: Job, is_all_held: bool) -> None:
 
 
 def _free_memory() -> int:
-    """A control group, in a container, or a limit on the address space may allow less."""
+    """In bytes: the machine's, unless a control group or a limit on the address space is less."""
     process, limits = psutil.Process(), [int(psutil.virtual_memory().available)]
     with contextlib.suppress(OSError, ValueError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))

@@ -1,4 +1,4 @@
-"""What a verb computes, and its run in this process."""
+"""A job: what a verb computes for its members; and its execution in this process."""
 
 import math
 import time
@@ -11,13 +11,15 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxchain._backends.program import Progress
-from jaxchain._integrate.steppers import TAYLOR
+from jaxchain._util.errors import InputError
 
 from .blocks import Blocks
 
-Advance = Callable[[float], None]  # Is told how many members are done, in all.
+MembersDone = Callable[[float], None]
+"""Is told how many members are done, in all."""
 
-_SECONDS_AT_RISK, _GROWTH = 60.0, 3
+_SECONDS_AT_RISK = 60.0  # The longest that a batch should take, since an interruption loses it.
+_GROWTH = 3  # From one batch to the next, while its time per member is still a guess.
 
 
 @dataclass(frozen=True)
@@ -31,16 +33,36 @@ class Variable:
 
 
 class Part(NamedTuple):
+    """Some members' variables, with the names of what computed them.
+
+    A worker chooses its own engine, and the solver can depend on that.
+    """
+
     values: Mapping[str, np.ndarray]
     engine: str
+    solver: str | None = None
+
+    @property
+    def method(self) -> dict[str, str]:
+        """The attributes in which a result records them."""
+        return {"engine": self.engine} | ({"solver": self.solver} if self.solver else {})
+
+
+def check_one_engine(first: str, second: str) -> None:
+    if first != second:
+        raise InputError(
+            f"Parts of this run would come from two engines, {first} and {second}, which round "
+            f"differently. Choose one, with engine={first!r}."
+        )
 
 
 @dataclass(frozen=True)
 class Job:
-    """`work(numbers, progress)` returns those members' `variables`, `status` among them.
+    """A verb's computation, as a function from members' numbers to arrays.
 
-    A `chunk` of members fits in memory. If they are `joined`, all must run at once. `attrs` and
-    `functions` hold everything else on which the result depends.
+    `work(numbers, progress)` returns those members' `variables`, `status` among them. A `chunk`
+    of members fits in memory. If they are `coupled`, all must run at once. `attrs` and `functions`
+    hold everything else on which the result depends: a store knows its run by them.
     """
 
     work: Callable[[np.ndarray, Progress], Part]
@@ -49,14 +71,11 @@ class Job:
     attrs: Mapping[str, Any]
     functions: Sequence[Any]
     chunk: int
-    joined: bool = False
-
-    def as_run_by(self, engine: str) -> dict[str, Any]:
-        """The attributes that depend on the engine, which a worker may choose for itself."""
-        is_replaced = engine != "fused" and self.attrs.get("solver") == TAYLOR
-        return {"engine": engine, **({"solver": "dopri8"} if is_replaced else {})}
+    coupled: bool = False
+    required_engine: str | None = None  # The name of the one that the user demands.
 
     def shape_of(self, name: str) -> tuple[int, ...]:
+        """That of a variable for one member."""
         return tuple(len(self.coords[dim]) for dim in self.variables[name].dims)
 
     @property
@@ -72,10 +91,13 @@ class Job:
 
 
 def run_here(
-    job: Job, blocks: Blocks, missing: Sequence[int], advance: Advance
+    job: Job, blocks: Blocks, missing: Sequence[int], members_done: MembersDone
 ) -> Generator[tuple[range, Part], None, None]:
-    """Blocks go in batches that grow: a small one leaves lanes idle at its end, and a large one
-    is much to lose."""
+    """Computes the `missing` blocks, and yields each range of them with its results.
+
+    They go in batches that grow: a small one leaves lanes idle at its end, and a large one is
+    much to lose.
+    """
     position, done, batch = 0, 0, 1
     while position < len(missing):
         first, count = missing[position], 1
@@ -86,8 +108,8 @@ def run_here(
         run = range(first, first + count)
         members, started = blocks.members(run), time.perf_counter()
 
-        def progress(share: float, before: int = done, size: int = len(members)) -> None:
-            advance(before + min(share, 1) * size)
+        def progress(fraction: float, before: int = done, size: int = len(members)) -> None:
+            members_done(before + min(fraction, 1) * size)
 
         yield run, job.work(np.arange(members.start, members.stop), progress)
         progress(1.0)

@@ -1,4 +1,4 @@
-"""Who the members of an ensemble are: a grid, or rows of values."""
+"""The members of an ensemble: a grid of values, or a table with one member in each row."""
 
 import math
 import os
@@ -38,7 +38,12 @@ def pairs(**columns: ArrayLike) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class Members:
-    """A grid is never spelled out: `rows` works out the members that a chunk needs."""
+    """An ensemble's members, numbered in row-major order over `shape`.
+
+    `varied` holds the values that differ from the model's: the axes of a grid, or the columns of
+    a table, whose rows have `labels`. A grid is never spelled out: `rows` works out the members
+    that a chunk needs.
+    """
 
     model: Model
     dims: tuple[str, ...]
@@ -64,22 +69,26 @@ class Members:
         positions = np.unravel_index(numbers, self.shape or (1,))
         along = dict(zip(self.dims, positions, strict=False))
 
-        def table(defaults: Mapping[str, float]) -> np.ndarray:
-            result = np.empty((len(numbers), len(defaults)))
-            for column, (name, default) in enumerate(defaults.items()):
+        def table(names: tuple[str, ...], defaults: np.ndarray) -> np.ndarray:
+            result = np.empty((len(numbers), len(names)))
+            for column, (name, default) in enumerate(zip(names, defaults, strict=True)):
                 values = self.varied.get(name, np.asarray(default))
                 result[:, column] = values[tuple(along[dim] for dim in self._dim(name, values))]
             return result
 
-        return table(self.model.state), table(self.model.params)
+        model, layout = self.model, Layout.of(self.model)
+        states = table(layout.components, layout.flat_state(model.state))
+        return states, table(layout.parameters, layout.flat_params(model.params))
 
     def _dim(self, name: str, values: np.ndarray) -> tuple[str, ...]:
         return (name if self.labels is None else "member",) * values.ndim
 
 
 def members_of(model: Model, over: Over) -> Members:
+    """The members that a verb's `over` describes, checked against the model."""
+    layout = Layout.of(model)
     if isinstance(over, str | os.PathLike):
-        over = read_members(over, [*model.params, *model.state])
+        over = read_members(over, [*layout.parameters, *layout.components])
     is_table = isinstance(over, pd.DataFrame)
     if not (over is None or is_table or isinstance(over, Mapping)):
         raise InputError(
@@ -89,7 +98,7 @@ def members_of(model: Model, over: Over) -> Members:
     varied: dict[str, np.ndarray] = {}
     given: Any = {} if over is None else over
     for name, values in given.items():
-        Layout.of(model).check_name(name)
+        layout.check_name(name)
         if name in varied:
             raise InputError(f"The table has two columns named {name!r}: drop one.")
         varied[name] = finite_array(name, values)

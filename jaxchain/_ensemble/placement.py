@@ -9,22 +9,25 @@ from jaxchain._util.errors import InputError
 
 
 class EnsembleOptions(Options, total=False):
-    """For the verbs whose members are independent. docs/long-runs.md describes these two."""
+    """`Options`, with two more for verbs whose members are independent. See docs/long-runs.md."""
 
     store: str | os.PathLike[str] | None
     executor: Any
 
 
 class Placement(NamedTuple):
+    """A Zarr store and a Dask client; None for memory, and for this process."""
+
     store: str | os.PathLike[str] | None
     executor: Any
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A worker computes its share by itself, and returns it."""
+        """A worker computes its members by itself, and returns it."""
         return Placement, (None, None)
 
 
 def placed(options: EnsembleOptions | Options) -> tuple[Options, Placement]:
+    """Takes `store` and `executor` out of a verb's keywords, and checks them."""
     rest: dict[str, Any] = dict(options)
     placement = Placement(rest.pop("store", None), rest.pop("executor", None))
     if placement.store is not None:

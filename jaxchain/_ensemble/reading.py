@@ -6,11 +6,7 @@ from pathlib import Path
 import xarray as xr
 
 from jaxchain._util.errors import InputError
-from jaxchain._util.format import (
-    HOLDS,
-    check_format,
-    loaded_if_small,
-)
+from jaxchain._util.format import HOLDS, check_format, loaded_if_small
 
 NETCDF = (".nc", ".nc4", ".netcdf")
 

@@ -24,10 +24,11 @@ from .job import Job, Part
 from .members import Members
 from .store_reading import IDENTITY, chunk_file, is_whole, root_of, stored_result
 
+# A run has about so many blocks, and an interruption loses little. Each is worth a file.
 _BLOCKS, _SMALLEST_BLOCK = 32, 32
-# The engine is known only once a block has run.
-_NO_PART_OF_IT = ("threads", "engine", "model_description")
-_WORDS = {
+# Attributes that change no result; and the engine, which is known only once a block has run.
+_NOT_IN_IDENTITY = ("threads", "engine", "model_description")
+_DESCRIPTIONS = {
     "functions": "the equations, or a function given with them",
     "members": "the members",
     "coords": "the output times or quantities",
@@ -35,29 +36,35 @@ _WORDS = {
 
 
 class Store:
-    """A block is finished once its `status` is on the disk, which is written last."""
+    """A job's Zarr store, made here or checked to be that of the same job.
 
-    def __init__(self, path: Any, members: Members, job: Job, engine: str) -> None:
-        """`engine` is the one asked for."""
+    Each block is one Zarr chunk of every variable. It is finished once its `status` is on the
+    disk, which is written last. `method` names the engine and the solver of the finished blocks.
+    """
+
+    def __init__(self, path: Any, members: Members, job: Job) -> None:
         self._path, self._job = Path(path).expanduser().resolve(), job
         identity = _identity(members, job)
         with self._reporting():
             if not (self._path.exists() and any(self._path.iterdir())):
                 size = min(max(members.count // _BLOCKS, _SMALLEST_BLOCK), job.chunk)
-                blocks = Blocks.of(members.shape, members.count if job.joined else size)
+                blocks = Blocks.of(members.shape, members.count if job.coupled else size)
                 self._create(members, blocks, identity)
         try:
             self._root = root_of(self._path, "r+")
         except InputError as error:
             raise InputError(f"{error} Nothing there is changed: name a new store.") from None
-        self._check(identity, engine)
+        self._check(identity)
         self._arrays: dict[str, Any] = {
             name: self._array(name) for name in sorted(job.variables, key="status".__eq__)
         }
         self.blocks = Blocks(members.shape, self._arrays["status"].chunks[: len(members.shape)])
-        self.engine = self._root.attrs.get("engine")
+        recorded = self._root.attrs
+        names = ("engine", "solver") if "engine" in recorded else ()
+        self.method: dict[str, Any] = {name: recorded[name] for name in names if name in recorded}
 
     def missing(self) -> list[int]:
+        """The numbers of the blocks that are not finished."""
         return [
             number
             for number in range(len(self.blocks))
@@ -67,9 +74,9 @@ class Store:
     def write(self, run: range, part: Part) -> None:
         first = self.blocks.members(run).start
         with self._reporting():
-            if self.engine is None:
-                self.engine = part.engine
-                self._root.attrs.update(self._job.as_run_by(part.engine))
+            if not self.method:
+                self.method = part.method
+                self._root.attrs.update(part.method)
                 flush(self._path / "zarr.json")
             for number in run:
                 members, region = (
@@ -96,7 +103,7 @@ class Store:
             ) from None
 
     def _create(self, members: Members, blocks: Blocks, identity: dict[str, str]) -> None:
-        """Beside its place and then moved there, so that no store is ever half made."""
+        """Makes the empty store beside its place and then moves it, so none is ever half made."""
         partial, job = partial_of(self._path), self._job
         frame = xr.Dataset(coords={**members.coords(), **job.coords})
         texts = {n: c.astype(object) for n, c in frame.coords.items() if c.dtype.kind == "U"}
@@ -128,12 +135,17 @@ class Store:
         finally:
             shutil.rmtree(partial, ignore_errors=True)
 
-    def _check(self, identity: dict[str, str], engine: str) -> None:
+    def _check(self, identity: dict[str, str]) -> None:
+        """Refuses a store that holds another run."""
         attrs: dict[str, Any] = dict(self._root.attrs)
+        engine = self._job.required_engine
         old = {**attrs.get(IDENTITY, {}), "engine": attrs.get("engine", engine)}
-        new = {**identity, "engine": old["engine"] if engine == "auto" else engine}
+        new = {**identity, "engine": engine or old["engine"]}
         if changed := [key for key in new if old.get(key) != new[key]]:
-            told = [_WORDS.get(key) or _change(key, old.get(key), new[key]) for key in changed[:4]]
+            told = [
+                _DESCRIPTIONS.get(key) or _change(key, old.get(key), new[key])
+                for key in changed[:4]
+            ]
             raise InputError(
                 f"{self._path} holds another run, and is left as it is. These differ: "
                 f"{'; '.join(told)}. Name a new store, or read this one with jaxchain.open."
@@ -151,8 +163,9 @@ class Store:
 
 
 def _identity(members: Members, job: Job) -> dict[str, str]:
+    """Everything on which the result depends, as texts that can be compared."""
     return {
-        **{name: str(value) for name, value in job.attrs.items() if name not in _NO_PART_OF_IT},
+        **{name: str(value) for name, value in job.attrs.items() if name not in _NOT_IN_IDENTITY},
         "members": _digest({**members.varied, "": members.labels}),
         "coords": _digest(job.coords),
         "functions": digest_of(job.functions),
@@ -168,6 +181,7 @@ def _digest(arrays: Any) -> str:
 
 
 def _change(key: str, old: str | None, new: str) -> str:
+    """One difference between two identities, in words."""
     if old and key in ("model_params", "model_state"):
         before, after = json.loads(old), json.loads(new)
         for name in [name for name in after if before.get(name) != after[name]][:1]:

@@ -17,6 +17,7 @@ IDENTITY = "jaxchain_identity"  # The attribute by which a run knows its own sto
 
 
 def root_of(path: Path, mode: Literal["r", "r+"]) -> zarr.Group:
+    """A store's root group, checked for its format."""
     try:
         root = zarr.open_group(path, mode=mode)
     except (OSError, ValueError, KeyError, TypeError):
@@ -26,16 +27,18 @@ def root_of(path: Path, mode: Literal["r", "r+"]) -> zarr.Group:
 
 
 def chunk_file(path: Path, name: str, array: Any, place: tuple[int, ...]) -> str:
-    """A chunk spans the axes that follow the members'."""
+    """The file of a variable's chunk for one block. It spans all axes after the members'."""
     return os.path.join(path, name, "c", *map(str, place), *["0"] * (array.ndim - len(place)))
 
 
 def is_whole(path: Path, arrays: Mapping[str, Any], place: tuple[int, ...]) -> bool:
+    """Whether every variable has its chunk for this block."""
     files = (chunk_file(path, name, array, place) for name, array in arrays.items())
     return all(os.path.isfile(file) and os.path.getsize(file) for file in files)
 
 
 def open_store(path: Path) -> xr.Dataset:
+    """A store's result. Unfinished blocks read as blanks, with a warning."""
     root = root_of(path, "r")
     if IDENTITY not in root.attrs:
         raise InputError(f"{path} is not a store that a run made. Open it with xarray.open_zarr.")
@@ -78,6 +81,7 @@ class _Finished(LocalStore):
 
 
 def stored_result(path: Path, files: Any = None) -> xr.Dataset:
+    """The store as the dataset that the same run would give in memory."""
     try:
         result = xr.open_dataset(files or path, engine="zarr", consolidated=False, cache=False)
         result = loaded_if_small(result)

@@ -1,4 +1,4 @@
-"""A verb's integration of an ensemble."""
+"""A sweep: one verb's run of a program over an ensemble."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -9,20 +9,20 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxchain._backends.program import Progress, one_member
-from jaxchain._integrate.engines import Engine
-from jaxchain._integrate.loop import Ending, Loop, Member
+from jaxchain._backends.program import Progress, no_progress, one_member
+from jaxchain._integrate.events import Events
+from jaxchain._integrate.loop import Loop
+from jaxchain._integrate.member import Ending, Member
+from jaxchain._integrate.method import Method, ProgramWith, general_solver
 from jaxchain._integrate.observer import Observer
 from jaxchain._integrate.settings import Options, settings_of
-from jaxchain._integrate.steppers import TAYLOR, name_of
-from jaxchain._integrate.stop import stop_of
-from jaxchain._integrate.tangents import initial_augmented_states
-from jaxchain._integrate.taylor import TaylorStepper, series_for
+from jaxchain._integrate.solvers import name_of
+from jaxchain._integrate.tangents import VariationalODE, initial_augmented_states
+from jaxchain._integrate.terminal import terminal_event_of
 from jaxchain._model.field import Field
 from jaxchain._model.model import Model, check_model, field_of
 from jaxchain._model.quantity import label_of
 from jaxchain._model.record import record
-from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import PyTree, put, take
 
@@ -31,7 +31,7 @@ from .job import Job, Part, Variable
 from .members import Over, members_of
 from .placement import EnsembleOptions, placed
 
-_CHUNK_BYTES = 2**26
+_CHUNK_BYTES = 2**26  # For each device: the members that are in the engine at once.
 
 _COMMON = {
     "status": Variable((), np.int8, "how the run ended", Status.attrs()),
@@ -41,6 +41,12 @@ _COMMON = {
 
 
 class Sweep:
+    """A verb's checked arguments, and the means to compute with them.
+
+    A verb gives `collect` a function of a chunk of members. That function calls `integrate` with
+    an observer, or `run` with a program of its own, as often as it needs.
+    """
+
     def __init__(
         self,
         verb: str,
@@ -49,47 +55,47 @@ class Sweep:
         options: EnsembleOptions | Options,
         default_rtol: float,
         *,
-        prefers_series: bool = False,
+        prefers_taylor: bool = False,
     ) -> None:
         check_model(verb, model)
         self.verb, self.model = verb, model
         self.members = members_of(model, over)
         options, self.placement = placed(options)
-        named = options.get("solver")
-        wants_series = isinstance(named, str) and named.lower() == TAYLOR
-        if wants_series:
-            if options.get("engine") == "diffrax":
-                raise InputError("Only the fused engine has the taylor solver. Leave out engine.")
-            options = {**options, "solver": None, "engine": "fused"}
-        self.settings = settings_of(options, default_rtol, model.dt_max)
+        self.settings = settings_of(options, default_rtol, model.dt_max, allows_taylor=True)
         self.field = field_of(model, self.settings.dtype)
-        self._stop = stop_of(model, self.settings.stop, self.settings.dtype)
-        self._engine = Engine(self.settings)
-        if wants_series:
-            self._engine.series = TaylorStepper.for_tolerance(self.settings.rtol)
-        elif prefers_series and named is None and self._engine.name == "fused":
-            size = len(model.state), len(model.params)
-            self._engine.series = series_for(self.field, size, self.settings)
+        self.layout = self.field.layout
+        self._terminal = terminal_event_of(model, self.settings.stop, self.settings.dtype)
+        self._method = Method.for_ensemble(self.settings, self.field, prefers_taylor=prefers_taylor)
 
     def run(
-        self, observer: Observer, members: Member, schedule: np.ndarray, progress: Progress
+        self,
+        program_with: ProgramWith,
+        members: PyTree,
+        schedule: np.ndarray,
+        progress: Progress = no_progress,
+        method: Method | None = None,
+    ) -> tuple[PyTree, PyTree]:
+        """The rows (member, interval, ...) and summaries (member, ...) of any `Program`."""
+        with jax.enable_x64(True):
+            spec = one_member(members)
+            runner = (method or self._method).runner(program_with, spec, len(schedule))
+            return runner(members, schedule, self.settings.threads, progress)
+
+    def integrate(
+        self,
+        observer: Observer,
+        members: Member,
+        schedule: np.ndarray,
+        progress: Progress = no_progress,
     ) -> tuple[PyTree, Ending]:
-        duration = members.span * schedule[-1]
-        members = members.lasting(duration, self.field.time_dependent)
-        loop_with = functools.partial(
-            Loop, self.field, self.model.positive, observer=observer, stop=self._stop
-        )
-
-        def run_on(engine: Engine, some: Member, progress: Progress) -> tuple[PyTree, Ending]:
-            with jax.enable_x64(True):
-                runner = engine.runner(loop_with, one_member(some), len(schedule))
-                return runner(some, schedule, self.settings.threads, progress)
-
-        rows, end = run_on(self._engine, members, progress)
+        """`run` for the model's ODE: the observer's rows, and how each member ended."""
+        members = members.with_duration(members.span * schedule[-1], self.field.time_dependent)
+        ode = VariationalODE(self.field, self.model.positive)
+        loop_with = functools.partial(Loop, ode, Events(observer, self._terminal))
+        rows, end = self.run(loop_with, members, schedule, progress)
         failed = np.flatnonzero((end.status != Status.OK) & (end.status != Status.STOPPED))
-        if self._engine.series and self._engine.name == "fused" and len(failed):
-            # A series can fail where the field does not, as in 1 / (1 + K / x) at x = 0.
-            again = run_on(Engine(self.settings), take(members, failed), lambda share: None)
+        if len(failed) and (second := self._method.for_failures()):
+            again = self.run(loop_with, take(members, failed), schedule, method=second)
             put((rows, end), failed, again)
         return rows, end
 
@@ -106,35 +112,41 @@ class Sweep:
         expected: tuple[Status, ...] = (),
         passes: Mapping[str, Any] | None = None,
     ) -> xr.Dataset:
-        """Call `work` on each chunk. It returns `variables` and those that every verb has.
+        """The verb's result, from `work` on each chunk of members.
 
-        A store knows its run by `attrs`, and by the `functions` that the verb has traced.
-        `passes` is a dimension of runs that depend on one another. Every variable gets it, and
-        all members are one chunk.
+        `work` returns `variables`, and those that every verb has. A store knows its run by
+        `attrs`, and by the `functions` that the verb has traced. `passes` is a dimension of runs
+        that depend on one another. Every variable gets it, and all members are one chunk.
         """
         passes = passes or {}
         every = {
             n: replace(v, dims=(*passes, *v.dims)) for n, v in {**variables, **_COMMON}.items()
         }
-        inputs = len(Member._fields) + len(self.model.params) + 5 * len(self.model.state)
+        inputs = len(Member._fields) + len(self.layout.parameters) + 5 * self.layout.dimension
         fitting = _CHUNK_BYTES * jax.local_device_count() // (8 * (floats_per_member + inputs))
-        stops = [self._stop.excesses] if self._stop else []
+        stops = [self._terminal.functions] if self._terminal else []
+        required = self._method.required_engine
+
+        def part(numbers: np.ndarray, progress: Progress) -> Part:
+            values = work(self.inputs(numbers, tangents), progress)
+            return Part(values, self._method.engine.name, name_of(self._method.solver))
+
         job = Job(
-            lambda numbers, progress: Part(
-                work(self.inputs(numbers, tangents), progress), self._engine.name
-            ),
+            part,
             every,
             {**passes, **coords},
             {**self._record(), **attrs},
-            [self.field, self.settings.solver, *stops, *functions],
+            [self.field, general_solver(self.settings), *stops, *functions],
             chunk=max(self.settings.threads, fitting),
-            joined=bool(passes),
+            coupled=bool(passes),
+            required_engine=required.name if required else None,
         )
         return collect(
             self.members, job, self.settings, self.placement, (Status.STOPPED, *expected)
         )
 
     def inputs(self, numbers: np.ndarray, tangents: int = 0) -> Member:
+        """The members with these numbers at time 0, each with so many tangent vectors."""
         state, params = self.members.rows(numbers)
         largest = functools.reduce(np.maximum, abs(state).T)
         largest = np.where(largest > 0, largest, 1.0)
@@ -150,8 +162,8 @@ class Sweep:
             t=shared(0),
             span=shared(1),
             duration=shared(1),
-            size=largest,
-            longest=shared(0),
+            initial_size=largest,
+            longest_step=shared(0),
             rtol=shared(self.settings.rtol),
             atol=self.settings.atol_for(smallest, largest),
             max_steps=shared(self.settings.max_steps),
@@ -159,11 +171,12 @@ class Sweep:
         )
 
     def _record(self) -> dict[str, Any]:
+        """The attributes that say how the result was computed."""
         settings = self.settings
         return {
             **record(self.verb, self.model),
-            "engine": self._engine.name,
-            "solver": TAYLOR if self._engine.series else name_of(settings.solver),
+            "engine": self._method.engine.name,
+            "solver": name_of(self._method.solver),
             "rtol": settings.rtol,
             "atol": "auto" if settings.atol is None else settings.atol,
             "dtype": settings.dtype.name,

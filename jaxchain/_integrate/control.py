@@ -1,31 +1,109 @@
-"""The rules of step size control, and of populations at the edge of the float range."""
+"""Step size control: the scaled error norm, and the elementary (integral) controller.
 
-from typing import Any
+See Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, section II.4.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-_SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.7, 0.2, 5.0
-_EVEN = 1.44  # Near it, a float's bits grow just as fast as its logarithm.
-_FAR = 1e4  # Times the size of the initial state.
+from jaxchain._util.pytrees import PyTree
+
+from .populations import floor
+
+NOISE_TOLERANCES = 30
+"""The tolerances by which a state at rest may wander, as steps hover at their stability limit."""
+
+_SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.7, 0.2, 5.0
+_BITS_PIVOT = 1.44  # Near it, a float's bits grow just as fast as its logarithm.
+# Of the time: a shorter step changes only the clock's last three digits.
+_CLOCK_RESOLUTION = 1e-13
+_FORCED_STEPS = 100  # The fewest steps in a forced run.
+# An observer knows nothing of its quantity before the first step, so that one is far shorter.
+_FIRST_LIMIT = 1e-3
+_RECENT_DECAY = 0.8  # By which an earlier step counts for less, at each step.
 
 
-def first_step(augmented: jax.Array, slope: jax.Array) -> jax.Array:
-    """Short against every row's rate of change. The controller soon finds the right length."""
-    sizes, speeds = jnp.max(abs(augmented), axis=1), jnp.max(abs(slope), axis=1)
+class ControlState(NamedTuple):
+    """The controller's part of the carry. The last two are None unless observers limit steps."""
+
+    h: jax.Array  # The step size that the error estimates suggest.
+    limit: PyTree  # The observers' limit on the next step.
+    recent: PyTree  # The longest of the recent steps.
+
+
+class Trial(NamedTuple):
+    """The next step to attempt."""
+
+    h: jax.Array
+    end: jax.Array
+    reaches_output: jax.Array
+    is_unresolved: jax.Array  # Too short for the clock to show.
+    is_tiny: jax.Array  # No shorter step could place an event better.
+
+
+def start(augmented: jax.Array, rhs: jax.Array, dt_max: jax.Array, limited: bool) -> ControlState:
+    """The first step is short against every row's time scale. The controller soon lengthens it."""
+    sizes, speeds = jnp.max(abs(augmented), axis=1), jnp.max(abs(rhs), axis=1)
     times = jnp.where((sizes > 0) & (speeds > 0), sizes / speeds, jnp.inf).astype(jnp.float64)
     shortest = jnp.min(times)
-    return jnp.where((shortest > 0) & (shortest < jnp.inf), 0.01 * shortest, 1e-6)
+    h = jnp.where((shortest > 0) & (shortest < jnp.inf), 0.01 * shortest, 1e-6)
+    if not limited:
+        return ControlState(jnp.minimum(h, dt_max), None, None)
+    return ControlState(jnp.minimum(h, dt_max), _FIRST_LIMIT * h, jnp.zeros((), jnp.float64))
+
+
+def propose(state: ControlState, t: jax.Array, t_out: jax.Array, rtol: jax.Array) -> Trial:
+    """The step from `t`, cut short if need be to end exactly on the output time."""
+    limit = state.limit
+    wanted = state.h if limit is None else jnp.where(limit < state.h, limit, state.h)
+    reaches_output = wanted >= t_out - t
+    end = jnp.where(reaches_output, t_out, t + wanted)
+    # Take the step that the clock shows, so that its rounding does not add up, unless the
+    # step is too brief for the clock to show.
+    is_unresolved = (wanted <= _CLOCK_RESOLUTION * t) & ~reaches_output
+    h = jnp.where(is_unresolved, wanted, end - t)
+    is_tiny = (h <= rtol * state.h) | (h <= _CLOCK_RESOLUTION * t)
+    return Trial(h, end, reaches_output, is_unresolved, is_tiny)
+
+
+def update(
+    state: ControlState,
+    trial: Trial,
+    error: jax.Array,
+    error_order: float,
+    dt_max: jax.Array,
+    observers_accept: Any,
+    observers_limit: Any,
+) -> tuple[ControlState, jax.Array]:
+    """The next state, and whether the trial step is accepted, from its scaled `error` norm."""
+    h, limit, recent = trial.h, state.limit, state.recent
+    accepted = is_accurate = error <= 1
+    was_cut = trial.reaches_output
+    if limit is not None:
+        accepted = is_accurate & observers_accept
+        was_cut = was_cut | (limit < state.h) | ~observers_accept
+        # A quantity may oscillate faster than the state, and a leap could hide whole periods.
+        decayed = _RECENT_DECAY * recent
+        recent = jnp.where(accepted, jnp.where(h > decayed, h, decayed), recent)
+        limit = jnp.where(is_accurate, observers_limit, limit)
+        limit = jnp.where(accepted & (limit > 2 * recent), 2 * recent, limit)
+    # A step that was cut short says nothing against the longer one.
+    proposed = jnp.where(was_cut & is_accurate, state.h, h * step_factor(error, error_order))
+    return ControlState(jnp.where(proposed > dt_max, dt_max, proposed), limit, recent), accepted
 
 
 def longest_step(dt_max: Any, duration: Any, is_forced: bool) -> Any:
-    """Under forcing, a state at rest could stride over a pulse without seeing it."""
-    return duration.__array_namespace__().minimum(dt_max, duration / 100) if is_forced else dt_max
+    """The limit on every step. Under forcing, a state at rest could stride over a pulse."""
+    if not is_forced:
+        return dt_max
+    return duration.__array_namespace__().minimum(dt_max, duration / _FORCED_STEPS)
 
 
-def excess(
+def error_norm(
     before: jax.Array,
     after: jax.Array,
     error: jax.Array,
@@ -34,7 +112,10 @@ def excess(
     *,
     positive: bool,
 ) -> jax.Array:
-    """The worst component's error over its tolerance; NaN if the step is no good at all."""
+    """The scaled error norm of a step, max |error| / (atol + rtol |y|) over the components.
+
+    It is NaN if the step ends on a value that is not finite, or on a negative population.
+    """
     size = abs(after) if positive else jnp.where(abs(before) > abs(after), abs(before), abs(after))
     usable = (abs(after) < jnp.inf) & ((after >= -floor(after.dtype)) if positive else True)
     # A population whose step ends on exactly zero has no tolerance left, and no error either.
@@ -42,56 +123,23 @@ def excess(
     return jnp.where(usable.all(), jnp.max(abs(error) / allowed), jnp.nan)
 
 
-def step_factor(excess: jax.Array, error_order: float) -> jax.Array:
-    """About (aim / excess) ** (1 / order), and the least factor for NaN. The next step waits for
-    this, so it is taken from the floats' bits, which are nearly their logarithms."""
-    halvings = [n for n in range(1, 6) if int(2**n / error_order) % 2 or error_order <= 1]
-    # Above order 8, aim at the same share of the tolerance: far below it, rounding would steer.
-    aim = _SAFETY ** min(1 / sum(0.5**n for n in halvings), 8)
-    bits = lax.bitcast_convert_type(excess.astype(jnp.float64), jnp.int64)
-    root = _bits(_EVEN) + sum(_bits(aim) >> n for n in halvings)
-    root -= sum(lax.shift_right_logical(bits, np.int64(n)) for n in halvings)
-    factor = lax.bitcast_convert_type(root, jnp.float64) * (1 / _EVEN)
-    factor = jnp.where(factor > _MOST_GROWTH, _MOST_GROWTH, factor)
-    return jnp.where(factor > _MOST_SHRINK, factor, _MOST_SHRINK)
+def step_factor(error: jax.Array, error_order: float) -> jax.Array:
+    """The ratio of the next step to this one: about (target / error) ** (1 / order), within limits.
+
+    It is the least factor if the scaled `error` is NaN. The next step waits for this value, so the
+    power is taken on the floats' bits, which are nearly their logarithms.
+    """
+    # 1 / order as a sum of powers of one half, each of which is a shift.
+    shifts = [n for n in range(1, 6) if int(2**n / error_order) % 2 or error_order <= 1]
+    # Above order 8, aim at the same fraction of the tolerance: far below it, rounding would steer.
+    target = _SAFETY ** min(1 / sum(0.5**n for n in shifts), 8)
+    bits = lax.bitcast_convert_type(error.astype(jnp.float64), jnp.int64)
+    root = _bits(_BITS_PIVOT) + sum(_bits(target) >> n for n in shifts)
+    root -= sum(lax.shift_right_logical(bits, np.int64(n)) for n in shifts)
+    factor = lax.bitcast_convert_type(root, jnp.float64) * (1 / _BITS_PIVOT)
+    factor = jnp.where(factor > _MAX_FACTOR, _MAX_FACTOR, factor)
+    return jnp.where(factor > _MIN_FACTOR, factor, _MIN_FACTOR)
 
 
 def _bits(value: float) -> Any:
     return int(np.float64(value).view(np.int64))
-
-
-def floor(dtype: np.dtype) -> float:
-    """The least population that arithmetic still treats with full precision."""
-    return float(np.finfo(dtype).tiny / np.finfo(dtype).eps)
-
-
-def kept_afloat(before: jax.Array, after: jax.Array) -> jax.Array:
-    """A living population waits at the floor, where it still shows whether it would come back."""
-    least = jnp.where(before > 0, jnp.asarray(floor(after.dtype), after.dtype), 0)
-    return jnp.where(after < least, least, after)
-
-
-def has_sunk(state: jax.Array) -> jax.Array:
-    return state == floor(state.dtype)
-
-
-def has_resurfaced(state: jax.Array, underflowed: jax.Array) -> jax.Array:
-    """The depth of the dip was lost, so the time of the comeback would be wrong."""
-    return (underflowed & (state > floor(state.dtype) ** 0.5)).any()
-
-
-def is_far_and_growing(before: jax.Array, after: jax.Array, size: jax.Array) -> jax.Array:
-    """An escape that makes the model ever stiffer would take for ever to overflow."""
-    return ((abs(after) >= abs(before)) & (abs(after) > (_FAR * size).astype(after.dtype))).any()
-
-
-def is_escaping(
-    state: jax.Array, rate: jax.Array, t: jax.Array, size: jax.Array, has_slowed: jax.Array
-) -> jax.Array:
-    """Whether a run that could not go on was on its way to infinity."""
-    magnitude = abs(state)
-    e_folds = rate / state * t  # Over the whole run, at the present rate.
-    exploding = (magnitude > size) & (e_folds > 1e12)
-    growing = has_slowed & (magnitude > _FAR * size) & (e_folds > 3)
-    overflowing = magnitude > float(np.finfo(state.dtype).max) ** 0.45
-    return (exploding | growing | overflowing).any()

@@ -1,79 +1,109 @@
-"""Chooses the engine, and keeps compiled programs for the next call."""
+"""The engines. Each pairs a back end with the steppers that it can compile."""
 
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Protocol
 
 import jax
 
 from jaxchain._backends.cpu.kernel import Kernel
-from jaxchain._backends.ir.graph import Untranslatable
-from jaxchain._backends.program import Runner
+from jaxchain._backends.program import Program, Runner
 from jaxchain._backends.xla.runner import XlaRunner
-from jaxchain._util.errors import InputError, warn
+from jaxchain._util.cache import Cache
+from jaxchain._util.errors import InputError
 from jaxchain._util.pytrees import PyTree
 
-from .loop import Loop
-from .settings import Settings
-from .steppers import FUSED_SOLVERS, SOLVERS, Stepper, TableauStepper
+from .solvers import TAYLOR, Solver
+from .steppers.base import DIFFRAX_SOLVERS, Stepper
+from .steppers.runge_kutta import TableauStepper
+from .steppers.taylor import TaylorStepper
 
-LoopWith = Callable[[Stepper], Loop]
-
-_KEPT_PROGRAMS = 64
-_compiled: OrderedDict[Hashable, Runner] = OrderedDict()
-_compiling = threading.RLock()
+_compiled = Cache[Runner]()
 
 
-class Engine:
-    """`name` is the engine that runs: an "auto" that has to fall back changes it. The fused engine
-    takes the steps of `series`, if there is one, and not the solver's."""
+class Engine(Protocol):
+    """A way to run a `Program` for many members. A new one needs only a row in `ENGINES`."""
 
-    def __init__(self, settings: Settings, series: Stepper | None = None) -> None:
-        self._settings, self.series = settings, series
-        self._solver, self._may_fall_back = settings.solver, settings.engine == "auto"
-        is_named = isinstance(self._solver, str)
-        can_fuse = is_named and self._solver in FUSED_SOLVERS
-        if settings.engine == "fused" and not can_fuse:
-            kind = SOLVERS[self._solver] if is_named else type(self._solver).__name__
-            raise InputError(
-                f"The fused engine has taylor, tsit5, dopri5 and dopri8, not "
-                f"{kind}. Use engine='diffrax' or 'auto' for that solver."
-            )
-        preferred = "fused" if can_fuse and jax.default_backend() == "cpu" else "diffrax"
-        self.name = preferred if settings.engine == "auto" else settings.engine
+    @property
+    def name(self) -> str:
+        """What `engine=` takes, and a result records."""
 
-    def __reduce__(self) -> tuple[type, tuple[Settings, Stepper | None]]:
-        """A worker chooses for its own devices."""
-        return Engine, (self._settings, self.series)
+    @property
+    def is_traceable(self) -> bool:
+        """Whether its programs can run inside a user's own JAX computation, with no callback."""
 
-    def runner(self, loop_with: LoopWith, member_spec: PyTree, legs: int) -> Runner:
-        if kernel := self.kernel(loop_with, member_spec):
-            return kernel
-        from .with_diffrax import DiffraxStepper
+    def suits_machine(self) -> bool:
+        """Whether "auto" may choose it here."""
 
-        loop = loop_with(DiffraxStepper.of(self._solver))
-        return _kept((loop, member_spec, legs), lambda: XlaRunner(loop, member_spec, legs))
+    def supports(self, solver: Solver) -> bool: ...
 
-    def kernel(self, loop_with: LoopWith, member_spec: PyTree) -> Runner | None:
-        """None if the diffrax engine is to run it."""
-        if self.name != "fused":
-            return None
-        fused = loop_with(self.series or TableauStepper(self._solver))
-        try:
-            return _kept((fused, member_spec), lambda: Kernel(fused, member_spec))
-        except Untranslatable as lack:
-            cause = f"The fused engine cannot translate {lack} in this model"
-            if not self._may_fall_back:
-                remedy = "another solver" if self.series else "engine='diffrax' or 'auto'"
-                raise InputError(f"{cause}. Use {remedy}.") from None
-            warn(f"{cause}, so the slower diffrax engine runs it.")
-            self.name = "diffrax"
-            return None
+    def refusal(self, solver: Solver) -> InputError:
+        """The error for a solver that it does not support."""
+
+    def stepper(self, solver: Solver, rtol: float) -> Stepper: ...
+
+    def compile(self, program: Program, member_spec: PyTree, intervals: int) -> Runner:
+        """The program's runner for a schedule of so many output times, compiled or cached.
+
+        Raises `Untranslatable` if the program has an operation that the back end lacks.
+        """
 
 
-def _kept(key: Hashable, compile_it: Callable[[], Runner]) -> Runner:
-    with _compiling:  # A worker's threads all ask for one program at once.
-        _compiled[key] = runner = _compiled.pop(key, None) or compile_it()
-        if len(_compiled) > _KEPT_PROGRAMS:
-            _compiled.popitem(last=False)
-    return runner
+@dataclass(frozen=True)
+class FusedEngine:
+    """jaxchain's own compiler: the whole program as one vector kernel for the CPU."""
+
+    name = "fused"
+    is_traceable = False
+    _SOLVERS = (TAYLOR, "tsit5", "dopri5", "dopri8")
+
+    def suits_machine(self) -> bool:
+        return jax.default_backend() == "cpu"
+
+    def supports(self, solver: Solver) -> bool:
+        return isinstance(solver, str) and solver in self._SOLVERS
+
+    def refusal(self, solver: Solver) -> InputError:
+        kind = DIFFRAX_SOLVERS[solver] if isinstance(solver, str) else type(solver).__name__
+        return InputError(
+            f"The fused engine has {', '.join(self._SOLVERS[:-1])} and {self._SOLVERS[-1]}, not "
+            f"{kind}. Use engine='diffrax' or 'auto' for that solver."
+        )
+
+    def stepper(self, solver: Solver, rtol: float) -> Stepper:
+        return TaylorStepper.for_tolerance(rtol) if solver == TAYLOR else TableauStepper(solver)
+
+    def compile(self, program: Program, member_spec: PyTree, intervals: int) -> Runner:
+        # The schedule's length is data to a kernel.
+        return _compiled.get((self, program, member_spec), lambda: Kernel(program, member_spec))
+
+
+@dataclass(frozen=True)
+class DiffraxEngine:
+    """diffrax's solvers under XLA: slower on a CPU, but it runs any JAX function on any device."""
+
+    name = "diffrax"
+    is_traceable = True
+
+    def suits_machine(self) -> bool:
+        return True
+
+    def supports(self, solver: Solver) -> bool:
+        return not (isinstance(solver, str) and solver == TAYLOR)
+
+    def refusal(self, solver: Solver) -> InputError:
+        return InputError("Only the fused engine has the taylor solver. Leave out engine.")
+
+    def stepper(self, solver: Solver, rtol: float) -> Stepper:
+        from .steppers.with_diffrax import DiffraxStepper  # diffrax is slow to import.
+
+        return DiffraxStepper.of(solver)
+
+    def compile(self, program: Program, member_spec: PyTree, intervals: int) -> Runner:
+        key = self, program, member_spec, intervals
+        return _compiled.get(key, lambda: XlaRunner(program, member_spec, intervals))
+
+
+FUSED: Engine = FusedEngine()
+DIFFRAX: Engine = DiffraxEngine()
+ENGINES = {engine.name: engine for engine in (FUSED, DIFFRAX)}
+"""In the order in which "auto" prefers them."""

@@ -1,4 +1,4 @@
-"""What the member's loop shows its observers, and what they may ask of it."""
+"""Observers: what an analysis sees of each step, and how it may limit the next."""
 
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -10,39 +10,40 @@ from jaxchain._model.field import Field
 from jaxchain._model.quantity import rate_of
 from jaxchain._util.pytrees import PyTree
 
-from . import control
+from .populations import negligible
 
 
 class Jet(NamedTuple):
-    """Quantities and their first two time derivatives."""
+    """Quantities g(t, y(t)) and their first two time derivatives, each (quantity,)."""
 
     value: jax.Array
     rate: jax.Array
-    second: jax.Array
+    second_derivative: jax.Array
 
 
 class MemberODE(NamedTuple):
-    """One member's equations, and how closely they are followed."""
+    """One member's differential equation, with the tolerances to which it is solved."""
 
     field: Field
     params: jax.Array
     rtol: jax.Array
     atol: jax.Array
     positive: bool
-    stiff: bool
+    stiff: bool  # Whether the solver is implicit.
 
-    def slope(self, t: jax.Array, state: jax.Array) -> jax.Array:
+    def rhs(self, t: jax.Array, state: jax.Array) -> jax.Array:
         return self.field(t, state, self.params)
 
     def jet(self, quantities: Field, t: jax.Array, state: jax.Array) -> Jet:
+        """The quantities and their derivatives along the orbit through `state`."""
         rate = rate_of(quantities, self.field)
         derivatives = (of(t, state, self.params) for of in (rate, rate_of(rate, self.field)))
         return Jet(quantities(t, state, self.params), *map(_finite, derivatives))
 
     def tolerance(self, quantities: Field, t: jax.Array, state: jax.Array) -> jax.Array:
-        """The error that a step may make in each quantity."""
-        # A population that waits at the floor has a slope, but does not follow it.
-        least = control.floor(state.dtype) ** 0.9 if self.positive else self.atol
+        """The error that a step may make in each quantity: the state's, through its gradient."""
+        # A population that is clamped at the floor has a derivative, but does not follow it.
+        least = negligible(state.dtype) if self.positive else self.atol
         gradients = jax.jacfwd(quantities, 1)(t, state, self.params)
         errors = _finite(jnp.sum(abs(gradients) * (least + self.rtol * abs(state)), axis=1))
         if not quantities.time_dependent:
@@ -53,49 +54,58 @@ class MemberODE(NamedTuple):
 
 
 def _finite(values: jax.Array) -> jax.Array:
-    """A root or a power has no derivative at zero, where an absent species sits."""
+    """With zero for NaN and infinity: a root or a power has no derivative at an absent species."""
     return jnp.where(abs(values) < jnp.inf, values, 0)
 
 
 class Step(NamedTuple):
-    flow: MemberODE
+    """An attempted step, from the state `before` at time `t` to the state `after` at `t + h`."""
+
+    ode: MemberODE
     t: jax.Array
     h: jax.Array
     before: jax.Array
     after: jax.Array
     growth: jax.Array  # The logarithm of the factor by which each tangent vector grew.
-    is_tiny: jax.Array  # No shorter step could tell more.
+    is_tiny: jax.Array  # No shorter step could place an event better.
 
 
 class Observation(NamedTuple):
-    """An observer that steers may refuse a step, and limits the length of the next attempt."""
+    """An observer's response to a step. The other fields count only if it `limits_steps`."""
 
-    memory: PyTree
+    state: PyTree  # Its new state, which is kept if the step is accepted.
     accepts: jax.Array | bool = True
-    limit: jax.Array | float = jnp.inf
+    limit: jax.Array | float = jnp.inf  # On the size of the next attempt.
 
 
 @dataclass(frozen=True)
 class Observer:
-    """Keeps a fixed-size memory, and makes a row of it at each leg's end. This one remembers
-    nothing, and reports the state at each goal."""
+    """An analysis that runs beside the integration, with a state of fixed size.
 
-    steers: ClassVar[bool] = False
-    open_ended: ClassVar[bool] = False  # Its legs end at events, however many there are.
+    It sees every step, and gives one row of output at the end of each output interval. This base
+    class has no state, and its row is the model's state.
+    """
 
-    def start(self, flow: MemberODE, t: jax.Array, augmented: jax.Array) -> PyTree:
-        return self.begin_leg(None, augmented, t, t)
+    limits_steps: ClassVar[bool] = False  # Whether it may reject a step, and limit the next.
+    open_ended: ClassVar[bool] = False  # Whether its intervals end at events, however many.
 
-    def begin_leg(
-        self, memory: PyTree, augmented: jax.Array, t: jax.Array, goal: jax.Array
+    def start(self, ode: MemberODE, t: jax.Array, augmented: jax.Array) -> PyTree:
+        """Its state at the start of the run."""
+        return self.begin_interval(None, augmented, t, t)
+
+    def begin_interval(
+        self, state: PyTree, augmented: jax.Array, t: jax.Array, t_out: jax.Array
     ) -> PyTree:
-        return memory
+        """Its state at the start of the output interval from `t` to `t_out`."""
+        return state
 
-    def observe(self, memory: PyTree, step: Step) -> Observation:
-        return Observation(memory)
+    def observe(self, state: PyTree, step: Step) -> Observation:
+        return Observation(state)
 
-    def has_event(self, memory: PyTree) -> jax.Array:
+    def has_event(self, state: PyTree) -> jax.Array:
+        """Whether an event ends this interval."""
         return jnp.zeros((), bool)
 
-    def row(self, memory: PyTree, state: jax.Array) -> PyTree:
-        return state
+    def row(self, state: PyTree, y: jax.Array) -> PyTree:
+        """Its output for an interval at whose end the model's state is `y`."""
+        return y

@@ -14,16 +14,19 @@ from jaxchain._model.quantity import Named
 from jaxchain._util.checks import counting_number, positive_number
 from jaxchain._util.errors import InputError, unknown
 
-from .steppers import solver_of
+from .engines import ENGINES, Engine
+from .solvers import TAYLOR, Solver, solver_of
 
 if TYPE_CHECKING:
     import diffrax
 
-_ENGINES = ("auto", "fused", "diffrax")
+_AUTO = "auto"
+_FLOAT32_RTOL = 1e-5  # About a hundred units in float32's last place.
+_ATOL_PER_RTOL = 1e-3  # A component keeps its relative accuracy down to this much of its start.
 
 
 class Options(TypedDict, total=False):
-    """`None` stands for the default. docs/ensembles.md describes each."""
+    """The keywords as a user gives them, with None for a default. See docs/ensembles.md."""
 
     rtol: float | None
     atol: float | None
@@ -39,10 +42,12 @@ class Options(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Settings:
+    """`Options`, checked and with their defaults. `Method` resolves the solver and the engine."""
+
     rtol: float
-    atol: float | None
-    solver: Any  # A name, or a diffrax solver with settings of its own.
-    engine: str
+    atol: float | None  # None for one that suits each member's start.
+    solver: Solver  # None if the user named none.
+    engine: Engine | None  # None for "auto".
     dtype: np.dtype
     threads: int
     progress: bool | None
@@ -51,37 +56,48 @@ class Settings:
     stop: tuple[Named, ...]
 
     def atol_for(self, smallest: Any, largest: Any) -> Any:
-        """Each member's, from the nonzero magnitudes in its start. By default a model in small
-        units does not vanish under it, and it never asks for less than rounding allows."""
+        """Each member's absolute tolerance, from the nonzero magnitudes in its initial state.
+
+        By default a model in small units does not vanish under it, and it never asks for less
+        than rounding allows.
+        """
         xp = largest.__array_namespace__()
         if self.atol is not None:
             return xp.full_like(largest, self.atol)
         rounding = 4 * float(np.finfo(self.dtype).eps) * xp.minimum(largest, 1)
-        return xp.maximum(1e-3 * self.rtol * xp.minimum(smallest, 1), rounding)
+        return xp.maximum(_ATOL_PER_RTOL * self.rtol * xp.minimum(smallest, 1), rounding)
 
 
 def settings_of(
-    options: Options, default_rtol: float, default_dt_max: float | None = None
+    options: Options,
+    default_rtol: float,
+    default_dt_max: float | None = None,
+    *,
+    allows_taylor: bool = False,
 ) -> Settings:
+    """Checks a verb's keywords, and fills in their defaults."""
     for name in options.keys() - Options.__annotations__.keys():
         raise unknown("keyword", name, Options.__annotations__)
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
 
     dtype = _float_type(given.get("dtype", "float64"))
     single = dtype == np.float32
-    rtol = positive_number("rtol", given.get("rtol", 1e-5 if single else default_rtol))
+    rtol = positive_number("rtol", given.get("rtol", _FLOAT32_RTOL if single else default_rtol))
     tightest = 4 * float(np.finfo(dtype).eps)
     if not tightest <= rtol <= 0.1:
         raise InputError(f"rtol must be from {tightest:.1g} to 0.1 in {dtype}, not {rtol:g}.")
-    engine = given.get("engine", "auto")
-    if engine not in _ENGINES:
-        raise unknown("engine", engine, _ENGINES)
+    engine, engines = given.get("engine", _AUTO), (_AUTO, *ENGINES)
+    if engine not in engines:
+        raise unknown("engine", engine, engines)
+    solver = solver_of(given["solver"]) if "solver" in given else None
+    if isinstance(solver, str) and solver == TAYLOR and not allows_taylor:
+        raise InputError("The taylor solver is for ensembles. Leave out solver, or use dopri8.")
     stop, dt_max = given.get("stop", ()), given.get("dt_max", default_dt_max)
     return Settings(
         rtol=rtol,
         atol=positive_number("atol", given["atol"], or_zero=True) if "atol" in given else None,
-        solver=solver_of(given.get("solver", "tsit5" if single else "dopri8")),
-        engine=engine,
+        solver=solver,
+        engine=ENGINES.get(engine),
         dtype=dtype,
         threads=counting_number("threads", given.get("threads", _usable_cores())),
         progress=given.get("progress"),
@@ -94,6 +110,7 @@ def settings_of(
 def whole_orbit_settings(
     verb: str, model: Model, options: Options, default_rtol: float
 ) -> Settings:
+    """The same for a verb that needs float64, and runs that no stop condition cuts short."""
     settings = settings_of(options, default_rtol, model.dt_max)
     if settings.dtype != np.float64 or settings.stop:
         raise InputError(f"{verb} works on whole orbits, in float64. Leave out dtype and stop.")

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxchain._integrate.method import general_solver
 from jaxchain._integrate.settings import Options, whole_orbit_settings
-from jaxchain._integrate.with_diffrax import built
+from jaxchain._integrate.steppers.with_diffrax import instance_of
 from jaxchain._model.model import Model
 from jaxchain._util.errors import InputError
 
@@ -18,6 +19,8 @@ from .notices import awaited
 from .runs import RunSpec
 from .solve import solve
 from .systems import StateSystem
+
+_TRIAL_STEPS = 20_000  # Far more than a few oscillations take, and few enough to hold up no other.
 
 
 def flow(
@@ -50,8 +53,9 @@ def flow(
 
 
 def run_of(verb: str, model: Model, options: Options, adjoint: bool | None = None) -> RunSpec:
+    """The specification of a differentiable run of the model, from a verb's keywords."""
     settings = whole_orbit_settings(verb, model, options, default_rtol=1e-10)
-    has_estimate = isinstance(built(settings.solver), diffrax.AbstractAdaptiveSolver)
+    has_estimate = isinstance(instance_of(general_solver(settings)), diffrax.AbstractAdaptiveSolver)
     if not has_estimate and adjoint is not False:
         if adjoint:
             raise InputError("The adjoint needs a solver with an error estimate, such as dopri8.")
@@ -60,12 +64,13 @@ def run_of(verb: str, model: Model, options: Options, adjoint: bool | None = Non
 
 
 def trial_run_of(verb: str, model: Model, options: Options) -> RunSpec:
-    """For the short runs of a search. One that goes astray soon gives up, and does not warn."""
-    limited: Options = {**options, "max_steps": options.get("max_steps") or 20_000}
+    """The same for the short runs of a search. One that goes astray soon gives up, unwarned."""
+    limited: Options = {**options, "max_steps": options.get("max_steps") or _TRIAL_STEPS}
     return run_of(verb, model, limited, adjoint=False).silenced()
 
 
 def state_after(run: RunSpec, x: Inputs, elapsed: Any) -> jax.Array:
+    """The state (component,) at a time since the start."""
     return solve(run, x, jnp.reshape(elapsed, 1))[0, 0]
 
 

@@ -11,8 +11,11 @@ from jaxchain._util.pytrees import PyTree
 
 
 def called_back(function: Callable[[np.ndarray], PyTree], shapes: PyTree, array: Any) -> PyTree:
-    """`function` gets the axes of any enclosing `vmap` first, and must give them back. It must not
-    use JAX, which may be waiting for it."""
+    """`function(array)`, computed in NumPy when the JAX computation runs. `shapes` is its result's.
+
+    It gets the axes of any enclosing `vmap` first, and must give them back. It must not use JAX,
+    which may be waiting for it.
+    """
     if jax.default_backend() != "cpu":
         return jax.pure_callback(
             lambda given: function(np.asarray(given)), shapes, array, vmap_method="expand_dims"

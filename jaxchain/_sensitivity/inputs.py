@@ -21,9 +21,13 @@ Active = tuple[int, ...]
 
 
 class Inputs(NamedTuple):
-    """Scalars, so that JAX tells which of them a derivative needs, and the rest cost nothing."""
+    """The differentiable inputs of a run, in the order of `Layout.names`, and then the start time.
 
-    scalars: tuple[Any, ...]  # The initial state, the parameters, and the time at the start.
+    They are separate scalars, so JAX tells which of them a derivative needs, and the rest cost
+    nothing.
+    """
+
+    scalars: tuple[Any, ...]
     sizes: Any  # The usual size of each.
 
     def at(self, active: Active) -> jax.Array:
@@ -48,13 +52,16 @@ class Inputs(NamedTuple):
         return self.scalars[-1]
 
     def scale(self, place: int) -> jax.Array:
+        """A change in this input that counts as large."""
         return jnp.maximum(abs(self.scalars[place]), self.sizes[place])
 
 
 def inputs_of(
     verb: str, model: Model, values: Values = None, state: Any = None, start: Any = 0.0
 ) -> Inputs:
+    """The model's defaults, with what the user changes. What is not traced is checked."""
     check_model(verb, model)
+    layout = Layout.of(model)
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise InputError(f"{verb} needs JAX's 64-bit mode. Unset JAX_ENABLE_X64, or set it to 1.")
     if not isinstance(values, Mapping | None):
@@ -62,27 +69,27 @@ def inputs_of(
     named: dict[str, Any] = model.state | model.params
     if state is not None:
         whole = numbers("state", state)
-        if whole.shape != (len(model.state),):
+        if whole.shape != (layout.dimension,):
             raise InputError(
-                f"state must have one value for each of {', '.join(model.state)}, not the shape "
+                f"state must have one value for each of {', '.join(layout.components)}, not the shape "
                 f"{whole.shape}. For many states, use jax.vmap."
             )
-        named |= zip(model.state, whole, strict=True)
+        named |= layout.named_state(whole)
     for name, value in (values or {}).items():
-        Layout.of(model).check_name(name)
+        layout.check_name(name)
         named[name] = value
     named = {name: scalar(name, value) for name, value in named.items()}
-    for name in model.state:
+    for name in layout.components:
         if is_known(named[name]):
             check_start(model, name, named[name])
-    usual = [*sizes(np.array([*model.state.values()])), *model.params.values(), 0]
+    usual = [*sizes(layout.flat_state(model.state)), *layout.flat_params(model.params), 0]
     return Inputs(
         (*named.values(), scalar("start", start)), np.array([abs(size) or 1.0 for size in usual])
     )
 
 
 def is_known(value: Any) -> bool:
-    """A traced value cannot be checked. If it is bad, the result is NaN."""
+    """Whether no part of it is traced. A traced value cannot be checked; a bad one gives NaN."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
@@ -97,6 +104,7 @@ def numbers(name: str, given: Any) -> Any:
 
 
 def scalar(name: str, given: Any) -> Any:
+    """One real number, in float64."""
     if isinstance(given, list | tuple) or getattr(given, "shape", ()) != ():
         shown = reprlib.repr(given) if is_known(given) else f"the shape {jnp.asarray(given).shape}"
         raise InputError(f"{name} must be one number, not {shown}. For many, use jax.vmap.")

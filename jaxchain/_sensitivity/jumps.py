@@ -1,7 +1,7 @@
-"""Notices a run that crosses a jump in its equations, where tangents miss part of the derivative.
+"""Detects a run that crosses a discontinuity, where sensitivities miss part of the derivative.
 
-A switch that is continuous is harmless, and so is one at a fixed time. The first shows only in a
-run, and the second only in the code.
+A switch at which the field is continuous is harmless, and so is one at a fixed time. The first
+can be told only in a run, and the second only from the trace.
 """
 
 import functools
@@ -16,26 +16,30 @@ from jaxchain._model.primitives import CORNERS, DISCONTINUOUS, primitives_in
 from jaxchain._util.cache import cached
 
 from .inputs import Inputs
-from .systems import AugmentedSystem, OrthonormalFrame, Tangents
+from .systems import AugmentedSystem, OrthonormalFrame, Sensitivities
 
 JUMPED = (
     "A run crosses a jump in the field, in a quantity or, for a second derivative, in their slope. "
     "The gradient leaves out that the jump moves, so it is wrong. Smooth the switch, as with "
     "jnp.tanh, or split the run there with differentiable.crossing."
 )
+_JUMP_RATIO = 1e4  # Of the change to what the derivatives predict; a smooth step gives about 1.
+_NEGLIGIBLE = 1e-6  # Of the state: a jump that moves it less over the whole run may be rounding.
 
 
 @cached
 def may_jump(system: AugmentedSystem, inputs: int) -> bool:
     """Whether a switch depends on the state, or on an input that the tangents are in."""
-    if not isinstance(system, Tangents):
+    if not isinstance(system, Sensitivities):
         return False
     base, one = system.base, jax.ShapeDtypeStruct((), np.float64)
-    augmented = jax.ShapeDtypeStruct((base.rows, base.orbit.count), np.float64)
+    augmented = jax.ShapeDtypeStruct((base.rows, base.orbit.dimension), np.float64)
     x = Inputs((one,) * inputs, jax.ShapeDtypeStruct((inputs,), np.float64))
-    jaxpr = jax.make_jaxpr(base.slope)(one, augmented, x).jaxpr
+    jaxpr = jax.make_jaxpr(base.rhs)(one, augmented, x).jaxpr
     switches = (
-        DISCONTINUOUS | CORNERS if isinstance(base, Tangents | OrthonormalFrame) else DISCONTINUOUS
+        DISCONTINUOUS | CORNERS
+        if isinstance(base, Sensitivities | OrthonormalFrame)
+        else DISCONTINUOUS
     )
     moving = {jaxpr.invars[1], *(jaxpr.invars[2 + place] for place in system.active)}
     for equation in jaxpr.eqns:
@@ -47,14 +51,19 @@ def may_jump(system: AugmentedSystem, inputs: int) -> bool:
 
 
 def has_jumped(system: Any, x: Inputs, before: Any, after: Any, duration: jax.Array) -> jax.Array:
-    """Over a step, from (time, bundle) at its ends. A jump forces the step to be tiny, so the
-    slope changes by far more than its own rate allows."""
+    """Whether the right-hand side jumped in a step, from (time, augmented state) at its ends.
 
-    def slope_and_rate(t: jax.Array, augmented: jax.Array) -> tuple[jax.Array, jax.Array]:
-        slope, rows = functools.partial(system.base.slope, x=x), augmented[: system.base.rows]
-        return jax.jvp(slope, (t, rows), (jnp.ones_like(t), slope(t, rows)))
+    A jump forces the step to be tiny, so the right-hand side changes by far more than its own
+    time derivative allows.
+    """
 
-    (first, early), (last, late) = slope_and_rate(*before), slope_and_rate(*after)
-    change, allowed = abs(last - first), 1e4 * (after[0] - before[0]) * (abs(early) + abs(late))
+    def rhs_and_rate(t: jax.Array, augmented: jax.Array) -> tuple[jax.Array, jax.Array]:
+        rhs, rows = functools.partial(system.base.rhs, x=x), augmented[: system.base.rows]
+        return jax.jvp(rhs, (t, rows), (jnp.ones_like(t), rhs(t, rows)))
+
+    (first, early), (last, late) = rhs_and_rate(*before), rhs_and_rate(*after)
+    change = abs(last - first)
+    allowed = _JUMP_RATIO * (after[0] - before[0]) * (abs(early) + abs(late))
     sizes = jnp.max(abs(after[1][: system.base.rows]), axis=1, keepdims=True)
-    return ((change > allowed) & (change * duration > 1e-6 * sizes) & (after[0] > before[0])).any()
+    matters = change * duration > _NEGLIGIBLE * sizes
+    return ((change > allowed) & matters & (after[0] > before[0])).any()

@@ -1,5 +1,8 @@
-"""Derivatives that work forward, in reverse and to any order, since each is a Jacobian that can
-itself be differentiated."""
+"""Custom derivative rules: implicit functions, eigenvalues, and the containment of NaN.
+
+They work forward, in reverse and to any order, since each is a Jacobian that can itself be
+differentiated.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,26 +21,34 @@ Function = Callable[[Inputs, Any], jax.Array]
 
 
 def active_in(tangents: Inputs) -> Active:
+    """The positions of the inputs whose tangents are not known to be zero."""
     return tuple(k for k, dx in enumerate(tangents.scalars) if not isinstance(dx, SymbolicZero))
 
 
 def nan_safe(factor: jax.Array, failed: jax.Array, inputs: jax.Array) -> jax.Array:
-    """Finite, with no derivative that is zero, so that `nan_where_weighted` sees every use."""
+    """`factor`, with finite stand-ins where it has `failed`.
+
+    No derivative of a stand-in is zero, so that `nan_where_weighted` sees every use of one.
+    """
     phases = jnp.nan_to_num(inputs).sum() + jnp.arange(factor.shape[-1])
     return jnp.where(failed, 2 + jnp.sin(phases), factor)
 
 
 def nan_where_weighted(tangent: jax.Array, failed: jax.Array) -> jax.Array:
-    """The derivative of what has failed is NaN, unless it is given no weight. Plain arithmetic
-    would make that NaN too, and with it the gradient of any sum that leaves the failure out."""
+    """`tangent`, with NaN where it has `failed`, unless it is given no weight.
 
-    def spoiled(_: Any, weight: jax.Array) -> jax.Array:
+    Plain arithmetic would make that NaN too, and with it the gradient of any sum that leaves the
+    failure out.
+    """
+
+    def nan_if_weighted(_: Any, weight: jax.Array) -> jax.Array:
         return jnp.where(failed & (weight != 0), jnp.nan, weight)
 
-    return lax.custom_linear_solve(lambda same: same, tangent, spoiled, symmetric=True)
+    return lax.custom_linear_solve(lambda same: same, tangent, nan_if_weighted, symmetric=True)
 
 
 def _with_rule(value: Function, linearised: Callable[[Inputs, Any, Active], Any]) -> Function:
+    """`value`, whose derivative is the Jacobian that `linearised` returns with its result."""
     function = jax.custom_jvp(value)
 
     def rule(primals: tuple[Inputs, Any], tangents: tuple[Inputs, Any]) -> Any:
@@ -54,7 +65,7 @@ def _with_rule(value: Function, linearised: Callable[[Inputs, Any, Active], Any]
 
 
 def nan_isolated(function: Function) -> Function:
-    """The same function, which gives a vector. No NaN within it reaches another's gradient."""
+    """The same vector function, in which a NaN in one entry reaches no other's gradient."""
 
     def linearised(x: Inputs, data: Any, active: Active) -> Any:
         return value_and_jacobian(lambda own: function(x.replaced(active, own), data), x.at(active))
@@ -63,7 +74,10 @@ def nan_isolated(function: Function) -> Function:
 
 
 def implicit(find: Function, residual: Callable[[jax.Array, Inputs, Any], jax.Array]) -> Function:
-    """`find` gives a zero of `residual`, by means that need have no derivative."""
+    """`find`, differentiated by the implicit function theorem: du/dx = -(dF/du)^-1 dF/dx.
+
+    It gives a zero u of the `residual` F, by means that need have no derivative.
+    """
 
     def linearised(x: Inputs, data: Any, active: Active) -> Any:
         u = root(x, data)
@@ -76,9 +90,9 @@ def implicit(find: Function, residual: Callable[[jax.Array, Inputs, Any], jax.Ar
 
 
 def eigenvalues(matrix: jax.Array) -> jax.Array:
-    """In no order, and NaN for a matrix that is not finite."""
-    is_sound = jnp.isfinite(matrix).all()
-    return _eigen(jnp.where(is_sound, matrix, 0))[0] * jnp.where(is_sound, 1, jnp.nan)
+    """A matrix's eigenvalues in no order, differentiable, and NaN if it is not finite."""
+    is_valid = jnp.isfinite(matrix).all()
+    return _eigen(jnp.where(is_valid, matrix, 0))[0] * jnp.where(is_valid, 1, jnp.nan)
 
 
 @jax.custom_jvp
@@ -89,7 +103,7 @@ def _eigen(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @_eigen.defjvp
 def _eigen_rule(primals: Any, tangents: Any) -> Any:
-    """JAX's own rule stops at the first order."""
+    """First-order perturbation of eigenvalues and vectors. JAX's own rule has no second order."""
     values, vectors = _eigen(primals[0])
     change = jnp.linalg.inv(vectors) @ tangents[0] @ vectors
     gaps = values - values[:, None]

@@ -1,4 +1,4 @@
-"""A system's bundles at given times, with their derivatives."""
+"""A system's solution at given times, with its derivative rule."""
 
 import functools
 from collections.abc import Callable
@@ -9,20 +9,22 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from .adjoint import pulled_back
+from .adjoint import adjoint_vjp
 from .inputs import Active, Inputs
 from .notices import CHAOS, FAILED, MAGNIFIED, with_warning
 from .rules import active_in, nan_safe, nan_where_weighted
 from .runs import RunSpec, augmented_states_at
-from .systems import Tangents
+from .systems import Sensitivities
 
-_MOST_FORWARD = 48  # Inputs. With more, a reverse derivative is quicker by the adjoint.
+_MAX_FORWARD_INPUTS = 48  # Inputs. With more, a reverse derivative is quicker by the adjoint.
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve(run: RunSpec, x: Inputs, times: jax.Array) -> jax.Array:
-    """(time, row, component) at times since the start that do not decrease. It is NaN at a time
-    that is NaN or negative, and from wherever the run failed."""
+    """The augmented states (time, row, component) at nondecreasing times since the start.
+
+    It is NaN at a time that is NaN or negative, and from wherever the run failed.
+    """
     is_time = (times >= 0) & (times < jnp.inf)
     augmented_states, status = augmented_states_at(run, x, lax.cummax(jnp.where(is_time, times, 0)))
     augmented_states = jnp.where(is_time[:, None, None], augmented_states, jnp.nan)
@@ -30,12 +32,13 @@ def solve(run: RunSpec, x: Inputs, times: jax.Array) -> jax.Array:
 
 
 def _rule(run: RunSpec, primals: tuple[Inputs, jax.Array], tangents: tuple[Inputs, Any]) -> Any:
+    """The JVP of `solve`: forward sensitivities by `solve` itself, or else the adjoint."""
     (x, times), (dx, dt), active = primals, tangents, active_in(tangents[0])
-    by_adjoint = len(active) > _MOST_FORWARD if run.adjoint is None else run.adjoint
-    system = Tangents(run.system, active, mixed=by_adjoint)
+    by_adjoint = len(active) > _MAX_FORWARD_INPUTS if run.adjoint is None else run.adjoint
+    system = Sensitivities(run.system, active, mixed=by_adjoint)
     if active:
         value, columns = system.split(solve(run.of(system), x, times))
-        if not (run.quiet or isinstance(run.system, Tangents)):
+        if not (run.quiet or isinstance(run.system, Sensitivities)):
             columns = with_warning(columns, _is_magnified(system, x, value, columns), {1: CHAOS})
     else:
         value = solve(run, x, times)
@@ -45,29 +48,31 @@ def _rule(run: RunSpec, primals: tuple[Inputs, jax.Array], tangents: tuple[Input
     if active and by_adjoint:
         # The adjoint's run is told to end wherever this one failed.
         reached = lax.cummax(jnp.where(failed[:, 0, 0], 0, lax.stop_gradient(times)))
-        linear = functools.partial(_pushed, run.in_xla().silenced(), active, x, reached)
-        transposed = functools.partial(pulled_back, run, active, x, reached)
-        change = _both_ways(linear, transposed, dx.at(active), value)
+        linear = functools.partial(_forward_jvp, run.in_xla().silenced(), active, x, reached)
+        transposed = functools.partial(adjoint_vjp, run, active, x, reached)
+        change = _with_transpose(linear, transposed, dx.at(active), value)
         change += failed * dx.at(active).sum()
     elif active:
         jacobian = nan_safe(jnp.moveaxis(columns, 1, -1), failed[..., None], x.at(active))
         change = jacobian @ dx.at(active)
     if not isinstance(dt, SymbolicZero):
-        sound = jnp.where(failed, run.system.start(x), value), jnp.nan_to_num(times)
-        slopes = jax.vmap(lambda augmented, t: run.system.slope(t, augmented, x))(*sound)
-        change += nan_safe(slopes, failed, times) * dt[:, None, None]
+        valid = jnp.where(failed, run.system.start(x), value), jnp.nan_to_num(times)
+        rates = jax.vmap(lambda augmented, t: run.system.rhs(t, augmented, x))(*valid)
+        change += nan_safe(rates, failed, times) * dt[:, None, None]
     return value, nan_where_weighted(change, failed)
 
 
 solve.defjvp(_rule, symbolic_zeros=True)
 
 
-def _pushed(run: RunSpec, active: Active, x: Inputs, times: jax.Array, dx: jax.Array) -> jax.Array:
-    system = Tangents(run.system, active)
+def _forward_jvp(
+    run: RunSpec, active: Active, x: Inputs, times: jax.Array, dx: jax.Array
+) -> jax.Array:
+    system = Sensitivities(run.system, active)
     return jnp.einsum("tkrc,k->trc", system.split(solve(run.of(system), x, times))[1], dx)
 
 
-def _both_ways(
+def _with_transpose(
     linear: Callable[..., Any], transposed: Callable[..., Any], dx: jax.Array, like: jax.Array
 ) -> jax.Array:
     """A linear map J with its own transpose. JAX offers that for square systems only, so this
@@ -85,9 +90,11 @@ def _both_ways(
     )[count:].reshape(like.shape)
 
 
-def _is_magnified(system: Tangents, x: Inputs, value: jax.Array, columns: jax.Array) -> jax.Array:
-    """Against the state itself, so that plain growth does not count."""
+def _is_magnified(
+    system: Sensitivities, x: Inputs, value: jax.Array, columns: jax.Array
+) -> jax.Array:
+    """Whether a sensitivity is huge against the state itself, so that growth does not count."""
     moves = abs(columns[:, :, 0]) * (1 if system.mixed else system.changes(x)[:, None])
-    count = system.orbit.count
+    count = system.orbit.dimension
     sizes = jnp.maximum(jnp.maximum(abs(value[:, :1]), abs(x.state(count))), x.sizes[:count])
     return (moves > MAGNIFIED * sizes).any()

@@ -1,4 +1,4 @@
-"""The equations of a run. A bundle has the state in row 0, and whatever it drives in the rest.
+"""Augmented systems: the model's state in row 0, and whatever it drives in the rows below.
 
 A derivative of a system is a larger system, so every order is integrated under error control.
 Differentiating the solver's steps instead would be wrong wherever the state alone allows long
@@ -24,6 +24,8 @@ from .inputs import Active, Inputs
 
 
 class TrialStep(NamedTuple):
+    """The step for which tolerances are wanted."""
+
     t: jax.Array
     h: jax.Array
     state: jax.Array
@@ -32,7 +34,7 @@ class TrialStep(NamedTuple):
 
 
 class AugmentedSystem(Hashable, Protocol):
-    """Times count from the start."""
+    """An ODE for an array (rows, component), whose times count from the run's start."""
 
     @property
     def orbit(self) -> "StateSystem": ...
@@ -42,50 +44,55 @@ class AugmentedSystem(Hashable, Protocol):
     def is_forced(self) -> bool: ...
 
     def start(self, x: Inputs) -> jax.Array: ...
-    def slope(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array: ...
-    def slack(self, step: TrialStep, x: Inputs) -> jax.Array:
-        """The error that a step may make in each entry, however small the entry is."""
+    def rhs(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array: ...
+    def atol(self, step: TrialStep, x: Inputs) -> jax.Array:
+        """The absolute tolerance of each entry: the error allowed, however small the entry is."""
 
 
 @dataclass(frozen=True)
 class StateSystem:
+    """The model's own ODE, as a system of one row."""
+
     field: Field
-    count: int
     positive: bool
     rows = 1
 
     @classmethod
     def of(cls, model: Model) -> "StateSystem":
-        return cls(field_of(model), len(model.state), model.positive)
+        return cls(field_of(model), model.positive)
 
     @property
     def orbit(self) -> "StateSystem":
         return self
 
     @property
+    def dimension(self) -> int:
+        return self.field.layout.dimension
+
+    @property
     def is_forced(self) -> bool:
         return self.field.time_dependent
 
     def evaluate(self, function: Field, t: jax.Array, state: jax.Array, x: Inputs) -> jax.Array:
-        return function(t + x.start, state, x.params(self.count))
+        return function(t + x.start, state, x.params(self.dimension))
 
     def start(self, x: Inputs) -> jax.Array:
-        return x.state(self.count)[None]
+        return x.state(self.dimension)[None]
 
-    def slope(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array:
+    def rhs(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array:
         return self.evaluate(self.field, t, augmented[0], x)[None]
 
-    def slack(self, step: TrialStep, x: Inputs) -> jax.Array:
+    def atol(self, step: TrialStep, x: Inputs) -> jax.Array:
         return step.tolerance[None]
 
     def packed(self, values: jax.Array) -> jax.Array:
-        """Any number of values, as rows of a bundle."""
-        return jnp.pad(values, (0, -len(values) % self.count)).reshape(-1, self.count)
+        """Any number of values, padded to whole rows."""
+        return jnp.pad(values, (0, -len(values) % self.dimension)).reshape(-1, self.dimension)
 
 
 @dataclass(frozen=True)
 class Integrals:
-    """Of `count` quantities along the orbit."""
+    """The state, with the integrals of `count` quantities along its orbit."""
 
     orbit: StateSystem
     quantities: Field
@@ -93,7 +100,7 @@ class Integrals:
 
     @property
     def rows(self) -> int:
-        return 1 - (-self.count // self.orbit.count)
+        return 1 - (-self.count // self.orbit.dimension)
 
     @property
     def is_forced(self) -> bool:
@@ -102,11 +109,11 @@ class Integrals:
     def start(self, x: Inputs) -> jax.Array:
         return jnp.pad(self.orbit.start(x), ((0, self.rows - 1), (0, 0)))
 
-    def slope(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array:
+    def rhs(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array:
         values = self.orbit.evaluate(self.quantities, t, augmented[0], x)
-        return jnp.concatenate([self.orbit.slope(t, augmented, x), self.orbit.packed(values)])
+        return jnp.concatenate([self.orbit.rhs(t, augmented, x), self.orbit.packed(values)])
 
-    def slack(self, step: TrialStep, x: Inputs) -> jax.Array:
+    def atol(self, step: TrialStep, x: Inputs) -> jax.Array:
         t, h, state, tolerance, rtol = step
         gradients = jax.jacfwd(lambda y: self.orbit.evaluate(self.quantities, t, y, x))(state)
         terms = abs(gradients) * tolerance
@@ -118,8 +125,11 @@ class Integrals:
 
 @dataclass(frozen=True)
 class OrthonormalFrame:
-    """`count` tangent vectors that stay orthonormal, and a last row with the logarithm of each
-    one's growth. Unlike steps that are renormalised in turn, it is a smooth system."""
+    """The continuous QR method: the state, `count` tangent vectors that stay orthonormal, and a
+    last row with the logarithm of each one's growth.
+
+    Unlike steps that are renormalised in turn, it is a smooth system, so it can be differentiated.
+    """
 
     orbit: StateSystem
     count: int
@@ -134,10 +144,10 @@ class OrthonormalFrame:
 
     def start(self, x: Inputs) -> jax.Array:
         state = self.orbit.start(x)
-        vectors = generic_frame(self.orbit.count)[: self.count]
+        vectors = generic_frame(self.orbit.dimension)[: self.count]
         return jnp.concatenate([state, vectors, jnp.zeros_like(state)])
 
-    def slope(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array:
+    def rhs(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array:
         vectors = list[jax.Array]()
         for vector in jnp.unstack(augmented[1:-1]):
             for earlier in vectors:
@@ -145,23 +155,24 @@ class OrthonormalFrame:
             vectors.append(vector * jax.lax.rsqrt(jnp.sum(vector * vector)))
         frame = jnp.stack(vectors)
         with derivative_needed("Exponents"):
-            slope, linear = jax.linearize(
-                lambda y: self.orbit.slope(t, y[None], x)[0], augmented[0]
-            )
+            rhs, linear = jax.linearize(lambda y: self.orbit.rhs(t, y[None], x)[0], augmented[0])
             images = jax.vmap(linear)(frame)
         rates = images @ frame.T
         turning = images - (jnp.tril(rates) + jnp.triu(rates, 1).T) @ frame
         growth = self.orbit.packed(jnp.sum(images * frame, axis=1))
-        return jnp.concatenate([slope[None], turning, growth])
+        return jnp.concatenate([rhs[None], turning, growth])
 
-    def slack(self, step: TrialStep, x: Inputs) -> jax.Array:
-        return jnp.full((self.rows, self.orbit.count), step.rtol).at[0].set(step.tolerance)
+    def atol(self, step: TrialStep, x: Inputs) -> jax.Array:
+        return jnp.full((self.rows, self.orbit.dimension), step.rtol).at[0].set(step.tolerance)
 
 
 @dataclass(frozen=True)
-class Tangents:
-    """A system, followed by its derivative in each active input; or, if `mixed`, in one direction
-    that has some of each, which is enough to set the steps and to see chaos."""
+class Sensitivities:
+    """The forward sensitivity equations: a system, followed by its derivative in each active input.
+
+    If `mixed`, there is one derivative, in a direction that has some of each input. That is enough
+    to set the steps and to see chaos.
+    """
 
     base: AugmentedSystem
     active: Active
@@ -185,23 +196,23 @@ class Tangents:
         )
         return jnp.concatenate([value, *jax.vmap(linear)(self._directions(x))])
 
-    def slope(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array:
-        def slope(rows: jax.Array, own: jax.Array) -> jax.Array:
-            return self.base.slope(t, rows, x.replaced(self.active, jnp.unstack(own)))
+    def rhs(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array:
+        def rhs(rows: jax.Array, own: jax.Array) -> jax.Array:
+            return self.base.rhs(t, rows, x.replaced(self.active, jnp.unstack(own)))
 
         value, tangents = self.split(augmented)
         with derivative_needed("Gradients"):
-            rate, linear = jax.linearize(slope, value, x.at(self.active))
+            rate, linear = jax.linearize(rhs, value, x.at(self.active))
             rates = jax.vmap(linear)(tangents, self._directions(x))
         return jnp.concatenate([rate[None], rates]).reshape(augmented.shape)
 
-    def slack(self, step: TrialStep, x: Inputs) -> jax.Array:
-        own = self.base.slack(step, x)
+    def atol(self, step: TrialStep, x: Inputs) -> jax.Array:
+        own = self.base.atol(step, x)
         scales = [1.0] if self.mixed else [x.scale(place) for place in self.active]
         return jnp.concatenate([own, *(own * (1 / scale) for scale in scales)])
 
     def split(self, augmented_states: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Into the base's (..., row, component) and (..., direction, row, component)."""
+        """The base's (..., row, component), and its derivatives (..., direction, row, component)."""
         blocks = augmented_states.reshape(
             *augmented_states.shape[:-2], -1, self.base.rows, augmented_states.shape[-1]
         )
@@ -215,5 +226,5 @@ class Tangents:
     def changes(self, x: Inputs) -> jax.Array:
         """A change in each active input by its own size. A rare species' is as small as it is."""
         own, scales = x.at(self.active), jnp.stack([x.scale(place) for place in self.active])
-        is_rare = jnp.array([self.orbit.positive and k < self.orbit.count for k in self.active])
+        is_rare = jnp.array([self.orbit.positive and k < self.orbit.dimension for k in self.active])
         return jax.lax.stop_gradient(jnp.where(is_rare & (own > 0), own, scales))

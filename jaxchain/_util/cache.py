@@ -31,6 +31,9 @@ class Cache(Generic[T]):
                 self._entries.popitem(last=False)
             return entry
 
+    def __len__(self) -> int:
+        return len(self._entries)
+
     def values(self) -> list[T]:
         """The entries, with the most recently used last."""
         return list(self._entries.values())

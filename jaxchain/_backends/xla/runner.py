@@ -1,4 +1,4 @@
-"""The diffrax engine: a program under jit and vmap, in tiles, sharded over JAX's devices."""
+"""Runs a program under jit and vmap, in tiles of members that are sharded over JAX's devices."""
 
 import functools
 import math
@@ -37,54 +37,62 @@ def _over_members(function: Callable[..., PyTree], *specs: PyTree) -> tuple[Any,
     return jax.vmap(run_traced), shapes
 
 
-def run_leg(
-    program: Program, member: PyTree, carry: PyTree, goal: jax.Array
+def run_interval(
+    program: Program, member: PyTree, carry: PyTree, entry: jax.Array
 ) -> tuple[PyTree, PyTree]:
+    """One member's carry and row after the output interval for this entry of the schedule."""
     advance = functools.partial(program.advance, member)
-    carry = lax.while_loop(program.busy, advance, program.aim(member, carry, goal))
+    carry = lax.while_loop(program.busy, advance, program.aim(member, carry, entry))
     return carry, program.row(member, carry)
 
 
 def _tile_program(program: Program, member_spec: PyTree) -> Callable[..., PyTree]:
-    one_leg = functools.partial(run_leg, program)
+    """The whole run of a tile of members in lockstep, as a function of them and the schedule."""
+    one_interval = functools.partial(run_interval, program)
     start, carry_spec = _over_members(program.start, member_spec)
-    goal_spec = jax.ShapeDtypeStruct((), np.float64)
-    leg, (_, row_spec) = _over_members(one_leg, member_spec, carry_spec, goal_spec)
+    entry_spec = jax.ShapeDtypeStruct((), np.float64)
+    interval, (_, row_spec) = _over_members(one_interval, member_spec, carry_spec, entry_spec)
     summary, _ = _over_members(program.summary, member_spec, carry_spec)
 
     def run(members: PyTree, schedule: jax.Array) -> tuple[PyTree, PyTree]:
-        count, legs = len(jax.tree.leaves(members)[0]), len(schedule)
+        count, intervals = len(jax.tree.leaves(members)[0]), len(schedule)
 
-        def take_leg(state: PyTree) -> PyTree:
+        def next_interval(state: PyTree) -> PyTree:
             place, going, carry, rows = state
-            carry, row = leg(members, carry, jnp.full(count, schedule[place]))
+            carry, row = interval(members, carry, jnp.full(count, schedule[place]))
 
             def written(old: jax.Array, new: jax.Array) -> jax.Array:
                 mask = going.reshape(-1, *[1] * (new.ndim - 1))
                 return old.at[place].set(jnp.where(mask, new, old[place]))
 
             rows = jax.tree.map(written, rows, row)
-            over = jax.vmap(program.is_over)(carry) if program.open_ended else place + 1 == legs
-            return (place + 1) % legs, going & ~over, carry, rows
+            over = (
+                jax.vmap(program.is_over)(carry) if program.open_ended else place + 1 == intervals
+            )
+            return (place + 1) % intervals, going & ~over, carry, rows
 
-        rows = jax.tree.map(lambda row: jnp.zeros((legs, count, *row.shape), row.dtype), row_spec)
+        rows = jax.tree.map(
+            lambda row: jnp.zeros((intervals, count, *row.shape), row.dtype), row_spec
+        )
         first = 0, jnp.ones(count, bool), start(members), rows
-        _, _, carry, rows = lax.while_loop(lambda state: state[1].any(), take_leg, first)
+        _, _, carry, rows = lax.while_loop(lambda state: state[1].any(), next_interval, first)
         return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), rows), summary(members, carry)
 
     return run
 
 
 class XlaRunner:
-    def __init__(self, program: Program, member_spec: PyTree, legs: int) -> None:
+    """The `Runner` of a program that XLA compiles, for a schedule of a fixed length."""
+
+    def __init__(self, program: Program, member_spec: PyTree, intervals: int) -> None:
         devices = jax.local_devices()
         self._is_one_cpu = len(devices) == 1 and devices[0].platform == "cpu"
         row = jax.eval_shape(lambda member: program.row(member, program.start(member)), member_spec)
-        row_bytes = 8 * legs * sum(leaf.size for leaf in jax.tree.leaves(row))
+        row_bytes = 8 * intervals * sum(leaf.size for leaf in jax.tree.leaves(row))
         tile = _CPU_TILE if devices[0].platform == "cpu" else _ACCELERATOR_TILE
         self._block = len(devices) * max(1, min(tile, _MAX_TILE_BYTES // row_bytes))
 
-        schedule = jax.ShapeDtypeStruct((legs,), np.float64)
+        schedule = jax.ShapeDtypeStruct((intervals,), np.float64)
         mesh, split = Mesh(np.array(devices), ("members",)), PartitionSpec("members")
         # Under shard_map each device loops by itself; none waits for another's slowest member.
         sharded = jax.shard_map(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxchain._integrate.loop import Member
+from jaxchain._integrate.member import Member
 from jaxchain._util.flags import Regime
 from jaxchain._util.pytrees import take
 

@@ -9,7 +9,7 @@ from jaxchain._backends.program import Progress
 from jaxchain._ensemble.job import Variable
 from jaxchain._ensemble.members import Over
 from jaxchain._ensemble.sweep import Sweep
-from jaxchain._integrate.loop import Member
+from jaxchain._integrate.member import Member
 from jaxchain._integrate.settings import Options
 from jaxchain._model.model import Model
 from jaxchain._util.checks import positive_number

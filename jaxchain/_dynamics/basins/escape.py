@@ -7,8 +7,8 @@ So infinity is treated as attractors are: scouts confirm it, and the rest are ma
 import jax
 import numpy as np
 
-from jaxchain._backends.program import Progress
-from jaxchain._integrate.loop import Member
+from jaxchain._backends.program import Progress, no_progress
+from jaxchain._integrate.member import Member
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import put, take
 
@@ -31,7 +31,7 @@ def follow_sparingly(
     trails = jax.tree.map(np.array, tracker.follow(brief, span, TRAIL, progress))
     end = trails.end
     paused = (end.status == Status.STIFF_OR_OUT_OF_STEPS) & (end.steps < members.max_steps)
-    going_on, rest = members.after(end), members.t + span - end.t
+    going_on, rest = members.continued_from(end), members.t + span - end.t
 
     def finish(chosen: np.ndarray, progress: Progress) -> None:
         if len(rows := np.flatnonzero(chosen)):
@@ -39,10 +39,13 @@ def follow_sparingly(
             later.end.steps[:] += end.steps[rows]
             put(trails, rows, later)
 
-    is_scout, fleets = np.zeros_like(paused), _fleets(trails.state, members.size, settings, paused)
+    is_scout, fleets = (
+        np.zeros_like(paused),
+        _fleets(trails.state, members.initial_size, settings, paused),
+    )
     for rows in fleets:
         is_scout[rows[:_SCOUTS]] = is_scout[evenly(rows, _SCOUTS)] = True
-    finish(is_scout, lambda share: None)
+    finish(is_scout, no_progress)
     for rows in fleets:
         if (end.status[rows[is_scout[rows]]] == Status.DIVERGED).all():
             end.status[rows], paused[rows] = Status.DIVERGED, False

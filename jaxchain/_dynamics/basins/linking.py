@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
+from jaxchain._backends.program import no_progress
 from jaxchain._dynamics.events.run import nudged
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import take
@@ -65,11 +66,11 @@ def _carry(sorter: Sorter, moves: list[tuple[Key, int]]) -> list[int]:
     for share in np.arange(1, _STAGES) / _STAGES:
         members = members._replace(params=first + share * (last - first))
         end = sorter.tracker.follow(members, span * is_sound, 1).end
-        members, is_sound = members.after(end), is_sound & (end.status == Status.OK)
+        members, is_sound = members.continued_from(end), is_sound & (end.status == Status.OK)
     reached = np.full(len(moves), -1)
     if is_sound.any():
         members = take(members._replace(params=last), is_sound)
-        sorted_ = sorter.sort(members, targets[is_sound], lambda share: None, explores=False)
+        sorted_ = sorter.sort(members, targets[is_sound], no_progress, explores=False)
         reached[is_sound] = sorted_["attractor"]
         if (is_slow := (reached[is_sound] == UNDECIDED) & (sorted_["status"] == Status.OK)).any():
             state, time = sorted_["end_state"][:, None], sorted_["time_reached"]

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import directed_hausdorff
 
+from jaxchain._backends.program import no_progress
 from jaxchain._dynamics.lyapunov.horizon import Ladder, Plan
-from jaxchain._integrate import control
-from jaxchain._integrate.loop import Member
+from jaxchain._integrate import populations
+from jaxchain._integrate.member import Member
 from jaxchain._integrate.observer import Observer
 from jaxchain._integrate.tangents import initial_augmented_states
 from jaxchain._util.flags import Regime, Status
@@ -36,13 +37,13 @@ def scout(tracker: Tracker, members: Member, origins: np.ndarray) -> Report:
     """`origins` are the bundles that the members first started from."""
     sweep, dimension = tracker.sweep, members.augmented.shape[-1]
     start = members._replace(augmented=initial_augmented_states(members.augmented[:, 0], dimension))
-    ladder = Ladder(sweep, Plan(None, 0.0, classifies=True), start, lambda share: None)
+    ladder = Ladder(sweep, Plan(None, 0.0, classifies=True), start, no_progress)
     ladder.climb()
     measured = ladder.results
     status, steps, regimes = measured["status"], measured["steps"], measured["regime"]
 
     underflowed = (measured["state"] == 0) & (members.augmented[:, 0] != 0) & sweep.model.positive
-    state = np.where(underflowed, control.floor(sweep.field.dtype), measured["state"])
+    state = np.where(underflowed, populations.floor(sweep.field.dtype), measured["state"])
     # Exact rest takes steps of any length, and would leave the clock too coarse to run on.
     longest = np.where(regimes == Regime.STEADY, _LONGEST_WAIT * members.t, np.inf)
     clock = np.minimum(measured["time_reached"], members.t + longest)
@@ -76,7 +77,7 @@ def scout(tracker: Tracker, members: Member, origins: np.ndarray) -> Report:
 
     def sample(length: np.ndarray) -> np.ndarray:
         start = take(members, rows)._replace(span=length * (status[rows] == Status.OK))
-        return sweep.run(Observer(), start, np.linspace(0, 1, SAMPLES), lambda share: None)[0]
+        return sweep.integrate(Observer(), start, np.linspace(0, 1, SAMPLES))[0]
 
     orbits = sample(_PEAKS_DRAWN * gap)
     units = _units(tracker, take(members, rows), orbits)

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxchain._backends.program import Progress
+from jaxchain._backends.program import Progress, no_progress
 from jaxchain._dynamics.events.observers import Maxima
 from jaxchain._dynamics.events.run import Spans, events_of
 from jaxchain._ensemble.sweep import Sweep
-from jaxchain._integrate.loop import Ending, Member
+from jaxchain._integrate.member import Ending, Member
 from jaxchain._model.quantity import Quantities
 from jaxchain._util.flags import Status
 
@@ -58,10 +58,10 @@ class Tracker:
         self._observer = Maxima(Quantities([mixture], model, sweep.field.dtype, "quantity"), 0.0)
 
     def follow(
-        self, members: Member, span: np.ndarray, keep: int, progress: Progress = lambda share: None
+        self, members: Member, span: np.ndarray, keep: int, progress: Progress = no_progress
     ) -> Trails:
         events, end = events_of(self.sweep, self._observer, members, Spans(span), keep, progress)
-        is_far = members.is_far(end)
+        is_far = members.has_blown_up(end)
         is_far &= abs(end.augmented[:, 0]).max(axis=1) > 2 * abs(members.augmented[:, 0]).max(
             axis=1
         )

@@ -14,7 +14,7 @@ import numpy as np
 from jaxchain._backends.program import Progress
 from jaxchain._dynamics.events.run import end_state
 from jaxchain._dynamics.lyapunov.rounds import time_scale
-from jaxchain._integrate.loop import Member
+from jaxchain._integrate.member import Member
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import put, take
 
@@ -70,7 +70,7 @@ class Sorter:
             length = span[active] * 2 ** max(number - 1, 0)
             shown, groups = partial(_show, progress, number), groups_of(settings[active])
             trails = follow_sparingly(self.tracker, members, settings[active], length, shown)
-            members = jax.tree.map(np.array, members.after(trails.end))
+            members = jax.tree.map(np.array, members.continued_from(trails.end))
             labels, remoteness = self._match(trails, groups)
             status, steps = trails.end.status.copy(), trails.end.steps.astype(np.int64)
             now = _Round(settings[active], origins[active], members, labels, status, steps)

@@ -11,7 +11,7 @@ from jaxchain._ensemble.job import Variable
 from jaxchain._ensemble.members import Over
 from jaxchain._ensemble.placement import EnsembleOptions
 from jaxchain._ensemble.sweep import Sweep
-from jaxchain._integrate.loop import Member
+from jaxchain._integrate.member import Member
 from jaxchain._model.model import Model, time_of
 from jaxchain._model.quantity import Named, Quantities, functions_of
 from jaxchain._util.flags import Status

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxchain._backends.program import Progress
+from jaxchain._backends.program import Progress, no_progress
 from jaxchain._ensemble.sweep import Sweep
-from jaxchain._integrate.loop import Ending, Member
+from jaxchain._integrate.member import Ending, Member
 from jaxchain._util.errors import InputError, unknown
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import take
@@ -50,7 +50,7 @@ def carried(
             # Forcing keeps its phase only if the clock runs on.
             clock = end.t * goes_on if sweep.field.time_dependent else start.t
             start = nudged(start._replace(augmented=augmented, t=clock), start.augmented, _NUDGE)
-        values, end = work(start, lambda share: None)
+        values, end = work(start, no_progress)
         for key, value in values.items():
             if key not in results:
                 results[key] = np.empty((grid.size, 2, *value.shape[1:]), value.dtype)

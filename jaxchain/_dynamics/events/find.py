@@ -5,12 +5,12 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from jaxchain._backends.program import Progress
+from jaxchain._backends.program import Progress, no_progress
 from jaxchain._ensemble.job import Variable
 from jaxchain._ensemble.members import Over
 from jaxchain._ensemble.placement import EnsembleOptions
 from jaxchain._ensemble.sweep import Sweep
-from jaxchain._integrate.loop import Ending, Member
+from jaxchain._integrate.member import Ending, Member
 from jaxchain._model.diagnosis import as_scalar
 from jaxchain._model.model import Model, time_of
 from jaxchain._model.quantity import Function, Named, Quantities, function_of, label_of
@@ -54,7 +54,7 @@ def peaks(
     >>> (found.times.values / np.pi).round(6).tolist(), found.value.values.round(6).tolist()
     ([0.5, 2.5, nan], [2.0, 2.0, nan])
     """
-    sweep = Sweep("peaks", model, over, options, default_rtol=1e-9, prefers_series=True)
+    sweep = Sweep("peaks", model, over, options, default_rtol=1e-9, prefers_taylor=True)
     function, sign = function_of(model, of), -1 if minima else 1
     prominence = positive_number("prominence", prominence, or_zero=True)
 
@@ -96,7 +96,7 @@ def section(
     >>> (found.times.values / np.pi * 6).round(6).tolist(), found.direction.values.tolist()
     ([1.0, 5.0], [1.0, -1.0])
     """
-    sweep = Sweep("section", model, over, options, default_rtol=1e-9, prefers_series=True)
+    sweep = Sweep("section", model, over, options, default_rtol=1e-9, prefers_taylor=True)
     observer, name, level = crossings_of(model, surface, direction, sweep.settings.dtype)
     spans, mark = (
         spans_of(time_of(model, "time", time), transient),
@@ -177,7 +177,7 @@ def _explain_no_crossing(
 ) -> None:
     count = sweep.members.count
     sample = np.unique(np.linspace(0, count - 1, 16).astype(int))
-    rows, end = observed(sweep, Tally(quantity), sweep.inputs(sample), spans, 1, lambda share: None)
+    rows, end = observed(sweep, Tally(quantity), sweep.inputs(sample), spans, 1, no_progress)
     found, arrived = "", end.status == Status.OK
     if arrived.any():
         low, high = rows.least[arrived].min() + level, rows.greatest[arrived].max() + level

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxchain._integrate import event_location as locate
+from jaxchain._integrate.control import NOISE_TOLERANCES
 from jaxchain._integrate.observer import Jet, MemberODE, Observation, Observer, Step
 from jaxchain._model.quantity import Quantities
 from jaxchain._util.pytrees import PyTree
@@ -30,10 +31,10 @@ class _Memory(NamedTuple):
 @dataclass(frozen=True)
 class EventObserver(Observer):
     quantity: Quantities
-    steers = True
+    limits_steps = True
     open_ended = True
 
-    def begin_leg(
+    def begin_interval(
         self, memory: PyTree, augmented: jax.Array, t: jax.Array, goal: jax.Array
     ) -> PyTree:
         return memory._replace(is_ready=jnp.zeros((), bool))
@@ -56,14 +57,14 @@ class Crossings(EventObserver):
 
     def start(self, flow: MemberODE, t: jax.Array, augmented: jax.Array) -> _Memory:
         jet, tolerance = self._measure(flow, t, augmented[0])
-        side = _side(jet.value, locate.NOISE * tolerance, jnp.zeros_like(jet.value))
+        side = _side(jet.value, NOISE_TOLERANCES * tolerance, jnp.zeros_like(jet.value))
         return _first_memory(jet, t, augmented[0], side)
 
     def observe(self, memory: _Memory, step: Step) -> Observation:
-        jet, tolerance = self._measure(step.flow, step.t + step.h, step.after)
-        first, side, noise = memory.jet, memory.past, locate.NOISE * tolerance
-        curve = locate.quintic(step, first, jet)
-        zero = locate.zero_of(curve, step)
+        jet, tolerance = self._measure(step.ode, step.t + step.h, step.after)
+        first, side, noise = memory.jet, memory.past, NOISE_TOLERANCES * tolerance
+        curve = locate.bernstein_coefficients(step, first, jet)
+        zero = locate.find_root(curve, step)
         above, below = locate.greatest(curve) > noise, locate.least(curve) < -noise
         new_side, began = _side(jet.value, noise, side), _side(first.value, 0, -1)
 
@@ -71,9 +72,9 @@ class Crossings(EventObserver):
         wanted = leaves & (side * self.direction <= 0)
         # A step from within the noise could visit one side and be back without showing it.
         hides = (side != began) & (new_side != began) & jnp.where(began > 0, above, below)
-        rises = locate.rises(step, first, jet)
-        is_rough = locate.is_rough(step, rises, noise)
-        splits = (hides | is_rough | (zero.several & above & below)) & ~step.is_tiny
+        rises = locate.bernstein_differences(step, first, jet)
+        is_underresolved = locate.is_underresolved(step, rises, noise)
+        splits = (hides | is_underresolved | (zero.several & above & below)) & ~step.is_tiny
         splits |= jnp.isnan(jet.value)
         refuses = splits | (wanted & locate.needs_retry(zero, step, rises, tolerance))
 
@@ -82,10 +83,10 @@ class Crossings(EventObserver):
         is_pole = (side * first.rate > 0) & (side * jet.rate > 0)
         jumps = step.is_tiny & ((abs(jet.value - first.value) > reach) | is_pole)
         is_held = jnp.where(leaves, wanted & ~jumps, memory.is_held)
-        held = _either(wanted, Event(*locate.moment_at(zero.share, step), -side), memory.held)
+        held = _either(wanted, Event(*locate.interpolate(zero.fraction, step), -side), memory.held)
         flips = new_side != side
         memory = _Memory(jet, held, is_held & flips, is_held & ~flips, new_side)
-        return Observation(memory, ~refuses, locate.next_limit(step, splits, refuses, zero))
+        return Observation(memory, ~refuses, locate.step_limit(step, splits, refuses, zero))
 
 
 @dataclass(frozen=True)
@@ -97,26 +98,28 @@ class Maxima(EventObserver):
         return _first_memory(jet, t, augmented[0], jet.value)
 
     def observe(self, memory: _Memory, step: Step) -> Observation:
-        jet, tolerance = self._measure(step.flow, step.t + step.h, step.after)
-        first, noise = memory.jet, locate.NOISE * tolerance
+        jet, tolerance = self._measure(step.ode, step.t + step.h, step.after)
+        first, noise = memory.jet, NOISE_TOLERANCES * tolerance
         threshold = jnp.maximum(noise, self.prominence)
-        rises = locate.rises(step, first, jet, tolerance)
-        zero = locate.zero_of(rises, step)
-        turn = first.value + locate.rise_to(zero.share, rises)
+        rises = locate.bernstein_differences(step, first, jet, tolerance)
+        zero = locate.find_root(rises, step)
+        turn = first.value + locate.change_at(zero.fraction, rises)
 
         is_higher = ~memory.is_held | (turn > memory.held.mark + tolerance)
         wanted = zero.crosses & (rises[0] > 0) & is_higher & (turn > memory.past + threshold)
-        splits = locate.is_rough(step, rises, noise) | locate.wiggles(zero, rises, tolerance)
+        splits = locate.is_underresolved(step, rises, noise) | locate.has_several_extrema(
+            zero, rises, tolerance
+        )
         splits = (splits & ~step.is_tiny) | jnp.isnan(jet.value)
         refuses = splits | (wanted & locate.needs_retry(zero, step, rises, tolerance))
 
-        held = _either(wanted, Event(*locate.moment_at(zero.share, step), turn), memory.held)
+        held = _either(wanted, Event(*locate.interpolate(zero.fraction, step), turn), memory.held)
         is_held = memory.is_held | wanted
         lowest = jnp.where(zero.crosses & (turn < jet.value), turn, jet.value)
         is_ready = is_held & (lowest < held.mark - threshold)
         low = jnp.where(is_ready | (lowest < memory.past), lowest, memory.past)
         memory = _Memory(jet, held, is_ready, is_held & ~is_ready, low)
-        return Observation(memory, ~refuses, locate.next_limit(step, splits, refuses, zero))
+        return Observation(memory, ~refuses, locate.step_limit(step, splits, refuses, zero))
 
 
 def _first_memory(jet: Jet, t: jax.Array, state: jax.Array, past: jax.Array) -> _Memory:

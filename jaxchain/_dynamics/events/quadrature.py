@@ -30,20 +30,21 @@ class _Memory(NamedTuple):
 @dataclass(frozen=True)
 class Tally(Observer):
     quantities: Quantities
-    steers = True
+    limits_steps = True
 
     def start(self, flow: MemberODE, t: jax.Array, augmented: jax.Array) -> _Memory:
         jet = flow.jet(self.quantities, t, augmented[0])
         return _Memory(jet, Totals(jnp.zeros(jet.value.shape, jnp.float64), jet.value, jet.value))
 
     def observe(self, memory: _Memory, step: Step) -> Observation:
-        flow, end, (first, old) = step.flow, step.t + step.h, memory
+        flow, end, (first, old) = step.ode, step.t + step.h, memory
         jet = flow.jet(self.quantities, end, step.after)
-        rises = locate.rises(step, first, jet)
-        zero = locate.zero_of(rises, step)
-        turn = first.value + locate.rise_to(zero.share, rises)
+        rises = locate.bernstein_differences(step, first, jet)
+        zero = locate.find_root(rises, step)
+        turn = first.value + locate.change_at(zero.fraction, rises)
         totals = Totals(
-            integral=old.integral + step.h * (1 / 6) * sum(locate.quintic(step, first, jet)),
+            integral=old.integral
+            + step.h * (1 / 6) * sum(locate.bernstein_coefficients(step, first, jet)),
             least=locate.least([old.least, jet.value, turn]),
             greatest=locate.greatest([old.greatest, jet.value, turn]),
         )
@@ -54,7 +55,7 @@ class Tally(Observer):
         tolerance = jnp.maximum(tolerance, flow.rtol * size) + jnp.finfo(size.dtype).tiny
         allowed, order = (10 * flow.rtol**-0.25, 3) if flow.stiff else (_LAST_TERM, 5)
         excess = jnp.max(abs(locate.last_term(step, rises)) / (allowed * tolerance))
-        splits = locate.wiggles(zero, rises, tolerance).any()
+        splits = locate.has_several_extrema(zero, rises, tolerance).any()
         accepts = (((excess <= 1) & ~splits) | step.is_tiny) & ~jnp.isnan(jet.value).any()
         # The last term vanishes at a symmetric peak, where a long step would do most harm.
         most = jnp.where(accepts, jnp.where(excess < 1e-3, 3, 1.2), 0.5)

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxchain._backends.program import Progress
+from jaxchain._backends.program import Progress, no_progress
 from jaxchain._ensemble.sweep import Sweep
-from jaxchain._integrate import control
-from jaxchain._integrate.loop import Ending, Member
+from jaxchain._integrate import populations
+from jaxchain._integrate.member import Ending, Member
 from jaxchain._integrate.observer import Observer
 from jaxchain._util.checks import positive_number
 from jaxchain._util.flags import Status
@@ -33,13 +33,19 @@ def observed(
     """The rows are those of the measured span. They mean nothing unless the member got there."""
     ones, schedule = np.ones_like(members.t), np.ones(legs)
     if not spans.transient:
-        return sweep.run(observer, members._replace(span=spans.time * ones), schedule, progress)
+        return sweep.integrate(
+            observer, members._replace(span=spans.time * ones), schedule, progress
+        )
     part = spans.transient / (spans.transient + spans.time)
     members = members._replace(span=spans.transient * ones)
-    _, early = sweep.run(Observer(), members, np.ones(1), lambda share: progress(part * share))
+    _, early = sweep.integrate(
+        Observer(), members, np.ones(1), lambda share: progress(part * share)
+    )
     arrived = early.status == Status.OK
-    members = members.after(early)._replace(span=spans.time * arrived)
-    rows, end = sweep.run(observer, members, schedule, lambda s: progress(part + (1 - part) * s))
+    members = members.continued_from(early)._replace(span=spans.time * arrived)
+    rows, end = sweep.integrate(
+        observer, members, schedule, lambda s: progress(part + (1 - part) * s)
+    )
     status = np.where(arrived, end.status, early.status)
     return rows, end._replace(status=status, steps=early.steps + end.steps)
 
@@ -50,7 +56,7 @@ def events_of(
     members: Member,
     spans: Spans,
     keep: int,
-    progress: Progress = lambda share: None,
+    progress: Progress = no_progress,
 ) -> tuple[Event, Ending]:
     """The last `keep` events (member, event, ...) in order, with NaN after them."""
     # The rows are a ring, with one place more for the leg that ends without an event.
@@ -74,7 +80,7 @@ def events_of(
 
 def zero_underflowed(sweep: Sweep, values: np.ndarray) -> None:
     if sweep.model.positive:
-        values[abs(values) <= control.floor(sweep.settings.dtype) ** 0.9] = 0
+        values[abs(values) <= populations.negligible(sweep.settings.dtype)] = 0
 
 
 def end_state(end: Ending) -> np.ndarray:
@@ -88,5 +94,7 @@ def nudged(members: Member, towards: np.ndarray, share: float) -> Member:
     lost its stability, or lack a species that could now invade."""
     augmented = members.augmented + share * (towards - members.augmented)
     return members._replace(
-        augmented=augmented, underflowed=0 * members.underflowed, longest=0 * members.longest
+        augmented=augmented,
+        underflowed=0 * members.underflowed,
+        longest_step=0 * members.longest_step,
     )

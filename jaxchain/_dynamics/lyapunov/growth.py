@@ -29,7 +29,7 @@ class _Memory(NamedTuple):
 
 @dataclass(frozen=True)
 class Growth(Observer):
-    def begin_leg(
+    def begin_interval(
         self, memory: PyTree, augmented: jax.Array, t: jax.Array, goal: jax.Array
     ) -> PyTree:
         state = augmented[0]

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxchain._backends.program import Progress
 from jaxchain._ensemble.sweep import Sweep
-from jaxchain._integrate.loop import Member
+from jaxchain._integrate.member import Member
 from jaxchain._util.flags import Regime, Status
 from jaxchain._util.pytrees import take
 
@@ -160,7 +160,7 @@ class Ladder:
 
         going_on = ~(finished | failed)
         self._shares[self._active[~going_on]] = 1.0
-        self._members = take(round_.start.after(end), going_on)
+        self._members = take(round_.start.continued_from(end), going_on)
         self._active = self._active[going_on]
         return going_on
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxchain._backends.program import Progress
 from jaxchain._ensemble.sweep import Sweep
-from jaxchain._integrate.loop import Ending, Member
+from jaxchain._integrate.member import Ending, Member
 from jaxchain._util.flags import Status
 
 from .averaging import LEGS, Averages, averages
@@ -53,14 +53,14 @@ class Round(NamedTuple):
 
 
 def run_round(sweep: Sweep, start: Member, progress: Progress) -> Round:
-    legs, end = sweep.run(Growth(), start, SCHEDULE, progress)
+    legs, end = sweep.integrate(Growth(), start, SCHEDULE, progress)
     # With the members side by side in memory, NumPy takes them all at once.
     quarters = (len(start.t), 4, LEGS // 4, -1)
     low = np.asfortranarray(legs.low.reshape(quarters)).min(axis=2)
     high = np.asfortranarray(legs.high.reshape(quarters)).max(axis=2)
     extent = high.max(axis=1) - low.min(axis=1)
 
-    escaped = start.is_far(end)
+    escaped = start.has_blown_up(end)
     escaped &= (high - low)[:, 3].max(axis=1) > 2 * (high - low)[:, 0].max(axis=1)
     end = end._replace(status=np.where(escaped, np.int8(Status.DIVERGED), end.status))
 
@@ -73,5 +73,5 @@ def run_round(sweep: Sweep, start: Member, progress: Progress) -> Round:
 def time_scale(sweep: Sweep, start: Member) -> np.ndarray:
     """The time that each member covers in its first hundred steps."""
     probe = start._replace(span=np.full_like(start.t, 1e30), max_steps=np.full_like(start.t, 100))
-    _, end = sweep.run(Growth(), probe, SCHEDULE, lambda share: None)
+    _, end = sweep.integrate(Growth(), probe, SCHEDULE)
     return np.where(end.t > start.t * (1 + 1e-9), end.t - start.t, 1.0)

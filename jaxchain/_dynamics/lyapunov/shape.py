@@ -38,7 +38,7 @@ def shape_of(sweep: Sweep, round_: Round) -> Shape:
     for first in range(0, len(round_.time), _BATCH):
         batch = take(round_, slice(first, first + _BATCH))
         start = batch.start._replace(augmented=batch.start.augmented[:, :1])
-        orbits, _ = sweep.run(Observer(), start, schedule, lambda share: None)
+        orbits, _ = sweep.integrate(Observer(), start, schedule)
         for orbit, rtol, atol, turns in zip(
             orbits, start.rtol, start.atol, batch.turns, strict=True
         ):

@@ -10,7 +10,7 @@ from jaxchain._ensemble.job import Variable
 from jaxchain._ensemble.members import Over
 from jaxchain._ensemble.placement import EnsembleOptions
 from jaxchain._ensemble.sweep import Sweep
-from jaxchain._integrate.loop import Member
+from jaxchain._integrate.member import Member
 from jaxchain._model.model import Model
 from jaxchain._util.checks import counting_number, finite_number, positive_number
 from jaxchain._util.errors import InputError

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from jaxchain._integrate.settings import Options
-from jaxchain._integrate.steppers import name_of
+from jaxchain._integrate.solvers import name_of
 from jaxchain._inverse.estimates import Fit
 from jaxchain._model.box import Bounds, Box, box_between, box_of
 from jaxchain._model.model import Model
@@ -103,7 +103,7 @@ def fit(
     attrs = {"bounds": json.dumps(whole.bounds()), "starts": tries}
     attrs |= {
         "segments": len(cut),
-        "solver": name_of(run.settings.solver),
+        "solver": name_of(run.solver),
         "rtol": run.settings.rtol,
     }
     return Fit(reported(model, search, finalists).assign_attrs(record("fit", model) | attrs))

@@ -12,7 +12,8 @@ from jaxchain._model.derivatives import in_tiles, value_and_jacobian
 from jaxchain._model.field import Field
 from jaxchain._sensitivity.inputs import Inputs
 from jaxchain._sensitivity.invariants import Face
-from jaxchain._sensitivity.runs import OWN_TIMES, RunSpec
+from jaxchain._sensitivity.programs import OWN_TIMES
+from jaxchain._sensitivity.runs import RunSpec
 from jaxchain._sensitivity.solve import solve
 
 from .data import Data

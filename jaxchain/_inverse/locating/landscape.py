@@ -77,8 +77,8 @@ class Landscape:
             self.weight[:-1] /= np.sqrt(invariants.NODES)
         self.first = np.hstack([starts.u * self.weight, starts.shares])
         self._faces, self._x, self._box = starts.face, x, box
-        self._values = run.system.orbit.count - (measure is by_multipliers)
-        active = tuple((run.system.orbit.count + box.columns).tolist())
+        self._values = run.system.orbit.dimension - (measure is by_multipliers)
+        active = tuple((run.system.orbit.dimension + box.columns).tolist())
         self._tile = functools.partial(_linearised, measure, run, active)
 
     def __call__(self, starts: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

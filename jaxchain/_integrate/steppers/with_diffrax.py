@@ -1,4 +1,4 @@
-"""Steps by diffrax's solvers. It is slow to import, so this module waits until it is needed."""
+"""Steps by diffrax's solvers. diffrax is slow to import, so others import this only at need."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,18 +11,19 @@ import optimistix
 
 from jaxchain._util.errors import InputError
 
-from .steppers import SOLVERS, Slope
+from .base import DIFFRAX_SOLVERS, RightHandSide
 
-_ROUNDING = 32  # Units in the last place.
+_ROUNDING = 32  # Units in the last place, below which a Newton correction is taken as zero.
 
 
-def built(solver: Any) -> diffrax.AbstractSolver:
-    return getattr(diffrax, SOLVERS[solver])() if isinstance(solver, str) else solver
+def instance_of(solver: Any) -> diffrax.AbstractSolver:
+    """The diffrax solver with this name, or the solver itself."""
+    return getattr(diffrax, DIFFRAX_SOLVERS[solver])() if isinstance(solver, str) else solver
 
 
 def checked(solver: Any) -> Any:
     """A user's solver or class of solvers: its name if that says everything, or else itself."""
-    for name, kind in SOLVERS.items():
+    for name, kind in DIFFRAX_SOLVERS.items():
         known = getattr(diffrax, kind)
         if solver is known or (type(solver) is known and solver == known()):
             return name
@@ -34,21 +35,24 @@ def checked(solver: Any) -> Any:
     if not (is_one_step and (takes_one_field or isinstance(inner, diffrax.AbstractImplicitSolver))):
         raise InputError(
             f"{type(inner).__name__} needs noise, a split state or equal steps, and cannot take "
-            f"adaptive steps along one field. Choose from: {', '.join(SOLVERS)}."
+            f"adaptive steps along one field. Choose from: {', '.join(DIFFRAX_SOLVERS)}."
         )
     return solver
 
 
 @dataclass(frozen=True)
 class DiffraxStepper:
-    """Any diffrax solver, run from 0 to 1 in a time scaled by the step, so that a step too
-    short to change the clock still changes the state."""
+    """One step of any diffrax solver, as a `Stepper`.
+
+    The solver runs from 0 to 1 in a time that is scaled by the step size, so a step too short to
+    change the clock still changes the state. One with no error estimate gets it by step doubling.
+    """
 
     solver: Any
 
     @staticmethod
     def of(solver: Any) -> "DiffraxStepper":
-        return DiffraxStepper(built(solver))
+        return DiffraxStepper(instance_of(solver))
 
     @property
     def implicit(self) -> bool:
@@ -56,40 +60,41 @@ class DiffraxStepper:
 
     @property
     def error_order(self) -> float:
-        return float(self._adaptive().error_order(self._terms(_NO_MOTION)))
+        return float(self._adaptive().error_order(self._terms(_ZERO_TERM)))
 
     def attempt(
-        self, slope: Slope, t: jax.Array, h: jax.Array, y: jax.Array, tolerance: jax.Array
+        self, rhs: RightHandSide, t: jax.Array, h: jax.Array, y: jax.Array, tolerance: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         step = h.astype(y.dtype)
         if not self.implicit:
-            return self._unit_step(lambda s, u: step * slope(t + s * h, u), y)
-        rounding = _ROUNDING * jnp.finfo(y.dtype).eps * (abs(y) + abs(step * slope(t, y)))
+            return self._unit_step(lambda s, u: step * rhs(t + s * h, u), y)
+        rounding = _ROUNDING * jnp.finfo(y.dtype).eps * (abs(y) + abs(step * rhs(t, y)))
         # Newton's method solves for the change in units of the tolerance, so that it treats a
         # population of 1e-30 with the same care as one of 1.
         change, error = self._unit_step(
-            lambda s, u: step * slope(t + s * h, y + tolerance * u) / tolerance,
+            lambda s, u: step * rhs(t + s * h, y + tolerance * u) / tolerance,
             jnp.zeros_like(y),
             jnp.minimum(rounding / tolerance, 1),
         )
         return y + tolerance * change, tolerance * error
 
     def _unit_step(
-        self, slope: Slope, y: jax.Array, rounding: jax.Array | float = 0
+        self, rhs: RightHandSide, y: jax.Array, rounding: jax.Array | float = 0
     ) -> tuple[jax.Array, jax.Array]:
         solver = self._adaptive(rounding)
-        terms = self._terms(diffrax.ODETerm(lambda s, u, _: slope(s, u)))
+        terms = self._terms(diffrax.ODETerm(lambda s, u, _: rhs(s, u)))
         start, end = jnp.zeros((), y.dtype), jnp.ones((), y.dtype)
-        memory = solver.init(terms, start, end, y, None)
-        new, error, _, _, result = solver.step(terms, start, end, y, None, memory, False)
+        solver_state = solver.init(terms, start, end, y, None)
+        new, error, _, _, result = solver.step(terms, start, end, y, None, solver_state, False)
         return new, jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
 
     def _terms(self, term: diffrax.AbstractTerm) -> Any:
         # An implicit-explicit method gets the whole field as its implicit part.
         is_split = _unwrapped(self.solver).term_structure is not diffrax.AbstractTerm
-        return diffrax.MultiTerm(_NO_MOTION, term) if is_split and self.implicit else term
+        return diffrax.MultiTerm(_ZERO_TERM, term) if is_split and self.implicit else term
 
     def _adaptive(self, rounding: jax.Array | float = 0) -> Any:
+        """The solver, with an error estimate, and with tolerances for its root finder."""
         solver = self.solver
         if self.implicit:
             # diffeqsolve would fill these in from its step size controller.
@@ -103,12 +108,15 @@ class DiffraxStepper:
         return solver if has_estimate else diffrax.HalfSolver(solver)
 
 
-_NO_MOTION = diffrax.ODETerm(lambda t, y, _: jnp.zeros_like(y))
+_ZERO_TERM = diffrax.ODETerm(lambda t, y, _: jnp.zeros_like(y))
 
 
 def _norm_beyond(rounding: jax.Array, correction: Any) -> jax.Array:
-    """Newton's corrections stop shrinking at the state's rounding. Read as a failure to converge,
-    that would hold a state at rest to the steps of an explicit solver."""
+    """The maximum norm of a Newton correction, without the entries that are within rounding.
+
+    Corrections stop shrinking there. Read as a failure to converge, that would hold a state at
+    rest to the steps of an explicit solver.
+    """
     cleaned = jax.tree.map(lambda leaf: jnp.where(abs(leaf) <= rounding, 0, leaf), correction)
     return optimistix.max_norm(cleaned)
 

@@ -1,0 +1,103 @@
+"""One attempted step of the augmented state: its tolerances, its solution and its error norm."""
+
+from collections.abc import Hashable
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxchain._model.field import Field
+
+from . import populations
+from .control import error_norm
+from .member import Member
+from .steppers.base import Stepper
+
+_CLOCK_TICKS = 1e-14  # Of the time: a step of a few dozen units in the clock's last place.
+
+
+class AugmentedODE(Hashable, Protocol):
+    """The equations of an augmented state (row, component).
+
+    Row 0 is the model's state, which follows `field`. The rows below it are driven by that one:
+    tangent vectors, sensitivities or integrals. Each kind has its own error control.
+    """
+
+    @property
+    def field(self) -> Field: ...
+    @property
+    def positive(self) -> bool:
+        """Whether the state is populations."""
+
+    def rhs(self, member: Member, t: jax.Array, augmented: jax.Array) -> jax.Array:
+        """The time derivative of every row. It may also be given row 0 alone."""
+
+    def tolerance(
+        self, member: Member, t: jax.Array, h: jax.Array, augmented: jax.Array, of_state: jax.Array
+    ) -> jax.Array:
+        """The error that a step may make in each entry, given that for row 0."""
+
+    def finish_step(
+        self, member: Member, new: jax.Array, error: jax.Array, tolerance: jax.Array
+    ) -> "Attempt":
+        """The rows below the state as they are to be kept, with their growth and error norm."""
+
+
+class Attempt(NamedTuple):
+    """The outcome of a step, which is accurate enough if `error` is at most 1."""
+
+    rows: jax.Array
+    growth: jax.Array  # The logarithm of the factor by which each tangent vector grew.
+    error: jax.Array  # The scaled error norm.
+
+
+def attempt_step(
+    ode: AugmentedODE,
+    stepper: Stepper,
+    member: Member,
+    t: jax.Array,
+    h: jax.Array,
+    augmented: jax.Array,
+) -> Attempt:
+    """One step from `t` to `t + h`, with all the rows of the augmented state."""
+    before = augmented[0]
+    rtol, atol = member.rtol.astype(before.dtype), _absolute_tolerance(ode, member, t, h, before)
+    tolerance = ode.tolerance(member, t, h, augmented, atol + rtol * abs(before))
+    new, error = stepper.attempt(lambda t, y: ode.rhs(member, t, y), t, h, augmented, tolerance)
+    after = new[0]
+    if ode.positive and stepper.implicit:
+        after = _kept_on_faces(ode, member, t + h, before, after)
+    norm = error_norm(before, after, error[0], rtol, atol, positive=ode.positive)
+    after = populations.clamped(before, after) if ode.positive else after
+    if len(augmented) == 1:
+        return Attempt(after[None], jnp.zeros(0, before.dtype), norm)
+    below = ode.finish_step(member, new, error, tolerance)
+    rows = jnp.concatenate([after[None], below.rows])
+    return Attempt(rows, below.growth, jnp.maximum(norm, below.error))
+
+
+def _absolute_tolerance(
+    ode: AugmentedODE, member: Member, t: jax.Array, h: jax.Array, state: jax.Array
+) -> jax.Array:
+    """The state's. A living population has none, so it keeps its relative accuracy."""
+    dtype = state.dtype
+    atol = (member.atol + np.finfo(dtype).tiny).astype(dtype)
+    if ode.positive:
+        atol = jnp.where(state <= populations.floor(dtype), atol, 0)
+    if ode.field.time_dependent:
+        # A switch in time cannot be placed more finely than the clock ticks, so no step across
+        # it is relatively accurate for a component near zero.
+        coarse = jnp.maximum(atol, (member.rtol * member.initial_size).astype(dtype))
+        atol = jnp.where(h <= _CLOCK_TICKS * t, coarse, atol)
+    return atol
+
+
+def _kept_on_faces(
+    ode: AugmentedODE, member: Member, t: jax.Array, before: jax.Array, after: jax.Array
+) -> jax.Array:
+    """`after`, with exact zeros for the species that were absent and cannot arise. The rounding
+    of an implicit method's linear solve would otherwise seed them."""
+    absent = before == 0
+    rate = ode.rhs(member, t, jnp.where(absent, 0, after)[None])[0]
+    return jnp.where(absent & (rate == 0), 0, after)

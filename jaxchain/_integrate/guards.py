@@ -1,0 +1,110 @@
+"""The guards that halt a run which cannot succeed, and the diagnosis of why it failed."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxchain._util.flags import Status
+
+from . import populations
+from .control import Trial
+from .member import Member
+
+# Steps that get nowhere are allowed, since a spike can need them, but not this many in a row.
+_MAX_STUCK = 10_000
+# A member's budget of steps grows as its clock advances, by so many times max_steps over the run,
+# and can be saved up to this limit. So one that could never finish stops soon after it slows down.
+_BUDGET_RATE, MAX_BUDGET = 3, 200_000.0
+# An escape that makes the model ever stiffer would take for ever to overflow. It shows as growth
+# at _FAR times the initial size, in steps that have shrunk to _SLOWED times the longest.
+_FAR, _SLOWED = 1e4, 1e-4
+# E-foldings over the whole run at the present rate. The first is a blow-up in finite time, and
+# the second is enough for a run that has also slowed far from its start.
+_EXPLODING, _GROWING = 1e12, 3
+_OVERFLOW_POWER = 0.45  # Beyond this power of the largest float, a product of two nearly overflows.
+_LOOK_AHEAD = 1e-9  # Of the time: past the end of a stalled run, whose steps are far shorter.
+
+
+class GuardState(NamedTuple):
+    """The guards' part of the carry."""
+
+    steps: jax.Array  # Attempted so far.
+    budget: jax.Array  # Steps that may still be attempted without any advance in time.
+    longest_step: jax.Array
+    stuck: jax.Array  # Consecutive steps that got nowhere.
+    underflowed: jax.Array  # A mask of the populations that have been at the floor.
+
+
+def start(member: Member) -> GuardState:
+    zero = jnp.zeros((), jnp.float64)
+    return GuardState(zero, zero + MAX_BUDGET, member.longest_step, zero, member.underflowed > 0)
+
+
+def update(
+    state: GuardState,
+    member: Member,
+    trial: Trial,
+    advance: jax.Array,
+    before: jax.Array,
+    after: jax.Array,
+    *,
+    positive: bool,
+) -> tuple[GuardState, jax.Array]:
+    """The next state, and whether to halt. After a rejected step, the `advance` in time is zero
+    and `after` is `before`."""
+    steps = state.steps + 1
+    budget = state.budget - 1 + advance * (_BUDGET_RATE * member.max_steps / member.duration)
+    far = (_FAR * member.initial_size).astype(after.dtype)
+    is_escaping = ((abs(after) >= abs(before)) & (abs(after) > far)).any()
+    is_stuck = trial.is_unresolved | (is_escaping & (trial.h < _SLOWED * state.longest_step))
+    stuck = jnp.where(is_stuck, state.stuck + 1, 0.0)
+    halts = (stuck > _MAX_STUCK) | (budget < 0) | (steps >= member.max_steps)
+    underflowed = state.underflowed
+    if positive:
+        underflowed = underflowed | populations.is_at_floor(after)
+        halts = halts | populations.has_recovered(after, underflowed)
+    longest = jnp.where(advance > state.longest_step, advance, state.longest_step)
+    return GuardState(steps, jnp.minimum(budget, MAX_BUDGET), longest, stuck, underflowed), halts
+
+
+def diagnosis(
+    state: GuardState,
+    member: Member,
+    rhs: Callable[[jax.Array, jax.Array], jax.Array],
+    t: jax.Array,
+    augmented: jax.Array,
+    *,
+    positive: bool,
+) -> dict[Status, jax.Array]:
+    """Whether each kind of failure explains a run that halted here, the most telling first.
+
+    If none does, the run was out of steps.
+    """
+    derivative = rhs(t, augmented)
+    y, rate = augmented[0], derivative[0]
+    # Just past the end, to see whether the state is about to leave the field's domain.
+    ahead = y + (_LOOK_AHEAD * t + 1e-30).astype(y.dtype) * rate
+    is_finite_ahead = jnp.isfinite(rhs(t * (1 + _LOOK_AHEAD), ahead[None])).all()
+    is_stuck = state.stuck > _MAX_STUCK
+    has_slowed = is_stuck | (state.budget < 0)
+    return {
+        Status.UNDERFLOW: populations.has_recovered(y, state.underflowed),
+        Status.DIVERGED: _is_diverging(y, rate, t, member.initial_size, has_slowed),
+        Status.NEGATIVE: positive & is_stuck & (ahead < 0).any(),
+        Status.NOT_FINITE: ~(jnp.isfinite(derivative).all() & is_finite_ahead),
+        Status.STALLED: is_stuck,
+    }
+
+
+def _is_diverging(
+    y: jax.Array, rate: jax.Array, t: jax.Array, initial_size: jax.Array, has_slowed: jax.Array
+) -> jax.Array:
+    """Whether a run that could not go on was on its way to infinity."""
+    magnitude, e_foldings = abs(y), rate / y * t
+    exploding = (magnitude > initial_size) & (e_foldings > _EXPLODING)
+    growing = has_slowed & (magnitude > _FAR * initial_size) & (e_foldings > _GROWING)
+    overflowing = magnitude > float(np.finfo(y.dtype).max) ** _OVERFLOW_POWER
+    return (exploding | growing | overflowing).any()

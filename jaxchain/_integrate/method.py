@@ -1,0 +1,155 @@
+"""The choice of the solver and the engine. No other module makes either."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxchain._backends.ir.graph import Untranslatable
+from jaxchain._backends.ir.work import work_of
+from jaxchain._backends.program import Program, Runner
+from jaxchain._model.field import Field
+from jaxchain._util.cache import cached
+from jaxchain._util.errors import InputError, warn
+from jaxchain._util.pytrees import PyTree
+
+from .engines import DIFFRAX, ENGINES, FUSED, Engine
+from .settings import Settings
+from .solvers import TAYLOR, Solver
+from .steppers.base import Stepper
+from .steppers.taylor import TaylorStepper
+
+ProgramWith = Callable[[Stepper], Program]
+"""Builds a program around a stepper, which is known only once the engine is."""
+
+# For each order: the Taylor steps that replace one of dopri8's, at the tolerance that chooses it.
+_STEPS_PER_DOPRI8_STEP = {8: 1.1, 10: 0.9, 12: 0.7, 14: 0.55, 16: 0.45}
+# Operations in a Taylor step, which is written out in full. Once it overflows the instruction
+# caches, it pays only at tight tolerances, and in the end it is too slow to compile.
+_MAX_CACHED_WORK, _MAX_WORK, _TIGHT_ORDER = 4000, 30_000, 14
+# A dopri8 step evaluates the field 13 times, and sums its stages for each component.
+_DOPRI8_STAGES, _DOPRI8_WORK_PER_COMPONENT = 13, 150
+
+
+class Method:
+    """The `solver` and the `engine` that integrate a verb's members.
+
+    Both change if the engine was left to "auto" and cannot translate the model. `solver` is the
+    first choice; by default it is `general_solver(settings)`.
+    """
+
+    def __init__(self, settings: Settings, solver: Solver = None) -> None:
+        self._settings = settings
+        self._first_choice = general_solver(settings) if solver is None else solver
+        self.required_engine: Engine | None = settings.engine
+        """The engine that the user's options demand, if any."""
+        if self.required_engine is None and _is_taylor(settings.solver):
+            self.required_engine = FUSED
+        if self.required_engine is None:
+            self.engine = next(
+                engine
+                for engine in ENGINES.values()
+                if engine.supports(general_solver(settings)) and engine.suits_machine()
+            )
+        elif self.required_engine.supports(self._first_choice):
+            self.engine = self.required_engine
+        else:
+            raise self.required_engine.refusal(self._first_choice)
+
+    @classmethod
+    def for_ensemble(cls, settings: Settings, field: Field, *, prefers_taylor: bool) -> "Method":
+        """The user's solver; or else Taylor's, if the verb prefers it and it is the quicker."""
+        method = cls(settings, settings.solver)
+        may_choose = prefers_taylor and settings.solver is None and method.engine.supports(TAYLOR)
+        return cls(settings, TAYLOR) if may_choose and _taylor_wins(field, settings) else method
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A cluster's worker chooses the engine again, for its own devices."""
+        return Method, (self._settings, self._first_choice)
+
+    @property
+    def solver(self) -> Solver:
+        is_supported = self.engine.supports(self._first_choice)
+        return self._first_choice if is_supported else general_solver(self._settings)
+
+    def for_failures(self) -> "Method | None":
+        """The method with which to try failed members again, if another could succeed.
+
+        A Taylor series can fail where the field does not, as in 1 / (1 + K / x) at x = 0.
+        """
+        return Method(self._settings) if _is_taylor(self.solver) else None
+
+    def runner(self, program_with: ProgramWith, member_spec: PyTree, intervals: int) -> Runner:
+        """The compiled program, for a schedule of so many output times."""
+        kernel = self.kernel(program_with, member_spec, intervals)
+        return kernel or self._compile(program_with, member_spec, intervals)
+
+    def kernel(
+        self, program_with: ProgramWith, member_spec: PyTree, intervals: int
+    ) -> Runner | None:
+        """The same from an engine that compiles outside JAX, or None if JAX is to trace it."""
+        if self.engine.is_traceable:
+            return None
+        try:
+            return self._compile(program_with, member_spec, intervals)
+        except Untranslatable as lack:
+            cause = f"The {self.engine.name} engine cannot translate {lack} in this model"
+            if self.required_engine:
+                is_taylor = _is_taylor(self.solver)
+                remedy = "another solver" if is_taylor else "engine='diffrax' or 'auto'"
+                raise InputError(f"{cause}. Use {remedy}.") from None
+            warn(f"{cause}, so the slower {DIFFRAX.name} engine runs it.")
+            self.engine = DIFFRAX
+            return None
+
+    def _compile(self, program_with: ProgramWith, member_spec: PyTree, intervals: int) -> Runner:
+        program = program_with(self.engine.stepper(self.solver, self._settings.rtol))
+        return self.engine.compile(program, member_spec, intervals)
+
+
+def general_solver(settings: Settings) -> Solver:
+    """The solver for wherever Taylor's does not run: the user's, or a Runge-Kutta pair whose order
+    suits the tolerances that the float type allows."""
+    if settings.solver is None or _is_taylor(settings.solver):
+        return "tsit5" if settings.dtype == np.float32 else "dopri8"
+    return settings.solver
+
+
+def _is_taylor(solver: Solver) -> bool:
+    return isinstance(solver, str) and solver == TAYLOR
+
+
+def _taylor_wins(field: Field, settings: Settings) -> bool:
+    """Whether the Taylor method is as safe as dopri8 for this field, and takes fewer operations.
+
+    Runge-Kutta looks at the field a dozen times in a step, so it is less apt to miss a pulse.
+    """
+    if field.time_dependent or field.may_be_non_smooth or field.dtype != np.float64:
+        return False
+    taylor = TaylorStepper.for_tolerance(settings.rtol)
+    limit = _MAX_WORK if taylor.order >= _TIGHT_ORDER else _MAX_CACHED_WORK
+    of_field = _work(field, None)
+    if of_field * taylor.order > 2 * limit:  # Hopeless, and slow to count.
+        return False
+    of_dopri8 = _DOPRI8_STAGES * of_field + _DOPRI8_WORK_PER_COMPONENT * field.layout.dimension
+    return _work(field, taylor) < min(limit, of_dopri8 / _STEPS_PER_DOPRI8_STEP[taylor.order])
+
+
+@cached
+def _work(field: Field, taylor: TaylorStepper | None) -> float:
+    """The operations in one Taylor step, or with None in one evaluation of the field."""
+
+    def step(params: jax.Array, t: jax.Array, h: jax.Array, y: jax.Array) -> PyTree:
+        rhs = functools.partial(field, params=params)
+        return taylor.attempt(rhs, t, h, y, y) if taylor else rhs(t, y)
+
+    shapes = (field.layout.dimension,), (len(field.layout.parameters),), ()
+    state, params, time = (jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
+    try:
+        with jax.enable_x64(True):
+            return work_of(step, params, time, time, state)
+    except Untranslatable:
+        return math.inf

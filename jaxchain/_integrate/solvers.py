@@ -1,0 +1,28 @@
+"""What a user may give as `solver`. `method.py` chooses one where none is given."""
+
+from typing import Any, TypeAlias
+
+from jaxchain._util.errors import unknown
+
+from .steppers.base import DIFFRAX_SOLVERS
+
+Solver: TypeAlias = Any
+"""A name in lower case, or a diffrax solver that has settings of its own."""
+
+TAYLOR = "taylor"
+
+
+def solver_of(given: Any) -> Solver:
+    """The `Solver` for a name, one of diffrax's classes, or an instance of one."""
+    if not isinstance(given, str):
+        from .steppers.with_diffrax import checked  # diffrax is slow to import.
+
+        return checked(given)
+    if given.lower() not in (names := [*DIFFRAX_SOLVERS, TAYLOR]):
+        raise unknown("solver", given, names)
+    return given.lower()
+
+
+def name_of(solver: Solver) -> str:
+    """Its name, or a full description of a solver with settings, as a result records it."""
+    return solver if isinstance(solver, str) else " ".join(repr(solver).split())

@@ -1,0 +1,128 @@
+"""The program that integrates an `AugmentedSystem`, built from the integrator's public parts.
+
+Its `Member.params` are the `Inputs`' scalars, their sizes, and `OWN_TIMES` output times.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxchain._integrate.attempt import Attempt
+from jaxchain._integrate.events import Events
+from jaxchain._integrate.loop import Carry, Loop
+from jaxchain._integrate.member import Ending, Member
+from jaxchain._integrate.observer import Observer
+from jaxchain._integrate.steppers.base import Stepper
+from jaxchain._model.field import Field
+
+from .inputs import Inputs
+from .jumps import has_jumped
+from .systems import AugmentedSystem, TrialStep
+
+OWN_TIMES = 16
+"""A member carries this many output times itself. Longer lists are one schedule, which only
+members with the same times can share."""
+
+_ROUNDING = 1e-14  # Of a row's largest entry: all that is left in an entry whose terms cancel.
+
+
+def params_and_schedule(x: Inputs, times: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A member's `params`, and its schedule, in which the entry -k is its own k-th time."""
+    count = len(times)
+    own = jnp.pad(times, (0, OWN_TIMES - count)) if count <= OWN_TIMES else jnp.zeros(OWN_TIMES)
+    schedule = -1.0 - jnp.arange(count) if count <= OWN_TIMES else times
+    return jnp.concatenate([jnp.stack(x.scalars), x.sizes, own]), schedule
+
+
+def _inputs(member: Member) -> Inputs:
+    scalars, sizes = jnp.split(member.params[:-OWN_TIMES], 2)
+    return Inputs(jnp.unstack(scalars), sizes)
+
+
+@dataclass(frozen=True)
+class SystemODE:
+    """A system as the integrator's `AugmentedODE`, with error control on every entry."""
+
+    system: AugmentedSystem
+
+    @property
+    def field(self) -> Field:
+        return self.system.orbit.field
+
+    @property
+    def positive(self) -> bool:
+        return self.system.orbit.positive
+
+    def rhs(self, member: Member, t: jax.Array, augmented: jax.Array) -> jax.Array:
+        system = self.system.orbit if len(augmented) == 1 else self.system
+        return system.rhs(t, augmented, _inputs(member))
+
+    def tolerance(
+        self, member: Member, t: jax.Array, h: jax.Array, augmented: jax.Array, of_state: jax.Array
+    ) -> jax.Array:
+        step = TrialStep(t, h, augmented[0], of_state, member.rtol)
+        atol = self.system.atol(step, _inputs(member))
+        rounding = _ROUNDING * jnp.max(abs(augmented), axis=1, keepdims=True)
+        below = atol + member.rtol * abs(augmented) + rounding + np.finfo(float).tiny
+        return jnp.concatenate([of_state[None], below[1:]])
+
+    def finish_step(
+        self, member: Member, new: jax.Array, error: jax.Array, tolerance: jax.Array
+    ) -> Attempt:
+        allowed = jnp.maximum(tolerance[1:], member.rtol * abs(new[1:]))
+        scaled = jnp.where(abs(new[1:]) < jnp.inf, abs(error[1:]) / allowed, jnp.inf)
+        return Attempt(new[1:], jnp.zeros(0), jnp.max(scaled))
+
+
+class _Carry(NamedTuple):
+    loop: Carry
+    jumps: jax.Array
+
+
+@dataclass(frozen=True)
+class SystemProgram:
+    """A `Loop` whose rows are whole augmented states, at the member's own output times.
+
+    If it `counts_jumps`, its ending's `events` are the jumps in the equations that it crossed.
+    """
+
+    system: AugmentedSystem
+    counts_jumps: bool
+    stepper: Stepper
+    dtype = np.dtype(np.float64)
+    open_ended = False
+
+    @property
+    def _loop(self) -> Loop:
+        return Loop(SystemODE(self.system), Events(Observer()), self.stepper)
+
+    def start(self, member: Member) -> _Carry:
+        return _Carry(self._loop.start(member), jnp.zeros(()))
+
+    def aim(self, member: Member, carry: _Carry, entry: jax.Array) -> _Carry:
+        for number, time in enumerate(jnp.unstack(member.params[-OWN_TIMES:]), 1):
+            entry = jnp.where(entry == -number, time, entry)
+        return carry._replace(loop=self._loop.aim(member, carry.loop, entry))
+
+    def is_over(self, carry: _Carry) -> jax.Array:
+        return self._loop.is_over(carry.loop)
+
+    def busy(self, carry: _Carry) -> jax.Array:
+        return self._loop.busy(carry.loop)
+
+    def advance(self, member: Member, carry: _Carry) -> _Carry:
+        (old, jumps), new = carry, self._loop.advance(member, carry.loop)
+        if self.counts_jumps:
+            before, after = (old.t, old.augmented), (new.t, new.augmented)
+            jumps += has_jumped(self.system, _inputs(member), before, after, member.duration)
+        return _Carry(new, jumps)
+
+    def row(self, member: Member, carry: _Carry) -> jax.Array:
+        below = jnp.where(self._loop.has_arrived(carry.loop), carry.loop.augmented[1:], jnp.nan)
+        return jnp.concatenate([self._loop.row(member, carry.loop)[None], below])
+
+    def summary(self, member: Member, carry: _Carry) -> Ending:
+        return self._loop.summary(member, carry.loop)._replace(events=carry.jumps)
