@@ -18,7 +18,7 @@ REPEATED = "jaxchain.repeated"
 
 
 def repeated(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """Marks a function that a step calls many times: it is traced once, and may be compiled once."""
+    """Marks a function that a step calls many times. It is traced, and may be compiled, once."""
 
     def named(*args: PyTree) -> PyTree:
         return function(*args)

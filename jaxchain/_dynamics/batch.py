@@ -1,4 +1,4 @@
-"""Runs of many starts, forward or back in time, from which to guess an orbit."""
+"""Batched integration, forward or back in time, for the methods that must guess an orbit."""
 
 from typing import Any
 
@@ -6,23 +6,32 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxchain._ensemble.sweep import Sweep
+from jaxchain._integrate.guards import MAX_BUDGET
 from jaxchain._integrate.member import Ending
 from jaxchain._integrate.observer import Observer
 from jaxchain._integrate.settings import Options, whole_orbit_settings
 from jaxchain._model.diagnosis import as_rhs
+from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model
 
-_WAY = "direction of time"
+_DIRECTION = "direction of time"
 
 
 class BatchIntegrator:
-    def __init__(self, verb: str, model: Model, options: Options, rtol: float = 1e-9) -> None:
-        def either_way(t: Any, y: Any, p: dict[str, Any]) -> Any:
-            own = {name: value for name, value in p.items() if name != _WAY}
-            return p[_WAY] * jnp.asarray(as_rhs(model.field(t, y, own), list(model.state)))
+    """Integrates a model from many states and parameters at once, with plain arrays in and out.
 
-        params = {**model.params, _WAY: 1.0}
-        both = Model(either_way, model.state, params, positive=model.positive, name=model.name)
+    The direction of time is one more parameter, so both directions share their compiled code.
+    """
+
+    def __init__(self, verb: str, model: Model, options: Options, rtol: float = 1e-9) -> None:
+        components = Layout.of(model).components
+
+        def reversible(t: Any, y: Any, p: dict[str, Any]) -> Any:
+            own = {name: value for name, value in p.items() if name != _DIRECTION}
+            return p[_DIRECTION] * jnp.asarray(as_rhs(model.field(t, y, own), components))
+
+        params = {**model.params, _DIRECTION: 1.0}
+        both = Model(reversible, model.state, params, positive=model.positive, name=model.name)
         whole_orbit_settings(verb, model, options, rtol)
         self.sweep = Sweep(verb, both, None, options, rtol)
 
@@ -31,11 +40,13 @@ class BatchIntegrator:
         starts: np.ndarray,
         params: np.ndarray,
         spans: Any,
-        shares: Any = (1.0,),
+        fractions: Any = (1.0,),
         steps: float = np.inf,
     ) -> tuple[np.ndarray, Ending]:
-        """The states (start, share, component) at shares of each span, which may be negative. They
-        are NaN once a run has failed, or taken that many `steps`."""
+        """The states (start, fraction, component) at fractions of each span, which may be negative.
+
+        They are NaN once a run has failed, or taken that many `steps`.
+        """
         starts = np.atleast_2d(starts)
         ones, members = np.ones(len(starts)), self.sweep.inputs(np.zeros(len(starts), int))
         members = members._replace(
@@ -44,14 +55,15 @@ class BatchIntegrator:
             span=abs(spans * ones),
             max_steps=np.minimum(members.max_steps, steps),
         )
-        return self.sweep.integrate(Observer(), members, np.asarray(shares))
+        return self.sweep.integrate(Observer(), members, np.asarray(fractions))
 
     def for_steps(
         self, start: np.ndarray, params: np.ndarray, steps: int, way: int = 1
     ) -> tuple[np.ndarray, float]:
         """The state after so many steps, and the time that they took."""
         state, time = start, 0.0
-        for count in np.diff([*range(0, steps, 100_000), steps]):  # A run may save up no more.
+        # These runs get nowhere against their span, so each must fit in its first step budget.
+        for count in np.diff([*range(0, steps, int(MAX_BUDGET) // 2), steps]):
             end = self(state, params, way * 1e30, steps=count)[1]
             state, time = end.augmented[0, 0], time + float(end.t[0])
             if end.steps[0] < count:

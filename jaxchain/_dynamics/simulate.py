@@ -43,7 +43,7 @@ def simulate(
 
     dtype, lead = sweep.settings.dtype, ("time",) * times.ndim
     variables = {"state": Variable((*lead, "component"), dtype, "state")}
-    coords, aux = {"time": times, "component": list(model.state)}, list[Quantities]()
+    coords, aux = {"time": times, "component": list(sweep.layout.components)}, list[Quantities]()
     if model.aux:
         variables["aux"] = Variable((*lead, "quantity"), dtype, "aux quantity")
         coords["quantity"], aux = (
@@ -57,13 +57,13 @@ def simulate(
         for quantities in aux:
             rows = (
                 np.tile(schedule, len(states)),
-                states.reshape(-1, len(model.state)),
+                states.reshape(-1, sweep.layout.dimension),
                 members.params.repeat(len(schedule), 0),
             )
             found["aux"] = quantities.at(*rows).reshape(*states.shape[:2], -1)
         return {name: v if times.ndim else v[:, 0] for name, v in found.items()} | end.report
 
-    width = len(model.state) + bool(aux) * (len(model.params) + 2 * len(model.aux))
+    width = sweep.layout.dimension + bool(aux) * (len(sweep.layout.parameters) + 2 * len(model.aux))
     return sweep.collect(
         work,
         variables,

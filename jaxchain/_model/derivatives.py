@@ -17,10 +17,12 @@ SMALL_TILE, LARGE_TILE = 16, 512
 
 
 def autonomous_rhs(field: Field, state: jax.Array, params: jax.Array) -> jax.Array:
+    """The right-hand side of a field that does not depend on the time."""
     return field(jnp.zeros((), np.float64), state, params)
 
 
 def value_and_jacobian(function: Callable[..., jax.Array], at: jax.Array) -> tuple[Any, Any]:
+    """Both from one forward-mode pass."""
     jacobian, value = jax.jacfwd(lambda u: (function(u),) * 2, has_aux=True)(at)
     return value, jacobian
 
@@ -28,13 +30,13 @@ def value_and_jacobian(function: Callable[..., jax.Array], at: jax.Array) -> tup
 def linearise(
     field: Field, states: np.ndarray, params: np.ndarray, tile: int = SMALL_TILE
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The slope and the Jacobian at each row of `states` and `params`."""
+    """The right-hand sides (row, n) and Jacobians (row, n, n) at rows of states and parameters."""
     both = _at_rows(_linearisation(field), field, states, params, tile)
     return both[:, :, 0], both[:, :, 1:]
 
 
 def along_path(f: Callable[[jax.Array], jax.Array], path: Sequence[jax.Array]) -> list[jax.Array]:
-    """The derivatives of f(x(s)) at s = 0, from those of x(s), both from order 0."""
+    """The derivatives of f(x(s)) at s = 0 from those of x(s), from order 0 (Faà di Bruno)."""
 
     def highest_and_lower(*terms: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
         if len(terms) == 1:
@@ -52,7 +54,10 @@ def along_paths(field: Field, paths: np.ndarray, params: np.ndarray) -> np.ndarr
 
 
 def in_tiles(function: Callable[[np.ndarray], jax.Array], count: int, tile: int) -> np.ndarray:
-    """The results for `count` rows, from a function of `tile` row numbers."""
+    """The results for `count` rows, from a compiled function of exactly `tile` row numbers.
+
+    The last tile is filled up with copies of the last row.
+    """
     rows = np.minimum(np.arange(max(1, -(-count // tile)) * tile), count - 1).reshape(-1, tile)
     with on_host():
         tiles = [function(chosen) for chosen in rows]

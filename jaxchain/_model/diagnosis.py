@@ -43,6 +43,7 @@ def as_rhs(returned: Any, components: Sequence[str]) -> jax.Array:
 
 
 def as_scalar(returned: Any, role: str) -> jax.Array:
+    """What a user's function returned, as one number. `role` names the function in an error."""
     if returned is None or isinstance(returned, Mapping | str):
         what = "nothing" if returned is None else f"a {type(returned).__name__}"
     elif (array := jnp.asarray(returned)).size != 1:
@@ -58,7 +59,7 @@ def as_scalar(returned: Any, role: str) -> jax.Array:
 
 @contextlib.contextmanager
 def explaining(role: str, components: Sequence[str], parameters: Sequence[str]) -> Iterator[None]:
-    """Turn whatever tracing a user's function raises into an `InputError`."""
+    """Turns whatever tracing a user's function raises into an `InputError`."""
     try:
         yield
     except InputError:
@@ -116,6 +117,7 @@ def _is_bad_call(error: TypeError) -> bool:
 
 @contextlib.contextmanager
 def derivative_needed(by: str) -> Iterator[None]:
+    """Turns a failure to differentiate the field into an `InputError` that says what needs it."""
     try:
         yield
     except InputError:

@@ -18,12 +18,16 @@ from .model import Model, check_model, field_of
 NEARLY_ABSENT = 1e-300
 """Stands in for an absent species under a derivative, where x**1.5 would give infinity times 0."""
 
-_MOST_FACES = 1024
+_MOST_FACES = 1024  # Up to ten components, every subset is tried.
 _varied_fields = Cache[Field]()
 
 
 class Equations:
-    """`size` is each component's order of magnitude, as the model's state suggests it."""
+    """An autonomous model, with its default `state` and `params` as vectors.
+
+    `size` is each component's order of magnitude, as the model's state suggests it. A face is a
+    set of components that are zero; it is invariant if they stay so.
+    """
 
     def __init__(self, verb: str, model: Model) -> None:
         check_model(verb, model)
@@ -54,14 +58,14 @@ class Equations:
     def invariant(
         self, absent: np.ndarray, state: np.ndarray, params: np.ndarray, tile: int = SMALL_TILE
     ) -> np.ndarray:
-        """Of each row's `absent` components, the most that stay at zero once they are all there."""
+        """The largest invariant face within each row of the mask `absent` (row, component)."""
         absent = absent.copy()
         elsewhere = state + 0.1 * np.maximum(abs(state), self.size) * generic_numbers(len(state))
         rows = np.flatnonzero(absent.any(axis=1))
         while len(rows):
             states = np.where(absent[rows], 0, elsewhere)
-            slopes, _ = linearise(self.field, states, np.tile(params, (len(rows), 1)), tile)
-            leaving = absent[rows] & (slopes != 0)
+            rates, _ = linearise(self.field, states, np.tile(params, (len(rows), 1)), tile)
+            leaving = absent[rows] & (rates != 0)
             absent[rows] &= ~leaving
             rows = rows[leaving.any(axis=1) & absent[rows].any(axis=1)]
         return absent
@@ -79,11 +83,13 @@ class Equations:
 
 
 def sizes(states: np.ndarray) -> np.ndarray:
+    """The magnitude of each component. A zero gets that of the state's largest, or 1."""
     largest = abs(states).max(axis=-1, keepdims=True)
     return np.where(states != 0, abs(states), np.where(largest > 0, largest, 1))
 
 
 def _subsets(count: int) -> np.ndarray:
+    """Masks of the sets of components to try as faces."""
     if 2**count <= _MOST_FACES:
         return np.array(list(itertools.product([False, True], repeat=count)))
     # One species missing or alone, the chain cut at each level, and a sample of the rest.

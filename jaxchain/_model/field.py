@@ -22,10 +22,11 @@ from .primitives import NON_SMOOTH, primitives_in
 
 
 class Field:
-    """f(t, state, params) on arrays. Two fields are equal when they compute the same thing.
+    """A model's right-hand side f(t, state, params), traced as a function of arrays.
 
-    Equality looks at the traced operations and constants, not at the Python function. So a
-    model built twice compiles once, and one whose globals have changed never runs stale code.
+    Two fields are equal when they have the same traced operations and constants, whatever the
+    Python function and the names. So a model built twice compiles once, and one whose globals
+    have changed never runs stale code.
     """
 
     def __init__(
@@ -55,7 +56,7 @@ class Field:
         self._hash = hash(self._fingerprint)  # Every call looks the field up in a cache.
 
     def __call__(self, t: jax.Array, state: jax.Array, params: Any) -> jax.Array:
-        """`params` is an array, or scalars, of which a derivative may leave some alone."""
+        """The value (component,). `params` is an array, or scalars, which JAX can tell apart."""
         if not isinstance(params, tuple | list):
             params = jnp.unstack(params) if len(params) else ()
         return jaxpr_as_fun(self._traced)(t, state, *params)[0]
@@ -81,7 +82,7 @@ class Field:
 
     @functools.cached_property
     def digest(self) -> str:
-        """The same for equal fields in every process, if they have one version of JAX."""
+        """A hash that is the same for equal fields in every process with one version of JAX."""
         seen: Any = self._fingerprint
         if any("callback" in name for name in self._primitives):
             # The trace does not show what a callback does, so ask it.
@@ -103,6 +104,7 @@ class Field:
 
     @functools.cached_property
     def may_be_non_smooth(self) -> bool:
+        """Whether it has an operation with a jump or a corner, which no orbit need meet."""
         return bool(self._primitives & NON_SMOOTH)
 
     @functools.cached_property
@@ -110,7 +112,7 @@ class Field:
         return primitives_in(self._traced.jaxpr.eqns)
 
     def check(self, state: Mapping[str, float], params: Mapping[str, float]) -> None:
-        """Look for the mistakes that JAX lets pass in silence."""
+        """Warns of, or refuses, the mistakes that JAX lets pass: float32 data, and bad indices."""
         if any(np.asarray(const).dtype == np.float32 for const in self._traced.consts):
             warn(
                 "The field uses a float32 array, which holds 7 digits. Make it with NumPy's "
@@ -137,7 +139,7 @@ class Field:
         return as_rhs(returned, self.layout.components)
 
     def _custom_derivatives(self) -> Hashable:
-        """A `custom_jvp` rule is not part of the trace, yet two fields can differ by it alone."""
+        """The fingerprint of any `custom_jvp` rules: two fields can differ by those alone."""
         if "custom_jvp_call" not in self._primitives:
             return None
 
@@ -151,7 +153,7 @@ class Field:
 
 
 def digest_of(values: Iterable[Any]) -> str:
-    """Of fields, and of anything whose `repr` says what it is."""
+    """One hash of fields, and of anything whose `repr` says what it is."""
     texts = [value.digest if isinstance(value, Field) else repr(value) for value in values]
     return hashlib.sha256(re.sub(r" at 0x[0-9a-fA-F]+", "", repr(texts)).encode()).hexdigest()
 

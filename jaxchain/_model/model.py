@@ -96,6 +96,7 @@ def field_of(model: Model, dtype: DTypeLike = np.float64) -> Field:
 
 
 def check_start(model: Model, name: str, least: float) -> None:
+    """Refuses a negative initial population. `least` is the lowest value given for it."""
     if model.positive and least < 0:
         raise InputError(
             f"{name} starts at {least:g}, but this model's state is populations "
@@ -104,12 +105,14 @@ def check_start(model: Model, name: str, least: float) -> None:
 
 
 def time_of(model: Model, name: str, given: Any) -> Any:
+    """The length of a run: that given as the argument `name`, or else the model's own."""
     if given is None and model.time is None:
         raise InputError(f"{model.name} has no default time. Say how long to run, with {name}.")
     return model.time if given is None else given
 
 
 def assignments(values: Mapping[str, float]) -> str:
+    """The values as text, as in "x=1, y=2"."""
     return ", ".join(f"{name}={value:.12g}" for name, value in values.items())
 
 

@@ -39,8 +39,10 @@ class Quantities(Field):
         return returned
 
     def at(self, times: np.ndarray, states: np.ndarray, params: np.ndarray) -> np.ndarray:
-        """One row for each, and NaN where the state is. Rows go in tiles of one size, so a value
-        does not depend on how many are asked for."""
+        """The values (row, quantity) at rows of times, states and parameters; NaN for a NaN state.
+
+        Rows go in tiles of one size, so a value does not depend on how many are asked for.
+        """
         tiles = []
         for first in range(0, max(len(times), 1), _TILE):
             rows = [part[first : first + _TILE] for part in (times, states, params)]
@@ -58,6 +60,7 @@ def _on_tile(quantities: Quantities, *rows: jax.Array) -> jax.Array:
 
 
 def function_of(model: Model, named: Any) -> Function:
+    """The function(t, y, p) that a `Named` quantity stands for."""
     if callable(named):
         return named
     layout = Layout.of(model)
@@ -111,7 +114,7 @@ def label_of(named: Named) -> str:
 
 
 def functions_of(model: Model, wanted: Any) -> dict[str, Function]:
-    """From one quantity, a list of them, or a dict that names them."""
+    """Functions by their labels, from one quantity, a list of them, or a dict that names them."""
     if not isinstance(wanted, Mapping):
         listed = wanted if isinstance(wanted, list | tuple) else [wanted]
         wanted = {label_of(named): named for named in listed}

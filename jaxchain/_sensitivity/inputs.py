@@ -71,8 +71,8 @@ def inputs_of(
         whole = numbers("state", state)
         if whole.shape != (layout.dimension,):
             raise InputError(
-                f"state must have one value for each of {', '.join(layout.components)}, not the shape "
-                f"{whole.shape}. For many states, use jax.vmap."
+                f"state must have one value for each of {', '.join(layout.components)}, not the "
+                f"shape {whole.shape}. For many states, use jax.vmap."
             )
         named |= layout.named_state(whole)
     for name, value in (values or {}).items():

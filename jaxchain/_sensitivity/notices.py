@@ -40,7 +40,7 @@ def _warn_of(messages: Mapping[int, str], codes: np.ndarray) -> np.ndarray:
 
 
 def awaited(result: jax.Array) -> jax.Array:
-    """`result`, once it is computed. Outside jit, its warnings then come before the verb returns."""
+    """`result`, once it is computed. Outside jit, its warnings then come within the call."""
     jax.block_until_ready(jax.lax.stop_gradient(result))
     return result
 

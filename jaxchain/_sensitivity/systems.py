@@ -212,7 +212,7 @@ class Sensitivities:
         return jnp.concatenate([own, *(own * (1 / scale) for scale in scales)])
 
     def split(self, augmented_states: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The base's (..., row, component), and its derivatives (..., direction, row, component)."""
+        """The base (..., row, component), and its derivatives (..., direction, row, component)."""
         blocks = augmented_states.reshape(
             *augmented_states.shape[:-2], -1, self.base.rows, augmented_states.shape[-1]
         )

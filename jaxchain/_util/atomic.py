@@ -10,7 +10,7 @@ from .errors import InputError
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
-    """Try it, without touching the file itself: permission bits do not tell the whole story."""
+    """Refuses a path that cannot be written, by a trial beside it: permission bits can mislead."""
     with _reporting(path):
         target = Path(path).expanduser().resolve()
         if not target.parent.is_dir():
@@ -38,12 +38,13 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def flush(path: str | os.PathLike[str]) -> None:
-    """To the disk itself, or a power cut could leave the name without the contents."""
+    """Forces a file to the disk, or a power cut could leave its name without its contents."""
     with Path(path).open("r+b") as file:
         os.fsync(file.fileno())
 
 
 def partial_of(target: Path) -> Path:
+    """A new hidden name beside the target, under which to write it."""
     return target.with_name(f".partial-{uuid.uuid4().hex[:8]}{target.suffix}")
 
 

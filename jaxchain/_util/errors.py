@@ -35,7 +35,7 @@ def warn(message: str) -> None:
 
 @contextlib.contextmanager
 def held_warnings() -> Iterator[list[str]]:
-    """This thread's alone, unlike `warnings.catch_warnings`."""
+    """Collects what `warn` is given in a list; in this thread alone, unlike `catch_warnings`."""
     token = _held.set(held := list[str]())
     try:
         yield held

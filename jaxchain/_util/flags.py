@@ -9,6 +9,8 @@ from .format import slabs
 
 
 class Flags(enum.IntEnum):
+    """The codes of one variable. Files hold the numbers, so a new code goes at the end."""
+
     @classmethod
     def attrs(cls) -> dict[str, Any]:
         """The attributes by which the CF conventions name a variable's values."""
@@ -19,6 +21,8 @@ class Flags(enum.IntEnum):
 
 
 class Status(Flags):
+    """How a member's computation ended."""
+
     OK = 0
     DIVERGED = 1
     NOT_FINITE = 2
@@ -32,6 +36,8 @@ class Status(Flags):
 
 
 class Regime(Flags):
+    """The kind of attractor that a member reaches."""
+
     STEADY = 0
     CYCLE = 1
     TORUS2 = 2
@@ -42,6 +48,8 @@ class Regime(Flags):
 
 
 class EquilibriumType(Flags):
+    """The type of an equilibrium, by its eigenvalues."""
+
     NODE = 0
     FOCUS = 1
     SADDLE = 2

@@ -6,7 +6,7 @@ from tqdm.auto import tqdm
 
 
 def progress_bar(verb: str, total: int, shown: bool | None) -> tqdm:
-    """With `shown=None` it appears on a terminal, once the work has taken two seconds."""
+    """A verb's bar. With `shown=None` it appears on a terminal, once two seconds have passed."""
     return tqdm(
         desc=verb,
         total=total,

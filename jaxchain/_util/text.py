@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 
 def aligned(columns: Sequence[tuple[str, Sequence[str]]]) -> str:
-    """Each column is a title and its cells. Those with nothing in them are left out."""
+    """A table of columns, each a title and its cells. Empty columns are left out."""
     padded = [
         [text.ljust(max(map(len, [title, *cells]))) for text in (title, *cells)]
         for title, cells in columns

@@ -15,6 +15,7 @@ _MARKS = (
 
 
 def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
+    """A file's contents, if they are at most `limit` bytes."""
     try:
         with Path(path).expanduser().open("rb") as file:
             is_large = os.fstat(file.fileno()).st_size > limit
@@ -35,6 +36,7 @@ def read_text(path: str | os.PathLike[str], limit: int) -> str:
 
 
 def decoded(data: bytes, path: str | os.PathLike[str]) -> str:
+    """The text in UTF-8, UTF-16 or UTF-32, or failing those in Windows-1252."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and (data[:2].count(0), data[2:4].count(0)) == (1, 1):
         encoding = "utf-16-le" if data[0] else "utf-16-be"

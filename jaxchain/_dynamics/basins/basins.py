@@ -16,12 +16,12 @@ from jaxchain._util.checks import positive_number
 from jaxchain._util.errors import InputError, warn
 from jaxchain._util.flags import Status
 
-from .attractor import TRAIL
+from .attractor import MATCHED_PEAKS
 from .description import RESERVED, description
 from .linking import families
-from .poincare import Tracker
+from .poincare import PoincareSampler
 from .settings import ParameterSettings
-from .sorting import MOST_ATTRACTORS, UNDECIDED, Sorter
+from .sorting import MOST_ATTRACTORS, UNDECIDED, BasinClassifier
 from .transients import drop_transients
 
 
@@ -52,13 +52,16 @@ def basins(
         )
     sweep.members.reserve(RESERVED)
     time = None if time is None else positive_number("time", time)
-    settings, sorter = ParameterSettings(sweep.members), Sorter(Tracker(sweep), time)
+    settings, classifier = (
+        ParameterSettings(sweep.members),
+        BasinClassifier(PoincareSampler(sweep), time),
+    )
     waiting = settings.of_members
 
     def work(members: Member, progress: Progress) -> dict[str, np.ndarray]:
         nonlocal waiting
         own, waiting = np.split(waiting, [len(members.t)])
-        return sorter.sort(members, own, progress)
+        return classifier.classify(members, own, progress)
 
     result = sweep.collect(
         work,
@@ -66,23 +69,23 @@ def basins(
             "attractor": Variable((), np.int32, "attractor reached: -1 escaped, -2 undecided"),
             "end_state": Variable(("component",), sweep.field.dtype, "state at the end of the run"),
         },
-        {"component": list(model.state)},
+        {"component": list(sweep.layout.components)},
         attrs={"time": time or "auto"},
-        floats_per_member=TRAIL * (2 + len(model.state)),
+        floats_per_member=MATCHED_PEAKS * (2 + sweep.layout.dimension),
         expected=(Status.DIVERGED,),
     )
-    _warn_if_full(sorter)
+    _warn_if_full(classifier)
 
     # Until here a label is an index among its own setting's attractors.
     kept = np.tile(np.arange(UNDECIDED, MOST_ATTRACTORS), (len(settings), 1))
-    for setting in [setting for setting, known in sorter.found.items() if len(known) > 1]:
-        numbers = drop_transients(sorter, setting)
+    for setting in [setting for setting, known in classifier.found.items() if len(known) > 1]:
+        numbers = drop_transients(classifier, setting)
         kept[setting, : len(numbers)] = numbers
     indices = kept[settings.of_members, result["attractor"].values.ravel() - UNDECIDED]
     places = settings.of_members, indices - UNDECIDED
     local = np.zeros((len(settings), MOST_ATTRACTORS - UNDECIDED), np.int64)
     np.add.at(local, places, 1)
-    linked = families(sorter, settings.lines(), is_unsure=local[:, 0] > 0)
+    linked = families(classifier, settings.lines(), is_unsure=local[:, 0] > 0)
     linked.sort(key=lambda keys: (-sum(local[s, i - UNDECIDED] for s, i in keys), min(keys)))
 
     relabelled = np.tile(np.arange(UNDECIDED, MOST_ATTRACTORS), (len(settings), 1))
@@ -92,14 +95,14 @@ def basins(
         for setting, index in family:
             relabelled[setting, index - UNDECIDED] = label
             counts[setting, label - UNDECIDED] = local[setting, index - UNDECIDED]
-            attractors[setting, label] = sorter.found[setting][index]
+            attractors[setting, label] = classifier.found[setting][index]
     result["attractor"].values[...] = relabelled[places].reshape(sweep.members.shape)
-    variables, coords = description(settings, counts, attractors, len(model.state))
+    variables, coords = description(settings, counts, attractors, sweep.layout.dimension)
     return result.assign_coords(coords).assign(variables)
 
 
-def _warn_if_full(sorter: Sorter) -> None:
-    if full := [known for known in sorter.found.values() if len(known) == MOST_ATTRACTORS]:
+def _warn_if_full(classifier: BasinClassifier) -> None:
+    if full := [known for known in classifier.found.values() if len(known) == MOST_ATTRACTORS]:
         cause = (
             "Use a smaller range of starts"
             if any(each.attracting for known in full for each in known)

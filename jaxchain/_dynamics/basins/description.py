@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from jaxchain._util.flags import Regime
 
 from .attractor import Attractor
-from .pilots import SAMPLES
+from .pilots import ORBIT_POINTS
 from .settings import ParameterSettings
 from .sorting import ESCAPED, UNDECIDED
 
@@ -39,8 +39,10 @@ def description(
     """Variables and coordinates. `counts` is (setting, label - UNDECIDED), and `attractors` is
     keyed by setting and label."""
     shape = counts.shape
-    stride = int(np.clip(np.ceil(counts.size * SAMPLES * (dimension + 1) / _ORBIT_FLOATS), 1, 512))
-    samples = len(range(0, SAMPLES, stride))
+    stride = int(
+        np.clip(np.ceil(counts.size * ORBIT_POINTS * (dimension + 1) / _ORBIT_FLOATS), 1, 512)
+    )
+    samples = len(range(0, ORBIT_POINTS, stride))
     low, high = _wilson(counts, total := counts.sum(axis=1, keepdims=True))
     arrays = {
         "share": counts / total,

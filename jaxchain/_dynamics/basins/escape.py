@@ -1,7 +1,7 @@
-"""Follows members, but not every runaway to the end.
+"""Samples members without following every escape to infinity to its end.
 
 An escape that makes the model stiff costs a hundred times an ordinary run before it is certain.
-So infinity is treated as attractors are: scouts confirm it, and the rest are matched to them.
+So infinity is treated as attractors are: pilots confirm it, and the rest are matched to them.
 """
 
 import jax
@@ -12,48 +12,50 @@ from jaxchain._integrate.member import Member
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import put, take
 
-from .attractor import TRAIL
+from .attractor import MATCHED_PEAKS
 from .groups import evenly, groups_of
-from .poincare import Tracker, Trails
+from .poincare import PoincareSampler, PoincareSamples
 
-_FIRST_STEPS, _SCOUTS = 4000, 8
+_FIRST_STEPS = 4000  # More than most bounded runs need for a round.
+_PILOTS = 8  # The least far of each group, and as many again spread over it.
 _FAR = 1e3  # Times the size of the start.
 
 
-def follow_sparingly(
-    tracker: Tracker,
+def sample_with_escapes(
+    sampler: PoincareSampler,
     members: Member,
     settings: np.ndarray,
     span: np.ndarray,
     progress: Progress,
-) -> Trails:
+) -> PoincareSamples:
+    """`sampler.sample`, in which a group of far members has diverged if all its pilots do."""
     brief = members._replace(max_steps=np.minimum(members.max_steps, _FIRST_STEPS))
-    trails = jax.tree.map(np.array, tracker.follow(brief, span, TRAIL, progress))
-    end = trails.end
+    samples = jax.tree.map(np.array, sampler.sample(brief, span, MATCHED_PEAKS, progress))
+    end = samples.end
     paused = (end.status == Status.STIFF_OR_OUT_OF_STEPS) & (end.steps < members.max_steps)
     going_on, rest = members.continued_from(end), members.t + span - end.t
 
     def finish(chosen: np.ndarray, progress: Progress) -> None:
         if len(rows := np.flatnonzero(chosen)):
-            later = tracker.follow(take(going_on, rows), rest[rows], TRAIL, progress)
+            later = sampler.sample(take(going_on, rows), rest[rows], MATCHED_PEAKS, progress)
             later.end.steps[:] += end.steps[rows]
-            put(trails, rows, later)
+            put(samples, rows, later)
 
-    is_scout, fleets = (
+    is_pilot, groups = (
         np.zeros_like(paused),
-        _fleets(trails.state, members.initial_size, settings, paused),
+        _escape_groups(samples.state, members.initial_size, settings, paused),
     )
-    for rows in fleets:
-        is_scout[rows[:_SCOUTS]] = is_scout[evenly(rows, _SCOUTS)] = True
-    finish(is_scout, no_progress)
-    for rows in fleets:
-        if (end.status[rows[is_scout[rows]]] == Status.DIVERGED).all():
+    for rows in groups:
+        is_pilot[rows[:_PILOTS]] = is_pilot[evenly(rows, _PILOTS)] = True
+    finish(is_pilot, no_progress)
+    for rows in groups:
+        if (end.status[rows[is_pilot[rows]]] == Status.DIVERGED).all():
             end.status[rows], paused[rows] = Status.DIVERGED, False
-    finish(paused & ~is_scout, progress)
-    return trails
+    finish(paused & ~is_pilot, progress)
+    return samples
 
 
-def _fleets(
+def _escape_groups(
     state: np.ndarray, size: np.ndarray, settings: np.ndarray, paused: np.ndarray
 ) -> list[np.ndarray]:
     """Far members of one setting that head the same way, the least far first."""

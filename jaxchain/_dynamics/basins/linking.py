@@ -11,22 +11,28 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from jaxchain._backends.program import no_progress
-from jaxchain._dynamics.events.run import nudged
+from jaxchain._dynamics.events.run import perturbed
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import take
 
-from .attractor import TRAIL, Attractor
-from .poincare import Trails
-from .sorting import UNDECIDED, Sorter
+from .attractor import MATCHED_PEAKS, Attractor
+from .poincare import PoincareSamples
+from .sorting import UNDECIDED, BasinClassifier
 
 Key = tuple[int, int]  # A setting, and an index among its attractors.
 
-_STAGES, _NUDGE, _AT_ONCE = 8, 1e-3, 2**15
-_NEAR = 300  # Radii of a cycle's or a steady state's cloud.
+_STAGES, _AT_ONCE = 8, 2**15
+_PERTURBATION = 1e-3  # Towards its start, so that a state leaves what has become unstable in time.
+_NEAR = 300  # Radii of a cycle's or a steady state's cover.
 
 
-def families(sorter: Sorter, lines: list[np.ndarray], is_unsure: np.ndarray) -> list[set[Key]]:
-    """`is_unsure` marks settings with undecided members, which a family may skip."""
+def families(
+    classifier: BasinClassifier, lines: list[np.ndarray], is_unsure: np.ndarray
+) -> list[set[Key]]:
+    """The sets of attractors that continue one another along `lines` of settings.
+
+    `is_unsure` marks settings with undecided members, which a family may skip.
+    """
     neighbours = [pair for line in lines for pair in pairwise(line.tolist())]
     for line in map(np.ndarray.tolist, lines):
         skips = zip(line, line[1:], line[2:], strict=False)
@@ -35,15 +41,17 @@ def families(sorter: Sorter, lines: list[np.ndarray], is_unsure: np.ndarray) -> 
         ((source, index), target)
         for pair in neighbours
         for source, target in (pair, pair[::-1])
-        for index in range(len(sorter.found[source]))
-        if sorter.found[target]
+        for index in range(len(classifier.found[source]))
+        if classifier.found[target]
     ]
     reached: dict[tuple[Key, int], int] = {}
     for first in range(0, len(moves), _AT_ONCE):
         batch = moves[first : first + _AT_ONCE]
-        reached.update(zip(batch, _carry(sorter, batch), strict=True))
+        reached.update(zip(batch, _carry(classifier, batch), strict=True))
 
-    joined = DisjointSet((s, i) for s in sorted(sorter.found) for i in range(len(sorter.found[s])))
+    joined = DisjointSet(
+        (s, i) for s in sorted(classifier.found) for i in range(len(classifier.found[s]))
+    )
     for (key, target), index in reached.items():
         other = target, index
         if index >= 0 and reached[other, key[0]] == key[1]:
@@ -54,36 +62,46 @@ def families(sorter: Sorter, lines: list[np.ndarray], is_unsure: np.ndarray) -> 
     return joined.subsets()
 
 
-def _carry(sorter: Sorter, moves: list[tuple[Key, int]]) -> list[int]:
-    """The parameters change in stages, so that the state can follow an attractor that moves."""
-    sources = [sorter.found[setting][index] for (setting, index), _ in moves]
+def _carry(classifier: BasinClassifier, moves: list[tuple[Key, int]]) -> list[int]:
+    """The attractor that each source reaches at its target setting, or a negative label.
+
+    The parameters change in stages, so that the state can follow an attractor that moves.
+    """
+    sources = [classifier.found[setting][index] for (setting, index), _ in moves]
     targets = np.array([target for _, target in moves])
     members = jax.tree.map(lambda *rows: np.concatenate(rows), *(s.member for s in sources))
-    members = nudged(members, np.concatenate([source.origin for source in sources]), _NUDGE)
+    members = perturbed(
+        members, np.concatenate([source.origin for source in sources]), _PERTURBATION
+    )
     first = members.params
-    last = np.concatenate([sorter.found[target][0].member.params for target in targets])
-    span, is_sound = np.array([sorter.spans[t] for t in targets]) / 2, np.ones(len(moves), bool)
-    for share in np.arange(1, _STAGES) / _STAGES:
-        members = members._replace(params=first + share * (last - first))
-        end = sorter.tracker.follow(members, span * is_sound, 1).end
-        members, is_sound = members.continued_from(end), is_sound & (end.status == Status.OK)
+    last = np.concatenate([classifier.found[target][0].member.params for target in targets])
+    span, succeeded = (
+        np.array([classifier.spans[t] for t in targets]) / 2,
+        np.ones(len(moves), bool),
+    )
+    for fraction in np.arange(1, _STAGES) / _STAGES:
+        members = members._replace(params=first + fraction * (last - first))
+        end = classifier.sampler.sample(members, span * succeeded, 1).end
+        members, succeeded = members.continued_from(end), succeeded & (end.status == Status.OK)
     reached = np.full(len(moves), -1)
-    if is_sound.any():
-        members = take(members._replace(params=last), is_sound)
-        sorted_ = sorter.sort(members, targets[is_sound], no_progress, explores=False)
-        reached[is_sound] = sorted_["attractor"]
-        if (is_slow := (reached[is_sound] == UNDECIDED) & (sorted_["status"] == Status.OK)).any():
-            state, time = sorted_["end_state"][:, None], sorted_["time_reached"]
+    if succeeded.any():
+        members = take(members._replace(params=last), succeeded)
+        classified = classifier.classify(members, targets[succeeded], no_progress, explores=False)
+        reached[succeeded] = classified["attractor"]
+        if (
+            is_slow := (reached[succeeded] == UNDECIDED) & (classified["status"] == Status.OK)
+        ).any():
+            state, time = classified["end_state"][:, None], classified["time_reached"]
             members = take(members._replace(augmented=state, t=time), is_slow)
-            rows = np.flatnonzero(is_sound)[is_slow]
-            trails = sorter.tracker.follow(members, 8 * span[rows], TRAIL)
+            rows = np.flatnonzero(succeeded)[is_slow]
+            samples = classifier.sampler.sample(members, 8 * span[rows], MATCHED_PEAKS)
             for index, row in enumerate(rows):
-                trail = take(trails, slice(index, index + 1))
-                reached[row] = _approached(sorter.found[targets[row]], trail)
+                sample = take(samples, slice(index, index + 1))
+                reached[row] = _approached(classifier.found[targets[row]], sample)
     return reached.tolist()
 
 
-def _approached(known: list[Attractor], trail: Trails) -> int:
-    """Beside a bifurcation, arriving would take too long."""
-    distances = [each.remoteness(trail)[0] if each.is_sharp else np.inf for each in known]
+def _approached(known: list[Attractor], sample: PoincareSamples) -> int:
+    """The cycle or steady state that a sample is near: by a bifurcation, arriving is slow."""
+    distances = [each.distance(sample)[0] if each.is_periodic else np.inf for each in known]
     return int(np.argmin(distances)) if min(distances) < _NEAR else UNDECIDED

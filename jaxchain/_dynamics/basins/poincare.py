@@ -1,4 +1,4 @@
-"""The mark that an orbit leaves: its states at the peaks of one mixture of its components.
+"""Poincaré samples: an orbit's states at the peaks of one generic mixture of its components.
 
 Every orbit that keeps moving has such peaks, so no section needs choosing. They make a cycle a
 few points, which can be told from a neighbouring cycle's to within the solver's tolerance.
@@ -19,8 +19,8 @@ from jaxchain._util.flags import Status
 ESCAPES = (Status.DIVERGED, Status.STOPPED)
 
 
-class Trails(NamedTuple):
-    """The first axis of every array is the member."""
+class PoincareSamples(NamedTuple):
+    """Each member's last peaks, and how its run ended. The member is every array's first axis."""
 
     times: np.ndarray  # Of the last peaks, the latest first, and NaN after them.
     points: np.ndarray
@@ -31,7 +31,7 @@ class Trails(NamedTuple):
         return self.end.augmented[:, 0]
 
     @property
-    def is_sound(self) -> np.ndarray:
+    def succeeded(self) -> np.ndarray:
         return self.end.status == Status.OK
 
     @property
@@ -39,7 +39,9 @@ class Trails(NamedTuple):
         return np.isin(self.end.status, ESCAPES)
 
 
-class Tracker:
+class PoincareSampler:
+    """Runs a sweep's members, and records their Poincaré samples."""
+
     def __init__(self, sweep: Sweep) -> None:
         self.sweep, model = sweep, sweep.model
         starts = [sweep.members.varied.get(name, value) for name, value in model.state.items()]
@@ -57,15 +59,15 @@ class Tracker:
 
         self._observer = Maxima(Quantities([mixture], model, sweep.field.dtype, "quantity"), 0.0)
 
-    def follow(
+    def sample(
         self, members: Member, span: np.ndarray, keep: int, progress: Progress = no_progress
-    ) -> Trails:
+    ) -> PoincareSamples:
+        """The last `keep` peaks of each member in a run of this `span`."""
         events, end = events_of(self.sweep, self._observer, members, Spans(span), keep, progress)
         is_far = members.has_blown_up(end)
-        is_far &= abs(end.augmented[:, 0]).max(axis=1) > 2 * abs(members.augmented[:, 0]).max(
-            axis=1
-        )
+        first, last = (abs(at.augmented[:, 0]).max(axis=1) for at in (members, end))
+        is_far &= last > 2 * first  # Still growing.
         end = end._replace(status=np.where(is_far, np.int8(Status.DIVERGED), end.status))
         newest = np.minimum(end.events, keep)[:, None] - 1
         backwards = np.arange(len(newest))[:, None], (newest - np.arange(keep)) % keep
-        return Trails(events.time[backwards], events.state[backwards], end)
+        return PoincareSamples(events.time[backwards], events.state[backwards], end)

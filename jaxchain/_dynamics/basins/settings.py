@@ -9,7 +9,10 @@ from jaxchain._ensemble.members import Members
 
 
 class ParameterSettings:
-    """Numbered in the order of an array of `shape`, whose axes are `dims`."""
+    """The distinct parameter vectors, numbered in row-major order over `shape` along `dims`.
+
+    `values` is (setting, varied parameter), and `of_members` gives each member's setting.
+    """
 
     def __init__(self, members: Members) -> None:
         varied = {n: v for n, v in members.varied.items() if v.ndim and n in members.model.params}

@@ -16,7 +16,7 @@ from jaxchain._model.model import Model, time_of
 from jaxchain._model.quantity import Named, Quantities, functions_of
 from jaxchain._util.flags import Status
 
-from .quadrature import Tally
+from .quadrature import Quadrature
 from .run import observed, spans_of, zero_underflowed
 
 
@@ -40,13 +40,16 @@ def averages(
     (2.0, 4.0)
     """
     sweep = Sweep("averages", model, over, options, default_rtol=1e-9)
-    functions, dtype = functions_of(model, [*model.state] if of is None else of), sweep.field.dtype
+    functions, dtype = (
+        functions_of(model, [*sweep.layout.components] if of is None else of),
+        sweep.field.dtype,
+    )
     quantities = Quantities([*functions.values()], model, dtype, "quantity")
-    tally = Tally(quantities)
+    quadrature = Quadrature(quantities)
     spans = spans_of(time_of(model, "time", time), transient)
 
     def work(members: Member, progress: Progress) -> dict[str, np.ndarray]:
-        (integral, least, greatest), end = observed(sweep, tally, members, spans, 1, progress)
+        (integral, least, greatest), end = observed(sweep, quadrature, members, spans, 1, progress)
         found = {"average": integral / spans.time, "least": least, "greatest": greatest}
         for name, values in found.items():
             found[name] = np.where((end.status == Status.OK)[:, None], values[:, 0], np.nan)

@@ -11,16 +11,16 @@ from jaxchain._util.errors import InputError, unknown
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import take
 
-from .run import nudged
+from .run import perturbed
 
 SWEEPS = ["up", "down"]
-_NUDGE = 1e-6
+_PERTURBATION = 1e-6  # Far above rounding, and too small to change the basin.
 
 Work = Callable[[Member, Progress], tuple[dict[str, np.ndarray], Ending]]
 
 
 def check_carry(sweep: Sweep, name: object) -> None:
-    swept = [dim for dim in sweep.members.dims if dim in sweep.model.params]
+    swept = [dim for dim in sweep.members.dims if dim in sweep.layout.parameters]
     if not swept:
         raise InputError(
             "carry needs a parameter that varies on a grid, as in "
@@ -49,7 +49,9 @@ def carried(
             augmented = np.where(goes_on[:, None, None], end.augmented, start.augmented)
             # Forcing keeps its phase only if the clock runs on.
             clock = end.t * goes_on if sweep.field.time_dependent else start.t
-            start = nudged(start._replace(augmented=augmented, t=clock), start.augmented, _NUDGE)
+            start = perturbed(
+                start._replace(augmented=augmented, t=clock), start.augmented, _PERTURBATION
+            )
         values, end = work(start, no_progress)
         for key, value in values.items():
             if key not in results:

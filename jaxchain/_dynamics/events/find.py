@@ -12,6 +12,7 @@ from jaxchain._ensemble.placement import EnsembleOptions
 from jaxchain._ensemble.sweep import Sweep
 from jaxchain._integrate.member import Ending, Member
 from jaxchain._model.diagnosis import as_scalar
+from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model, time_of
 from jaxchain._model.quantity import Function, Named, Quantities, function_of, label_of
 from jaxchain._util.checks import counting_number, finite_number, positive_number
@@ -20,7 +21,7 @@ from jaxchain._util.flags import Status
 
 from .carry import SWEEPS, carried, check_carry
 from .observers import Crossings, EventObserver, Maxima
-from .quadrature import Tally
+from .quadrature import Quadrature
 from .run import Spans, end_state, events_of, observed, spans_of
 
 _KEEP = 1000
@@ -98,12 +99,12 @@ def section(
     """
     sweep = Sweep("section", model, over, options, default_rtol=1e-9, prefers_taylor=True)
     observer, name, level = crossings_of(model, surface, direction, sweep.settings.dtype)
-    spans, mark = (
+    spans, own = (
         spans_of(time_of(model, "time", time), transient),
         ("direction", "1 if rising, -1 if falling", 1),
     )
     attrs = {"of": name, "level": level, "direction": int(direction)}
-    result = _collect(sweep, observer, spans, keep, carry, mark, attrs)
+    result = _collect(sweep, observer, spans, keep, carry, own, attrs)
     if not result["n_events"].any() and (result["status"].values == Status.OK).any():
         _explain_no_crossing(sweep, observer.quantity, spans, name, level)
     return result
@@ -112,6 +113,7 @@ def section(
 def crossings_of(
     model: Model, surface: Any, direction: Any, dtype: Any
 ) -> tuple[Crossings, str, float]:
+    """The observer of a surface's crossings, and the name and the level of the surface."""
     function, name, level = surface_of(model, surface)
     if not (np.ndim(direction) == 0 and direction in (1, -1, 0)):
         raise InputError(f"direction must be 1 (rising), -1 (falling) or 0, not {direction!r}.")
@@ -121,8 +123,9 @@ def crossings_of(
 def surface_of(model: Model, surface: Any) -> tuple[Function, str, float]:
     """A function that is zero on the surface, and the name and the level that it was given."""
     if not callable(surface) and not (isinstance(surface, tuple | list) and len(surface) == 2):
+        first = Layout.of(model).components[0]
         raise InputError(
-            f"surface must be a name and a level, such as ({next(iter(model.state))!r}, 0.8), "
+            f"surface must be a name and a level, such as ({first!r}, 0.8), "
             f"or a function(t, y, p) that is zero on it, not {surface!r}."
         )
     named, given = (surface, 0) if callable(surface) else surface
@@ -136,17 +139,18 @@ def _collect(
     spans: Spans,
     keep: int | None,
     carry: str | None,
-    mark: tuple[str, str, int],
+    own: tuple[str, str, int],
     attrs: dict[str, Any],
 ) -> xr.Dataset:
-    """`mark` is the name, the description and the sign of the events' own variable."""
+    """The result of `peaks` or `section`. `own` has the name, the description and the sign of the
+    variable that holds each event's value."""
     kept, dtype = counting_number("keep", _KEEP if keep is None else keep), sweep.settings.dtype
     if carry is not None:
         check_carry(sweep, carry)
 
     def run(members: Member, progress: Progress) -> tuple[dict[str, np.ndarray], Ending]:
         events, end = events_of(sweep, observer, members, spans, kept, progress)
-        values = {"times": events.time, "state": events.state, mark[0]: mark[2] * events.mark}
+        values = {"times": events.time, "state": events.state, own[0]: own[2] * events.value}
         return {**values, "n_events": end.events, "end_state": end_state(end), **end.report}, end
 
     def work(members: Member, progress: Progress) -> dict[str, np.ndarray]:
@@ -157,17 +161,17 @@ def _collect(
     variables = {
         "times": Variable(("event",), np.float64, "time of the event"),
         "state": Variable(("event", "component"), dtype, "state at the event"),
-        mark[0]: Variable(("event",), dtype, mark[1]),
+        own[0]: Variable(("event",), dtype, own[1]),
         "n_events": Variable((), np.int64, "events found, kept or not"),
         "end_state": Variable(("component",), dtype, "state at the end of the run"),
     }
     return sweep.collect(
         work,
         variables,
-        {"event": range(kept), "component": list(sweep.model.state)},
+        {"event": range(kept), "component": list(sweep.layout.components)},
         attrs={**spans._asdict(), "keep": kept, "carry": carry or "none", **attrs},
         functions=[observer.quantity],
-        floats_per_member=2 * kept * (2 + len(sweep.model.state)),
+        floats_per_member=2 * kept * (2 + sweep.layout.dimension),
         passes={} if carry is None else {"sweep": SWEEPS},
     )
 
@@ -175,9 +179,10 @@ def _collect(
 def _explain_no_crossing(
     sweep: Sweep, quantity: Quantities, spans: Spans, name: str, level: float
 ) -> None:
+    """Warns, with the range that the quantity does cover in a sample of the members."""
     count = sweep.members.count
     sample = np.unique(np.linspace(0, count - 1, 16).astype(int))
-    rows, end = observed(sweep, Tally(quantity), sweep.inputs(sample), spans, 1, no_progress)
+    rows, end = observed(sweep, Quadrature(quantity), sweep.inputs(sample), spans, 1, no_progress)
     found, arrived = "", end.status == Status.OK
     if arrived.any():
         low, high = rows.least[arrived].min() + level, rows.greatest[arrived].max() + level

@@ -1,5 +1,8 @@
-"""The observers whose legs end at events. Both have hysteresis: an event is held back until the
-quantity has moved on by more than the solver's noise, so a state at rest has none."""
+"""The observers of crossings and of maxima. Each event ends one output interval.
+
+Both have hysteresis: an event is held back until the quantity has moved on by more than the
+solver's noise, so a state at rest has none.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,126 +14,136 @@ from jaxchain._integrate import event_location as locate
 from jaxchain._integrate.control import NOISE_TOLERANCES
 from jaxchain._integrate.observer import Jet, MemberODE, Observation, Observer, Step
 from jaxchain._model.quantity import Quantities
-from jaxchain._util.pytrees import PyTree
+from jaxchain._util.pytrees import PyTree, select
+
+# Times what the rates at a step's ends predict: a continuous quantity changes by far less.
+_JUMP_RATIO = 100
 
 
 class Event(NamedTuple):
+    """A crossing or a peak."""
+
     time: PyTree
     state: PyTree
-    mark: PyTree  # A crossing's direction, or a peak's height.
+    value: PyTree  # A crossing's direction, or a peak's height.
 
 
-class _Memory(NamedTuple):
-    jet: Jet
-    held: Event
-    is_ready: jax.Array
-    is_held: jax.Array
-    past: jax.Array  # The side last seen clearly, or the least value since the last peak.
+class _DetectorState(NamedTuple):
+    jet: Jet  # Of the quantity, at the end of the last step.
+    held: Event  # The latest candidate.
+    is_ready: jax.Array  # It is confirmed, and ends this interval.
+    is_held: jax.Array  # It waits to be confirmed.
+    reference: jax.Array  # The side last seen clearly, or the least value since the last peak.
 
 
 @dataclass(frozen=True)
 class EventObserver(Observer):
+    """An observer of one scalar `quantity`, whose rows are `Event`s."""
+
     quantity: Quantities
     limits_steps = True
     open_ended = True
 
     def begin_interval(
-        self, memory: PyTree, augmented: jax.Array, t: jax.Array, goal: jax.Array
+        self, state: PyTree, augmented: jax.Array, t: jax.Array, t_out: jax.Array
     ) -> PyTree:
-        return memory._replace(is_ready=jnp.zeros((), bool))
+        return state._replace(is_ready=jnp.zeros((), bool))
 
-    def has_event(self, memory: _Memory) -> jax.Array:
-        return memory.is_ready
+    def has_event(self, state: _DetectorState) -> jax.Array:
+        return state.is_ready
 
-    def row(self, memory: _Memory, state: jax.Array) -> Event:
-        return memory.held
+    def row(self, state: _DetectorState, y: jax.Array) -> Event:
+        return state.held
 
-    def _measure(self, flow: MemberODE, t: jax.Array, state: jax.Array) -> tuple[Jet, jax.Array]:
+    def _measure(self, ode: MemberODE, t: jax.Array, y: jax.Array) -> tuple[Jet, jax.Array]:
         """The quantity's jet and its tolerance, as scalars."""
-        both = flow.jet(self.quantity, t, state), flow.tolerance(self.quantity, t, state)
+        both = ode.jet(self.quantity, t, y), ode.tolerance(self.quantity, t, y)
         return jax.tree.map(lambda leaf: leaf[0], both)
 
 
 @dataclass(frozen=True)
 class Crossings(EventObserver):
+    """The quantity's zeros: rising if `direction` is 1, falling if it is -1, and both for 0."""
+
     direction: int
 
-    def start(self, flow: MemberODE, t: jax.Array, augmented: jax.Array) -> _Memory:
-        jet, tolerance = self._measure(flow, t, augmented[0])
+    def start(self, ode: MemberODE, t: jax.Array, augmented: jax.Array) -> _DetectorState:
+        jet, tolerance = self._measure(ode, t, augmented[0])
         side = _side(jet.value, NOISE_TOLERANCES * tolerance, jnp.zeros_like(jet.value))
-        return _first_memory(jet, t, augmented[0], side)
+        return _first_state(jet, t, augmented[0], side)
 
-    def observe(self, memory: _Memory, step: Step) -> Observation:
+    def observe(self, state: _DetectorState, step: Step) -> Observation:
         jet, tolerance = self._measure(step.ode, step.t + step.h, step.after)
-        first, side, noise = memory.jet, memory.past, NOISE_TOLERANCES * tolerance
-        curve = locate.bernstein_coefficients(step, first, jet)
-        zero = locate.find_root(curve, step)
-        above, below = locate.greatest(curve) > noise, locate.least(curve) < -noise
+        first, side, noise = state.jet, state.reference, NOISE_TOLERANCES * tolerance
+        coefficients = locate.bernstein_coefficients(step, first, jet)
+        root = locate.find_root(coefficients, step)
+        above, below = locate.greatest(coefficients) > noise, locate.least(coefficients) < -noise
         new_side, began = _side(jet.value, noise, side), _side(first.value, 0, -1)
 
-        leaves = zero.crosses & (side == began)
+        leaves = root.crosses & (side == began)
         wanted = leaves & (side * self.direction <= 0)
         # A step from within the noise could visit one side and be back without showing it.
         hides = (side != began) & (new_side != began) & jnp.where(began > 0, above, below)
-        rises = locate.bernstein_differences(step, first, jet)
-        is_underresolved = locate.is_underresolved(step, rises, noise)
-        splits = (hides | is_underresolved | (zero.several & above & below)) & ~step.is_tiny
+        differences = locate.bernstein_differences(step, first, jet)
+        is_underresolved = locate.is_underresolved(step, differences, noise)
+        splits = (hides | is_underresolved | (root.several & above & below)) & ~step.is_tiny
         splits |= jnp.isnan(jet.value)
-        refuses = splits | (wanted & locate.needs_retry(zero, step, rises, tolerance))
+        rejects = splits | (wanted & locate.needs_retry(root, step, differences, tolerance))
 
         # An angle that wraps round changes sign without passing zero, and so does a pole.
-        reach = 100 * step.h * (abs(first.rate) + abs(jet.rate)) + noise
+        continuous_change = _JUMP_RATIO * step.h * (abs(first.rate) + abs(jet.rate)) + noise
         is_pole = (side * first.rate > 0) & (side * jet.rate > 0)
-        jumps = step.is_tiny & ((abs(jet.value - first.value) > reach) | is_pole)
-        is_held = jnp.where(leaves, wanted & ~jumps, memory.is_held)
-        held = _either(wanted, Event(*locate.interpolate(zero.fraction, step), -side), memory.held)
+        jumps = step.is_tiny & ((abs(jet.value - first.value) > continuous_change) | is_pole)
+        is_held = jnp.where(leaves, wanted & ~jumps, state.is_held)
+        held = select(wanted, Event(*locate.interpolate(root.fraction, step), -side), state.held)
         flips = new_side != side
-        memory = _Memory(jet, held, is_held & flips, is_held & ~flips, new_side)
-        return Observation(memory, ~refuses, locate.step_limit(step, splits, refuses, zero))
+        state = _DetectorState(jet, held, is_held & flips, is_held & ~flips, new_side)
+        return Observation(state, ~rejects, locate.step_limit(step, splits, rejects, root))
 
 
 @dataclass(frozen=True)
 class Maxima(EventObserver):
+    """The maxima from which the quantity falls by more than `prominence` on each side."""
+
     prominence: float
 
-    def start(self, flow: MemberODE, t: jax.Array, augmented: jax.Array) -> _Memory:
-        jet, _ = self._measure(flow, t, augmented[0])
-        return _first_memory(jet, t, augmented[0], jet.value)
+    def start(self, ode: MemberODE, t: jax.Array, augmented: jax.Array) -> _DetectorState:
+        jet, _ = self._measure(ode, t, augmented[0])
+        return _first_state(jet, t, augmented[0], jet.value)
 
-    def observe(self, memory: _Memory, step: Step) -> Observation:
+    def observe(self, state: _DetectorState, step: Step) -> Observation:
         jet, tolerance = self._measure(step.ode, step.t + step.h, step.after)
-        first, noise = memory.jet, NOISE_TOLERANCES * tolerance
+        first, noise = state.jet, NOISE_TOLERANCES * tolerance
         threshold = jnp.maximum(noise, self.prominence)
-        rises = locate.bernstein_differences(step, first, jet, tolerance)
-        zero = locate.find_root(rises, step)
-        turn = first.value + locate.change_at(zero.fraction, rises)
+        differences = locate.bernstein_differences(step, first, jet, tolerance)
+        root = locate.find_root(differences, step)
+        turn = first.value + locate.change_at(root.fraction, differences)
 
-        is_higher = ~memory.is_held | (turn > memory.held.mark + tolerance)
-        wanted = zero.crosses & (rises[0] > 0) & is_higher & (turn > memory.past + threshold)
-        splits = locate.is_underresolved(step, rises, noise) | locate.has_several_extrema(
-            zero, rises, tolerance
+        is_higher = ~state.is_held | (turn > state.held.value + tolerance)
+        wanted = (
+            root.crosses & (differences[0] > 0) & is_higher & (turn > state.reference + threshold)
+        )
+        splits = locate.is_underresolved(step, differences, noise) | locate.has_several_extrema(
+            root, differences, tolerance
         )
         splits = (splits & ~step.is_tiny) | jnp.isnan(jet.value)
-        refuses = splits | (wanted & locate.needs_retry(zero, step, rises, tolerance))
+        rejects = splits | (wanted & locate.needs_retry(root, step, differences, tolerance))
 
-        held = _either(wanted, Event(*locate.interpolate(zero.fraction, step), turn), memory.held)
-        is_held = memory.is_held | wanted
-        lowest = jnp.where(zero.crosses & (turn < jet.value), turn, jet.value)
-        is_ready = is_held & (lowest < held.mark - threshold)
-        low = jnp.where(is_ready | (lowest < memory.past), lowest, memory.past)
-        memory = _Memory(jet, held, is_ready, is_held & ~is_ready, low)
-        return Observation(memory, ~refuses, locate.step_limit(step, splits, refuses, zero))
+        held = select(wanted, Event(*locate.interpolate(root.fraction, step), turn), state.held)
+        is_held = state.is_held | wanted
+        lowest = jnp.where(root.crosses & (turn < jet.value), turn, jet.value)
+        is_ready = is_held & (lowest < held.value - threshold)
+        low = jnp.where(is_ready | (lowest < state.reference), lowest, state.reference)
+        state = _DetectorState(jet, held, is_ready, is_held & ~is_ready, low)
+        return Observation(state, ~rejects, locate.step_limit(step, splits, rejects, root))
 
 
-def _first_memory(jet: Jet, t: jax.Array, state: jax.Array, past: jax.Array) -> _Memory:
+def _first_state(jet: Jet, t: jax.Array, y: jax.Array, reference: jax.Array) -> _DetectorState:
     no = jnp.zeros((), bool)
-    return _Memory(jet, Event(t, state, jet.value), no, no, past)
+    return _DetectorState(jet, Event(t, y, jet.value), no, no, reference)
 
 
 def _side(value: jax.Array, noise: jax.Array | float, otherwise: jax.Array | int) -> jax.Array:
+    """The sign of the value, or `otherwise` within the noise."""
     one = jnp.ones_like(value)
     return jnp.where(value > noise, one, jnp.where(value < -noise, -one, otherwise))
-
-
-def _either(is_new: jax.Array, new: Event, old: Event) -> Event:
-    return jax.tree.map(lambda a, b: jnp.where(is_new, a, b), new, old)

@@ -14,34 +14,43 @@ from jaxchain._util.pytrees import PyTree
 
 # The last term of the polynomial may be this many tolerances. Its error is then about one.
 _LAST_TERM = 1000
+# The last term vanishes at a symmetric peak, where a long step would do most harm. So steps grow
+# slowly, unless the error is negligible.
+_SLOW_GROWTH, _FAST_GROWTH, _NEGLIGIBLE_ERROR = 1.2, 3, 1e-3
 
 
 class Totals(NamedTuple):
+    """Each quantity's integral and extremes so far."""
+
     integral: PyTree
     least: PyTree
     greatest: PyTree
 
 
-class _Memory(NamedTuple):
+class _QuadratureState(NamedTuple):
     jet: Jet
     totals: Totals
 
 
 @dataclass(frozen=True)
-class Tally(Observer):
+class Quadrature(Observer):
+    """Integrates each step's Hermite interpolant of the `quantities`, under error control."""
+
     quantities: Quantities
     limits_steps = True
 
-    def start(self, flow: MemberODE, t: jax.Array, augmented: jax.Array) -> _Memory:
-        jet = flow.jet(self.quantities, t, augmented[0])
-        return _Memory(jet, Totals(jnp.zeros(jet.value.shape, jnp.float64), jet.value, jet.value))
+    def start(self, ode: MemberODE, t: jax.Array, augmented: jax.Array) -> _QuadratureState:
+        jet = ode.jet(self.quantities, t, augmented[0])
+        return _QuadratureState(
+            jet, Totals(jnp.zeros(jet.value.shape, jnp.float64), jet.value, jet.value)
+        )
 
-    def observe(self, memory: _Memory, step: Step) -> Observation:
-        flow, end, (first, old) = step.ode, step.t + step.h, memory
-        jet = flow.jet(self.quantities, end, step.after)
-        rises = locate.bernstein_differences(step, first, jet)
-        zero = locate.find_root(rises, step)
-        turn = first.value + locate.change_at(zero.fraction, rises)
+    def observe(self, state: _QuadratureState, step: Step) -> Observation:
+        ode, end, (first, old) = step.ode, step.t + step.h, state
+        jet = ode.jet(self.quantities, end, step.after)
+        differences = locate.bernstein_differences(step, first, jet)
+        root = locate.find_root(differences, step)
+        turn = first.value + locate.change_at(root.fraction, differences)
         totals = Totals(
             integral=old.integral
             + step.h * (1 / 6) * sum(locate.bernstein_coefficients(step, first, jet)),
@@ -51,17 +60,17 @@ class Tally(Observer):
 
         smaller_extreme = jnp.minimum(abs(old.least), abs(old.greatest))
         size = locate.greatest([abs(first.value), abs(jet.value), smaller_extreme])
-        tolerance = flow.tolerance(self.quantities, end, step.after)
-        tolerance = jnp.maximum(tolerance, flow.rtol * size) + jnp.finfo(size.dtype).tiny
-        allowed, order = (10 * flow.rtol**-0.25, 3) if flow.stiff else (_LAST_TERM, 5)
-        excess = jnp.max(abs(locate.last_term(step, rises)) / (allowed * tolerance))
-        splits = locate.has_several_extrema(zero, rises, tolerance).any()
-        accepts = (((excess <= 1) & ~splits) | step.is_tiny) & ~jnp.isnan(jet.value).any()
-        # The last term vanishes at a symmetric peak, where a long step would do most harm.
-        most = jnp.where(accepts, jnp.where(excess < 1e-3, 3, 1.2), 0.5)
-        factor = jnp.minimum(control.step_factor(excess, order), most)
+        tolerance = ode.tolerance(self.quantities, end, step.after)
+        tolerance = jnp.maximum(tolerance, ode.rtol * size) + jnp.finfo(size.dtype).tiny
+        allowed, order = (10 * ode.rtol**-0.25, 3) if ode.stiff else (_LAST_TERM, 5)
+        error = jnp.max(abs(locate.last_term(step, differences)) / (allowed * tolerance))
+        splits = locate.has_several_extrema(root, differences, tolerance).any()
+        accepts = (((error <= 1) & ~splits) | step.is_tiny) & ~jnp.isnan(jet.value).any()
+        growth = jnp.where(error < _NEGLIGIBLE_ERROR, _FAST_GROWTH, _SLOW_GROWTH)
+        most = jnp.where(accepts, growth, 0.5)
+        factor = jnp.minimum(control.step_factor(error, order), most)
         limit = step.h * jnp.where(step.is_tiny & accepts, 2, factor)
-        return Observation(_Memory(jet, totals), accepts, limit)
+        return Observation(_QuadratureState(jet, totals), accepts, limit)
 
-    def row(self, memory: _Memory, state: jax.Array) -> Totals:
-        return memory.totals
+    def row(self, state: _QuadratureState, y: jax.Array) -> Totals:
+        return state.totals

@@ -18,6 +18,8 @@ from .observers import Event, EventObserver
 
 
 class Spans(NamedTuple):
+    """The length of the measured run, and of the transient before it."""
+
     time: Any  # One number, or one for each member.
     transient: float = 0.0
 
@@ -28,10 +30,15 @@ def spans_of(time: Any, transient: Any) -> Spans:
 
 
 def observed(
-    sweep: Sweep, observer: Observer, members: Member, spans: Spans, legs: int, progress: Progress
+    sweep: Sweep,
+    observer: Observer,
+    members: Member,
+    spans: Spans,
+    intervals: int,
+    progress: Progress,
 ) -> tuple[PyTree, Ending]:
-    """The rows are those of the measured span. They mean nothing unless the member got there."""
-    ones, schedule = np.ones_like(members.t), np.ones(legs)
+    """The observer's rows after the transient. They mean nothing unless the member got there."""
+    ones, schedule = np.ones_like(members.t), np.ones(intervals)
     if not spans.transient:
         return sweep.integrate(
             observer, members._replace(span=spans.time * ones), schedule, progress
@@ -39,7 +46,7 @@ def observed(
     part = spans.transient / (spans.transient + spans.time)
     members = members._replace(span=spans.transient * ones)
     _, early = sweep.integrate(
-        Observer(), members, np.ones(1), lambda share: progress(part * share)
+        Observer(), members, np.ones(1), lambda fraction: progress(part * fraction)
     )
     arrived = early.status == Status.OK
     members = members.continued_from(early)._replace(span=spans.time * arrived)
@@ -59,7 +66,7 @@ def events_of(
     progress: Progress = no_progress,
 ) -> tuple[Event, Ending]:
     """The last `keep` events (member, event, ...) in order, with NaN after them."""
-    # The rows are a ring, with one place more for the leg that ends without an event.
+    # The rows are a ring buffer, with one more place for the interval that ends with no event.
     ring, end = observed(sweep, observer, members, spans, keep + 1, progress)
     counts = end.events.astype(np.int64)
     kept = np.minimum(counts, keep)
@@ -79,20 +86,24 @@ def events_of(
 
 
 def zero_underflowed(sweep: Sweep, values: np.ndarray) -> None:
+    """Sets to zero, in place, what comes from a population that is clamped at the floor."""
     if sweep.model.positive:
         values[abs(values) <= populations.negligible(sweep.settings.dtype)] = 0
 
 
 def end_state(end: Ending) -> np.ndarray:
-    """NaN for a member that failed."""
-    is_sound = np.isin(end.status, (Status.OK, Status.STOPPED))
-    return np.where(is_sound[:, None], np.where(end.underflowed, 0, end.augmented[:, 0]), np.nan)
+    """The last states (member, component), with NaN for a member that failed."""
+    succeeded = np.isin(end.status, (Status.OK, Status.STOPPED))
+    return np.where(succeeded[:, None], np.where(end.underflowed, 0, end.augmented[:, 0]), np.nan)
 
 
-def nudged(members: Member, towards: np.ndarray, share: float) -> Member:
-    """A state that is carried to other parameters could sit for ever on an equilibrium that has
-    lost its stability, or lack a species that could now invade."""
-    augmented = members.augmented + share * (towards - members.augmented)
+def perturbed(members: Member, towards: np.ndarray, fraction: float) -> Member:
+    """The members, moved by a small fraction of the way `towards` other states.
+
+    A state that is carried to other parameters could sit for ever on an equilibrium that has
+    lost its stability, or lack a species that could now invade.
+    """
+    augmented = members.augmented + fraction * (towards - members.augmented)
     return members._replace(
         augmented=augmented,
         underflowed=0 * members.underflowed,

@@ -1,4 +1,4 @@
-"""What one model settles on, in words, for a verb that needs it to be something else."""
+"""The class of one model's attractor, for the verbs that need a cycle or chaos to start from."""
 
 import warnings
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxchain._integrate.settings import Options
+from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model, assignments
 from jaxchain._util.errors import JaxchainWarning
 from jaxchain._util.flags import FAILURES, Regime, Status
@@ -14,14 +15,17 @@ from .spectra import regimes
 
 
 class AttractorClass(NamedTuple):
+    """What a model settles on, with a `state` on it and a `text` for error messages."""
+
     regime: Regime
     text: str
     state: np.ndarray
     time: float  # Some hundred turns.
-    exponent: float
+    exponent: float  # The largest.
 
 
 def classify_attractor(model: Model, options: Options) -> AttractorClass:
+    """Runs `regimes` from the model's own state. A run that fails counts as diverged."""
     with warnings.catch_warnings(action="ignore", category=JaxchainWarning):
         result = regimes(model, **options)
     regime, status = Regime(result["regime"].item()), Status(result["status"].item())
@@ -29,7 +33,7 @@ def classify_attractor(model: Model, options: Options) -> AttractorClass:
     if status in FAILURES:
         regime, what = Regime.DIVERGED, FAILURES[status]
     elif regime is Regime.STEADY:
-        places = dict(zip(model.state, map(_brief, state), strict=True))
+        places = Layout.of(model).named_state(map(_brief, state))
         what = f"settles on a steady state ({assignments(places)})"
     else:
         what = {

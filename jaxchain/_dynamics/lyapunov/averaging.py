@@ -1,12 +1,12 @@
-"""Exponents and their errors, from the growth of tangent vectors in consecutive legs.
+"""Exponents and their errors, from the growth of tangent vectors in consecutive intervals.
 
 A plain average of the growth rate is off by whatever phase the run ends in: an error of 1/T. So
-the rate is averaged in overlapping smooth windows (cubic B-splines, four legs wide), which add
-up to a flat weight with soft ends. On a cycle or a torus their error falls as 1/T**4. In chaos
+the rate is averaged in overlapping smooth windows (cubic B-splines, four intervals wide), which
+add up to a flat weight with soft ends. On a cycle or a torus their error falls as 1/T**4. In chaos
 the windows are nearly independent samples, and their scatter gives the error.
 
-A period longer than a leg also makes the windows scatter. Broader windows then agree far better
-than chance allows, and are used instead.
+A period longer than an interval also makes the windows scatter. Broader windows then agree far
+better than chance allows, and are used instead.
 """
 
 from typing import NamedTuple
@@ -15,63 +15,76 @@ import numpy as np
 
 from jaxchain._util.pytrees import take
 
-from .growth import Leg
+from .growth import IntervalSums
 
-LEGS = 32
-_BLOCK = 128  # Members whose legs fit in the cache.
+INTERVALS = 32  # In a round.
+_BLOCK = 128  # Members whose sums fit in the cache.
+_REGULAR = 0.3  # The broad windows' error over the narrow ones', far below what chance gives.
+# The part of the rates' variance that a line explains: chance does it once in about 1,000 runs.
+_TREND = 0.6
+_DRIFT_SAFETY = 1.25
 
 # The four pieces of the spline, as coefficients of 1, u, u**2 and u**3.
 _SPLINE = np.array([[0, 0, 0, 1], [1, 3, 3, -3], [4, 0, -6, 3], [1, -3, 3, -1]]) / 6
 
 
 class _Windows(NamedTuple):
-    weights: np.ndarray  # (leg and power, window)
+    """Overlapping weight functions that slide along a round."""
+
+    weights: np.ndarray  # (interval and power, window)
     independent: float  # How many independent samples the overlapping windows are worth.
     student: float  # Student's t for 95%, at the degrees of freedom that they leave.
 
 
 def _sliding(pieces: np.ndarray) -> np.ndarray:
-    """A window of so many legs, at each position that it can take."""
-    spare = LEGS - len(pieces)
+    """A window of so many intervals, at each position that it can take."""
+    spare = INTERVALS - len(pieces)
     placed = [np.pad(pieces, ((shift, spare - shift), (0, 0))) for shift in range(spare + 1)]
-    return np.stack(placed, axis=-1).reshape(4 * LEGS, -1)
+    return np.stack(placed, axis=-1).reshape(4 * INTERVALS, -1)
 
 
-# A narrow window varies as much as an average over 315/151 legs does, a broad one over 7 legs.
-_NARROW = _Windows(_sliding(_SPLINE), (LEGS - 3) * 151 / 315 - 1, 2.1)
+# A narrow window varies as much as an average over 315/151 intervals does, a broad one over 7.
+_NARROW = _Windows(_sliding(_SPLINE), (INTERVALS - 3) * 151 / 315 - 1, 2.1)
 _BLEND = np.stack([np.convolve(power, np.hanning(11)[1:-1]) for power in _SPLINE.T], axis=1)
-_BROAD = _Windows(_sliding(_BLEND), (LEGS - 11) / 7 - 0.5, 3.2)
+_BROAD = _Windows(_sliding(_BLEND), (INTERVALS - 11) / 7 - 0.5, 3.2)
 
 
-class Averages(NamedTuple):
-    """Each is (member, tangent vector). `errors` are half-widths of 95% intervals."""
+class ExponentEstimates(NamedTuple):
+    """Exponents (member, tangent vector), with the half-widths of their 95% intervals."""
 
     exponents: np.ndarray
     errors: np.ndarray
     latest: np.ndarray  # Over the last quarter alone.
-    bias: np.ndarray  # (member,): the solver's share of the errors, which no longer run lessens.
+    bias: np.ndarray  # (member,): the solver's part of the errors, which no longer run lessens.
 
 
-def averages(legs: Leg, earlier: np.ndarray, rtol: np.ndarray, pace: np.ndarray) -> Averages:
-    """`earlier` is the time before the legs, over their total; `pace` is steps per time."""
+def averages(
+    intervals: IntervalSums, earlier: np.ndarray, rtol: np.ndarray, step_rate: np.ndarray
+) -> ExponentEstimates:
+    """The exponents as windowed averages of the growth in a round's intervals.
+
+    `earlier` is the time before the round, over its length, and `step_rate` is steps per time.
+    """
     blocks = range(0, len(earlier), _BLOCK)
-    sums = np.concatenate([_in_windows(take(legs, slice(at, at + _BLOCK))) for at in blocks])
+    sums = np.concatenate([_in_windows(take(intervals, slice(at, at + _BLOCK))) for at in blocks])
     in_narrow, in_broad = np.split(sums, [_NARROW.weights.shape[1]], axis=-1)
     narrow, broad = _estimate(in_narrow, earlier, _NARROW), _estimate(in_broad, earlier, _BROAD)
-    is_regular = broad[1].sum(axis=1, keepdims=True) < 0.3 * narrow[1].sum(axis=1, keepdims=True)
+    is_regular = broad[1].sum(axis=1, keepdims=True) < _REGULAR * narrow[1].sum(
+        axis=1, keepdims=True
+    )
     exponents, errors = np.where(is_regular, broad, narrow)
     # Each step may get a tangent vector's length wrong by the tolerance.
-    bias = rtol * pace
+    bias = rtol * step_rate
     errors += bias[:, None] + rtol[:, None] * abs(exponents)
-    last_quarter = in_narrow[..., -LEGS // 4 :].sum(axis=-1)
-    return Averages(exponents, errors, last_quarter[:, :-1] / last_quarter[:, -1:], bias)
+    last_quarter = in_narrow[..., -INTERVALS // 4 :].sum(axis=-1)
+    return ExponentEstimates(exponents, errors, last_quarter[:, :-1] / last_quarter[:, -1:], bias)
 
 
-def _in_windows(legs: Leg) -> np.ndarray:
-    """(member, series, window), with the time as the last series."""
-    members, _, _, vectors = legs.growth.shape
-    series = np.empty((members, vectors + 1, LEGS, 4))
-    series[:, :-1], series[:, -1] = np.moveaxis(legs.growth, 3, 1), legs.time
+def _in_windows(intervals: IntervalSums) -> np.ndarray:
+    """The weighted sums (member, series, window) of each vector's growth, and last of the time."""
+    members, _, _, vectors = intervals.growth.shape
+    series = np.empty((members, vectors + 1, INTERVALS, 4))
+    series[:, :-1], series[:, -1] = np.moveaxis(intervals.growth, 3, 1), intervals.time
     # One small product for each member, so that no member's rounding depends on the others.
     return series.reshape(members, vectors + 1, -1) @ np.hstack([_NARROW.weights, _BROAD.weights])
 
@@ -84,19 +97,20 @@ def _estimate(sums: np.ndarray, earlier: np.ndarray, windows: _Windows) -> tuple
 
     # A rate that is still on its way has further to go than its scatter shows. If it falls as
     # c/t, the slowest that is common, its mean is the slope times the time since the start.
-    position = (np.arange(count) - (count - 1) / 2) / LEGS
+    position = (np.arange(count) - (count - 1) / 2) / INTERVALS
     slope = (rates * position).sum(axis=-1) / np.sum(position**2)
     explained = slope**2 * np.var(position)
-    is_trend = explained > 0.6 * variance  # Chance does that about once in a thousand runs.
-    drift = np.where(is_trend, 1.25 * abs(slope) * (earlier[:, None] + 0.5), 0)
+    is_trend = explained > _TREND * variance
+    drift = np.where(is_trend, _DRIFT_SAFETY * abs(slope) * (earlier[:, None] + 0.5), 0)
 
     error = windows.student * np.sqrt(variance / windows.independent) + drift
     return growth.sum(axis=-1) / time.sum(axis=-1), error
 
 
 def kaplan_yorke(exponents: np.ndarray, errors: np.ndarray, dimension: int) -> np.ndarray:
-    """j + (sum of the first j exponents) / |the next|, for the last j whose sum is not negative.
+    """The Kaplan-Yorke dimension of each row of sorted exponents.
 
+    It is j + (sum of the first j exponents) / |the next|, for the last j whose sum is not negative.
     An exponent that cannot be told from zero counts as zero: otherwise a cycle's dimension
     would be 0 or 1 by chance. NaN if the exponents given do not reach a negative sum.
     """

@@ -1,7 +1,7 @@
 """The regime of a member that is not at rest.
 
-Every threshold is a pure number: an exponent times the time measured (its e-folds), an exponent
-over its error, or a count of turns. None depends on a model's units.
+Every threshold is a pure number: an exponent times the time measured (its e-foldings), an
+exponent over its error, or a count of turns. None depends on a model's units.
 """
 
 from typing import NamedTuple
@@ -15,9 +15,27 @@ from jaxchain._util.pytrees import take
 from .rounds import Round
 from .shape import shape_of
 
-_SHARP = 0.5  # E-folds within which an exponent counts as zero.
-_SHEARED = 5.0  # The same where volume is kept: there neighbouring orbits part linearly in time.
-_CHAOTIC = 8.0  # E-folds of separation that chaos must show.
+# In e-foldings over the round.
+_ZERO = 0.5  # Within this, error included, an exponent counts as zero.
+_ZERO_IF_CONSERVATIVE = 5.0  # There neighbouring orbits part linearly in time, which adds log(t).
+_CONSERVATIVE = 4  # Times _ZERO, for the sum of all exponents: volume is kept.
+_NEGATIVE = 1  # With less contraction, a direction cannot be told from a neutral one.
+_CHAOTIC = 8.0  # The separation that chaos must show: more than shear or a passing saddle gives.
+
+# In errors, each the half-width of a 95% interval. A map has thousands of cells, and a bare 95%
+# would mislabel some of them by chance.
+_ERRORS_TO_BE_POSITIVE, _ERRORS_NEAR_ZERO, _ERRORS_COMPATIBLE_WITH_ZERO = 1.5, 2, 3
+
+_CONVERGED = 0.2  # The relative error below which an exponent is known.
+_SUSTAINED = 0.25  # Of its mean: growth that falls lower in the last quarter was a transient's.
+_MIN_TURNS = 2  # With fewer, an orbit has not shown that it comes back.
+_RANGE_GROWTH = 20  # From early to late. An angle that winds on stays below it, and an escape not.
+_NOT_SLOWING = 0.5  # The last quarter's range over the first's, for a drift that goes on.
+
+# Estimated dimensions. Curvature and finite samples raise them, the more so for a solid.
+_SURFACE, _SURFACE_MARGIN = 2, 0.4
+_SOLID, _SOLID_MARGIN = 3.1, 0.5
+_MORE_THAN_A_CURVE, _LESS_THAN_A_SOLID = 1.6, 2.6
 
 
 class Signs(NamedTuple):
@@ -31,18 +49,24 @@ class Signs(NamedTuple):
 
 
 def signs_of(round_: Round, counted: np.ndarray) -> Signs:
+    """The signs of the exponents that are `counted`, a mask (member, vector)."""
     time = round_.time[:, None]
-    folds, slack = round_.averages.exponents * time, round_.averages.errors * time
-    is_complete = folds.shape[1] == round_.low.shape[2]
-    blur = round_.averages.bias * round_.time
-    keeps_volume = is_complete & (abs(np.sum(folds * counted, axis=1)) <= 4 * (_SHARP + blur))
-    near_zero = abs(folds) <= 2 * slack
-    sharp = abs(folds) + slack <= (np.where(keeps_volume, _SHEARED, _SHARP) + 2 * blur)[:, None]
+    e_foldings, error = round_.averages.exponents * time, round_.averages.errors * time
+    is_complete = e_foldings.shape[1] == round_.low.shape[2]
+    bias = round_.averages.bias * round_.time
+    keeps_volume = is_complete & (
+        abs(np.sum(e_foldings * counted, axis=1)) <= _CONSERVATIVE * (_ZERO + bias)
+    )
+    near_zero = abs(e_foldings) <= _ERRORS_NEAR_ZERO * error
+    is_precise = (
+        abs(e_foldings) + error
+        <= (np.where(keeps_volume, _ZERO_IF_CONSERVATIVE, _ZERO) + 2 * bias)[:, None]
+    )
     return Signs(
-        positive=counted & (folds > 1.5 * slack) & (folds > _CHAOTIC),
-        zero=counted & near_zero & sharp,
-        negative=counted & ~near_zero & (folds + slack < -1),
-        compatible_with_zero=counted & (abs(folds) <= 3 * slack),
+        positive=counted & (e_foldings > _ERRORS_TO_BE_POSITIVE * error) & (e_foldings > _CHAOTIC),
+        zero=counted & near_zero & is_precise,
+        negative=counted & ~near_zero & (e_foldings + error < -_NEGATIVE),
+        compatible_with_zero=counted & (abs(e_foldings) <= _ERRORS_COMPATIBLE_WITH_ZERO * error),
         keeps_volume=keeps_volume,
     )
 
@@ -51,10 +75,12 @@ def has_converged(round_: Round, *, forced: bool) -> np.ndarray:
     """Whether every exponent is known to a fifth of its size, or is known to be zero."""
     exponents, errors, *_ = round_.averages
     signs = signs_of(round_, np.ones(exponents.shape, bool))
-    known = errors <= 0.2 * abs(exponents)
+    known = errors <= _CONVERGED * abs(exponents)
     least_positive = np.where(known & (exponents > 0), exponents, np.inf).min(axis=1, keepdims=True)
     small = (
-        signs.compatible_with_zero & (errors <= 0.2 * least_positive) & (least_positive < np.inf)
+        signs.compatible_with_zero
+        & (errors <= _CONVERGED * least_positive)
+        & (least_positive < np.inf)
     )
     # An autonomous orbit that keeps moving has a zero exponent. If it is missing, the orbit is
     # still on its way somewhere, or the field has a jump that derivatives do not see.
@@ -64,19 +90,22 @@ def has_converged(round_: Round, *, forced: bool) -> np.ndarray:
 
 
 def classify(sweep: Sweep, round_: Round, is_last: np.ndarray) -> np.ndarray:
-    """`is_last` marks members that get no longer round, and are worth a second look."""
+    """Each member's `Regime`, from its exponents, and its orbit's shape where they leave doubt.
+
+    `is_last` marks members that get no longer round, and are worth that second look.
+    """
     forced, counted = sweep.field.time_dependent, _within_face(round_)
     signs, errors = signs_of(round_, counted), round_.averages.errors
     time, zeros = round_.time[:, None], signs.zero.sum(axis=1)
-    stationary = ~_is_drifting(round_) & (round_.turns >= 2)
+    stationary = ~_is_drifting(round_) & (round_.turns >= _MIN_TURNS)
 
-    lasting = _lasting(signs, round_)
-    chaotic = lasting.any(axis=1) & (forced | signs.compatible_with_zero.any(axis=1))
+    sustained = _is_sustained(signs, round_)
+    chaotic = sustained.any(axis=1) & (forced | signs.compatible_with_zero.any(axis=1))
     # In chaos an angle may wind on for ever, but nothing may grow exponentially.
     early, late = round_.ranges[:, :2].max(axis=1), round_.ranges[:, 3]
-    chaotic &= (round_.turns >= 2) & (late <= 20 * early).all(axis=1)
+    chaotic &= (round_.turns >= _MIN_TURNS) & (late <= _RANGE_GROWTH * early).all(axis=1)
     # Growth at a constant rate may be an unstable cycle that symmetry keeps the orbit on.
-    erratic = (lasting & (errors * time > _SHARP)).any(axis=1)
+    erratic = (sustained & (errors * time > _ZERO)).any(axis=1)
     regular = stationary & ((signs.zero | signs.negative) == counted).all(axis=1)
     plain_cycle = regular & (zeros == 1) & (not forced)
     unresolved = (
@@ -92,23 +121,25 @@ def classify(sweep: Sweep, round_: Round, is_last: np.ndarray) -> np.ndarray:
 
     # Each frequency of an autonomous torus gives a zero exponent. Conserved quantities give
     # more, and forcing gives none.
-    filled = np.where(
-        abs(shape.dimension - 2) < 0.4, 2, np.where(abs(shape.dimension - 3.1) < 0.5, 3, 0)
+    fills = (
+        abs(shape.dimension - _SURFACE) < _SURFACE_MARGIN,
+        abs(shape.dimension - _SOLID) < _SOLID_MARGIN,
     )
+    frequencies = np.select(fills, [2, 3], 0)
     if not forced:
         # A surface that is wound tightly enough looks solid, but it still attracts.
         shrinks = (round_.averages.exponents + errors) * time < -_CHAOTIC
         attracts = (signs.zero | shrinks | ~counted).all(axis=1) & ~signs.keeps_volume
-        is_surface = (zeros == 2) & ((shape.fine_dimension < 2.6) | attracts[rows])
-        filled = np.where(is_surface, 2, np.where(filled <= zeros, filled, 0))
-    is_torus = regular[rows] & shape.recurs & (shape.fine_dimension > 1.6)
-    is_torus &= (filled >= zeros) | signs.keeps_volume[rows]
+        is_surface = (zeros == 2) & ((shape.fine_dimension < _LESS_THAN_A_SOLID) | attracts[rows])
+        frequencies = np.where(is_surface, 2, np.where(frequencies <= zeros, frequencies, 0))
+    is_torus = regular[rows] & shape.recurs & (shape.fine_dimension > _MORE_THAN_A_CURVE)
+    is_torus &= (frequencies >= zeros) | signs.keeps_volume[rows]
     regime[rows] = np.select(
         [
             chaotic[rows] & shape.recurs & ~shape.closed,
             ~chaotic[rows] & shape.closed,
-            is_torus & (filled == 2),
-            is_torus & (filled == 3),
+            is_torus & (frequencies == 2),
+            is_torus & (frequencies == 3),
         ],
         [Regime.CHAOS, Regime.CYCLE, Regime.TORUS2, Regime.TORUS3],
         Regime.UNDECIDED,
@@ -119,15 +150,15 @@ def classify(sweep: Sweep, round_: Round, is_last: np.ndarray) -> np.ndarray:
 def positive_exponents(round_: Round, *, forced: bool) -> np.ndarray:
     """How many exponents of a chaotic orbit are clearly positive."""
     signs = signs_of(round_, _within_face(round_))
-    lasting = _lasting(signs, round_)
+    sustained = _is_sustained(signs, round_)
     # If no other can be the flow's own zero, it is among these by chance.
-    holds_zero = ~(signs.compatible_with_zero & ~lasting).any(axis=1) & (not forced)
-    return np.maximum(lasting.sum(axis=1) - holds_zero, 1)
+    holds_zero = ~(signs.compatible_with_zero & ~sustained).any(axis=1) & (not forced)
+    return np.maximum(sustained.sum(axis=1) - holds_zero, 1)
 
 
-def _lasting(signs: Signs, round_: Round) -> np.ndarray:
-    """Growth that has stopped by the last quarter was a chaotic transient."""
-    return signs.positive & (round_.averages.latest > 0.25 * round_.averages.exponents)
+def _is_sustained(signs: Signs, round_: Round) -> np.ndarray:
+    """Which positive exponents last. Growth that has stopped was a chaotic transient."""
+    return signs.positive & (round_.averages.latest > _SUSTAINED * round_.averages.exponents)
 
 
 def _within_face(round_: Round) -> np.ndarray:
@@ -143,4 +174,4 @@ def _is_drifting(round_: Round) -> np.ndarray:
     low, high, ranges = round_.low, round_.high, round_.ranges
     moved_on = (low[:, 3] > high[:, 0]) | (high[:, 3] < low[:, 0])
     visible = ranges[:, 3] > round_.start.rtol[:, None] * abs(high[:, 3])
-    return (moved_on & visible & (ranges[:, 3] > 0.5 * ranges[:, 0])).any(axis=1)
+    return (moved_on & visible & (ranges[:, 3] > _NOT_SLOWING * ranges[:, 0])).any(axis=1)

@@ -1,4 +1,4 @@
-"""The observer of spectra: how the tangent vectors grew in each leg, and the state's range."""
+"""The observer of spectra: the tangent vectors' growth in each interval, and the state's range."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,43 +10,47 @@ from jaxchain._integrate.observer import Observation, Observer, Step
 from jaxchain._util.pytrees import PyTree
 
 
-class Leg(NamedTuple):
-    """`growth[k]` sums u**k * growth over the leg's steps, and `time[k]` sums u**k * h,
-    where u runs from 0 to 1 along the leg. Any cubic weight can be applied to them afterwards."""
+class IntervalSums(NamedTuple):
+    """Sums over the steps of one output interval, along which u runs from 0 to 1.
 
-    growth: PyTree
-    time: PyTree
-    path: PyTree  # The distance that each component travelled.
+    They are moments in u, so any cubic weight can be applied to them afterwards.
+    """
+
+    growth: PyTree  # (k, tangent vector): the sum of u**k times each step's logarithmic growth.
+    time: PyTree  # (k,): the sum of u**k times the step size.
+    path: PyTree  # (component,): the distance travelled, or total variation.
     low: PyTree
     high: PyTree
 
 
-class _Memory(NamedTuple):
-    leg: Leg
-    origin: jax.Array
+class _GrowthState(NamedTuple):
+    sums: IntervalSums
+    origin: jax.Array  # The time at which the interval began.
     per_length: jax.Array
 
 
 @dataclass(frozen=True)
 class Growth(Observer):
+    """Gives the `IntervalSums` of each output interval."""
+
     def begin_interval(
-        self, memory: PyTree, augmented: jax.Array, t: jax.Array, goal: jax.Array
-    ) -> PyTree:
-        state = augmented[0]
-        sums = jnp.zeros((4, len(augmented) - 1), jnp.float64), jnp.zeros(4, jnp.float64)
-        return _Memory(Leg(*sums, jnp.zeros_like(state), state, state), t, 1 / (goal - t))
+        self, state: PyTree, augmented: jax.Array, t: jax.Array, t_out: jax.Array
+    ) -> _GrowthState:
+        y = augmented[0]
+        moments = jnp.zeros((4, len(augmented) - 1), jnp.float64), jnp.zeros(4, jnp.float64)
+        return _GrowthState(IntervalSums(*moments, jnp.zeros_like(y), y, y), t, 1 / (t_out - t))
 
-    def observe(self, memory: _Memory, step: Step) -> Observation:
-        leg, u = memory.leg, (step.t + 0.5 * step.h - memory.origin) * memory.per_length
+    def observe(self, state: _GrowthState, step: Step) -> Observation:
+        old, u = state.sums, (step.t + 0.5 * step.h - state.origin) * state.per_length
         powers = jnp.stack([jnp.ones_like(u), u, u * u, u * u * u])
-        leg = Leg(
-            growth=leg.growth + powers[:, None] * step.growth,
-            time=leg.time + powers * step.h,
-            path=leg.path + abs(step.after - step.before),
-            low=jnp.where(step.after < leg.low, step.after, leg.low),
-            high=jnp.where(step.after > leg.high, step.after, leg.high),
+        sums = IntervalSums(
+            growth=old.growth + powers[:, None] * step.growth,
+            time=old.time + powers * step.h,
+            path=old.path + abs(step.after - step.before),
+            low=jnp.where(step.after < old.low, step.after, old.low),
+            high=jnp.where(step.after > old.high, step.after, old.high),
         )
-        return Observation(memory._replace(leg=leg))
+        return Observation(state._replace(sums=sums))
 
-    def row(self, memory: _Memory, state: jax.Array) -> Leg:
-        return memory.leg
+    def row(self, state: _GrowthState, y: jax.Array) -> IntervalSums:
+        return state.sums

@@ -1,4 +1,4 @@
-"""Runs members in rounds of growing length until each has been measured well enough.
+"""Runs with an adaptive horizon: rounds of growing length, until each member is measured well.
 
 A round that does not settle the matter becomes part of the transient of the next.
 """
@@ -20,13 +20,20 @@ from .rounds import Round, run_round, time_scale
 
 USUAL_PATIENCE = 16.0
 _TURNS_FOR_REGIMES, _TURNS_FOR_SPECTRA = 150, 1000  # With no `time`, a round this long counts.
+_NEARLY = 0.7  # Of the turns wanted: a round that falls this little short is not run again.
+_STEPS_A_TURN_AT_REST = 10
+# These end the runs of members that hardly turn, being stiff or adrift.
 _MOST_STEPS_A_TURN, _MOST_ROUNDS = 1000, 24
 _PARTS_OF_TRANSIENT = np.array([1 / 512, 1 / 64, 1 / 8, 1])
 
 
 @dataclass(frozen=True)
-class Plan:
-    """A `time` of None is chosen member by member. The last round is `patience` times as long."""
+class Horizon:
+    """How long to run. A `time` of None is chosen member by member, from its oscillations.
+
+    The last round is `patience` times as long. A run that `classifies` ends once the regime is
+    known; any other, once the exponents have converged.
+    """
 
     time: float | None
     transient: float | None
@@ -38,14 +45,14 @@ class Plan:
         return _TURNS_FOR_REGIMES if self.classifies else _TURNS_FOR_SPECTRA
 
 
-class Ladder:
-    """One chunk's members. `results` fills up as they finish."""
+class AdaptiveHorizon:
+    """The rounds of one chunk of members. `run` fills `results` as they finish."""
 
-    def __init__(self, sweep: Sweep, plan: Plan, members: Member, progress: Progress) -> None:
-        self._sweep, self._plan, self._progress = sweep, plan, progress
+    def __init__(self, sweep: Sweep, horizon: Horizon, members: Member, progress: Progress) -> None:
+        self._sweep, self._horizon, self._progress = sweep, horizon, progress
         count, rows, dimension = members.augmented.shape
         self._members, self._active = members, np.arange(count)
-        self._extent, self._shares = abs(members.augmented[:, 0]), np.zeros(count)
+        self._extent, self._fractions = abs(members.augmented[:, 0]), np.zeros(count)
         self.results = {
             "exponents": np.full((count, rows - 1), np.nan),
             "exponents_error": np.full((count, rows - 1), np.nan),
@@ -57,56 +64,60 @@ class Ladder:
             "time_reached": np.zeros(count),
             "steps": np.zeros(count, np.int64),
         }
-        if plan.classifies:
+        if horizon.classifies:
             self.results["regime"] = np.full(count, Regime.UNDECIDED, np.int8)
             self.results["n_positive"] = np.zeros(count, np.int8)
 
-    def climb(self) -> None:
-        plan, transient = self._plan, self._plan.transient or 0.0
+    def run(self) -> None:
+        horizon, transient = self._horizon, self._horizon.transient or 0.0
         # The transient comes in parts, so that a member that settles early stops early.
         for end in transient * _PARTS_OF_TRANSIENT:
             if transient and len(self._active):
-                share = end / (transient + (plan.time or 4 * transient))
-                round_, rest = self._round(end - self._members.t, share)
-                self._retire(round_, rest, self._has_settled(rest))
-        if len(self._active) and plan.time is not None:
-            self._climb_from(plan.time)
+                fraction = end / (transient + (horizon.time or 4 * transient))
+                round_, rest = self._round(end - self._members.t, fraction)
+                self._record(round_, rest, self._has_settled(rest))
+        if len(self._active) and horizon.time is not None:
+            self._run_from(horizon.time)
         elif len(self._active):
-            self._climb_unaided()
+            self._run_by_turns()
 
-    def _climb_from(self, time: float) -> None:
-        longer = int(np.ceil(np.log2(self._plan.patience) / 2))
-        for number, span in enumerate(time * np.geomspace(1, self._plan.patience, longer + 1)):
-            share = 1.0 if number == longer else 1 - 0.5 ** (number + 1)
-            round_, rest = self._round(np.full(len(self._active), span), share)
+    def _run_from(self, time: float) -> None:
+        """Rounds that start at this length, and grow up to fourfold each."""
+        longer = int(np.ceil(np.log2(self._horizon.patience) / 2))
+        for number, span in enumerate(time * np.geomspace(1, self._horizon.patience, longer + 1)):
+            fraction = 1.0 if number == longer else 1 - 0.5 ** (number + 1)
+            round_, rest = self._round(np.full(len(self._active), span), fraction)
             everyone = np.ones_like(rest.steady)
-            if not self._conclude(round_, rest, everyone, everyone & (number == longer)).any():
+            if not self._judge(round_, rest, everyone, everyone & (number == longer)).any():
                 return
 
-    def _climb_unaided(self) -> None:
-        wanted, span = self._plan.turns, time_scale(self._sweep, self._members)
-        turns, most = np.ones_like(span), self._plan.patience * wanted
+    def _run_by_turns(self) -> None:
+        """Rounds whose length each member's count of oscillations sets."""
+        wanted, span = self._horizon.turns, time_scale(self._sweep, self._members)
+        turns, most = np.ones_like(span), self._horizon.patience * wanted
         most_steps = _MOST_STEPS_A_TURN * max(wanted, most / USUAL_PATIENCE)
         for number in range(1, _MOST_ROUNDS + 1):
-            likely_share = np.tanh(1.3 * turns / wanted)  # A guess, for the progress bar alone.
-            round_, rest = self._round(span, likely_share)
+            likely_fraction = np.tanh(1.3 * turns / wanted)  # A guess, for the progress bar alone.
+            round_, rest = self._round(span, likely_fraction)
             # A member at rest makes no turns, so its steps stand in for them.
             steps = round_.end.steps
-            turns = np.where(rest.steady, steps / 10, round_.turns)
-            is_last = (turns > 0.7 * most) | (steps > most_steps) | (number == _MOST_ROUNDS)
-            going_on = self._conclude(round_, rest, (turns >= 0.7 * wanted) | is_last, is_last)
+            turns = np.where(rest.steady, steps / _STEPS_A_TURN_AT_REST, round_.turns)
+            is_last = (turns > _NEARLY * most) | (steps > most_steps) | (number == _MOST_ROUNDS)
+            going_on = self._judge(round_, rest, (turns >= _NEARLY * wanted) | is_last, is_last)
             if not going_on.any():
                 return
             factor = _lengthening(wanted / np.maximum(turns, 1))
             span, turns = (span * factor)[going_on], (turns * factor)[going_on]
 
-    def _round(self, span: np.ndarray, share_after: np.ndarray | float) -> tuple[Round, Rest]:
-        """Run the active members for `span`, after which `share_after` of their work is done."""
-        before = self._shares.mean()
-        self._shares[self._active] = np.maximum(self._shares[self._active], share_after)
-        gain = self._shares.mean() - before
+    def _round(self, span: np.ndarray, fraction_after: np.ndarray | float) -> tuple[Round, Rest]:
+        """Run the active members for `span`, after which `fraction_after` of their work is done."""
+        before = self._fractions.mean()
+        self._fractions[self._active] = np.maximum(self._fractions[self._active], fraction_after)
+        gain = self._fractions.mean() - before
         start = self._members._replace(span=span)
-        round_ = run_round(self._sweep, start, lambda share: self._progress(before + share * gain))
+        round_ = run_round(
+            self._sweep, start, lambda fraction: self._progress(before + fraction * gain)
+        )
         self.results["steps"][self._active] += round_.end.steps.astype(np.int64)
         reach = np.maximum(abs(round_.low), abs(round_.high)).max(axis=1)
         self._extent[self._active] = extent = np.maximum(self._extent[self._active], reach)
@@ -114,13 +125,14 @@ class Ladder:
 
     def _has_settled(self, rest: Rest) -> np.ndarray:
         """Whether there is nothing more to learn. Forcing can wake a state that is at rest."""
-        trusts_rest = self._plan.classifies and not self._sweep.field.time_dependent
+        trusts_rest = self._horizon.classifies and not self._sweep.field.time_dependent
         return rest.steady if trusts_rest else rest.exact
 
-    def _conclude(
+    def _judge(
         self, round_: Round, rest: Rest, ready: np.ndarray, is_last: np.ndarray
     ) -> np.ndarray:
-        if self._plan.classifies:
+        """Judges the members whose round was long enough to be `ready`. Returns which go on."""
+        if self._horizon.classifies:
             rows = np.flatnonzero(ready & ~rest.steady & (round_.end.status == Status.OK))
             judged, members = take(round_, rows), self._active[rows]
             self.results["regime"][members] = regimes = classify(self._sweep, judged, is_last[rows])
@@ -131,9 +143,9 @@ class Ladder:
         else:
             is_known = has_converged(round_, forced=self._sweep.field.time_dependent)
         finished = self._has_settled(rest) | (ready & (is_known | rest.steady)) | is_last
-        return self._retire(round_, rest, finished)
+        return self._record(round_, rest, finished)
 
-    def _retire(self, round_: Round, rest: Rest, finished: np.ndarray) -> np.ndarray:
+    def _record(self, round_: Round, rest: Rest, finished: np.ndarray) -> np.ndarray:
         """Record those that have finished or failed. Returns which members go on."""
         end, results, (exponents, errors, *_) = round_.end, self.results, round_.averages
         failed, count = end.status != Status.OK, exponents.shape[1]
@@ -142,7 +154,7 @@ class Ladder:
         order = np.argsort(-exponents, axis=1)
         exponents, errors = (np.take_along_axis(a, order, axis=1) for a in (exponents, errors))
         exponents[exact], errors[exact] = rest.exponents[exact, :count], rest.errors[exact, :count]
-        dimension = kaplan_yorke(exponents, errors, len(self._sweep.model.state))
+        dimension = kaplan_yorke(exponents, errors, self._sweep.layout.dimension)
         measured = {
             "exponents": exponents,
             "exponents_error": errors,
@@ -154,12 +166,12 @@ class Ladder:
         for name, values in measured.items():
             results[name][self._active[good]] = values[good]
         results["status"][self._active], results["time_reached"][self._active] = end.status, end.t
-        if self._plan.classifies:
+        if self._horizon.classifies:
             results["regime"][self._active[good & rest.steady]] = Regime.STEADY
             results["regime"][self._active[end.status == Status.DIVERGED]] = Regime.DIVERGED
 
         going_on = ~(finished | failed)
-        self._shares[self._active[~going_on]] = 1.0
+        self._fractions[self._active[~going_on]] = 1.0
         self._members = take(round_.start.continued_from(end), going_on)
         self._active = self._active[going_on]
         return going_on

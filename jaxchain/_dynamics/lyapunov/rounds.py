@@ -12,21 +12,21 @@ from jaxchain._ensemble.sweep import Sweep
 from jaxchain._integrate.member import Ending, Member
 from jaxchain._util.flags import Status
 
-from .averaging import LEGS, Averages, averages
+from .averaging import INTERVALS, ExponentEstimates, averages
 from .growth import Growth
 
-SCHEDULE = np.arange(1, LEGS + 1) / LEGS
+SCHEDULE = np.arange(1, INTERVALS + 1) / INTERVALS
 
 
 class Round(NamedTuple):
-    """The first axis of every array is the member."""
+    """One run of fixed length with tangent vectors. The first axis of every array is the member."""
 
     start: Member
     end: Ending
-    averages: Averages
+    averages: ExponentEstimates
     low: np.ndarray  # (member, quarter of the round, component)
     high: np.ndarray
-    swings: np.ndarray  # (member, component): how often it crossed its range and came back.
+    oscillations: np.ndarray  # (member, component): how often it crossed its range and came back.
 
     @property
     def time(self) -> np.ndarray:
@@ -34,9 +34,9 @@ class Round(NamedTuple):
 
     @property
     def turns(self) -> np.ndarray:
-        """The swings of the busiest component whose motion is more than noise."""
+        """The oscillations of the busiest component whose motion is more than noise."""
         extent = self.high.max(axis=1) - self.low.min(axis=1)
-        return np.where(extent > self.noise, self.swings, 0).max(axis=1)
+        return np.where(extent > self.noise, self.oscillations, 0).max(axis=1)
 
     @property
     def noise(self) -> np.ndarray:
@@ -53,21 +53,24 @@ class Round(NamedTuple):
 
 
 def run_round(sweep: Sweep, start: Member, progress: Progress) -> Round:
-    legs, end = sweep.integrate(Growth(), start, SCHEDULE, progress)
+    """Integrates each member for its `span`, and estimates its exponents over that."""
+    intervals, end = sweep.integrate(Growth(), start, SCHEDULE, progress)
     # With the members side by side in memory, NumPy takes them all at once.
-    quarters = (len(start.t), 4, LEGS // 4, -1)
-    low = np.asfortranarray(legs.low.reshape(quarters)).min(axis=2)
-    high = np.asfortranarray(legs.high.reshape(quarters)).max(axis=2)
+    quarters = (len(start.t), 4, INTERVALS // 4, -1)
+    low = np.asfortranarray(intervals.low.reshape(quarters)).min(axis=2)
+    high = np.asfortranarray(intervals.high.reshape(quarters)).max(axis=2)
     extent = high.max(axis=1) - low.min(axis=1)
 
     escaped = start.has_blown_up(end)
-    escaped &= (high - low)[:, 3].max(axis=1) > 2 * (high - low)[:, 0].max(axis=1)
+    escaped &= (high - low)[:, 3].max(axis=1) > 2 * (high - low)[:, 0].max(axis=1)  # Still growing.
     end = end._replace(status=np.where(escaped, np.int8(Status.DIVERGED), end.status))
 
     with np.errstate(all="ignore"):
-        swings = np.where(extent > 0, reduce(np.add, legs.path.swapaxes(0, 1)) / (2 * extent), 0)
-        measured = averages(legs, start.t / start.span, start.rtol, end.steps / start.span)
-    return Round(start, end, measured, low, high, swings)
+        oscillations = np.where(
+            extent > 0, reduce(np.add, intervals.path.swapaxes(0, 1)) / (2 * extent), 0
+        )
+        measured = averages(intervals, start.t / start.span, start.rtol, end.steps / start.span)
+    return Round(start, end, measured, low, high, oscillations)
 
 
 def time_scale(sweep: Sweep, start: Member) -> np.ndarray:

@@ -18,19 +18,27 @@ from .rounds import Round
 
 _SAMPLES, _QUERIES, _NEIGHBOURS, _BATCH = 4096, 512, 4, 128
 _RESOLUTION = 1e-6  # Of the orbit's size.
+_NOISE_RANGE = (
+    1e4  # Tolerances. A smaller range is not magnified, or noise would look like a solid.
+)
+_SAME_DISTANCE = 1.5  # The ratio within which two typical distances agree, given their scatter.
+_CURVE = 1.3  # The greatest estimated dimension of a curve, which folds and corners raise above 1.
+_MIN_QUERIES = 32  # Fewer say nothing of a dimension.
 # A forced model's state leaves out the phase of the forcing. Delayed copies bring it back.
 _DELAYS = np.array([0, 1 / 1013, 1 / 293, 1 / 97])
 
 
 class Shape(NamedTuple):
-    recurs: np.ndarray
-    closed: np.ndarray
-    fine_dimension: np.ndarray
+    """The geometry of each member's orbit."""
+
+    recurs: np.ndarray  # It keeps coming back to where it was.
+    closed: np.ndarray  # It retraces one curve.
+    fine_dimension: np.ndarray  # From all the samples.
     dimension: np.ndarray  # From about two samples a turn, which hides the orbit's own thread.
 
 
 def shape_of(sweep: Sweep, round_: Round) -> Shape:
-    """Runs the round again, without its tangent vectors."""
+    """Each orbit's shape, from running the round again without its tangent vectors."""
     delays = _DELAYS if sweep.field.time_dependent else _DELAYS[:1]
     moments = np.sort(np.random.default_rng(0).uniform(0, 1 - delays[-1], _SAMPLES))
     schedule, places = np.unique(moments[:, None] + delays, return_inverse=True)
@@ -43,13 +51,16 @@ def shape_of(sweep: Sweep, round_: Round) -> Shape:
             orbits, start.rtol, start.atol, batch.turns, strict=True
         ):
             # Each component in units of its range, unless that range is the solver's noise.
-            unit = np.maximum(np.ptp(orbit, axis=0), 1e4 * (atol + rtol * abs(orbit).max(axis=0)))
+            unit = np.maximum(
+                np.ptp(orbit, axis=0), _NOISE_RANGE * (atol + rtol * abs(orbit).max(axis=0))
+            )
             points = (orbit / np.where(unit > 0, unit, 1))[places].reshape(_SAMPLES, -1)
             shapes.append(_measure(points, turns))
     return Shape(*map(np.array, zip(*shapes, strict=True)))
 
 
 def _measure(points: np.ndarray, turns: float) -> tuple[bool, bool, float, float]:
+    """The fields of `Shape` for one orbit, from its samples (sample, coordinate) in order."""
     if not np.isfinite(points).all():
         return False, False, np.nan, np.nan
     first, second, _, last = np.split(points, 4)
@@ -57,9 +68,9 @@ def _measure(points: np.ndarray, turns: float) -> tuple[bool, bool, float, float
     spacing = _typical(early.query(first[::4], k=[2])[0])
     soon, late = (_typical(early.query(quarter[::4])[0]) for quarter in (second, last))
     # An orbit that drifts gets further from its first quarter as time goes on.
-    recurs = late <= 1.5 * soon
+    recurs = late <= _SAME_DISTANCE * soon
     fine = _dimension(points)
-    closed = recurs and late <= 1.5 * spacing and fine < 1.3
+    closed = recurs and late <= _SAME_DISTANCE * spacing and fine < _CURVE
     coarse = _dimension(points[:: int(np.clip(_SAMPLES / (2 * turns + 1), 1, 16))])
     return recurs, closed, fine, coarse
 
@@ -70,12 +81,12 @@ def _typical(distances: np.ndarray) -> float:
 
 
 def _dimension(points: np.ndarray) -> float:
-    """The maximum likelihood estimate from neighbours' distances (Levina and Bickel, 2004)."""
+    """The intrinsic dimension, by maximum likelihood (Levina and Bickel, 2004)."""
     queries = points[:: max(1, len(points) // _QUERIES)]
     tree = scipy.spatial.KDTree(points, balanced_tree=False)
     distances = tree.query(queries, k=_NEIGHBOURS + 1)[0][:, 1:]
     # Where an orbit lingers by a saddle, its samples differ by little more than their errors.
     distances = distances[distances[:, 0] > _RESOLUTION]
-    if len(distances) < 32:
+    if len(distances) < _MIN_QUERIES:
         return np.nan
     return float(1 / np.log(distances[:, -1:] / distances[:, :-1]).mean())

@@ -16,8 +16,8 @@ from jaxchain._util.checks import counting_number, finite_number, positive_numbe
 from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Regime
 
-from .averaging import LEGS
-from .horizon import USUAL_PATIENCE, Ladder, Plan
+from .averaging import INTERVALS
+from .horizon import USUAL_PATIENCE, AdaptiveHorizon, Horizon
 
 _MOST_PATIENCE = 100_000
 
@@ -50,10 +50,11 @@ def lyapunov(
     [-1.0, -2.0]
     """
     sweep = Sweep("lyapunov", model, over, options, default_rtol=1e-7)
-    count = len(model.state) if n is None else counting_number("n", n)
-    if count > len(model.state):
-        raise InputError(f"n is {count}, but this model has only {len(model.state)} exponents.")
-    return _spectra(sweep, _plan(time, transient, patience, classifies=False), count)
+    dimension = sweep.layout.dimension
+    count = dimension if n is None else counting_number("n", n)
+    if count > dimension:
+        raise InputError(f"n is {count}, but this model has only {dimension} exponents.")
+    return _spectra(sweep, _horizon(time, transient, patience, classifies=False), count)
 
 
 def regimes(
@@ -81,12 +82,14 @@ def regimes(
     ['steady', 'cycle']
     """
     sweep = Sweep("regimes", model, over, options, default_rtol=1e-6)
-    return _spectra(sweep, _plan(time, transient, patience, classifies=True), len(model.state))
+    return _spectra(
+        sweep, _horizon(time, transient, patience, classifies=True), sweep.layout.dimension
+    )
 
 
-def _plan(
+def _horizon(
     time: float | None, transient: float | None, patience: float | None, *, classifies: bool
-) -> Plan:
+) -> Horizon:
     time = None if time is None else positive_number("time", time)
     if transient is not None:
         transient = positive_number("transient", transient, or_zero=True)
@@ -99,22 +102,24 @@ def _plan(
             f"patience is how many times longer a member may run: from 1 to {_MOST_PATIENCE:,}, "
             f"not {patience:g}."
         )
-    return Plan(time, transient, classifies, patience)
+    return Horizon(time, transient, classifies, patience)
 
 
-def _spectra(sweep: Sweep, plan: Plan, count: int) -> xr.Dataset:
+def _spectra(sweep: Sweep, horizon: Horizon, count: int) -> xr.Dataset:
+    """The result of either verb, with `count` exponents."""
+
     def work(members: Member, progress: Progress) -> dict[str, np.ndarray]:
-        ladder = Ladder(sweep, plan, members, progress)
-        ladder.climb()
-        return ladder.results
+        runs = AdaptiveHorizon(sweep, horizon, members, progress)
+        runs.run()
+        return runs.results
 
-    components = list(sweep.model.state)
+    components = list(sweep.layout.components)
     verdicts = {
         "regime": Variable((), np.int8, "regime", Regime.attrs()),
         "n_positive": Variable((), np.int8, "clearly positive exponents, in chaos"),
     }
     variables = {
-        **(verdicts if plan.classifies else {}),
+        **(verdicts if horizon.classifies else {}),
         "exponents": Variable(("order",), np.float64, "Lyapunov exponent"),
         "exponents_error": Variable(("order",), np.float64, "half-width of the 95% interval"),
         "kaplan_yorke": Variable((), np.float64, "Kaplan-Yorke dimension"),
@@ -127,10 +132,11 @@ def _spectra(sweep: Sweep, plan: Plan, count: int) -> xr.Dataset:
         variables,
         {"order": np.arange(1, count + 1), "component": components},
         attrs={
-            "time": plan.time or "auto",
-            "transient": "auto" if plan.transient is None else plan.transient,
-            "patience": plan.patience,
+            "time": horizon.time or "auto",
+            "transient": "auto" if horizon.transient is None else horizon.transient,
+            "patience": horizon.patience,
         },
         tangents=count,
-        floats_per_member=LEGS * (4 * count + 4 + 3 * len(components)) + 8 * len(components) ** 2,
+        floats_per_member=INTERVALS * (4 * count + 4 + 3 * len(components))
+        + 8 * len(components) ** 2,
     )

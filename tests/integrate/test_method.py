@@ -1,0 +1,56 @@
+"""The choice of the engine and the solver. Nothing here is compiled."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import pytest
+from problems import decay, scalar
+
+import jaxchain as jc
+from jaxchain._integrate.method import Method
+from jaxchain._integrate.settings import settings_of
+from jaxchain._model.model import field_of
+
+
+def method_for(model, **options):
+    settings = settings_of(options, 1e-9, allows_taylor=True)
+    return Method.for_ensemble(settings, field_of(model, settings.dtype), prefers_taylor=True)
+
+
+@pytest.mark.parametrize(
+    ("options", "engine", "solver"),
+    [
+        ({}, "fused", "taylor"),
+        ({"engine": "diffrax"}, "diffrax", "dopri8"),
+        ({"dtype": "float32"}, "fused", "tsit5"),
+        ({"solver": "Dopri5"}, "fused", "dopri5"),
+        ({"solver": "kvaerno5"}, "diffrax", "kvaerno5"),
+    ],
+)
+def test_the_choice(options, engine, solver):
+    method = method_for(decay(), **options)
+    assert (method.engine.name, method.solver) == (engine, solver)
+
+
+@pytest.mark.parametrize(
+    "switch", [abs, jnp.floor, jnp.sign, lambda x: x > 1, lambda x: jnp.stack([x, -x]).max()]
+)
+def test_no_field_with_a_jump_or_a_corner_gets_the_taylor_method_by_default(switch):
+    assert method_for(scalar(lambda x: switch(x) - x, 1)).solver == "dopri8"
+
+
+def test_a_worker_with_a_gpu_chooses_again_unless_the_user_chose(monkeypatch):
+    sent = [pickle.dumps(method_for(decay(), solver=solver)) for solver in (None, "taylor")]
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    arrived = [(method.engine.name, method.solver) for method in map(pickle.loads, sent)]
+    assert arrived == [("diffrax", "dopri8"), ("fused", "taylor")]
+
+
+@pytest.mark.parametrize(
+    ("engine", "solver", "message"),
+    [("fused", "heun", "and dopri8, not Heun"), ("diffrax", "taylor", "Only the fused engine")],
+)
+def test_a_solver_that_the_engine_lacks_is_refused(engine, solver, message):
+    with pytest.raises(jc.InputError, match=message):
+        method_for(decay(), engine=engine, solver=solver)
