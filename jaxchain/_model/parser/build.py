@@ -15,7 +15,9 @@ from .statements import Statements
 from .syntax import NUMBER
 from .tape import Formula, Tape
 
-_DESCRIBED = ("state", "named", "function")
+_DESCRIBED_KINDS = ("state", "named", "function")
+_MAX_DESCRIBED = 200  # Lines of a description, which expanded arrays could make thousands.
+_MAX_OPTION = 1e300  # Near the end of float64's range, beyond which a number reads as infinite.
 _XPPAUT_DEFAULTS = {"total": 20.0, "dt": 0.05}
 
 
@@ -50,7 +52,7 @@ def parse(
 
 
 def from_file(path: Path) -> Model:
-    """XPPAUT's if it ends in .ode, and otherwise plain equations."""
+    """The model in a file: XPPAUT's if the name ends in .ode, and otherwise plain equations."""
     text, is_xpp = read_text(path, limits.FILE_BYTES), path.suffix.lower() == ".ode"
     statements = Statements(text, str(path), is_xpp=is_xpp)
     return _model(statements, {}, {}, positive=False, name=path.stem)
@@ -64,6 +66,7 @@ def _model(
     positive: bool,
     name: str,
 ) -> Model:
+    """The model that the statements define. The given values override the text's."""
     _check_options(statements)
     for key in given_params:
         if key in ("t", "pi") or (
@@ -75,23 +78,23 @@ def _model(
     field = tape.formula(equations)
     aux = {each.name: partial(_first, tape.formula([each])) for each in statements.aux.values()}
 
-    known, own = dict(given_params), statements.of_kind("parameter")
-    for each in own:
+    known, declared = dict(given_params), statements.of_kind("parameter")
+    for each in declared:
         if each.name not in known:
             known[each.name] = tape.value_of(each, known)
-    params = {each.name: known[each.name] for each in own} | given_params
-    state = _state(statements, tape, params, given_state)
+    params = {each.name: known[each.name] for each in declared} | given_params
+    state = _initial_state(statements, tape, params, given_state)
 
     time, step = (_option(statements, key) for key in ("total", "dt"))
-    reads_time = any(node.operation == "time" for node in field.nodes.values())
-    shown = [each.line.text for each in statements.names.values() if each.kind in _DESCRIBED]
+    reads_time = any(entry.operation == "time" for entry in field.entries.values())
+    shown = [each.line.text for each in statements.names.values() if each.kind in _DESCRIBED_KINDS]
     return Model(
         field,
         state,
         params,
         positive=positive or bool(_option(statements, "positive")),
         name=name,
-        description="\n".join(shown[:200] + ["..."] * (len(shown) > 200)),
+        description="\n".join(shown[:_MAX_DESCRIBED] + ["..."] * (len(shown) > _MAX_DESCRIBED)),
         aux=aux,
         time=abs(time) if time else None,
         dt_max=abs(step) if step and reads_time else None,
@@ -102,9 +105,11 @@ def _first(formula: Formula, t: Any, y: Any, p: Mapping[str, Any]) -> Any:
     return formula(t, y, p)[0]
 
 
-def _state(
+def _initial_state(
     statements: Statements, tape: Tape, params: dict[str, float], given: dict[str, float]
 ) -> dict[str, float]:
+    """The initial value of each component. One that is missing is 0 in XPPAUT's files, and
+    otherwise an error."""
     equations = {statements.key(each.name): each for each in statements.of_kind("state")}
     for key in given.keys() - equations.keys():
         raise unknown("component", key, equations)
@@ -123,18 +128,20 @@ def _state(
 
 
 def _option(statements: Statements, name: str) -> float | None:
+    """The number that an `@` line gives the option, or else its default, if it has one."""
     if name not in statements.options:
         return _XPPAUT_DEFAULTS.get(name) if statements.is_xpp else None
     text, line = statements.options[name]
-    if not re.fullmatch(rf"[-+]?{NUMBER}", text) or abs(float(text)) > 1e300:
+    if not re.fullmatch(rf"[-+]?{NUMBER}", text) or abs(float(text)) > _MAX_OPTION:
         raise line.error(f"{name} must be a number. Write it as in @ {name}=1.")
     return float(text)
 
 
 def _check_options(statements: Statements) -> None:
+    """Refuse options that make the model no ODE, and warn of those that act differently here."""
     for name, (text, line) in statements.options.items():
         if name.startswith("meth") and text.lower().startswith("d"):
-            raise line.refusal("a map (meth=discrete)", "If these are rates, remove the option")
+            raise line.not_an_ode("a map (meth=discrete)", "If these are rates, remove the option")
         if name == "fold":
             line.warn(f"{text} is not folded onto a circle. Use mod where that matters.")
         if name == "t0" and _option(statements, name):

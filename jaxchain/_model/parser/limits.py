@@ -1,4 +1,8 @@
-"""How large a written model may be. docs/model-files.md states these."""
+"""Limits on a written model's size, which docs/model-files.md states.
+
+Arrays, sums and nested functions let a short text expand without bound. These refuse it before it
+takes the memory, the time or Python's stack.
+"""
 
 FILE_BYTES = 2**20
 STATEMENTS = 20_000

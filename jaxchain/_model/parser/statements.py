@@ -1,4 +1,4 @@
-"""What each line of a written model defines."""
+"""Reads the statements of a written model into a symbol table."""
 
 import re
 from typing import NamedTuple
@@ -8,20 +8,20 @@ from jaxchain._util.errors import InputError
 from . import limits
 from .lines import Line, LineError, lines_of
 from .operations import FUNCTIONS
-from .syntax import NAME, NUMBER, USUAL, XPPAUT, Expression, expression_of, quoted
+from .syntax import CONVENTIONAL, NAME, NUMBER, XPPAUT, Expression, parse_expression, quoted
 
 _EQUATION = re.compile(rf"(?:({NAME})\s*'|[dD]({NAME})\s*/\s*[dD][tT])\s*=(.*)")
-_APPLIED = re.compile(rf"({NAME})\s*\(([^()]*)\)\s*=(?!=)(.*)")
+_WITH_ARGUMENTS = re.compile(rf"({NAME})\s*\(([^()]*)\)\s*=(?!=)(.*)")
 _NAMED = re.compile(rf"!?\s*({NAME})\s*=(?!=)(.*)")
 _KEYWORD = re.compile(r"([a-zA-Z]+)\s+(\S.*)")
 _AUX = re.compile(r"([^\s=/]+)\s*=(.*)")
 _PLAIN_NUMBER = re.compile(rf"[-+]?{NUMBER}")
 _RANGE_OF_VALUES = re.compile(r"\[[^\[\]]*\]")  # Some front ends keep a slider's range there.
-_HUGE = "1e300"
+_LARGEST_VALUE = "1e300"  # In place of inf, since a model's values must be finite.
 
 # XPPAUT reads only a keyword's first letters.
 _LISTS = {"p": "parameter", "n": "number", "i": "start"}
-_UNUSED = ("b", "se", "on")  # Boundary conditions, named sets, and the columns to write.
+_IGNORED = ("b", "se", "on")  # Boundary conditions, named sets, and the columns to write.
 _NOT_ODES = {
     "w": ("noise (wiener)", "Remove it, or make it a parameter"),
     "ma": ("noise (a markov process)", "Remove it, or make it a parameter"),
@@ -36,6 +36,8 @@ _RESERVED = ("t", "pi")
 
 
 class Definition(NamedTuple):
+    """A name, the expression that defines it, and the line that says so."""
+
     kind: str  # state, parameter, number, named, function, start or aux
     name: str
     expression: Expression
@@ -44,7 +46,11 @@ class Definition(NamedTuple):
 
 
 class Statements:
-    """`names`, `starts` and `aux` are keyed by `key`, and `options` by lower case."""
+    """The definitions and options of one text.
+
+    `names` has the states, parameters, numbers, named expressions and functions, and `starts` the
+    initial values. These two and `aux` are keyed by `key`, and `options` by lower case.
+    """
 
     def __init__(self, text: str, source: str, *, is_xpp: bool) -> None:
         self.source, self.is_xpp = source, is_xpp
@@ -67,38 +73,41 @@ class Statements:
             )
 
     def key(self, name: str) -> str:
+        """The name as it is looked up. XPPAUT ignores case."""
         return name.lower() if self.is_xpp else name
 
     def of_kind(self, kind: str) -> list[Definition]:
         return [each for each in self.names.values() if each.kind == kind]
 
     def _read(self, line: Line) -> None:
+        """Record what one statement defines."""
         if line.text.startswith("@"):
             for name, value in _assignments(line.text[1:]):
                 self.options[name.lower()] = value, line
         elif found := _EQUATION.fullmatch(line.text):
             self._define("state", found[1] or found[2], self._parsed(found[3], line), line)
-        elif found := _APPLIED.fullmatch(line.text):
-            self._applied(found[1], re.sub(r"\s", "", found[2]), found[3], line)
+        elif found := _WITH_ARGUMENTS.fullmatch(line.text):
+            self._read_with_arguments(found[1], re.sub(r"\s", "", found[2]), found[3], line)
         elif found := _NAMED.fullmatch(line.text):
             expression = self._parsed(found[2], line)
-            is_free = not (self.is_xpp or line.text[0] == "!") and _is_constant(expression)
-            self._define("parameter" if is_free else "named", found[1], expression, line)
+            is_parameter = not (self.is_xpp or line.text[0] == "!") and _is_constant(expression)
+            self._define("parameter" if is_parameter else "named", found[1], expression, line)
         elif re.match(r"0\s*=", line.text):
-            raise line.refusal("an algebraic equation", "Solve it for one variable")
+            raise line.not_an_ode("an algebraic equation", "Solve it for one variable")
         elif re.match(rf"{NAME}\s*''", line.text):
             raise InputError("Only first derivatives are read. Write x' = v and v' = ... instead.")
         elif found := _KEYWORD.fullmatch(line.text):
-            self._declared(found[1].lower(), found[2], line)
+            self._read_keyword(found[1].lower(), found[2], line)
         else:
             raise InputError("Cannot read this. Write x' = ..., x(0) = ..., or name = ... .")
 
-    def _applied(self, name: str, inside: str, text: str, line: Line) -> None:
+    def _read_with_arguments(self, name: str, inside: str, text: str, line: Line) -> None:
+        """Record `name(inside) = text`, which is an initial value or a function."""
         arguments = tuple(map(self.key, inside.split(",")))
         if inside == "0":
             self._define("start", name, self._value(_RANGE_OF_VALUES.sub("", text), line), line)
         elif inside.lower() == "t+1":
-            raise line.refusal("a map (a difference equation)", "Write x' = ... for a rate")
+            raise line.not_an_ode("a map (a difference equation)", "Write x' = ... for a rate")
         elif inside.lower() == "t" and self.is_xpp:
             # Without an integral, which `lines` refuses, files use f(t) both as f and as f(...).
             self._define("named", name, self._parsed(text, line), line, arguments)
@@ -109,7 +118,8 @@ class Statements:
         else:
             self._define("function", name, self._parsed(text, line), line, arguments)
 
-    def _declared(self, word: str, rest: str, line: Line) -> None:
+    def _read_keyword(self, word: str, rest: str, line: Line) -> None:
+        """Record a statement that starts with a keyword, such as par, init or aux."""
         if not self.is_xpp and word not in ("par", "param", "params", "number", "init", "aux"):
             raise InputError(f"A name cannot hold a space, and {word} is not par, init or aux.")
         if kind := _LISTS.get(word[0]):
@@ -122,8 +132,8 @@ class Statements:
         elif word.startswith("op"):
             line.warn("A file of options is not read. If it sets total, give the time yourself.")
         elif refused := _NOT_ODES.get(word[:2]) or _NOT_ODES.get(word[0]):
-            raise line.refusal(*refused)
-        elif not word.startswith(_UNUSED):
+            raise line.not_an_ode(*refused)
+        elif not word.startswith(_IGNORED):
             raise InputError("Cannot read this. If it is a comment, put # before it.")
 
     def _define(
@@ -134,26 +144,27 @@ class Statements:
         line: Line,
         arguments: tuple[str, ...] = (),
     ) -> None:
-        home, key = {"start": self.starts, "aux": self.aux}.get(kind, self.names), self.key(name)
-        if key in _RESERVED and home is self.names:
+        table, key = {"start": self.starts, "aux": self.aux}.get(kind, self.names), self.key(name)
+        if key in _RESERVED and table is self.names:
             raise InputError(f"{name} has its own meaning. Choose another name.")
         # In XPPAUT the last start counts, and files rely on it.
-        if key in home and not (kind == "start" and self.is_xpp):
-            case = " XPPAUT's names ignore case." * (home[key].name != name)
+        if key in table and not (kind == "start" and self.is_xpp):
+            case = " XPPAUT's names ignore case." * (table[key].name != name)
             raise InputError(
-                f"{name} is defined already, on line {home[key].line.number}.{case} Keep one."
+                f"{name} is defined already, on line {table[key].line.number}.{case} Keep one."
             )
-        home[key] = Definition(kind, name, expression, line, arguments)
+        table[key] = Definition(kind, name, expression, line, arguments)
 
     def _parsed(self, text: str, line: Line) -> Expression:
+        """The expression in `text`, with a warning if XPPAUT's precedence changes its meaning."""
         if not self.is_xpp:
-            return expression_of(text, USUAL)
-        expression = expression_of(text, XPPAUT)
+            return parse_expression(text, CONVENTIONAL)
+        expression = parse_expression(text, XPPAUT)
         try:
-            is_usual = expression == expression_of(text, USUAL)
+            is_conventional = expression == parse_expression(text, CONVENTIONAL)
         except InputError:
-            is_usual = False
-        if not is_usual:
+            is_conventional = False
+        if not is_conventional:
             line.warn(
                 "This is grouped as XPPAUT does it, which may not be what was meant: comparisons "
                 "bind like ^, & like *, | like +, and a^b^c is (a^b)^c. Add parentheses."
@@ -161,7 +172,11 @@ class Statements:
         return expression
 
     def _value(self, text: str, line: Line) -> Expression:
-        text = re.sub(r"(?i)^([-+]?)inf(inity)?$", rf"\g<1>{_HUGE}", text.strip().rstrip(";,"))
+        """The expression for a parameter's or an initial value. XPPAUT reads only a leading number
+        there, so anything more gets a warning."""
+        text = re.sub(
+            r"(?i)^([-+]?)inf(inity)?$", rf"\g<1>{_LARGEST_VALUE}", text.strip().rstrip(";,")
+        )
         expression = self._parsed(text or "0" * self.is_xpp, line)
         if self.is_xpp and text and not _PLAIN_NUMBER.fullmatch(text):
             leading = _PLAIN_NUMBER.match(text)
@@ -173,12 +188,13 @@ class Statements:
 
 
 def _assignments(text: str) -> list[tuple[str, str]]:
-    """Of a list such as "a=1, b = 2 c", in which c has no value."""
+    """The names and values in a list such as "a=1, b = 2 c", in which c has no value."""
     joined = re.sub(r" ?([=*/^]) ?", r"\1", " ".join(text.split()))
     items = [item.partition("=") for item in re.split(r"[ ,]+", joined) if item]
     return [(name, value) for name, _, value in items]
 
 
 def _is_constant(expression: Expression) -> bool:
+    """Whether the expression has only numbers, pi and built-in functions."""
     allowed = {"name": ("pi",), "call": FUNCTIONS, "sum": ()}
     return all(s.kind not in allowed or s.text in allowed[s.kind] for s in expression)

@@ -1,4 +1,4 @@
-"""An expression's text, as symbols in postfix order."""
+"""The tokeniser and parser of expressions, which gives their symbols in postfix order."""
 
 import math
 import re
@@ -14,28 +14,33 @@ NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(rf"{NUMBER}|[iI]'|{NAME}|\*\*|[<>=!]=|&&?|\|\|?|\S")
 _SPELLINGS = {"**": "^", "&&": "&", "||": "|", "\N{MINUS SIGN}": "-", "I'": "i'"}
 _COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
+_MAX_QUOTED = 60  # Characters of a line that a message shows.
 
 
 class Precedence(NamedTuple):
+    """The binding levels of the binary operators and of unary minus. A higher one binds tighter."""
+
     levels: Mapping[str, int]
     negation: int
-    powers_from_the_right: bool
+    right_associative_power: bool
 
 
-USUAL = Precedence(
+CONVENTIONAL = Precedence(
     {"|": 1, "&": 2, **dict.fromkeys(_COMPARISONS, 3), "+": 4, "-": 4, "*": 5, "/": 5, "^": 7},
     negation=6,
-    powers_from_the_right=True,
+    right_associative_power=True,
 )
 # As XPPAUT 6.11 computes: 1+2<4 is 2, and 2^3^2 is 64.
 XPPAUT = Precedence(
     {"|": 4, "&": 5, **dict.fromkeys(_COMPARISONS, 7), "+": 4, "-": 4, "*": 5, "/": 5, "^": 7},
     negation=6,
-    powers_from_the_right=False,
+    right_associative_power=False,
 )
 
 
 class Symbol(NamedTuple):
+    """One entry of a postfix expression. It takes the last `arguments` values off the stack."""
+
     kind: str  # number, name, operator, call or sum
     text: str
     arguments: int = 0
@@ -45,20 +50,21 @@ class Symbol(NamedTuple):
 Expression = tuple[Symbol, ...]
 
 
-def expression_of(text: str, precedence: Precedence) -> Expression:
+def parse_expression(text: str, precedence: Precedence) -> Expression:
     parser = _Parser(text, precedence)
-    parser.chain(0, 0)
+    parser.expression(0, 0)
     if parser.next:
         raise parser.unexpected()
     return tuple(parser.symbols)
 
 
 def quoted(text: str) -> str:
-    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+    return repr(text if len(text) <= _MAX_QUOTED else f"{text[: _MAX_QUOTED - 3]}...")
 
 
 class _Parser:
-    """Pratt's method. Only nesting recurses, so a sum may have any length."""
+    """A Pratt parser, which appends to `symbols`. Only nesting recurses, so a sum may have any
+    length."""
 
     def __init__(self, text: str, precedence: Precedence) -> None:
         self._tokens = [_SPELLINGS.get(token, token) for token in _TOKEN.findall(text)][::-1]
@@ -69,21 +75,24 @@ class _Parser:
     def next(self) -> str:
         return self._tokens[-1] if self._tokens else ""
 
-    def chain(self, least: int, depth: int) -> None:
-        """Operands, and the operators between them whose level is above `least`."""
+    def expression(self, min_level: int, depth: int) -> None:
+        """Read operands, and the operators between them whose level is above `min_level`."""
         if depth > limits.DEPTH:
             raise InputError(
                 f"The expression is nested more than {limits.DEPTH} deep. Name its inner parts."
             )
         self._operand(depth + 1)
-        while (level := self._precedence.levels.get(self.next, 0)) > least:
+        while (level := self._precedence.levels.get(self.next, 0)) > min_level:
             sign = self._take()
-            self.chain(level - (sign == "^" and self._precedence.powers_from_the_right), depth + 1)
-            if sign in _COMPARISONS and self.next in _COMPARISONS and self._precedence is USUAL:
+            is_right_associative = sign == "^" and self._precedence.right_associative_power
+            self.expression(level - is_right_associative, depth + 1)
+            is_chained = sign in _COMPARISONS and self.next in _COMPARISONS
+            if is_chained and self._precedence is CONVENTIONAL:
                 raise InputError("Comparisons cannot be chained. Write (a < x) & (x < b).")
             self.symbols.append(Symbol("operator", sign, 2))
 
     def unexpected(self, wanted: str = "") -> InputError:
+        """The error for the next token, in whose place `wanted` should be."""
         if not self.next:
             return InputError(f"The expression ends too soon. Add {wanted or 'the rest'}.")
         place = f"after {quoted(self._last)}" if self._last else "at the start"
@@ -93,9 +102,10 @@ class _Parser:
         return InputError(f"Did not expect {quoted(self.next)} {place}. {remedy}.")
 
     def _operand(self, depth: int) -> None:
+        """Read a signed operand, an expression in brackets, a number, a name or a call."""
         if self.next in ("-", "+"):
             sign = self._take()
-            self.chain(self._precedence.negation, depth)
+            self.expression(self._precedence.negation, depth)
             self.symbols += [Symbol("operator", "negate", 1)] * (sign == "-")
         elif self.next == "(":
             self._arguments(depth, 1)
@@ -104,11 +114,12 @@ class _Parser:
                 raise InputError(f"The number {quoted(self.next)} is too large. Keep below 1e308.")
             self.symbols.append(Symbol("number", self._take()))
         elif re.fullmatch(f"i'|{NAME}", self.next):
-            self._named(self._take(), depth)
+            self._name_or_call(self._take(), depth)
         else:
             raise self.unexpected("a number, a name or (")
 
-    def _named(self, name: str, depth: int) -> None:
+    def _name_or_call(self, name: str, depth: int) -> None:
+        """Read what follows `name`: nothing, a call's arguments, or the rest of an if or a sum."""
         if self.next != "(":
             self.symbols.append(Symbol("name", name))
         elif name.lower() == "if":
@@ -128,12 +139,13 @@ class _Parser:
             self.symbols.append(Symbol("call", name, count))
 
     def _arguments(self, depth: int, *allowed: int) -> int:
+        """Read a list in brackets, and return its length, which must be among any `allowed`."""
         self._expect("(")
-        self.chain(0, depth)
+        self.expression(0, depth)
         count = 1
         while self.next == "," and (not allowed or count < max(allowed)):
             self._take()
-            self.chain(0, depth)
+            self.expression(0, depth)
             count += 1
         if allowed and count not in allowed:
             raise self.unexpected("a comma and another argument")

@@ -1,4 +1,4 @@
-"""The rows of a text file or a spreadsheet."""
+"""Reads the cells of a delimited text file or of an xlsx workbook."""
 
 import csv
 import datetime
@@ -12,25 +12,27 @@ from typing import Any, NamedTuple
 from jaxchain._util.errors import InputError, unknown
 from jaxchain._util.text_files import decoded, read_bytes
 
-FILE_BYTES = 2**28
+FILE_BYTES = 2**28  # Also once unpacked, since a small workbook can unpack to fill the memory.
+_MAX_CELLS = FILE_BYTES // 8  # Empty ones count: one stray cell far away makes a huge rectangle.
 Cell = str | float  # A spreadsheet says which of its cells are numbers.
 
-_SAMPLE = 200
+_SNIFFED_LINES = 200  # Enough for the data to outnumber the lines of a title.
 # A spreadsheet's errors start with # too.
 _COMMENT = re.compile(r'\s*"?#(?!(N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?))')
 _BLANK = ' \t\r\n,;"\N{NO-BREAK SPACE}\x1a'
 
 
-class Rows(NamedTuple):
-    """Without blank lines and comments."""
+class RawRows(NamedTuple):
+    """A file's rows of cells, without blank lines and comments."""
 
-    lines: list[int]
+    lines: list[int]  # The number of each row in the file.
     cells: list[list[Cell]]
-    mark: str  # Between the cells.
+    delimiter: str  # Between the cells. A workbook's is "".
 
 
-def rows_of(path: str, names: set[str]) -> Rows:
-    """`names`, in lower case, are those that the header may have."""
+def rows_of(path: str, names: set[str]) -> RawRows:
+    """The rows at `path`, which may end in `.xlsx:sheet`. `names`, in lower case, are those that
+    the header may have."""
     file, _, sheet = path.rpartition(":")
     file, sheet = (file, sheet) if file.lower().endswith(".xlsx") else (path, "")
     data = read_bytes(file, FILE_BYTES)
@@ -41,16 +43,17 @@ def rows_of(path: str, names: set[str]) -> Rows:
     return _from_text(decoded(data, path), path, names)
 
 
-def _from_text(text: str, path: str, names: set[str]) -> Rows:
+def _from_text(text: str, path: str, names: set[str]) -> RawRows:
+    """The rows of delimited text. A first line `sep=;` names the delimiter, as for Excel."""
     numbered = enumerate(re.split(r"\r\n?|\n", text), 1)
     kept = [(n, line) for n, line in numbered if line.strip(_BLANK) and not _COMMENT.match(line)]
-    if kept and (said := re.fullmatch(r'"?sep=(.)"?', kept[0][1].strip(" "))):
-        mark, kept = said[1], kept[1:]
+    if kept and (declared := re.fullmatch(r'"?sep=(.)"?', kept[0][1].strip(" "))):
+        delimiter, kept = declared[1], kept[1:]
     else:
-        mark = _mark([line for _, line in kept[:_SAMPLE]], names)
-    texts = (f"{' '.join(line.split()) if mark == ' ' else line}\n" for _, line in kept)
-    reader, rows = csv.reader(texts, delimiter=mark, skipinitialspace=True), Rows([], [], mark)
-    read = 0
+        delimiter = _sniff_delimiter([line for _, line in kept[:_SNIFFED_LINES]], names)
+    texts = (f"{' '.join(line.split()) if delimiter == ' ' else line}\n" for _, line in kept)
+    reader = csv.reader(texts, delimiter=delimiter, skipinitialspace=True)
+    rows, read = RawRows([], [], delimiter), 0
     try:
         for cells in reader:
             rows.lines.append(kept[read][0])
@@ -63,24 +66,26 @@ def _from_text(text: str, path: str, names: set[str]) -> Rows:
     return rows
 
 
-def _mark(lines: list[str], names: set[str]) -> str:
-    """Commas come late, since they may be decimal ones. A title may hold anything."""
+def _sniff_delimiter(lines: list[str], names: set[str]) -> str:
+    """The delimiter that most of the lines have, or the last two, since a title may hold anything.
+    Commas are tried late, since they may be decimal ones."""
     bare = [re.sub(r'"[^"]*"', "q", line.strip(" ")) for line in lines]
-    for mark in "\t;|,":
-        has = [mark in line for line in bare]
+    for delimiter in "\t;|,":
+        has = [delimiter in line for line in bare]
         if sum(has) > len(has) / 2 or has[-2:] == [True, True]:
-            return ";" if mark == "," and _is_one_column(lines, names) else mark
+            return ";" if delimiter == "," and _is_one_column(lines, names) else delimiter
     return " " if sum(" " in line for line in bare) > len(bare) / 2 else "\t"
 
 
 def _is_one_column(lines: list[str], names: set[str]) -> bool:
-    """A name alone, above numbers with decimal commas."""
+    """Whether the lines are a name alone, above numbers with decimal commas."""
     top = next((n for n, line in enumerate(lines) if line.strip(' "').casefold() in names), None)
     number = re.compile(r"\s*[-+]?\d+(,\d+)?([eE][-+]?\d+)?\s*")
     return top is not None and all(map(number.fullmatch, lines[top + 1 :]))
 
 
-def _from_workbook(data: bytes, path: str, wanted: str) -> Rows:
+def _from_workbook(data: bytes, path: str, wanted: str) -> RawRows:
+    """The rows of the sheet `wanted`, or else of the one with numbers, padded to one width."""
     try:
         if (
             sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist())
@@ -89,7 +94,7 @@ def _from_workbook(data: bytes, path: str, wanted: str) -> Rows:
             raise InputError(f"{path} unpacks to over {FILE_BYTES // 2**20} MB. Save it as CSV.")
         with warnings.catch_warnings(action="ignore"):  # About styles, which are not read.
             sheets = _sheets(data, path, formulas=False)
-            name = _chosen(sheets, path, wanted)
+            name = _choose_sheet(sheets, path, wanted)
             _check_computed(sheets[name], _sheets(data, path, formulas=True)[name], path)
     except InputError:
         raise
@@ -98,9 +103,9 @@ def _from_workbook(data: bytes, path: str, wanted: str) -> Rows:
             f"Cannot read {path} as an xlsx workbook ({type(error).__name__}). Save it again, as "
             ".xlsx or CSV."
         ) from error
-    rows = Rows([], [], "")
+    rows = RawRows([], [], "")
     width = max(map(len, sheets[name].values()), default=0)
-    if width * len(sheets[name]) > FILE_BYTES // 8:
+    if width * len(sheets[name]) > _MAX_CELLS:
         raise _too_many_cells(path)
     for line, values in sheets[name].items():
         cells = [*map(_cell, values), *[""] * (width - len(values))]
@@ -114,6 +119,7 @@ Sheet = dict[int, tuple[Any, ...]]
 
 
 def _sheets(data: bytes, path: str, *, formulas: bool) -> dict[str, Sheet]:
+    """The non-empty rows of each sheet, by their numbers, with formulas or their saved values."""
     import openpyxl
 
     sheets, count = dict[str, Sheet](), 0
@@ -121,7 +127,7 @@ def _sheets(data: bytes, path: str, *, formulas: bool) -> dict[str, Sheet]:
         sheet.reset_dimensions()  # What a file says of its size is often wrong.
         rows = sheets[sheet.title] = {}
         for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-            if (count := count + len(values) + 1) > FILE_BYTES // 8:
+            if (count := count + len(values) + 1) > _MAX_CELLS:
                 raise _too_many_cells(path)
             if any(value is not None for value in values):
                 rows[line] = tuple(values)
@@ -129,10 +135,10 @@ def _sheets(data: bytes, path: str, *, formulas: bool) -> dict[str, Sheet]:
 
 
 def _too_many_cells(path: str) -> InputError:
-    return InputError(f"{path} has over {FILE_BYTES // 8:,} cells. Copy its table to a new file.")
+    return InputError(f"{path} has over {_MAX_CELLS:,} cells. Copy its table to a new file.")
 
 
-def _chosen(sheets: dict[str, Sheet], path: str, wanted: str) -> str:
+def _choose_sheet(sheets: dict[str, Sheet], path: str, wanted: str) -> str:
     if wanted and wanted not in sheets:
         raise unknown(f"sheet in {path}:", wanted, sheets)
     tables = [
@@ -149,7 +155,7 @@ def _chosen(sheets: dict[str, Sheet], path: str, wanted: str) -> str:
 
 
 def _check_computed(values: Sheet, formulas: Sheet, path: str) -> None:
-    """A formula that no spreadsheet program has computed would read as a gap."""
+    """Refuse a formula that no spreadsheet program has computed, which would read as a gap."""
     for line, row in formulas.items():
         if sum(v is not None for v in row) > sum(v is not None for v in values.get(line, ())):
             raise InputError(

@@ -11,12 +11,12 @@ from jaxchain._util.errors import InputError, unknown
 
 from .table import Table, matching, table_of
 
-_USUAL = ("time", "t", "year", "date", "day")
-_DATES = ("%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%d %b %Y")
+_TIME_NAMES = ("time", "t", "year", "date", "day")
+_DATE_FORMATS = ("%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%d %b %Y")
 
 
 def time_column(names: Sequence[object], time: str | None) -> int | None:
-    """The place of the column named `time`, or by default of one named time or t."""
+    """The index of the column named `time`, or by default of one named time or t."""
     exact = [str(name).strip() for name in names]
     if time is not None:
         if (name := matching(time, exact)) is None:
@@ -30,40 +30,46 @@ def time_column(names: Sequence[object], time: str | None) -> int | None:
 def read_series(
     path: str | os.PathLike[str], time: str | None = None, known: Iterable[str] = ()
 ) -> pd.DataFrame:
-    """Indexed by its time column, which is the first unless another is named so. Columns take the
-    case of the `known` names. One that is not all numbers keeps its text, so that only using it is
-    an error."""
+    """The series in a file, indexed by time.
+
+    The time column is the first unless another is named so. Columns take the case of the `known`
+    names. One that is not all numbers keeps its text, so that only using it is an error.
+    """
     known = list(known)
-    table = table_of(path, [*_USUAL, *known, *[time or ""] * bool(time)])
+    table = table_of(path, [*_TIME_NAMES, *known, *[time or ""] * bool(time)])
     if len(table.columns) < 2:
         raise InputError(f"{path} has only one column. Give one of times, and one of values.")
     titles = table.names or [""] * len(table.columns)
-    clock = time_column(titles, time)
-    if clock is None:
-        dated = [n for n, title in enumerate(titles) if title.casefold() in _USUAL[2:]]
-        clock = dated[0] if len(dated) == 1 and titles[0] != "T" else 0
+    time_index = time_column(titles, time)
+    if time_index is None:
+        dated = [n for n, title in enumerate(titles) if title.casefold() in _TIME_NAMES[2:]]
+        time_index = dated[0] if len(dated) == 1 and titles[0] != "T" else 0
     columns: dict[str, np.ndarray] = {}
-    for place, title in enumerate(titles):
+    for index, title in enumerate(titles):
         name = matching(title, known)
-        name = (title or f"column{place + 1}") if name is None or name in titles else name
+        name = (title or f"column{index + 1}") if name is None or name in titles else name
         if name in columns:
             raise InputError(f"{path} has two columns named {name!r}. Rename one.")
-        if place != clock:
-            values, is_text = table.numbers(place)
-            mixed = np.where(is_text, np.array(table.columns[place], object), values)
+        if index != time_index:
+            values, is_text = table.numbers(index)
+            mixed = np.where(is_text, np.array(table.columns[index], object), values)
             columns[name] = mixed if is_text.any() else values
-    return pd.DataFrame(columns, _times(table, clock))
+    return pd.DataFrame(columns, _times(table, time_index))
 
 
-def _times(table: Table, place: int) -> pd.Index:
-    times, cells = pd.Series(table.numbers(place)[0]), pd.Series(table.columns[place]).astype(str)
+def _times(table: Table, index: int) -> pd.Index:
+    """A column as numbers or as dates. Dates that are not ISO 8601 must have only one reading."""
+    times, cells = pd.Series(table.numbers(index)[0]), pd.Series(table.columns[index]).astype(str)
     if np.isnan(times[0]):
         times = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
     if pd.isna(times[0]) and re.match(r"\d", cells[0]):
-        read = [pd.to_datetime(cells, format=form, errors="coerce", utc=True) for form in _DATES]
-        whole = [dates for dates in read if dates.notna().all()]
-        if whole and all(dates.equals(whole[0]) for dates in whole):  # Or 01/02 could be either.
-            times = whole[0]
+        parsed = [
+            pd.to_datetime(cells, format=form, errors="coerce", utc=True) for form in _DATE_FORMATS
+        ]
+        complete = [dates for dates in parsed if dates.notna().all()]
+        # The formats that fit must agree, since 01/02 could be in either month.
+        if complete and all(dates.equals(complete[0]) for dates in complete):
+            times = complete[0]
     for row in np.flatnonzero(times.isna())[:1]:
         raise InputError(
             f"Line {table.lines[row]} of {table.path} has the time {cells[row]!r}. Write each time "
