@@ -14,13 +14,13 @@ from jaxchain._backends.program import one_member
 class Evaluation:
     function: Any
     dtype: Any
-    with_fixed: bool = False  # It also gets the row as values that a run cannot change.
+    with_invariant: bool = False  # It also gets the row as values that a run cannot change.
     open_ended = False
 
     def start(self, member):
         return member.astype(self.dtype)
 
-    def aim(self, member, carry, goal):
+    def aim(self, member, carry, stop_time):
         return carry
 
     def busy(self, carry):
@@ -33,9 +33,22 @@ class Evaluation:
         return carry[0]
 
     def summary(self, member, carry):
-        return self.function(carry, member) if self.with_fixed else self.function(carry)
+        return self.function(carry, member) if self.with_invariant else self.function(carry)
 
 
-def fused(function, rows, dtype=float, target=None, with_fixed=False):
-    kernel = Kernel(Evaluation(function, np.dtype(dtype), with_fixed), one_member(rows), target)
-    return kernel(rows, np.zeros(1), 1, lambda share: None)[1]
+def fused(function, rows, dtype=float, target=None, with_invariant=False):
+    kernel = Kernel(Evaluation(function, np.dtype(dtype), with_invariant), one_member(rows), target)
+    return kernel(rows, np.zeros(1), 1, lambda fraction: None)[1]
+
+
+def fused_table(functions, rows):
+    """`fused` for each of a dict of functions, in one kernel, since compiling is the cost.
+
+    Each function gets its own copy of the inputs, so that none shares a subexpression with another.
+    """
+
+    def every(copies):
+        return {name: f(row) for (name, f), row in zip(functions.items(), copies, strict=True)}
+
+    rows = [rows[name] if isinstance(rows, dict) else rows for name in functions]
+    return fused(every, np.stack(rows, axis=1))

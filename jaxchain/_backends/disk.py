@@ -1,4 +1,4 @@
-"""Keeps compiled programs on disk, for the next process. A cache that fails only costs time."""
+"""The disk cache of compiled programs, for the next process. A cache that fails only costs time."""
 
 import contextlib
 import dataclasses
@@ -20,43 +20,50 @@ T = TypeVar("T")
 
 _PACKAGE = Path(__file__).parent.parent
 _SUFFIX = ".kernel"
-_MOST_BYTES = 200 * 10**6
+_MAX_BYTES = 200 * 10**6  # Each new model or release adds files, which must not fill the disk.
 
 
-class _Opaque(Exception):
+class _NoStableKey(Exception):
     """The value could mean something else in another process."""
 
 
-def remembered(inputs: Any, make: Callable[[], T]) -> T:
-    """`make()`, which depends on nothing but `inputs` and the installed code."""
-    chosen = os.environ.get("JAXCHAIN_CACHE") or platformdirs.user_cache_dir("jaxchain", False)
-    if chosen == "off":
+def disk_cached(inputs: Any, make: Callable[[], T]) -> T:
+    """`make()`, read from the cache if it is there. It must depend on nothing but `inputs` and the
+    installed code."""
+    folder = os.environ.get("JAXCHAIN_CACHE") or platformdirs.user_cache_dir("jaxchain", False)
+    if folder == "off":
         return make()
     try:
-        key = hashlib.sha256(repr((_INSTALLED, _described(inputs))).encode())
-    except _Opaque:
+        key = hashlib.sha256(repr((_CODE_VERSION, _key_of(inputs))).encode())
+    except _NoStableKey:
         return make()
-    path = Path(chosen).expanduser() / (key.hexdigest() + _SUFFIX)
+    path = Path(folder).expanduser() / (key.hexdigest() + _SUFFIX)
     if (found := _read(path)) is not None:
         return pickle.loads(found)
     made = make()
     with contextlib.suppress(OSError):
         _write(path, pickle.dumps(made))
-        _trim(path.parent)
+        _evict(path.parent)
     return made
 
 
-def _installed() -> tuple[Any, ...]:
+def _code_version() -> tuple[Any, ...]:
+    """A hash of this package's source, with the versions of what else shapes the code."""
     sources = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(_PACKAGE.rglob("*.py")))))
     versions = map(importlib.metadata.version, ("jax", "diffrax", "llvmlite", "numpy"))
     return sources.hexdigest(), sys.version, *versions
 
 
 # Read now: after an upgrade, a running process must not file its old code under the new name.
-_INSTALLED = _installed()
+_CODE_VERSION = _code_version()
 
 
-def _described(value: Any) -> Any:
+def _key_of(value: Any) -> Any:
+    """`value` as nested tuples whose `repr` means the same in every process.
+
+    It may hold numbers, strings, shapes, tuples, and this package's dataclasses and traced fields.
+    Anything else raises `_NoStableKey`.
+    """
     kind = type(value)
     if value is None or kind in (bool, int, float, str) or isinstance(value, np.dtype):
         return value
@@ -65,51 +72,53 @@ def _described(value: Any) -> Any:
     if isinstance(value, tuple):
         parts = list(value)
     elif not kind.__module__.startswith(f"{_PACKAGE.name}."):
-        raise _Opaque
+        raise _NoStableKey
     elif dataclasses.is_dataclass(value):
         parts = [getattr(value, field.name) for field in dataclasses.fields(value)]
     elif getattr(value, "is_transparent", False):
         parts = [value.digest]
     else:
-        raise _Opaque
-    return kind.__module__, kind.__qualname__, *map(_described, parts)
+        raise _NoStableKey
+    return kind.__module__, kind.__qualname__, *map(_key_of, parts)
 
 
-def _seal(path: Path, contents: bytes) -> bytes:
+def _checksum(path: Path, contents: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + contents).digest()
 
 
 def _read(path: Path) -> bytes | None:
-    """The file is code, so it must be whole, and one that nobody else could have written."""
+    """A file's contents, or None if it cannot be trusted. The file is code, so it must be whole,
+    and one that nobody else could have written."""
     try:
         with path.open("rb") as file:
             found = os.fstat(file.fileno())
             if hasattr(os, "getuid") and (found.st_uid != os.getuid() or found.st_mode & 0o022):
                 return None
-            seal, contents = file.read(32), file.read()
+            checksum, contents = file.read(32), file.read()
     except OSError:
         return None
     with contextlib.suppress(OSError):
         os.utime(path)
-    return contents if seal == _seal(path, contents) else None
+    return contents if checksum == _checksum(path, contents) else None
 
 
 def _write(path: Path, contents: bytes) -> None:
+    """Write the checksum and the contents atomically, since other processes may be reading."""
     path.parent.mkdir(0o700, parents=True, exist_ok=True)
-    handle, draft = tempfile.mkstemp(_SUFFIX, path.stem, path.parent)
+    handle, temporary = tempfile.mkstemp(_SUFFIX, path.stem, path.parent)
     try:
         with open(handle, "wb") as file:
-            file.write(_seal(path, contents) + contents)
-        os.replace(draft, path)
+            file.write(_checksum(path, contents) + contents)
+        os.replace(temporary, path)
     finally:
-        Path(draft).unlink(missing_ok=True)
+        Path(temporary).unlink(missing_ok=True)
 
 
-def _trim(folder: Path) -> None:
-    """The least recently used go first. The folder may hold other files, which stay."""
-    ours = {path: path.stat() for path in folder.glob("[0-9a-f]" * 64 + f"*{_SUFFIX}")}
+def _evict(folder: Path) -> None:
+    """Delete the least recently used entries beyond `_MAX_BYTES`. Other files stay."""
+    entries = {path: path.stat() for path in folder.glob("[0-9a-f]" * 64 + f"*{_SUFFIX}")}
     total = 0
-    for path in sorted(ours, key=lambda path: -ours[path].st_mtime):
-        total += ours[path].st_size
-        if total > _MOST_BYTES:
+    for path in sorted(entries, key=lambda path: -entries[path].st_mtime):
+        total += entries[path].st_size
+        if total > _MAX_BYTES:
             path.unlink(missing_ok=True)

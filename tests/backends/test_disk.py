@@ -39,15 +39,17 @@ def growth(rates):
     return jc.Model(lambda t, y, p: np.sum(rates * y[0], keepdims=True), {"y": 1})
 
 
-def test_a_second_process_neither_compiles_nor_imports_diffrax(folder):
+def test_a_second_process_neither_compiles_nor_imports_diffrax(anew):
+    first, compiled = anew(jc.lyapunov, jc.load("lorenz"), time=5)
     script = """
 import sys
 import jaxchain as jc
+from jaxchain._backends.cpu import kernel
+kernel.lower = None
 print(jc.lyapunov(jc.load("lorenz"), time=5).exponents.values.tobytes(), "diffrax" in sys.modules)
 """
-    outputs = [python("-c", script, check=True).stdout for _ in range(2)]
-    (first, loaded), (second, again) = (output.rsplit(maxsplit=1) for output in outputs)
-    assert first == second and (loaded, again) == ("True", "False")
+    second = python("-c", script, check=True).stdout
+    assert compiled and second == f"{first.exponents.values.tobytes()} False\n"
 
 
 def test_what_changes_the_code_compiles_anew(anew, monkeypatch):
@@ -58,7 +60,7 @@ def test_what_changes_the_code_compiles_anew(anew, monkeypatch):
         assert compiled and result.state == pytest.approx(np.exp(rate))
     assert not anew(jc.simulate, growth(rates), 3, solver="tsit5", rtol=1e-4)[1]
     assert anew(jc.simulate, growth(rates), 1, solver="dopri5")[1]
-    monkeypatch.setattr(disk, "_INSTALLED", "another release")
+    monkeypatch.setattr(disk, "_CODE_VERSION", "another release")
     assert anew(jc.simulate, growth(rates), 1, solver="tsit5")[1]
 
 
@@ -82,11 +84,11 @@ def test_a_custom_derivative_is_never_kept(anew, folder):
     ids=["cut", "empty", "open to all"],
 )
 def test_a_file_that_cannot_be_trusted_is_replaced(folder, spoil):
-    disk.remembered("key", lambda: "old")
-    assert disk.remembered("key", lambda: "new") == "old"
+    disk.disk_cached("key", lambda: "old")
+    assert disk.disk_cached("key", lambda: "new") == "old"
     spoil(*folder.iterdir())
-    assert disk.remembered("key", lambda: "new") == "new"
-    assert disk.remembered("key", lambda: "newer") == "new"
+    assert disk.disk_cached("key", lambda: "new") == "new"
+    assert disk.disk_cached("key", lambda: "newer") == "new"
 
 
 @pytest.mark.parametrize("name", ["off", "file/cache"])
@@ -99,13 +101,13 @@ def test_without_a_cache(anew, monkeypatch, tmp_path, name):
 
 
 def test_the_least_recently_used_go_and_other_files_stay(folder, monkeypatch):
-    monkeypatch.setattr(disk, "_MOST_BYTES", 2500)
+    monkeypatch.setattr(disk, "_MAX_BYTES", 2500)
     for key in "ab":
-        disk.remembered(key, lambda: bytes(1000))
+        disk.disk_cached(key, lambda: bytes(1000))
     (folder / "mine.kernel").write_bytes(bytes(5000))
     for path in folder.iterdir():
         os.utime(path, (0, 0))
     for key in "ac":
-        disk.remembered(key, lambda: bytes(1000))
-    assert [disk.remembered(key, lambda: None) is None for key in "acb"] == [False, False, True]
+        disk.disk_cached(key, lambda: bytes(1000))
+    assert [disk.disk_cached(key, lambda: None) is None for key in "acb"] == [False, False, True]
     assert (folder / "mine.kernel").exists()

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from lanes import fused
+from lanes import fused_table
 from numpy.testing import assert_allclose
 
 EPS = np.finfo(float).eps
@@ -24,15 +24,25 @@ RANGES = {
     "sin": np.r_[spread(-300, 300), spread(-1, 10), np.pi * np.arange(1, 1e4)],
     "cos": np.r_[spread(-300, 300), spread(-1, 10), np.pi * np.arange(0.5, 1e4)],
 }
+POWERS = np.c_[abs(spread(-140, 140)), _random.uniform(-2, 2, 20_000)]
+COUNT = max(map(len, RANGES.values()))
+
+
+@pytest.fixture(scope="module")
+def found():
+    functions = {name: lambda row, name=name: getattr(jnp, name)(row[0]) for name in RANGES}
+    rows = {name: np.c_[x, x] for name, x in RANGES.items()} | {"power": POWERS}
+    return fused_table(
+        functions | {"power": lambda row: row[0] ** row[1]},
+        {name: np.resize(each, (COUNT, 2)) for name, each in rows.items()},
+    )
 
 
 @pytest.mark.parametrize("name", RANGES)
-def test_within_a_few_units_of_the_last_place(name):
+def test_within_a_few_units_of_the_last_place(found, name):
     x = RANGES[name]
-    found = fused(lambda row: getattr(jnp, name)(row[0]), x[:, None])
-    assert_allclose(found, getattr(np, name)(x), rtol=4 * EPS)
+    assert_allclose(found[name][: len(x)], getattr(np, name)(x), rtol=4 * EPS)
 
 
-def test_powers_of_tiny_populations():
-    x, y = abs(spread(-140, 140)), _random.uniform(-2, 2, 20_000)
-    assert_allclose(fused(lambda row: row[0] ** row[1], np.c_[x, y]), x**y, rtol=4 * EPS)
+def test_powers_of_tiny_populations(found):
+    assert_allclose(found["power"][: len(POWERS)], np.power(*POWERS.T), rtol=4 * EPS)

@@ -2,18 +2,15 @@
 
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from lanes import Evaluation
 from numpy.testing import assert_array_equal
 
 from jaxchain._backends.cpu import lowering
 from jaxchain._backends.cpu.kernel import Kernel
-from jaxchain._backends.program import one_member
+from jaxchain._backends.program import one_member, repeated
 
 SIZE, STEPS = 40, 3
 
@@ -37,36 +34,34 @@ class Iteration(Evaluation):
         return carry[0]
 
 
-def shuffle(seed):
+def shuffle(seed, xp, as_routine):
     """Whole numbers stay small, so that every order of operations gives the same bits."""
     draws = np.random.default_rng(seed)
     a, b, c, places = (draws.permutation(SIZE) for _ in range(4))
     kept = draws.random(SIZE) < 0.4
 
-    @jax.jit
-    def mixed(y, fixed):
-        total = y[a] * y[b] - 3 * y[c] + fixed
-        return jnp.where(y > y[a], total, -total) - 7 * jnp.round(total / 7) * jnp.sign(y - y[a])
+    def mixed(y, invariant):
+        total = y[a] * y[b] - 3 * y[c] + invariant
+        return xp.where(y > y[a], total, -total) - 7 * xp.round(total / 7) * xp.sign(y - y[a])
 
-    def step(y, fixed):
-        new = jnp.clip(mixed(jnp.clip(mixed(y, fixed), -9, 9), fixed) + y[b], -9, 9)
-        return jnp.concatenate([y[kept], new[~kept]])[places]
+    def step(y, invariant):
+        inner = xp.clip(as_routine(mixed)(y, invariant), -9, 9)
+        new = xp.clip(mixed(inner, invariant) + y[b], -9, 9)
+        return xp.where(kept, y.T, new.T).T[places]
 
     return step
 
 
 @pytest.mark.parametrize(
-    ("registers", "dtype"), [(1, np.float64), (2, np.float64), (2, np.float32)]
+    ("seed", "interleave", "dtype"), [(0, 1, np.float64), (1, 2, np.float64), (2, 2, np.float32)]
 )
-@settings(max_examples=2)
-@given(seed=st.integers(0, 2**32))
-def test_a_step_that_moves_more_values_than_there_are_registers(registers, dtype, seed):
+def test_a_step_that_moves_more_values_than_there_are_registers(
+    monkeypatch, seed, interleave, dtype
+):
     rows = np.random.default_rng(seed).integers(-9, 10, (19, SIZE)).astype(float)
-    step, expected = shuffle(seed), rows
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(lowering, "_registers", lambda *sizes: registers)
-        kernel = Kernel(Iteration(step, np.dtype(dtype)), one_member(rows))
-    batched = jax.jit(jax.vmap(step))
+    monkeypatch.setattr(lowering, "_interleave_count", lambda *sizes: interleave)
+    kernel = Kernel(Iteration(shuffle(seed, jnp, repeated), np.dtype(dtype)), one_member(rows))
+    step, expected = shuffle(seed, np, lambda function: function), rows.T
     for _ in range(STEPS):
-        expected = batched(expected, rows)
-    assert_array_equal(kernel(rows, np.zeros(1), 1, lambda share: None)[1], expected)
+        expected = step(expected, rows.T)
+    assert_array_equal(kernel(rows, np.zeros(1), 1, lambda fraction: None)[1], expected.T)

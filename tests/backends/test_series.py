@@ -1,11 +1,11 @@
 """The recurrences, against JAX's own Taylor arithmetic."""
 
 import math
+import random
 
 import jax.numpy as jnp
 import numpy as np
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
+import pytest
 from jax.experimental.jet import jet
 from lanes import fused
 from numpy.testing import assert_allclose
@@ -17,34 +17,45 @@ _FORMS = [
     *("1 - {}", "k + {}", "{0} + {1}", "{0} - {1}", "{0} * {1}", "{0} * (1 - {0} / k)"),
     *("{0} / (9 + k * {0})", "{0} / (20 - {1})", "k / (20 + {})", "jnp.exp(-0.1 * {})"),
 ]
-EXPRESSIONS = st.recursive(
-    st.sampled_from(["x", "y", "t"]),
-    lambda inner: st.builds(
-        lambda f, a, b: f"({f.format(a, b)})", st.sampled_from(_FORMS), inner, inner
-    ),
-    max_leaves=6,
-)
-ORDER = 6
+ORDER, STEP, START, K = 6, 0.5, (0.2, 0.3, -0.4), 0.7
+_random = random.Random(0)
 
 
-@settings(max_examples=15)
-@given(EXPRESSIONS, EXPRESSIONS)
-@example("(1 + k * t) * (2 + 3 * k * t) + (1 + k * x) * (2 + k * x)", "-2 * y / (1 + none * y)")
-def test_the_terms_of_any_expression(first, second):
-    def slope(t, x, y, k, none):
-        return jnp.stack(eval(f"{first}, {second}", {"jnp": jnp, **locals()}))
+def expression(depth, form=None):
+    if depth == 0:
+        return _random.choice("xyt")
+    operands = (expression(_random.randrange(depth)) for _ in range(2))
+    return f"({(form or _random.choice(_FORMS)).format(*operands)})"
 
+
+# The right-hand sides for x and y. Every form is the outermost at least once.
+SYSTEMS = [f"{expression(4, form)}, {expression(4)}" for form in _FORMS] + [
+    "(1 + k * t) * (2 + 3 * k * t) + (1 + k * x) * (2 + k * x), -2 * y / (1 + none * y)"
+]
+
+
+def rhs(system, t, x, y, k, none):
+    return eval(system, {"jnp": jnp, **locals()})
+
+
+@pytest.fixture(scope="module")
+def found():
     def terms(row, params):
-        t, h, state = row[0], row[1], row[2:4]
-        return taylor_terms(t, h, state, slope(t, *state, *params[4:]), ORDER)
+        t, h, state, (k, none) = row[0], row[1], row[2:4], params[4:]
+        values = (jnp.stack(rhs(system, t, *state, k, none)) for system in SYSTEMS)
+        return [taylor_terms(t, h, state, value, ORDER) for value in values]
 
-    def field(state):
-        return jnp.concatenate([jnp.ones(1), slope(*state, 0.7, 0.0)])
+    row = np.array([[START[0], STEP, *START[1:], K, 0.0]])
+    return dict(zip(SYSTEMS, fused(terms, row, with_invariant=True), strict=True))
 
-    start, h = jnp.array([0.2, 0.3, -0.4]), 0.5
-    derivatives = [field(start), *[jnp.zeros(3)] * (ORDER - 1)]
-    for _ in range(ORDER - 1):  # Each round gets one more right.
-        derivatives[1:] = jet(field, (start,), (derivatives,))[1][:-1]
-    true = [d[1:] * h**n / math.factorial(n) for n, d in enumerate(derivatives, 1)]
-    found = fused(terms, np.array([[0.2, h, 0.3, -0.4, 0.7, 0.0]]), with_fixed=True)
-    assert_allclose(found[0], true, rtol=1e-12, atol=1e-16)
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_the_terms_of_any_expression(found, system):
+    """The field's derivatives along the solution are the solution's next ones. Each follows from
+    those before it, so if they all agree, then by induction they are all right."""
+    scales = np.array([[STEP**n / math.factorial(n)] for n in range(1, ORDER + 1)])
+    terms = found[system][0]
+    of_time = [1.0] + [0.0] * (ORDER - 2)
+    series = [of_time, *map(list, (terms / scales)[:-1].T)]
+    first, later = jet(lambda *state: rhs(system, *state, K, 0.0), START, series)
+    assert_allclose(terms, np.c_[np.array(first), later].T * scales, rtol=1e-12, atol=1e-16)

@@ -33,8 +33,8 @@ def mixed(y, np=jnp):
     ],
 )
 def test_each_family_gets_its_vector_instructions(target, instruction):
-    assembly = target.assembly(lower(Evaluation(mixed, ROWS.dtype), one_member(ROWS), target).text)
-    assert len(re.findall(instruction, assembly)) > 20
+    _, text = lower(Evaluation(mixed, ROWS.dtype), one_member(ROWS), target)
+    assert len(re.findall(instruction, target.assembly(text))) > 20
 
 
 @pytest.mark.parametrize("target", [AVX2, Target(X86, "x86-64", "")], ids=["avx2", "sse2"])

@@ -1,19 +1,23 @@
+"""Each primitive that the translator knows, against XLA."""
+
 import itertools
+import random
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from jax import lax
-from lanes import fused
+from lanes import fused, fused_table
 from numpy.testing import assert_allclose
 
 from jaxchain._backends.ir.graph import Untranslatable
 
 SPECIAL = [np.nan, np.inf, -np.inf, 0.0, 1.0, -1.0, 0.5, -2.5, 3.0, 1e-30, -1e30, 700.0]
-PAIRS = np.array(list(itertools.product(SPECIAL, repeat=2)))
+PAIRS = np.r_[
+    list(itertools.product(SPECIAL, repeat=2)), np.random.default_rng(0).uniform(-50, 50, (16, 2))
+]
 
 UNARY_NAMES = """abs negative sign square sqrt cbrt reciprocal floor ceil round trunc exp exp2 expm1
 log log2 log10 log1p sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh arctanh"""
@@ -43,49 +47,63 @@ BINARY = {name: getattr(jnp, name) for name in BINARY_NAMES.split()} | {
 
 def assert_same(found, expected, what=""):
     """The same NaN and the same infinities, and the same numbers but for rounding."""
-    assert_allclose(found, expected, rtol=2e-13, atol=1e-300, err_msg=str(what))
+    assert_allclose(found, expected, rtol=2e-13, atol=1e-300, err_msg=what)
 
 
-@pytest.mark.parametrize("name", UNARY | BINARY)
-def test_each_operation_at_every_special_value(name):
-    def function(row):
-        return UNARY[name](row[0]) if name in UNARY else BINARY[name](*row)
-
-    assert_same(fused(function, PAIRS), jax.vmap(function)(PAIRS))
-
-
-_steps = st.tuples(
-    st.sampled_from([*UNARY, *BINARY] + [*BINARY] * 2), st.integers(0, 99), st.integers(0, 99)
-)
+def reference(functions):
+    """XLA's values for a dict of functions on some rows. It is compiled once, and for speed of
+    compiling."""
+    every = jax.vmap(lambda row: {name: function(row) for name, function in functions.items()})
+    return jax.jit(every, compiler_options={"xla_backend_optimization_level": 0})
 
 
-@settings(max_examples=40)
-@given(
-    steps=st.lists(_steps, min_size=3, max_size=14),
-    constant=st.sampled_from([0.0, 1.0, -1.0, 2.0, 0.7, np.inf, np.nan]),
-    numbers=st.lists(st.floats(-50, 50, allow_subnormal=False), min_size=12, max_size=12),
-)
-def test_random_expressions(steps, constant, numbers):
+OPERATIONS = {name: lambda row, f=f: f(row[0]) for name, f in UNARY.items()} | {
+    name: lambda row, f=f: f(row[0], row[1]) for name, f in BINARY.items()
+}
+operations_in_xla = reference(OPERATIONS)
+
+
+@pytest.fixture(scope="module")
+def operations():
+    return fused_table(OPERATIONS, PAIRS), operations_in_xla(PAIRS)
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_each_operation_at_every_special_value(operations, name):
+    found, expected = operations
+    assert_same(found[name], expected[name])
+
+
+def random_expression(seed):
+    """Steps (operation, operand, operand). Values 0 and 1 are the inputs, 2 is a constant, and the
+    steps' results follow."""
+    draws, names = random.Random(seed), [*UNARY, *BINARY] + [*BINARY] * 2
+    return [(draws.choice(names), draws.randrange(n), draws.randrange(n)) for n in range(3, 12)]
+
+
+CONSTANTS = [0.0, 1.0, -1.0, 2.0, 0.7, np.inf, np.nan]
+SEEDS = range(3 * len(CONSTANTS))
+
+
+@pytest.fixture(scope="module")
+def expressions():
+    def values(seed, row):
+        known = [row[0], row[1], jnp.asarray(CONSTANTS[seed % len(CONSTANTS)])]
+        for name, i, j in random_expression(seed):
+            known.append(OPERATIONS[name]((known[i], known[j])))
+        return known
+
+    return fused_table({seed: partial(values, seed) for seed in SEEDS}, PAIRS)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_random_expressions(expressions, seed):
     """XLA redoes each operation from the kernel's own operands, since whole expressions can be
     ill conditioned, and XLA would simplify log(exp(x))."""
-    rows = np.resize(PAIRS, (len(PAIRS) + 16, 2))
-    rows[-16:].flat[:12] = numbers
-
-    def apply(step, known):
-        name, i, j = step
-        x, y = known[i % len(known)], known[j % len(known)]
-        return UNARY[name](x) if name in UNARY else BINARY[name](x, y)
-
-    def expression(row):
-        known = [row[0], row[1], jnp.asarray(constant)]
-        for step in steps:
-            known.append(apply(step, known))
-        return jnp.stack(known)
-
-    found = fused(expression, rows)
-    for count, step in enumerate(steps, 3):
-        expected = jax.vmap(lambda known, step=step: apply(step, list(known)))(found[:, :count])
-        assert_same(found[:, count], expected, step)
+    found = expressions[seed]
+    for position, (name, i, j) in enumerate(random_expression(seed), 3):
+        expected = operations_in_xla(np.c_[found[i], found[j]])[name]
+        assert_same(found[position], expected, f"value {position} = {name} of values {i}, {j}")
 
 
 MATRIX = np.random.default_rng(0).standard_normal((6, 6))
@@ -131,22 +149,33 @@ ARRAY_CODE = {
 }
 
 
-@pytest.mark.parametrize("name", ARRAY_CODE)
-def test_array_code(name):
-    rows = np.random.default_rng(1).standard_normal((40, 6))
-    rows[np.arange(12), np.arange(12) % 6] = [np.nan, np.inf, 0] * 4
-    expected = jax.vmap(ARRAY_CODE[name])(rows)
-    assert_allclose(fused(ARRAY_CODE[name], rows), expected, rtol=1e-12, atol=1e-13)
+ROWS = np.random.default_rng(1).standard_normal((40, 6))
+ROWS[np.arange(12), np.arange(12) % 6] = [np.nan, np.inf, 0] * 4
+ORDINARY = slice(12, None)
+
+
+@pytest.fixture(scope="module")
+def array_code():
+    """The value of each function, and its derivatives along two vectors."""
+
+    def with_derivatives(function, y):
+        return function(y), jax.vmap(jax.linearize(function, y)[1])(jnp.stack([y, y * y - 1]))
+
+    # Under jit, so that the kernel and XLA share one trace.
+    functions = {name: jax.jit(partial(with_derivatives, f)) for name, f in ARRAY_CODE.items()}
+    return fused_table(functions, ROWS), reference(functions)(ROWS)
 
 
 @pytest.mark.parametrize("name", ARRAY_CODE)
-def test_derivatives_of_array_code(name):
-    def derivative(y):
-        return jax.vmap(jax.linearize(ARRAY_CODE[name], y)[1])(jnp.stack([y, jnp.cos(y)]))
+def test_array_code(array_code, name):
+    found, expected = (results[name][0] for results in array_code)
+    assert_allclose(found, expected, rtol=1e-12, atol=1e-13)
 
-    rows = np.random.default_rng(1).standard_normal((8, 6))
-    expected = jax.jit(jax.vmap(derivative))(rows)
-    assert_allclose(fused(derivative, rows), expected, rtol=1e-11, atol=1e-13)
+
+@pytest.mark.parametrize("name", ARRAY_CODE)
+def test_derivatives_of_array_code(array_code, name):
+    found, expected = (np.asarray(results[name][1])[ORDINARY] for results in array_code)
+    assert_allclose(found, expected, rtol=1e-11, atol=1e-13)
 
 
 def test_float32():

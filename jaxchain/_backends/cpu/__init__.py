@@ -1,1 +1,1 @@
-"""Emits the scalar graph as vector machine code, with one member in each SIMD lane."""
+"""The CPU back end: prints instruction lists as vector code, with one member in each SIMD lane."""

@@ -4,52 +4,51 @@
     repeat:
         row(tile)
         for each lane that is neither busy nor retired:
-            copy out its row; after its last leg, also its summary
-            give it its next goal, or the next member in the queue, or retire it
-        start(tile) if a lane is fresh
+            copy out its row; after its last output interval, also its summary
+            give it its next stop time, or the next member in the queue, or retire it
+        start(tile) if a lane has a new member
         busy = aim(tile)
         while every lane is busy or retired:  busy = advance(tile)
 
 Threads share the queue. A lane never waits for its neighbours, and `advance` needs no mask.
 """
 
-from dataclasses import dataclass
+from jaxchain._backends.ir.blocks import Slots
 
-# Entries of the int64 array that the threads share with Python.
-NEXT_MEMBER, ABORT, LEGS_DONE = 0, 8, 16
+# Entries of the int64 array that the threads share with Python, each on a cache line of its own.
+NEXT_MEMBER, ABORT, INTERVALS_DONE = 0, 8, 16
 SHARED_SIZE = 24
 
-
-@dataclass(frozen=True)
-class Layout:
-    """The float64 slots of a tile that the driver reads and writes."""
-
-    fresh: int
-    turning: int
-    goal: int
-    member: range
-    row: range
-    summary: range
-    over: int | None  # Where an open-ended program's `row` says that the member has ended.
+# x86's default floating-point mode, with flush-to-zero and denormals-are-zero. Subnormal numbers
+# cost such a core a hundred cycles each, and XLA flushes them too.
+_MXCSR = 0x9FC0
 
 
-def driver_text(layout: Layout, lanes: int, *, is_x86: bool) -> str:
-    def slot(name: str, index: int) -> str:
+def driver_text(slots: Slots, lanes: int, *, is_x86: bool) -> str:
+    """The LLVM text of the function that each thread calls:
+
+        run(tile, shared, members, schedule, rows, summaries, count, intervals)
+
+    `members` is (count, inputs), `schedule` is (intervals,), `rows` is (count, intervals, outputs)
+    and `summaries` is (count, outputs), all float64. `slots` are those of predicated blocks.
+    """
+
+    def slot(name: str, index: int | None) -> str:
+        assert index is not None
         return f"%{name} = getelementptr double, ptr %column, i64 {index * lanes}"
 
-    # Subnormal numbers cost an x86 core a hundred cycles each. XLA flushes them to zero too.
-    # The setting is the thread's, and the thread ends with the call.
-    flush = "store i32 40896, ptr %csr\n  call void @llvm.x86.sse.ldmxcsr(ptr %csr)" * is_x86
-    if layout.over is None:
-        ending = """%last = icmp eq i64 %leg.after, %legs
-  %legs.more = add i64 1, 0"""
+    # The mode is the thread's, and the thread ends with the call.
+    flush = f"store i32 {_MXCSR}, ptr %csr\n  call void @llvm.x86.sse.ldmxcsr(ptr %csr)" * is_x86
+    if slots.is_over is None:
+        ending = """%last = icmp eq i64 %interval.after, %intervals
+  %intervals.more = add i64 1, 0"""
     else:
-        # How many legs are left is not known, so a member's progress is counted at its end.
-        ending = f"""{slot("over.slot", layout.over)}
+        # The number of intervals is not known, so a member's progress is counted at its end.
+        ending = f"""{slot("over.slot", slots.is_over)}
   %over = load double, ptr %over.slot
   %last = fcmp one double %over, 0.0
-  %legs.more = select i1 %last, i64 %legs, i64 0"""
-    everyone = (1 << lanes) - 1
+  %intervals.more = select i1 %last, i64 %intervals, i64 0"""
+    all_lanes = (1 << lanes) - 1
     return f"""
 {"declare void @llvm.x86.sse.ldmxcsr(ptr)" * is_x86}
 
@@ -74,68 +73,68 @@ done:
 }}
 
 define void @run(ptr %tile, ptr %shared, ptr %members, ptr %schedule, ptr %rows, ptr %summaries,
-                 i64 %count, i64 %legs) nounwind {{
+                 i64 %count, i64 %intervals) nounwind {{
 entry:
   %csr = alloca i32
-  %holders = alloca <{lanes} x i64>
-  %positions = alloca <{lanes} x i64>
+  %lane.members = alloca <{lanes} x i64>
+  %lane.intervals = alloca <{lanes} x i64>
   %retired = alloca i64
-  %any.fresh = alloca i1
-  %legs.ended = alloca i64
+  %any.start = alloca i1
+  %intervals.ended = alloca i64
   {flush}
-  store <{lanes} x i64> splat (i64 -1), ptr %holders
+  store <{lanes} x i64> splat (i64 -1), ptr %lane.members
   store i64 0, ptr %retired
   %queue = getelementptr i64, ptr %shared, i64 {NEXT_MEMBER}
   %abort = getelementptr i64, ptr %shared, i64 {ABORT}
-  %legs.done = getelementptr i64, ptr %shared, i64 {LEGS_DONE}
-  store i64 0, ptr %legs.ended
-  br label %serve
+  %intervals.done = getelementptr i64, ptr %shared, i64 {INTERVALS_DONE}
+  store i64 0, ptr %intervals.ended
+  br label %refill
 
-serve:
+refill:
   %working = phi i64 [0, %entry], [%live, %check]
-  store i1 false, ptr %any.fresh
+  store i1 false, ptr %any.start
   call i64 @row(ptr %tile)
   br label %lane
 
 lane:
-  %l = phi i64 [0, %serve], [%l.next, %lane.end]
+  %l = phi i64 [0, %refill], [%l.next, %lane.end]
   %column = getelementptr double, ptr %tile, i64 %l
-  {slot("fresh", layout.fresh)}
-  {slot("turning", layout.turning)}
-  {slot("goal", layout.goal)}
-  {slot("member.slots", layout.member.start)}
-  {slot("row.slots", layout.row.start)}
-  {slot("summary.slots", layout.summary.start)}
-  %holder = getelementptr i64, ptr %holders, i64 %l
-  %position = getelementptr i64, ptr %positions, i64 %l
-  store double 0.0, ptr %fresh
-  store double 0.0, ptr %turning
+  {slot("start.flag", slots.start_flag)}
+  {slot("aim.flag", slots.aim_flag)}
+  {slot("stop.time", slots.stop_time)}
+  {slot("member.slots", slots.member.start)}
+  {slot("row.slots", slots.row.start)}
+  {slot("summary.slots", slots.summary.start)}
+  %lane.member = getelementptr i64, ptr %lane.members, i64 %l
+  %lane.interval = getelementptr i64, ptr %lane.intervals, i64 %l
+  store double 0.0, ptr %start.flag
+  store double 0.0, ptr %aim.flag
   %bit = shl i64 1, %l
   %own = and i64 %working, %bit
   %waiting = icmp eq i64 %own, 0
   br i1 %waiting, label %lane.waiting, label %lane.end
 lane.waiting:
-  %member = load i64, ptr %holder
+  %member = load i64, ptr %lane.member
   %empty = icmp slt i64 %member, 0
-  br i1 %empty, label %claim, label %leg.end
-leg.end:
-  %leg = load i64, ptr %position
-  %first.row = mul i64 %member, %legs
-  %row.number = add i64 %first.row, %leg
-  %row = getelementptr [{len(layout.row)} x double], ptr %rows, i64 %row.number
-  call void @copy(ptr %row, i64 1, ptr %row.slots, i64 {lanes}, i64 {len(layout.row)})
-  %leg.after = add i64 %leg, 1
-  %wraps = icmp eq i64 %leg.after, %legs
-  %leg.next = select i1 %wraps, i64 0, i64 %leg.after
+  br i1 %empty, label %claim, label %interval.end
+interval.end:
+  %interval = load i64, ptr %lane.interval
+  %first.row = mul i64 %member, %intervals
+  %row.number = add i64 %first.row, %interval
+  %row = getelementptr [{len(slots.row)} x double], ptr %rows, i64 %row.number
+  call void @copy(ptr %row, i64 1, ptr %row.slots, i64 {lanes}, i64 {len(slots.row)})
+  %interval.after = add i64 %interval, 1
+  %wraps = icmp eq i64 %interval.after, %intervals
+  %interval.next = select i1 %wraps, i64 0, i64 %interval.after
   {ending}
-  %ended = load i64, ptr %legs.ended
-  %ended.more = add i64 %ended, %legs.more
-  store i64 %ended.more, ptr %legs.ended
-  br i1 %last, label %member.end, label %turn
+  %ended = load i64, ptr %intervals.ended
+  %ended.more = add i64 %ended, %intervals.more
+  store i64 %ended.more, ptr %intervals.ended
+  br i1 %last, label %member.end, label %next.interval
 member.end:
   call i64 @summary(ptr %tile)
-  %summary = getelementptr [{len(layout.summary)} x double], ptr %summaries, i64 %member
-  call void @copy(ptr %summary, i64 1, ptr %summary.slots, i64 {lanes}, i64 {len(layout.summary)})
+  %summary = getelementptr [{len(slots.summary)} x double], ptr %summaries, i64 %member
+  call void @copy(ptr %summary, i64 1, ptr %summary.slots, i64 {lanes}, i64 {len(slots.summary)})
   br label %claim
 claim:
   %new = atomicrmw add ptr %queue, i64 1 monotonic
@@ -147,57 +146,57 @@ retire:
   store i64 %now.retired, ptr %retired
   br label %lane.end
 admit:
-  store i64 %new, ptr %holder
-  %inputs = getelementptr [{len(layout.member)} x double], ptr %members, i64 %new
-  call void @copy(ptr %member.slots, i64 {lanes}, ptr %inputs, i64 1, i64 {len(layout.member)})
-  store double 1.0, ptr %fresh
-  store i1 true, ptr %any.fresh
-  br label %turn
-turn:
-  %leg.new = phi i64 [%leg.next, %leg.end], [0, %admit]
-  store i64 %leg.new, ptr %position
-  %entry.at = getelementptr double, ptr %schedule, i64 %leg.new
+  store i64 %new, ptr %lane.member
+  %inputs = getelementptr [{len(slots.member)} x double], ptr %members, i64 %new
+  call void @copy(ptr %member.slots, i64 {lanes}, ptr %inputs, i64 1, i64 {len(slots.member)})
+  store double 1.0, ptr %start.flag
+  store i1 true, ptr %any.start
+  br label %next.interval
+next.interval:
+  %interval.new = phi i64 [%interval.next, %interval.end], [0, %admit]
+  store i64 %interval.new, ptr %lane.interval
+  %entry.at = getelementptr double, ptr %schedule, i64 %interval.new
   %target = load double, ptr %entry.at
-  store double %target, ptr %goal
-  store double 1.0, ptr %turning
+  store double %target, ptr %stop.time
+  store double 1.0, ptr %aim.flag
   br label %lane.end
 lane.end:
   %l.next = add i64 %l, 1
-  %served = icmp eq i64 %l.next, {lanes}
-  br i1 %served, label %tally, label %lane
+  %refilled = icmp eq i64 %l.next, {lanes}
+  br i1 %refilled, label %progress, label %lane
 
-tally:
-  ; Short legs are counted in batches, so that threads do not fight over the counter.
-  %unreported = load i64, ptr %legs.ended
-  %batch = lshr i64 %legs, 6
+progress:
+  ; Short intervals are counted in batches, so that threads do not fight over the counter.
+  %unreported = load i64, ptr %intervals.ended
+  %batch = lshr i64 %intervals, 6
   %due = icmp ugt i64 %unreported, %batch
   br i1 %due, label %report, label %resume
 report:
-  atomicrmw add ptr %legs.done, i64 %unreported monotonic
-  store i64 0, ptr %legs.ended
+  atomicrmw add ptr %intervals.done, i64 %unreported monotonic
+  store i64 0, ptr %intervals.ended
   br label %resume
 resume:
   %idle = load i64, ptr %retired
-  %finished = icmp eq i64 %idle, {everyone}
+  %finished = icmp eq i64 %idle, {all_lanes}
   br i1 %finished, label %done, label %maybe.start
 maybe.start:
-  %starting = load i1, ptr %any.fresh
-  br i1 %starting, label %begin, label %point
-begin:
+  %starting = load i1, ptr %any.start
+  br i1 %starting, label %call.start, label %call.aim
+call.start:
   call i64 @start(ptr %tile)
-  br label %point
-point:
+  br label %call.aim
+call.aim:
   %aimed = call i64 @aim(ptr %tile)
   br label %poll
 poll:
-  %busy = phi i64 [%aimed, %point], [%advanced, %step]
+  %busy = phi i64 [%aimed, %call.aim], [%advanced, %step]
   %signal = load atomic i64, ptr %abort monotonic, align 8
   %go.on = icmp eq i64 %signal, 0
   br i1 %go.on, label %check, label %done
 check:
   %live = or i64 %busy, %idle
-  %full = icmp eq i64 %live, {everyone}
-  br i1 %full, label %step, label %serve
+  %full = icmp eq i64 %live, {all_lanes}
+  br i1 %full, label %step, label %refill
 step:
   %advanced = call i64 @advance(ptr %tile)
   br label %poll

@@ -1,7 +1,7 @@
-"""Decides which values stay in registers, and where the others wait.
+"""Register allocation for a basic block: which values stay in registers, and which are spilled.
 
-A step has no branches, so the value that is needed last is known, and that is the one to give up
-(Belady, IBM Systems Journal 5 (1966) 78-101). LLVM's allocator moves more, and its longer
+A block has no branches, so the value whose next use is furthest away is known, and that is the one
+to evict (Belady, IBM Systems Journal 5 (1966) 78-101). LLVM's allocator moves more, and its longer
 instructions overflow the core's cache of decoded ones sooner.
 """
 
@@ -12,139 +12,165 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from jaxchain._backends.ir.graph import Node
-from jaxchain._backends.ir.instructions import Home, Instruction, Operation, Place
+from jaxchain._backends.ir.instructions import Address, BasicBlock, Operation
 
 Value = tuple[Node, int]
-"""A node has a value in each of the registers that the lanes take. A constant has one for all."""
+"""A virtual register: a node, and which part of the lanes. All parts share one for a constant."""
 
 
 @dataclass(slots=True, eq=False)
-class Move:
-    """An instruction for one register, or a load. Its `place` counts in registers, not slots."""
+class MachineInstruction:
+    """An `Instruction` for one `part` of the lanes, which fills one vector register.
+
+    Its `address` counts in registers, not in slots.
+    """
 
     kind: str
     value: Value
-    place: Place | None = None
+    address: Address | None = None
     reads: Sequence[Value] = ()
-    parts: Sequence[Operation] = ()
-    register: int = 0
+    operations: Sequence[Operation] = ()
+    part: int = 0
 
 
-def value_of(node: Node, register: int) -> Value:
-    return node, 0 if node.op == "constant" else register
+def value_of(node: Node, part: int) -> Value:
+    return node, 0 if node.op == "constant" else part
 
 
-class _Future:
-    """When each thing is wanted. `take` is called for the entries of `wanted` in turn."""
+class _NextUses:
+    """The times at which each item is still to be used, given the items that each time uses."""
 
-    def __init__(self, wanted: Iterable[Sequence[Hashable]]) -> None:
+    def __init__(self, uses: Iterable[Sequence[Hashable]]) -> None:
         self._times = defaultdict[Hashable, list[float]](lambda: [math.inf, math.inf])
-        for time, things in reversed(list(enumerate(wanted))):
-            for thing in things:
-                self._times[thing].append(time)
+        for time, items in reversed(list(enumerate(uses))):
+            for item in items:
+                self._times[item].append(time)
 
-    def take(self, thing: Hashable) -> None:
-        self._times[thing].pop()
+    def consume(self, item: Hashable) -> None:
+        """To be called at each use, in order."""
+        self._times[item].pop()
 
-    def next(self, thing: Hashable, skipped: int = 0) -> float:
-        return self._times[thing][-1 - skipped]
+    def next(self, item: Hashable, skipped: int = 0) -> float:
+        """The time of the next use, or of the one after it. It is infinite for a dead item."""
+        return self._times[item][-1 - skipped]
 
 
-def allocated(
-    listed: list[Instruction], home: Home, registers: int, capacity: int, scratch: int
-) -> tuple[list[Move], int]:
-    """For lanes in so many `registers`, on a core that can hold `capacity` values. Spills take
-    slots from `scratch` on, and the number of those is returned too."""
+def allocate_registers(
+    body: BasicBlock, interleave: int, capacity: int, first_spill_slot: int
+) -> tuple[list[MachineInstruction], int]:
+    """`body` with at most `capacity` values in registers, and how many slots its spills take.
 
-    def share(place: Place | None, register: int) -> Place | None:
-        return place and Place(place.base, place.slot * registers + register)
+    Each instruction is repeated for the `interleave` parts of the lanes. The block's own loads
+    give only the addresses: a value is loaded whenever it is needed and is not in a register.
+    """
 
-    moves = [
-        Move(
+    def of_part(address: Address | None, part: int) -> Address | None:
+        return address and Address(address.base, address.slot * interleave + part)
+
+    code = [
+        MachineInstruction(
             each.kind,
-            value_of(each.node, r),
-            share(each.place, r),
-            [value_of(node, r) for node in each.reads],
-            each.parts,
-            r,
+            value_of(each.node, part),
+            of_part(each.address, part),
+            [value_of(node, part) for node in each.reads],
+            each.operations,
+            part,
         )
-        for each in listed
-        for r in range(1 if each.kind == "call" else registers)
+        for each in body
+        if each.kind != "load"
+        for part in range(1 if each.kind == "call" else interleave)
     ]
-    read = dict.fromkeys(value for move in moves for value in move.reads)
-    homes = {value: place for value in read if (place := share(home(value[0]), value[1]))}
-    moves = _with_loads(moves, homes, capacity)
-    return moves, math.ceil(_place_spills(moves, scratch * registers) / registers)
+    sources = {each.node: each.address for each in body if each.kind == "load"}
+    in_memory = {
+        (node, part): address
+        for node, part in dict.fromkeys(value for each in code for value in each.reads)
+        if (address := of_part(sources.get(node), part))
+    }
+    code = _with_loads_and_spills(code, in_memory, capacity)
+    return code, math.ceil(_assign_spill_slots(code, first_spill_slot * interleave) / interleave)
 
 
-def _with_loads(moves: list[Move], homes: dict[Value, Place], capacity: int) -> list[Move]:
-    """The loads and stores of a spill are left without a place."""
-    future = _Future(move.reads for move in moves)
-    places: dict[Value, Place | None] = {**homes}
-    tenants = {place: value for value, place in homes.items()}
-    held: dict[Value, float] = {}  # With the time of the next use.
-    sources: dict[Value, Move] = {}
-    spills: dict[Move, Move] = {}
-    result: list[Move] = []
+def _with_loads_and_spills(
+    code: list[MachineInstruction], in_memory: dict[Value, Address], capacity: int
+) -> list[MachineInstruction]:
+    """`code` with the loads and spills of Belady's algorithm.
 
-    def hold(value: Value) -> None:
-        if value not in held:
-            sources[value] = Move("load", value, places[value], register=value[1])
-            result.append(sources[value])
-        held[value] = future.next(value)
+    A value is spilled just after its definition, and a call clobbers every register. The stores
+    and loads of a spill are left without an address.
+    """
+    uses = _NextUses(each.reads for each in code)
+    addresses: dict[Value, Address | None] = {**in_memory}
+    contents = {address: value for value, address in in_memory.items()}
+    in_registers: dict[Value, float] = {}  # With the time of the next use.
+    definitions: dict[Value, MachineInstruction] = {}
+    spill_after: dict[MachineInstruction, MachineInstruction] = {}
+    result: list[MachineInstruction] = []
 
-    for move in moves:
-        for value in move.reads:
-            future.take(value)
-            hold(value)
-        if move.place:
-            old = tenants.pop(move.place, None)
-            if old and old != move.value and future.next(old) < math.inf:
-                hold(old)
-                del places[old]
-            places.setdefault(move.value, move.place)
-        result.append(move)
-        for value in move.reads:
-            if held[value] == math.inf:
-                del held[value]
-        if move.kind == "compute":
-            held[move.value], sources[move.value] = future.next(move.value), move
-        while len(held) > (0 if move.kind == "call" else capacity):
-            value = max(held, key=held.__getitem__)
-            if held.pop(value) < math.inf and value not in places:
-                spills[sources[value]] = Move("store", value, register=value[1])
-                places[value] = None
-    return [each for move in result for each in (move, spills.get(move)) if each]
+    def ensure_loaded(value: Value) -> None:
+        if value not in in_registers:
+            definitions[value] = MachineInstruction("load", value, addresses[value], part=value[1])
+            result.append(definitions[value])
+        in_registers[value] = uses.next(value)
+
+    for each in code:
+        for value in each.reads:
+            uses.consume(value)
+            ensure_loaded(value)
+        if each.address:
+            overwritten = contents.pop(each.address, None)
+            if overwritten and overwritten != each.value and uses.next(overwritten) < math.inf:
+                ensure_loaded(overwritten)
+                del addresses[overwritten]
+            addresses.setdefault(each.value, each.address)
+        result.append(each)
+        for value in each.reads:
+            if in_registers[value] == math.inf:
+                del in_registers[value]
+        if each.kind == "compute":
+            in_registers[each.value], definitions[each.value] = uses.next(each.value), each
+        while len(in_registers) > (0 if each.kind == "call" else capacity):
+            value = max(in_registers, key=in_registers.__getitem__)
+            if in_registers.pop(value) < math.inf and value not in addresses:
+                spill_after[definitions[value]] = MachineInstruction("store", value, part=value[1])
+                addresses[value] = None
+    return [one for each in result for one in (each, spill_after.get(each)) if one]
 
 
-def _place_spills(moves: list[Move], first: int) -> int:
-    unplaced = [move for move in moves if move.kind in ("load", "store") and not move.place]
-    last = {move.value: move for move in unplaced}
-    numbers, free, count = dict[Value, int](), list[int](), 0
-    for move in unplaced:
-        if move.kind == "store":
-            numbers[move.value] = heapq.heappop(free) if free else count
-            count = max(count, numbers[move.value] + 1)
-        move.place = Place("tile", first + numbers[move.value])
-        if last[move.value] is move:
-            heapq.heappush(free, numbers[move.value])
+def _assign_spill_slots(code: list[MachineInstruction], first: int) -> int:
+    """Give the spills addresses from `first` on, and return how many they take. An address is
+    used again after its value's last load."""
+    spills = [each for each in code if each.kind in ("load", "store") and not each.address]
+    last = {each.value: each for each in spills}
+    offsets, free, count = dict[Value, int](), list[int](), 0
+    for each in spills:
+        if each.kind == "store":
+            offsets[each.value] = heapq.heappop(free) if free else count
+            count = max(count, offsets[each.value] + 1)
+        each.address = Address("workspace", first + offsets[each.value])
+        if last[each.value] is each:
+            heapq.heappush(free, offsets[each.value])
     return count
 
 
-def pointer_uses(windows: Sequence[Hashable | None], pointers: int) -> Iterator[str | None]:
-    """For each move's window of memory: whether it is worth a "new" pointer, has a "held" one, or
-    goes without. A move without a window is a call, which takes every register."""
-    future, held = _Future([window] for window in windows), dict[Hashable, float]()
+def allocate_pointers(windows: Sequence[Hashable | None], pointers: int) -> Iterator[str | None]:
+    """For each access's window of memory: whether it gets a "new" pointer register, has a "held"
+    one, or goes without.
+
+    This is Belady's algorithm again, for so many `pointers`. Setting one costs an instruction, so
+    it evicts only a window that is dead, or is not used before the new one's next two uses. A
+    window of None is a call, which clobbers every register.
+    """
+    uses, held = _NextUses([window] for window in windows), dict[Hashable, float]()
     for window in windows:
-        future.take(window)
+        uses.consume(window)
         if window is None:
             held.clear()
         use = "held" if window in held else None
-        if window and not use and pointers and future.next(window) < math.inf:
-            worst = max(held, key=held.__getitem__) if len(held) == pointers else None
-            if not worst or held[worst] > future.next(window, 1) or held[worst] == math.inf:
-                held.pop(worst, None)
+        if window and not use and pointers and uses.next(window) < math.inf:
+            victim = max(held, key=held.__getitem__) if len(held) == pointers else None
+            if not victim or held[victim] > uses.next(window, 1) or held[victim] == math.inf:
+                held.pop(victim, None)
                 use = "new"
         if use:
-            held[window] = future.next(window)
+            held[window] = uses.next(window)
         yield use

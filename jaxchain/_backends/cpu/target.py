@@ -1,4 +1,4 @@
-"""The processor that code is generated for, and LLVM's part in that."""
+"""The processor that code is generated for, and the calls to LLVM that generate and load it."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ _options_lock = threading.Lock()
 
 @contextlib.contextmanager
 def _in_source_order() -> Iterator[None]:
-    """LLVM's scheduler spreads a step's sums out and triples the spills to memory. The switch
-    is the whole process's, and Numba shares it, so it is put back."""
+    """Turns LLVM's machine scheduler off, since it spreads a step's sums out and triples the
+    spills. The option is the whole process's, and Numba shares it, so it is put back."""
     with _options_lock:
         llvm.set_option("", "-enable-misched=false")
         try:
@@ -28,6 +28,8 @@ def _in_source_order() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Target:
+    """A processor in LLVM's terms. `features` is a list such as "+avx,+avx2,+fma"."""
+
     triple: str
     cpu: str
     features: str
@@ -56,8 +58,9 @@ class Target:
 
     @property
     def spare_pointers(self) -> int:
-        """Registers for shortening addresses. AVX-512 and Arm reach far without them, and setting
-        one takes an assembler, which LLVM has only for the host."""
+        """The number of general registers for pointers that shorten addresses. AVX-512 and Arm
+        reach far without them, and setting one takes an assembler, which LLVM has only for the
+        host."""
         return 11 if self.vector_registers == 16 and Target.host().is_x86 else 0
 
     def _machine(self) -> Any:
@@ -68,7 +71,7 @@ class Target:
         return target.create_target_machine(self.cpu, self.features, opt=1, jit=True)
 
     def _module(self, text: str) -> Any:
-        # The graph is already folded and shared, so LLVM's own passes would only cost time.
+        # Constants are folded and subexpressions shared, so LLVM's passes would only cost time.
         module = llvm.parse_assembly(text, llvm.create_context())
         module.triple = self.triple
         module.verify()
@@ -79,6 +82,7 @@ class Target:
             return str(self._machine().emit_assembly(self._module(text)))
 
     def compile(self, text: str) -> bytes:
+        """The object code of an LLVM module."""
         with _in_source_order():
             return bytes(self._machine().emit_object(self._module(text)))
 

@@ -1,4 +1,4 @@
-"""JAX's array primitives on NumPy object arrays of nodes: moves, reductions and products."""
+"""JAX's array primitives on object arrays of nodes: data movement, reductions and products."""
 
 import itertools
 import operator
@@ -29,31 +29,43 @@ _COMBINE: dict[str, Combine] = {
     "and": operator.and_,
     "or": operator.or_,
 }
-_RUN = 8
-_LONGEST_TABLE = 256
-_EMPTY = {"sum": 0, "prod": 1, "and": True, "or": False}
+# Terms that are reduced in sequence. More give more multiply-adds, but a longer dependency chain.
+_SEQUENTIAL_TERMS = 8
+# A variable index costs a select for each entry of its table, so a longer table is left to XLA.
+_MAX_LOOKUP_LENGTH = 256
+_EMPTY_REDUCTIONS = {"sum": 0, "prod": 1, "and": True, "or": False}
 
-# Moves that XLA works out for us, and how many of their leading operands are data, not indices.
+# Primitives that move data by index, and how many of their leading operands are the data.
 _DATA_OPERANDS = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2, "pad": 2, "tile": 1}
 
 
-def each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
+def map_nodes(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
+    """`function` of each element of the broadcast `arrays`, as an object array."""
     with np.errstate(all="ignore"):
         return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=object)
 
 
 def constants(graph: Graph, values: Any, dtype: np.dtype) -> np.ndarray:
-    return each(lambda value: graph.constant(value, dtype), np.asarray(values))
+    return map_nodes(lambda value: graph.constant(value, dtype), np.asarray(values))
 
 
-def inputs(graph: Graph, spec: PyTree, *, fixed: bool = False) -> PyTree:
+def inputs(graph: Graph, spec: PyTree, *, invariant: bool = False) -> PyTree:
+    """A pytree of new inputs, with the shapes and types of `spec`, in consecutive slots."""
+
     def array(leaf: jax.ShapeDtypeStruct) -> np.ndarray:
-        return each(lambda _: graph.input(leaf.dtype, fixed=fixed), np.empty(leaf.shape, object))
+        return map_nodes(
+            lambda _: graph.input(leaf.dtype, invariant=invariant), np.empty(leaf.shape, object)
+        )
 
     return jax.tree.map(array, spec)
 
 
-def is_constant(array: np.ndarray) -> bool:
+def flat_nodes(tree: PyTree) -> list[Node]:
+    """The nodes of a pytree of arrays, leaf by leaf."""
+    return [node for leaf in jax.tree.leaves(tree) for node in leaf.flat]
+
+
+def all_constant(array: np.ndarray) -> bool:
     return all(node.op == "constant" for node in array.flat)
 
 
@@ -62,10 +74,15 @@ def values_of(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 class ArrayRules:
+    """Translates the primitives that are not elementwise.
+
+    Moving data costs no operation: it only rearranges an array of nodes.
+    """
+
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         # A Runge-Kutta step meets each equation of a model once a stage.
-        self._learned: dict[tuple[JaxprEqn, bytes], np.ndarray] = {}
+        self._index_maps: dict[tuple[JaxprEqn, bytes], np.ndarray] = {}
 
     def apply(self, eqn: JaxprEqn, args: list[np.ndarray]) -> Any:
         """The equation's result (a list if it has several), or None if it has no rule here."""
@@ -73,18 +90,20 @@ class ArrayRules:
         out: Any = eqn.outvars[0].aval
         match name.replace("-", "_").split("_"):
             case ["reduce", kind] if kind in _COMBINE:
-                lines = _lines(args[0], params["axes"])
+                lines = _merge_axes(args[0], params["axes"])
                 if lines.shape[-1] == 0:
-                    return constants(self.graph, np.full(out.shape, _EMPTY[kind]), out.dtype)
+                    return constants(
+                        self.graph, np.full(out.shape, _EMPTY_REDUCTIONS[kind]), out.dtype
+                    )
                 return _along_last(lambda line: _pairwise(_COMBINE[kind], line), lines)
             case ["cumsum" | "cumprod" | "cummax" | "cummin"]:
                 return _cumulative(_COMBINE[name[3:]], args[0], params["axis"], params["reverse"])
             case ["argmax" | "argmin"]:
-                beats = operator.gt if name == "argmax" else operator.lt
-                lines = _lines(args[0], params["axes"])
-                return _along_last(lambda line: _position(beats, line, out.dtype), lines)
+                is_better = operator.gt if name == "argmax" else operator.lt
+                lines = _merge_axes(args[0], params["axes"])
+                return _along_last(lambda line: _arg_extremum(is_better, line, out.dtype), lines)
             case ["dot", "general"]:
-                left, right = (each(lambda node: node.convert(out.dtype), arg) for arg in args)
+                left, right = (map_nodes(lambda node: node.convert(out.dtype), arg) for arg in args)
                 zero = self.graph.constant(0, out.dtype)
                 return _dot(left, right, params["dimension_numbers"], zero).reshape(out.shape)
             case ["empty" | "empty2"]:  # What a branch saves for another branch's derivative.
@@ -97,61 +116,65 @@ class ArrayRules:
                 return self._scatter(eqn, args, _COMBINE[kind])
         if name in _DATA_OPERANDS:
             return self._indexed_move(eqn, args)
-        return _plain_move(name, params, args, getattr(out, "shape", ()))
+        return _static_move(name, params, args, getattr(out, "shape", ()))
 
-    def _learn(
+    def _index_map(
         self, eqn: JaxprEqn, args: list[np.ndarray], indices: slice, run: Callable[..., Any]
     ) -> np.ndarray:
-        if not all(map(is_constant, args[indices])):
+        """The integer array that `run` makes of the constant operands `args[indices]`, cached."""
+        if not all(map(all_constant, args[indices])):
             raise Untranslatable(
                 f"the primitive '{eqn.primitive.name}' with an index that is not a constant"
             )
         avals: list[Any] = [var.aval for var in eqn.invars[indices]]
         values = [values_of(a, aval.dtype) for a, aval in zip(args[indices], avals, strict=True)]
         key = (eqn, b"".join(value.tobytes() for value in values))
-        if key not in self._learned:
-            self._learned[key] = np.asarray(run(*values)).astype(int)
-        return self._learned[key]
+        if key not in self._index_maps:
+            self._index_maps[key] = np.asarray(run(*values)).astype(int)
+        return self._index_maps[key]
 
     def _indexed_move(self, eqn: JaxprEqn, args: list[np.ndarray]) -> np.ndarray:
-        """Where one index differs between lanes, each lane picks among all of its outcomes."""
+        """The result of a gather, a dynamic slice or the like. If one index is a variable, that is
+        a chain of selects among the results for all its values."""
         count = _DATA_OPERANDS[eqn.primitive.name]
         unknown = {node for arg in args[count:] for node in arg.flat if node.op != "constant"}
         length = max(args[0].shape, default=0)
-        if len(unknown) != 1 or length > _LONGEST_TABLE:
-            return self._learned_move(eqn, args)
+        if len(unknown) != 1 or length > _MAX_LOOKUP_LENGTH:
+            return self._constant_index_move(eqn, args)
         [index] = unknown
 
-        def outcome(value: int) -> np.ndarray:
-            known = index.like(value)
-            indices = [each(lambda n: known if n is index else n, arg) for arg in args[count:]]
-            return np.asarray(self._learned_move(eqn, args[:count] + indices), dtype=object)
+        def at_index(value: int) -> np.ndarray:
+            known = index.coerce(value)
+            indices = [map_nodes(lambda n: known if n is index else n, arg) for arg in args[count:]]
+            return np.asarray(self._constant_index_move(eqn, args[:count] + indices), dtype=object)
 
         first = -1 if index.dtype.kind == "i" else 0
-        result = outcome(first)
+        result = at_index(first)
         for value in range(first + 1, min(length, np.iinfo(index.dtype).max) + 1):
-            result = each((index >= value).select, outcome(value), result)
+            result = map_nodes((index >= value).select, at_index(value), result)
         return result
 
-    def _learned_move(self, eqn: JaxprEqn, args: list[np.ndarray]) -> np.ndarray:
-        """Run the primitive on the positions of its data, to see where each one goes."""
+    def _constant_index_move(self, eqn: JaxprEqn, args: list[np.ndarray]) -> np.ndarray:
+        """The result of a move with constant indices. XLA runs the primitive on the positions of
+        the data, which shows where each element goes."""
         count, params = _DATA_OPERANDS[eqn.primitive.name], dict(eqn.params)
-        pool: list[Node] = []
+        sources: list[Node] = []
         positions = []
         for data in args[:count]:
-            positions.append(np.arange(data.size).reshape(data.shape) + len(pool))
-            pool.extend(data.flat)
+            positions.append(np.arange(data.size).reshape(data.shape) + len(sources))
+            sources.extend(data.flat)
         if "fill_value" in params:
             out: Any = eqn.outvars[0].aval
-            fill, params["fill_value"] = params["fill_value"], len(pool)
-            pool.append(self.graph.constant(0 if fill is None else fill, out.dtype))
+            fill, params["fill_value"] = params["fill_value"], len(sources)
+            sources.append(self.graph.constant(0 if fill is None else fill, out.dtype))
 
         def run(*indices: np.ndarray) -> Any:
             return eqn.primitive.bind(*positions, *indices, **params)
 
-        return np.array(pool, dtype=object)[self._learn(eqn, args, slice(count, None), run)]
+        return np.array(sources, dtype=object)[self._index_map(eqn, args, slice(count, None), run)]
 
     def _scatter(self, eqn: JaxprEqn, args: list[np.ndarray], combine: Combine) -> np.ndarray:
+        """The operand with each update combined into its position. The indices are constants."""
         operand, _, updates = args
 
         def targets(indices: np.ndarray) -> Any:
@@ -160,18 +183,19 @@ class ArrayRules:
                 layout, mode = eqn.params["dimension_numbers"], eqn.params["mode"]
                 return lax.scatter_add(np.zeros(operand.shape), indices, values, layout, mode=mode)
 
-            places = np.arange(1.0, operand.size + 1).reshape(operand.shape)
-            return jax.jit(lambda: jax.vjp(scatter, np.zeros(updates.shape))[1](places)[0])()
+            positions = np.arange(1.0, operand.size + 1).reshape(operand.shape)
+            return jax.jit(lambda: jax.vjp(scatter, np.zeros(updates.shape))[1](positions)[0])()
 
         result = operand.flatten()
-        places = self._learn(eqn, args, slice(1, 2), targets)
-        for place, update in zip(places.flat, updates.flat, strict=True):
-            if place:
-                result[place - 1] = combine(result[place - 1], update)
+        positions = self._index_map(eqn, args, slice(1, 2), targets)
+        for position, update in zip(positions.flat, updates.flat, strict=True):
+            if position:
+                result[position - 1] = combine(result[position - 1], update)
         return result.reshape(operand.shape)
 
 
-def _plain_move(name: str, params: dict[str, Any], args: list[np.ndarray], shape: Any) -> Any:
+def _static_move(name: str, params: dict[str, Any], args: list[np.ndarray], shape: Any) -> Any:
+    """The result of a primitive that rearranges data without index operands. None for any other."""
     match name:
         case "broadcast_in_dim":
             sizes = dict(zip(params["broadcast_dimensions"], args[0].shape, strict=True))
@@ -201,7 +225,7 @@ def _plain_move(name: str, params: dict[str, Any], args: list[np.ndarray], shape
     return None
 
 
-def _lines(array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+def _merge_axes(array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     """`array` with `axes` merged into one last axis."""
     kept = [axis for axis in range(array.ndim) if axis not in axes]
     length = int(np.prod([array.shape[axis] for axis in axes]))
@@ -209,18 +233,24 @@ def _lines(array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
 
 
 def _along_last(function: Callable[[list[Node]], Node], lines: np.ndarray) -> np.ndarray:
+    """Reduces the last axis with `function`."""
     result = np.empty(lines.shape[:-1], dtype=object)
     for index in np.ndindex(result.shape):
         result[index] = function(list(lines[index]))
     return result
 
 
-def _pairwise(combine: Combine, line: list[Node], run: int = _RUN) -> Node:
-    """Short runs in turn, which lets multiply-adds fuse; long ones by halves, which overlap."""
-    if len(line) <= run:
+def _pairwise(combine: Combine, line: list[Node], sequential: int = _SEQUENTIAL_TERMS) -> Node:
+    """Pairwise reduction of `line`, down to runs of `sequential` terms.
+
+    Terms in sequence let multiply-adds fuse, and the halves of a long line can overlap in time.
+    """
+    if len(line) <= sequential:
         return reduce(combine, line)
     middle = len(line) // 2
-    return combine(_pairwise(combine, line[:middle], run), _pairwise(combine, line[middle:], run))
+    return combine(
+        _pairwise(combine, line[:middle], sequential), _pairwise(combine, line[middle:], sequential)
+    )
 
 
 def _cumulative(combine: Combine, array: np.ndarray, axis: int, reverse: bool) -> np.ndarray:
@@ -231,15 +261,18 @@ def _cumulative(combine: Combine, array: np.ndarray, axis: int, reverse: bool) -
     return result
 
 
-def _position(beats: Combine, line: list[Node], dtype: np.dtype) -> Node:
+def _arg_extremum(is_better: Combine, line: list[Node], dtype: np.dtype) -> Node:
+    """The index of the first best node, or of the first NaN, as in `jnp.argmax`."""
     best, position = line[0], line[0].graph.constant(0, dtype)
     for index, node in enumerate(line[1:], 1):
-        better = beats(node, best) | (node.ne(node) & best.eq(best))
+        better = is_better(node, best) | (node.ne(node) & best.eq(best))
         best, position = better.select(node, best), better.select(index, position)
     return position
 
 
 def _dot(left: np.ndarray, right: np.ndarray, dimensions: Any, zero: Node) -> np.ndarray:
+    """`lax.dot_general`, with the shape (batch, free axes of left, free axes of right)."""
+
     def as_matrices(array: np.ndarray, summed: Sequence[int], batch: Sequence[int]) -> np.ndarray:
         free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
         sizes = [int(np.prod([array.shape[a] for a in axes])) for axes in (batch, free, summed)]
@@ -250,13 +283,17 @@ def _dot(left: np.ndarray, right: np.ndarray, dimensions: Any, zero: Node) -> np
     columns = as_matrices(right, right_summed, right_batch)
     result = np.empty((*rows.shape[:2], columns.shape[1]), dtype=object)
     for batch, i, j in np.ndindex(result.shape):
-        result[batch, i, j] = _inner(rows[batch, i], columns[batch, j], zero)
+        result[batch, i, j] = _inner_product(rows[batch, i], columns[batch, j], zero)
     return result
 
 
-def _inner(row: np.ndarray, column: np.ndarray, zero: Node) -> Node:
-    """A matrix's zeros cannot be skipped, since they turn NaN and infinity into NaN. Summed by
-    halves, though, a run of them is the same node in every row, and is computed once."""
-    zeros = sum(a.holds(0) or b.holds(0) for a, b in zip(row, column, strict=True))
+def _inner_product(row: np.ndarray, column: np.ndarray, zero: Node) -> Node:
+    """The sum of `row * column`, with its zero terms kept.
+
+    A matrix's zeros cannot be skipped, since they turn NaN and infinity into NaN. Summed pairwise,
+    though, a run of them is a common subexpression of every row, and is computed once.
+    """
+    zeros = sum(a.is_constant(0) or b.is_constant(0) for a, b in zip(row, column, strict=True))
     products = [a * b for a, b in zip(row, column, strict=True)] or [zero]
-    return _pairwise(operator.add, products, run=2 if 2 * zeros > len(products) else _RUN)
+    is_sparse = 2 * zeros > len(products)
+    return _pairwise(operator.add, products, 2 if is_sparse else _SEQUENTIAL_TERMS)

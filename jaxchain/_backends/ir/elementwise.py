@@ -10,40 +10,50 @@ import numpy as np
 from jax import lax
 
 from . import functions
-from .graph import BOOL, FLOAT64, Elementary, Node, Operand, Untranslatable
+from .graph import BOOL, FLOAT64, ElementaryFunction, Node, Operand, Untranslatable
 
 Rule = Callable[..., Node]
 
+# Whole powers up to this are products. The rounding error of a product grows with the exponent.
+_MAX_UNROLLED_POWER = 8
+
+# How far one Taylor step may move a function's argument x. Far out on a flat tail a series shows
+# nothing of what is coming, and could step over a whole pulse. So x has to approach zero in stages,
+# by at most |x| plus this margin, and a sine is taken a part of its period at a time.
+_TAIL_MARGIN = 5
+_MAX_PHASE_CHANGE = 2.0
+
 
 def maximum(a: Node, b: Node) -> Node:
-    return _pick(a, b, operator.lt)
+    return _extremum(a, b, operator.lt)
 
 
 def minimum(a: Node, b: Node) -> Node:
-    return _pick(a, b, operator.gt)
+    return _extremum(a, b, operator.gt)
 
 
-def _pick(a: Node, b: Node, loses: Callable[[Node, Node], Node]) -> Node:
-    """The winner of a and b, or NaN if either is. A constant b saves the test for NaN."""
+def _extremum(a: Node, b: Node, is_worse: Callable[[Node, Node], Node]) -> Node:
+    """The better of a and b, or NaN if either is. A constant b saves the test for NaN."""
     if a.op == "constant":
         a, b = b, a
-    take_b = loses(a, b)
+    take_b = is_worse(a, b)
     return (take_b | b.ne(b) if b.dtype.kind == "f" else take_b).select(b, a)
 
 
 def _integer_power(x: Node, y: int) -> Node:
+    """x ** y by repeated squaring."""
     if y < 0:
         # The reciprocal first, so that the divisions in a derivative can share it.
         return _integer_power(1 / x, -y)
     if y < 2:
-        return x if y else x.like(1)
+        return x if y else x.coerce(1)
     half = _integer_power(x, y // 2)
     return half * half * x if y % 2 else half * half
 
 
 def _power(x: Node, y: Node) -> Node:
     y = y.convert(x.dtype)
-    if y.op == "constant" and float(y.detail).is_integer() and abs(y.detail) <= 8:
+    if y.op == "constant" and float(y.detail).is_integer() and abs(y.detail) <= _MAX_UNROLLED_POWER:
         return _integer_power(x, int(y.detail))
     return _real_power(x, y)
 
@@ -69,6 +79,7 @@ def _bitcast(x: Node, dtype: np.dtype) -> Node:
 
 
 def _select(which: Node, *cases: Node) -> Node:
+    """`lax.select_n`: the case at the index `which`."""
     if which.dtype == BOOL:
         return which.select(cases[-1], cases[0])
     chosen = cases[0]
@@ -91,31 +102,33 @@ def _from_library(name: str) -> Rule:
 
 
 def _elementary(
-    function: Rule, *derivatives: Rule, reach: Callable[[Node], Operand] | None = None
+    function: Rule, *derivatives: Rule, max_change: Callable[[Node], Operand] | None = None
 ) -> Rule:
-    """A derivative takes the function's result, and then its arguments."""
+    """The rule for a smooth function, which also records what its Taylor series needs.
+
+    There is a partial derivative for each argument. It takes the function's result, and then its
+    arguments.
+    """
 
     def rule(*args: Node) -> Node:
         result = _in_float64(function)(*args)
         bound: Any = [partial(derivative, result, *args) for derivative in derivatives]
-        result.graph.functions[result] = Elementary(args, bound, reach)
+        result.graph.functions[result] = ElementaryFunction(args, bound, max_change)
         return result
 
     return rule
 
 
-# Far out on a flat tail a series shows nothing of what is coming, and could stride over a whole
-# pulse. So the argument has to approach zero in stages, and a wave is taken a part at a time.
-_with_tail = partial(_elementary, reach=lambda x: abs(x) + 5)
-_wave = partial(_elementary, reach=lambda x: 2.0)
+_with_flat_tail = partial(_elementary, max_change=lambda x: abs(x) + _TAIL_MARGIN)
+_periodic = partial(_elementary, max_change=lambda x: _MAX_PHASE_CHANGE)
 
 _log = _elementary(functions.log, lambda u, x: 1 / x)
-_sin: Rule = _wave(functions.sin, lambda u, x: _cos(x))
-_cos: Rule = _wave(functions.cos, lambda u, x: -_sin(x))
+_sin: Rule = _periodic(functions.sin, lambda u, x: _cos(x))
+_cos: Rule = _periodic(functions.cos, lambda u, x: -_sin(x))
 # An absent species stays at zero, and so must the series of its power.
 _real_power = _elementary(
     functions.power,
-    lambda u, x, y: y * (u / (x + x.eq(0).select(x.like(1), 0))),
+    lambda u, x, y: y * (u / (x + x.eq(0).select(x.coerce(1), 0))),
     lambda u, x, y: u * _log(x),
 )
 
@@ -131,9 +144,9 @@ _WITHOUT_PARAMS: dict[str, Rule] = {
     "cos": _cos,
     "div": partial(_divide, "div"),
     "eq": Node.eq,
-    "exp": _with_tail(functions.exp, lambda u, x: u),
-    "exp2": lambda x: _power(x.like(2), x),
-    "expm1": _with_tail(functions.expm1, lambda u, x: u + 1),
+    "exp": _with_flat_tail(functions.exp, lambda u, x: u),
+    "exp2": lambda x: _power(x.coerce(2), x),
+    "expm1": _with_flat_tail(functions.expm1, lambda u, x: u + 1),
     "floor": lambda x: x.apply("floor"),
     "fmuladd": lambda a, b, c: a * b + c,
     "ge": operator.ge,
@@ -144,7 +157,7 @@ _WITHOUT_PARAMS: dict[str, Rule] = {
     "log": _log,
     "log1p": _elementary(functions.log1p, lambda u, x: 1 / (x + 1)),
     "log2": lambda x: _log(x) / math.log(2),
-    "logistic": _with_tail(functions.logistic, lambda u, x: u - u * u),
+    "logistic": _with_flat_tail(functions.logistic, lambda u, x: u - u * u),
     "lt": operator.lt,
     "lt_to": lambda a, b: (a < b) | (b.ne(b) & a.eq(a)),
     "max": maximum,
@@ -166,13 +179,14 @@ _WITHOUT_PARAMS: dict[str, Rule] = {
     "sqrt": lambda x: x.apply("sqrt"),
     "square": lambda x: x * x,
     "sub": operator.sub,
-    "tanh": _with_tail(functions.tanh, lambda u, x: 1 - u * u),
+    "tanh": _with_flat_tail(functions.tanh, lambda u, x: 1 - u * u),
     "xor": operator.xor,
     **{name: _from_library(name) for name in _LIBRARY},
 }
 
 
 def elementwise_rule(name: str, params: dict[str, Any]) -> Rule | None:
+    """The scalar function for the primitive `name`, or None if there is none."""
     match name:
         case "convert_element_type":
             return lambda x: x.convert(params["new_dtype"])

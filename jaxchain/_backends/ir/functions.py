@@ -1,6 +1,6 @@
-"""Elementary functions as plain arithmetic, so that they run on all lanes at once.
+"""Elementary functions as branch-free arithmetic, which can run on many members at once.
 
-LLVM would call the C library once a lane. These are Taylor series after a range reduction,
+LLVM would call the C library once for each member. These are Taylor series after a range reduction,
 good to a few units in the last place, with C's results for zero, infinity and NaN. They take
 float64; subnormal numbers count as zero, as they do in XLA.
 """
@@ -13,8 +13,12 @@ from .graph import BOOL, FLOAT64, INT64, Node
 
 _LN2 = Fraction("0.6931471805599453094172321214581765680755001343602552541206800094933936")
 _PI = Fraction("3.1415926535897932384626433832795028841971693993751058209749445923078164")
-_SHIFTER = 1.5 * 2.0**52  # Adding this rounds to an integer and leaves it in the low bits.
-_TINY = 2.0**-1022
+_ROUNDING_SHIFT = 1.5 * 2.0**52  # Adding this rounds to an integer and leaves it in the low bits.
+_SMALLEST_NORMAL = 2.0**-1022
+# exp overflows or underflows before this. Clipping here keeps the power of two representable.
+_EXP_LIMIT = 750.0
+# The range reduction of sin and cos loses digits as x grows. Past this, the C library is called.
+_MAX_REDUCED_ANGLE = 1e9
 
 
 def _split(value: Fraction, count: int) -> list[float]:
@@ -26,7 +30,8 @@ def _split(value: Fraction, count: int) -> list[float]:
 
 
 def library(name: str, *args: Node, where: Node | None = None) -> Node:
-    """A C library function, called for one lane after another, and only `where` it is wanted."""
+    """A call of the C library's function `name`. It is slow, so it is made only `where` it is
+    wanted, and elsewhere its value must not be used."""
     graph = args[0].graph
     wanted = graph.constant(True, BOOL) if where is None else where
     return graph.node("library", FLOAT64, (wanted, *args), name)
@@ -37,11 +42,12 @@ def _fma(a: Node, b: Node | float, c: Node | float) -> Node:
 
 
 def _polynomial(x: Node, coefficients: Sequence[float]) -> Node:
-    """Horner's rule on the even and the odd terms apart, which halves the chain of waits."""
+    """The polynomial with these coefficients, lowest first. Horner's rule runs on the even and the
+    odd terms apart, which halves the dependency chain."""
     square = x * x
 
     def horner(terms: Sequence[float]) -> Node:
-        total = x.like(terms[-1])
+        total = x.coerce(terms[-1])
         for term in reversed(terms[:-1]):
             total = total * square + term
         return total
@@ -49,16 +55,17 @@ def _polynomial(x: Node, coefficients: Sequence[float]) -> Node:
     return horner(coefficients[1::2]) * x + horner(coefficients[::2])
 
 
-def _reduce(x: Node, unit: Fraction, parts: int) -> tuple[Node, Node]:
-    """The integer k and the remainder r in x = k unit + r."""
-    shifted = _fma(x, float(1 / unit), _SHIFTER)
-    whole = shifted - _SHIFTER
+def _reduce_range(x: Node, unit: Fraction, parts: int) -> tuple[Node, Node]:
+    """The integer k and the remainder r in x = k unit + r, with `unit` split into so many floats
+    (Cody and Waite's reduction)."""
+    shifted = _fma(x, float(1 / unit), _ROUNDING_SHIFT)
+    whole = shifted - _ROUNDING_SHIFT
     for part in _split(unit, parts):
         x = _fma(whole, -part, x)
-    return shifted.bitcast(INT64) - x.like(_SHIFTER).bitcast(INT64), x
+    return shifted.bitcast(INT64) - x.coerce(_ROUNDING_SHIFT).bitcast(INT64), x
 
 
-def _two_to(k: Node) -> Node:
+def _power_of_two(k: Node) -> Node:
     return (k + 1023).apply("shl", 52).bitcast(FLOAT64)
 
 
@@ -73,72 +80,76 @@ def _expm1_small(r: Node) -> Node:
 
 def exp(x: Node, correction: Node | float = 0.0) -> Node:
     """exp(x + correction), where the correction holds digits that do not fit in x."""
-    k, r = _reduce(_clip(x, -750.0, 750.0), _LN2, 2)
+    k, r = _reduce_range(_clip(x, -_EXP_LIMIT, _EXP_LIMIT), _LN2, 2)
     # Two factors, because 2**k alone can overflow when the product does not.
     half = (k + 2048).apply("lshr", 1) - 1024
-    return (_expm1_small(r + correction) + 1.0) * _two_to(half) * _two_to(k - half)
+    return (_expm1_small(r + correction) + 1.0) * _power_of_two(half) * _power_of_two(k - half)
 
 
 def expm1(x: Node) -> Node:
-    k, r = _reduce(_clip(x, -50.0, 710.0), _LN2, 2)
-    half_scale = _two_to(k - 1)
+    k, r = _reduce_range(_clip(x, -50.0, 710.0), _LN2, 2)  # Beyond, it is -1 or infinite.
+    half_scale = _power_of_two(k - 1)
     return x.eq(0).select(x, _fma(_expm1_small(r), half_scale, half_scale - 0.5) * 2.0)
 
 
 def _log_parts(x: Node) -> tuple[Node, Node]:
     """k and log m in x = 2**k m, with m near 1, for positive finite x."""
     bits = x.bitcast(INT64)
-    one, low_end = (x.like(value).bitcast(INT64) for value in (1.0, math.sqrt(0.5)))
+    one, low_end = (x.coerce(value).bitcast(INT64) for value in (1.0, math.sqrt(0.5)))
     biased = (bits + (one - low_end)).apply("lshr", 52)
     f = (bits - biased.apply("shl", 52) + one).bitcast(FLOAT64) - 1.0
-    k = (biased + x.like(_SHIFTER).bitcast(INT64)).bitcast(FLOAT64) - (_SHIFTER + 1023)
+    k = (biased + x.coerce(_ROUNDING_SHIFT).bitcast(INT64)).bitcast(FLOAT64) - (
+        _ROUNDING_SHIFT + 1023
+    )
     s = f / (f + 2.0)  # log(1 + f) = 2 atanh s, and 2 s = f - s f
     tail = s * s * _polynomial(s * s, [2 / n for n in range(3, 23, 2)])
     return k, f - s * (f - tail)
 
 
-def _is_ordinary(x: Node) -> Node:
-    return (x >= _TINY) & (x < math.inf)
+def _is_positive_normal(x: Node) -> Node:
+    return (x >= _SMALLEST_NORMAL) & (x < math.inf)
 
 
 def _log_of_special(x: Node) -> Node:
-    return (abs(x) < _TINY).select(-math.inf, (x < 0).select(math.nan, x))
+    """log x for zero, a negative number, infinity or NaN."""
+    return (abs(x) < _SMALLEST_NORMAL).select(-math.inf, (x < 0).select(math.nan, x))
 
 
 def log(x: Node) -> Node:
     k, rest = _log_parts(x)
-    return _is_ordinary(x).select(_fma(k, float(_LN2), rest), _log_of_special(x))
+    return _is_positive_normal(x).select(_fma(k, float(_LN2), rest), _log_of_special(x))
 
 
 def log1p(x: Node) -> Node:
     rounded = x + 1.0
-    lost = (x - (rounded - 1.0)) / rounded
-    return log(rounded) + _is_ordinary(rounded).select(lost, 0.0)
+    rounding_error = (x - (rounded - 1.0)) / rounded
+    return log(rounded) + _is_positive_normal(rounded).select(rounding_error, 0.0)
 
 
 def power(x: Node, y: Node) -> Node:
-    size = abs(x)
-    k, rest = _log_parts(size)
+    """x ** y as exp(y log |x|), with the special cases of C's `pow`."""
+    magnitude = abs(x)
+    k, rest = _log_parts(magnitude)
     # y log x is kept in two floats: in one, a population of 1e-200 would lose three digits.
-    coarse = math.floor(_LN2 * 2**40) / 2**40
-    rest = _fma(k, float(_LN2 - Fraction(coarse)), rest)
-    high = _fma(k, coarse, rest)
-    low = _fma(k, -coarse, high)
-    ordinary = _is_ordinary(size)
-    product = _fma(y, ordinary.select(high, _log_of_special(size)), 0.0)
-    lost = _fma(y, rest - low, _fma(y, high, -product))
-    result = exp(product, (abs(product) < 750.0).select(lost, 0.0))
+    ln2_high = math.floor(_LN2 * 2**40) / 2**40
+    rest = _fma(k, float(_LN2 - Fraction(ln2_high)), rest)
+    high = _fma(k, ln2_high, rest)
+    low = _fma(k, -ln2_high, high)
+    is_normal = _is_positive_normal(magnitude)
+    product = _fma(y, is_normal.select(high, _log_of_special(magnitude)), 0.0)
+    rounding_error = _fma(y, rest - low, _fma(y, high, -product))
+    result = exp(product, (abs(product) < _EXP_LIMIT).select(rounding_error, 0.0))
 
     whole = y.apply("floor").eq(y)
     odd = whole & (y * 0.5).apply("floor").ne(y * 0.5)
     result = odd.select(result.apply("copysign", x), result)
-    result = ((x < 0) & ordinary & ~whole).select(math.nan, result)
-    return (y.eq(0) | x.eq(1) | (size.eq(1) & abs(y).eq(math.inf))).select(1.0, result)
+    result = ((x < 0) & is_normal & ~whole).select(math.nan, result)
+    return (y.eq(0) | x.eq(1) | (magnitude.eq(1) & abs(y).eq(math.inf))).select(1.0, result)
 
 
 def tanh(x: Node) -> Node:
-    shrunk = expm1(abs(x) * -2.0)
-    return (shrunk / (shrunk + 2.0)).apply("copysign", x)
+    t = expm1(abs(x) * -2.0)
+    return (t / (t + 2.0)).apply("copysign", x)
 
 
 def logistic(x: Node) -> Node:
@@ -146,13 +157,14 @@ def logistic(x: Node) -> Node:
 
 
 def _sine(x: Node, quarter_turns: int, name: str) -> Node:
-    k, r = _reduce(x, _PI / 2, 3)
+    """sin(x + quarter_turns pi / 2), which the C library calls `name`."""
+    k, r = _reduce_range(x, _PI / 2, 3)
     k, square = k + quarter_turns, r * r
     taylor = [(-1) ** (n // 2) / math.factorial(n) for n in range(18)]
     sine = r * square * _polynomial(square, taylor[3::2]) + r
     cosine = square * _polynomial(square, taylor[2::2]) + 1.0
     value = (k & 1).eq(0).select(sine, cosine)
-    huge = abs(x) > 1e9
+    huge = abs(x) > _MAX_REDUCED_ANGLE
     return huge.select(library(name, x, where=huge), (k & 2).eq(0).select(value, -value))
 
 

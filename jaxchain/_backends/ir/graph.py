@@ -1,4 +1,5 @@
-"""A graph of scalar operations. Equal operations are one node, and constants are folded."""
+"""A directed acyclic graph of scalar operations, with common subexpressions eliminated and
+constants folded as it is built."""
 
 from __future__ import annotations
 
@@ -41,13 +42,21 @@ class Untranslatable(Exception):
 
 
 class Node:
-    """One scalar of one member. Operators build further nodes; `==` is identity, `eq` compares.
+    """One scalar of one member: the result of `op` on `args`.
 
-    `detail` is a constant's value, an input's slot or a library function's name. A `fixed` node
-    does not change while a member runs.
+    Python's operators build further nodes. `==` is identity, and `eq` compares. `number` counts
+    nodes as they are made, so it is a topological order. An `invariant` node does not change while
+    a member runs. Some operations have a `detail`:
+
+        constant   its value
+        input      its slot in the member's workspace
+        library    the name of a C function; the first argument says whether it is wanted
+        argument   a number that sets this argument of a routine apart from the others
+        call       a `Call`
+        result     the slot in which the call leaves it
     """
 
-    __slots__ = ("args", "detail", "dtype", "fixed", "graph", "number", "op")
+    __slots__ = ("args", "detail", "dtype", "graph", "invariant", "number", "op")
     __array_ufunc__ = None  # NumPy scalars must defer to the reflected operators below.
 
     def __init__(
@@ -55,21 +64,23 @@ class Node:
     ) -> None:
         self.graph, self.op, self.dtype, self.args, self.detail = graph, op, dtype, args, detail
         self.number: int = len(graph.nodes)
-        self.fixed: bool = all(arg.fixed for arg in args)
+        self.invariant: bool = all(arg.invariant for arg in args)
 
-    def holds(self, value: float) -> bool:
+    def is_constant(self, value: float) -> bool:
         return self.op == "constant" and bool(self.detail == value)
 
-    def like(self, value: Operand) -> Node:
+    def coerce(self, value: Operand) -> Node:
+        """`value` as a node: a number becomes a constant of this node's type."""
         return value if isinstance(value, Node) else self.graph.constant(value, self.dtype)
 
     def apply(self, op: str, *others: Operand) -> Node:
-        return self.graph.apply(op, self, *map(self.like, others))
+        return self.graph.apply(op, self, *map(self.coerce, others))
 
     def select(self, if_true: Operand, if_false: Operand) -> Node:
+        """`if_true if self else if_false`. At least one of the two is a node."""
         typed = if_true if isinstance(if_true, Node) else if_false
         assert isinstance(typed, Node)
-        yes, no = typed.like(if_true), typed.like(if_false)
+        yes, no = typed.coerce(if_true), typed.coerce(if_false)
         if yes is no:
             return yes
         if self.op == "constant":
@@ -102,7 +113,7 @@ class Node:
         return self.apply("sub", other)
 
     def __rsub__(self, other: float) -> Node:
-        return self.like(other) - self
+        return self.coerce(other) - self
 
     def __mul__(self, other: Operand) -> Node:
         return self.apply("mul", other)
@@ -111,7 +122,7 @@ class Node:
         return self.apply("div", other)
 
     def __rtruediv__(self, other: float) -> Node:
-        return self.like(other) / self
+        return self.coerce(other) / self
 
     def __neg__(self) -> Node:
         return self.apply("neg") if self.dtype.kind == "f" else 0 - self
@@ -126,10 +137,10 @@ class Node:
         return self.apply("le", other)
 
     def __gt__(self, other: Operand) -> Node:
-        return self.like(other) < self
+        return self.coerce(other) < self
 
     def __ge__(self, other: Operand) -> Node:
-        return self.like(other) <= self
+        return self.coerce(other) <= self
 
     def __and__(self, other: Operand) -> Node:
         return self.apply("and", other)
@@ -149,21 +160,25 @@ class Node:
 Operand = Node | float
 
 
-class Elementary(NamedTuple):
-    """What a Taylor series must know of a function that the graph holds as plain arithmetic."""
+class ElementaryFunction(NamedTuple):
+    """The arguments and partial derivatives of a function, such as exp, that the graph holds as
+    plain arithmetic. Its Taylor series is built from these."""
 
     args: tuple[Node, ...]
-    derivatives: list[Callable[[], Node]]
-    reach: Callable[[Node], Operand] | None  # How far a step may move the argument.
+    derivatives: list[Callable[[], Node]]  # By each argument, built only if they are needed.
+    max_change: Callable[[Node], Operand] | None  # From the argument: how far a step may move it.
 
 
 class Graph:
+    """The nodes of one program, and the number of slots that its workspace has so far."""
+
     def __init__(self) -> None:
         self.nodes: dict[tuple[Any, ...], Node] = {}
         self.slots = 0
-        self.functions: dict[Node, Elementary] = {}  # By their results.
+        self.functions: dict[Node, ElementaryFunction] = {}  # By their results.
 
     def node(self, op: str, dtype: np.dtype, args: tuple[Node, ...], detail: Any = None) -> Node:
+        """The node with these fields, which is made only if there is none (value numbering)."""
         key = (op, dtype, args, detail.tobytes() if op == "constant" else detail)
         found = self.nodes.get(key)
         if found is None:
@@ -186,54 +201,58 @@ class Graph:
         return self.nodes[key]
 
     def reserve(self, count: int = 1) -> int:
-        """The first of so many new slots."""
+        """Add `count` slots to the workspace, and return the first."""
         self.slots += count
         return self.slots - count
 
-    def input(self, dtype: DTypeLike, *, fixed: bool) -> Node:
+    def input(self, dtype: DTypeLike, *, invariant: bool) -> Node:
+        """A value that is loaded from a new slot."""
         node = self.node("input", np.dtype(dtype), (), self.reserve())
-        node.fixed = fixed
+        node.invariant = invariant
         return node
 
     def apply(self, op: str, *args: Node) -> Node:
+        """`op(*args)`, after constant folding and the identities x + 0 = x * 1 = x. Commutative
+        arguments are sorted, so that a + b and b + a are one node."""
         first, last = args[0], args[-1]
         dtype = BOOL if op in COMPARISONS else first.dtype
-        absent = self.nodes.get(("structural zero", dtype))
-        if (op == "mul" and absent in args) or (op == "div" and first is absent):
+        zero = self.nodes.get(("structural zero", dtype))
+        if (op == "mul" and zero in args) or (op == "div" and first is zero):
             return self.structural_zero(dtype)
-        if op in ("add", "sub", "neg") and first is absent and last is absent:
+        if op in ("add", "sub", "neg") and first is zero and last is zero:
             return first
         if op in _FOLDS and all(arg.op == "constant" for arg in args):
             with np.errstate(all="ignore"):
                 return self.constant(_FOLDS[op](*(arg.detail for arg in args)), dtype)
         # An ordinary x * 0 is not folded: it must stay NaN when x is NaN or infinite.
-        neutral = _neutral(op, dtype)
-        if neutral is not None and last.holds(neutral):
+        identity = _identity_element(op, dtype)
+        if identity is not None and last.is_constant(identity):
             return first
         if op in _COMMUTATIVE:
-            if neutral is not None and first.holds(neutral):
+            if identity is not None and first.is_constant(identity):
                 return last
             args = (first, last) if first.number < last.number else (last, first)
         return self.node(op, dtype, args)
 
     def known_reciprocal(self, node: Node) -> Node | None:
         """1 / node, if the graph has it already."""
-        return self.nodes.get(("div", node.dtype, (node.like(1), node), None))
+        return self.nodes.get(("div", node.dtype, (node.coerce(1), node), None))
 
 
-def _neutral(op: str, dtype: np.dtype) -> int | None:
+def _identity_element(op: str, dtype: np.dtype) -> int | None:
     if op in ("add", "sub", "or", "xor"):
         return 0
     return 1 if op in ("mul", "div") or (op == "and" and dtype == BOOL) else None
 
 
-def needed_by(outputs: Iterable[Node], is_given: Callable[[Node], bool]) -> list[Node]:
-    """The nodes that `outputs` depend on, each after its arguments, stopping at given ones."""
+def dependencies(outputs: Iterable[Node], is_leaf: Callable[[Node], bool]) -> list[Node]:
+    """`outputs` and the nodes that they depend on, in topological order. The search does not go
+    past a node that `is_leaf`."""
     seen = set(outputs)
     stack = list(seen)
     while stack:
         node = stack.pop()
-        fresh = () if is_given(node) else [arg for arg in node.args if arg not in seen]
-        seen.update(fresh)
-        stack.extend(fresh)
+        unseen = () if is_leaf(node) else [arg for arg in node.args if arg not in seen]
+        seen.update(unseen)
+        stack.extend(unseen)
     return sorted(seen, key=lambda node: node.number)

@@ -1,25 +1,27 @@
-"""Puts a part of the scalar graph in the order in which it is to run."""
+"""The instructions of a basic block, which is what a back end prints.
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+Values are in static single assignment form, and each is named by its node. Memory is a member's
+workspace: an array of numbered slots, each of which holds one scalar of any type.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from .graph import COMPARISONS, Node, needed_by
-
-_ABREAST = 4  # Results of a routine. Rows of a matrix then share the loads of their vector.
+from .graph import Node
 
 
-class Place(NamedTuple):
-    base: Literal["tile", "frame"]
+class Address(NamedTuple):
+    """A slot, counted from the start of the workspace or of the running routine's frame."""
+
+    base: Literal["workspace", "frame"]
     slot: int
 
 
-Home = Callable[[Node], Place | None]
-"""Where a node is read from, if it is not to be computed."""
-
-
 class Operation(NamedTuple):
+    """`node = op(*args)`. This may differ from the node's own `op` and `args`, and then it is the
+    one to compute."""
+
     node: Node
     op: str
     args: Sequence[Node]
@@ -27,114 +29,25 @@ class Operation(NamedTuple):
 
 @dataclass(slots=True, eq=False)
 class Instruction:
-    """The `parts` of a compute are one instruction of the processor, as a product and its sum
-    are. Constants that are written into the code are not among the `reads`."""
+    """One entry of a basic block.
 
-    kind: Literal["compute", "call", "store", "return"]
+        load      `node` is the value at `address`
+        compute   `node` is the result of the last of `operations`
+        store     `node` is written to `address`
+        call      runs `node.detail.routine`, with its frame at the slot `node.detail.frame`
+        return    the block returns `node`, a boolean
+
+    Several `operations` are a group that a processor can fuse, such as a multiply-add, and only
+    the last one's result is used elsewhere. `reads` are the values of earlier instructions that
+    this one uses. A constant that no instruction loads is an immediate, and is not among them.
+    """
+
+    kind: Literal["load", "compute", "store", "call", "return"]
     node: Node
-    reads: Sequence[Node]
-    place: Place | None = None
-    parts: Sequence[Operation] = ()
+    reads: Sequence[Node] = ()
+    address: Address | None = None
+    operations: Sequence[Operation] = ()
 
 
-def instructions(stores: Mapping[Place, Node], flag: Node | None, home: Home) -> list[Instruction]:
-    outputs = [*stores.values(), *([flag] if flag else [])]
-    nodes = needed_by(outputs, lambda node: node.fixed and home(node) is not None)
-    calls, available = [node for node in nodes if node.op == "call"], set(nodes)
-    operations = {n: _operation(n, available) for n in nodes if n.args and not home(n)}
-
-    def operands(node: Node) -> Sequence[Node]:
-        return operations[node].args if node in operations else node.args * (node.op == "result")
-
-    def read(some: Iterable[Node]) -> list[Node]:
-        return [node for node in dict.fromkeys(some) if node.op != "constant" or home(node)]
-
-    # What goes to memory is best finished a few values at a time. Otherwise the source's order
-    # keeps more of the core busy.
-    if any(place.base == "frame" for place in stores):
-        order = _abreast(outputs, operands)
-    else:
-        order = _in_order([*calls, *outputs] if calls else nodes, operands, set())
-    listed = [
-        Instruction("call", node, (), None, parts)
-        if node.op == "call"
-        else Instruction("compute", node, read(_outside(parts)), None, parts)
-        for node, parts in _fused([operations[n] for n in order if n in operations], outputs)
-    ]
-
-    # A value is stored once it exists, and once no operation will read what it overwrites.
-    made = {each.node: n for n, each in enumerate(listed)}
-    last_read = {home(node): n for n, each in enumerate(listed) for node in each.reads}
-    frames = {
-        Place("tile", slot): arg
-        for call in calls
-        for slot, arg in enumerate(call.args, call.detail.frame)
-    }
-    timed = [*enumerate(listed)]
-    for place, node in {**frames, **stores}.items():
-        ready = made.get(node.args[0] if node.op == "result" else node, -1)
-        store = Instruction("store", node, read([node]), place)
-        timed.append((max(ready, last_read.get(place, -1)), store))
-    ending = [Instruction("return", flag, read([flag]))] if flag else []
-    return [each for _, each in sorted(timed, key=lambda pair: pair[0])] + ending
-
-
-def _operation(node: Node, available: set[Node]) -> Operation:
-    """a / b is a product if 1 / b is computed anyway. The divider is the slowest unit of the core,
-    and a quotient's derivative divides by b once for each tangent vector."""
-    if node.op == "div" and node.dtype.kind == "f" and not node.args[0].holds(1):
-        reciprocal = node.graph.known_reciprocal(node.args[1])
-        if reciprocal and reciprocal in available:
-            return Operation(node, "mul", (node.args[0], reciprocal))
-    return Operation(node, node.op, node.args)
-
-
-def _fused(
-    operations: list[Operation], outputs: list[Node]
-) -> Iterable[tuple[Node, list[Operation]]]:
-    uses = Counter([*outputs, *(arg for each in operations for arg in each.args)])
-    groups: dict[Node, list[Operation]] = {}
-    for own in operations:
-        parts, has_product = list[Operation](), False
-        for arg in own.args:
-            inner = groups[arg][-1].op if uses[arg] == 1 and arg in groups else None
-            if (
-                (inner == "mul" and own.op in ("add", "sub") and not has_product)
-                or (inner == "neg" and own.op in ("add", "sub", "mul", "fma"))
-                or (inner in COMPARISONS and own.op == "select")
-            ):
-                parts += groups.pop(arg)
-                has_product |= inner == "mul"
-        groups[own.node] = [*parts, own]
-    return groups.items()
-
-
-def _outside(parts: list[Operation]) -> list[Node]:
-    inside = [part.node for part in parts]
-    return [arg for part in parts for arg in part.args if arg not in inside]
-
-
-def _in_order(
-    roots: list[Node], operands: Callable[[Node], Sequence[Node]], done: set[Node]
-) -> Iterator[Node]:
-    """Each root in turn, just after whatever it still needs."""
-    seen, stack = set[Node](), [(root, False) for root in reversed(roots)]
-    while stack:
-        node, is_ready = stack.pop()
-        if is_ready:
-            yield node
-        elif node not in seen and node not in done:
-            seen.add(node)
-            stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(operands(node)))
-
-
-def _abreast(roots: list[Node], operands: Callable[[Node], Sequence[Node]]) -> Iterator[Node]:
-    done = set[Node]()
-    for first in range(0, len(roots), _ABREAST):
-        lines = [[*_in_order([root], operands, done)] for root in roots[first : first + _ABREAST]]
-        paced = [(n / len(line), node) for line in lines for n, node in enumerate(line)]
-        for _, node in sorted(paced, key=lambda pair: pair[0]):
-            if node not in done:
-                done.add(node)
-                yield node
+BasicBlock = list[Instruction]
+"""Straight-line code. Even a `lax.cond` has no branch: it is computed both ways, and selected."""

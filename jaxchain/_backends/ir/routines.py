@@ -1,7 +1,7 @@
-"""A large function that a step calls many times is compiled once, and called.
+"""Routines: large functions that a step calls many times, and that are compiled only once.
 
-Written out at every stage, it would be slow to compile, and too long for the processor's caches of
-instructions. Each call has a frame of slots: the arguments, and then the results.
+Inlined at every stage, such a function would be slow to compile, and too long for the processor's
+instruction caches. Each call has a frame of slots: the arguments, and then the results.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -10,72 +10,85 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import each
-from .graph import FLOAT64, Graph, Node, needed_by
+from .arrays import flat_nodes, map_nodes
+from .graph import FLOAT64, Graph, Node, dependencies
 
-_MOST_INLINED = 80  # Operations.
+# Up to this size a function is inlined. The value is empirical: a call passes its arguments and
+# results through memory, and inlining makes the code longer.
+_MAX_INLINED_OPERATIONS = 80
 
 
 @dataclass(frozen=True, eq=False)
 class Routine:
+    """A function in the graph, from its "argument" nodes to its results."""
+
     name: str
     arguments: list[Node]
     results: list[Node]
 
 
 class Call(NamedTuple):
+    """A call site: the routine, and the first slot of this call's frame."""
+
     routine: Routine
     frame: int
 
 
-class _Body(NamedTuple):
+class _TracedBody(NamedTuple):
+    """A jaxpr that was evaluated on formal arguments."""
+
     formal: list[np.ndarray]
     outputs: list[np.ndarray]
-    routine: Routine | None  # None if it is small.
+    routine: Routine | None  # None if it is inlined.
 
 
 class Routines:
+    """Translates the calls of `repeated` functions. `evaluate` translates a jaxpr inline."""
+
     def __init__(
         self, graph: Graph, evaluate: Callable[[Any, Sequence[np.ndarray]], list[np.ndarray]]
     ) -> None:
         self._graph, self._evaluate = graph, evaluate
-        self._bodies: dict[Hashable, _Body] = {}
+        self._bodies: dict[Hashable, _TracedBody] = {}
 
     def call(self, jaxpr: Any, args: list[np.ndarray]) -> list[np.ndarray]:
-        # What is fixed is no argument: the routine reads it where it lies.
-        key = jaxpr, tuple(node if node.fixed else None for arg in args for node in arg.flat)
+        """The outputs of `jaxpr` on `args`: a call's results, or inlined if it is small."""
+        # A loop invariant is not passed: the routine is specialised to it, and loads it.
+        key = jaxpr, tuple(node if node.invariant else None for arg in args for node in arg.flat)
         if key not in self._bodies:
             self._bodies[key] = self._body(jaxpr, args)
         (formal, outputs, routine), graph = self._bodies[key], self._graph
         if routine is None:
             return self._evaluate(jaxpr, args)
-        actual = dict(zip(_flat(formal), _flat(args), strict=True))
-        given = tuple(actual[node] for node in routine.arguments)
-        frame = graph.reserve(len(given) + len(routine.results))
-        call = graph.node("call", FLOAT64, given, Call(routine, frame))
-        found = {
+        actual = dict(zip(flat_nodes(formal), flat_nodes(args), strict=True))
+        passed = tuple(actual[node] for node in routine.arguments)
+        frame = graph.reserve(len(passed) + len(routine.results))
+        call = graph.node("call", FLOAT64, passed, Call(routine, frame))
+        results = {
             node: graph.node("result", node.dtype, (call,), slot)
-            for slot, node in enumerate(routine.results, frame + len(given))
+            for slot, node in enumerate(routine.results, frame + len(passed))
         }
-        return [each(lambda node: found.get(node, node), output) for output in outputs]
+        return [map_nodes(lambda node: results.get(node, node), output) for output in outputs]
 
-    def _body(self, jaxpr: Any, args: list[np.ndarray]) -> _Body:
+    def _body(self, jaxpr: Any, args: list[np.ndarray]) -> _TracedBody:
         def argument(like: Node) -> Node:
-            if like.fixed:
+            if like.invariant:
                 return like
             node = self._graph.node("argument", like.dtype, (), len(self._graph.nodes))
-            node.fixed = False
+            node.invariant = False
             return node
 
-        formal = [each(argument, arg) for arg in args]
+        formal = [map_nodes(argument, arg) for arg in args]
         outputs = self._evaluate(jaxpr, formal)
-        results = [node for node in dict.fromkeys(_flat(outputs)) if not node.fixed]
-        work = [node for node in needed_by(results, lambda node: node.fixed) if not node.fixed]
-        if len(work) <= _MOST_INLINED:
-            return _Body(formal, outputs, None)
+        results = [node for node in dict.fromkeys(flat_nodes(outputs)) if not node.invariant]
+        work = [
+            node
+            for node in dependencies(results, lambda node: node.invariant)
+            if not node.invariant
+        ]
+        if len(work) <= _MAX_INLINED_OPERATIONS:
+            return _TracedBody(formal, outputs, None)
         arguments = [node for node in work if node.op == "argument"]
-        return _Body(formal, outputs, Routine(f"routine{len(self._bodies)}", arguments, results))
-
-
-def _flat(arrays: list[np.ndarray]) -> list[Node]:
-    return [node for array in arrays for node in array.flat]
+        return _TracedBody(
+            formal, outputs, Routine(f"routine{len(self._bodies)}", arguments, results)
+        )

@@ -11,8 +11,8 @@ from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jaxchain._backends.program import REPEATED, SPARSE
 from jaxchain._util.pytrees import PyTree
 
-from . import taylor as series
-from .arrays import ArrayRules, constants, each, is_constant, values_of
+from . import taylor
+from .arrays import ArrayRules, all_constant, constants, map_nodes, values_of
 from .elementwise import elementwise_rule
 from .graph import Graph, Untranslatable
 from .routines import Routines
@@ -29,6 +29,8 @@ _IDENTITIES = frozenset({"copy", "name", "optimization_barrier", "stop_gradient"
 
 
 class Translator:
+    """An interpreter of jaxprs whose values are NumPy object arrays of the graph's nodes."""
+
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         self._arrays = ArrayRules(graph)
@@ -41,6 +43,7 @@ class Translator:
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     def _evaluate(self, closed: Any, args: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The outputs of a jaxpr, closed or not."""
         jaxpr = getattr(closed, "jaxpr", closed)
         values = dict(zip(jaxpr.invars, args, strict=True))
         for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
@@ -62,6 +65,7 @@ class Translator:
         return constants(self.graph, value, var.aval.dtype)
 
     def _equation(self, eqn: JaxprEqn, args: list[np.ndarray]) -> Any:
+        """The result of one equation, or a list if its primitive has several."""
         name, params = eqn.primitive.name, eqn.params
         if eqn.effects or not eqn.outvars:
             raise Untranslatable(f"the primitive '{_source_of_effect(eqn)}'")
@@ -71,54 +75,60 @@ class Translator:
             return self._evaluate(params[_CALLS[name]], args)
         if name == "name" and params["name"] == SPARSE:
             zero = self.graph.structural_zero
-            return each(lambda node: zero(node.dtype) if node.holds(0) else node, args[0])
+            return map_nodes(
+                lambda node: zero(node.dtype) if node.is_constant(0) else node, args[0]
+            )
         if name in _IDENTITIES:
             return args if eqn.primitive.multiple_results else args[0]
         if name == "call_hi_primitive":  # JAX defines it by other primitives.
             expand: Any = eqn.primitive.to_lojax
             return self.call(partial(expand, **params), [var.aval for var in eqn.invars], args)
-        if eqn.primitive is series.SERIES:
-            return series.expand(params["order"], *args)
+        if eqn.primitive is taylor.SERIES:
+            return taylor.expand(params["order"], *args)
         if name == "cond":
             return self._cond(params["branches"], args[0], args[1:])
         if name == "scan":
             return self._scan(eqn, args)
         if rule := elementwise_rule(name, params):
-            return each(rule, *args)
+            return map_nodes(rule, *args)
         if (result := self._arrays.apply(eqn, args)) is not None:
             return result
-        if args and "callback" not in name and all(map(is_constant, args)):
+        if args and "callback" not in name and all(map(all_constant, args)):
             return self._fold(eqn, args)
         raise Untranslatable(f"the primitive '{name}'")
 
     def _cond(self, branches: Any, index: np.ndarray, args: list[np.ndarray]) -> list[np.ndarray]:
-        """Lanes may disagree, so every branch runs and each lane keeps its own."""
+        """`lax.cond` by if-conversion. Members may disagree, so every branch is computed, and one
+        is selected."""
         select = elementwise_rule("select_n", {})
         assert select is not None
         outcomes = [self._evaluate(branch, args) for branch in branches]
-        return [each(select, index, *cases) for cases in zip(*outcomes, strict=True)]
+        return [map_nodes(select, index, *cases) for cases in zip(*outcomes, strict=True)]
 
     def _scan(self, eqn: JaxprEqn, args: list[np.ndarray]) -> list[np.ndarray]:
-        """Unrolled. What is scanned over has one more axis outside the body than inside it."""
+        """`lax.scan`, unrolled. What is scanned over has one more axis outside the body than inside
+        it."""
         body, length = eqn.params["jaxpr"], eqn.params["length"]
 
         def count_unscanned(outer: Sequence[Any], inner: Sequence[Any]) -> int:
             return sum(var.aval.ndim == aval.ndim for var, aval in zip(outer, inner, strict=True))
 
         carried = count_unscanned(eqn.outvars, body.out_avals)
-        whole = count_unscanned(eqn.invars, body.in_avals)
-        fixed, carry = args[: whole - carried], args[whole - carried : whole]
+        unscanned = count_unscanned(eqn.invars, body.in_avals)
+        consts, carry = args[: unscanned - carried], args[unscanned - carried : unscanned]
         outputs: list[Any] = eqn.outvars[carried:]
         stacks = [np.empty(var.aval.shape, dtype=object) for var in outputs]
         for index in range(length)[:: -1 if eqn.params["reverse"] else 1]:
-            results = self._evaluate(body, [*fixed, *carry, *(x[index, ...] for x in args[whole:])])
+            results = self._evaluate(
+                body, [*consts, *carry, *(x[index, ...] for x in args[unscanned:])]
+            )
             carry = results[:carried]
             for stack, result in zip(stacks, results[carried:], strict=True):
                 stack[index, ...] = result
         return [*carry, *stacks]
 
     def _fold(self, eqn: JaxprEqn, args: list[np.ndarray]) -> Any:
-        """Any primitive will do on constants: JAX computes it once, here."""
+        """The value of any primitive on constants, which JAX computes once, here."""
         avals: list[Any] = [var.aval for var in eqn.invars]
         values = [values_of(arg, aval.dtype) for arg, aval in zip(args, avals, strict=True)]
         results = eqn.primitive.bind(*values, **eqn.params)
@@ -128,16 +138,18 @@ class Translator:
 
 
 def _live_equations(jaxpr: Any) -> list[JaxprEqn]:
-    wanted = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
+    """The equations that are left after dead-code elimination."""
+    needed = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
     live = []
     for eqn in reversed(jaxpr.eqns):
-        if eqn.effects or wanted.intersection(eqn.outvars):
+        if eqn.effects or needed.intersection(eqn.outvars):
             live.append(eqn)
-            wanted.update(var for var in eqn.invars if not isinstance(var, Literal))
+            needed.update(var for var in eqn.invars if not isinstance(var, Literal))
     return live[::-1]
 
 
 def _source_of_effect(eqn: JaxprEqn) -> str:
+    """The name of the innermost primitive that gives `eqn` its side effect."""
     for inner in jaxprs_in_params(eqn.params):
         for nested in inner.eqns:
             if nested.effects:
