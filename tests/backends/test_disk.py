@@ -1,7 +1,6 @@
 """Compiled code that is kept for the next process."""
 
 import os
-from collections import OrderedDict
 
 import jax
 import numpy as np
@@ -29,7 +28,7 @@ def anew(folder, monkeypatch):
 
     def run(verb, *args, **options):
         calls.clear()
-        monkeypatch.setattr(engines, "_compiled", OrderedDict())
+        monkeypatch.setattr(engines, "_compiled", type(engines._compiled)())
         return verb(*args, **options), bool(calls)
 
     return run
