@@ -46,7 +46,7 @@ def phase_plane(
     components needs none: the window then holds the equilibria and the orbit. Any others are held
     at the model's state, which makes the plane a subsystem. The orbit runs from there for `time`.
 
-    `plot` draws the result. It has `rhs` (up, across, component), `equilibrium_state`,
+    `plot` draws the result. It has `slope` (up, across, component), `equilibrium_state`,
     `equilibrium_type` and `equilibrium_stable`, the `path`, and the variables of `manifolds`.
 
     >>> from jaxchain import load
