@@ -6,6 +6,7 @@ volume grows at the rate trace J, so the last vector's growth is the volume's le
 its place, the first entry of the last row is the logarithm of the volume.
 """
 
+import functools
 from dataclasses import dataclass
 
 import jax
@@ -29,18 +30,7 @@ class VariationalODE:
     positive: bool
 
     def rhs(self, member: Member, t: jax.Array, augmented: jax.Array) -> jax.Array:
-        params, dimension = member.params.astype(self.field.dtype), augmented.shape[1]
-        if len(augmented) == 1:
-            return self.field(t, augmented[0], params)[None]
-        axes = checkpoint_name(jnp.eye(dimension, dtype=augmented.dtype), SPARSE)
-        with derivative_needed("Exponents"):
-            rate, linear = jax.linearize(lambda y: self.field(t, y, params), augmented[0])
-            images = jax.vmap(linear)(axes if _is_full(augmented) else augmented[1:])
-        if not _is_full(augmented):
-            return jnp.concatenate([rate[None], images])
-        tangents = sum(augmented[1:-1, index, None] * image for index, image in enumerate(images))
-        volume = sum(images[index, index] for index in range(dimension)) * axes[:1]
-        return jnp.concatenate([rate[None], tangents, volume])
+        return _variational_rhs(self.field, member.params.astype(self.field.dtype), t, augmented)
 
     def tolerance(
         self, member: Member, t: jax.Array, h: jax.Array, augmented: jax.Array, of_state: jax.Array
@@ -68,6 +58,25 @@ class VariationalODE:
             errors.append(abs(error[-1, 0]) / (1 + abs(new[-1, 0])))
         norm = jnp.max(jnp.stack(errors)) * (1 / member.rtol.astype(new.dtype))
         return Attempt(jnp.stack(rows), jnp.stack(growth), norm)
+
+
+# Under jit, so that it is traced once for all the parts of all of a model's programs.
+@functools.partial(jax.jit, static_argnums=0)
+def _variational_rhs(
+    field: Field, params: jax.Array, t: jax.Array, augmented: jax.Array
+) -> jax.Array:
+    dimension = augmented.shape[1]
+    if len(augmented) == 1:
+        return field(t, augmented[0], params)[None]
+    axes = checkpoint_name(jnp.eye(dimension, dtype=augmented.dtype), SPARSE)
+    with derivative_needed("Exponents"):
+        rate, linear = jax.linearize(lambda y: field(t, y, params), augmented[0])
+        images = jax.vmap(linear)(axes if _is_full(augmented) else augmented[1:])
+    if not _is_full(augmented):
+        return jnp.concatenate([rate[None], images])
+    tangents = sum(augmented[1:-1, index, None] * image for index, image in enumerate(images))
+    volume = sum(images[index, index] for index in range(dimension)) * axes[:1]
+    return jnp.concatenate([rate[None], tangents, volume])
 
 
 def _is_full(augmented: jax.Array) -> bool:

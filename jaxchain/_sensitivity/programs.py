@@ -3,6 +3,7 @@
 Its `Member.params` are the `Inputs`' scalars, their sizes, and `OWN_TIMES` output times.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -37,9 +38,17 @@ def params_and_schedule(x: Inputs, times: jax.Array) -> tuple[jax.Array, jax.Arr
     return jnp.concatenate([jnp.stack(x.scalars), x.sizes, own]), schedule
 
 
-def _inputs(member: Member) -> Inputs:
-    scalars, sizes = jnp.split(member.params[:-OWN_TIMES], 2)
+def _inputs(params: jax.Array) -> Inputs:
+    scalars, sizes = jnp.split(params[:-OWN_TIMES], 2)
     return Inputs(jnp.unstack(scalars), sizes)
+
+
+# Under jit, so that it is traced once for all the parts of a program.
+@functools.partial(jax.jit, static_argnums=0)
+def _system_rhs(
+    system: AugmentedSystem, params: jax.Array, t: jax.Array, augmented: jax.Array
+) -> jax.Array:
+    return system.rhs(t, augmented, _inputs(params))
 
 
 @dataclass(frozen=True)
@@ -58,13 +67,13 @@ class SystemODE:
 
     def rhs(self, member: Member, t: jax.Array, augmented: jax.Array) -> jax.Array:
         system = self.system.orbit if len(augmented) == 1 else self.system
-        return system.rhs(t, augmented, _inputs(member))
+        return _system_rhs(system, member.params, t, augmented)
 
     def tolerance(
         self, member: Member, t: jax.Array, h: jax.Array, augmented: jax.Array, of_state: jax.Array
     ) -> jax.Array:
         step = TrialStep(t, h, augmented[0], of_state, member.rtol)
-        atol = self.system.atol(step, _inputs(member))
+        atol = self.system.atol(step, _inputs(member.params))
         rounding = _ROUNDING * jnp.max(abs(augmented), axis=1, keepdims=True)
         below = atol + member.rtol * abs(augmented) + rounding + np.finfo(float).tiny
         return jnp.concatenate([of_state[None], below[1:]])
@@ -117,7 +126,7 @@ class SystemProgram:
         (old, jumps), new = carry, self._loop.advance(member, carry.loop)
         if self.counts_jumps:
             before, after = (old.t, old.augmented), (new.t, new.augmented)
-            jumps += has_jumped(self.system, _inputs(member), before, after, member.duration)
+            jumps += has_jumped(self.system, _inputs(member.params), before, after, member.duration)
         return _Carry(new, jumps)
 
     def row(self, member: Member, carry: _Carry) -> jax.Array:
