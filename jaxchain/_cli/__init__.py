@@ -13,10 +13,11 @@ from jaxchain._util.errors import InputError
 
 from .commands import command_line
 
-_INTERRUPTED = 130
+_INTERRUPTED = 130  # The shell's status for a process that SIGINT ended.
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command. Bad input exits with status 2, and a lack of memory with 1."""
     if arguments is None:
         gc.set_threshold(200_000)  # Collecting during JAX's imports finds nothing, and is slow.
     try:

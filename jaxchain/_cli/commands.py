@@ -134,7 +134,7 @@ def follow(**arguments: Any) -> None:
     """
     from . import saved
 
-    saved.go_on("follow", curve=arguments.pop("kind"), **arguments)
+    saved.continue_from("follow", curve=arguments.pop("kind"), **arguments)
 
 
 @command_line.command()

@@ -26,10 +26,10 @@ _START = [click.argument("start"), POINT, ITS_MODEL, SET, OUT, *PICTURE]
 _ONE_PARAMETER = vary("NAME=LO:HI", "The free parameter and its bounds.", required=True)
 
 
-def _from_a_start(verb: str, **arguments: Any) -> None:
+def _continue_from(verb: str, **arguments: Any) -> None:
     from . import saved
 
-    saved.go_on(verb, **arguments)
+    saved.continue_from(verb, **arguments)
 
 
 @click.command()
@@ -46,7 +46,7 @@ def cycle(guess: str | None, **arguments: Any) -> None:
     jaxchain follow cycle.nc --vary b1=2:3.2 --plot cycles.png
     """
     state = guess and values.assignments("--guess", guess.split(","), values.number)
-    _from_a_start("cycle", guess=state, **arguments)
+    _continue_from("cycle", guess=state, **arguments)
 
 
 @click.command()
@@ -54,7 +54,7 @@ def cycle(guess: str | None, **arguments: Any) -> None:
 @with_options([_ONE_PARAMETER, NEGATIVE, *_START])
 def cascade(**arguments: Any) -> None:
     """Follow a cascade of period doublings from START, a model or a saved point."""
-    _from_a_start("cascade", **arguments)
+    _continue_from("cascade", **arguments)
 
 
 @click.command()
@@ -93,7 +93,7 @@ def connections(**arguments: Any) -> None:
     jaxchain equilibria lorenz --set rho=14 --out saddles.nc
     jaxchain connections saddles.nc --point 0 --vary rho=10:16 --plot loop.png
     """
-    _from_a_start("connections", **arguments)
+    _continue_from("connections", **arguments)
 
 
 @click.command()
@@ -102,7 +102,7 @@ def connections(**arguments: Any) -> None:
 @with_options([*_START, SOLVER])
 def manifolds(**arguments: Any) -> None:
     """Trace the manifolds of the saddles of START, a model or a saved result."""
-    _from_a_start("manifolds", **arguments)
+    _continue_from("manifolds", **arguments)
 
 
 @click.command()

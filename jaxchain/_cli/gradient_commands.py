@@ -1,4 +1,4 @@
-"""The subcommands that descend: to a bifurcation, and to a fit."""
+"""The subcommands that use gradients: `locate` and `fit`."""
 
 from typing import Any
 

@@ -82,6 +82,8 @@ SPANS = [
 
 
 def with_options(options: list[Callable[..., Any]]) -> Callable[..., Any]:
+    """One decorator for a list of click's options, which --help shows in this order."""
+
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         for option in reversed(options):
             function = option(function)
@@ -91,6 +93,7 @@ def with_options(options: list[Callable[..., Any]]) -> Callable[..., Any]:
 
 
 def run_verb(verb: str, **arguments: Any) -> None:
+    """`run.run`, imported at the call because it imports JAX."""
     from .run import run
 
     run(verb, **arguments)

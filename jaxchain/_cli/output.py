@@ -16,8 +16,11 @@ from jaxchain._util.errors import InputError
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
 
 
-class Output:
-    """Checks its paths when it is made, which is before any work."""
+class OutputFiles:
+    """The files that --out and --plot name, with the picture's options.
+
+    The paths are checked when it is made, which is before any work.
+    """
 
     def __init__(
         self,
@@ -41,11 +44,12 @@ class Output:
             check_writable(plot)
 
     @classmethod
-    def taken_from(cls, arguments: dict[str, Any]) -> "Output":
+    def popped_from(cls, arguments: dict[str, Any]) -> "OutputFiles":
+        """Made from a command's options, which are removed from `arguments`."""
         return cls(*(arguments.pop(name, None) for name in ("out", "plot", "kind", "components")))
 
-    def deliver(self, result: Any, text: str, pictured: Callable[[], Any] | None = None) -> None:
-        """`pictured` makes the result to draw, if that is another."""
+    def write(self, result: Any, text: str, to_draw: Callable[[], Any] | None = None) -> None:
+        """Save the result and its picture, and print `text`. `to_draw` makes another to draw."""
         report = [text]
         # Files first: a closed pipe must not cost the result, nor a full disk the summary.
         try:
@@ -53,7 +57,7 @@ class Output:
                 jaxchain.save(result, self._out)
                 report.append(f"Wrote {self._out}")
             if self.plot is not None:
-                self._draw(pictured() if pictured else result, self.plot)
+                self._draw(to_draw() if to_draw else result, self.plot)
                 report.append(f"Wrote {self.plot}")
         finally:
             click.echo("\n".join(report))
@@ -69,7 +73,7 @@ class Output:
 
 
 def _check_is_no_input(out: str) -> None:
-    """A table that the command reads is someone's data."""
+    """Refuse to overwrite a table that the command reads, which is someone's data."""
     given, target = click.get_current_context().params, Path(out).expanduser()
     for name in ("members", "data", "file") if target.exists() and not is_result(out) else ():
         source = os.path.expanduser(given.get(name) or "")

@@ -9,44 +9,41 @@ from typing import Any
 import numpy as np
 
 import jaxchain
+from jaxchain._model.layout import Layout
 from jaxchain._model.model import time_of
+from jaxchain._model.result_kinds import DATASET_KIND_OF_VERB, MANY_TIMES
 from jaxchain._util.errors import InputError, JaxchainWarning
 from jaxchain._util.tables.members import read_members
 
 from . import values
-from .output import Output
+from .output import OutputFiles
 
-_VARIABLES = {
-    "simulate": ["state"],
-    "lyapunov": ["state", "exponents"],
-    "regimes": ["state", "exponents", "regime"],
-    "atlas": ["state", "exponents", "regime", "curve_kind"],
-    "stability": ["state", "eigenvalues"],
-    "peaks": ["state", "n_events", "value"],
-    "section": ["state", "n_events", "direction"],
-    "averages": ["average"],
-    "basins": ["attractor"],
-}
-_BOUNDED = ("surfaces", "phase_plane", "locate", "fit")
+_BOUNDED = ("surfaces", "phase_plane", "locate", "fit")  # Their --vary gives bounds, not values.
 _READERS = {
     "atlas": values.bounds_or_numbers,
     **dict.fromkeys(_BOUNDED, values.bounds),
 }
-_HOLD_ORBITS = ("simulate", "peaks", "section", "basins")
-_PICTURE_TIMES = 20_001
+_HOLD_ORBITS = ("simulate", "peaks", "section", "basins")  # `derive` can add components to these.
+_PICTURE_TIMES = 20_001  # Of the orbit that is drawn in place of an end state.
 
 
 def run(
     verb: str, *, model: str, changes: tuple[str, ...], vary: tuple[str, ...] = (), **arguments: Any
 ) -> None:
+    """Run a verb with a command's options, and deliver its result.
+
+    `changes` and `vary` are the texts of --set and --vary. Options that are not used here go to
+    the verb.
+    """
     over: Any = values.assignments("--vary", vary, _READERS.get(verb, values.numbers))
     defaults = values.assignments("--set", changes, values.number)
-    output = Output.taken_from(arguments)
+    output = OutputFiles.popped_from(arguments)
     loaded = jaxchain.load(model).replace(**defaults)
+    layout = Layout.of(loaded)
     if (table := arguments.pop("members", None)) is not None:
         if over:
             raise InputError("--members and --vary both say who the members are. Keep one.")
-        over = read_members(table, [*loaded.params, *loaded.state])
+        over = read_members(table, [*layout.parameters, *layout.components])
     for name in {*over} & defaults.keys() if verb != "phase_plane" else ():
         option = "--members" if table else "--vary"
         raise InputError(f"{name} is in both {option} and --set. Keep one.")
@@ -57,24 +54,27 @@ def run(
     if verb not in ("equilibrium", "equilibria", "periodic_orbits"):
         arguments["bounds" if verb in _BOUNDED else "over"] = over
 
-    # One member's end state makes a dull picture, so the way there is drawn.
-    draws_path = verb == "simulate" and np.ndim(arguments["t"]) == 0 and output.kind != "state"
-    draws_path &= not len(over) or output.kind is not None
-    available = (verb == "averages" and arguments["of"]) or list(loaded.state)
-    derived = _derivatives(loaded, output.components) if verb in _HOLD_ORBITS else []
-    if output.plot is not None and verb in _VARIABLES and (verb != "atlas" or len(over) == 2):
-        from jaxchain._plot.choice import choose
+    # One member's end state makes a dull picture, so the orbit that leads there is drawn.
+    draws_orbit = verb == "simulate" and np.ndim(arguments["t"]) == 0 and output.kind != "state"
+    draws_orbit &= not len(over) or output.kind is not None
+    available = (verb == "averages" and arguments["of"]) or layout.components
+    derived = _derived_components(loaded, output.components) if verb in _HOLD_ORBITS else []
+    # An ensemble may run for hours, so a picture that it cannot have is refused first.
+    kind = None if verb in _BOUNDED else DATASET_KIND_OF_VERB.get(verb)
+    if output.plot is not None and kind and (verb != "atlas" or len(over) == 2):
+        from jaxchain._plot.choice import choose_for_dataset
 
-        choose(
+        has_many_times = draws_orbit or np.size(arguments.get("t", 0)) > 1
+        choose_for_dataset(
+            kind,
             output.kind,
             output.components,
             [*available, *derived],
             [name for name in over if (np.ptp(over[name]) if table else len(over[name]) > 1)],
-            has_time=draws_path or np.size(arguments.get("t", 0)) > 1,
-            variables=_VARIABLES[verb],
+            features=[*kind.variables, *[MANY_TIMES] * has_many_times],
         )
 
-    def path() -> Any:
+    def orbit() -> Any:
         arguments.update(t=np.linspace(0, arguments["t"], _PICTURE_TIMES), progress=False)
         arguments.pop("store")
         with warnings.catch_warnings(action="ignore", category=JaxchainWarning):
@@ -82,25 +82,26 @@ def run(
 
     if verb == "locate":
         arguments["kind"] = arguments.pop("point")
-    with _client(arguments.pop("scheduler", None)) as shared:
+    with _executor_option(arguments.pop("scheduler", None)) as executor:
         started = time.perf_counter()
-        result = getattr(jaxchain, verb)(loaded, **arguments, **shared)
-        taken = time.perf_counter() - started
+        result = getattr(jaxchain, verb)(loaded, **arguments, **executor)
+        seconds = time.perf_counter() - started
     from .summary import summary  # It knows every kind of result, which is slow to import.
 
-    text = summary(result, taken)
+    text = summary(result, seconds)
     if arguments.get("store"):
         text += f"\nStored in {arguments['store']}"
 
-    def pictured() -> Any:
-        drawn = path() if draws_path else result
+    def to_draw() -> Any:
+        drawn = orbit() if draws_orbit else result
         return jaxchain.derive(loaded, drawn, derived) if derived else drawn
 
-    output.deliver(result, text, pictured)
+    output.write(result, text, to_draw)
 
 
 @contextlib.contextmanager
-def _client(address: str | None) -> Iterator[dict[str, Any]]:
+def _executor_option(address: str | None) -> Iterator[dict[str, Any]]:
+    """The verb's `executor`, as a keyword: a client of the Dask scheduler at `address`, if any."""
     if address is None:
         yield {}
         return
@@ -121,7 +122,7 @@ def _client(address: str | None) -> Iterator[dict[str, Any]]:
         yield {"executor": client}
 
 
-def _derivatives(model: "jaxchain.Model", components: Any) -> list[str]:
+def _derived_components(model: "jaxchain.Model", components: Any) -> list[str]:
     """Those of the picture's components that are aux or have primes, checked before the run."""
     from jaxchain._model.quantity import function_of
 

@@ -1,5 +1,6 @@
-"""The subcommands that go on from a saved result, and the choice of a point in it."""
+"""The subcommands that start from a saved result, and the choice of a point in it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import click
@@ -8,18 +9,27 @@ import xarray as xr
 
 import jaxchain
 from jaxchain._bifurcation.branch import Branch, distinct_points, source_of
-from jaxchain._bifurcation.cascade import Cascade
 from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.results.point import Point, Points
 from jaxchain._ensemble.reading import is_result
-from jaxchain._inverse.estimates import Estimates
+from jaxchain._model.result_kinds import DatasetKind, kind_of
 from jaxchain._util.errors import InputError, unknown
-from jaxchain.series._samples import from_file
+from jaxchain.series._samples import read_if_path
 
 from . import values
-from .output import Output
+from .output import OutputFiles
 from .summary import summary
 
+POINT_LISTS: dict[str, Callable[[Any], Points]] = {
+    "itself": lambda point: Points([point]),
+    "items": Points,
+    "on the branch": lambda branch: distinct_points([branch]),
+    "on the branches": distinct_points,
+    "doublings": lambda cascade: cascade.doublings,
+}
+"""By the `points` of a row in the table of kinds."""
+
+# What is said of options that need a saved result, when the start is a model.
 _FROM_A_MODEL = {
     "follow": (
         "From a model, follow takes 1 free parameter, and no --point or --model. Save that "
@@ -33,7 +43,7 @@ _FROM_A_MODEL = {
 }
 
 
-def go_on(
+def continue_from(
     verb: str,
     *,
     start: str,
@@ -43,10 +53,10 @@ def go_on(
     vary: tuple[str, ...] = (),
     **arguments: Any,
 ) -> None:
-    """A verb that starts from a model or from a saved point. `curve` is the `kind` of `follow`."""
+    """Run a verb from a model or from a saved point. `curve` is the `kind` of `follow`."""
     bounds = values.assignments("--vary", vary, values.bounds)
     defaults = values.assignments("--set", changes, values.number)
-    output, to = Output.taken_from(arguments), arguments.pop("to", None)
+    output, to = OutputFiles.popped_from(arguments), arguments.pop("to", None)
     origin: Any
     if is_result(start):
         if defaults:
@@ -66,8 +76,8 @@ def go_on(
     result = getattr(jaxchain, verb)(origin, *[bounds] * bool(bounds), **arguments)
     if verb == "connections" and not result:
         output.plot = None  # Its warning has said why.
-        return output.deliver(result, "No connections.")
-    output.deliver(result, summary(result))
+        return output.write(result, "No connections.")
+    output.write(result, summary(result))
 
 
 def normal_form(*, file: str, point: str | None, model: str | None, **coordinates: Any) -> None:
@@ -80,46 +90,43 @@ def normal_form(*, file: str, point: str | None, model: str | None, **coordinate
 
 
 def show(*, file: str, point: str | None, **picture: Any) -> None:
-    output = Output.taken_from(picture)
+    output = OutputFiles.popped_from(picture)
     result = jaxchain.open(file) if point is None else _point_in(file, point, None)
-    output.deliver(result, summary(result))
+    output.write(result, summary(result))
 
 
 def series(
-    function: str, file: str, *, of: str | None, finding: dict[str, Any], **arguments: Any
+    function: str, file: str, *, of: str | None, peak_options: dict[str, Any], **arguments: Any
 ) -> None:
-    """`finding` holds the options that were given for finding a series' peaks."""
-    output = Output.taken_from(arguments)
-    source = from_file(file, of)
+    """Run a function of `jaxchain.series` on a file. `peak_options` go to its `peaks`."""
+    output = OutputFiles.popped_from(arguments)
+    source = read_if_path(file, of)
     if not isinstance(source, xr.Dataset | pd.DataFrame):
         raise InputError(f"{file} holds no series. Give a result of peaks, section or simulate.")
-    if finding and arguments.get("method") == "hilbert":
-        raise InputError(f"--method hilbert finds no peaks. Leave out --{next(iter(finding))}.")
-    if finding or function == "peaks":
-        source, of = jaxchain.series.peaks(source, of, **finding), None
+    if peak_options and arguments.get("method") == "hilbert":
+        raise InputError(
+            f"--method hilbert finds no peaks. Leave out --{next(iter(peak_options))}."
+        )
+    if peak_options or function == "peaks":
+        source, of = jaxchain.series.peaks(source, of, **peak_options), None
     if function != "peaks":
         source = getattr(jaxchain.series, function)(source, of, **arguments)
-    output.deliver(source, summary(source))
+    output.write(source, summary(source))
 
 
 def _points_in(file: str, model: str | None) -> tuple[Any, Points]:
     """The result, and the points that its table lists."""
     loaded = None if model is None else jaxchain.load(model)
     result = jaxchain.open(file, model=loaded)
-    is_dataset = isinstance(result, xr.Dataset)
-    if isinstance(result, Estimates) or (is_dataset and "curve_kind" not in result):
+    if (kind := kind_of(result)) is None or kind.points is None:
         raise InputError(f"{file} holds no points. Give a result of follow or equilibria.")
-    if is_dataset:
+    if isinstance(kind, DatasetKind):
         result = jaxchain.branches(result, model=loaded)
-    items = result if isinstance(result, list) else [result]
-    if isinstance(result, Cascade):
-        return result, result.doublings
-    return result, Points(items) if items and isinstance(items[0], Point) else distinct_points(
-        items
-    )
+    return result, POINT_LISTS[kind.points](result)
 
 
 def _point_in(file: str, choice: str | None, model: str | None) -> Point:
+    """The point that --point chooses: by number, by kind, or as an end of a branch."""
     result, points = _points_in(file, model)
     if isinstance(result, Branch) and choice in ("start", "end"):
         return result[0 if choice == "start" else -1]

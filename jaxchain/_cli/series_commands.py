@@ -8,7 +8,7 @@ import click
 from .event_commands import PEAK_RULES
 from .options import OUT, PICTURE, with_options
 
-_FINDING = [
+_PEAK_OPTIONS = [
     *PEAK_RULES,
     click.option("--interpolate", is_flag=True, help="Place peaks between samples."),
 ]
@@ -27,7 +27,9 @@ def series() -> None:
     """
 
 
-def _add(function: str, text: str, *options: Callable[..., Any]) -> None:
+def _add_command(function: str, text: str, *options: Callable[..., Any]) -> None:
+    """Add the subcommand for a function of `jaxchain.series`, with its help text and options."""
+
     @series.command(function.replace("_", "-"), help=text)
     @click.argument("file")
     @click.option("--of", metavar="NAME", help="The component or column.")
@@ -35,31 +37,31 @@ def _add(function: str, text: str, *options: Callable[..., Any]) -> None:
     def command(**arguments: Any) -> None:
         from . import saved
 
-        rules = {n: arguments.pop(n, None) for n in ("prominence", "minima", "interpolate")}
-        saved.series(function, finding={n: rules[n] for n in rules if rules[n]}, **arguments)
+        given = {n: arguments.pop(n, None) for n in ("prominence", "minima", "interpolate")}
+        saved.series(function, peak_options={n: given[n] for n in given if given[n]}, **arguments)
 
 
-_add("peaks", "Find the peaks of a series.", *_FINDING)
-_add("return_map", "Pair each event with a later one.", _LAG, *_FINDING)
-_add(
+_add_command("peaks", "Find the peaks of a series.", *_PEAK_OPTIONS)
+_add_command("return_map", "Pair each event with a later one.", _LAG, *_PEAK_OPTIONS)
+_add_command(
     "distinct",
     "Count the distinct points, and find their period.",
     click.option("--tolerance", type=float, help="As a share of the values' size."),
-    *_FINDING,
+    *_PEAK_OPTIONS,
 )
-_add("peak_statistics", "Measure intervals and heights, and how they vary.", *_FINDING)
-_add("phase", "Compute the phase against time.", _METHOD, *_FINDING)
-_add("mean_frequency", "Compute the mean frequency.", _METHOD, *_FINDING)
-_add(
+_add_command("peak_statistics", "Measure intervals and heights, and how they vary.", *_PEAK_OPTIONS)
+_add_command("phase", "Compute the phase against time.", _METHOD, *_PEAK_OPTIONS)
+_add_command("mean_frequency", "Compute the mean frequency.", _METHOD, *_PEAK_OPTIONS)
+_add_command(
     "spectrum",
     "Compute the power spectrum.",
     click.option("--window", default="hann", help="hann (default), boxcar, or another of SciPy's."),
 )
-_add(
+_add_command(
     "laminar_lengths",
     "Measure the laminar runs of intermittency.",
     click.option("--width", type=float, required=True, help="How near counts as laminar."),
     click.option("--centre", type=float, help="Near to this. Default: to the event --lag later."),
     _LAG,
-    *_FINDING,
+    *_PEAK_OPTIONS,
 )

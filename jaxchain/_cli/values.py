@@ -1,4 +1,4 @@
-"""Numbers, lists and ranges as they are typed."""
+"""Parses numbers, lists and ranges as they are typed on the command line."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -7,20 +7,21 @@ from jaxchain._util.checks import counting_number, finite_number
 from jaxchain._util.errors import InputError
 
 FORMS = "lo:hi:n, lo:hi:n:log or a list a,b,c"
-_LONGEST_RANGE = 10**8
+_LONGEST_RANGE = 10**8  # 800 MB of values. A longer range is refused before it is allocated.
 
 
 def number(name: str, text: str) -> float:
     """A decimal number, or a fraction such as 8/3."""
-    above, slash, below = text.partition("/")
+    numerator, slash, denominator = text.partition("/")
     try:
-        value = float(above) / float(below) if slash else float(text)
+        value = float(numerator) / float(denominator) if slash else float(text)
     except (ValueError, ZeroDivisionError):
         raise InputError(f"{name}: {text!r} is not a number such as 0.4, 1e-3 or 8/3.") from None
     return finite_number(name, value)
 
 
 def numbers(name: str, text: str) -> Any:
+    """The array of a list a,b,c, or of a range lo:hi:n or lo:hi:n:log."""
     import numpy as np
 
     if ":" not in text:
@@ -61,6 +62,7 @@ def surface(text: str) -> tuple[str, float]:
 def assignments(
     option: str, texts: Iterable[str], read: Callable[[str, str], Any]
 ) -> dict[str, Any]:
+    """The values of an option's name=value texts, each parsed by `read(name, text)`."""
     values: dict[str, Any] = {}
     for text in texts:
         name, equals, value = (part.strip() for part in text.partition("="))

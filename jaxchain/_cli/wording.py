@@ -3,12 +3,12 @@
 import numpy as np
 
 
-def several(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def span(values: np.ndarray, digits: int) -> str:
-    """The range of those that are numbers."""
+def value_range(values: np.ndarray, digits: int) -> str:
+    """The least and the greatest finite value, to so many significant digits."""
     values = values[np.isfinite(values)]
     if not values.size:
         return "none"

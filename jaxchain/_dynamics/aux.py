@@ -1,4 +1,4 @@
-"""A result's aux quantities, for those who ask for them as components."""
+"""Lets a result's aux quantities be asked for as if they were components."""
 
 from collections.abc import Iterable
 
@@ -7,14 +7,14 @@ import xarray as xr
 
 
 def with_aux(result: xr.Dataset, wanted: Iterable[object]) -> xr.Dataset:
+    """The result, with the aux quantities among `wanted` appended to `state` as components."""
     if "aux" not in result or not {"quantity", "component"} <= {*result.dims}:
         return result
-    present, named = result["component"].values, np.ravel(result["quantity"])
-    if not (
-        new := [name for name in dict.fromkeys(wanted) if name in named and name not in present]
-    ):
+    present, quantities = result["component"].values, np.ravel(result["quantity"])
+    new = [name for name in dict.fromkeys(wanted) if name in quantities and name not in present]
+    if not new:
         return result
-    more = result["aux"].sel(quantity=new).rename(quantity="component")
+    extra = result["aux"].sel(quantity=new).rename(quantity="component")
     return result.drop_vars(["state", "component"]).assign(
-        state=xr.concat([result["state"], more], "component")
+        state=xr.concat([result["state"], extra], "component")
     )

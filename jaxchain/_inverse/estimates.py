@@ -1,15 +1,20 @@
 """The results of `steer` and `fit`. Each is a view of the dataset that is stored."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxchain._model.record import Bounds, ResultRecord
 from jaxchain._util.text import aligned
+
+# A value this near a bound, as a fraction of the range, is reported as at it. A descent only tends
+# to a bound, so it may never land there exactly.
+_AT_BOUND = 1e-7
 
 
 class Estimates:
+    """Optimal values of some free names: a view of a dataset with `estimate` and `converged`."""
+
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
 
@@ -28,7 +33,8 @@ class Estimates:
         return {str(name): float(v) for name, v in self._dataset[variable].to_pandas().items()}
 
     def _title(self, text: str) -> str:
-        return f"{self._dataset.attrs['model']}: {text}{', not converged' * (not self.converged)}"
+        model = ResultRecord(self._dataset.attrs).model_name
+        return f"{model}: {text}{', not converged' * (not self.converged)}"
 
 
 class Steered(Estimates):
@@ -41,6 +47,10 @@ class Steered(Estimates):
     | `paths` | each start's `path` and `objective`; NaN throughout for one that failed |
     """
 
+    def __init__(self, dataset: xr.Dataset, bounds: Bounds | None = None) -> None:
+        super().__init__(dataset)
+        self.bounds = bounds or ResultRecord(dataset.attrs).bounds
+
     @property
     def value(self) -> float:
         return float(self._dataset["value"])
@@ -50,10 +60,12 @@ class Steered(Estimates):
         return self.to_dataset()[["path", "objective"]]
 
     def __repr__(self) -> str:
-        bounds, objective = json.loads(self._dataset.attrs["bounds"]), self._dataset["objective"]
+        bounds, objective = self.bounds, self._dataset["objective"]
         lines = [self._title(f"the objective is {self.value:.6g}")]
         for name, value in self.params.items():
-            is_bound = abs(np.subtract(bounds[name], value)).min() < 1e-7 * np.ptp(bounds[name])
+            is_bound = abs(np.subtract(bounds[name], value)).min() < _AT_BOUND * np.ptp(
+                bounds[name]
+            )
             lines.append(f"  {name} = {value:.8g}{' (at a bound)' * bool(is_bound)}")
         if failed := int(np.isnan(objective[:, 0]).sum()):
             lines.append(f"  {failed} of {len(objective)} starts failed and dropped out")
@@ -119,13 +131,13 @@ class Fit(Estimates):
 
     def __repr__(self) -> str:
         stored, state, errors = self._dataset, self.state, self.errors
-        values, unsure = self._named("estimate"), self.unidentified
+        values, unidentified = self._named("estimate"), self.unidentified
         first = f" at t = {stored['time'].values[0]:g}"
         columns = [
             ("", [name + first * (name in state) for name in values]),
             ("estimate", [f"{value:.7g}" for value in values.values()]),
             ("standard error", [f"{errors[name]:.2g}" for name in values]),
-            ("", ["not determined" * (name in unsure) for name in values]),
+            ("", ["not determined" * (name in unidentified) for name in values]),
         ]
         noise = [
             f"{name} {value:.3g}{' (of the logarithm)' * bool(is_log)}"
@@ -134,7 +146,3 @@ class Fit(Estimates):
         count = int(np.isfinite(stored["observed"]).sum())
         title = self._title(f"fitted to {count:,} values")
         return "\n".join([title, aligned(columns), f"noise: {', '.join(noise)}"])
-
-
-STORED_NAMES: dict[type[Estimates], str] = {Fit: "fit", Steered: "steered"}
-"""What a file says that it holds, for each class."""

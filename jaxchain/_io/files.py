@@ -9,19 +9,16 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from jaxchain._ensemble.reading import NETCDF, read_dataset
+from jaxchain._model.result_kinds import ObjectKind, kind_of
 from jaxchain._util.atomic import check_writable, replacing
 from jaxchain._util.errors import InputError
-from jaxchain._util.format import (
-    FORMAT_ATTRIBUTE,
-    FORMAT_VERSION,
-    HOLDS,
-    is_large,
-)
+from jaxchain._util.format import FORMAT_ATTRIBUTE, FORMAT_VERSION, HOLDS, is_large
 
 if TYPE_CHECKING:
     from jaxchain._model.model import Model
 
 _TABLES = (".csv", ".tsv")
+_DISK_MARGIN = 1.05  # A file is larger than its arrays, by its metadata.
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
@@ -30,24 +27,29 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     A name that ends in .csv or .tsv gives a table instead, which `open` does not read. A file
     already there stays whole until the new one is.
     """
-    if not isinstance(result, xr.Dataset):
-        from .stored import as_dataset  # Only points and branches need JAX loaded.
+    if (kind := kind_of(result)) is None:
+        raise InputError(f"save needs a result and then a path, not a {type(result).__name__}.")
+    if isinstance(kind, ObjectKind):
+        from .stored import encode  # Only objects need JAX loaded.
 
-        result = as_dataset(result)
+        result = encode(result, kind)
     check_result_path(path)
     with replacing(path) as partial:
         if Path(path).suffix.lower() in _TABLES:
             from .export import write_table
 
-            return write_table(result, partial)
+            return write_table(result, kind, partial)
         _write_netcdf(result.assign_attrs({FORMAT_ATTRIBUTE: FORMAT_VERSION}), partial)
 
 
 def _write_netcdf(result: xr.Dataset, path: Path) -> None:
-    """HDF5 crashes the process if the disk fills under it, so it must never meet a full one."""
+    """Write a netCDF-4 file, made in memory unless it is large.
+
+    HDF5 crashes the process if the disk fills under it, so it must never meet a full one.
+    """
     if not is_large(result):
         path.write_bytes(result.to_netcdf(engine="h5netcdf"))
-    elif shutil.disk_usage(path.parent).free < 1.05 * result.nbytes:
+    elif shutil.disk_usage(path.parent).free < _DISK_MARGIN * result.nbytes:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
     else:
         result.to_netcdf(path, engine="h5netcdf")
@@ -62,10 +64,10 @@ def open(path: str | os.PathLike[str], *, model: "Model | None" = None) -> Any:
     result = read_dataset(path)
     if HOLDS not in result.attrs:
         return result
-    from .stored import restored
+    from .stored import decode
 
     try:
-        return restored(result, model)
+        return decode(result, model)
     except (KeyError, IndexError, TypeError, ValueError) as error:
         if isinstance(error, InputError):
             raise
@@ -75,6 +77,7 @@ def open(path: str | os.PathLike[str], *, model: "Model | None" = None) -> Any:
 
 
 def check_result_path(path: str | os.PathLike[str]) -> None:
+    """Refuse a path that `save` could not write, by its suffix or its folder."""
     if Path(path).suffix.lower() not in NETCDF + _TABLES:
         raise InputError(
             f"Cannot write {path}: results are netCDF files or tables. End the name in .nc or .csv."

@@ -45,6 +45,7 @@ def load(source: str | os.PathLike[str]) -> Model:
 
 
 def from_catalogue(name: str) -> Model | None:
+    """The catalogue's model of this name, such as "lorenz" or "n-level-chain:5", or None."""
     family, _, levels = name.rpartition(":")
     if family == "n-level-chain" and levels.isdecimal():
         return n_level_chain(int(levels))
@@ -52,6 +53,7 @@ def from_catalogue(name: str) -> Model | None:
 
 
 def _from_python(path: Path, name: str | None) -> Model:
+    """A Python file's model: the one named, the one called `model`, or its only one."""
     models = {key: value for key, value in _run(path).items() if isinstance(value, Model)}
     if not models:
         raise InputError(
@@ -70,6 +72,7 @@ def _from_python(path: Path, name: str | None) -> Model:
 
 
 def _run(path: Path) -> dict[str, object]:
+    """Run a Python file and return its globals. Any failure becomes an InputError."""
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
     # As when Python runs a script, the file can import its neighbours.

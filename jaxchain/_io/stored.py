@@ -1,8 +1,9 @@
-"""Points, branches and estimates as the datasets that are stored, and back."""
+"""Converts results that are objects (points, branches, estimates) to stored datasets, and back."""
 
 import contextlib
 import json
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,16 +15,22 @@ from jaxchain._bifurcation.results.branch_rows import branches_from_dataset, bra
 from jaxchain._bifurcation.results.point import Point, Points, record_of
 from jaxchain._bifurcation.results.rows import BRANCHES, points_from_dataset, points_to_dataset
 from jaxchain._bifurcation.results.source import Source, reopened_source
-from jaxchain._inverse.estimates import STORED_NAMES, Estimates
+from jaxchain._inverse.estimates import Fit, Steered
 from jaxchain._inverse.locating.located import Located
 from jaxchain._model.model import Model
+from jaxchain._model.record import ResultRecord
+from jaxchain._model.result_kinds import ObjectKind, stored_kind
 from jaxchain._util.errors import InputError
-from jaxchain._util.format import HOLDS
+from jaxchain._util.format import DESCENTS, HOLDS, ORBITS
 
 from .load import from_catalogue
 
-_ORBITS = "periodic_orbits"  # The attribute with the rest of such a list, as JSON.
-_DESCENTS = "descents"  # The same for the attributes of a located list's paths.
+
+class Codec(NamedTuple):
+    """Converts one kind of object to a dataset, and back given the user's model or None."""
+
+    encode: Callable[[Any], xr.Dataset]
+    decode: Callable[[xr.Dataset, Model | None], Any]
 
 
 def branches(result: xr.Dataset, *, model: Model | None = None) -> list[Branch]:
@@ -33,67 +40,102 @@ def branches(result: xr.Dataset, *, model: Model | None = None) -> list[Branch]:
     """
     if not isinstance(result, xr.Dataset) or BRANCHES not in result.attrs:
         raise InputError("branches needs a result of atlas or surfaces.")
-    return [*map(Branch, branches_from_dataset(result, _source(result, model)))]
+    return _decode_branches(result, model)
 
 
-def as_dataset(result: Any) -> xr.Dataset:
-    if isinstance(result, Estimates):
-        return result.to_dataset().assign_attrs({HOLDS: STORED_NAMES[type(result)]})
-    if isinstance(result, Located):
-        both = as_dataset(Points(result)).assign(result.paths.data_vars)
-        return both.assign_attrs({_DESCENTS: json.dumps(result.paths.attrs)})
-    items = list(result) if isinstance(result, list | tuple) else [result]
-    attrs = {HOLDS: "points"}
-    if isinstance(result, Orbits):
-        fields = {name: np.asarray(value).tolist() for name, value in vars(result).items()}
-        attrs[_ORBITS] = json.dumps(fields)
+def encode(result: Any, kind: ObjectKind) -> xr.Dataset:
+    """The dataset that stands for an object in a file, with the attribute that says what it is."""
+    dataset = CODECS[kind.codec].encode(result)
+    # An empty list has no model and no variables, and is stored as a list of no points.
+    attrs = {**dataset.attrs, HOLDS: kind.holds if len(dataset) else "points"}
+    if kind.extra_attribute:  # It is long, so it goes last.
+        attrs[kind.extra_attribute] = attrs.pop(kind.extra_attribute)
+    return dataset.drop_attrs(deep=False).assign_attrs(attrs)
+
+
+def decode(stored: xr.Dataset, model: Model | None) -> Any:
+    """The inverse of `encode`. It takes the attributes that `encode` added out of `stored`."""
+    kind = stored_kind(stored.attrs)
+    del stored.attrs[HOLDS]
+    return CODECS[kind.codec].decode(stored, model)
+
+
+def _encode_points(points: Sequence[Point]) -> xr.Dataset:
+    if not points:
+        return xr.Dataset()
+    return points_to_dataset([*map(record_of, points)], _common_source(points), None)
+
+
+def _decode_points(stored: xr.Dataset, model: Model | None) -> Points:
+    if not stored.data_vars:
+        return Points()
+    return Points(map(Point, points_from_dataset(stored, _reopened_source(stored, model))))
+
+
+def _encode_branches(items: Sequence[Branch]) -> xr.Dataset:
     if not items:
-        return xr.Dataset(attrs=attrs)
-    if not any(all(isinstance(item, kind) for item in items) for kind in (Point, Branch)):
-        raise InputError(f"save needs a result and then a path, not a {type(result).__name__}.")
+        return xr.Dataset()
+    return branches_to_dataset([*map(branch_record_of, items)], _common_source(items))
+
+
+def _decode_branches(stored: xr.Dataset, model: Model | None) -> list[Branch]:
+    return [*map(Branch, branches_from_dataset(stored, _reopened_source(stored, model)))]
+
+
+def _encode_orbits(orbits: Orbits) -> xr.Dataset:
+    fields = {name: np.asarray(value).tolist() for name, value in vars(orbits).items()}
+    return _encode_points(orbits).assign_attrs({ORBITS: json.dumps(fields)})
+
+
+def _decode_orbits(stored: xr.Dataset, model: Model | None) -> Orbits:
+    fields = json.loads(stored.attrs.pop(ORBITS))
+    return Orbits(_decode_points(stored, model), **fields)
+
+
+def _encode_located(located: Located) -> xr.Dataset:
+    both = _encode_points(located).assign(located.paths.data_vars)
+    return both.assign_attrs({DESCENTS: json.dumps(located.paths.attrs)})
+
+
+def _decode_located(stored: xr.Dataset, model: Model | None) -> Located:
+    names, attrs = ["path", "gap", "reached"], json.loads(stored.attrs.pop(DESCENTS))
+    paths = stored[names].drop_attrs(deep=False).assign_attrs(attrs)
+    points = _decode_points(stored.drop_vars([*names, "free"]), model)
+    return Located(points, paths, ResultRecord(attrs).bounds)
+
+
+CODECS = {
+    "point": Codec(
+        lambda point: _encode_points([point]),
+        lambda stored, model: _decode_points(stored, model)[0],
+    ),
+    "points": Codec(_encode_points, _decode_points),
+    "periodic orbits": Codec(_encode_orbits, _decode_orbits),
+    "located": Codec(_encode_located, _decode_located),
+    "branch": Codec(Branch.to_dataset, lambda stored, model: _decode_branches(stored, model)[0]),
+    "branches": Codec(_encode_branches, _decode_branches),
+    "cascade": Codec(
+        _encode_branches, lambda stored, model: Cascade(_decode_branches(stored, model))
+    ),
+    "fit": Codec(Fit.to_dataset, lambda stored, _: Fit(stored)),
+    "steered": Codec(
+        Steered.to_dataset, lambda stored, _: Steered(stored, ResultRecord(stored.attrs).bounds)
+    ),
+}
+"""By the `codec` of a row in the table of kinds."""
+
+
+def _common_source(items: Sequence[Point] | Sequence[Branch]) -> Source:
     source, *others = map(source_of, items)
     if any(other is not source and not source.is_like(other) for other in others):
         raise InputError("These come from different models, and a file holds one. Save them apart.")
-    if isinstance(result, Branch):
-        return result.to_dataset().assign_attrs({HOLDS: "branch"})
-    if isinstance(items[0], Branch):
-        return branches_to_dataset([*map(branch_record_of, items)], source).assign_attrs(
-            {HOLDS: "cascade" if isinstance(result, Cascade) else "branches"}
-        )
-    attrs[HOLDS] = "point" if isinstance(result, Point) else "points"
-    return points_to_dataset([*map(record_of, items)], source, None).assign_attrs(attrs)
+    return source
 
 
-def restored(stored: xr.Dataset, model: Model | None) -> Any:
-    if _DESCENTS in stored.attrs:
-        names, attrs = ["path", "gap", "reached"], json.loads(stored.attrs.pop(_DESCENTS))
-        paths = stored[names].drop_attrs(deep=False).assign_attrs(attrs)
-        return Located(restored(stored.drop_vars([*names, "free"]), model), paths)
-    holds, of_orbits = stored.attrs.pop(HOLDS), stored.attrs.pop(_ORBITS, None)
-    for estimates, name in STORED_NAMES.items():
-        if holds == name:
-            return estimates(stored)
-    items: list[Any] = Points()
-    if stored.data_vars:
-        source = _source(stored, model)
-        if "point" in holds:
-            items = Points(map(Point, points_from_dataset(stored, source)))
-        else:
-            items = [*map(Branch, branches_from_dataset(stored, source))]
-    if of_orbits is not None:
-        return Orbits(items, **json.loads(of_orbits))
-    return (
-        items[0]
-        if holds in ("point", "branch")
-        else Cascade(items)
-        if holds == "cascade"
-        else items
-    )
-
-
-def _source(stored: xr.Dataset, model: Model | None) -> Source:
+def _reopened_source(stored: xr.Dataset, model: Model | None) -> Source:
+    """The model of stored points: the one given, or else perhaps the catalogue's of that name."""
     namesake = None
     with contextlib.suppress(InputError):
-        namesake = from_catalogue(stored.attrs["model"]) if model is None else None
+        namesake = from_catalogue(ResultRecord(stored.attrs).model_name) if model is None else None
     attrs = {name: value for name, value in stored.attrs.items() if name != BRANCHES}
     return reopened_source(attrs, model, namesake)

@@ -1,17 +1,32 @@
-"""What every result says of where it came from."""
+"""A result's record: the attributes that say which verb, model and settings made it.
+
+The record is for people and for files. `ResultRecord` alone parses it, and numerical routines get
+typed values from there. Reading one does not import JAX.
+"""
 
 import functools
-import importlib.metadata
 import json
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxchain import __version__
 from jaxchain._util.format import FORMAT_ATTRIBUTE, FORMAT_VERSION
 
-from .model import Model
+from .layout import Layout
+
+if TYPE_CHECKING:
+    from .model import Model
+
+Bounds = Mapping[str, tuple[float, float]]
+"""The least and the greatest value of each free name."""
+
+_SERIES_PREFIX = "series."
+_STAMP = {FORMAT_ATTRIBUTE: FORMAT_VERSION, "jaxchain_version": __version__}
 
 
-def record(verb: str, model: Model) -> dict[str, Any]:
+def record(verb: str, model: "Model") -> dict[str, Any]:
+    """The attributes that every result of a model has. Each verb adds its own settings."""
     return {
         "verb": verb,
         "model": model.name,
@@ -19,13 +34,156 @@ def record(verb: str, model: Model) -> dict[str, Any]:
         "model_state": json.dumps(model.state),
         "model_params": json.dumps(model.params),
         "model_positive": int(model.positive),
-        FORMAT_ATTRIBUTE: FORMAT_VERSION,
-        "jaxchain_version": __version__,
+        **_STAMP,
         **_versions(),
     }
 
 
+def series_record(function: str, source: "ResultRecord", of: str) -> dict[str, Any]:
+    """The attributes of a result of `series`, which keep those of its source."""
+    return {**source.attrs, **_STAMP, "verb": _SERIES_PREFIX + function, "of": of}
+
+
 @functools.cache
 def _versions() -> dict[str, str]:
+    import importlib.metadata  # Slow to import, and not needed to read a record.
+
     packages = ("jax", "diffrax", "llvmlite")
     return {f"{name}_version": importlib.metadata.version(name) for name in packages}
+
+
+class SolverTolerances(NamedTuple):
+    """The error control under which a result's states were integrated."""
+
+    rtol: float
+    atol: float | None  # None if the solver chose it from the state's size.
+    positive: bool  # Whether the model's components are populations, whose error is relative.
+
+
+@dataclass(frozen=True)
+class ResultRecord:
+    """A typed view of a result's attributes, each parsed when it is asked for.
+
+    xarray drops attributes in many operations, and measured data never had them. A property whose
+    type allows None gives that for a missing attribute, and the others raise KeyError.
+    """
+
+    attrs: Mapping[Any, Any]
+
+    @property
+    def verb(self) -> str | None:
+        return self._optional("verb", str)
+
+    @property
+    def is_from_series(self) -> bool:
+        """Whether a function of `jaxchain.series` made the result."""
+        return (self.verb or "").startswith(_SERIES_PREFIX)
+
+    # The model.
+
+    @property
+    def has_model(self) -> bool:
+        return "model" in self.attrs
+
+    @property
+    def model_name(self) -> str:
+        return str(self.attrs["model"])
+
+    @property
+    def has_params(self) -> bool:
+        return "model_params" in self.attrs
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The model's defaults. Those that were varied are also coordinates of the result."""
+        return json.loads(self.attrs["model_params"])
+
+    @property
+    def state(self) -> dict[str, float]:
+        """The model's default initial state."""
+        return json.loads(self.attrs["model_state"])
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.of(self)
+
+    # The integration.
+
+    @property
+    def engine(self) -> str | None:
+        return self._optional("engine", str)
+
+    @property
+    def solver(self) -> str | None:
+        return self._optional("solver", str)
+
+    @property
+    def tolerances(self) -> SolverTolerances | None:
+        """None if no solver made the values."""
+        if "rtol" not in self.attrs:
+            return None
+        atol = self.attrs.get("atol", "auto")
+        return SolverTolerances(
+            float(self.attrs["rtol"]),
+            None if atol == "auto" else float(atol),
+            bool(self.attrs.get("model_positive")),
+        )
+
+    @property
+    def end_time(self) -> float | None:
+        """The last output time of `simulate`; None if a verb chose its own time."""
+        return None if self.attrs.get("time") == "auto" else self._optional("time", float)
+
+    # Events and series.
+
+    @property
+    def of(self) -> str:
+        """The quantity whose peaks, crossings or statistics the result holds."""
+        return self.attrs["of"]
+
+    def of_or(self, default: str) -> str:
+        return self.attrs.get("of", default)
+
+    @property
+    def level(self) -> float | None:
+        """The value of the quantity on a section."""
+        return self._optional("level", float)
+
+    @property
+    def minima(self) -> bool | None:
+        """Whether peaks are minima or maxima; None for other events."""
+        return self._optional("minima", bool)
+
+    @property
+    def carry(self) -> str | None:
+        """The parameter along which the state was carried, or "none"."""
+        return self._optional("carry", str)
+
+    @property
+    def lag(self) -> int:
+        """The number of events between the two values of a return map."""
+        return int(self.attrs["lag"])
+
+    @property
+    def frequency_unit(self) -> str:
+        """What a spectrum's frequencies are turns per: "event" or "unit of time"."""
+        return self.attrs["per"]
+
+    # Descents.
+
+    @property
+    def bounds(self) -> Bounds:
+        return {name: (low, high) for name, (low, high) in json.loads(self.attrs["bounds"]).items()}
+
+    @property
+    def kind_sought(self) -> str:
+        """The kind of point that `locate` was asked for."""
+        return self.attrs["kind"]
+
+    @property
+    def kinds_found_instead(self) -> str:
+        """The other kinds of point that its descents reached, with commas between."""
+        return self.attrs["instead"]
+
+    def _optional(self, name: str, convert: type) -> Any:
+        return convert(self.attrs[name]) if name in self.attrs else None

@@ -1,4 +1,4 @@
-"""Basins, their shares, and the attractors."""
+"""Pictures of basins of attraction, their fractions, and the attractors."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,14 +14,25 @@ from matplotlib.ticker import MaxNLocator
 from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Regime
 
-from .labels import BLACK, GREY, LINE_COLOURS, YELLOW, edges, label_axis, legend, plain, regime_name
+from .labels import (
+    BLACK,
+    GREY,
+    LINE_COLOURS,
+    YELLOW,
+    cell_edges,
+    escaped,
+    label_axis,
+    legend,
+    regime_name,
+)
 from .maps import draw_cells, draw_numbers
 
 _COLOURS = (*LINE_COLOURS[:-1], YELLOW, *colormaps["tab20b"]((7 * np.arange(20)) % 20))
 _MOST_NAMED = 14
 
 
-def cells(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+def basin_map(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    """Each start coloured by the attractor that it reaches, over one or two names."""
     values = result["attractor"]
     labels = range(-2, max(int(values.max()), 0) + 1)
     palette = ListedColormap([_colour(label) for label in labels])
@@ -30,13 +41,14 @@ def cells(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
         draw_cells(ax, values, names, **style)
     else:
         values = values.sortby(names[0])
-        ax.pcolormesh(edges(values[names[0]].values), [0, 1], values.values[None], **style)
+        ax.pcolormesh(cell_edges(values[names[0]].values), [0, 1], values.values[None], **style)
         label_axis(ax, "x", values[names[0]])
         ax.set(yticks=[], box_aspect=0.2)
-    _explain(ax, result, np.unique(values))
+    _add_legend(ax, result, np.unique(values))
 
 
-def shares(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+def fractions(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    """The basin fractions with their 95% intervals; over two parameters, a map of the first one."""
     result, params = _by_setting(result)
     labels = [n for n in result["label"].values if result["share"].sel(label=n).any()]
     if len(params) > 2:
@@ -62,18 +74,25 @@ def shares(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
         ax.set_xlabel("label")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(ylabel="share of the starts, with its 95% interval", ylim=(-0.02, 1.02))
-    _explain(ax, result, labels)
+    _add_legend(ax, result, labels)
 
 
 def attractors(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
-    result, components = _by_setting(result)[0], [plain(n) for n in result["component"].values]
+    """A sample orbit of each attractor in state space, or against time for one component."""
+    result, components = _by_setting(result)[0], [escaped(n) for n in result["component"].values]
     labels = [n for n in result["label"].values if result["orbit"].sel(label=n).notnull().any()]
     for label in labels:
         one = result.sel(label=label).transpose(..., "sample", "component")
         orbits = one["orbit"].values.reshape(-1, *one["orbit"].shape[-2:])
         times = one["orbit_times"].values.reshape(orbits.shape[:2])
-        for orbit, when, regime in zip(orbits, times, one["regime"].values.ravel(), strict=True):
-            path = orbit.T if len(components) > 1 else np.array([when - when[0], orbit[:, 0]])
+        for orbit, orbit_times, regime in zip(
+            orbits, times, one["regime"].values.ravel(), strict=True
+        ):
+            path = (
+                orbit.T
+                if len(components) > 1
+                else np.array([orbit_times - orbit_times[0], orbit[:, 0]])
+            )
             if regime == Regime.STEADY and len(components) > 1:
                 ax.plot(*path[:, :1], "o", color=_colour(label))
             else:
@@ -82,20 +101,26 @@ def attractors(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
                 )
     texts = components if len(components) > 1 else ["time", *components]
     ax.set(**{f"{which}label": text for which, text in zip("xyz", texts, strict=False)})
-    _explain(ax, result, labels)
+    _add_legend(ax, result, labels)
 
 
 def _by_setting(result: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     """The attractors' variables alone, and the parameters that they vary with."""
-    own = result[[name for name in result if "label" in result[name].coords]]
-    own = own if "label" in own.dims else own.expand_dims("label")
-    if "setting" not in own.dims:
-        own = own.squeeze([d for d in own["share"].dims if own.sizes[d] == 1 and d != "label"])
-        return own, [str(dim) for dim in own["share"].dims if dim != "label"]
-    params = {n: str(n).removeprefix("setting_") for n in own.coords if own[n].dims == ("setting",)}
-    own = own.rename({**params, "setting": "member"})
-    changing = [name for name in params.values() if np.ptp(own[name].values) > 0]
-    return own if changing else own.squeeze("member"), changing
+    described = result[[name for name in result if "label" in result[name].coords]]
+    described = described if "label" in described.dims else described.expand_dims("label")
+    if "setting" not in described.dims:
+        described = described.squeeze(
+            [d for d in described["share"].dims if described.sizes[d] == 1 and d != "label"]
+        )
+        return described, [str(dim) for dim in described["share"].dims if dim != "label"]
+    params = {
+        n: str(n).removeprefix("setting_")
+        for n in described.coords
+        if described[n].dims == ("setting",)
+    }
+    described = described.rename({**params, "setting": "member"})
+    changing = [name for name in params.values() if np.ptp(described[name].values) > 0]
+    return described if changing else described.squeeze("member"), changing
 
 
 def _colour(label: int) -> Any:
@@ -103,6 +128,7 @@ def _colour(label: int) -> Any:
 
 
 def _name(result: xr.Dataset, label: int) -> str:
+    """A label's text in the legend, with the regimes that its attractor has."""
     if label < 0:
         return ("undecided", "escape")[label]
     regimes = result["regime"].where(result["label"] == label, -1).values
@@ -112,7 +138,7 @@ def _name(result: xr.Dataset, label: int) -> str:
     return f"{label}: {', '.join(names)}"
 
 
-def _explain(ax: Axes, result: xr.Dataset, labels: Any) -> None:
+def _add_legend(ax: Axes, result: xr.Dataset, labels: Any) -> None:
     entries: list[tuple[Any, str]] = []
     for label in sorted(labels, key=lambda label: (label < 0, abs(label))):
         if label < 0 or len(entries) < _MOST_NAMED:

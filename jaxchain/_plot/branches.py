@@ -24,12 +24,13 @@ from .labels import (
     VERMILION,
     YELLOW,
     annotate,
+    escaped,
     name_axes,
-    plain,
 )
 
 Entries = list[tuple[Any, str]]
-Place = Callable[[Point], Sequence[float]]
+Projection = Callable[[Point], Sequence[float]]
+"""A point's coordinates on the axes."""
 
 _NAVY, _LIME, _BROWN = "#1B1F6B", "#7FD34E", "#6B3A12"
 _NAMES = {"hopf": "Hopf", "zero-hopf": "zero-Hopf", "double-hopf": "double Hopf"}
@@ -43,15 +44,16 @@ _MARKERS = dict(zip([kind for kind in KINDS if KINDS[kind].label], "sDo^vPX*p<d>
 
 
 def diagram(ax: Axes, branches: Sequence[Branch], components: Sequence[str]) -> Entries:
-    """A cycle is drawn as its least and its greatest value."""
+    """The components against the free parameter, with a cycle as its least and greatest value.
+
+    Like the other pictures here, it returns the entries for the legend.
+    """
     [name], source = branches[0].bounds, source_of(branches[0])
     entries: Entries = []
     has_both = len({branch.kind for branch in branches}) > 1
     for number, component in enumerate(components):
-        column, colour = (
-            source.layout.component_index(component),
-            LINE_COLOURS[number % len(LINE_COLOURS)],
-        )
+        column = source.layout.component_index(component)
+        colour = LINE_COLOURS[number % len(LINE_COLOURS)]
 
         def top(point: Point, column: int = column) -> Sequence[float]:
             return point.params[name], point.greatest[column]
@@ -61,43 +63,47 @@ def diagram(ax: Axes, branches: Sequence[Branch], components: Sequence[str]) -> 
 
         for branch in branches:
             is_cycle = branch.kind == "cycle"
-            own = VERMILION if is_cycle and has_both and len(components) == 1 else colour
-            for place in (top, bottom)[: 1 + is_cycle]:
-                _draw(ax, branch, place, color=own)
+            line_colour = VERMILION if is_cycle and has_both and len(components) == 1 else colour
+            for project in (top, bottom)[: 1 + is_cycle]:
+                _draw_branch(ax, branch, project, color=line_colour)
             if len(components) == 1 and (is_cycle or has_both):
                 what = "cycle: least, greatest" if is_cycle else "equilibrium"
-                entries.append((Line2D([], [], color=own), what))
+                entries.append((Line2D([], [], color=line_colour), what))
         if len(components) > 1:
-            entries.append((Line2D([], [], color=colour), plain(component)))
-        _mark(ax, [b for b in branches if b.kind == "cycle"], bottom, labelled=False)
-        marks = _mark(ax, branches, top, labelled=number == 0)
-    ax.set(xlabel=plain(name), ylabel=plain(components[0]) if len(components) == 1 else "state")
+            entries.append((Line2D([], [], color=colour), escaped(component)))
+        _mark_special_points(ax, [b for b in branches if b.kind == "cycle"], bottom, labelled=False)
+        marks = _mark_special_points(ax, branches, top, labelled=number == 0)
+    ax.set(xlabel=escaped(name), ylabel=escaped(components[0]) if len(components) == 1 else "state")
     return entries + _stability_entries(branches, "stable", "unstable") + marks
 
 
 def periods(ax: Axes, branches: Sequence[Branch]) -> Entries:
+    """The period along branches of cycles. An infinite one is drawn just above the rest."""
     [name], branches = branches[0].bounds, [b for b in branches if b.kind == "cycle"]
     finite = [
         point.period for b in branches for point in b if point.period and point.period < np.inf
     ]
 
-    def place(point: Point) -> Sequence[float]:
+    def project(point: Point) -> Sequence[float]:
         return point.params[name], min(point.period or 0, 1.1 * max(finite))
 
     for branch in branches:
-        _draw(ax, branch, place, color=BLUE)
+        _draw_branch(ax, branch, project, color=BLUE)
     ax.set(
-        xlabel=plain(name),
+        xlabel=escaped(name),
         ylabel="period",
         yscale="log" if max(finite) > 10 * min(finite) else "linear",
     )
-    return _stability_entries(branches, "stable", "unstable") + _mark(
-        ax, branches, place, labelled=True
+    return _stability_entries(branches, "stable", "unstable") + _mark_special_points(
+        ax, branches, project, labelled=True
     )
 
 
 def multipliers(ax: Axes, branches: Sequence[Branch]) -> Entries:
-    """The largest, other than the one along the flow. The axis is linear between -1 and 1."""
+    """The three largest Floquet multipliers along branches of cycles, without the trivial one.
+
+    The axis is linear between -1 and 1, and logarithmic beyond.
+    """
     [name], branches = branches[0].bounds, [b for b in branches if b.kind == "cycle"]
     entries = {}
     for branch in branches:
@@ -119,17 +125,18 @@ def multipliers(ax: Axes, branches: Sequence[Branch]) -> Entries:
         ax.axhline(height, color="0.6", linewidth=0.6)
     ax.set_yscale("symlog", linthresh=1, linscale=1.5)
     ax.yaxis.set_major_formatter("{x:g}")
-    ax.set(xlabel=plain(name), ylabel="multiplier")
+    ax.set(xlabel=escaped(name), ylabel="multiplier")
 
-    def place(point: Point) -> Sequence[float]:
+    def project(point: Point) -> Sequence[float]:
         return point.params[name], -1 if point.kind == "period-doubling" else 1
 
-    return [(dots, text) for text, dots in entries.items()] + _mark(
-        ax, branches, place, labelled=True
+    return [(dots, text) for text, dots in entries.items()] + _mark_special_points(
+        ax, branches, project, labelled=True
     )
 
 
 def _nontrivial(point: Point) -> np.ndarray:
+    """A cycle's multipliers without the one along the flow, which is that nearest to 1."""
     values = point.multipliers
     assert values is not None
     return np.delete(values, abs(values - 1).argmin())
@@ -138,13 +145,15 @@ def _nontrivial(point: Point) -> np.ndarray:
 def curves(
     ax: Axes, branches: Sequence[Branch], names: Sequence[str], *, on_a_map: bool = False
 ) -> Entries:
-    def place(point: Point) -> Sequence[float]:
+    """Bifurcation curves in two or three parameters, in colours for white or for a regime map."""
+
+    def project(point: Point) -> Sequence[float]:
         return [point.params[name] for name in names]
 
     entries = {}
     for branch in branches:
         colour = (_OF_ORBITS | (_ON_A_MAP if on_a_map else _ON_WHITE))[branch.kind]
-        _draw(ax, branch, place, color=colour, zorder=4)
+        _draw_branch(ax, branch, project, color=colour, zorder=4)
         # On the legend's white, a pale line needs some of the map behind it.
         behind = [withStroke(linewidth=7, foreground=SKY)] * on_a_map
         entries[_name(branch.kind)] = Line2D([], [], color=colour, path_effects=behind)
@@ -152,7 +161,7 @@ def curves(
     return [
         *((line, name) for name, line in entries.items()),
         *_stability_entries(branches, "bounds a stable state", "unstable on both sides"),
-        *_mark(ax, branches, place, labelled=True),
+        *_mark_special_points(ax, branches, project, labelled=True),
     ]
 
 
@@ -160,25 +169,35 @@ def _name(kind: str) -> str:
     return _NAMES.get(kind, kind.replace("-", " "))
 
 
-def _is_solid(before: Point, after: Point) -> bool:
-    """At a special point the crossing eigenvalues count as neither, so its neighbour decides."""
+def _is_stable_between(before: Point, after: Point) -> bool:
+    """Whether the step between two points is stable, and so drawn solid.
+
+    At a special point the crossing eigenvalues count as neither, so its neighbour decides.
+    """
     ends = [p for p in (before, after) if KINDS[p.kind].family != "connection"]
-    if not ends:  # A loop attracts if its saddle does more than it repels.
+    if not ends:  # A homoclinic loop attracts if its saddle contracts more than it expands.
         return before.kind == "heteroclinic" or (
             before.coefficients["saddle_quantity"] < 0 and before.unstable == 1
         )
     return not any(point.unstable for point in ends)
 
 
-def _draw(ax: Axes, branch: Branch, place: Place, **style: Any) -> None:
-    for solid, run in itertools.groupby(itertools.pairwise(branch), lambda pair: _is_solid(*pair)):
-        pairs = list(run)
-        places = np.array([place(point) for point in (pairs[0][0], *(after for _, after in pairs))])
-        ax.plot(*places.T, linestyle="-" if solid else "--", linewidth=2 if solid else 1.3, **style)
+def _draw_branch(ax: Axes, branch: Branch, project: Projection, **style: Any) -> None:
+    """Draw a branch, solid where it is stable and dashed elsewhere."""
+    for solid, stretch in itertools.groupby(
+        itertools.pairwise(branch), lambda pair: _is_stable_between(*pair)
+    ):
+        pairs = list(stretch)
+        positions = np.array(
+            [project(point) for point in (pairs[0][0], *(after for _, after in pairs))]
+        )
+        ax.plot(
+            *positions.T, linestyle="-" if solid else "--", linewidth=2 if solid else 1.3, **style
+        )
 
 
 def _stability_entries(branches: Sequence[Branch], solid: str, dashed: str) -> Entries:
-    seen = {_is_solid(*pair) for branch in branches for pair in itertools.pairwise(branch)}
+    seen = {_is_stable_between(*pair) for branch in branches for pair in itertools.pairwise(branch)}
     styles: Any = [(True, "-", solid), (False, "--", dashed)]
     return [
         (Line2D([], [], color="0.45", linestyle=line), text)
@@ -187,10 +206,13 @@ def _stability_entries(branches: Sequence[Branch], solid: str, dashed: str) -> E
     ]
 
 
-def _mark(ax: Axes, branches: Sequence[Branch], place: Place, *, labelled: bool) -> Entries:
+def _mark_special_points(
+    ax: Axes, branches: Sequence[Branch], project: Projection, *, labelled: bool
+) -> Entries:
+    """Mark each bifurcation point once, and return a legend entry for each kind."""
     entries, labels = {}, list[tuple[str, Sequence[float]]]()
     for point in distinct_points(branches):
-        where, label = place(point), KINDS[point.kind].label
+        where, label = project(point), KINDS[point.kind].label
         style: dict[str, Any] = {"mfc": "white", "mec": BLACK, "zorder": 5, "clip_on": False}
         size = 10 if _MARKERS[point.kind] == "*" else 6.5
         [marker] = ax.plot(*np.transpose([where]), _MARKERS[point.kind], ms=size, **style)

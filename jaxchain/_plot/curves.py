@@ -1,4 +1,4 @@
-"""Results against one varied name, or of a single member."""
+"""Pictures of an ensemble against one varied name, or of a single member."""
 
 import math
 from collections.abc import Sequence
@@ -8,25 +8,30 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from jaxchain._model.result_kinds import kind_of
+
 from .labels import (
     BESIDE_REGIMES,
     BLUE,
     LINE_COLOURS,
     REGIME_SCALE,
-    edges,
+    cell_edges,
+    escaped,
     label_axis,
     legend,
     line_style,
-    moment,
-    plain,
     regime_classes,
     regime_entries,
 )
 
+# If the largest exponent is this many times smaller than the most negative, a linear axis hides it.
+_SYMLOG_RATIO = 8
+
 
 def state(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
-    components = [plain(name) for name in result["component"].values]
-    ax.set_ylabel(f"state {moment(result)}")
+    """Each component of the state against the varied name, or as bars for one member."""
+    components = [escaped(name) for name in result["component"].values]
+    ax.set_ylabel(f"state {kind_of(result).state_is}")
     if not names:
         ax.bar(components, result["state"].values, color=BLUE)
         ax.set_xlabel("component")
@@ -37,7 +42,7 @@ def state(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
 
 
 def dots(ax: Axes, x: Any, columns: Sequence[Any]) -> list[Any]:
-    """Points, not lines: what a run ends with need not vary smoothly."""
+    """Draw each column against `x` as markers: what a run ends with need not vary smoothly."""
     style: dict[str, Any] = {"linestyle": "none", "ms": 6 if x.size < 100 else 2}
     return [
         ax.plot(x, column, marker="osD^v"[index % 5], **(line_style(index) | style))[0]
@@ -50,10 +55,11 @@ def exponents(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
 
 
 def regimes(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    """The Lyapunov exponents, above a strip that is coloured by regime."""
     entries = _draw_exponents(ax, result, names, BESIDE_REGIMES)
     if names:
         result = result.sortby(names[0])
-        bounds = edges(result[names[0]].values)
+        bounds = cell_edges(result[names[0]].values)
     else:
         bounds = np.array(ax.get_xlim())
     ax.margins(y=0.1)
@@ -66,6 +72,7 @@ def regimes(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
 def _draw_exponents(
     ax: Axes, result: xr.Dataset, names: Sequence[str], colours: Sequence[str]
 ) -> list[tuple[Any, str]]:
+    """Draw each exponent with its 95% interval, and return the legend's entries."""
     ax.axhline(0, color="0.6", linewidth=0.6)
     ax.set_ylabel("Lyapunov exponent")
     entries: list[tuple[Any, str]] = []
@@ -86,14 +93,17 @@ def _draw_exponents(
         bars = ax.errorbar(order, result["exponents"], result["exponents_error"], fmt="o", c=BLUE)
         ax.set(xlabel="order", xticks=order)
         entries.append((bars, "95% interval"))
-    _widen_near_zero(ax, result["exponents"])
+    _symlog_if_needed(ax, result["exponents"])
     return entries
 
 
-def _widen_near_zero(ax: Axes, values: xr.DataArray) -> None:
-    """The exponents that decide the regime are often a hundredth of the most negative one."""
+def _symlog_if_needed(ax: Axes, values: xr.DataArray) -> None:
+    """Make the axis logarithmic away from zero, if the leading exponent would be lost on it.
+
+    The exponents that decide the regime are often a hundredth of the most negative one.
+    """
     leading = float(abs(values.isel(order=0)).fillna(0).quantile(0.95))
-    if values.ndim > 1 and 0 < 8 * leading < float(abs(values).fillna(0).max()):
+    if values.ndim > 1 and 0 < _SYMLOG_RATIO * leading < float(abs(values).fillna(0).max()):
         linear = float(f"1e{math.floor(math.log10(2 * leading))}")
         ax.set_yscale("symlog", linthresh=linear, linscale=1.5)
         ax.set_ylabel(f"Lyapunov exponent (logarithmic beyond \N{PLUS-MINUS SIGN}{linear:g})")

@@ -14,12 +14,13 @@ from jaxchain._bifurcation.periodic.collection import Orbits
 from jaxchain._bifurcation.periodic.symbols import ALPHABET
 from jaxchain._bifurcation.results.point import Point, record_of
 
-from .labels import BLACK, BLUE, LINE_COLOURS, VERMILION, legend, line_style, name_axes, plain
+from .labels import BLACK, BLUE, LINE_COLOURS, VERMILION, escaped, legend, line_style, name_axes
 
 _MOST_NAMED, _MOST_OF_A_FAMILY = 12, 40
 
 
 def phase(ax: Axes, points: Sequence[Point], components: Sequence[str]) -> None:
+    """The phase portrait of cycles, connections and equilibria."""
     entries = {}
     by_length = len(points) > _MOST_NAMED and all(p.crossings is not None for p in points)
     for index, point in enumerate(points):
@@ -36,13 +37,17 @@ def phase(ax: Axes, points: Sequence[Point], components: Sequence[str]) -> None:
                 "ls": "",
             }
         width = 1.4 if len(points) <= _MOST_NAMED else 0.6
-        entries[name] = _draw(ax, point, components, lw=width, zorder=3 - 1e-3 * number, **style)
+        entries[name] = _draw_orbit(
+            ax, point, components, lw=width, zorder=3 - 1e-3 * number, **style
+        )
     name_axes(ax, components)
-    legend(ax, [(line, plain(name)) for name, line in entries.items() if name and len(points) > 1])
+    legend(
+        ax, [(line, escaped(name)) for name, line in entries.items() if name and len(points) > 1]
+    )
 
 
 def family(ax: Axes, branches: Sequence[Branch], components: Sequence[str]) -> None:
-    """Some of their orbits, coloured by the first free parameter."""
+    """The phase portrait of some orbits along branches, coloured by the first free parameter."""
     name = next(iter(branches[0].bounds))
     points = [
         point for branch in branches for point in branch if record_of(point).orbit is not None
@@ -51,13 +56,14 @@ def family(ax: Axes, branches: Sequence[Branch], components: Sequence[str]) -> N
     values = [point.params[name] for point in points]
     colours = ScalarMappable(Normalize(min(values), max(values)), "viridis")
     for point, colour in zip(points, colours.to_rgba(np.array(values)), strict=True):
-        _draw(ax, point, components, color=colour, lw=0.8)
+        _draw_orbit(ax, point, components, color=colour, lw=0.8)
     name_axes(ax, components)
-    beside = ax.inset_axes((1.17 if ax.name == "3d" else 1.03, 0.1, 0.035, 0.8))
-    ax.figure.colorbar(colours, cax=beside, label=plain(name))
+    bar_axes = ax.inset_axes((1.17 if ax.name == "3d" else 1.03, 0.1, 0.035, 0.8))
+    ax.figure.colorbar(colours, cax=bar_axes, label=escaped(name))
 
 
 def series(ax: Axes, points: Sequence[Point], components: Sequence[str]) -> None:
+    """The components of each orbit against time."""
     entries = {}
     for index, point in enumerate(points):
         if (orbit := point.orbit) is None:
@@ -67,26 +73,31 @@ def series(ax: Axes, points: Sequence[Point], components: Sequence[str]) -> None
             style = line_style(index if is_alone else number)
             [line] = ax.plot(orbit["time"], orbit["state"].sel(component=component), **style)
             entries[_name(point, index, len(points)) if is_alone else component] = line
-    ax.set(xlabel="time", ylabel=plain(components[0]) if len(components) == 1 else "state")
+    ax.set(xlabel="time", ylabel=escaped(components[0]) if len(components) == 1 else "state")
     ax.margins(x=0)
-    legend(ax, [(line, plain(name)) for name, line in entries.items() if name and len(entries) > 1])
+    legend(
+        ax, [(line, escaped(name)) for name, line in entries.items() if name and len(entries) > 1]
+    )
 
 
 def multipliers(ax: Axes, points: Sequence[Point]) -> None:
-    """Beyond the unit circle the radius is logarithmic, so that the circle stays in sight."""
+    """The Floquet multipliers in the complex plane.
+
+    Beyond the unit circle the radius is logarithmic, so that the circle stays in sight.
+    """
     values = np.concatenate([p.multipliers for p in points if p.multipliers is not None])
     decades = np.log10(np.maximum(abs(values), 1))
-    unit = max(1, int(np.ceil(decades.max() / 3)))
-    places = values / np.maximum(abs(values), 1) * (1 + decades / unit)
+    decades_per_ring = max(1, int(np.ceil(decades.max() / 3)))
+    positions = values / np.maximum(abs(values), 1) * (1 + decades / decades_per_ring)
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 241))
-    rings = np.arange(int(np.ceil(decades.max() / unit - 1e-6)) + 1)
+    rings = np.arange(int(np.ceil(decades.max() / decades_per_ring - 1e-6)) + 1)
     for ring in rings:
         ax.plot(
             (1 + ring) * circle.real, (1 + ring) * circle.imag, color="0.5", lw=0.5 if ring else 1.2
         )
     ax.axhline(0, color="0.6", linewidth=0.6)
-    ax.plot(places.real, places.imag, "o", color=BLUE)
-    sizes = 10.0 ** (unit * rings)
+    ax.plot(positions.real, positions.imag, "o", color=BLUE)
+    sizes = 10.0 ** (decades_per_ring * rings)
     ticks = [*(-1 - rings[::-1]), 0, *(1 + rings)]
     texts = [f"{size:g}" for size in (*-sizes[::-1], 0, *sizes)]
     ax.set_xticks(ticks, texts)
@@ -95,8 +106,9 @@ def multipliers(ax: Axes, points: Sequence[Point]) -> None:
 
 
 def return_map(ax: Axes, orbits: Orbits) -> None:
+    """The attractor's return map, with its periodic points, critical points and symbols."""
     assert orbits.return_map is not None and orbits.critical_points is not None
-    (x, y), name = orbits.return_map, plain(orbits.of)
+    (x, y), name = orbits.return_map, escaped(orbits.of)
     ax.axline((x[0], x[0]), slope=1, color="0.6", linewidth=0.6)
     entries = [(ax.plot(x, y, ".", ms=1.5, color="0.45")[0], "attractor")]
     for period in [period for period, count in orbits.counts.items() if count][::-1]:
@@ -120,7 +132,8 @@ def return_map(ax: Axes, orbits: Orbits) -> None:
     legend(ax, [*entries, (Line2D([], [], color=VERMILION, linestyle=":"), "critical point")])
 
 
-def _draw(ax: Axes, point: Point, components: Sequence[str], **style: Any) -> Line2D:
+def _draw_orbit(ax: Axes, point: Point, components: Sequence[str], **style: Any) -> Line2D:
+    """Draw a point's orbit or its state in state space, and mark the ends of a connection."""
     columns = [source_of(point).layout.component_index(name) for name in components]
     orbit = record_of(point).orbit
     states = point.state[None] if orbit is None else orbit.at(orbit.mesh.subdivided(3))
@@ -131,6 +144,7 @@ def _draw(ax: Axes, point: Point, components: Sequence[str], **style: Any) -> Li
 
 
 def _name(point: Point, index: int, count: int) -> str:
+    """A point's text in the legend; empty for an orbit among too many to name."""
     if record_of(point).orbit is None:
         return "stable equilibrium" if point.stable else "unstable equilibrium"
     if count > _MOST_NAMED:

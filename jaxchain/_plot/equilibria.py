@@ -11,6 +11,7 @@ from matplotlib.patches import Patch
 
 from jaxchain._bifurcation.branch import source_of
 from jaxchain._bifurcation.results.point import Point
+from jaxchain._util.flags import Status
 
 from .labels import (
     BLACK,
@@ -21,11 +22,11 @@ from .labels import (
     SKY,
     VERMILION,
     YELLOW,
+    escaped,
     label_axis,
     legend,
     line_style,
     name_axes,
-    plain,
 )
 from .maps import draw_cells
 
@@ -39,13 +40,13 @@ _CLASSES = [
     ("neutral or not smooth", GREY),
     ("no equilibrium", BLACK),
 ]
+_MORE, _NEUTRAL, _NO_EQUILIBRIUM = 5, 6, 7  # Indices of classes; the first five are counts.
 
 
-def places(ax: Axes, points: Sequence[Point], components: Sequence[str]) -> None:
-    columns, groups = (
-        [source_of(points[0]).layout.component_index(name) for name in components],
-        dict[str, Any](),
-    )
+def in_state_space(ax: Axes, points: Sequence[Point], components: Sequence[str]) -> None:
+    """Equilibria as markers, by type, filled if they are stable."""
+    columns = [source_of(points[0]).layout.component_index(name) for name in components]
+    groups: dict[str, Any] = {}
     for point in points:
         what = point.type if point.kind == "equilibrium" else point.kind
         state = point.state[columns] if len(columns) > 1 else [point.state[columns[0]], 0]
@@ -70,15 +71,18 @@ def eigenvalues(ax: Axes, values: np.ndarray) -> None:
 
 
 def stability(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    """Eigenvalues for up to one varied name, a map for two, and the stable region for three."""
     if not names:
         eigenvalues(ax, result["eigenvalues"].values)
     elif len(names) == 1:
         _real_parts(ax, result.sortby(names[0]), names[0])
     elif len(names) == 2:
         codes = xr.where(
-            result["stable"] | (result["unstable"] > 0), result["unstable"].clip(max=5), 6
+            result["stable"] | (result["unstable"] > 0),
+            result["unstable"].clip(max=_MORE),
+            _NEUTRAL,
         )
-        codes = codes.where(result["status"] == 0, 7)
+        codes = codes.where(result["status"] == Status.OK, _NO_EQUILIBRIUM)
         colours = ListedColormap([colour for _, colour in _CLASSES])
         draw_cells(ax, codes, names, cmap=colours, vmin=-0.5, vmax=len(_CLASSES) - 0.5)
         legend(ax, [(Patch(facecolor=_CLASSES[c][1]), _CLASSES[c][0]) for c in np.unique(codes)])
@@ -88,7 +92,7 @@ def stability(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
 
 
 def _hatch_absences(ax: Axes, state: xr.DataArray, names: Sequence[str]) -> None:
-    """Where a species has gone, the map shows another equilibrium."""
+    """Hatch where a component is zero: with a species gone, the map shows another equilibrium."""
     zero = state == 0
     absent = (zero & ~zero.all([dim for dim in zero.dims if dim != "component"])).any("component")
     if absent.any() and "member" not in absent.dims:
@@ -99,6 +103,7 @@ def _hatch_absences(ax: Axes, state: xr.DataArray, names: Sequence[str]) -> None
 
 
 def _real_parts(ax: Axes, result: xr.Dataset, name: str) -> None:
+    """The real part of each eigenvalue against one varied name."""
     ax.axhline(0, color="0.6", linewidth=0.6)
     values, entries = result["eigenvalues"].transpose(..., "order").values, []
     along = np.broadcast_to(result[name].values[:, None], values.shape)
@@ -116,14 +121,19 @@ def _real_parts(ax: Axes, result: xr.Dataset, name: str) -> None:
 
 
 def _stable_region(ax: Any, stable: xr.DataArray, names: Sequence[str]) -> None:
-    """On a grid, only the stable members that have an unstable neighbour."""
+    """The stable members in three dimensions; on a grid, only those with an unstable neighbour."""
     shown, text = stable, "stable"
     if "member" not in stable.dims:
         stable = stable.sortby(list(names))
-        beside = [stable.shift({name: step}, fill_value=True) for name in names for step in (1, -1)]
-        shown, text = stable & ~xr.concat(beside, "side").all("side"), "edge of the stable region"
-    places = [shown[name].broadcast_like(shown).values[shown.values] for name in names]
-    dots = ax.scatter(*places, c=places[2], s=6)
+        neighbours = [
+            stable.shift({name: step}, fill_value=True) for name in names for step in (1, -1)
+        ]
+        shown, text = (
+            stable & ~xr.concat(neighbours, "side").all("side"),
+            "edge of the stable region",
+        )
+    positions = [shown[name].broadcast_like(shown).values[shown.values] for name in names]
+    dots = ax.scatter(*positions, c=positions[2], s=6)
     for axis, name in zip("xyz", names, strict=True):
-        ax.set(**{f"{axis}label": plain(name), f"{axis}lim": np.quantile(stable[name], [0, 1])})
+        ax.set(**{f"{axis}label": escaped(name), f"{axis}lim": np.quantile(stable[name], [0, 1])})
     legend(ax, [(dots, text)])

@@ -42,41 +42,42 @@ REGIME_SCALE: dict[str, Any] = {
     "vmin": -0.5,
     "vmax": len(_CLASSES) - 0.5,
 }
-_SIDES = np.array([(13, 10), (-13, 10), (13, -10), (-13, -10), (0, 22), (0, -22)])  # In points.
+# Where a point's label may go, in points from it.
+_LABEL_OFFSETS = np.array([(13, 10), (-13, 10), (13, -10), (-13, -10), (0, 22), (0, -22)])
+# Values count as log-spaced if their logarithms are even to this fraction of their range, which
+# allows for rounding, and if they span this ratio: over less, a log axis looks like a linear one.
+_LOG_SPACING_TOLERANCE, _LEAST_LOG_RATIO = 5e-3, 2
 
 
-def axes_for(ax: Axes | None, *, solid: bool) -> Axes:
+def axes_for(ax: Axes | None, *, is_3d: bool) -> Axes:
+    """The given axes, checked to have the right projection, or those of a new figure."""
     if ax is None:
-        if solid:  # The constrained layout would push the legend off the page.
+        if is_3d:  # The constrained layout would push the legend off the page.
             return plt.figure(figsize=(8.5, 5.6)).add_axes((0, 0.05, 0.64, 0.88), projection="3d")
         return plt.figure(figsize=(7.5, 5), layout="constrained").add_subplot()
-    if solid != (ax.name == "3d"):
-        needed = "made with projection='3d'" if solid else "that are not 3-D"
+    if is_3d != (ax.name == "3d"):
+        needed = "made with projection='3d'" if is_3d else "that are not 3-D"
         raise InputError(f"This picture needs axes {needed}.")
     return ax
 
 
 def line_style(index: int, colours: Sequence[str] = LINE_COLOURS) -> dict[str, Any]:
+    """The colour and the dashes of the line with this index. Dashes change when colours run out."""
     cycle, colour = divmod(index, len(colours))
     return {"color": colours[colour], "linestyle": ("-", "--", ":", "-.")[cycle % 4]}
 
 
-def plain(text: object) -> str:
-    """A user's text, which matplotlib must not read as a formula."""
+def escaped(text: object) -> str:
+    """A user's text with its dollar signs escaped, so that matplotlib does not read a formula."""
     return str(text).replace("$", r"\$")
 
 
-def moment(result: xr.Dataset) -> str:
-    """When the result's `state` holds."""
-    return "at the equilibrium" if "eigenvalues" in result else "at the end"
-
-
 def has_sweeps(result: xr.Dataset | xr.DataArray) -> bool:
-    """Whether it holds the ways of `carry`, and not a parameter that is called sweep."""
+    """Whether it has the two sweeps of `carry`, and not a parameter that is called sweep."""
     return "sweep" in result.dims and result["sweep"].dtype.kind != "f"
 
 
-def varied(result: xr.Dataset) -> list[str]:
+def varied_names(result: xr.Dataset) -> list[str]:
     """The names whose values differ between members."""
     if "member" not in result.dims:
         inner = ["time", "component", "order", *["sweep"] * has_sweeps(result)]
@@ -88,22 +89,23 @@ def varied(result: xr.Dataset) -> list[str]:
 
 
 def label_axis(ax: Axes, which: str, values: xr.DataArray) -> None:
-    """Values in geometric progression get a logarithmic axis."""
-    ax.set(**{f"{which}label": plain(values.name)})
+    """Label an axis with a coordinate's name. Values in geometric progression get a log scale."""
+    ax.set(**{f"{which}label": escaped(values.name)})
     if is_geometric(np.unique(values.values)):
         ax.set(**{f"{which}scale": "log"})
 
 
 def name_axes(ax: Axes, names: Iterable[object]) -> None:
-    ax.set(**{f"{axis}label": plain(name) for axis, name in zip("xyz", names, strict=False)})
+    ax.set(**{f"{axis}label": escaped(name) for axis, name in zip("xyz", names, strict=False)})
 
 
 def is_geometric(values: np.ndarray) -> bool:
-    if len(values) < 3 or values[0] <= 0 or values[-1] < 2 * values[0]:
+    """Whether sorted values are evenly spaced in their logarithm."""
+    if len(values) < 3 or values[0] <= 0 or values[-1] < _LEAST_LOG_RATIO * values[0]:
         return False
     # Not by neighbours' ratios: those of many evenly spaced values are all close to 1.
-    share = np.log(values / values[0]) / np.log(values[-1] / values[0])
-    return bool(abs(share - np.linspace(0, 1, len(values))).max() < 5e-3)
+    fraction = np.log(values / values[0]) / np.log(values[-1] / values[0])
+    return bool(abs(fraction - np.linspace(0, 1, len(values))).max() < _LOG_SPACING_TOLERANCE)
 
 
 def legend_entries(ax: Axes) -> list[tuple[Any, str]]:
@@ -113,7 +115,7 @@ def legend_entries(ax: Axes) -> list[tuple[Any, str]]:
 
 
 def legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
-    """Beside the axes, where it hides nothing. Entries from earlier pictures on them stay."""
+    """Add entries to those of the legend, which is beside the axes, where it hides nothing."""
     merged = {text: handle for handle, text in [*legend_entries(ax), *entries]}
     if entries:
         corner = (1.12 if ax.name == "3d" else 1.01, 1)
@@ -122,26 +124,28 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
 
 
 def annotate(ax: Axes, labels: Sequence[tuple[str, Sequence[float]]]) -> None:
-    """Each label takes the side of its point that is furthest from the others and the frame."""
+    """Label points, each on the side that is furthest from other points, labels and the frame."""
     if not labels:
         return
     ax.autoscale_view()
     to_points = 72 / ax.figure.dpi
-    spots = ax.transData.transform([where for _, where in labels]) * to_points
+    anchors = ax.transData.transform([where for _, where in labels]) * to_points
     low, high = ax.bbox.get_points() * to_points
-    taken, done = list(spots), list[tuple[str, np.ndarray]]()
-    for (text, where), spot in zip(labels, spots, strict=True):
-        if any(text == old and abs(spot - there).max() < 1 for old, there in done):
+    taken, done = list(anchors), list[tuple[str, np.ndarray]]()
+    for (text, where), anchor in zip(labels, anchors, strict=True):
+        if any(text == old and abs(anchor - there).max() < 1 for old, there in done):
             continue
-        centres = spot + _SIDES
-        room = np.linalg.norm((centres[:, None] - taken) / [1.5, 1], axis=2).min(axis=1)
+        centres = anchor + _LABEL_OFFSETS
+        clearance = np.linalg.norm((centres[:, None] - taken) / [1.5, 1], axis=2).min(axis=1)
         inside = np.minimum(centres - low, high - centres).min(axis=1) > 7
-        best = int(np.argmax(np.minimum(room, 12) * (0.1 + inside)))
+        best = int(np.argmax(np.minimum(clearance, 12) * (0.1 + inside)))
         taken.append(centres[best])
-        done.append((text, spot))
+        done.append((text, anchor))
         style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 9, "zorder": 6}
         style["path_effects"] = [withStroke(linewidth=3, foreground="white")]
-        ax.annotate(text, (where[0], where[1]), _SIDES[best], textcoords="offset points", **style)
+        ax.annotate(
+            text, (where[0], where[1]), _LABEL_OFFSETS[best], textcoords="offset points", **style
+        )
 
 
 def regime_name(code: int) -> str:
@@ -161,7 +165,7 @@ def regime_entries(codes: np.ndarray) -> list[tuple[Any, str]]:
     return [(Patch(facecolor=colour), name) for name, colour in present]
 
 
-def edges(centres: np.ndarray) -> np.ndarray:
+def cell_edges(centres: np.ndarray) -> np.ndarray:
     """The bounds of the cells around sorted values."""
     if is_geometric(centres):
         return np.exp(_midpoints(np.log(centres)))

@@ -1,4 +1,4 @@
-"""Results over two varied names: cells for a grid, dots for pairs."""
+"""Pictures of an ensemble over two varied names: cells for a grid, dots for pairs."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,14 +10,15 @@ from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.patches import Patch
 
+from jaxchain._model.result_kinds import kind_of
+
 from .labels import (
     BLACK,
     REGIME_SCALE,
-    edges,
+    cell_edges,
+    escaped,
     label_axis,
     legend,
-    moment,
-    plain,
     regime_classes,
     regime_entries,
 )
@@ -30,6 +31,7 @@ def regimes(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
 
 
 def exponent(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    """The largest Lyapunov exponent, on a diverging colour scale."""
     values = result["exponents"].isel(order=0)
     low, high = float(values.fillna(0).min()), float(values.fillna(0).max())
     # White is zero. Neither half of the scale is so short that noise would look like a signal.
@@ -42,7 +44,11 @@ def exponent(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
 def state(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     values = result["state"].isel(component=0)
     draw_numbers(
-        ax, values, names, f"{plain(values['component'].item())} {moment(result)}", "viridis"
+        ax,
+        values,
+        names,
+        f"{escaped(values['component'].item())} {kind_of(result).state_is}",
+        "viridis",
     )
 
 
@@ -55,7 +61,7 @@ def draw_numbers(
     gaps: str = "failed",
     **style: Any,
 ) -> None:
-    """`gaps` says what a NaN means."""
+    """Draw a map of real values with a colour bar. NaN is black, and `gaps` says what it means."""
     drawn = draw_cells(ax, values, names, cmap=colormaps[colours].with_extremes(bad=BLACK), **style)
     ax.figure.colorbar(drawn, ax=ax, label=label).ax.set_yscale("linear")
     if np.isnan(values).any():
@@ -63,6 +69,7 @@ def draw_numbers(
 
 
 def draw_cells(ax: Axes, values: xr.DataArray, names: Sequence[str], **style: Any) -> Any:
+    """Colour each member by its value over the two `names`, and return the artist."""
     across, up = names
     drawn: Any
     if "member" in values.dims:
@@ -70,7 +77,7 @@ def draw_cells(ax: Axes, values: xr.DataArray, names: Sequence[str], **style: An
         drawn = ax.scatter(values[across], values[up], size, values, plotnonfinite=True, **style)
     else:
         values = values.sortby([across, up]).transpose(up, across)
-        bounds = [edges(values[name].values) for name in names]
+        bounds = [cell_edges(values[name].values) for name in names]
         drawn = ax.pcolormesh(*bounds, values.values, rasterized=True, **style)
     label_axis(ax, "x", values[across])
     label_axis(ax, "y", values[up])

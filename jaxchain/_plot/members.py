@@ -1,4 +1,4 @@
-"""Tells the members of an ensemble apart, where all are in one picture."""
+"""Colours that tell the members of an ensemble apart, where all are in one picture."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,27 +11,31 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize, to_rgba_array
 from matplotlib.lines import Line2D
 
-from .labels import LINE_COLOURS, has_sweeps, is_geometric, legend, plain
+from .labels import LINE_COLOURS, escaped, has_sweeps, is_geometric, legend
 
 
-def of_members(values: xr.DataArray, members: xr.DataArray) -> np.ndarray:
-    """A coordinate, for each element of `members` in turn."""
+def per_member(values: xr.DataArray, members: xr.DataArray) -> np.ndarray:
+    """A coordinate's value for each element of `members`, flattened in row-major order."""
     return values.variable.set_dims(dict(members.sizes)).values.ravel()
 
 
-def colours_of(ax: Axes, members: xr.DataArray, names: Sequence[str], **look: Any) -> np.ndarray:
-    """A colour for each element of `members`, explained by a legend with marks that have this
-    `look`, or for many members by a colour bar."""
+def member_colours(
+    ax: Axes, members: xr.DataArray, names: Sequence[str], **style: Any
+) -> np.ndarray:
+    """An RGBA colour for each element of `members`, with a legend or, for many, a colour bar.
+
+    `style` is that of the legend's marks.
+    """
     if members.size > len(LINE_COLOURS):
-        first = of_members(members[names[0]], members)
+        first = per_member(members[names[0]], members)
         spacing = LogNorm if is_geometric(np.unique(first)) else Normalize
         scale = ScalarMappable(spacing(first.min(), first.max()), colormaps["viridis"])
-        ax.figure.colorbar(scale, ax=ax, label=plain(names[0]))
+        ax.figure.colorbar(scale, ax=ax, label=escaped(names[0]))
         return scale.to_rgba(first)
-    columns = [[f"{plain(n)} = {v:g}" for v in of_members(members[n], members)] for n in names]
+    columns = [[f"{escaped(n)} = {v:g}" for v in per_member(members[n], members)] for n in names]
     if has_sweeps(members):
-        columns.append([f"sweep {way}" for way in of_members(members["sweep"], members)])
-    marks = [Line2D([], [], color=colour, **look) for colour in LINE_COLOURS]
+        columns.append([f"sweep {sweep}" for sweep in per_member(members["sweep"], members)])
+    marks = [Line2D([], [], color=colour, **style) for colour in LINE_COLOURS]
     legend(ax, list(zip(marks, map(", ".join, zip(*columns, strict=True)), strict=False)))
     return to_rgba_array(LINE_COLOURS[: members.size])
 
@@ -39,5 +43,5 @@ def colours_of(ax: Axes, members: xr.DataArray, names: Sequence[str], **look: An
 def colour_lines(
     ax: Axes, lines: Sequence[Any], members: xr.DataArray, names: Sequence[str]
 ) -> None:
-    for line, colour in zip(lines, colours_of(ax, members, names), strict=True):
+    for line, colour in zip(lines, member_colours(ax, members, names), strict=True):
         line.set_color(colour)

@@ -1,4 +1,4 @@
-"""Results that hold curves: the atlas, and surfaces with their lines."""
+"""Pictures of the results that hold curves: the atlas, and bifurcation surfaces."""
 
 from typing import Any
 
@@ -13,24 +13,31 @@ from jaxchain._bifurcation.results.branch_rows import branches_from_dataset
 from jaxchain._bifurcation.results.source import Source
 
 from . import branches, maps
-from .labels import BLUE, GREEN, GREY, SKY, VERMILION, YELLOW, legend, plain
+from .labels import BLUE, GREEN, GREY, SKY, VERMILION, YELLOW, escaped, legend
 
 _HOPF_COLOURS = (VERMILION, GREEN, YELLOW, GREY)
 
 
 def atlas(ax: Axes, result: xr.Dataset, names: list[str]) -> None:
+    """The regime map, under its bifurcation curves."""
     maps.regimes(ax, result, names)
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     legend(ax, branches.curves(ax, _curves(result), names, on_a_map=True))
 
 
 def surfaces(ax: Any, result: xr.Dataset, names: list[str]) -> None:
+    """The triangulated surfaces, with their slices and the curves of codimension 2 on them.
+
+    Hopf surfaces are numbered by falling frequency.
+    """
     names = [str(name) for name in result["axis"].values]
-    places = result["curve_params"].sel(curve_parameter=names).values
+    vertices = result["curve_params"].sel(curve_parameter=names).values
     triangles, surface = result["triangles"].values, result["surface"].values
     kinds = result["curve_found_on"].values[triangles[:, 0]]
-    fastest = result["curve_frequencies"].values[triangles[:, 0], 0]
-    hopf = sorted({*surface[kinds == "hopf"]}, key=lambda n: -np.nanmedian(fastest[surface == n]))
+    frequencies = result["curve_frequencies"].values[triangles[:, 0], 0]
+    hopf = sorted(
+        {*surface[kinds == "hopf"]}, key=lambda n: -np.nanmedian(frequencies[surface == n])
+    )
 
     colours, entries = np.empty(len(triangles), object), []
     for rank, number in enumerate(hopf):
@@ -48,7 +55,7 @@ def surfaces(ax: Any, result: xr.Dataset, names: list[str]) -> None:
     if len(triangles):
         ax.add_collection3d(
             Poly3DCollection(
-                places[triangles],
+                vertices[triangles],
                 facecolors=colours.tolist(),
                 alpha=0.45,
                 linewidth=0,
@@ -70,9 +77,10 @@ def surfaces(ax: Any, result: xr.Dataset, names: list[str]) -> None:
     for axis, name, low, high in zip(
         "xyz", names, result["low"].values, result["high"].values, strict=True
     ):
-        ax.set(**{f"{axis}label": plain(name), f"{axis}lim": (low, high)})
+        ax.set(**{f"{axis}label": escaped(name), f"{axis}lim": (low, high)})
     legend(ax, entries)
 
 
 def _curves(result: xr.Dataset) -> list[Branch]:
+    """The result's branches, without their model, which drawing does not need."""
     return [*map(Branch, branches_from_dataset(result, Source(None, result.attrs)))]

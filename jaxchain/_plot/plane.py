@@ -11,32 +11,36 @@ from matplotlib.lines import Line2D
 from jaxchain._bifurcation.results.table import describe_type
 from jaxchain._util.flags import EquilibriumType
 
-from .labels import BLACK, BLUE, GREEN, ORANGE, PURPLE, VERMILION, legend, name_axes, plain
+from .labels import BLACK, BLUE, GREEN, ORANGE, PURPLE, VERMILION, escaped, legend, name_axes
+
+_MARGIN = 0.3  # How far an escaping orbit is drawn beyond the bounded ones, as a fraction of them.
 
 
 def manifolds(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
-    """Orbits that fly off are cut where they would dwarf those that stay."""
+    """The stable and unstable manifolds of saddles.
+
+    Orbits that escape are cut where they would dwarf those that stay.
+    """
     states = result["state"]
-    stays = states.notnull().all(["step", "component"])
-    if stays.any():
-        held = np.vstack([*states.values[stays.values], result["saddle_state"].values])
-        low, high = held.min(axis=0), held.max(axis=0)
-        margin = np.where(high > low, 0.3 * (high - low), np.inf)
+    is_bounded = states.notnull().all(["step", "component"])
+    if is_bounded.any():
+        bounded = np.vstack([*states.values[is_bounded.values], result["saddle_state"].values])
+        low, high = bounded.min(axis=0), bounded.max(axis=0)
+        margin = np.where(high > low, _MARGIN * (high - low), np.inf)
         is_near = ((states >= low - margin) & (states <= high + margin)).all("component")
         result = result.assign(state=states.where(is_near))
-    legend(ax, _manifolds(ax, result))
+    legend(ax, _draw_manifolds(ax, result))
     [dots] = ax.plot(*result["saddle_state"].values.T, "X", mec=BLACK, mfc="white", ms=8, zorder=5)
     legend(ax, [(dots, "saddle")])
     name_axes(ax, result["component"].values)
 
 
-def plane(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
-    axes, slopes = (result["across"].values, result["up"].values), result["slope"].values
-    components, window = (
-        [plain(name) for name in result["component"].values],
-        result["window"].values,
-    )
-    finite = np.ma.masked_invalid(slopes)
+def phase_plane(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    """Streamlines, nullclines, manifolds, one orbit and the equilibria, in two components."""
+    axes, rhs = (result["across"].values, result["up"].values), result["slope"].values
+    components = [escaped(name) for name in result["component"].values]
+    window = result["window"].values
+    finite = np.ma.masked_invalid(rhs)
     ax.streamplot(
         *axes,
         finite[..., 0],
@@ -48,16 +52,19 @@ def plane(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     )
     entries: list[tuple[Any, str]] = []
     for index, colour in enumerate((GREEN, ORANGE)):
-        values, style = slopes[..., index], {"color": colour, "linewidth": 1.6, "linestyle": "--"}
+        values, style = rhs[..., index], {"color": colour, "linewidth": 1.6, "linestyle": "--"}
         if result["invariant_axis"].values[index]:
-            values = values / np.where((own := np.meshgrid(*axes)[index]) == 0, np.nan, own)
+            # The axis is a nullcline. Divide it out, and contour the rate per capita.
+            values = values / np.where(
+                (coordinate := np.meshgrid(*axes)[index]) == 0, np.nan, coordinate
+            )
             if window[0, index] <= 0 <= window[1, index]:
                 (ax.axvline, ax.axhline)[index](0, clip_on=False, **style)  # type: ignore[arg-type]
         values = _without_poles(values)
         if values.count() and values.min() < 0 < values.max():
             ax.contour(*axes, values, [0], colors=colour, linewidths=1.6, linestyles="--")
         entries.append((Line2D([], [], **style), f"{components[index]}' = 0"))  # type: ignore[arg-type]
-    entries += _manifolds(ax, result)
+    entries += _draw_manifolds(ax, result)
     path = result["path"].values
     [line] = ax.plot(*path.T, color=PURPLE, linewidth=1, marker="o", ms=3, markevery=[0])
     entries.append((line, "orbit"))
@@ -74,7 +81,7 @@ def plane(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     legend(ax, entries)
 
 
-def _manifolds(ax: Axes, result: xr.Dataset) -> list[tuple[Any, str]]:
+def _draw_manifolds(ax: Axes, result: xr.Dataset) -> list[tuple[Any, str]]:
     entries, stable = {}, result["stable"].values
     for states, is_stable in zip(result["state"].values, stable, strict=True):
         width = 1.5 if (stable == is_stable).sum() <= 8 else 0.5
@@ -84,7 +91,10 @@ def _manifolds(ax: Axes, result: xr.Dataset) -> list[tuple[Any, str]]:
 
 
 def _without_poles(values: np.ndarray) -> np.ma.MaskedArray:
-    """A slope that changes sign by growing on both sides has passed through infinity, not zero."""
+    """One component of the right-hand side on a grid, masked at its poles.
+
+    A value that changes sign by growing on both sides has passed through infinity, not zero.
+    """
     hidden = ~np.isfinite(values)
     for grid, mask in (values, hidden), (values.T, hidden.T):
         far, near, next_to, beyond = (grid[k : len(grid) - 3 + k] for k in range(4))

@@ -1,85 +1,77 @@
-"""Which picture points and branches get."""
+"""Plots points and branches: finds their features, chooses the picture and draws it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxchain._bifurcation.branch import Branch, source_of
+from jaxchain._bifurcation.branch import source_of
 from jaxchain._bifurcation.kinds import KINDS
-from jaxchain._bifurcation.periodic.collection import Orbits
-from jaxchain._bifurcation.results.point import Point
-from jaxchain._inverse.locating.located import Located
+from jaxchain._model.result_kinds import HAS_CYCLES, HAS_ORBITS, HAS_WORDS, ObjectKind
 from jaxchain._util.errors import InputError
 
 from . import branches, cycles, equilibria
-from .choice import choose_for_points
-from .descents import DESCENTS, plot_located
-from .labels import axes_for, legend, plain
-from .look import Look
+from .choice import PlotRequest, choose_for_object
+from .labels import axes_for, escaped, legend
 
 
-def plot_points(
-    result: Any, ax: Axes | None, kind: str | None, components: Sequence[str] | None, look: Look
-) -> Axes:
-    items = list(result) if isinstance(result, list | tuple) else [result]
-    if isinstance(result, Located) and kind in (None, *DESCENTS):
-        look.check(kind or "paths", 0)
-        return plot_located(result, ax, kind, components)
-    if not items:
-        raise InputError("The list is empty, so there is nothing to draw.")
-    if not any(all(isinstance(item, of) for item in items) for of in (Point, Branch)):
-        raise InputError(f"plot needs a whole result, not a {type(result).__name__}.")
-    source, of_points = source_of(items[0]), isinstance(items[0], Point)
-    names = [] if of_points else list(dict.fromkeys(name for b in items for name in b.bounds))
-    possible = _kinds_of_points(result, items) if of_points else _kinds_of_branches(items, names)
-    possible += DESCENTS * isinstance(result, Located)
-    kind, chosen = choose_for_points(kind, components, list(source.layout.components), possible)
-    look.check(kind if of_points else "branch", len(chosen))
-    ax = axes_for(
-        ax,
-        solid=len(names if kind == "curve" else chosen) == 3 and kind not in ("branch", "series"),
-    )
-    draw = {
-        "points": lambda: equilibria.places(ax, items, chosen),
+def plot_points(result: Any, kind: ObjectKind, request: PlotRequest) -> Axes:
+    points = _items(result, kind)
+    source, features = source_of(points[0]), _features(points)
+    if getattr(result, "words", None) is not None:
+        features.append(HAS_WORDS)
+    offered = kind.offered(features, names=0)
+    picture, chosen = choose_for_object(request, offered, source.layout.components)
+    request.style.check(picture, len(chosen))
+    ax = axes_for(request.ax, is_3d=len(chosen) == 3 and picture != "series")
+    drawers: dict[str, Callable[[], None]] = {
+        "points": lambda: equilibria.in_state_space(ax, points, chosen),
         "eigenvalues": lambda: equilibria.eigenvalues(
-            ax, np.concatenate([p.eigenvalues for p in items])
+            ax, np.concatenate([point.eigenvalues for point in points])
         ),
-        "phase": lambda: (cycles.phase if of_points else cycles.family)(ax, items, chosen),
-        "series": lambda: cycles.series(ax, items, chosen),
-        "multipliers": lambda: (
-            cycles.multipliers(ax, items)
-            if of_points
-            else legend(ax, branches.multipliers(ax, items))
-        ),
+        "phase": lambda: cycles.phase(ax, points, chosen),
+        "series": lambda: cycles.series(ax, points, chosen),
+        "multipliers": lambda: cycles.multipliers(ax, points),
         "return": lambda: cycles.return_map(ax, result),
-        "branch": lambda: legend(ax, branches.diagram(ax, items, chosen)),
-        "period": lambda: legend(ax, branches.periods(ax, items)),
-        "curve": lambda: legend(ax, branches.curves(ax, items, names)),
     }
-    with look.applied(ax):
-        draw[kind]()
-    ax.set_title(plain(source.name))
+    with request.style.applied(ax):
+        drawers[picture]()
+    ax.set_title(escaped(source.name))
     return ax
 
 
-def _kinds_of_points(result: Any, points: list[Point]) -> list[str]:
-    """The usual one first."""
-    families = {KINDS[point.kind].family for point in points}
-    if families == {"equilibrium"}:
-        return ["eigenvalues", "points"][:: 1 if isinstance(result, Point) else -1]
-    has_words = isinstance(result, Orbits) and result.of is not None
-    own = ["multipliers" if "cycle" in families else "eigenvalues", *["return"] * has_words]
-    return ["phase", "series", *own]
-
-
-def _kinds_of_branches(items: list[Branch], names: list[str]) -> list[str]:
-    if len(names) > 3 or (len(names) > 1 and any(len(b.bounds) == 1 for b in items)):
+def plot_branches(result: Any, kind: ObjectKind, request: PlotRequest) -> Axes:
+    items = _items(result, kind)
+    source = source_of(items[0])
+    names = list(dict.fromkeys(name for branch in items for name in branch.bounds))
+    if len(names) > 3 or (len(names) > 1 and any(len(branch.bounds) == 1 for branch in items)):
         raise InputError(
             f"These branches have different free parameters: {', '.join(names)}. Draw them apart."
         )
-    has_orbits = any(KINDS[branch.kind].family != "equilibrium" for branch in items)
-    if len(names) > 1:
-        return ["curve", *["phase"] * has_orbits]
-    return ["branch", *["period", "multipliers", "phase"] * has_orbits]
+    offered = kind.offered(_features(items), len(names))
+    picture, chosen = choose_for_object(request, offered, source.layout.components)
+    request.style.check("branch", len(chosen))  # No picture of branches takes a style.
+    dimensions = {"curve": len(names), "phase": len(chosen)}.get(picture, 2)
+    ax = axes_for(request.ax, is_3d=dimensions == 3)
+    drawers: dict[str, Callable[[], None]] = {
+        "branch": lambda: legend(ax, branches.diagram(ax, items, chosen)),
+        "curve": lambda: legend(ax, branches.curves(ax, items, names)),
+        "period": lambda: legend(ax, branches.periods(ax, items)),
+        "multipliers": lambda: legend(ax, branches.multipliers(ax, items)),
+        "phase": lambda: cycles.family(ax, items, chosen),
+    }
+    drawers[picture]()
+    ax.set_title(escaped(source.name))
+    return ax
+
+
+def _items(result: Any, kind: ObjectKind) -> list[Any]:
+    if not (items := list(result) if kind.item_cls else [result]):
+        raise InputError("The list is empty, so there is nothing to draw.")
+    return items
+
+
+def _features(items: list[Any]) -> list[str]:
+    families = {KINDS[item.kind].family for item in items}
+    return [HAS_ORBITS] * (families != {"equilibrium"}) + [HAS_CYCLES] * ("cycle" in families)

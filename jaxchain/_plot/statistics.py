@@ -1,4 +1,4 @@
-"""Averages, and the results of `jaxchain.series`."""
+"""Pictures of time averages, and of the results of `jaxchain.series`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,6 +11,7 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from jaxchain._model.record import ResultRecord
 from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Status
 from jaxchain.series import distinct
@@ -20,22 +21,26 @@ from .labels import (
     BLACK,
     BLUE,
     GREY,
+    LINE_COLOURS,
     PURPLE,
     VERMILION,
+    escaped,
     has_sweeps,
     label_axis,
     legend,
     line_style,
-    plain,
 )
 from .maps import draw_cells, draw_numbers
-from .members import colour_lines, of_members
+from .members import colour_lines, per_member
 
-_LONGEST_PERIOD, _MOST_SPECTRA, _MOST_ROWS = 8, 7, 300
+_LONGEST_PERIOD = 8  # That has a colour of its own; more shades could not be told apart.
+_MOST_SPECTRA = len(LINE_COLOURS)  # That are drawn as lines. More become a map.
+_MOST_ROWS = 300  # Of that map: a spectral line that is thinner than a pixel would come and go.
 
 
 def averages(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
-    components = [plain(name) for name in result["component"].values]
+    """Time averages between their extremes, or one component's as a map over two names."""
+    components = [escaped(name) for name in result["component"].values]
     if len(names) == 2:
         values = result["average"].isel(component=0)
         draw_numbers(ax, values, names, f"time average of {components[0]}", "viridis")
@@ -58,26 +63,28 @@ def averages(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
 
 
 def numbers(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
-    """Every variable but `status`, each of which is one number for each member."""
+    """Every variable but `status`, each one number for a member, as bars, dots or a map."""
     status, shown = result["status"], [result[name] for name in result if name != "status"]
-    texts = [plain(values.attrs.get("long_name", values.name)) for values in shown]
+    texts = [escaped(values.attrs.get("long_name", values.name)) for values in shown]
     if len(names) == 2:
-        draw_numbers(ax, _one_way(shown[0]), names, texts[0], "viridis", gaps="none")
+        draw_numbers(ax, _single_sweep(shown[0]), names, texts[0], "viridis", gaps="none")
     elif not names:
-        values = [_one_way(each).item() for each in shown]
+        values = [_single_sweep(each).item() for each in shown]
         ax.bar_label(ax.bar([str(each.name) for each in shown], values, color=BLUE), fmt="%.4g")
     else:
-        x, *columns = (of_members(each, status) for each in (result[names[0]], *shown))
+        x, *columns = (per_member(each, status) for each in (result[names[0]], *shown))
         marks = dots(ax, x, columns)
         label_axis(ax, "x", result[names[0]])
         if len(shown) > 1:
             brief = [text.replace("coefficient of variation", "CV") for text in texts]
             legend(ax, list(zip(marks, brief, strict=True)))
-        ax.set_ylabel(texts[0] if len(texts) == 1 else f"events of {plain(result.attrs['of'])}")
+        record = ResultRecord(result.attrs)
+        ax.set_ylabel(texts[0] if len(texts) == 1 else f"events of {escaped(record.of)}")
 
 
 def periods(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
-    result = _one_way(result if "period" in result else distinct(result))
+    """A map of the events' period over two names. It is found first, if the result lacks it."""
+    result = _single_sweep(result if "period" in result else distinct(result))
     shades = colormaps["viridis"](np.linspace(0.25, 1, _LONGEST_PERIOD + 1))
     classes = {
         "no events": GREY,
@@ -97,30 +104,32 @@ def periods(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
 
 
 def phase(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
-    _lines(ax, result, "phase", "time", names)
-    ax.set(xlabel="time", ylabel=f"phase of {plain(result.attrs['of'])}, in radians")
+    _draw_member_lines(ax, result, "phase", "time", names)
+    ax.set(xlabel="time", ylabel=f"phase of {escaped(ResultRecord(result.attrs).of)}, in radians")
 
 
 def spectrum(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
-    label, power = f"power density of {plain(result.attrs['of'])}", result["power"]
+    """Each member's power spectrum as a line, or many as a map against the varied name."""
+    record, power = ResultRecord(result.attrs), result["power"]
+    label = f"power density of {escaped(record.of)}"
     top = float(power.fillna(0).max()) or 1.0
     if len(names) == 1 and names[0] in power.dims and power.sizes[names[0]] > _MOST_SPECTRA:
         scale = LogNorm(1e-8 * top, top)
-        # A line that is thinner than a pixel would come and go.
         merged = -(-power.sizes["frequency"] // _MOST_ROWS)
-        values = _one_way(power).coarsen(frequency=merged, boundary="trim").max()
+        values = _single_sweep(power).coarsen(frequency=merged, boundary="trim").max()
         values = values.clip(min=1e-8 * top)
         drawn = draw_cells(ax, values, [names[0], "frequency"], norm=scale, cmap="magma_r")
         ax.figure.colorbar(drawn, ax=ax, label=label)
-        ax.set_ylabel(f"turns per {result.attrs['per']}")
+        ax.set_ylabel(f"turns per {record.frequency_unit}")
         return
-    _lines(ax, result, "power", "frequency", names)
+    _draw_member_lines(ax, result, "power", "frequency", names)
     least = max(float(power.fillna(top).min()), 1e-14 * top)
     ax.set(ylim=(least / 2, 2 * top), yscale="log", ylabel=label)
-    ax.set_xlabel(f"frequency, in turns per {result.attrs['per']}")
+    ax.set_xlabel(f"frequency, in turns per {record.frequency_unit}")
 
 
-def lengths(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+def laminar_lengths(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    """A histogram of the lengths of all members' laminar runs."""
     found = result["lengths"].values[np.isfinite(result["lengths"].values)]
     longest = found.max(initial=1)
     width = np.ceil(longest / 60)
@@ -130,14 +139,16 @@ def lengths(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
         axis.set_major_locator(MaxNLocator(integer=True))
 
 
-def _lines(ax: Axes, result: xr.Dataset, name: str, along: str, names: Sequence[str]) -> None:
+def _draw_member_lines(
+    ax: Axes, result: xr.Dataset, name: str, along: str, names: Sequence[str]
+) -> None:
     status = result["status"]
     values = result[name].transpose(along, *status.dims).values.reshape(-1, status.size)
     colour_lines(ax, ax.plot(result[along], values, linewidth=0.8), status, names)
     ax.margins(x=0)
 
 
-def _one_way(values: Any) -> Any:
+def _single_sweep(values: Any) -> Any:
     if has_sweeps(values):
         raise InputError("This picture shows one sweep. Choose it with result.sel(sweep='up').")
     return values

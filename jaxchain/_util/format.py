@@ -6,12 +6,16 @@ from typing import Any
 from .errors import InputError
 
 FORMAT_ATTRIBUTE, FORMAT_VERSION = "jaxchain_format", 1
-# One of point, points, branch, branches, cascade, fit and steered; a plain dataset has none.
+# Which kind of object a file stands for (see `_model.result_kinds`); a plain dataset has none.
 HOLDS = "jaxchain_holds"
-LAZY_BYTES = 2**28
+# JSON, with what a list holds besides its points: the fields of periodic orbits, and the attributes
+# of the paths of `locate`.
+ORBITS, DESCENTS = "periodic_orbits", "descents"
+LAZY_BYTES = 2**28  # A larger dataset stays on disk, since it may not fit in memory.
 
 
 def check_format(path: object, attrs: Mapping[Any, Any]) -> None:
+    """Refuse a file that jaxchain did not write, or wrote in another format."""
     version = attrs.get(FORMAT_ATTRIBUTE)
     if version is None:
         raise InputError(f"{path} is not a jaxchain result. Open it with xarray.open_dataset.")
@@ -23,10 +27,12 @@ def check_format(path: object, attrs: Mapping[Any, Any]) -> None:
 
 
 def is_large(result: Any) -> bool:
+    """Whether a dataset is read and written piecemeal. One that stands for an object never is."""
     return result.nbytes > LAZY_BYTES and HOLDS not in result.attrs
 
 
 def loaded_if_small(result: Any) -> Any:
+    """The dataset, read into memory and with its file closed unless it is large."""
     if not is_large(result):
         with result:
             result.load()
@@ -34,7 +40,7 @@ def loaded_if_small(result: Any) -> Any:
 
 
 def slabs(array: Any, dims: tuple[Any, ...], most: int) -> Iterator[dict[Any, slice]]:
-    """Selections along `dims`, in order, each with at most so many of their cells."""
+    """Hyperslabs that cover `dims` in row-major order, each an `isel` of at most `most` cells."""
     cells = 1
     for dim in dims[1:]:
         cells *= array.sizes[dim]

@@ -13,8 +13,9 @@ call `peaks` first to choose a prominence. A member that failed or was stopped g
 # `plot` imports this package, so its modules leave SciPy to load `signal` at its first use.
 from ._events import events, peaks
 from ._laminar import laminar_lengths
+from ._peak_statistics import peak_statistics
+from ._phase import mean_frequency, phase
 from ._returns import distinct, return_map
-from ._rhythm import mean_frequency, peak_statistics, phase
 from ._spectrum import spectrum
 
 __all__ = [

@@ -7,17 +7,24 @@ import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from jaxchain._model.record import ResultRecord
 from jaxchain._util.checks import finite_array, positive_number
 from jaxchain._util.errors import InputError
 
-from ._frame import Frame, packed
-from ._samples import component_of, from_file, increasing_times, samples_of
+from ._members import MemberIndex, padded
+from ._samples import component_of, increasing_times, read_if_path, samples_of
+
+# The error of an event's value, in rtols. The solver bounds each step's error, and those add up
+# along the orbit, so values that differ by less may be the same.
+EVENT_ERROR_RTOLS = 1000
 
 
-class Events(NamedTuple):
-    frame: Frame
+class EventSeries(NamedTuple):
+    """The time of each member's events, and one quantity's value at them."""
+
+    members: MemberIndex
     times: np.ndarray  # (member, event), with NaN after each member's last.
-    values: np.ndarray
+    values: np.ndarray  # Likewise.
     source: xr.Dataset
 
     @property
@@ -46,16 +53,19 @@ def peaks(
     prominence = positive_number("prominence", prominence, or_zero=True)
     times, heights = [], []
     for values, noise in zip(sign * samples.values, samples.noise, strict=True):
-        tops, shape = scipy.signal.find_peaks(values, plateau_size=1)
-        counts = _prominences(values, tops) > np.maximum(prominence, noise[tops])
-        tops, left, right = tops[counts], shape["left_edges"][counts], shape["right_edges"][counts]
-        when, height = (samples.times[left] + samples.times[right]) / 2, values[tops]
+        maxima, plateaus = scipy.signal.find_peaks(values, plateau_size=1)
+        kept = _prominences(values, maxima) > np.maximum(prominence, noise[maxima])
+        maxima = maxima[kept]
+        left, right = plateaus["left_edges"][kept], plateaus["right_edges"][kept]
+        when, height = (samples.times[left] + samples.times[right]) / 2, values[maxima]
         if interpolate:
-            sharp = left == right
-            when[sharp], height[sharp] = _vertices(samples.times, values, tops[sharp])
+            is_strict = left == right
+            when[is_strict], height[is_strict] = _parabola_vertices(
+                samples.times, values, maxima[is_strict]
+            )
         times.append(when)
         heights.append(sign * height)
-    return _result(samples.frame, "peaks", times, heights).assign_attrs(
+    return _result(samples.members, "peaks", times, heights).assign_attrs(
         prominence=prominence, minima=int(bool(minima))
     )
 
@@ -70,61 +80,70 @@ def events(values: ArrayLike, times: ArrayLike | None = None) -> xr.Dataset:
     given = np.arange(len(heights)) if times is None else np.atleast_1d(times)
     if given.shape != heights.shape:
         raise InputError(f"There are {len(heights)} values and {given.size} times. Give as many.")
-    frame = Frame.around(xr.DataArray(heights, dims="event"), "event", None, "value")
-    return _result(frame, "events", [increasing_times(given)], [heights])
+    members = MemberIndex.of(xr.DataArray(heights, dims="event"), "event", None, "value")
+    return _result(members, "events", [increasing_times(given)], [heights])
 
 
-def is_events(source: Any) -> bool:
+def has_event_times(source: Any) -> bool:
+    """Whether a source has `times` along `event`: all that its events need, however it was cut."""
     return isinstance(source, xr.Dataset) and "event" in source.dims and "times" in source
 
 
-def events_of(source: Any, of: str | None) -> Events:
-    source = from_file(source, of)
+def events_of(source: Any, of: str | None) -> EventSeries:
+    """The events of a source, with the values of `of`. Those of a sampled series are its maxima."""
+    source = read_if_path(source, of)
     if isinstance(source, xr.DataArray) and "event" in source.dims:
         raise InputError("Give the whole result, not one variable, and name a component with `of`.")
-    if not is_events(source):
+    if not has_event_times(source):
         source, of = peaks(source, of), None
-    own = source.attrs.get("of", "value")
+    own = ResultRecord(source.attrs).of_or("value")
     if "value" in source and of in (None, own):
         values, name = source["value"], own
     elif "state" in source:
         # On a section, the component that defines it never changes.
         others = [str(name) for name in np.ravel(source["component"]) if name != own]
         values = component_of(source["state"], others[0] if of is None and others else of)
-        name = values.name
+        name = str(values.name)
     else:
         raise InputError(f"These are events of {own}, not of {of}. Leave `of` out.")
-    frame = Frame.around(values, "event", source, name)
-    return Events(frame, frame.rows(source["times"], "event"), frame.rows(values, "event"), source)
+    members = MemberIndex.of(values, "event", source, name)
+    return EventSeries(
+        members, members.rows(source["times"], "event"), members.rows(values, "event"), source
+    )
 
 
-def _prominences(values: np.ndarray, tops: np.ndarray) -> np.ndarray:
-    """Of equal tops the first counts as higher, or any ripple between would make two peaks."""
+def _prominences(values: np.ndarray, maxima: np.ndarray) -> np.ndarray:
+    """The topographic prominence of each of the `maxima`, which are indices into `values`.
+
+    Of equal maxima the first counts as higher, or any ripple between would make two peaks.
+    """
     ranks = np.empty(len(values))
     order = np.lexsort((-np.arange(len(values)), values))
     ranks[order] = np.arange(len(values))
     firsts = np.maximum.accumulate(np.arange(len(values)) * (np.diff(values, prepend=np.nan) != 0))
-    _, left, right = scipy.signal.peak_prominences(ranks, firsts[tops])
-    return values[tops] - np.maximum(values[left], values[right])
+    _, left, right = scipy.signal.peak_prominences(ranks, firsts[maxima])
+    return values[maxima] - np.maximum(values[left], values[right])
 
 
-def _vertices(
-    times: np.ndarray, values: np.ndarray, tops: np.ndarray
+def _parabola_vertices(
+    times: np.ndarray, values: np.ndarray, maxima: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    before, after = times[tops] - times[tops - 1], times[tops + 1] - times[tops]
-    rise = (values[tops] - values[tops - 1]) / before
-    bend = ((values[tops + 1] - values[tops]) / after - rise) / (before + after)
-    slope = rise + bend * before
-    return times[tops] - slope / (2 * bend), values[tops] - slope**2 / (4 * bend)
+    """The vertex (time, height) of the parabola through each maximum and its two neighbours."""
+    before, after = times[maxima] - times[maxima - 1], times[maxima + 1] - times[maxima]
+    secant = (values[maxima] - values[maxima - 1]) / before
+    curvature = ((values[maxima + 1] - values[maxima]) / after - secant) / (before + after)
+    slope = secant + curvature * before
+    return times[maxima] - slope / (2 * curvature), values[maxima] - slope**2 / (4 * curvature)
 
 
 def _result(
-    frame: Frame, verb: str, times: list[np.ndarray], values: list[np.ndarray]
+    members: MemberIndex, verb: str, times: list[np.ndarray], values: list[np.ndarray]
 ) -> xr.Dataset:
-    table = packed(times)
+    """A dataset like that of `jaxchain.peaks`, from each member's times and values."""
+    table = padded(times)
     columns = {
         "times": (table, "time of the event"),
-        "value": (packed(values), f"{frame.name} at the event"),
+        "value": (padded(values), f"{members.name} at the event"),
         "n_events": (np.array([len(row) for row in times]), "events found"),
     }
-    return frame.result(verb, columns, {"event": np.arange(table.shape[1])})
+    return members.result(verb, columns, {"event": np.arange(table.shape[1])})

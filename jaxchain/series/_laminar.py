@@ -9,7 +9,7 @@ from jaxchain._util.checks import counting_number, finite_number, positive_numbe
 from jaxchain._util.errors import InputError
 
 from ._events import events_of
-from ._frame import mean, packed
+from ._members import padded, row_means
 
 
 def laminar_lengths(
@@ -26,26 +26,27 @@ def laminar_lengths(
     >>> result.lengths.values.tolist(), result.mean_length.item()
     ([3.0, 1.0], 2.0)
     """
-    found, lag = events_of(source, of), counting_number("lag", lag)
+    events, lag = events_of(source, of), counting_number("lag", lag)
     width = positive_number("width", width)
     if centre is None:
-        distances = abs(found.values[:, lag:] - found.values[:, :-lag])
+        distances = abs(events.values[:, lag:] - events.values[:, :-lag])
     elif lag == 1:
-        distances = abs(found.values - finite_number("centre", centre))
+        distances = abs(events.values - finite_number("centre", centre))
     else:
         raise InputError("Give a centre or a lag, not both: each says what is laminar.")
-    gaps = [np.diff(np.flatnonzero(row >= width)) - 1 for row in distances]
-    lengths = packed([row[row > 0] for row in gaps])
+    # A laminar run is what lies between two bursts, so those at the ends are left out.
+    runs = [np.diff(np.flatnonzero(row >= width)) - 1 for row in distances]
+    lengths = padded([row[row > 0] for row in runs])
     columns = {
         "lengths": (lengths, "events in a laminar run"),
         "count": (np.isfinite(lengths).sum(axis=1), "whole laminar runs"),
         "longest": (np.fmax.reduce(lengths, axis=1), "longest laminar run"),
-        "mean_length": (mean(lengths), "mean laminar run"),
+        "mean_length": (row_means(lengths), "mean laminar run"),
         "laminar_share": (
-            mean(np.where(np.isnan(distances), np.nan, distances < width)),
+            row_means(np.where(np.isnan(distances), np.nan, distances < width)),
             "share of the events that are laminar",
         ),
     }
     along = {"episode": np.arange(lengths.shape[1])}
     rule = {"lag": lag} if centre is None else {"centre": float(centre)}
-    return found.frame.result("laminar_lengths", columns, along, width=width, **rule)
+    return events.members.result("laminar_lengths", columns, along, width=width, **rule)

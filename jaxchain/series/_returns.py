@@ -1,16 +1,23 @@
-"""How each event follows from the last, and when they repeat."""
+"""Return maps, and the number of distinct points and the period of a sequence of events."""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from jaxchain._model.record import ResultRecord, SolverTolerances
 from jaxchain._util.checks import counting_number, positive_number
 
-from ._events import Events, events_of
+from ._events import EVENT_ERROR_RTOLS, EventSeries, events_of
 
-_BLOCK_FLOATS = 2**21
-_SAMPLED, _EXACT = 1e-2, 1e-5
+_BLOCK_FLOATS = 2**21  # Members are compared in blocks, to bound the temporary arrays.
+# The default tolerance of `distinct`, as a fraction of the values' size. One that is too small
+# splits a point by its error, and one that is too large merges the points of a doubled cycle.
+_SAMPLED_TOLERANCE = 1e-2  # A sample misses the true peak by far more than a solver does.
+_LEAST_TOLERANCE, _GREATEST_TOLERANCE = 1e-5, 1e-2  # For located events, whatever the rtol.
+# A coordinate that is zero on the section is all rounding, and has no size of its own. It is given
+# this fraction of the largest coordinate's.
+_LEAST_SIZE = 1e-3
 
 
 def return_map(source: Any, of: str | None = None, *, lag: int = 1) -> xr.Dataset:
@@ -21,14 +28,14 @@ def return_map(source: Any, of: str | None = None, *, lag: int = 1) -> xr.Datase
     >>> pairs.current.values.tolist(), pairs.following.values.tolist()
     ([0.2, 0.64], [0.64, 0.92])
     """
-    found, lag = events_of(source, of), counting_number("lag", lag)
-    following = found.values[:, lag:]
-    current = np.where(np.isnan(following), np.nan, found.values[:, :-lag])
+    events, lag = events_of(source, of), counting_number("lag", lag)
+    following = events.values[:, lag:]
+    current = np.where(np.isnan(following), np.nan, events.values[:, :-lag])
     columns = {
-        "current": (current, f"{found.frame.name} at an event"),
-        "following": (following, f"{found.frame.name} at a later event"),
+        "current": (current, f"{events.members.name} at an event"),
+        "following": (following, f"{events.members.name} at a later event"),
     }
-    return found.frame.result(
+    return events.members.result(
         "return_map", columns, {"event": np.arange(current.shape[1])}, lag=lag
     )
 
@@ -46,19 +53,20 @@ def distinct(source: Any, of: str | None = None, *, tolerance: float | None = No
     >>> result.distinct.item(), result.period.item()
     (2.0, 3.0)
     """
-    found = events_of(source, of)
+    events = events_of(source, of)
     if tolerance is None:
-        attrs = found.source.attrs
-        is_sampled = attrs.get("verb") == "series.peaks"
-        tolerance = _SAMPLED if is_sampled else min(max(_EXACT, 1000 * attrs.get("rtol", 0)), 0.01)
+        record = ResultRecord(events.source.attrs)
+        tolerance = _default_tolerance(record.tolerances, is_sampled=record.verb == "series.peaks")
     tolerance = positive_number("tolerance", tolerance)
 
-    points, counts = _scaled(found, whole=of is None), found.counts
+    points, counts = _scaled(events, whole=of is None), events.counts
     numbers, periods = np.zeros(len(points)), np.zeros(len(points))
     size = max(1, _BLOCK_FLOATS // points[0].size)
     for block in (slice(first, first + size) for first in range(0, len(points), size)):
         latest_first = (counts[block, None] - 1 - np.arange(points.shape[1])) % points.shape[1]
-        labels = _labels(np.take_along_axis(points[block], latest_first[..., None], 1), tolerance)
+        labels = _cluster_labels(
+            np.take_along_axis(points[block], latest_first[..., None], 1), tolerance
+        )
         numbers[block] = (labels == np.arange(labels.shape[1])).sum(axis=1)
         periods[block] = _periods(labels, counts[block])
     columns = {
@@ -66,43 +74,56 @@ def distinct(source: Any, of: str | None = None, *, tolerance: float | None = No
         "period": (periods, "events in one period"),
         "count": (counts, "events used"),
     }
-    return found.frame.result("distinct", columns, tolerance=tolerance)
+    return events.members.result("distinct", columns, tolerance=tolerance)
 
 
-def _scaled(found: Events, *, whole: bool) -> np.ndarray:
-    """(member, event, coordinate), each as a share of its size."""
-    points = every = found.values[..., None]
-    if "state" in found.source and "component" in found.source.dims:
-        every = found.frame.rows(found.source["state"], "event", "component")
+def _default_tolerance(solver: SolverTolerances | None, *, is_sampled: bool) -> float:
+    if is_sampled:
+        return _SAMPLED_TOLERANCE
+    error = EVENT_ERROR_RTOLS * solver.rtol if solver else 0
+    return min(max(_LEAST_TOLERANCE, error), _GREATEST_TOLERANCE)
+
+
+def _scaled(events: EventSeries, *, whole: bool) -> np.ndarray:
+    """The points to compare (member, event, coordinate), each coordinate divided by its size."""
+    points = every = events.values[..., None]
+    if "state" in events.source and "component" in events.source.dims:
+        every = events.members.rows(events.source["state"], "event", "component")
         points = every if whole else points
-    # A coordinate that is zero on the section is all rounding, and has no size of its own.
-    least = 1e-3 * np.fmax.reduce(abs(every), axis=(1, 2), keepdims=True)
+    least = _LEAST_SIZE * np.fmax.reduce(abs(every), axis=(1, 2), keepdims=True)
     sizes = np.fmax(np.fmax.reduce(abs(points), axis=1, keepdims=True), least)
     return points / np.where(sizes > 0, sizes, 1)
 
 
-def _labels(points: np.ndarray, tolerance: float) -> np.ndarray:
-    """For each point, the index of the first centre near it; -1 for NaN. Points are measured from
-    centres, not from each other, so that neither a slow drift nor a dense band is one point."""
+def _cluster_labels(points: np.ndarray, tolerance: float) -> np.ndarray:
+    """Leader clustering in the maximum norm: for each point, the index of the first centre near it.
+
+    The result is (member, event), with -1 for NaN. Points are measured from centres, not from each
+    other, so that neither a slow drift nor a dense band is one point.
+    """
     labels = np.where(np.isnan(points[..., 0]), -1, np.arange(points.shape[1]))
-    is_open = labels >= 0
+    unassigned = labels >= 0
     # Most points of chaos are alone in some coordinate, which spares them the search.
     for values in np.moveaxis(points, -1, 0):
-        order = np.argsort(np.where(is_open, values, np.nan), axis=1)
+        order = np.argsort(np.where(unassigned, values, np.nan), axis=1)
         close = np.diff(np.take_along_axis(values, order, 1), axis=1) <= tolerance
         has_neighbour = np.pad(close, ((0, 0), (1, 0))) | np.pad(close, ((0, 0), (0, 1)))
-        is_open[np.arange(len(order))[:, None], order] &= has_neighbour
-    while len(rows := np.flatnonzero(is_open.any(axis=1))):
-        centres = is_open[rows].argmax(axis=1)
-        near = is_open[rows]
+        unassigned[np.arange(len(order))[:, None], order] &= has_neighbour
+    while len(rows := np.flatnonzero(unassigned.any(axis=1))):
+        centres = unassigned[rows].argmax(axis=1)
+        near = unassigned[rows]
         for values in np.moveaxis(points, -1, 0):
             near &= abs(values[rows] - values[rows, centres][:, None]) <= tolerance
         labels[rows] = np.where(near, centres[:, None], labels[rows])
-        is_open[rows] &= ~near
+        unassigned[rows] &= ~near
     return labels
 
 
 def _periods(labels: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The least lag at which each member's labels repeat, given at least two whole periods.
+
+    `labels` is (member, event), the latest first. No events give 0, and no period NaN.
+    """
     periods = np.where(counts == 0, 0, np.nan)
     for lag in np.flatnonzero((labels[:, 1:] == 0).any(axis=0)) + 1:
         rows = np.flatnonzero(np.isnan(periods) & (labels[:, lag] == 0) & (counts >= 2 * lag))

@@ -1,4 +1,4 @@
-"""A series in any of the forms that users have it in."""
+"""Reads a sampled series from any of the forms that users have it in."""
 
 import os
 from typing import Any, NamedTuple
@@ -9,62 +9,79 @@ import xarray as xr
 
 from jaxchain._dynamics.aux import with_aux
 from jaxchain._ensemble.reading import is_result, read_ensemble
+from jaxchain._model.record import SolverTolerances
+from jaxchain._model.result_kinds import kind_of
 from jaxchain._util.checks import finite_array
 from jaxchain._util.errors import InputError, unknown
 from jaxchain._util.tables.series import read_series
 
-from ._frame import Frame
+from ._members import MemberIndex
+
+# Times within this fraction of a step of an even grid count as even, as rounded ones should.
+_EVEN_SPACING = 0.01
+_ROUNDING_ULPS = 8  # Values that differ by less may be one value, rounded in two ways.
+# The solver's noise in tolerances, as `jaxchain.peaks` takes it. This repeats the constant in
+# `_integrate.control`, which cannot be imported without JAX; a test keeps the two equal.
+NOISE_TOLERANCES = 30
+_AUTO_ATOL = 1e-3  # The solver's default atol, in rtols, for a state of size 1.
 
 
-class Samples(NamedTuple):
-    frame: Frame
-    times: np.ndarray
+class SampledSeries(NamedTuple):
+    """One quantity of each member, at times that all members share."""
+
+    members: MemberIndex
+    times: np.ndarray  # (time,), increasing.
     values: np.ndarray  # (member, time)
+    tolerances: SolverTolerances | None  # None for measured data.
 
     @property
     def step(self) -> float | None:
-        """None if the times are not evenly spaced."""
+        """The sampling interval, or None if the times are not evenly spaced."""
         even, step = np.linspace(self.times[0], self.times[-1], len(self.times), retstep=True)
-        return float(step) if abs(self.times - even).max() <= 0.01 * step else None
+        return float(step) if abs(self.times - even).max() <= _EVEN_SPACING * step else None
 
     @property
     def noise(self) -> np.ndarray:
-        """By how much each value may wander for no reason but rounding, or the solver's error."""
-        attrs, size = self.frame.attrs, abs(self.values)
-        if "rtol" not in attrs:
-            return 8 * np.finfo(float).eps * size
-        atol = 1e-3 * attrs["rtol"] if attrs["atol"] == "auto" else attrs["atol"]
-        scale = np.minimum(size.max(axis=1, keepdims=True), 1) if attrs["atol"] == "auto" else 1
-        return 30 * (attrs["rtol"] * size + (0 if attrs["model_positive"] else atol * scale))
+        """The noise floor (member, time): how far rounding or the solver may move a value."""
+        size = abs(self.values)
+        if self.tolerances is None:
+            return _ROUNDING_ULPS * np.finfo(float).eps * size
+        rtol, atol, positive = self.tolerances
+        if atol is None:
+            atol = _AUTO_ATOL * rtol * np.minimum(size.max(axis=1, keepdims=True), 1)
+        return NOISE_TOLERANCES * (rtol * size + (0 if positive else atol))
 
     @property
-    def is_moving(self) -> np.ndarray:
+    def is_varying(self) -> np.ndarray:
+        """For each member, whether its range exceeds its noise floor."""
         return np.ptp(self.values, axis=1) > self.noise.max(axis=1)
 
 
-def samples_of(source: Any, of: str | None) -> Samples:
-    source = from_file(source, of)
-    array = _labelled(source, of)
+def samples_of(source: Any, of: str | None) -> SampledSeries:
+    """The series `of` in a source, checked to be finite numbers at increasing times."""
+    source = read_if_path(source, of)
+    array = _as_data_array(source, of)
     name = "value" if array.name is None else str(array.name)
-    frame = Frame.around(array, "time", source, name)
+    members = MemberIndex.of(array, "time", source, name)
     if array.sizes["time"] < 3:
         raise InputError(f"A series needs at least 3 values, and {name} has {array.sizes['time']}.")
     times = increasing_times(array["time"].values)
     if array.dtype.kind not in "fiub":
-        odd = [v for v in array.values.ravel() if np.isnan(pd.to_numeric(str(v), errors="coerce"))]
-        example = f", such as {str(max(odd, key=lambda v: len(str(v))))!r}" if odd else ""
+        texts = map(str, array.values.ravel())
+        invalid = [text for text in texts if np.isnan(pd.to_numeric(text, errors="coerce"))]
+        example = f", such as {max(invalid, key=len)!r}" if invalid else ""
         raise InputError(f"{name} has values that are not plain numbers{example}. Correct them.")
-    values = frame.rows(array, "time")
-    for _, column in np.argwhere(~np.isfinite(values) & frame.is_sound[:, None])[:1]:
+    values = members.rows(array, "time")
+    for _, column in np.argwhere(~np.isfinite(values) & members.succeeded[:, None])[:1]:
         raise InputError(
             f"{name} has no finite value at time {array['time'].values[column]}. Fill it in, or "
             "leave that time out."
         )
-    return Samples(frame, times, values)
+    return SampledSeries(members, times, values, members.record.tolerances)
 
 
 def increasing_times(given: np.ndarray) -> np.ndarray:
-    """Dates become days since the first."""
+    """The times as floats, checked to increase. Dates become days since the first."""
     is_dated = given.dtype.kind in "Mm"
     times = finite_array(
         "times", (given - given[0]) / np.timedelta64(1, "D") if is_dated else given
@@ -77,7 +94,8 @@ def increasing_times(given: np.ndarray) -> np.ndarray:
     return times
 
 
-def chosen(of: str | None, names: list[str], what: str) -> str:
+def _chosen_name(of: str | None, names: list[str], what: str) -> str:
+    """`of`, checked to be among `names`, or the only name if it is None."""
     if of is None and len(names) != 1:
         raise InputError(f"Say with `of` which {what} to use: {', '.join(names)}.")
     if of is not None and str(of) not in names:
@@ -86,11 +104,11 @@ def chosen(of: str | None, names: list[str], what: str) -> str:
 
 
 def component_of(states: xr.DataArray, of: str | None) -> xr.DataArray:
-    name = chosen(of, [str(each) for each in np.ravel(states["component"])], "component")
+    name = _chosen_name(of, [str(each) for each in np.ravel(states["component"])], "component")
     return (states.sel(component=name) if "component" in states.dims else states).rename(name)
 
 
-def from_file(source: Any, of: str | None) -> Any:
+def read_if_path(source: Any, of: str | None) -> Any:
     """What a path holds. Anything else is returned as it is."""
     if not isinstance(source, str | os.PathLike):
         return source
@@ -99,9 +117,10 @@ def from_file(source: Any, of: str | None) -> Any:
     return read_series(source, known=[] if of is None else [str(of)])
 
 
-def _labelled(source: Any, of: str | None) -> xr.DataArray:
+def _as_data_array(source: Any, of: str | None) -> xr.DataArray:
+    """The series `of` in a source, as an array with a coordinate `time`."""
     if isinstance(source, xr.Dataset):
-        if "n_events" in source:
+        if kind_of(source).has_events:
             raise InputError(
                 "These are events already, so there are no peaks to find. Choose a prominence "
                 "where they are first found."
@@ -113,7 +132,7 @@ def _labelled(source: Any, of: str | None) -> xr.DataArray:
             )
         source = with_aux(source, [of])
         names = [str(name) for name in source if "time" in source[name].dims]
-        source = source["state" if "state" in names else chosen(of, names, "variable")]
+        source = source["state" if "state" in names else _chosen_name(of, names, "variable")]
     if isinstance(source, xr.DataArray):
         source = component_of(source, of) if "component" in source.coords else source
         along = source.dims[0] if source.ndim == 1 else "time"
@@ -122,7 +141,7 @@ def _labelled(source: Any, of: str | None) -> xr.DataArray:
         raise InputError("The array has no times. Give it a dimension `time` with coordinates.")
     if isinstance(source, pd.DataFrame):
         names = [str(name) for name in source.columns]
-        source = source.iloc[:, names.index(chosen(of, names, "column"))]
+        source = source.iloc[:, names.index(_chosen_name(of, names, "column"))]
     if isinstance(source, pd.Series):
         index = source.index
         index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index

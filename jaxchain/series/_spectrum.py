@@ -8,10 +8,11 @@ import xarray as xr
 
 from jaxchain._util.errors import InputError
 
-from ._events import Events, events_of, is_events
-from ._samples import Samples, from_file, samples_of
+from ._events import EVENT_ERROR_RTOLS, EventSeries, events_of, has_event_times
+from ._samples import SampledSeries, read_if_path, samples_of
 
-_PAIRS_AT_ONCE = 2**22
+_PAIRS_AT_ONCE = 2**22  # Of a time and a frequency: SciPy's Lomb-Scargle holds an array of them.
+_MEASURED_RTOL = 1e-18  # For events that no solver made. It puts their error at that of rounding.
 
 
 def spectrum(source: Any, of: str | None = None, *, window: str = "hann") -> xr.Dataset:
@@ -31,43 +32,48 @@ def spectrum(source: Any, of: str | None = None, *, window: str = "hann") -> xr.
         raise InputError(
             f"Unknown window {window!r}. Give one of SciPy's, such as 'hann' or 'boxcar'."
         ) from None
-    if is_events(source := from_file(source, of)):
-        found = events_of(source, of)
-        frame, (frequencies, power) = found.frame, _of_events(found, window)
-        swing = np.fmax.reduce(found.values, axis=1) - np.fmin.reduce(found.values, axis=1)
-        noise = 1000 * frame.attrs.get("rtol", 1e-18) * np.fmax.reduce(abs(found.values), axis=1)
-        is_moving, unit = swing > noise, "event"
+    if has_event_times(source := read_if_path(source, of)):
+        events = events_of(source, of)
+        members, (frequencies, power) = events.members, _event_periodogram(events, window)
+        spread = np.fmax.reduce(events.values, axis=1) - np.fmin.reduce(events.values, axis=1)
+        rtol = solver.rtol if (solver := members.record.tolerances) else _MEASURED_RTOL
+        noise = EVENT_ERROR_RTOLS * rtol * np.fmax.reduce(abs(events.values), axis=1)
+        is_varying, unit = spread > noise, "event"
     else:
         samples = samples_of(source, of)
-        frame, is_moving, unit = samples.frame, samples.is_moving, "unit of time"
+        members, is_varying, unit = samples.members, samples.is_varying, "unit of time"
         if samples.step is None:
-            (frequencies, power), window = _of_uneven(samples), "boxcar"
+            (frequencies, power), window = _lomb_scargle(samples), "boxcar"
         else:
             frequencies, power = scipy.signal.periodogram(
                 np.nan_to_num(samples.values), 1 / samples.step, window
             )
     frequencies, power = frequencies[1:], power[:, 1:]
     dominant = frequencies[np.nan_to_num(power).argmax(axis=1)]
-    is_found = is_moving & np.isfinite(power[:, 0])
+    is_found = is_varying & np.isfinite(power[:, 0])
     columns = {
         "power": (power, "power density"),
         "dominant_frequency": (np.where(is_found, dominant, np.nan), "frequency of most power"),
     }
-    return frame.result("spectrum", columns, {"frequency": frequencies}, window=window, per=unit)
+    return members.result("spectrum", columns, {"frequency": frequencies}, window=window, per=unit)
 
 
-def _of_events(found: Events, window: str) -> tuple[np.ndarray, np.ndarray]:
-    """Members with fewer events are padded, so that all have the same frequencies."""
-    length = max(2, found.counts.max() + found.counts.max() % 2)
+def _event_periodogram(events: EventSeries, window: str) -> tuple[np.ndarray, np.ndarray]:
+    """The frequencies, and the periodogram (member, frequency) of the events' values.
+
+    Members with fewer events are padded with zeros, so that all have the same frequencies.
+    """
+    length = max(2, events.counts.max() + events.counts.max() % 2)
     frequencies = np.fft.rfftfreq(length)
-    power = np.full((len(found.values), len(frequencies)), np.nan)
-    for count in np.unique(found.counts[found.counts > 2]):
-        rows = found.counts == count
-        power[rows] = scipy.signal.periodogram(found.values[rows, :count], 1, window, length)[1]
+    power = np.full((len(events.values), len(frequencies)), np.nan)
+    for count in np.unique(events.counts[events.counts > 2]):
+        rows = events.counts == count
+        power[rows] = scipy.signal.periodogram(events.values[rows, :count], 1, window, length)[1]
     return frequencies, power
 
 
-def _of_uneven(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
+def _lomb_scargle(samples: SampledSeries) -> tuple[np.ndarray, np.ndarray]:
+    """The frequencies, and the Lomb-Scargle periodogram (member, frequency) scaled as a density."""
     times = samples.times - samples.times[0]
     step = times[-1] / (len(times) - 1)
     frequencies = np.fft.rfftfreq(len(times), step)

@@ -1,17 +1,18 @@
-"""Further coordinates for the states in a result."""
+"""`derive`, which adds derivatives and other functions of the state to a result's components."""
 
-import json
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
+from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model, check_model
 from jaxchain._model.quantity import Named, Quantities, functions_of
+from jaxchain._model.record import ResultRecord
 from jaxchain._util.errors import InputError
 
 # Each variable that holds states, and where their times may be.
-_CLOCKS = {
+_TIMES_OF = {
     "state": ("times", "time", "time_reached"),
     "end_state": ("time_reached",),
     "orbit": ("orbit_times",),
@@ -31,11 +32,13 @@ def derive(
     [1.0, -3.0, 9.0]
     """
     check_model("derive", model)
-    holders = [name for name in _CLOCKS if isinstance(result, xr.Dataset) and name in result]
-    if not holders or "model_params" not in result.attrs:
+    state_variables = [
+        name for name in _TIMES_OF if isinstance(result, xr.Dataset) and name in result
+    ]
+    if not state_variables or not (record := ResultRecord(result.attrs)).has_params:
         raise InputError("derive needs a whole result that holds states, such as simulate's.")
-    recorded, present = json.loads(result.attrs["model_params"]), result["component"].values
-    if recorded.keys() != model.params.keys() or not {*model.state} <= {*np.ravel(present)}:
+    layout, defaults, present = Layout.of(model), record.params, result["component"].values
+    if {*defaults} != {*layout.parameters} or not {*layout.components} <= {*np.ravel(present)}:
         raise InputError(
             f"This result does not have the components and parameters of {model.name}. Give the "
             "model that made it, and select components afterwards."
@@ -48,22 +51,25 @@ def derive(
     if not functions:
         return result.copy()
     quantities = Quantities([*functions.values()], model, np.float64, "quantity")
-    params = [result.coords.get(name, xr.DataArray(recorded[name])) for name in model.params]
+    params = [result.coords.get(name, xr.DataArray(defaults[name])) for name in layout.parameters]
 
-    extended = result.drop_vars(holders).reindex(component=[*present, *functions])
-    for name in holders:
+    extended = result.drop_vars(state_variables).reindex(component=[*present, *functions])
+    for name in state_variables:
         states = result[name].transpose(..., "component")
-        one = states.isel(component=0, drop=True)
-        clock = next((result[key] for key in _CLOCKS[name] if key in result), xr.DataArray(0.0))
-        inputs = [clock, *(_along(result, values, one) for values in params)]
-        flat = [x.variable.set_dims(dict(one.sizes)).values.ravel() for x in inputs]
-        known = states.sel(component=list(model.state)).values.reshape(one.size, -1)
+        template = states.isel(component=0, drop=True)
+        times = next((result[key] for key in _TIMES_OF[name] if key in result), xr.DataArray(0.0))
+        inputs = [times, *(_aligned(result, values, template) for values in params)]
+        flat = [x.variable.set_dims(dict(template.sizes)).values.ravel() for x in inputs]
+        known = states.sel(component=list(layout.components)).values.reshape(template.size, -1)
         new = quantities.at(flat[0], known, np.column_stack(flat)[:, 1:])
-        values = np.concatenate([states.values, new.reshape(*one.shape, -1)], axis=-1)
+        values = np.concatenate([states.values, new.reshape(*template.shape, -1)], axis=-1)
         extended[name] = states.dims, values.astype(states.dtype), states.attrs
     return extended
 
 
-def _along(result: xr.Dataset, values: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
-    """The attractors of a table of members lie along its distinct settings."""
+def _aligned(result: xr.Dataset, values: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
+    """A parameter's values, along dimensions that `like` has.
+
+    The attractors of a table of members lie along its distinct settings, not along its members.
+    """
     return values if {*values.dims} <= {*like.dims} else result[f"setting_{values.name}"]

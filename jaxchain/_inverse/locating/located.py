@@ -1,6 +1,5 @@
-"""The points in a box, and how they were reached."""
+"""The result of `locate`: the bifurcation points in a box, and the descents that led to them."""
 
-import json
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,6 +8,11 @@ import xarray as xr
 from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.results.point import Point, Points, record_of
 from jaxchain._bifurcation.results.table import table
+from jaxchain._model.record import Bounds, ResultRecord
+
+# A gap below this means that the spectrum met the condition, so if continuation still found no
+# point, the cause is not that the descent stopped short.
+_ZERO_GAP = 1e-9
 
 
 class Located(Points):
@@ -22,9 +26,11 @@ class Located(Points):
     A gap is how far the critical eigenvalues or multipliers are from where the kind needs them.
     """
 
-    def __init__(self, points: Iterable[Point], paths: xr.Dataset) -> None:
+    def __init__(
+        self, points: Iterable[Point], paths: xr.Dataset, bounds: Bounds | None = None
+    ) -> None:
         super().__init__(points)
-        self.paths = paths
+        self.paths, self.bounds = paths, bounds or ResultRecord(paths.attrs).bounds
 
     @property
     def gap(self) -> float | None:
@@ -39,22 +45,20 @@ class Located(Points):
         return dict(zip(place["free"].values.tolist(), place.values.tolist(), strict=True))
 
     def __repr__(self) -> str:
-        attrs, reached = self.paths.attrs, self.paths["reached"].values
         if self:
-            share = f"{(reached >= 0).sum()} of {len(reached)} descents led to "
-            rows = table([*map(record_of, self)], [*json.loads(attrs["bounds"])])
-            return f"{rows}\n{share}these"
-        text, of_cycles = (
-            f"No {attrs['kind']} point was found",
-            KINDS[attrs["kind"]].family == "cycle",
-        )
+            reached = self.paths["reached"].values
+            rows = table([*map(record_of, self)], list(self.bounds))
+            return f"{rows}\n{(reached >= 0).sum()} of {len(reached)} descents led to these"
+        record = ResultRecord(self.paths.attrs)
+        kind, others = record.kind_sought, record.kinds_found_instead
+        text, of_cycles = f"No {kind} point was found", KINDS[kind].family == "cycle"
         if self.nearest is None:
             what = "a cycle" if of_cycles else "an equilibrium"
             return f"{text}: no start led to {what} that could have one. Try more starts."
         where = ", ".join(f"{name} = {value:.6g}" for name, value in self.nearest.items())
         spectrum = "multipliers" if of_cycles else "eigenvalues"
-        instead = attrs["instead"] and f" The descents reached points of kind {attrs['instead']}."
-        if not instead and self.paths["gap"].min() < 1e-9:
+        instead = others and f" The descents reached points of kind {others}."
+        if not instead and self.paths["gap"].min() < _ZERO_GAP:
             instead = " Continuation finds no such point there: it is another kind, or degenerate."
         return (
             f"{text}. The nearest was at {where}, where the {spectrum} miss by {self.gap:.2g}."

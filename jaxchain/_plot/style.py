@@ -1,4 +1,4 @@
-"""One look and one legend entry for a whole result, so that several can share their axes."""
+"""One style and one legend entry for a whole result, so that several can share their axes."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,27 +10,31 @@ from matplotlib.colors import is_color_like
 from jaxchain._util.checks import positive_number
 from jaxchain._util.errors import InputError
 
-from .labels import LINE_COLOURS, legend, legend_entries, plain
+from .labels import LINE_COLOURS, escaped, legend, legend_entries
 
 
-class Look(NamedTuple):
+class StyleOverride(NamedTuple):
+    """The `label`, `color` and `linewidth` that were given to `plot`."""
+
     label: str | None
     color: Any
     linewidth: float | None
 
     @property
     def is_uniform(self) -> bool:
+        """Whether the whole result gets one colour."""
         return self.label is not None or self.color is not None
 
-    def check(self, kind: str, components: int) -> None:
+    def check(self, picture: str, components: int) -> None:
+        """Refuse a style that is invalid, or does not suit the picture and its components."""
         if not self.is_uniform and self.linewidth is None:
             return
-        if kind not in ("series", "phase", "points"):
+        if picture not in ("series", "phase", "points"):
             raise InputError(
                 "label, color and linewidth are for series, phase portraits and points, and not "
-                f"for this picture ({kind}). Leave them out, or choose one of those with kind=."
+                f"for this picture ({picture}). Leave them out, or choose one of those with kind=."
             )
-        if self.is_uniform and kind == "series" and components > 1:
+        if self.is_uniform and picture == "series" and components > 1:
             raise InputError(
                 "A label or a color would make the components look alike. Draw one at a time, "
                 "with components=."
@@ -42,7 +46,7 @@ class Look(NamedTuple):
 
     @contextmanager
     def applied(self, ax: Axes) -> Iterator[None]:
-        """To the lines and marks that are drawn meanwhile."""
+        """Restyle the lines and markers drawn within the block, and replace their legend."""
         count, entries = len(ax.lines), legend_entries(ax)
         yield
         lines = ax.lines[count:]
@@ -53,8 +57,8 @@ class Look(NamedTuple):
         colour = LINE_COLOURS[len(entries) % len(LINE_COLOURS)]
         colour = colour if self.color is None else self.color
         for line in lines:
-            is_open = str(line.get_markerfacecolor()) in ("none", "white")
-            line.set(color=colour, mec=colour, mfc="white" if is_open else colour)
+            is_hollow = str(line.get_markerfacecolor()) in ("none", "white")
+            line.set(color=colour, mec=colour, mfc="white" if is_hollow else colour)
         if (own := ax.get_legend()) is not None:
             own.remove()
-        legend(ax, entries + [(line, plain(self.label)) for line in lines[-1:] if self.label])
+        legend(ax, entries + [(line, escaped(self.label)) for line in lines[-1:] if self.label])
