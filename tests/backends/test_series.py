@@ -23,14 +23,15 @@ _random = random.Random(0)
 
 def expression(depth, form=None):
     if depth == 0:
-        return _random.choice("xyt")
-    operands = (expression(_random.randrange(depth)) for _ in range(2))
+        return _random.choice("xxyyt")
+    operands = expression(depth - 1), expression(_random.randrange(depth))
     return f"({(form or _random.choice(_FORMS)).format(*operands)})"
 
 
 # The right-hand sides for x and y. Every form is the outermost at least once.
-SYSTEMS = [f"{expression(4, form)}, {expression(4)}" for form in _FORMS] + [
-    "(1 + k * t) * (2 + 3 * k * t) + (1 + k * x) * (2 + k * x), -2 * y / (1 + none * y)"
+SYSTEMS = [f"{expression(3, form)}, {expression(2)}" for form in _FORMS] + [
+    "(1 + k * t) * (2 + 3 * k * t) + (1 + k * x) * (2 + k * x), -2 * y / (1 + none * y)",
+    "k * x + y / k, 1e-12 * x - k * y",
 ]
 
 

@@ -51,9 +51,11 @@ def assert_same(found, expected, what=""):
 
 
 def reference(functions):
-    """XLA's values for a dict of functions on some rows. It is compiled once, and for speed of
-    compiling."""
-    every = jax.vmap(lambda row: {name: function(row) for name, function in functions.items()})
+    """A function of rows that gives XLA's values for a dict of functions.
+
+    XLA compiles a loop over the rows sooner than a `vmap`, and sooner still unoptimised.
+    """
+    every = partial(lax.map, lambda row: {name: f(row) for name, f in functions.items()})
     return jax.jit(every, compiler_options={"xla_backend_optimization_level": 0})
 
 
@@ -82,7 +84,7 @@ def random_expression(seed):
 
 
 CONSTANTS = [0.0, 1.0, -1.0, 2.0, 0.7, np.inf, np.nan]
-SEEDS = range(3 * len(CONSTANTS))
+SEEDS = range(5 * len(CONSTANTS))
 
 
 @pytest.fixture(scope="module")
