@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxchain._backends.cpu.kernel import Kernel
-from jaxchain._backends.program import one_member
+from jaxchain._backends.program import no_progress, one_member
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Evaluation:
     def start(self, member):
         return member.astype(self.dtype)
 
-    def aim(self, member, carry, stop_time):
+    def aim(self, member, carry, entry):
         return carry
 
     def busy(self, carry):
@@ -38,7 +38,7 @@ class Evaluation:
 
 def fused(function, rows, dtype=float, target=None, with_invariant=False):
     kernel = Kernel(Evaluation(function, np.dtype(dtype), with_invariant), one_member(rows), target)
-    return kernel(rows, np.zeros(1), 1, lambda fraction: None)[1]
+    return kernel(rows, np.zeros(1), 1, no_progress)[1]
 
 
 def fused_table(functions, rows):

@@ -83,8 +83,8 @@ def interpret(traced, member, schedule):
     workspace = dict(zip(slots.member, inputs, strict=True))
     with np.errstate(all="ignore"):
         _run_block(traced, traced.start, workspace)
-        for interval, stop_time in enumerate(schedule):
-            workspace[slots.stop_time] = np.float64(stop_time)
+        for interval, entry in enumerate(schedule):
+            workspace[slots.entry] = np.float64(entry)
             busy = _run_block(traced, traced.aim, workspace)
             while busy:
                 busy = _run_block(traced, traced.advance, workspace)

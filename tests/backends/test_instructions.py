@@ -15,7 +15,7 @@ import jaxchain as jc
 from jaxchain._backends.cpu.kernel import Kernel
 from jaxchain._backends.ir.blocks import trace_program
 from jaxchain._backends.ir.syntax import ScalarSyntax
-from jaxchain._backends.program import one_member, repeated
+from jaxchain._backends.program import no_progress, one_member, repeated
 
 MATRIX = np.random.default_rng(0).standard_normal((7, 7)) / 3
 MEMBERS = np.random.default_rng(1).uniform(0.5, 1, (2, 8))
@@ -61,7 +61,7 @@ def traced():
 
 def test_an_interpreter_agrees_with_the_exact_solution_and_with_the_kernel(traced):
     assert len(traced.routines) == 1 and traced.slots.start_flag is None
-    compiled = Kernel(Linear(), one_member(MEMBERS))(MEMBERS, SCHEDULE, 1, lambda fraction: None)
+    compiled = Kernel(Linear(), one_member(MEMBERS))(MEMBERS, SCHEDULE, 1, no_progress)
     for member, *expected in zip(MEMBERS, *compiled, strict=True):
         rows, summary = interpret(traced, member, SCHEDULE)
         exact = [expm(t * np.exp(-member[0]) * MATRIX) @ member[1:] for t in SCHEDULE]

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 from jaxchain._backends.cpu import lowering
 from jaxchain._backends.cpu.kernel import Kernel
-from jaxchain._backends.program import one_member, repeated
+from jaxchain._backends.program import no_progress, one_member, repeated
 
 SIZE, STEPS = 40, 3
 
@@ -64,4 +64,4 @@ def test_a_step_that_moves_more_values_than_there_are_registers(
     step, expected = shuffle(seed, np, lambda function: function), rows.T
     for _ in range(STEPS):
         expected = step(expected, rows.T)
-    assert_array_equal(kernel(rows, np.zeros(1), 1, lambda fraction: None)[1], expected.T)
+    assert_array_equal(kernel(rows, np.zeros(1), 1, no_progress)[1], expected.T)

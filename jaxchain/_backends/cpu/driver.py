@@ -5,7 +5,7 @@
         row(tile)
         for each lane that is neither busy nor retired:
             copy out its row; after its last output interval, also its summary
-            give it its next stop time, or the next member in the queue, or retire it
+            give it its next entry of the schedule, or the next member in the queue, or retire it
         start(tile) if a lane has a new member
         busy = aim(tile)
         while every lane is busy or retired:  busy = advance(tile)
@@ -101,7 +101,7 @@ lane:
   %column = getelementptr double, ptr %tile, i64 %l
   {slot("start.flag", slots.start_flag)}
   {slot("aim.flag", slots.aim_flag)}
-  {slot("stop.time", slots.stop_time)}
+  {slot("entry.slot", slots.entry)}
   {slot("member.slots", slots.member.start)}
   {slot("row.slots", slots.row.start)}
   {slot("summary.slots", slots.summary.start)}
@@ -157,7 +157,7 @@ next.interval:
   store i64 %interval.new, ptr %lane.interval
   %entry.at = getelementptr double, ptr %schedule, i64 %interval.new
   %target = load double, ptr %entry.at
-  store double %target, ptr %stop.time
+  store double %target, ptr %entry.slot
   store double 1.0, ptr %aim.flag
   br label %lane.end
 lane.end:

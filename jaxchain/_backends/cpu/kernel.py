@@ -44,7 +44,7 @@ class Kernel:
         assert count > 0 and intervals > 0
         inputs = np.empty((count, sum(math.prod(leaf.shape[1:]) for leaf in leaves)))
         np.concatenate([leaf.reshape(count, -1) for leaf in leaves], axis=1, out=inputs)
-        stop_times = np.ascontiguousarray(schedule, dtype=np.float64)
+        entries = np.ascontiguousarray(schedule, dtype=np.float64)
         rows = np.zeros((count, intervals, _flat_size(lowered.row_spec)))  # Some may stay 0.
         summaries = np.empty((count, _flat_size(lowered.summary_spec)))
         shared = np.zeros(SHARED_SIZE, np.int64)
@@ -52,7 +52,7 @@ class Kernel:
         def work() -> None:
             memory = np.zeros(lowered.slots * lowered.lanes + 8)
             tile = memory[-memory.ctypes.data % 64 // 8 :]  # Aligned to a cache line.
-            arrays = (tile, shared, inputs, stop_times, rows, summaries)
+            arrays = (tile, shared, inputs, entries, rows, summaries)
             self._run(*(array.ctypes.data for array in arrays), count, intervals)
 
         def report() -> None:

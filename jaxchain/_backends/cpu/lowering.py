@@ -31,7 +31,7 @@ class Lowered:
 
 def lower(program: Program, member_spec: PyTree, target: Target) -> tuple[Lowered, str]:
     """The module's description, and its LLVM text."""
-    # Predicated, since a block runs in every lane when one lane has a new member or stop time.
+    # Predicated, since a block runs in every lane when one lane has a new member or interval.
     traced = trace_program(program, member_spec, predicated=True, is_pooled=_is_pooled)
     emitter = Emitter(target, program.dtype, _interleave_count(target, traced), traced.slots.count)
     emitter.block("start", traced.start)

@@ -30,7 +30,7 @@ class Slots:
 
     count: int  # Of the whole workspace.
     member: range  # Must not change while the member runs.
-    stop_time: int  # The entry of the schedule that `aim` reads.
+    entry: int  # The entry of the schedule that `aim` reads.
     row: range
     summary: range
     is_over: int | None  # Written by `row`, if the program is open-ended.
@@ -44,7 +44,7 @@ class TracedProgram:
 
         write slots.member; start()
         for each entry of the schedule:
-            write slots.stop_time; busy = aim()
+            write slots.entry; busy = aim()
             while busy:
                 busy = advance()
             row(); read slots.row, and slots.is_over
@@ -85,7 +85,7 @@ def trace_program(
     translate = Translator(graph).call
     scalar = jax.ShapeDtypeStruct((), FLOAT64)
     start_flag, aim_flag = inputs(graph, (scalar, scalar)) if predicated else (None, None)
-    stop_time = inputs(graph, scalar)
+    entry = inputs(graph, scalar)
     member = inputs(graph, member_spec, invariant=True)
     carry_spec = jax.eval_shape(program.start, member_spec)
     carry = inputs(graph, carry_spec)
@@ -103,7 +103,7 @@ def trace_program(
         return translate(program.busy, (carry_spec,), new).item()
 
     started = only_if(start_flag, translate(program.start, (member_spec,), member))
-    aimed = only_if(aim_flag, translate(program.aim, (*specs, scalar), (*args, stop_time)))
+    aimed = only_if(aim_flag, translate(program.aim, (*specs, scalar), (*args, entry)))
     advanced = translate(program.advance, specs, args)
     row = outputs(translate(program.row, specs, args))
     summary = outputs(translate(program.summary, specs, args))
@@ -127,7 +127,7 @@ def trace_program(
         slots=Slots(
             count=graph.slots,
             member=_span([node.detail for node in flat_nodes(member)]),
-            stop_time=stop_time.item().detail,
+            entry=entry.item().detail,
             row=_span(list(row)),
             summary=_span(list(summary)),
             is_over=next(iter(over), None),
