@@ -20,7 +20,7 @@ class Evaluation:
     def start(self, member):
         return member.astype(self.dtype)
 
-    def aim(self, member, carry, entry):
+    def begin_interval(self, member, carry, entry):
         return carry
 
     def busy(self, carry):

@@ -67,7 +67,7 @@ class Loop:
             events=events,
         )
 
-    def aim(self, member: Member, carry: Carry, entry: jax.Array) -> Carry:
+    def begin_interval(self, member: Member, carry: Carry, entry: jax.Array) -> Carry:
         t_out = member.t + entry * member.span
         events = self.events.begin_interval(carry.events, carry.augmented, carry.t, t_out)
         return carry._replace(t_out=t_out, events=events)

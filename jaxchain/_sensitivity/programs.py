@@ -111,10 +111,10 @@ class SystemProgram:
     def start(self, member: Member) -> _Carry:
         return _Carry(self._loop.start(member), jnp.zeros(()))
 
-    def aim(self, member: Member, carry: _Carry, entry: jax.Array) -> _Carry:
+    def begin_interval(self, member: Member, carry: _Carry, entry: jax.Array) -> _Carry:
         for number, time in enumerate(jnp.unstack(member.params[-OWN_TIMES:]), 1):
             entry = jnp.where(entry == -number, time, entry)
-        return carry._replace(loop=self._loop.aim(member, carry.loop, entry))
+        return carry._replace(loop=self._loop.begin_interval(member, carry.loop, entry))
 
     def is_over(self, carry: _Carry) -> jax.Array:
         return self._loop.is_over(carry.loop)

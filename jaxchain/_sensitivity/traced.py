@@ -84,7 +84,7 @@ def _in_line(program: Program, member: Member, schedule: jax.Array) -> tuple[PyT
         carry = lax.while_loop(
             lambda carry: ~program.is_over(carry),
             lambda carry: interval(carry, schedule[0])[0],
-            program.aim(member, carry, schedule[0]),
+            program.begin_interval(member, carry, schedule[0]),
         )
         rows = jax.tree.map(lambda leaf: leaf[None], program.row(member, carry))
     else:

@@ -85,7 +85,7 @@ def interpret(traced, member, schedule):
         _run_block(traced, traced.start, workspace)
         for interval, entry in enumerate(schedule):
             workspace[slots.entry] = np.float64(entry)
-            busy = _run_block(traced, traced.aim, workspace)
+            busy = _run_block(traced, traced.begin_interval, workspace)
             while busy:
                 busy = _run_block(traced, traced.advance, workspace)
             _run_block(traced, traced.row, workspace)

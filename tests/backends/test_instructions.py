@@ -33,7 +33,7 @@ class Linear:
     def start(self, member):
         return {"t": jnp.zeros(()), "stop": jnp.zeros(()), "y": member[1:], "pair": member[:2]}
 
-    def aim(self, member, carry, stop_time):
+    def begin_interval(self, member, carry, stop_time):
         return carry | {"stop": stop_time}
 
     def busy(self, carry):

@@ -18,7 +18,7 @@ class LogisticMap:
     def start(self, member):
         return member, jnp.zeros(()), jnp.zeros(())
 
-    def aim(self, member, carry, entry):
+    def begin_interval(self, member, carry, entry):
         return carry[0], carry[1], entry
 
     def busy(self, carry):

@@ -7,7 +7,7 @@
             copy out its row; after its last output interval, also its summary
             give it its next entry of the schedule, or the next member in the queue, or retire it
         start(tile) if a lane has a new member
-        busy = aim(tile)
+        busy = begin_interval(tile)
         while every lane is busy or retired:  busy = advance(tile)
 
 Threads share the queue. A lane never waits for its neighbours, and `advance` needs no mask.
@@ -100,7 +100,7 @@ lane:
   %l = phi i64 [0, %refill], [%l.next, %lane.end]
   %column = getelementptr double, ptr %tile, i64 %l
   {slot("start.flag", slots.start_flag)}
-  {slot("aim.flag", slots.aim_flag)}
+  {slot("interval.flag", slots.interval_flag)}
   {slot("entry.slot", slots.entry)}
   {slot("member.slots", slots.member.start)}
   {slot("row.slots", slots.row.start)}
@@ -108,7 +108,7 @@ lane:
   %lane.member = getelementptr i64, ptr %lane.members, i64 %l
   %lane.interval = getelementptr i64, ptr %lane.intervals, i64 %l
   store double 0.0, ptr %start.flag
-  store double 0.0, ptr %aim.flag
+  store double 0.0, ptr %interval.flag
   %bit = shl i64 1, %l
   %own = and i64 %working, %bit
   %waiting = icmp eq i64 %own, 0
@@ -158,7 +158,7 @@ next.interval:
   %entry.at = getelementptr double, ptr %schedule, i64 %interval.new
   %target = load double, ptr %entry.at
   store double %target, ptr %entry.slot
-  store double 1.0, ptr %aim.flag
+  store double 1.0, ptr %interval.flag
   br label %lane.end
 lane.end:
   %l.next = add i64 %l, 1
@@ -181,15 +181,15 @@ resume:
   br i1 %finished, label %done, label %maybe.start
 maybe.start:
   %starting = load i1, ptr %any.start
-  br i1 %starting, label %call.start, label %call.aim
+  br i1 %starting, label %call.start, label %call.begin
 call.start:
   call i64 @start(ptr %tile)
-  br label %call.aim
-call.aim:
-  %aimed = call i64 @aim(ptr %tile)
+  br label %call.begin
+call.begin:
+  %begun = call i64 @begin_interval(ptr %tile)
   br label %poll
 poll:
-  %busy = phi i64 [%aimed, %call.aim], [%advanced, %step]
+  %busy = phi i64 [%begun, %call.begin], [%advanced, %step]
   %signal = load atomic i64, ptr %abort monotonic, align 8
   %go.on = icmp eq i64 %signal, 0
   br i1 %go.on, label %check, label %done

@@ -37,7 +37,7 @@ def lower(program: Program, member_spec: PyTree, target: Target) -> tuple[Lowere
     emitter.block("start", traced.start)
     for routine, body in traced.routines.items():
         emitter.routine(routine.name, body)
-    emitter.block("aim", traced.aim)
+    emitter.block("begin_interval", traced.begin_interval)
     emitter.block("advance", traced.advance)
     emitter.block("row", traced.row)
     emitter.block("summary", traced.summary)

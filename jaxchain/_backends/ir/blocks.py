@@ -30,12 +30,12 @@ class Slots:
 
     count: int  # Of the whole workspace.
     member: range  # Must not change while the member runs.
-    entry: int  # The entry of the schedule that `aim` reads.
+    entry: int  # The entry of the schedule that `begin_interval` reads.
     row: range
     summary: range
     is_over: int | None  # Written by `row`, if the program is open-ended.
     start_flag: int | None  # These two are read by predicated blocks.
-    aim_flag: int | None
+    interval_flag: int | None
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class TracedProgram:
 
         write slots.member; start()
         for each entry of the schedule:
-            write slots.entry; busy = aim()
+            write slots.entry; busy = begin_interval()
             while busy:
                 busy = advance()
             row(); read slots.row, and slots.is_over
@@ -54,7 +54,7 @@ class TracedProgram:
     """
 
     start: BasicBlock
-    aim: BasicBlock
+    begin_interval: BasicBlock
     advance: BasicBlock
     row: BasicBlock
     summary: BasicBlock
@@ -77,17 +77,19 @@ def trace_program(
 
     The options are for the back end's convenience, and do not change a step's arithmetic:
 
-    With `predicated`, `start` and `aim` leave the carry as it is unless their flag is set. That
-    is for a back end that can only run a block for several members at once. A constant that
-    `is_pooled` gets a slot, as a loop invariant does, in place of being an immediate.
+    With `predicated`, `start` and `begin_interval` leave the carry as it is unless their flag is
+    set. That is for a back end that can only run a block for several members at once. A constant
+    that `is_pooled` gets a slot, as a loop invariant does, in place of being an immediate.
     """
     graph = Graph()
     translate = Translator(graph).call
     scalar = jax.ShapeDtypeStruct((), FLOAT64)
-    start_flag, aim_flag = inputs(graph, (scalar, scalar)) if predicated else (None, None)
+    start_flag, interval_flag = inputs(graph, (scalar, scalar)) if predicated else (None, None)
     entry = inputs(graph, scalar)
     member = inputs(graph, member_spec, invariant=True)
-    carry_spec = jax.eval_shape(program.start, member_spec)
+    # JAX keeps a trace only while its function lives, and each access makes a new bound method.
+    start_of, row_of, summary_of = program.start, program.row, program.summary
+    carry_spec = jax.eval_shape(start_of, member_spec)
     carry = inputs(graph, carry_spec)
     specs, args = (member_spec, carry_spec), (member, carry)
 
@@ -102,11 +104,13 @@ def trace_program(
     def busy(new: PyTree) -> Node:
         return translate(program.busy, (carry_spec,), new).item()
 
-    started = only_if(start_flag, translate(program.start, (member_spec,), member))
-    aimed = only_if(aim_flag, translate(program.aim, (*specs, scalar), (*args, entry)))
+    started = only_if(start_flag, translate(start_of, (member_spec,), member))
+    begun = only_if(
+        interval_flag, translate(program.begin_interval, (*specs, scalar), (*args, entry))
+    )
     advanced = translate(program.advance, specs, args)
-    row = outputs(translate(program.row, specs, args))
-    summary = outputs(translate(program.summary, specs, args))
+    row = outputs(translate(row_of, specs, args))
+    summary = outputs(translate(summary_of, specs, args))
     over = outputs(translate(program.is_over, (carry_spec,), carry)) if program.open_ended else {}
 
     step = flat_nodes(advanced)
@@ -120,7 +124,7 @@ def trace_program(
     return TracedProgram(
         start=basic_block(_in_workspace(_updates(carry, started) | hoisted), None, {}),
         routines={routine: _routine_block(routine, in_memory) for routine in routines},
-        aim=block(_updates(carry, aimed), busy(aimed)),
+        begin_interval=block(_updates(carry, begun), busy(begun)),
         advance=block(_updates(carry, advanced), busy(advanced)),
         row=block(row | over),
         summary=block(summary),
@@ -132,10 +136,10 @@ def trace_program(
             summary=_span(list(summary)),
             is_over=next(iter(over), None),
             start_flag=_slot_of(start_flag),
-            aim_flag=_slot_of(aim_flag),
+            interval_flag=_slot_of(interval_flag),
         ),
-        row_spec=jax.eval_shape(program.row, *specs),
-        summary_spec=jax.eval_shape(program.summary, *specs),
+        row_spec=jax.eval_shape(row_of, *specs),
+        summary_spec=jax.eval_shape(summary_of, *specs),
         operations=operation_counts(step),
         critical_path=critical_path(step),
     )

@@ -42,7 +42,7 @@ def run_interval(
 ) -> tuple[PyTree, PyTree]:
     """One member's carry and row after the output interval for this entry of the schedule."""
     advance = functools.partial(program.advance, member)
-    carry = lax.while_loop(program.busy, advance, program.aim(member, carry, entry))
+    carry = lax.while_loop(program.busy, advance, program.begin_interval(member, carry, entry))
     return carry, program.row(member, carry)
 
 
