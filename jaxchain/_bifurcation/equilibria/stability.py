@@ -73,4 +73,4 @@ def stability(model: Model, over: Over = None, **options: Unpack[EnsembleOptions
     coords = {"component": list(layout.components), "order": np.arange(1, layout.dimension + 1)}
     attrs = {**record("stability", model), "threads": settings.threads}
     job = Job(work, _VARIABLES, coords, attrs, [equations.field], chunk=each * settings.threads)
-    return collect(members, job, replace(settings, engine="auto"), placement)
+    return collect(members, job, replace(settings, engine=None), placement)
