@@ -1,4 +1,4 @@
-"""What the verbs that run optax share: its steps for many starts, and their record."""
+"""What `steer` and `locate` share: optax's steps from many starts, and a dataset of the paths."""
 
 import json
 from collections.abc import Callable
@@ -22,34 +22,45 @@ def checked_optimizer(optimizer: Any) -> optax.GradientTransformationExtraArgs:
     return optax.with_extra_args_support(optimizer)
 
 
-def first_memory(optimizer: optax.GradientTransformationExtraArgs, places: np.ndarray) -> Any:
+def initial_opt_state(optimizer: optax.GradientTransformationExtraArgs, starts: np.ndarray) -> Any:
+    """The optimiser's state for each row of `starts` (start, variable)."""
     # Without weak types, or the second step would be compiled again.
-    return jax.tree.map(np.asarray, jax.vmap(optimizer.init)(places))
+    return jax.tree.map(np.asarray, jax.vmap(optimizer.init)(starts))
 
 
-def stepped(
+def optimizer_step(
     optimizer: optax.GradientTransformationExtraArgs,
     loss: Callable[[jax.Array], jax.Array],
-    place: jax.Array,
-    memory: Any,
+    iterate: jax.Array,
+    opt_state: Any,
 ) -> tuple[jax.Array, jax.Array, jax.Array, Any]:
-    """The loss and its gradient, the step, and the optimiser's new memory. Where the loss has
-    failed, there is no step and the memory stays."""
-    value, gradient = jax.value_and_grad(loss)(place)
-    is_sound = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-    height, slope = optax.tree.where(is_sound, (value, gradient), (0.0, 0.0))
-    step, new = optimizer.update(slope, memory, place, value=height, grad=slope, value_fn=loss)
-    return value, gradient, *optax.tree.where(is_sound, (step, new), (0.0, memory))
+    """The loss and its gradient at one iterate, the step from it, and the optimiser's new state.
+
+    Where the loss or its gradient is not finite, the step is zero and the state is unchanged.
+    """
+    value, gradient = jax.value_and_grad(loss)(iterate)
+    is_finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+    safe_value, safe_gradient = optax.tree.where(is_finite, (value, gradient), (0.0, 0.0))
+    step, new = optimizer.update(
+        safe_gradient, opt_state, iterate, value=safe_value, grad=safe_gradient, value_fn=loss
+    )
+    return value, gradient, *optax.tree.where(is_finite, (step, new), (0.0, opt_state))
 
 
-def paths_of(box: Box, shares: np.ndarray, losses: np.ndarray, name: str, text: str) -> xr.Dataset:
-    """From (start, step, ...), with NaN for steps that failed. Those move to the end of a path."""
+def paths_of(
+    box: Box, fractions: np.ndarray, losses: np.ndarray, name: str, long_name: str
+) -> xr.Dataset:
+    """A dataset of each start's `path` through the box, with its losses as the variable `name`.
+
+    `fractions` is (start, iteration, free) and `losses` is (start, iteration). Iterations that
+    failed have a loss of NaN, and move to the end of their path.
+    """
     order = np.argsort(np.isnan(losses), axis=1, kind="stable")
     order = order[:, : max(1, np.isfinite(losses).sum(axis=1).max(initial=0))]
     rows = np.arange(len(losses))[:, None]
-    values = np.where(np.isnan(losses)[..., None], np.nan, box.at(shares))
+    values = np.where(np.isnan(losses)[..., None], np.nan, box.at(fractions))
     variables = {
         "path": (("start", "iteration", "free"), values[rows, order]),
-        name: (("start", "iteration"), losses[rows, order], {"long_name": text}),
+        name: (("start", "iteration"), losses[rows, order], {"long_name": long_name}),
     }
     return xr.Dataset(variables, {"free": list(box.names)}, {"bounds": json.dumps(box.bounds())})

@@ -1,1 +1,1 @@
-"""Estimates parameters and the initial state from a time series, by multiple shooting."""
+"""Estimates parameters and the initial state from a time series, by Bock's multiple shooting."""

@@ -1,56 +1,67 @@
-"""Linear least squares on a chain of segments, in time that is linear in their number."""
+"""Condensing: a step's least-squares problem, reduced to the first node and the parameters.
+
+Each segment couples only its own node, the next one and the parameters. So a block QR factorisation
+eliminates the other nodes in time that is linear in their number.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 
-class Reduced(NamedTuple):
-    """Rows [A b] of problems A x = b. `first` is in the first node and the parameters alone. Each
-    of `links` gives a node from the one before it: its columns are both, then the parameters."""
+class ReducedProblem(NamedTuple):
+    """Triangular rows [A b] of the least-squares problem A x = b, for each start.
 
-    first: np.ndarray
-    links: list[np.ndarray]
+    `first` is in the first node and the parameters alone. Each of `back_rows` gives a node from the
+    one before it: its columns are that node, the one before, the parameters and b.
+    """
 
-    def nodes(self, solved: np.ndarray, count: int) -> np.ndarray:
-        """Every node (start, segment, component), from a solution of `first`."""
-        nodes, params = [solved[:, :count]], solved[:, count:]
-        for link in self.links:
+    first: np.ndarray  # (start, row, n + free + 1)
+    back_rows: list[np.ndarray]  # Each is (start, n, 2 n + free + 1).
+
+    def nodes(self, solution: np.ndarray, n: int) -> np.ndarray:
+        """The nodes' steps (start, segment, n), by back substitution from `first`'s solution."""
+        nodes, params = [solution[:, :n]], solution[:, n:]
+        for rows in self.back_rows:
             known = np.hstack([nodes[-1], params])
-            rest = link[:, :, -1] - np.einsum("sij,sj->si", link[:, :, count:-1], known)
-            nodes.append(np.linalg.solve(link[:, :, :count], rest[..., None])[..., 0])
+            rhs = rows[:, :, -1] - np.einsum("sij,sj->si", rows[:, :, n:-1], known)
+            nodes.append(np.linalg.solve(rows[:, :, :n], rhs[..., None])[..., 0])
         return np.stack(nodes, axis=1)
 
 
 def reduced(
-    misses: np.ndarray, gaps: np.ndarray, stiffness: np.ndarray, damping: np.ndarray
-) -> Reduced:
-    """Eliminates the nodes from the last to the first. Orthogonal transformations keep the digits
-    that a stiff penalty would cost the normal equations.
+    residuals: np.ndarray, gaps: np.ndarray, penalty: np.ndarray, damping: np.ndarray
+) -> ReducedProblem:
+    """The Levenberg-Marquardt problem, with its nodes eliminated from the last to the first.
 
-    `misses` and `gaps` are weighted already, the gaps by `stiffness`. Each start's unknowns are
-    held back by its `damping`.
+    `residuals` and `gaps` are as in `SegmentResiduals`, and weighted already: the gaps by `penalty`
+    (n,). Each start's `damping` multiplies an identity below its Jacobian. Orthogonal
+    transformations keep the digits that a large penalty would cost the normal equations.
     """
-    starts, segments, count, columns = gaps.shape
-    own, across = (np.concatenate([a[..., 1:], -a[..., :1]], axis=-1) for a in (misses, gaps))
-    held = damping[:, None, None] * np.eye(columns - 1, columns)
-    carried, links = np.zeros((starts, 0, columns)), list[np.ndarray]()
-    following = np.broadcast_to(-np.diag(stiffness), (starts, count, count))
+    starts, segments, n, columns = gaps.shape
+    data_rows, gap_rows = (
+        np.concatenate([a[..., 1:], -a[..., :1]], axis=-1) for a in (residuals, gaps)
+    )
+    damping_rows = damping[:, None, None] * np.eye(columns - 1, columns)
+    carried, back_rows = np.zeros((starts, 0, columns)), list[np.ndarray]()
+    by_next_node = np.broadcast_to(-np.diag(penalty), (starts, n, n))
     for segment in reversed(range(segments)):
-        here = np.concatenate([own[:, segment], held[:, : None if segment == 0 else count]], axis=1)
+        local = np.concatenate(
+            [data_rows[:, segment], damping_rows[:, : None if segment == 0 else n]], axis=1
+        )
         if segment == segments - 1:
-            carried = _triangle(here)[:, : columns - 1]
+            carried = _r_factor(local)[:, : columns - 1]
             continue
         rows = [
-            np.insert(carried, [count] * count, 0, axis=2),
-            np.concatenate([following, across[:, segment]], axis=2),
-            np.pad(here, ((0, 0), (0, 0), (count, 0))),
+            np.insert(carried, [n] * n, 0, axis=2),
+            np.concatenate([by_next_node, gap_rows[:, segment]], axis=2),
+            np.pad(local, ((0, 0), (0, 0), (n, 0))),
         ]
-        upper = _triangle(np.concatenate(rows, axis=1))
-        links.append(upper[:, :count])
-        carried = upper[:, count : count + columns - 1, count:]
-    return Reduced(carried, links[::-1])
+        upper = _r_factor(np.concatenate(rows, axis=1))
+        back_rows.append(upper[:, :n])
+        carried = upper[:, n : n + columns - 1, n:]
+    return ReducedProblem(carried, back_rows[::-1])
 
 
-def _triangle(rows: np.ndarray) -> Any:
+def _r_factor(rows: np.ndarray) -> Any:
     return np.linalg.qr(rows, mode="r")

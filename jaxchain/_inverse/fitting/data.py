@@ -9,26 +9,33 @@ import pandas as pd
 import xarray as xr
 
 from jaxchain._ensemble.reading import is_result, read_ensemble
+from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model
 from jaxchain._model.quantity import Named, Quantities, function_of
+from jaxchain._numerics.log_coordinates import to_logs
 from jaxchain._util.checks import finite_array, finite_number, positive_number
 from jaxchain._util.errors import InputError, unknown, warn
 from jaxchain._util.tables.series import read_series, time_column
 
+# Of a series' level. One that varies less is constant, and its spread is no scale to divide by.
+CONSTANT_SERIES = 1e-6
 
-class Data(NamedTuple):
+
+class Observations(NamedTuple):
+    """The checked time series, and what each of them measures."""
+
     times: np.ndarray  # In order. One may be repeated.
     values: np.ndarray  # (time, series), with NaN for gaps.
     names: list[str]
     quantities: Quantities  # What each series measures.
-    components: list[int | None]  # Where that is simply a component, its place.
-    logs: np.ndarray
-    noise: np.ndarray | None
+    components: list[int | None]  # Where that is simply a component, its index.
+    logs: np.ndarray  # Which series are fitted in logarithms.
+    noise: np.ndarray | None  # Each series' standard deviation, if the user knows it.
 
     @property
     def scaled(self) -> np.ndarray:
         """The values on the scales of the fit."""
-        return np.log(self.values, out=self.values.copy(), where=self.logs)
+        return to_logs(self.values, self.logs)
 
     @property
     def counts(self) -> np.ndarray:
@@ -36,12 +43,13 @@ class Data(NamedTuple):
 
     @property
     def spreads(self) -> np.ndarray:
+        """Each series' standard deviation on the scale of the fit, or its level if constant."""
         spreads, levels = np.nanstd(self.scaled, axis=0), np.nanmax(abs(self.scaled), axis=0)
-        usual = np.where(self.logs | (levels == 0), 1, levels)
-        return np.where(spreads > 1e-6 * usual, spreads, usual)
+        typical = np.where(self.logs | (levels == 0), 1, levels)
+        return np.where(spreads > CONSTANT_SERIES * typical, spreads, typical)
 
 
-def data_of(
+def observations_of(
     model: Model,
     given: Any,
     *,
@@ -50,9 +58,11 @@ def data_of(
     observe: Mapping[str, Named] | None,
     log: Any,
     noise: Any,
-) -> Data:
+) -> Observations:
+    """The observations that `fit`'s arguments describe. A `start` before them adds an empty row."""
+    layout = Layout.of(model)
     table = _table(
-        given, time, [*map(str, observe if isinstance(observe, Mapping) else model.state)]
+        given, time, [*map(str, observe if isinstance(observe, Mapping) else layout.components)]
     )
     observed = _observed(model, [*table.columns], observe)
     names, times = list(observed), _times(table.index)
@@ -76,14 +86,16 @@ def data_of(
             "this series without log."
         )
     functions = [function_of(model, named) for named in observed.values()]
-    state = list(model.state)
-    components = [state.index(named) if named in state else None for named in observed.values()]
+    components = [
+        layout.component_index(named) if named in layout.components else None
+        for named in observed.values()
+    ]
     quantities = Quantities(functions, model, np.float64, "observed quantity")
-    return Data(times, values, names, quantities, components, logs, _noise(noise, names))
+    return Observations(times, values, names, quantities, components, logs, _noise(noise, names))
 
 
 def _table(given: Any, time: str | None, known: list[str]) -> pd.DataFrame:
-    """Indexed by time, with texts for the names of its columns."""
+    """The data as a table that is indexed by time, with strings for its columns' names."""
     if isinstance(given, str | os.PathLike):
         if not is_result(given):
             return read_series(given, time, known)
@@ -106,8 +118,8 @@ def _table(given: Any, time: str | None, known: list[str]) -> pd.DataFrame:
         raise InputError(f"The data have two columns named {name!r}. Rename one.")
     if time is not None and time == table.index.name:
         return table
-    if (place := time_column([*table.columns], time)) is not None:
-        return table.set_index(table.columns[place])
+    if (position := time_column([*table.columns], time)) is not None:
+        return table.set_index(table.columns[position])
     if table.index.name is None and table.index.dtype.kind not in "fMm":  # It may count rows.
         raise InputError(
             "The data have no column named time. Say with time= which of these it is: "
@@ -117,23 +129,25 @@ def _table(given: Any, time: str | None, known: list[str]) -> pd.DataFrame:
 
 
 def _times(index: pd.Index) -> np.ndarray:
-    """Dates become days since the first."""
+    """The times as numbers. Dates become days since the first."""
     if len(index) and isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         index = (index - index.min()) / pd.Timedelta(days=1)
     return finite_array("The time column", index.to_numpy())
 
 
 def _observed(model: Model, columns: list[str], observe: Any) -> dict[str, Named]:
+    """What each column to use measures. By default, those named after components measure them."""
     if observe is None:
-        observe = {name: name for name in columns if name in model.state}
+        components = Layout.of(model).components
+        observe = {name: name for name in columns if name in components}
         if not observe:
             raise InputError(
                 f"None of the columns ({', '.join(columns)}) is a component of {model.name} "
-                f"({', '.join(model.state)}). Rename them, or say what each measures with observe."
+                f"({', '.join(components)}). Rename them, or say what each measures with observe."
             )
-        if idle := [name for name in columns if name not in observe]:
+        if unused := [name for name in columns if name not in observe]:
             warn(
-                f"The model has no component named {', '.join(idle)}, so that data is not used. "
+                f"The model has no component named {', '.join(unused)}, so that data is not used. "
                 "Say with observe what each column measures, or which to use."
             )
     if not isinstance(observe, Mapping) or not observe:
@@ -146,6 +160,7 @@ def _observed(model: Model, columns: list[str], observe: Any) -> dict[str, Named
 
 
 def _numbers(name: str, column: pd.Series) -> np.ndarray:
+    """The column in float64, with NaN for blank cells. Any other text is an error."""
     blank = column.isna() | column.astype(str).str.strip().str.lower().isin(["", "na", "nan"])
     numbers = pd.to_numeric(column, errors="coerce") if column.dtype.kind in "fiubO" else None
     values = (
@@ -164,6 +179,7 @@ def _numbers(name: str, column: pd.Series) -> np.ndarray:
 
 
 def _logged(log: Any, names: list[str]) -> list[str]:
+    """The names of the series that `log` selects."""
     if isinstance(log, bool | np.bool_ | None):
         return names * bool(log)
     for name in (listed := list(log) if isinstance(log, list | tuple | set) else [log]):

@@ -10,6 +10,7 @@ from jaxchain._integrate.settings import Options
 from jaxchain._integrate.solvers import name_of
 from jaxchain._inverse.estimates import Fit
 from jaxchain._model.box import Bounds, Box, box_between, box_of
+from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model
 from jaxchain._model.quantity import Named
 from jaxchain._model.record import record
@@ -21,10 +22,10 @@ from jaxchain._util.checks import counting_number
 from jaxchain._util.errors import InputError, unknown
 from jaxchain._util.progress import progress_bar
 
-from .data import Data, data_of
-from .guesses import first_nodes
-from .report import reported
-from .search import Search
+from .data import CONSTANT_SERIES, Observations, observations_of
+from .guesses import initial_nodes
+from .penalty import PenaltyMethod
+from .report import fit_dataset
 from .segments import Segments
 
 
@@ -64,81 +65,91 @@ def fit(
     (0.693147, 8.0)
     """
     x = inputs_of("fit", model)
-    count = len(model.state)
-    series = data_of(model, data, time=time, start=start, observe=observe, log=log, noise=noise)
+    layout = Layout.of(model)
+    series = observations_of(
+        model, data, time=time, start=start, observe=observe, log=log, noise=noise
+    )
     is_empty = isinstance(bounds, Mapping) and not bounds
-    whole = box_between([], {}) if is_empty else box_of(model, bounds, state_too=True)
-    box, limits = _split(model, whole)
-    _hold(model, known, limits)
-    face, spreads = _coordinates(model, series, x.sizes[:count])
+    full_box = box_between([], {}) if is_empty else box_of(model, bounds, state_too=True)
+    box, limits = _split_bounds(model, full_box)
+    _fix_known(model, known, limits)
+    face, spreads = _coordinates(model, series, x.sizes[: layout.dimension])
     run, rows = trial_run_of("fit", model, options), len(series.times)
-    pieces = min(rows - 1, max(120, rows // 10)) if segments is None else segments
-    cut = Segments(run, x, box, face, series, counting_number("segments", pieces))
+    n_segments = min(rows - 1, max(120, rows // 10)) if segments is None else segments
+    shooting = Segments(run, x, box, face, series, counting_number("segments", n_segments))
     with np.errstate(divide="ignore", invalid="ignore"):
-        low, high = np.fmax(face.coordinates(limits), cut.least)
-    search = Search(cut, spreads, np.append(low, 0 * box.low), np.append(high, 1 + 0 * box.low))
-    if not search.free.any():
+        low, high = np.fmax(face.coordinates(limits), shooting.lower_bounds)
+    method = PenaltyMethod(
+        shooting, spreads, np.append(low, 0 * box.low), np.append(high, 1 + 0 * box.low)
+    )
+    if not method.free.any():
         raise InputError("There is nothing to estimate. Give bounds for a parameter.")
-    if (spare := series.counts.sum() - search.free.sum()) < (series.noise is None):
+    if (degrees_of_freedom := series.counts.sum() - method.free.sum()) < (series.noise is None):
         raise InputError(
-            f"There are {series.counts.sum()} values, and {search.free.sum()} things to estimate"
-            f"{', and the noise' * int(spare == 0)}. Give more data, or free fewer parameters."
+            f"There are {series.counts.sum()} values, and {method.free.sum()} things to estimate"
+            f"{', and the noise' * int(degrees_of_freedom == 0)}. Give more data, or free fewer "
+            "parameters."
         )
 
-    tries = counting_number("starts", starts)
-    shares = box.low_discrepancy(tries)
+    n_starts = counting_number("starts", starts)
+    fractions = box.low_discrepancy(n_starts)
     if box.surrounds(defaults := np.array(x.scalars)):
-        shares[-1] = box.fractions(defaults[box.columns])
-    nodes = first_nodes(cut, run, x, shares)
+        fractions[-1] = box.fractions(defaults[box.columns])
+    nodes = initial_nodes(shooting, run, x, fractions)
     nodes[:, 0] = nodes[:, 0].clip(low, high)
     with collected_warnings(), progress_bar("fit", 100, options.get("progress")) as bar:
-        finalists = search.run(nodes, shares, lambda share: bar.update(100 * share - bar.n))
+        fits = method.run(nodes, fractions, lambda fraction: bar.update(100 * fraction - bar.n))
         bar.update(100 - bar.n)
-    if finalists is None:
+    if fits is None:
         raise InputError(
             f"No start could run {model.name} through the data: each blew up, met NaN or ran out "
             "of steps. Narrow the bounds, or give the components that are not observed likely "
             "values with model.replace(...). If the model is stiff, use solver='kvaerno5'."
         )
-    attrs = {"bounds": json.dumps(whole.bounds()), "starts": tries}
+    attrs = {"bounds": json.dumps(full_box.bounds()), "starts": n_starts}
     attrs |= {
-        "segments": len(cut),
+        "segments": len(shooting),
         "solver": name_of(run.solver),
         "rtol": run.settings.rtol,
     }
-    return Fit(reported(model, search, finalists).assign_attrs(record("fit", model) | attrs))
+    return Fit(fit_dataset(layout, method, fits).assign_attrs(record("fit", model) | attrs))
 
 
-def _split(model: Model, whole: Box) -> tuple[Box, np.ndarray]:
+def _split_bounds(model: Model, full_box: Box) -> tuple[Box, np.ndarray]:
     """The parameters' box, and rows with the least and the greatest initial state."""
-    count = len(model.state)
+    count = Layout.of(model).dimension
     limits = np.tile([[0 if model.positive else -np.inf], [np.inf]], count)
-    is_state = whole.columns < count
-    limits[:, whole.columns[is_state]] = whole.low[is_state], whole.high[is_state]
-    return whole.only(*np.flatnonzero(~is_state).tolist()), limits
+    is_state = full_box.columns < count
+    limits[:, full_box.columns[is_state]] = full_box.low[is_state], full_box.high[is_state]
+    return full_box.only(*np.flatnonzero(~is_state).tolist()), limits
 
 
-def _hold(model: Model, known: Any, limits: np.ndarray) -> None:
-    """Closes the limits on the known components."""
-    names = list(model.state)
+def _fix_known(model: Model, known: Any, limits: np.ndarray) -> None:
+    """Sets both `limits` of each known component to the model's initial value."""
+    layout = Layout.of(model)
+    state = layout.flat_state(model.state)
     for name in list(known) if isinstance(known, list | tuple | set) else [known]:
-        if name not in names:
-            raise unknown("component for known", name, names)
-        if np.isfinite(limits[1, names.index(name)]):
+        if name not in layout.components:
+            raise unknown("component for known", name, layout.components)
+        if np.isfinite(limits[1, index := layout.component_index(name)]):
             raise InputError(f"{name} is both known and given bounds. Keep one.")
-        limits[:, names.index(name)] = model.state[name]
+        limits[:, index] = state[index]
 
 
-def _coordinates(model: Model, data: Data, sizes: np.ndarray) -> tuple[Face, np.ndarray]:
-    """With each coordinate's spread. Populations are in logarithms, unless they may be zero."""
-    state = np.array([*model.state.values()])
+def _coordinates(model: Model, data: Observations, sizes: np.ndarray) -> tuple[Face, np.ndarray]:
+    """The nodes' coordinates, and each one's spread, which is the unit of a gap.
+
+    Populations are in logarithms, unless they may be zero. An observed component takes its size and
+    its spread from the data.
+    """
+    state = Layout.of(model).flat_state(model.state)
     logs, sizes = model.positive & (state > 0), np.array(sizes)
     if not model.positive:
         sizes = np.maximum(sizes, 0.3 * sizes.max())
     spreads = np.ones(len(state))
-    for column, place in zip(data.values.T, data.components, strict=True):
-        if place is not None and (own := column[np.isfinite(column)]).any():
-            sizes[place] = np.sqrt(np.mean(own**2))
-            share = own.std() / sizes[place]
-            spreads[place] = share if share > 1e-6 else 1
+    for column, component in zip(data.values.T, data.components, strict=True):
+        if component is not None and (own := column[np.isfinite(column)]).any():
+            sizes[component] = np.sqrt(np.mean(own**2))
+            spread = own.std() / sizes[component]
+            spreads[component] = spread if spread > CONSTANT_SERIES else 1
     return Face(np.zeros(len(state), bool), logs, sizes), spreads

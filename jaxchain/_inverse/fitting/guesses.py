@@ -1,4 +1,4 @@
-"""The nodes that each start begins with."""
+"""Initial guesses for the nodes of multiple shooting."""
 
 import functools
 from typing import Any
@@ -9,89 +9,101 @@ import numpy as np
 
 from jaxchain._model.derivatives import SMALL_TILE, in_tiles
 from jaxchain._model.field import Field
+from jaxchain._numerics.log_coordinates import to_logs
 from jaxchain._sensitivity.inputs import Inputs
 from jaxchain._sensitivity.runs import RunSpec
 
 from .segments import Segments, observed
 
-_SAMPLES, _SPANS = 8192, 5  # Of a run to borrow from: its samples, and its length in the data's.
-_STRETCHES = (8, 16, 32)
-_COMPARED = 64  # The most rows of a stretch.
+_SAMPLES, _SPANS = 8192, 5  # Of a reference run: its samples, and its length in the data's spans.
+# The starts take turns. A long window pins the hidden state down better, but finds no close match.
+_WINDOW_COUNTS = (8, 16, 32)
+_MAX_COMPARED = 64  # Rows of a window, which bounds the cost of trying every offset.
 
 
-def first_nodes(cut: Segments, run: RunSpec, x: Inputs, shares: np.ndarray) -> np.ndarray:
-    """Half the starts put the nodes on the data, and hold hidden components constant. The others
-    borrow the stretches of a run that look most like the data: a slow component alone says
-    little about fast ones, which would not be found from a constant."""
-    nodes, data = (
-        _on_the_data(cut, np.array(x.scalars[: len(cut.face.size)]), len(shares)),
-        cut.data,
-    )
-    borrowers = np.arange(1, len(shares), 2)
-    if set(range(nodes.shape[2])) <= set(data.components) or not len(borrowers):
+def initial_nodes(shooting: Segments, run: RunSpec, x: Inputs, fractions: np.ndarray) -> np.ndarray:
+    """Guesses (start, segment, component) of the nodes, for starts at these fractions of the box.
+
+    Half the starts put the nodes on the data, and hold hidden components constant. The others take
+    them from the windows of a reference run that look most like the data: a slow component alone
+    says little about fast ones, which would not be found from a constant.
+    """
+    data, state = shooting.data, np.array(x.scalars[: run.system.orbit.dimension])
+    nodes = _interpolated_nodes(shooting, state, len(fractions))
+    matched = np.arange(1, len(fractions), 2)
+    if set(range(nodes.shape[2])) <= set(data.components) or not len(matched):
         return nodes
     times = np.linspace(0, _SPANS * np.ptp(data.times), _SAMPLES)
-    free, active = cut.box.at(shares[borrowers]), tuple(cut.box.columns.tolist())
+    free, active = shooting.box.at(fractions[matched]), tuple(shooting.box.columns.tolist())
     x = x.replaced([len(x.scalars) - 1], data.times[:1])
     runs = in_tiles(
-        lambda rows: _runs(run, data.quantities, active, x, times, free[rows]),
+        lambda rows: _reference_runs(run, data.quantities, active, x, times, free[rows]),
         len(free),
         SMALL_TILE,
     )
-    for number, (start, ran) in enumerate(zip(borrowers, runs, strict=True)):
+    for number, (start, reference) in enumerate(zip(matched, runs, strict=True)):
+        n_windows = _WINDOW_COUNTS[number % len(_WINDOW_COUNTS)]
         with np.errstate(all="ignore"):
-            found = _borrowed(cut, ran, times[1], _STRETCHES[number % len(_STRETCHES)])
+            found = _matched_nodes(shooting, reference, times[1], n_windows)
         nodes[start] = np.where(np.isfinite(found).all(axis=1, keepdims=True), found, nodes[start])
     return nodes
 
 
-def _on_the_data(cut: Segments, state: np.ndarray, count: int) -> np.ndarray:
-    """Hidden components are at the model's value, or for every fourth start scattered about it."""
-    data, face = cut.data, cut.face
+def _interpolated_nodes(shooting: Segments, state: np.ndarray, count: int) -> np.ndarray:
+    """Nodes for `count` starts, with the observed components interpolated from the data.
+
+    Hidden components are at the model's value, or for every fourth start scattered about it.
+    """
+    data, face = shooting.data, shooting.face
     shifts = np.random.default_rng(0).standard_normal((count, 1, len(state)))
     shifts[np.arange(count) % 4 != 2] = 0
-    nodes = face.coordinates(state) + shifts + np.zeros((len(cut), 1))
-    for column, place in zip(data.values.T, data.components, strict=True):
-        if place is not None:
-            seen = np.isfinite(column)
-            values = np.interp(cut.starts, data.times[seen], column[seen]) / face.size[place]
-            if face.logs[place]:
-                least = np.min(column[column > 0] / face.size[place], initial=1e-2)
-                values = np.log(np.maximum(values, least))
-            nodes[..., place] = values
-    return np.maximum(nodes, cut.least)
+    nodes = face.coordinates(state) + shifts + np.zeros((len(shooting), 1))
+    for column, component in zip(data.values.T, data.components, strict=True):
+        if component is not None:
+            is_observed = np.isfinite(column)
+            values = np.interp(shooting.starts, data.times[is_observed], column[is_observed])
+            values /= face.size[component]
+            floor = np.min(column[column > 0] / face.size[component], initial=1e-2)
+            nodes[..., component] = to_logs(values, face.logs[component], floor=floor)
+    return np.maximum(nodes, shooting.lower_bounds)
 
 
-def _borrowed(cut: Segments, ran: np.ndarray, step: float, stretches: int) -> np.ndarray:
-    """`ran` has the series and then the state. Levels are left out of the comparison, since they
-    move with the parameters."""
-    data, series = cut.data, len(cut.data.names)
-    curves = np.where(data.logs, np.log(ran[:, :series]), ran[:, :series])
-    edges = np.linspace(data.times[0], data.times[-1], stretches + 1)
-    of_row, of_node = (np.searchsorted(edges[1:-1], at, "right") for at in (data.times, cut.starts))
-    offsets, nodes = (
-        np.arange(_SAMPLES - _SAMPLES // _SPANS),
-        np.full((len(cut), len(cut.face.size)), np.nan),
+def _matched_nodes(
+    shooting: Segments, reference: np.ndarray, step: float, n_windows: int
+) -> np.ndarray:
+    """Nodes (segment, component) from the best match, in a reference run, to each window of data.
+
+    `reference` is (sample, series and then state), with samples `step` apart. Means are left out of
+    the comparison, since they move with the parameters.
+    """
+    data, series = shooting.data, len(shooting.data.names)
+    curves = to_logs(reference[:, :series], data.logs)
+    edges = np.linspace(data.times[0], data.times[-1], n_windows + 1)
+    of_row, of_node = (
+        np.searchsorted(edges[1:-1], at, "right") for at in (data.times, shooting.starts)
     )
+    offsets = np.arange(_SAMPLES - _SAMPLES // _SPANS)
+    nodes = np.full((len(shooting), len(shooting.face.size)), np.nan)
     curves, targets = (
         a - np.nanmean(a, axis=0) for a in (np.nan_to_num(curves, nan=1e9), data.scaled)
     )
-    for stretch, edge in enumerate(edges[:-1]):
-        rows = np.flatnonzero(of_row == stretch)
-        rows = rows[:: 1 + len(rows) // _COMPARED]
-        places = offsets[:, None] + np.round((data.times[rows] - edge) / step).astype(int)
-        best = np.nansum(
-            ((curves[places] - targets[rows]) / data.spreads) ** 2, axis=(1, 2)
-        ).argmin()
-        own = best + np.round((cut.starts[of_node == stretch] - edge) / step).astype(int)
-        nodes[of_node == stretch] = cut.face.coordinates(ran[own, series:])
+    for window, edge in enumerate(edges[:-1]):
+        rows = np.flatnonzero(of_row == window)
+        rows = rows[:: 1 + len(rows) // _MAX_COMPARED]
+        samples = offsets[:, None] + np.round((data.times[rows] - edge) / step).astype(int)
+        misfits = ((curves[samples] - targets[rows]) / data.spreads) ** 2
+        best = np.nansum(misfits, axis=(1, 2)).argmin()
+        own = best + np.round((shooting.starts[of_node == window] - edge) / step).astype(int)
+        nodes[of_node == window] = shooting.face.coordinates(reference[own, series:])
     return nodes
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _runs(
+def _reference_runs(
     run: RunSpec, quantities: Field, active: Any, x: Inputs, times: Any, free: Any
 ) -> jax.Array:
+    """The series and the state (row, time, output) of a run at each row of free parameters."""
+
     def one(values: jax.Array) -> jax.Array:
         return jnp.hstack(observed(run, quantities, x.replaced(active, values), times))
 

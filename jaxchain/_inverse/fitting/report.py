@@ -1,88 +1,99 @@
-"""A search's finalists as the result of `fit`, with its warnings."""
+"""The dataset of a `Fit`, and its warnings, from the fits that the search ended with."""
 
 import numpy as np
 import xarray as xr
 
-from jaxchain._model.model import Model
+from jaxchain._model.layout import Layout
+from jaxchain._numerics.log_coordinates import from_logs
 from jaxchain._util.errors import warn
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import take
 
-from .doubts import is_vague, misfits, uncertainty_of
-from .search import Search, Trials
+from .diagnostics import is_poorly_determined, residual_warnings, uncertainty_of
+from .penalty import FitIterates, PenaltyMethod
 
-_AS_GOOD = 4  # In deviance: within two standard errors.
+_EQUIVALENT_DEVIANCE = 4  # A fit that is worse by less is within two standard errors of the best.
+# Such a fit is another minimum if it lies this many standard errors away, and also this far in the
+# search's coordinates. On exact data the errors vanish, and one minimum would count as several.
+_DISTINCT_ERRORS, _DISTINCT_DISTANCE = 5, 1e-3
 
 
-def reported(model: Model, search: Search, finalists: Trials) -> xr.Dataset:
-    cut, free, best = search.segments, search.free, take(finalists, slice(1))
-    data, box, face, count = cut.data, cut.box, cut.face, len(model.state)
-    [scatter], total = search.scatter(best), data.counts.sum()
-    noise = scatter * np.sqrt(total / (total - free.sum())) if data.noise is None else data.noise
-    errors, correlation = uncertainty_of(search.information(best, noise))
+def fit_dataset(layout: Layout, method: PenaltyMethod, fits: FitIterates) -> xr.Dataset:
+    """The first of `fits`, which is the best, with its errors, residuals and orbit.
 
-    names = np.array([*model.state, *box.names])[free]
-    is_parameter = (np.arange(len(free)) >= count)[free]
-    firsts = face.states(finalists.nodes[:, 0])
-    values = np.hstack([firsts, box.at(finalists.shares)])[:, free]
-    units = np.append(face.units(firsts[0]), box.derivatives_at(best.shares[0]))[free]
-    places = np.hstack([finalists.nodes[:, 0], finalists.shares])[:, free]
+    It warns of whatever makes those unreliable. The other fits show whether the best is unique.
+    """
+    shooting, free, best = method.segments, method.free, take(fits, slice(1))
+    data, box, face, n = shooting.data, shooting.box, shooting.face, layout.dimension
+    [rms], total = method.rms_residuals(best), data.counts.sum()
+    noise = rms * np.sqrt(total / (total - free.sum())) if data.noise is None else data.noise
+    errors, correlation = uncertainty_of(method.information(best, noise))
 
-    deviance = search.deviance(finalists)
-    as_good = (deviance < deviance[0] + _AS_GOOD) & search.is_whole(finalists)
-    differs = as_good[:, None] & (abs(places - places[0]) > np.maximum(5 * errors, 1e-3))
+    names = np.array([*layout.components, *box.names])[free]
+    is_parameter = (np.arange(len(free)) >= n)[free]
+    initial_states = face.states(fits.nodes[:, 0])
+    values = np.hstack([initial_states, box.at(fits.fractions)])[:, free]
+    units = np.append(face.units(initial_states[0]), box.derivatives_at(best.fractions[0]))[free]
+    unknowns = np.hstack([fits.nodes[:, 0], fits.fractions])[:, free]
+
+    deviance = method.deviance(fits)
+    is_equivalent = (deviance < deviance[0] + _EQUIVALENT_DEVIANCE) & method.is_continuous(fits)
+    resolution = np.maximum(_DISTINCT_ERRORS * errors, _DISTINCT_DISTANCE)
+    differs = is_equivalent[:, None] & (abs(unknowns - unknowns[0]) > resolution)
     # Wide bounds must not excuse an error that is larger than a positive quantity itself.
-    is_positive = np.append(np.zeros(count), box.low)[free] > 0
-    vague = is_vague(errors, is_parameter) | (is_positive & (errors * units > values[0]))
-    converged = bool(best.at_rest[0] and search.is_whole(best)[0])
-    residuals = -cut.by_row(best.at.misses[0, ..., 0]) / noise
+    is_positive = np.append(np.zeros(n), box.low)[free] > 0
+    undetermined = is_poorly_determined(errors, is_parameter)
+    undetermined |= is_positive & (errors * units > values[0])
+    is_joined = method.is_continuous(best)[0]
+    converged = bool(best.converged[0] and is_joined)
+    residuals = -shooting.by_row(best.linearised.residuals[0, ..., 0]) / noise
 
     if not converged:
-        is_whole = search.is_whole(best)[0]
-        cause = "was still improving" if is_whole else "could not join its segments into one orbit"
+        cause = "was still improving" if is_joined else "could not join its segments into one orbit"
         warn(
             f"The fit {cause}, so it is no maximum of the likelihood. The model may not be able "
             "to follow these data. Look at the plot; try more starts, or other bounds."
         )
-    if (unsure := names[vague & is_parameter]).size:
+    if (unidentified := names[undetermined & is_parameter]).size:
         others = names[np.isinf(errors) & ~is_parameter].tolist()
         with_state = f", or from the initial {', '.join(others)}" if others else ""
-        what = "determine {}" if len(unsure) == 1 and not others else "tell {} apart" + with_state
+        listed, is_alone = " and ".join(unidentified), len(unidentified) == 1 and not others
+        what = f"determine {listed}" if is_alone else f"tell {listed} apart{with_state}"
         warn(
-            f"The data cannot {what.replace('{}', ' and '.join(unsure), 1)}: other values fit as "
-            "well. Fix a parameter, observe more, or say which initial values are known."
+            f"The data cannot {what}: other values fit as well. Fix a parameter, observe more, or "
+            "say which initial values are known."
         )
-    for rival in np.flatnonzero((differs & is_parameter & ~vague).any(axis=1))[:1]:
-        pairs = zip(names[is_parameter], values[rival, is_parameter], strict=True)
+    for alternative in np.flatnonzero((differs & is_parameter & ~undetermined).any(axis=1))[:1]:
+        pairs = zip(names[is_parameter], values[alternative, is_parameter], strict=True)
         where = ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
         warn(f"The data cannot tell this fit from another, at {where}. Narrow the bounds to one.")
-    is_natural = ~is_parameter & (values[0] == 0)  # As for a species that is absent at first.
-    if (bounded := names[search.is_on_a_bound(places[0]) & ~vague & ~is_natural]).size:
+    is_absent = ~is_parameter & (values[0] == 0)  # As for a species that is absent at first.
+    if (bounded := names[method.is_on_a_bound(unknowns[0]) & ~undetermined & ~is_absent]).size:
         warn(
             f"The estimate of {', '.join(bounded)} is on a bound, where its standard error does "
             "not hold. Widen the bounds if the value could lie beyond."
         )
-    for text in misfits(data, residuals, scatter):
+    for text in residual_warnings(data, residuals, rms):
         warn(text)
 
-    times, curves, states, fitted = cut.orbit(best.nodes[0], best.shares[0])
+    times, curves, states, fitted = shooting.orbit(best.nodes[0], best.fractions[0])
     order = np.argsort(~is_parameter, kind="stable")
     by_row = ("observation", "series")
     variables = {
         "estimate": ("free", values[0, order]),
         "error": ("free", (errors * units)[order]),
-        "identified": ("free", ~(vague | differs.any(axis=0))[order]),
+        "identified": ("free", ~(undetermined | differs.any(axis=0))[order]),
         "correlation": (("free", "other"), correlation[order][:, order]),
         "noise": ("series", noise),
         "log": ("series", data.logs),
         "observed": (by_row, data.values),
-        "fitted": (by_row, np.exp(fitted, out=fitted, where=data.logs)),
+        "fitted": (by_row, from_logs(fitted, data.logs)),
         "residual": (by_row, residuals),
-        "curve": (("time", "series"), np.exp(curves, out=curves, where=data.logs)),
+        "curve": (("time", "series"), from_logs(curves, data.logs)),
         "state": (("time", "component"), states),
         "status": ((), np.int8(Status.OK), Status.attrs()),
         "converged": ((), converged),
     }
     coords = {"free": names[order], "series": data.names, "observation": data.times}
-    coords |= {"time": times, "component": list(model.state)}
+    coords |= {"time": times, "component": list(layout.components)}
     return xr.Dataset(variables, coords)

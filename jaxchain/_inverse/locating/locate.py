@@ -16,6 +16,7 @@ from jaxchain._integrate.settings import Options
 from jaxchain._inverse.descents import checked_optimizer, paths_of
 from jaxchain._model.box import Bounds, box_of
 from jaxchain._model.equations import Equations
+from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model
 from jaxchain._model.record import record
 from jaxchain._sensitivity.flow import trial_run_of
@@ -25,15 +26,21 @@ from jaxchain._util.checks import counting_number
 from jaxchain._util.errors import InputError, unknown, warn
 from jaxchain._util.progress import progress_bar
 
-from . import starts as beginnings
-from .candidates import candidates, judged
-from .conditions import NEEDS
+from .candidates import candidates, distinct_points
+from .conditions import CRITICAL_COUNTS
 from .descent import POLYAK, descend
-from .landscape import Landscape, by_eigenvalues, by_multipliers, by_simulation
 from .located import Located
-from .verify import verified
+from .problem import DescentProblem, by_eigenvalues, by_multipliers, by_simulation
+from .starts import cycle_starts, equilibrium_starts
+from .verify import verified_point
 
-_NEAR = 0.05  # Of the box. Another optimiser need only come this near.
+# Of the box. Another optimiser need only come this near, and then Polyak's steps give the digits.
+_POLISH_WITHIN, _POLISH_STEPS = 0.05, 20
+_SPECTRUM_METHODS = {
+    "eigenvalues": by_eigenvalues,
+    "simulation": by_simulation,
+    "multipliers": by_multipliers,
+}
 
 
 def locate(
@@ -69,43 +76,49 @@ def locate(
     """
     source = Source(equations := Equations("locate", model))
     box = box_of(model, bounds)
-    method = _checked(model, kind, method, len(box.names))
+    method = _checked_method(model, kind, method, len(box.names))
     region = Region(equations, equations.varying(box.names), box, negative=False)
     chosen = POLYAK if optimizer is None else checked_optimizer(optimizer)
-    of_cycles, most = method == "multipliers", counting_number("steps", steps)
+    of_cycles, max_steps = method == "multipliers", counting_number("steps", steps)
     count = counting_number("starts", (24 if of_cycles else 64) if starts is None else starts)
     run, x = trial_run_of("locate", model, options), inputs_of("locate", model)
 
     with collected_warnings(), progress_bar("locate", 100, options.get("progress")) as bar:
 
-        def show(share: float) -> None:
-            bar.update(max(0, 100 * share - bar.n))
+        def show(fraction: float) -> None:
+            bar.update(max(0, 100 * fraction - bar.n))
 
         integrator = (
             BatchIntegrator("locate", equations.model, options, 1e-10) if of_cycles else None
         )
-        first = beginnings.cycles(region, count, integrator) if integrator else None
-        first = first if integrator else beginnings.equilibria(region, count)
-        shares, gaps = np.empty((0, 1, len(box.names))), np.empty((0, 1))
+        first = (
+            cycle_starts(region, count, integrator)
+            if integrator
+            else equilibrium_starts(region, count)
+        )
+        fractions, gaps = np.empty((0, 1, len(box.names))), np.empty((0, 1))
         points, reached = list[PointRecord](), list[int]()
         if first is not None:
-            measure = {"multipliers": by_multipliers, "simulation": by_simulation}
-            landscape = Landscape(measure.get(method, by_eigenvalues), run, x, box, first)
-            found = descend(kind, landscape, landscape.first, chosen, most, lambda s: show(0.7 * s))
-            shares, gaps = landscape.split(found.places)[1], found.gaps
+            problem = DescentProblem(_SPECTRUM_METHODS[method], run, x, box, first)
+            found = descend(
+                kind, problem, problem.initial, chosen, max_steps, lambda s: show(0.7 * s)
+            )
+            fractions, gaps = problem.split(found.iterates)[1], found.gaps
             if optimizer is not None:
-                near = np.where(found.distance[:, None] < _NEAR, found.best, np.nan)
-                found = descend(kind, landscape, near, POLYAK, 20, lambda _: None)
-            ended = candidates(kind, region, landscape, first, found)
-            verify = functools.partial(verified, kind, source, region, integrator=integrator)
-            points, reached = judged(kind, region, ended, verify, lambda s: show(0.7 + 0.3 * s))
+                near = np.where(found.distance[:, None] < _POLISH_WITHIN, found.best, np.nan)
+                found = descend(kind, problem, near, POLYAK, _POLISH_STEPS, lambda _: None)
+            ends = candidates(kind, region, problem, first, found)
+            verify = functools.partial(verified_point, kind, source, region, integrator=integrator)
+            points, reached = distinct_points(
+                kind, region, ends, verify, lambda s: show(0.7 + 0.3 * s)
+            )
         show(1)
 
     wanted = sorted(
         (k for k, point in enumerate(points) if point.kind == kind),
         key=lambda k: points[k].params[box.columns].tolist(),
     )
-    paths = paths_of(box, shares, gaps, "gap", "distance of the spectrum from the condition")
+    paths = paths_of(box, fractions, gaps, "gap", "distance of the spectrum from the condition")
     paths["reached"] = (
         "start",
         np.array([wanted.index(k) if k in wanted else -1 for k in reached], int),
@@ -119,22 +132,25 @@ def locate(
     return result
 
 
-def _checked(model: Model, kind: Any, method: Any, free: int) -> str:
-    if not isinstance(kind, str) or kind not in NEEDS:
+def _checked_method(model: Model, kind: Any, method: Any, free: int) -> str:
+    """The method to use, after checks that the kind suits it, the model and the `free` count."""
+    if not isinstance(kind, str) or kind not in CRITICAL_COUNTS:
         if isinstance(kind, str) and kind in KINDS:
             raise InputError(
-                f"locate finds points of kind {', '.join(NEEDS)}. For a {kind} point, use follow."
+                f"locate finds points of kind {', '.join(CRITICAL_COUNTS)}. For a {kind} point, "
+                "use follow."
             )
-        raise unknown("kind", kind, NEEDS)
-    of_cycles, (pairs, zeros) = KINDS[kind].family == "cycle", NEEDS[kind]
+        raise unknown("kind", kind, CRITICAL_COUNTS)
+    of_cycles, (pairs, zeros) = KINDS[kind].family == "cycle", CRITICAL_COUNTS[kind]
     methods = ["multipliers"] if of_cycles else ["eigenvalues", *["simulation"] * (not zeros)]
     if method is not None and method not in methods:
         raise unknown(f"method for a {kind} point", method, methods)
     if free < KINDS[kind].codimension:
         raise InputError(f"A {kind} point needs 2 free parameters. Give bounds for another.")
-    if len(model.state) < (least := 2 * pairs + zeros + of_cycles + (kind == "period-doubling")):
+    dimension = Layout.of(model).dimension
+    if dimension < (least := 2 * pairs + zeros + of_cycles + (kind == "period-doubling")):
         raise InputError(
             f"A {kind} point needs at least {least} components, and {model.name} has "
-            f"{len(model.state)}. Look for another kind."
+            f"{dimension}. Look for another kind."
         )
     return method or methods[0]

@@ -15,141 +15,181 @@ from jaxchain._model.derivatives import LARGE_TILE, linearise
 from jaxchain._sensitivity.invariants import NODES, Face, swing, unknowns_of
 from jaxchain._util.pytrees import take
 
-from .landscape import Starts
+from .problem import DescentStarts
 
-_INSIDE, _ON_FACES, _MOST_KEPT = 24, 16, 6  # For each set of parameters.
-_BESIDE = 12  # Runs from beside equilibria, for each set of parameters.
-_TRANSIENT, _WINDOWS, _SAMPLES = 4000, (500, 5000), 4096  # The first two are steps.
+# These counts are for each set of parameters. More would miss fewer points, and take longer.
+_INTERIOR_GUESSES, _FACE_GUESSES, _MAX_EQUILIBRIA = 24, 16, 6
+_NEARBY_RUNS, _MAX_CYCLES = 12, 5
+# Runs are measured in steps, since the model's time scale is unknown. The longer window is for
+# those that did not return within the shorter.
+_TRANSIENT_STEPS, _WINDOW_STEPS, _SAMPLES = 4000, (500, 5000), 4096
+_MIN_RANGE = 1e-4  # Of a component's size. A run that moves less has settled on an equilibrium.
+_EXTINCT = 1e-6  # Of its size. A component below this, and not growing, is put on its face.
+_MAX_MISS = 0.2  # Of the run's extent. From a wider miss, shooting is unlikely to close the cycle.
+# On logarithms: guesses at neighbouring parameters are one cycle if their periods agree to about
+# 1/50 and their amplitudes to 1/8. An amplitude from a few nodes is the rougher of the two.
+_PERIOD_WEIGHT, _AMPLITUDE_WEIGHT = 50, 8
+# A mode's frequency over its growth rate. One that turns more slowly is far from any Hopf point.
+_MIN_ROTATION = 3
+_ZERO_ENTRY = 1e-10  # Of a unit eigenvector: rounding, in a component that the mode leaves alone.
 
 
-def params_at(region: Region, shares: np.ndarray) -> np.ndarray:
-    params, box = np.tile(region.equations.params, (len(shares), 1)), region.box
-    params[:, box.columns] = box.at(shares)
+def params_at(region: Region, fractions: np.ndarray) -> np.ndarray:
+    """The whole parameter vectors (row, parameter) at rows of fractions of the box."""
+    params, box = np.tile(region.equations.params, (len(fractions), 1)), region.box
+    params[:, box.columns] = box.at(fractions)
     return params
 
 
-def equilibria(region: Region, count: int) -> Starts | None:
-    """Where there are many, some of those with the most species, and some at random."""
-    equations, shares = region.equations, region.box.low_discrepancy(count)
+def equilibrium_starts(region: Region, count: int) -> DescentStarts | None:
+    """The equilibria that Newton's method finds at `count` sets of parameters, or None.
+
+    Where there are many, it keeps some of those with the most species, and some at random.
+    """
+    equations, fractions = region.equations, region.box.low_discrepancy(count)
     rng = np.random.default_rng(0)
-    params, positive, size = params_at(region, shares), equations.model.positive, equations.size
-    faces, each = equations.faces(params[0], LARGE_TILE), _INSIDE + _ON_FACES
-    absent = faces[rng.integers(len(faces), size=(count, each)) * (np.arange(each) >= _INSIDE)]
+    params, positive, size = params_at(region, fractions), equations.model.positive, equations.size
+    faces, each = equations.faces(params[0], LARGE_TILE), _INTERIOR_GUESSES + _FACE_GUESSES
+    absent = faces[
+        rng.integers(len(faces), size=(count, each)) * (np.arange(each) >= _INTERIOR_GUESSES)
+    ]
     guesses = size * random_multiples(rng, count * each, len(size), positive)
     guesses[::each], absent = equations.state, absent.reshape(guesses.shape)
     deflated = ~absent & (faces.any(axis=0) | positive) & (guesses != 0)
-    tries = NewtonStarts(
+    newton_starts = NewtonStarts(
         guesses, params.repeat(each, 0), np.tile(size, (len(guesses), 1)), absent, deflated
     )
-    roots = find_roots(equations.field, tries, positive=positive, tile=LARGE_TILE).state
+    roots = find_roots(equations.field, newton_starts, positive=positive, tile=LARGE_TILE).state
     rows = []
-    for share, values, own in zip(shares, params, np.split(roots, count), strict=True):
-        fullest = distinct_states(own[np.isfinite(own[:, 0])], size)[::-1]
-        kept = [*fullest[: _MOST_KEPT // 2], *rng.permutation(fullest[_MOST_KEPT // 2 :])]
-        for state in kept[:_MOST_KEPT]:
+    for fraction, values, own in zip(fractions, params, np.split(roots, count), strict=True):
+        by_richness = distinct_states(own[np.isfinite(own[:, 0])], size)[::-1]
+        kept = [
+            *by_richness[: _MAX_EQUILIBRIA // 2],
+            *rng.permutation(by_richness[_MAX_EQUILIBRIA // 2 :]),
+        ]
+        for state in kept[:_MAX_EQUILIBRIA]:
             face = Face.through(equations, state[None], values)
-            rows.append(Starts(face.coordinates(state), share, face))
+            rows.append(DescentStarts(face.coordinates(state), fraction, face))
     return _stacked(rows)
 
 
-def cycles(region: Region, count: int, integrator: BatchIntegrator) -> Starts | None:
-    """From the close returns of runs, which in chaos lead to unstable cycles; and from rings round
-    equilibria, which lead to those of a Hopf point, stable or not."""
-    equations, shares = region.equations, region.box.low_discrepancy(count)
+def cycle_starts(region: Region, count: int, integrator: BatchIntegrator) -> DescentStarts | None:
+    """Guesses of cycles at about `count` sets of parameters, or None if there are none.
+
+    Some are the close returns of runs, which in chaos lead to unstable cycles. The others are
+    ellipses round equilibria, which lead to the cycles of a Hopf point, stable or not.
+    """
+    equations, fractions = region.equations, region.box.low_discrepancy(count)
     rng, size, positive = np.random.default_rng(0), equations.size, equations.model.positive
     # Each set of parameters runs from beside the model's state, and from far away.
     near = equations.state + 1e-2 * size * rng.random((count, len(size)))
     if positive:
         near = np.where(equations.state == 0, 0, near)
     states = np.vstack([near, size * random_multiples(rng, count, len(size), positive)])
-    shares = np.vstack([shares, region.box.low_discrepancy(2 * count)[count:]])
-    rows = list[Starts]()
-    rings = list[Starts]()
-    if (rests := equilibria(region, count)) is not None:
-        rests_at = rests.face.states(rests.u)
+    fractions = np.vstack([fractions, region.box.low_discrepancy(2 * count)[count:]])
+    rows = list[DescentStarts]()
+    ellipses = list[DescentStarts]()
+    if (steady := equilibrium_starts(region, count)) is not None:
+        steady_states = steady.face.states(steady.u)
         jacobians = linearise(
-            equations.field, rests_at, params_at(region, rests.shares), LARGE_TILE
+            equations.field, steady_states, params_at(region, steady.fractions), LARGE_TILE
         )[1]
         jacobians = np.nan_to_num(jacobians, posinf=0, neginf=0)
-        rings = _rings(rests, jacobians, count, positive)
+        ellipses = _hopf_ellipses(steady, jacobians, count, positive)
         # A small attractor may be reached only from near an equilibrium, at the right distance.
-        hosts = take(rests, rng.integers(len(rests.u), size=_BESIDE * count))
-        offsets = np.geomspace(0.01, 0.5, len(hosts.u))[:, None] * rng.standard_normal(
-            hosts.u.shape
+        centres = take(steady, rng.integers(len(steady.u), size=_NEARBY_RUNS * count))
+        offsets = np.geomspace(0.01, 0.5, len(centres.u))[:, None] * rng.standard_normal(
+            centres.u.shape
         )
-        face = hosts.face._replace(absent=hosts.face.absent & positive)
-        states = np.vstack([states, face.states(hosts.u + offsets)])
-        shares = np.vstack([shares, hosts.shares])
-    params = params_at(region, shares)
-    states = integrator(states, params, 1e30, steps=_TRANSIENT)[1].augmented[:, 0]
-    for steps in _WINDOWS:
+        face = centres.face._replace(absent=centres.face.absent & positive)
+        states = np.vstack([states, face.states(centres.u + offsets)])
+        fractions = np.vstack([fractions, centres.fractions])
+    params = params_at(region, fractions)
+    states = integrator(states, params, 1e30, steps=_TRANSIENT_STEPS)[1].augmented[:, 0]
+    for steps in _WINDOW_STEPS:
         spans = integrator(states, params, 1e30, steps=steps)[1].t
         runs, _ = integrator(
             states, params, spans, np.linspace(0, 1, _SAMPLES), 4 * steps + _SAMPLES
         )
-        again = np.isfinite(runs).all(axis=(1, 2))
-        again[again] = (np.ptp(runs[again], axis=1) > 1e-4 * size).any(axis=1)
-        for k in np.flatnonzero(again):
-            found = _turns(region, runs[k], spans[k], shares[k], params[k])
-            rows, again[k] = rows + found, not found
-        if not again.any():
+        unresolved = np.isfinite(runs).all(axis=(1, 2))
+        unresolved[unresolved] = (np.ptp(runs[unresolved], axis=1) > _MIN_RANGE * size).any(axis=1)
+        for k in np.flatnonzero(unresolved):
+            found = _close_returns(region, runs[k], spans[k], fractions[k], params[k])
+            rows, unresolved[k] = rows + found, not found
+        if not unresolved.any():
             break
-        states, params, shares = states[again], params[again], shares[again]
-    return _stacked(_unlike(rows, count)[: 5 * count] + rings)
+        states, params, fractions = states[unresolved], params[unresolved], fractions[unresolved]
+    return _stacked(_distinct_cycles(rows, count)[: _MAX_CYCLES * count] + ellipses)
 
 
-def _unlike(rows: list[Starts], count: int) -> list[Starts]:
-    """Most runs end on the same few cycles. The rarest come first."""
+def _distinct_cycles(rows: list[DescentStarts], count: int) -> list[DescentStarts]:
+    """The starts without near repeats, the rarest first. Most runs end on the same few cycles."""
     if not rows:
         return rows
-    spacing = 1.5 / count ** (1 / len(rows[0].shares))
-    marks = np.array(
-        [[*row.shares / spacing, 50 * row.u[-1], 8 * np.log(swing(row.u))] for row in rows]
+    spacing = 1.5 / count ** (1 / len(rows[0].fractions))
+    features = np.array(
+        [
+            [
+                *row.fractions / spacing,
+                _PERIOD_WEIGHT * row.u[-1],
+                _AMPLITUDE_WEIGHT * np.log(swing(row.u)),
+            ]
+            for row in rows
+        ]
     )
-    alike, kept = KDTree(marks).query_ball_point(marks, 1, p=np.inf), list[int]()
-    for row in np.argsort([*map(len, alike)], kind="stable"):
-        if set(alike[row]).isdisjoint(kept):
+    neighbours, kept = KDTree(features).query_ball_point(features, 1, p=np.inf), list[int]()
+    for row in np.argsort([*map(len, neighbours)], kind="stable"):
+        if set(neighbours[row]).isdisjoint(kept):
             kept.append(row)
     return [rows[row] for row in kept]
 
 
-def _rings(rests: Starts, jacobians: np.ndarray, count: int, positive: bool) -> list[Starts]:
-    """Of many sizes, in the modes that are nearest to neither growing nor dying."""
+def _hopf_ellipses(
+    steady: DescentStarts, jacobians: np.ndarray, count: int, positive: bool
+) -> list[DescentStarts]:
+    """Ellipses of many sizes round equilibria, in the modes nearest to the imaginary axis."""
     modes = []
     for k, jacobian in enumerate(jacobians):
-        face = Face(*(part[k] for part in rests.face))
-        units = face.units(face.states(rests.u[k]))
+        face = Face(*(part[k] for part in steady.face))
+        units = face.units(face.states(steady.u[k]))
         values, vectors = np.linalg.eig(jacobian * units / units[:, None])
         for value, vector in zip(values, vectors.T, strict=True):
-            own = face._replace(absent=face.absent & (abs(vector) < 1e-10))
+            own = face._replace(absent=face.absent & (abs(vector) < _ZERO_ENTRY))
             is_possible = not positive or (own.absent == face.absent).all()
-            if is_possible and value.imag > 3 * abs(value.real):
+            if is_possible and value.imag > _MIN_ROTATION * abs(value.real):
                 modes.append((abs(value.real) / value.imag, k, own, value.imag, vector))
     modes = sorted(modes, key=lambda mode: mode[0])[: count // 2 + 1]
-    turn, rings = np.exp(2j * np.pi * np.arange(NODES) / NODES)[:, None], []
+    turn, ellipses = np.exp(2j * np.pi * np.arange(NODES) / NODES)[:, None], []
     radii = np.geomspace(0.03, 1, 2 * count)
     for radius, (_, k, face, frequency, vector) in zip(radii, itertools.cycle(modes)):
-        nodes = rests.u[k] + radius * (turn * vector).real
-        rings.append(Starts(np.append(nodes, np.log(2 * np.pi / frequency)), rests.shares[k], face))
-    return rings
+        nodes = steady.u[k] + radius * (turn * vector).real
+        ellipses.append(
+            DescentStarts(
+                np.append(nodes, np.log(2 * np.pi / frequency)), steady.fractions[k], face
+            )
+        )
+    return ellipses
 
 
-def _turns(
-    region: Region, run: np.ndarray, span: float, share: np.ndarray, params: np.ndarray
-) -> list[Starts]:
+def _close_returns(
+    region: Region, run: np.ndarray, span: float, fraction: np.ndarray, params: np.ndarray
+) -> list[DescentStarts]:
+    """Up to two guesses of cycles, from a run (time, component) sampled evenly over `span`."""
     equations = region.equations
     peaks = abs(run[: len(run) // 2]).max(axis=0), abs(run[len(run) // 2 :]).max(axis=0)
-    fading = (peaks[1] < 1e-6 * equations.size) & (peaks[1] <= peaks[0])
-    run = np.where(equations.invariant(fading[None], run.mean(axis=0), params)[0], 0, run)
+    dying_out = (peaks[1] < _EXTINCT * equations.size) & (peaks[1] <= peaks[0])
+    run = np.where(equations.invariant(dying_out[None], run.mean(axis=0), params)[0], 0, run)
     face = Face.through(equations, run, params)
     start, lags, misses = section_returns(equations, run)
     found = []
-    for lag in lags[closest_returns(misses, 0.2)[:2]]:
-        places = start + lag * np.arange(NODES) / NODES
-        nodes = np.transpose([np.interp(places, np.arange(len(run)), part) for part in run.T])
-        found.append(Starts(unknowns_of(nodes, span * lag / (len(run) - 1), face), share, face))
+    for lag in lags[closest_returns(misses, _MAX_MISS)[:2]]:
+        positions = start + lag * np.arange(NODES) / NODES
+        nodes = np.transpose([np.interp(positions, np.arange(len(run)), part) for part in run.T])
+        found.append(
+            DescentStarts(unknowns_of(nodes, span * lag / (len(run) - 1), face), fraction, face)
+        )
     return found
 
 
-def _stacked(rows: list[Starts]) -> Starts | None:
+def _stacked(rows: list[DescentStarts]) -> DescentStarts | None:
     return jax.tree.map(lambda *leaves: np.array(leaves), *rows) if rows else None

@@ -1,4 +1,4 @@
-"""Continuation's verdict on a candidate: a short curve through it, and the points on that.
+"""Verifies a candidate by continuation: a short curve through it, and the points on that.
 
 Its Newton corrector gives the digits, its tests say what kind of point it is, and the point
 remembers the curve, as `follow` needs.
@@ -22,12 +22,14 @@ from jaxchain._bifurcation.results.source import Source
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._sensitivity.invariants import NODES
 
-from .candidates import Candidate, between
+from .candidates import Candidate, box_distance
 
-_AROUND = 2e-3  # Of the ranges.
+# Of the ranges. A curve within so small a box costs few steps, and holds few other points.
+_HALF_WIDTH = 2e-3
+_MAX_SHIFT = _HALF_WIDTH / 10  # A point that is further from the candidate is another one.
 
 
-def verified(
+def verified_point(
     kind: str,
     source: Source,
     region: Region,
@@ -36,17 +38,17 @@ def verified(
 ) -> PointRecord | None:
     """The point of this kind at the candidate, or else one of another kind, if there is one."""
     box, others = region.box, list[PointRecord]()
-    shares = box.fractions(candidate.params[box.columns])
-    low, high = (box.at(shares + side * _AROUND) for side in (-1, 1))
+    fractions = box.fractions(candidate.params[box.columns])
+    low, high = (box.at(fractions + side * _HALF_WIDTH) for side in (-1, 1))
     small = box._replace(low=low, high=high, width=high - low)
 
-    def away(point: PointRecord) -> float:
-        return between(region, point.params, candidate.params)
+    def distance(point: PointRecord) -> float:
+        return box_distance(region, point.params, candidate.params)
 
     for axes in itertools.combinations(range(len(box.names)), KINDS[kind].codimension):
         near = dataclasses.replace(region, box=small.only(*axes))
-        for points in _curves(kind, source, near, candidate, integrator):
-            found = sorted((p for p in points if away(p) < _AROUND / 10), key=away)
+        for points in _points_on_curves(kind, source, near, candidate, integrator):
+            found = sorted((p for p in points if distance(p) < _MAX_SHIFT), key=distance)
             if wanted := [point for point in found if point.kind == kind]:
                 return wanted[0]
             others += [p for p in found if KINDS[p.kind].codimension == KINDS[kind].codimension]
@@ -55,16 +57,22 @@ def verified(
     return None
 
 
-def _curves(
+def _points_on_curves(
     kind: str,
     source: Source,
     region: Region,
     candidate: Candidate,
     integrator: BatchIntegrator | None,
 ) -> Iterator[list[PointRecord]]:
+    """The special points on each curve through the candidate on which this kind is detected.
+
+    That is a branch of cycles or of equilibria, or for codimension 2 a Hopf curve for each pair.
+    """
     params, states, period, frequencies, _ = candidate
     if integrator is not None:
-        yield _of_cycles(kind, source, region, params, _shape(integrator, candidate), period)
+        yield _points_on_cycle_branch(
+            kind, source, region, params, _orbit_guess(integrator, candidate), period
+        )
         return
     parent = "hopf" if KINDS[kind].codimension == 2 else "equilibrium"
     for own in [(omega,) for omega in frequencies] if kind == "double-hopf" else [frequencies]:
@@ -73,25 +81,31 @@ def _curves(
             yield trace(source, departure).points
 
 
-def _of_cycles(
-    kind: str, source: Source, region: Region, params: np.ndarray, shape: OrbitGuess, period: float
+def _points_on_cycle_branch(
+    kind: str, source: Source, region: Region, params: np.ndarray, guess: OrbitGuess, period: float
 ) -> list[PointRecord]:
-    found = curve_near_guess(region, params, shape, period)
+    """The points on the branch through a guessed cycle, taken at its least period."""
+    found = curve_near_guess(region, params, guess, period)
     if found is None or (departure := found[0].departure(found[1])) is None:
         return []
     points = cycle_tracing.trace(source, departure, until=kind).points
     points = [point for point in points if KINDS[point.kind].family == "cycle"]
     if (turns := turns_in(region.equations, points[0].required_orbit)) > 1:
-        return _of_cycles(kind, source, region, params, lambda s: shape(s / turns), period / turns)
+        return _points_on_cycle_branch(
+            kind, source, region, params, lambda s: guess(s / turns), period / turns
+        )
     return points
 
 
-def _shape(integrator: BatchIntegrator, candidate: Candidate) -> OrbitGuess:
-    """Each node's run covers its own part, since an unstable cycle could not be run whole."""
+def _orbit_guess(integrator: BatchIntegrator, candidate: Candidate) -> OrbitGuess:
+    """The candidate's cycle as a function of the fraction of a turn.
 
-    def shape(shares: np.ndarray) -> np.ndarray:
-        nodes = np.minimum(shares * NODES, NODES - 1).astype(int)
-        spans = (shares - nodes / NODES) * candidate.period
+    Each node's run covers its own segment, since an unstable cycle could not be run whole.
+    """
+
+    def guess(fractions: np.ndarray) -> np.ndarray:
+        nodes = np.minimum(fractions * NODES, NODES - 1).astype(int)
+        spans = (fractions - nodes / NODES) * candidate.period
         return integrator(candidate.states[nodes], candidate.params, spans)[0][:, 0]
 
-    return shape
+    return guess
