@@ -15,6 +15,7 @@ from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.results.point import Point, record_of
 from jaxchain._integrate.settings import Options
 from jaxchain._model.equations import Equations
+from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model, check_model
 from jaxchain._numerics.generic import generic_numbers
 from jaxchain._sensitivity import invariants
@@ -25,15 +26,21 @@ from jaxchain._sensitivity.notices import awaited, with_warning
 from jaxchain._sensitivity.rules import implicit, nan_isolated
 from jaxchain._sensitivity.runs import RunSpec
 from jaxchain._sensitivity.systems import StateSystem
-from jaxchain._util.errors import InputError, unknown
+from jaxchain._util.cache import Cache
+from jaxchain._util.errors import InputError
 from jaxchain._util.threads import run_on_threads
 
-from ._tracking import tracked
+from ._tracking import track_zero
 
 _LOST = (
     "The {} is lost on the way to some values, as at a fold or where a species dies out, so they "
     "give NaN. Start from one that is nearer to them."
 )
+# Of each parameter's size. A face is tested at parameters this far from the base point's, so that
+# one which is invariant only there, as with a rate of exactly 0, is not imposed on all values.
+_GENERIC_OFFSET = 1e-3
+# Of the greatest relative amplitude. Below it, a component's peaks are only error.
+_CONSTANT = 1e-6
 
 
 class Equilibrium(NamedTuple):
@@ -53,13 +60,16 @@ class Cycle(NamedTuple):
     leading: jax.Array
 
 
-class _Origin(NamedTuple):
-    """Where the zero is known."""
+class _BasePoint(NamedTuple):
+    """Inputs at which the equilibrium or cycle is known, and its unknowns `u` on its `face`."""
 
     inputs: Inputs
     u: Any
     face: Face
     peak: Any = None  # 1 for the component that peaks at a cycle's first node.
+
+
+_base_points = Cache[list[_BasePoint]](64)
 
 
 def equilibrium(start: Model | Point, values: Values = None) -> Equilibrium:
@@ -72,11 +82,11 @@ def equilibrium(start: Model | Point, values: Values = None) -> Equilibrium:
     >>> round(float(jax.grad(lambda a: equilibrium(pool, {"a": a}).leading.real)(4.0)), 9)
     -0.5
     """
-    model, origin = _begin("equilibrium", start, values, None, {})
-    x, count = inputs_of("equilibrium", model, values), len(model.state)
-    found = awaited(_equilibrium(StateSystem.of(model), x, origin))
-    spectrum = lax.complex(found[count : 2 * count], found[2 * count :])
-    return Equilibrium(found[:count], spectrum, spectrum[0])
+    model, base = _model_and_base_point("equilibrium", start, values, None, {})
+    x, n = inputs_of("equilibrium", model, values), Layout.of(model).dimension
+    found = awaited(_equilibrium(StateSystem.of(model), x, base))
+    spectrum = lax.complex(found[n : 2 * n], found[2 * n :])
+    return Equilibrium(found[:n], spectrum, spectrum[0])
 
 
 def cycle(
@@ -93,18 +103,21 @@ def cycle(
     are NaN, with a warning. `state` is at a peak of the component `peak`: by default, the one with
     the fewest.
     """
-    model, origin = _begin("cycle", start, values, peak, options)
-    x, count = inputs_of("cycle", model, values), len(model.state)
-    found = awaited(_cycle(trial_run_of("cycle", model, options), x, origin))
-    others = lax.complex(found[count + 1 : 2 * count], found[2 * count :])
-    every = jnp.append(others, jnp.where(jnp.isnan(lax.stop_gradient(found[0])), jnp.nan, 1))
-    order = jnp.argsort(-abs(lax.stop_gradient(every)))
-    return Cycle(found[:count], found[count], every[order], others[0])
+    model, base = _model_and_base_point("cycle", start, values, peak, options)
+    x, n = inputs_of("cycle", model, values), Layout.of(model).dimension
+    found = awaited(_cycle(trial_run_of("cycle", model, options), x, base))
+    nontrivial = lax.complex(found[n + 1 : 2 * n], found[2 * n :])
+    multipliers = jnp.append(
+        nontrivial, jnp.where(jnp.isnan(lax.stop_gradient(found[0])), jnp.nan, 1)
+    )
+    order = jnp.argsort(-abs(lax.stop_gradient(multipliers)))
+    return Cycle(found[:n], found[n], multipliers[order], nontrivial[0])
 
 
-def _begin(
+def _model_and_base_point(
     family: str, start: Any, values: Values, peak: str | None, options: Options
-) -> tuple[Model, _Origin]:
+) -> tuple[Model, _BasePoint]:
+    """The model that `start` stands for, and the base point, which is found once for each start."""
     if isinstance(start, Point):
         if KINDS[start.kind].family != family:
             raise InputError(
@@ -113,94 +126,108 @@ def _begin(
         model = record_of(start).source.equations.model.replace(**start.params)
     else:
         check_model(family, model := start)
-    for name in set(values if isinstance(values, dict) else ()) & set(model.state):
+    for name in set(values if isinstance(values, dict) else ()) & set(Layout.of(model).components):
         raise InputError(
             f"{name} is a state component, and the {family} depends on parameters alone. To choose "
             f"among several, start from the one that jaxchain.{family} gives."
         )
     defaults = tuple(model.state.items()), tuple(model.params.items())
     key = start if isinstance(start, Point) else (StateSystem.of(model), defaults)
-    work = functools.partial(_origin, family, start, model, peak, options)
-    return model, _kept((family, key, peak))(work)
+    # The entry is a slot that is filled outside the cache's lock. The search traces the field on
+    # another thread, and a field that itself calls `equilibrium` would wait for that lock for ever.
+    slot = _base_points.get((family, key, peak), list)
+    if not slot:
+        # A new thread is outside any trace that the caller is in.
+        slot += run_on_threads([lambda: _find_base_point(family, start, model, peak, options)])
+    return model, slot[0]
 
 
-@functools.lru_cache(maxsize=64)
-def _kept(key: Any) -> Callable[[Callable[[], _Origin]], _Origin]:
-    """Does the work once, on a thread, which is outside any trace that the caller is in."""
-    done = list[_Origin]()
-
-    def once(work: Callable[[], _Origin]) -> _Origin:
-        done[:] = done or run_on_threads([work])
-        return done[0]
-
-    return once
-
-
-def _origin(family: str, start: Any, model: Model, peak: str | None, options: Options) -> _Origin:
+def _find_base_point(
+    family: str, start: Any, model: Model, peak: str | None, options: Options
+) -> _BasePoint:
+    """The point's own equilibrium or cycle, or the model's. A cycle's first node is at a peak."""
     equations, inputs = Equations(family, model), inputs_of(family, model)
-    elsewhere = equations.params + 1e-3 * inputs.sizes[len(model.state) : -1] * generic_numbers(1)
+    n = equations.layout.dimension
+    generic_params = equations.params + _GENERIC_OFFSET * inputs.sizes[n:-1] * generic_numbers(1)
     if family == "equilibrium":
         point = start if isinstance(start, Point) else find.equilibrium(model)
-        face = Face.through(equations, point.state[None], elsewhere)
-        return _Origin(inputs, face.coordinates(point.state), face)
+        face = Face.through(equations, point.state[None], generic_params)
+        return _BasePoint(inputs, face.coordinates(point.state), face)
     point = start if isinstance(start, Point) else settled_cycle(model, **options)
     orbit = record_of(point).required_orbit
-    shares = orbit.mesh.subdivided(32)
-    states = orbit.at(shares)
-    face, chosen = Face.through(equations, states, elsewhere), _peaking(model, states, peak)
-    nodes = orbit.at((shares[states[:, chosen].argmax()] + np.arange(NODES) / NODES) % 1)
+    phases = orbit.mesh.subdivided(32)
+    states = orbit.at(phases)
+    face = Face.through(equations, states, generic_params)
+    chosen = _peak_component(equations.layout, states, peak)
+    nodes = orbit.at((phases[states[:, chosen].argmax()] + np.arange(NODES) / NODES) % 1)
     u = invariants.unknowns_of(nodes, orbit.duration, face)
-    return _Origin(inputs, u, face, np.eye(len(model.state))[chosen])
+    return _BasePoint(inputs, u, face, np.eye(n)[chosen])
 
 
-def _peaking(model: Model, states: np.ndarray, peak: str | None) -> int:
-    names, swings = list(model.state), np.ptp(states, axis=0) / (abs(states).max(axis=0) + 1e-300)
-    moves = swings > 1e-6 * swings.max()
+def _peak_component(layout: Layout, states: np.ndarray, peak: str | None) -> int:
+    """The component whose peak fixes the phase of a cycle with these states (time, component).
+
+    By default it has the fewest peaks, and among those the greatest relative amplitude.
+    """
+    amplitudes = np.ptp(states, axis=0) / (abs(states).max(axis=0) + 1e-300)
+    varies = amplitudes > _CONSTANT * amplitudes.max()
     if peak is None:
         rises = np.diff(states, axis=0) > 0
         peaks = (rises & ~np.roll(rises, -1, axis=0)).sum(axis=0)
-        return int(np.lexsort([-swings.round(3), peaks, ~moves])[0])
-    if peak not in names:
-        raise unknown("component", peak, names)
-    if not moves[names.index(peak)]:
+        return int(np.lexsort([-amplitudes.round(3), peaks, ~varies])[0])
+    if not varies[index := layout.component_index(peak)]:
         raise InputError(f"{peak} is constant on this cycle, so it has no peak. Name another.")
-    return names.index(peak)
+    return index
 
 
-def _zero(family: str, residual: Callable[[jax.Array, Inputs, _Origin], jax.Array]) -> Any:
-    def search(x: Inputs, origin: _Origin) -> jax.Array:
-        u = tracked(lambda u, x: residual(u, x, origin), origin.u, origin.inputs, x)
+def _implicit_zero(
+    family: str, residual: Callable[[jax.Array, Inputs, _BasePoint], jax.Array]
+) -> Any:
+    """The function(x, base) that gives the zero u of `residual(u, x, base)`.
+
+    Continuation finds its value, and the implicit function theorem gives its derivatives.
+    """
+
+    def search(x: Inputs, base: _BasePoint) -> jax.Array:
+        u = track_zero(lambda u, x: residual(u, x, base), base.u, base.inputs, x)
         return with_warning(u, jnp.isnan(u[0]), {1: _LOST.format(family)})
 
     return implicit(search, residual)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _equilibrium(orbit: StateSystem, x: Inputs, origin: _Origin) -> jax.Array:
-    zero = _zero("equilibrium", lambda u, x, at: invariants.imbalance(orbit, u, x, at.face))
+def _equilibrium(orbit: StateSystem, x: Inputs, base: _BasePoint) -> jax.Array:
+    """The state, and the eigenvalues' real and imaginary parts, in one vector (3 n,)."""
+    zero = _implicit_zero(
+        "equilibrium", lambda u, x, at: invariants.imbalance(orbit, u, x, at.face)
+    )
 
-    def described(x: Inputs, origin: _Origin) -> jax.Array:
-        u = zero(x, origin)
-        values = invariants.spectrum(orbit, u, x, origin.face)
+    def flat_results(x: Inputs, base: _BasePoint) -> jax.Array:
+        u = zero(x, base)
+        values = invariants.spectrum(orbit, u, x, base.face)
         values = values[jnp.lexsort([-values.imag, -values.real])]
-        return jnp.concatenate([origin.face.states(u), values.real, values.imag]) + 0 * u[0]
+        # The last term makes every entry NaN where the zero is lost.
+        return jnp.concatenate([base.face.states(u), values.real, values.imag]) + 0 * u[0]
 
-    return nan_isolated(described)(x, origin)
+    return nan_isolated(flat_results)(x, base)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _cycle(run: RunSpec, x: Inputs, origin: _Origin) -> jax.Array:
-    def residual(u: jax.Array, x: Inputs, at: _Origin) -> jax.Array:
-        states, period = invariants.nodes_of(u, at.face)
-        slope = invariants.slope_at(run.system.orbit, states[0], x) / at.face.units(states[0])
-        at_a_peak = period * slope @ at.peak / invariants.swing(u)
-        return jnp.append(invariants.gaps(run, u, x, at.face), at_a_peak)
+def _cycle(run: RunSpec, x: Inputs, base: _BasePoint) -> jax.Array:
+    """The state, the period, and the n - 1 nontrivial multipliers' real and imaginary parts, in
+    one vector. The cycle solves the equations of multiple shooting, with a phase condition."""
 
-    def described(x: Inputs, origin: _Origin) -> jax.Array:
-        u = _zero("cycle", residual)(x, origin)
-        states, period = invariants.nodes_of(u, origin.face)
-        values = invariants.gaps_and_multipliers(run, u, x, origin.face)[1]
+    def residual(u: jax.Array, x: Inputs, at: _BasePoint) -> jax.Array:
+        states, period = invariants.nodes_of(u, at.face)
+        rhs = invariants.slope_at(run.system.orbit, states[0], x) / at.face.units(states[0])
+        phase_condition = period * rhs @ at.peak / invariants.swing(u)
+        return jnp.append(invariants.gaps(run, u, x, at.face), phase_condition)
+
+    def flat_results(x: Inputs, base: _BasePoint) -> jax.Array:
+        u = _implicit_zero("cycle", residual)(x, base)
+        states, period = invariants.nodes_of(u, base.face)
+        values = invariants.gaps_and_multipliers(run, u, x, base.face)[1]
         values = values[jnp.lexsort([-values.imag, -abs(lax.stop_gradient(values))])]
         return jnp.concatenate([states[0], period[None], values.real, values.imag]) + 0 * u[0]
 
-    return nan_isolated(described)(x, origin)
+    return nan_isolated(flat_results)(x, base)

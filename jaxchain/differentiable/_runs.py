@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxchain._dynamics.events.find import crossings_of
 from jaxchain._dynamics.events.observers import Crossings
 from jaxchain._integrate.settings import Options
+from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model
 from jaxchain._model.quantity import Function, Named, Quantities, functions_of
 from jaxchain._sensitivity.flow import run_of, state_after
@@ -55,12 +56,14 @@ def averages(
     0.5
     """
     x = inputs_of("averages", model, values, state, start)
-    run, wanted = run_of("averages", model, options, adjoint), [*model.state] if of is None else of
+    run = run_of("averages", model, options, adjoint)
+    wanted = Layout.of(model).components if of is None else of
     listed = wanted if isinstance(wanted, list | tuple) else [wanted]
     functions = functions_of(model, dict(enumerate(listed)))
     quantities = Quantities([*functions.values()], model, np.float64, "quantity")
     system = Integrals(run.system.orbit, quantities, len(functions))
-    means = awaited(_rates(run.of(system), 1, x, *_spans(time, transient)))[: len(functions)]
+    rates = _mean_rates(run.of(system), 1, x, *_durations(time, transient))
+    means = awaited(rates)[: len(functions)]
     return means if listed is wanted else means[0]
 
 
@@ -81,11 +84,11 @@ def lyapunov(
     The tangent vectors start in general position, and line up during the `transient`.
     """
     x = inputs_of("lyapunov", model, values, state, start)
-    run, count = run_of("lyapunov", model, options, adjoint), len(model.state)
+    run, count = run_of("lyapunov", model, options, adjoint), Layout.of(model).dimension
     if (wanted := count if n is None else counting_number("n", n)) > count:
         raise InputError(f"n is {wanted}, and the model has {count} exponents. Ask for fewer.")
-    rates = _rates(
-        run.of(OrthonormalFrame(run.system.orbit, wanted)), -1, x, *_spans(time, transient)
+    rates = _mean_rates(
+        run.of(OrthonormalFrame(run.system.orbit, wanted)), -1, x, *_durations(time, transient)
     )
     return -jnp.sort(-awaited(rates)[:wanted])
 
@@ -115,39 +118,50 @@ def crossing(
     x = inputs_of("crossing", model, values, state, start)
     observer, _, _ = crossings_of(model, surface, direction, np.float64)
     run, number = run_of("crossing", model, options, False), counting_number("count", count)
-    found = awaited(_crossing(run, observer, number, x, _span("within", within)))
+    found = awaited(_crossing(run, observer, number, x, _duration("within", within)))
     return Crossing(found[0], found[1:])
 
 
-def _spans(time: Any, transient: Any) -> tuple[Any, Any]:
-    return _span("time", time), _span("transient", transient, or_zero=True)
+def _durations(time: Any, transient: Any) -> tuple[Any, Any]:
+    return _duration("time", time), _duration("transient", transient, or_zero=True)
 
 
-def _span(name: str, given: Any, *, or_zero: bool = False) -> Any:
-    span = scalar(name, given)
-    return np.float64(positive_number(name, span, or_zero=or_zero)) if is_known(span) else span
+def _duration(name: str, given: Any, *, or_zero: bool = False) -> Any:
+    """A length of time in float64, which is checked unless it is traced."""
+    duration = scalar(name, given)
+    if not is_known(duration):
+        return duration
+    return np.float64(positive_number(name, duration, or_zero=or_zero))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _rates(run: RunSpec, row: int, x: Inputs, time: jax.Array, transient: jax.Array) -> jax.Array:
-    """The mean rate of change of the bundle's entries from this row on."""
+def _mean_rates(
+    run: RunSpec, row: int, x: Inputs, time: jax.Array, transient: jax.Array
+) -> jax.Array:
+    """The mean rates of change, after the transient, of the augmented state from this row on."""
     before, after = solve(run, x, jnp.stack([transient, transient + time]))[:, row:]
     return (after - before).ravel() / time
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _crossing(run: RunSpec, observer: Crossings, count: int, x: Inputs, within: Any) -> jax.Array:
+    """The time of the `count`-th crossing and the state there, in one vector.
+
+    Event location finds the time. Its derivatives are those of a zero of the event function, by
+    the implicit function theorem.
+    """
+
     def search(x: Inputs, within: jax.Array) -> jax.Array:
         elapsed, status = time_of_event(run, observer, count, x, within)
         code = jnp.where(jnp.isnan(elapsed) & (status == 0), -1, status)
         return with_warning(elapsed, code, {**FAILED, -1: _MISSED})[None]
 
-    def height(elapsed: jax.Array, x: Inputs, _: jax.Array) -> jax.Array:
+    def event_function(elapsed: jax.Array, x: Inputs, _: jax.Array) -> jax.Array:
         state = state_after(run.silenced(), x, elapsed)
         return run.system.orbit.evaluate(observer.quantity, elapsed[0], state, x)
 
-    def both(x: Inputs, within: jax.Array) -> jax.Array:
-        elapsed = implicit(search, height)(x, within)
+    def time_and_state(x: Inputs, within: jax.Array) -> jax.Array:
+        elapsed = implicit(search, event_function)(x, within)
         return jnp.concatenate([x.start + elapsed, state_after(run, x, elapsed)])
 
-    return nan_isolated(both)(x, within)
+    return nan_isolated(time_and_state)(x, within)

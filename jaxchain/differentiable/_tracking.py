@@ -1,4 +1,9 @@
-"""Follows a zero along a straight line of parameters, inside a JAX computation."""
+"""Natural-parameter continuation with a secant predictor, inside a JAX computation.
+
+The inputs move along a straight line, with a parameter s from 0 to 1, and Newton's method corrects
+the zero at each s. So it cannot pass a fold. One `while_loop` does both: each pass is one Newton
+iteration, after which the step in s is accepted, rejected, or corrected further.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,63 +15,73 @@ from jax import lax
 from jaxchain._model.derivatives import value_and_jacobian
 from jaxchain._sensitivity.inputs import Inputs
 
-_LONGEST, _SHORTEST_STRIDE, _MOST_ITERATIONS = 0.25, 1e-7, 2000
-_ON_THE_WAY, _AT_THE_END = 1e-4, 1e-8  # The last correction, which leaves about its square.
+# Lengths are those of `_norm`.
+_MAX_CHANGE = 0.25  # Of the zero in one step. After a longer one it may be on another branch.
+_SAFETY = 0.7  # The part of that which the predictor may use. The rest is room for the corrector.
+_MAX_CONTRACTION = 0.5  # Corrections that shrink more slowly began outside the zero's own basin.
+_MIN_STEP = 1e-7  # Of the way that is left. Steps shrink without end at a fold.
+_MAX_ITERATIONS = 2000  # In all. Under `vmap`, a member that crawls holds up the rest.
+# On the last correction, which leaves an error of about its square. A zero on the way only has to
+# start the next step.
+_STEP_TOLERANCE, _FINAL_TOLERANCE = 1e-4, 1e-8
 
 
-class _Walk(NamedTuple):
-    known: jax.Array  # The zero at the share `done` of the way.
-    rate: jax.Array  # How it has been changing with that share.
-    done: jax.Array
-    stride: jax.Array
-    trial: jax.Array
-    last: jax.Array | float  # The length of the trial's last correction.
+class _TrackingState(NamedTuple):
+    u: jax.Array  # The last accepted zero,
+    secant: jax.Array  # the estimate of du/ds there,
+    s: jax.Array  # and its place on the line.
+    ds: jax.Array
+    iterate: jax.Array  # Newton's, at s + ds.
+    last_correction: jax.Array | float  # Its length; infinite just after the predictor.
     iterations: jax.Array
 
 
-def tracked(
-    residual: Callable[[jax.Array, Inputs], jax.Array], u: jax.Array, origin: Inputs, x: Inputs
+def track_zero(
+    residual: Callable[[jax.Array, Inputs], jax.Array], u0: jax.Array, x0: Inputs, x: Inputs
 ) -> jax.Array:
-    """The zero at `x` that continues the zero `u` at `origin`, or NaN if there is none.
+    """The zero of `residual` at `x` that continues the zero `u0` at `x0`, or NaN if there is none.
 
-    A stride is shortened unless Newton's corrections are short and shrink fast, which keeps it
-    from leaping to another branch.
+    A step is rejected unless Newton's corrections are short and shrink fast, which keeps it from
+    jumping to another branch.
     """
 
-    def iterate(at: _Walk) -> _Walk:
-        share = jnp.minimum(at.done + at.stride, 1)
-        between = [b + (1 - share) * (a - b) for a, b in zip(origin[0], x[0], strict=True)]
-        here = x._replace(scalars=tuple(between))
-        value, jacobian = value_and_jacobian(lambda u: residual(u, here), at.trial)
+    def newton_iteration(old: _TrackingState) -> _TrackingState:
+        s = jnp.minimum(old.s + old.ds, 1)
+        between = [b + (1 - s) * (a - b) for a, b in zip(x0.scalars, x.scalars, strict=True)]
+        inputs = x._replace(scalars=tuple(between))
+        value, jacobian = value_and_jacobian(lambda u: residual(u, inputs), old.iterate)
         # A zero that holds for every value, as the origin may, is kept through its branch points.
-        step = jnp.where(value.any(), -jnp.linalg.solve(jacobian, value), 0)
-        length, moved = _length(step, at.trial), at.trial + step
-        arrives = length <= jnp.where(share == 1, _AT_THE_END, _ON_THE_WAY)
-        is_lost = ~(length <= 0.5 * at.last) | (_length(moved - at.known, moved) > _LONGEST)
+        correction = jnp.where(value.any(), -jnp.linalg.solve(jacobian, value), 0)
+        length, corrected = _norm(correction, old.iterate), old.iterate + correction
+        accept = length <= jnp.where(s == 1, _FINAL_TOLERANCE, _STEP_TOLERANCE)
+        contracts = length <= _MAX_CONTRACTION * old.last_correction
+        reject = ~contracts | (_norm(corrected - old.u, corrected) > _MAX_CHANGE)
 
-        def aimed(known: jax.Array, rate: jax.Array, done: jax.Array, stride: jax.Array) -> _Walk:
-            stride = jnp.minimum(stride, 1 - done + 1e-15)
-            stride = jnp.minimum(stride, 0.7 * _LONGEST / _length(rate, known))
-            return _Walk(known, rate, done, stride, known + stride * rate, jnp.inf, at.iterations)
+        def predict(u: jax.Array, secant: jax.Array, s: jax.Array, ds: jax.Array) -> _TrackingState:
+            ds = jnp.minimum(ds, 1 - s + 1e-15)  # Rounding must not leave it short of the end.
+            ds = jnp.minimum(ds, _SAFETY * _MAX_CHANGE / _norm(secant, u))
+            return _TrackingState(u, secant, s, ds, u + ds * secant, jnp.inf, old.iterations)
 
-        onward = aimed(moved, (moved - at.known) / (share - at.done), share, 2 * at.stride)
-        shorter = aimed(at.known, at.rate, at.done, at.stride / 4)
+        accepted = predict(corrected, (corrected - old.u) / (s - old.s), s, 2 * old.ds)
+        rejected = predict(old.u, old.secant, old.s, old.ds / 4)
         new = jax.tree.map(
-            lambda *cases: jnp.select([is_lost, arrives], cases[:2], cases[2]),
-            shorter,
-            onward,
-            at._replace(trial=moved, last=length),
+            lambda *cases: jnp.select([reject, accept], cases[:2], cases[2]),
+            rejected,
+            accepted,
+            old._replace(iterate=corrected, last_correction=length),
         )
-        return new._replace(iterations=at.iterations + 1)
+        return new._replace(iterations=old.iterations + 1)
 
-    def goes_on(at: _Walk) -> jax.Array:
-        has_room = at.stride > _SHORTEST_STRIDE * (1 - at.done)
-        return (at.done < 1) & has_room & (at.iterations < _MOST_ITERATIONS)
+    def is_running(state: _TrackingState) -> jax.Array:
+        can_step = state.ds > _MIN_STEP * (1 - state.s)
+        return (state.s < 1) & can_step & (state.iterations < _MAX_ITERATIONS)
 
     zero = jnp.zeros(())
-    end = lax.while_loop(goes_on, iterate, _Walk(u, 0 * u, zero, zero + 1, u, zero + jnp.inf, zero))
-    return jnp.where(end.done == 1, end.known, jnp.nan)
+    first = _TrackingState(u0, 0 * u0, zero, zero + 1, u0, zero + jnp.inf, zero)
+    last = lax.while_loop(is_running, newton_iteration, first)
+    return jnp.where(last.s == 1, last.u, jnp.nan)
 
 
-def _length(change: jax.Array, u: jax.Array) -> jax.Array:
+def _norm(change: jax.Array, u: jax.Array) -> jax.Array:
+    """The maximum norm of a change in u: absolute, but relative in entries that are large."""
     return jnp.max(abs(change) / jnp.maximum(1, 0.25 * abs(u)))

@@ -4,11 +4,11 @@ from jax import Array
 
 from jaxchain import Model
 
-from ._types import Params, Slopes
+from ._types import Derivatives, Params
 
 
 def rossler() -> Model:
-    def field(t: Array, state: Array, p: Params) -> Slopes:
+    def field(t: Array, state: Array, p: Params) -> Derivatives:
         x, y, z = state
         return -y - z, x + p["a"] * y, p["b"] + z * (x - p["c"])
 
@@ -26,7 +26,7 @@ Roessler, Phys. Lett. A 57 (1976) 397-398""",
 
 
 def lorenz() -> Model:
-    def field(t: Array, state: Array, p: Params) -> Slopes:
+    def field(t: Array, state: Array, p: Params) -> Derivatives:
         x, y, z = state
         return p["sigma"] * (y - x), x * (p["rho"] - z) - y, x * y - p["beta"] * z
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxchain import Model
 
-from ._types import Params, Slopes
+from ._types import Derivatives, Params
 
 Rate = Callable[[Array, Params], Array]
 
@@ -44,7 +44,7 @@ def general_chain(
     <Model general-chain: state x=0.8, y=0.2, z=1; params a=5, d1=0.4, d2=0.01>
     """
 
-    def field(t: Array, densities: Array, p: Params) -> Slopes:
+    def field(t: Array, densities: Array, p: Params) -> Derivatives:
         x, y, z = densities
         grazing, predation = response1(x, p) * y, response2(y, p) * z
         return growth(x, p) - grazing, grazing - predation - p["d1"] * y, predation - p["d2"] * z
@@ -81,7 +81,7 @@ D = x (1 - x),  f1 = a1 (1 - exp(-b1 x))/b1,  f2 = a2 (1 - exp(-b2 y))/b2
 
 
 def planar_unfolding() -> Model:
-    def field(t: Array, amplitudes: Array, p: Params) -> Slopes:
+    def field(t: Array, amplitudes: Array, p: Params) -> Derivatives:
         r, z = amplitudes
         return (
             r * (p["mu1"] + z + p["a"] * z**2 - r**2),

@@ -4,11 +4,11 @@ from jax import Array
 
 from jaxchain import Model
 
-from ._types import Params, Slopes
+from ._types import Derivatives, Params
 
 
 def leslie_gower() -> Model:
-    def field(t: Array, densities: Array, p: Params) -> Slopes:
+    def field(t: Array, densities: Array, p: Params) -> Derivatives:
         x, y, z = densities
         a1 = p["a1"]
         per_x, per_y = p["b1"] / a1, p["b1"] * p["w0"] / a1**2

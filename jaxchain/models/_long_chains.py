@@ -4,7 +4,7 @@ from jax import Array
 
 from jaxchain import InputError, Model
 
-from ._types import Params, Slopes
+from ._types import Derivatives, Params
 
 _GROSS = "Gross, Ebenhoeh and Feudel, Oikos 109 (2005) 135-144"
 
@@ -23,7 +23,7 @@ def n_level_chain(levels: int = 4) -> Model:
     if not isinstance(levels, int) or levels < 2:
         raise InputError(f"A chain needs a whole number of levels, 2 or more, not {levels!r}.")
 
-    def field(t: Array, x: Array, p: Params) -> Slopes:
+    def field(t: Array, x: Array, p: Params) -> Derivatives:
         eaten = [x[n] ** p["gamma"] * x[n + 1] for n in range(levels - 1)]
         gains = [x[0] ** p["phi"], *eaten]
         middle = [p["b"] * eaten[n] + (1 - p["b"]) * x[n] for n in range(1, levels - 1)]
@@ -46,7 +46,7 @@ N is {levels} here; n-level-chain:N has any other number of levels.
 
 
 def four_level_chain() -> Model:
-    def field(t: Array, x: Array, p: Params) -> Slopes:
+    def field(t: Array, x: Array, p: Params) -> Derivatives:
         r, gamma, capacity = p["r"], p["gamma"], p["C"]
         # h, written without K, which is infinite at gamma = 1.
         eaten = x[:-1] / (gamma + (1 - gamma) * x[:-1]) * x[1:]

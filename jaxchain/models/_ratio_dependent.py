@@ -5,25 +5,25 @@ from jax import Array, lax
 
 from jaxchain import Model
 
-from ._types import Params, Slopes
+from ._types import Derivatives, Params
 
 _KARA = 'Kara and Can, "Hopf point analysis for ratio-dependent food chain models"'
 
 
-def _encounters(food: Array, eater: Array) -> Array:
-    """food * eater / (food + eater), which is 0 where both are.
+def _encounters(prey: Array, consumer: Array) -> Array:
+    """prey * consumer / (prey + consumer), which is 0 where both are.
 
     Orbits do run into that corner. Working in units of the sum keeps the product from
     underflowing on the way, and the derivative from overflowing.
     """
-    empty = food + eater == 0
-    unit = lax.stop_gradient(jnp.where(empty, 1, food + eater))
-    food, eater = food / unit, eater / unit
-    return unit * (food * eater / jnp.where(empty, 1, food + eater))
+    empty = prey + consumer == 0
+    unit = lax.stop_gradient(jnp.where(empty, 1, prey + consumer))
+    prey, consumer = prey / unit, consumer / unit
+    return unit * (prey * consumer / jnp.where(empty, 1, prey + consumer))
 
 
 def three_levels() -> Model:
-    def field(t: Array, densities: Array, p: Params) -> Slopes:
+    def field(t: Array, densities: Array, p: Params) -> Derivatives:
         x, y, z = densities
         grazing, predation = _encounters(x, y), _encounters(y, z)
         return (
@@ -47,7 +47,7 @@ z' = z (m2 y/(y + z) - d2)
 
 
 def two_levels() -> Model:
-    def field(t: Array, densities: Array, p: Params) -> Slopes:
+    def field(t: Array, densities: Array, p: Params) -> Derivatives:
         x, y = densities
         grazing = _encounters(x, y)
         return x * (1 - x) - p["c1"] * grazing, p["m1"] * grazing - p["d1"] * y

@@ -1,6 +1,8 @@
+"""The types of a field's parameters and of its right-hand side."""
+
 from collections.abc import Mapping
 
 from jax import Array
 
 Params = Mapping[str, Array]
-Slopes = tuple[Array, ...]
+Derivatives = tuple[Array, ...]

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxchain import Model
 
-from ._types import Params, Slopes
+from ._types import Derivatives, Params
 
 Interaction = Callable[[Array, Array, Params], Array]
 
@@ -36,7 +36,7 @@ def upca_web(
     cross zero.
     """
 
-    def field(t: Array, densities: Array, p: Params) -> Slopes:
+    def field(t: Array, densities: Array, p: Params) -> Derivatives:
         x, y, z = densities
         grazing, predation = p["a1"] * f1(x, y, p), p["a2"] * f2(y, z, p)
         return (
@@ -48,12 +48,12 @@ def upca_web(
     return Model(field, state, params, name=name, description=description)
 
 
-def _product(food: Array, eater: Array, p: Params) -> Array:
-    return food * eater
+def _product(prey: Array, consumer: Array, p: Params) -> Array:
+    return prey * consumer
 
 
 def _saturating(constant: str) -> Interaction:
-    return lambda food, eater, p: food * eater / (1 + p[constant] * food)
+    return lambda prey, consumer, p: prey * consumer / (1 + p[constant] * prey)
 
 
 def general() -> Model:
@@ -94,7 +94,7 @@ f1 = x y/(1 + k1 x),  f2 = y z
 
 
 def two_level() -> Model:
-    def field(t: Array, densities: Array, p: Params) -> Slopes:
+    def field(t: Array, densities: Array, p: Params) -> Derivatives:
         x, y = densities
         grazing = p["a1"] * x * y
         return x - p["x0"] - grazing, grazing - p["b"] * y
