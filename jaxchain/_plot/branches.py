@@ -184,16 +184,12 @@ def _is_stable_between(before: Point, after: Point) -> bool:
 
 def _draw_branch(ax: Axes, branch: Branch, project: Projection, **style: Any) -> None:
     """Draw a branch, solid where it is stable and dashed elsewhere."""
-    for solid, stretch in itertools.groupby(
-        itertools.pairwise(branch), lambda pair: _is_stable_between(*pair)
-    ):
-        pairs = list(stretch)
-        positions = np.array(
-            [project(point) for point in (pairs[0][0], *(after for _, after in pairs))]
-        )
-        ax.plot(
-            *positions.T, linestyle="-" if solid else "--", linewidth=2 if solid else 1.3, **style
-        )
+    steps = itertools.pairwise(branch)
+    for is_stable, stretch in itertools.groupby(steps, lambda step: _is_stable_between(*step)):
+        starts, ends = zip(*stretch, strict=True)
+        positions = np.array([project(point) for point in (starts[0], *ends)])
+        dashes, width = ("-", 2) if is_stable else ("--", 1.3)
+        ax.plot(*positions.T, linestyle=dashes, linewidth=width, **style)
 
 
 def _stability_entries(branches: Sequence[Branch], solid: str, dashed: str) -> Entries:
