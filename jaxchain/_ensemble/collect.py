@@ -7,7 +7,6 @@ from typing import Any
 import psutil
 import xarray as xr
 
-from jaxchain._integrate.settings import Settings
 from jaxchain._util.errors import InputError, warn
 from jaxchain._util.flags import FAILURES, Status, counts
 from jaxchain._util.progress import progress_bar
@@ -24,8 +23,8 @@ _USABLE_MEMORY = 0.9  # Of what is free. The run needs room besides its result.
 def collect(
     members: Members,
     job: Job,
-    settings: Settings,
     placement: Placement,
+    shows_progress: bool | None,
     expected: tuple[Status, ...] = (),
 ) -> xr.Dataset:
     """Runs a job for all its members, here or on a cluster, and returns the labelled result.
@@ -45,7 +44,7 @@ def collect(
     missing = destination.missing()
     left = sum(len(destination.blocks.members(range(number, number + 1))) for number in missing)
 
-    with progress_bar(job.attrs["verb"], left, settings.progress if left else False) as bar:
+    with progress_bar(job.attrs["verb"], left, shows_progress if left else False) as bar:
         arguments = (
             job,
             destination.blocks,

@@ -26,7 +26,7 @@ class Placement(NamedTuple):
         return Placement, (None, None)
 
 
-def placed(options: EnsembleOptions | Options) -> tuple[Options, Placement]:
+def split_placement(options: EnsembleOptions | Options) -> tuple[Options, Placement]:
     """Takes `store` and `executor` out of a verb's keywords, and checks them."""
     rest: dict[str, Any] = dict(options)
     placement = Placement(rest.pop("store", None), rest.pop("executor", None))

@@ -29,7 +29,7 @@ from jaxchain._util.pytrees import PyTree, put, take
 from .collect import collect
 from .job import Job, Part, Variable
 from .members import Over, members_of
-from .placement import EnsembleOptions, placed
+from .placement import EnsembleOptions, split_placement
 
 _CHUNK_BYTES = 2**26  # For each device: the members that are in the engine at once.
 
@@ -60,7 +60,7 @@ class Sweep:
         check_model(verb, model)
         self.verb, self.model = verb, model
         self.members = members_of(model, over)
-        options, self.placement = placed(options)
+        options, self.placement = split_placement(options)
         self.settings = settings_of(options, default_rtol, model.dt_max, allows_taylor=True)
         self.field = field_of(model, self.settings.dtype)
         self.layout = self.field.layout
@@ -141,9 +141,8 @@ class Sweep:
             coupled=bool(passes),
             required_engine=required.name if required else None,
         )
-        return collect(
-            self.members, job, self.settings, self.placement, (Status.STOPPED, *expected)
-        )
+        expected = (Status.STOPPED, *expected)
+        return collect(self.members, job, self.placement, self.settings.progress, expected)
 
     def inputs(self, numbers: np.ndarray, tangents: int = 0) -> Member:
         """The members with these numbers at time 0, each with so many tangent vectors."""

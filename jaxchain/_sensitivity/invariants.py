@@ -56,19 +56,19 @@ class Face(NamedTuple):
         return states.__array_namespace__().where(self.logs, states, self.size)
 
 
-def slope_at(orbit: StateSystem, state: jax.Array, x: Inputs) -> jax.Array:
+def rhs_at(orbit: StateSystem, state: jax.Array, x: Inputs) -> jax.Array:
     return orbit.evaluate(orbit.field, jnp.zeros(()), state, x)
 
 
-def imbalance(orbit: StateSystem, u: jax.Array, x: Inputs, face: Face) -> jax.Array:
+def equilibrium_residual(orbit: StateSystem, u: jax.Array, x: Inputs, face: Face) -> jax.Array:
     """The residual of an equilibrium: du/dt, or u itself for an absent component."""
     state = face.states(u)
-    return jnp.where(face.absent, u, slope_at(orbit, state, x) / face.units(state))
+    return jnp.where(face.absent, u, rhs_at(orbit, state, x) / face.units(state))
 
 
 def spectrum(orbit: StateSystem, u: jax.Array, x: Inputs, face: Face) -> jax.Array:
     """The eigenvalues of the Jacobian, those of absent components included."""
-    return eigenvalues(jax.jacfwd(lambda state: slope_at(orbit, state, x))(face.states(u)))
+    return eigenvalues(jax.jacfwd(lambda state: rhs_at(orbit, state, x))(face.states(u)))
 
 
 def nodes_of(u: Any, face: Face) -> tuple[Any, Any]:
@@ -76,7 +76,7 @@ def nodes_of(u: Any, face: Face) -> tuple[Any, Any]:
     return face.states(u[:-1].reshape(NODES, -1)), u.__array_namespace__().exp(u[-1])
 
 
-def swing(u: Any) -> Any:
+def amplitude(u: Any) -> Any:
     """A cycle's amplitude: the root-mean-square distance of its nodes from their mean."""
     return u[:-1].reshape(NODES, -1).var(axis=0).sum() ** 0.5
 
@@ -86,20 +86,20 @@ def unknowns_of(states: np.ndarray, period: float, face: Face) -> np.ndarray:
     return np.append(face.coordinates(states), np.log(period))
 
 
-def gaps(run: RunSpec, u: jax.Array, x: Inputs, face: Face) -> jax.Array:
+def shooting_residual(run: RunSpec, u: jax.Array, x: Inputs, face: Face) -> jax.Array:
     """The residual of multiple shooting: from the end of each node's run to the next node.
 
-    It is divided by the `swing`, or an equilibrium would be a solution, with any period.
+    It is divided by the `amplitude`, or an equilibrium would be a solution, with any period.
     """
     states, period = nodes_of(u, face)
     ends = jax.vmap(lambda state: state_after(run, x.from_state(state), period / NODES))(states)
     return _gaps(ends, u, face)
 
 
-def gaps_and_multipliers(
+def residual_and_multipliers(
     run: RunSpec, u: jax.Array, x: Inputs, face: Face
 ) -> tuple[jax.Array, jax.Array]:
-    """The `gaps`, and the n - 1 nontrivial Floquet multipliers.
+    """The `shooting_residual`, and the n - 1 nontrivial Floquet multipliers.
 
     The flow's own direction is split off at each node, and its multiplier of 1 with it.
     """
@@ -112,7 +112,7 @@ def gaps_and_multipliers(
 
     ends, jacobians = jax.vmap(segment)(states)
     units = face.units(states)
-    flows = jax.vmap(lambda state: slope_at(run.system.orbit, state, x))(states) / units
+    flows = jax.vmap(lambda state: rhs_at(run.system.orbit, state, x))(states) / units
     reflectors = householder_reflectors(flows)
     jacobians = jacobians * units[:, None, :] / jnp.roll(units, -1, axis=0)[:, :, None]
     factors = (jnp.roll(reflectors, -1, axis=0) @ jacobians @ reflectors)[:, 1:, 1:]
@@ -121,4 +121,4 @@ def gaps_and_multipliers(
 
 def _gaps(ends: jax.Array, u: jax.Array, face: Face) -> jax.Array:
     following = jnp.roll(u[:-1].reshape(NODES, -1), -1, axis=0)
-    return (jnp.where(face.absent, 0, face.coordinates(ends)) - following).ravel() / swing(u)
+    return (jnp.where(face.absent, 0, face.coordinates(ends)) - following).ravel() / amplitude(u)

@@ -69,7 +69,7 @@ class _BasePoint(NamedTuple):
     peak: Any = None  # 1 for the component that peaks at a cycle's first node.
 
 
-_base_points = Cache[list[_BasePoint]](64)
+_base_points = Cache[_BasePoint]()
 
 
 def equilibrium(start: Model | Point, values: Values = None) -> Equilibrium:
@@ -133,13 +133,12 @@ def _model_and_base_point(
         )
     defaults = tuple(model.state.items()), tuple(model.params.items())
     key = start if isinstance(start, Point) else (StateSystem.of(model), defaults)
-    # The entry is a slot that is filled outside the cache's lock. The search traces the field on
-    # another thread, and a field that itself calls `equilibrium` would wait for that lock for ever.
-    slot = _base_points.get((family, key, peak), list)
-    if not slot:
+
+    def search() -> _BasePoint:
         # A new thread is outside any trace that the caller is in.
-        slot += run_on_threads([lambda: _find_base_point(family, start, model, peak, options)])
-    return model, slot[0]
+        return run_on_threads([lambda: _find_base_point(family, start, model, peak, options)])[0]
+
+    return model, _base_points.get((family, key, peak), search)
 
 
 def _find_base_point(
@@ -199,7 +198,7 @@ def _implicit_zero(
 def _equilibrium(orbit: StateSystem, x: Inputs, base: _BasePoint) -> jax.Array:
     """The state, and the eigenvalues' real and imaginary parts, in one vector (3 n,)."""
     zero = _implicit_zero(
-        "equilibrium", lambda u, x, at: invariants.imbalance(orbit, u, x, at.face)
+        "equilibrium", lambda u, x, at: invariants.equilibrium_residual(orbit, u, x, at.face)
     )
 
     def flat_results(x: Inputs, base: _BasePoint) -> jax.Array:
@@ -219,14 +218,14 @@ def _cycle(run: RunSpec, x: Inputs, base: _BasePoint) -> jax.Array:
 
     def residual(u: jax.Array, x: Inputs, at: _BasePoint) -> jax.Array:
         states, period = invariants.nodes_of(u, at.face)
-        rhs = invariants.slope_at(run.system.orbit, states[0], x) / at.face.units(states[0])
-        phase_condition = period * rhs @ at.peak / invariants.swing(u)
-        return jnp.append(invariants.gaps(run, u, x, at.face), phase_condition)
+        rhs = invariants.rhs_at(run.system.orbit, states[0], x) / at.face.units(states[0])
+        phase_condition = period * rhs @ at.peak / invariants.amplitude(u)
+        return jnp.append(invariants.shooting_residual(run, u, x, at.face), phase_condition)
 
     def flat_results(x: Inputs, base: _BasePoint) -> jax.Array:
         u = _implicit_zero("cycle", residual)(x, base)
         states, period = invariants.nodes_of(u, base.face)
-        values = invariants.gaps_and_multipliers(run, u, x, base.face)[1]
+        values = invariants.residual_and_multipliers(run, u, x, base.face)[1]
         values = values[jnp.lexsort([-values.imag, -abs(lax.stop_gradient(values))])]
         return jnp.concatenate([states[0], period[None], values.real, values.imag]) + 0 * u[0]
 

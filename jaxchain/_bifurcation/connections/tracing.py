@@ -28,7 +28,7 @@ def start_along(region: Region, point: PointRecord) -> OrbitCurveStart | None:
         return None
     curve, u = near
     direction = curve.tangent_at(u)
-    return None if direction is None else curve.departure(u, direction)
+    return None if direction is None else curve.start_near(u, direction)
 
 
 def trace(source: Source, curve_start: OrbitCurveStart) -> Trace:

@@ -37,7 +37,7 @@ def start_along(region: Region, point: PointRecord, kind: str = "cycle") -> Orbi
         if kind == "cycle"
         else curve.extended(u, kind, point.coefficients.get("angle", 0))
     )
-    return found[0].departure(found[1]) if found else None
+    return found[0].start_near(found[1]) if found else None
 
 
 def start_born_at(
@@ -63,13 +63,13 @@ def start_born_at(
     def at_amplitude(amplitude: float) -> OrbitCurveStart | None:
         curve, u, direction = _perturbed(region, point, mesh, state, amplitude * wave, period)
         if kind == "cycle":
-            return curve.departure(u, direction)
+            return curve.start_near(u, direction)
         if (found := curve.extended(u, kind, angle)) is None:
             return None
         extended, extended_u = found
         outward = np.zeros_like(extended_u)
         extended.split(outward)[1][:, : curve.chart.count] = curve.split(direction)[1]
-        return extended.departure(extended_u, outward)
+        return extended.start_near(extended_u, outward)
 
     if kind == "cycle":
         return _at_suitable_amplitude(at_amplitude, period, grows=True)
@@ -87,7 +87,7 @@ def start_doubled(region: Region, point: PointRecord) -> OrbitCurveStart | None:
     perturbation = np.vstack([perturbation, -perturbation[1:]])
 
     def at_amplitude(amplitude: float) -> OrbitCurveStart | None:
-        return CycleCurve.departure(
+        return CycleCurve.start_near(
             *_perturbed(region, point, twice, states, amplitude * perturbation, period)
         )
 
@@ -108,7 +108,7 @@ def starts_at_branch_point(region: Region, point: PointRecord) -> list[OrbitCurv
         for fraction in (1, 1e-2)
     )
     both = [
-        next(filter(None, (CycleCurve.departure(*guess) for guess in guesses)), None),
+        next(filter(None, (CycleCurve.start_near(*guess) for guess in guesses)), None),
         start_along(region, point),
     ]
     arrival = point.arrival

@@ -1,7 +1,6 @@
 """The equilibrium of each member of an ensemble, and whether it is stable."""
 
 import functools
-from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
@@ -12,7 +11,7 @@ from jaxchain._bifurcation.spectrum import spectra_at
 from jaxchain._ensemble.collect import collect
 from jaxchain._ensemble.job import Job, Part, Variable
 from jaxchain._ensemble.members import Over, members_of
-from jaxchain._ensemble.placement import EnsembleOptions, placed
+from jaxchain._ensemble.placement import EnsembleOptions, split_placement
 from jaxchain._integrate.settings import settings_of
 from jaxchain._model.derivatives import LARGE_TILE
 from jaxchain._model.equations import Equations, sizes
@@ -50,7 +49,7 @@ def stability(model: Model, over: Over = None, **options: Unpack[EnsembleOptions
     """
     equations = Equations("stability", model)
     layout = equations.layout
-    shared, placement = placed(options)
+    shared, placement = split_placement(options)
     members, settings = members_of(model, over), settings_of(shared, default_rtol=1e-6)
     # A face may be invariant only where some parameter, such as an inflow, is zero.
     zeroed = [0.0 if 0 in members.varied.get(name, []) else v for name, v in model.params.items()]
@@ -73,4 +72,4 @@ def stability(model: Model, over: Over = None, **options: Unpack[EnsembleOptions
     coords = {"component": list(layout.components), "order": np.arange(1, layout.dimension + 1)}
     attrs = {**record("stability", model), "threads": settings.threads}
     job = Job(work, _VARIABLES, coords, attrs, [equations.field], chunk=each * settings.threads)
-    return collect(members, job, replace(settings, engine=None), placement)
+    return collect(members, job, placement, settings.progress)

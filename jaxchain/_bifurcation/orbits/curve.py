@@ -237,7 +237,7 @@ class OrbitCurve(BoundaryValueProblem):
     def set_floors(self, u: np.ndarray) -> None:
         self.floors = np.minimum(_FLOOR, self.amplitudes(u) / 2)
 
-    def departure(
+    def start_near(
         self, guess: np.ndarray, direction: np.ndarray | None = None
     ) -> OrbitCurveStart | None:
         """A start just beside a solution and inside the limits, or None.

@@ -46,7 +46,9 @@ def by_eigenvalues(
 ) -> tuple[jax.Array, jax.Array]:
     """An equilibrium's residual, and the eigenvalues of its Jacobian."""
     orbit = run.system.orbit
-    return invariants.imbalance(orbit, u, x, face), invariants.spectrum(orbit, u, x, face)
+    return invariants.equilibrium_residual(orbit, u, x, face), invariants.spectrum(
+        orbit, u, x, face
+    )
 
 
 def by_simulation(run: RunSpec, u: jax.Array, x: Inputs, face: Face) -> tuple[jax.Array, jax.Array]:
@@ -75,8 +77,8 @@ def by_multipliers(
     run: RunSpec, u: jax.Array, x: Inputs, face: Face
 ) -> tuple[jax.Array, jax.Array]:
     """A cycle's residual in multiple shooting, and its nontrivial Floquet multipliers."""
-    gaps, multipliers = invariants.gaps_and_multipliers(run, u, x, face)
-    return jnp.where(invariants.swing(u) > _MIN_AMPLITUDE, gaps, jnp.nan), multipliers
+    gaps, multipliers = invariants.residual_and_multipliers(run, u, x, face)
+    return jnp.where(invariants.amplitude(u) > _MIN_AMPLITUDE, gaps, jnp.nan), multipliers
 
 
 class DescentProblem:

@@ -12,7 +12,7 @@ from jaxchain._bifurcation.equilibria.search import distinct_states, random_mult
 from jaxchain._bifurcation.region import Region
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._model.derivatives import LARGE_TILE, linearise
-from jaxchain._sensitivity.invariants import NODES, Face, swing, unknowns_of
+from jaxchain._sensitivity.invariants import NODES, Face, amplitude, unknowns_of
 from jaxchain._util.pytrees import take
 
 from .problem import DescentStarts
@@ -132,7 +132,7 @@ def _distinct_cycles(rows: list[DescentStarts], count: int) -> list[DescentStart
             [
                 *row.fractions / spacing,
                 _PERIOD_WEIGHT * row.u[-1],
-                _AMPLITUDE_WEIGHT * np.log(swing(row.u)),
+                _AMPLITUDE_WEIGHT * np.log(amplitude(row.u)),
             ]
             for row in rows
         ]

@@ -77,8 +77,8 @@ def _points_on_curves(
     parent = "hopf" if KINDS[kind].codimension == 2 else "equilibrium"
     for own in [(omega,) for omega in frequencies] if kind == "double-hopf" else [frequencies]:
         [point] = points_at(source, [kind], states, params[None], [own], [None])
-        if departure := start_along(region, point, parent):
-            yield trace(source, departure).points
+        if start := start_along(region, point, parent):
+            yield trace(source, start).points
 
 
 def _points_on_cycle_branch(
@@ -86,9 +86,9 @@ def _points_on_cycle_branch(
 ) -> list[PointRecord]:
     """The points on the branch through a guessed cycle, taken at its least period."""
     found = curve_near_guess(region, params, guess, period)
-    if found is None or (departure := found[0].departure(found[1])) is None:
+    if found is None or (start := found[0].start_near(found[1])) is None:
         return []
-    points = cycle_tracing.trace(source, departure, until=kind).points
+    points = cycle_tracing.trace(source, start, until=kind).points
     points = [point for point in points if KINDS[point.kind].family == "cycle"]
     if (turns := turns_in(region.equations, points[0].required_orbit)) > 1:
         return _points_on_cycle_branch(
