@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxchain._model.box import Bounds
+from jaxchain._model.layout import Bounds
 from jaxchain._model.model import Model
 from jaxchain._util.checks import counting_number
 from jaxchain._util.errors import InputError, warn

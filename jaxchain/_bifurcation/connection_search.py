@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._integrate.settings import Options
-from jaxchain._model.box import Bounds, Box
+from jaxchain._model.box import Box
+from jaxchain._model.layout import Bounds
 from jaxchain._util.checks import positive_number
 from jaxchain._util.errors import InputError, warn
 

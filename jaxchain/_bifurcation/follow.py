@@ -4,9 +4,10 @@ import dataclasses
 from collections.abc import Sequence
 from typing import TypeVar
 
-from jaxchain._model.box import Bounds, Box, box_of
+from jaxchain._model.box import Box, box_of
 from jaxchain._model.derivatives import linearise
 from jaxchain._model.equations import Equations
+from jaxchain._model.layout import Bounds
 from jaxchain._model.model import Model
 from jaxchain._util.errors import InputError, unknown, warn
 

@@ -5,8 +5,9 @@ import itertools
 import numpy as np
 import xarray as xr
 
-from jaxchain._model.box import Bounds, Box, box_of
+from jaxchain._model.box import Box, box_of
 from jaxchain._model.equations import Equations
+from jaxchain._model.layout import Bounds
 from jaxchain._model.model import Model
 from jaxchain._util.checks import counting_number
 from jaxchain._util.errors import InputError

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable
 import numpy as np
 import xarray as xr
 
-from jaxchain._model.record import ResultRecord
+from jaxchain._results.record import ResultRecord
 from jaxchain._util.flags import Regime, Status, counts
 from jaxchain._util.format import is_large
 

@@ -11,7 +11,8 @@ import numpy as np
 import jaxchain
 from jaxchain._model.layout import Layout
 from jaxchain._model.model import time_of
-from jaxchain._model.result_kinds import DATASET_KIND_OF_VERB, MANY_TIMES
+from jaxchain._results.kinds import DATASET_KIND_OF_VERB
+from jaxchain._results.row import MANY_TIMES
 from jaxchain._util.errors import InputError, JaxchainWarning
 from jaxchain._util.tables.members import read_members
 

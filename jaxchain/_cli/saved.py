@@ -12,7 +12,8 @@ from jaxchain._bifurcation.branch import Branch, distinct_points, source_of
 from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.results.point import Point, Points
 from jaxchain._ensemble.reading import is_result
-from jaxchain._model.result_kinds import DatasetKind, kind_of
+from jaxchain._results.kinds import kind_of
+from jaxchain._results.row import DatasetKind
 from jaxchain._util.errors import InputError, unknown
 from jaxchain.series._samples import read_if_path
 

@@ -14,8 +14,8 @@ from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.results.point import Points, record_of
 from jaxchain._bifurcation.results.table import describe_type, table
 from jaxchain._model.model import assignments
-from jaxchain._model.record import ResultRecord
-from jaxchain._model.result_kinds import kind_of
+from jaxchain._results.kinds import kind_of
+from jaxchain._results.record import ResultRecord
 from jaxchain._util.flags import EquilibriumType
 
 from . import ensemble_summary as ensemble

@@ -22,7 +22,7 @@ from jaxchain._integrate.terminal import terminal_event_of
 from jaxchain._model.field import Field
 from jaxchain._model.model import Model, check_model, field_of
 from jaxchain._model.quantity import label_of
-from jaxchain._model.record import record
+from jaxchain._results.record import record
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import PyTree, put, take
 

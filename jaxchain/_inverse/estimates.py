@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxchain._model.record import Bounds, ResultRecord
+from jaxchain._model.layout import Bounds
+from jaxchain._results.record import ResultRecord
 from jaxchain._util.text import aligned
 
 # A value this near a bound, as a fraction of the range, is reported as at it. A descent only tends
@@ -47,9 +48,9 @@ class Steered(Estimates):
     | `paths` | each start's `path` and `objective`; NaN throughout for one that failed |
     """
 
-    def __init__(self, dataset: xr.Dataset, bounds: Bounds | None = None) -> None:
+    def __init__(self, dataset: xr.Dataset, bounds: Bounds) -> None:
         super().__init__(dataset)
-        self.bounds = bounds or ResultRecord(dataset.attrs).bounds
+        self.bounds = bounds
 
     @property
     def value(self) -> float:

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 import optax
 
-from jaxchain._model.box import Bounds, Box, box_of
+from jaxchain._model.box import Box, box_of
 from jaxchain._model.diagnosis import as_scalar, explaining
-from jaxchain._model.layout import Layout
+from jaxchain._model.layout import Bounds, Layout
 from jaxchain._model.model import Model
-from jaxchain._model.record import record
+from jaxchain._results.record import record
 from jaxchain._sensitivity.inputs import inputs_of
 from jaxchain._sensitivity.notices import collected_warnings
 from jaxchain._util.checks import counting_number
@@ -100,7 +100,7 @@ def steer(
             "give an optimizer whose learning rate falls."
         )
     result = paths.assign(estimate=("free", found), value=values[best], converged=converged)
-    return Steered(result.assign_attrs(record("steer", model)))
+    return Steered(result.assign_attrs(record("steer", model)), box.bounds())
 
 
 def _fractions(angles: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxchain._model.result_kinds import ResultKind
+from jaxchain._results.row import ResultKind
 from jaxchain._util.errors import InputError
 from jaxchain._util.format import slabs
 

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from jaxchain._ensemble.reading import NETCDF, read_dataset
-from jaxchain._model.result_kinds import ObjectKind, kind_of
+from jaxchain._results.kinds import kind_of
+from jaxchain._results.row import ObjectKind
 from jaxchain._util.atomic import check_writable, replacing
 from jaxchain._util.errors import InputError
 from jaxchain._util.format import FORMAT_ATTRIBUTE, FORMAT_VERSION, HOLDS, is_large

@@ -18,8 +18,9 @@ from jaxchain._bifurcation.results.source import Source, reopened_source
 from jaxchain._inverse.estimates import Fit, Steered
 from jaxchain._inverse.locating.located import Located
 from jaxchain._model.model import Model
-from jaxchain._model.record import ResultRecord
-from jaxchain._model.result_kinds import ObjectKind, stored_kind
+from jaxchain._results.kinds import stored_kind
+from jaxchain._results.record import ResultRecord
+from jaxchain._results.row import ObjectKind
 from jaxchain._util.errors import InputError
 from jaxchain._util.format import DESCENTS, HOLDS, ORBITS
 

@@ -12,7 +12,6 @@ from jaxchain._util.errors import InputError, unknown
 from .layout import Layout
 from .model import Model
 
-Bounds = Mapping[str, tuple[float, float]]
 _NEARLY_ZERO = 1e-6  # Of the range. So small a value says nothing about a parameter's scale.
 _ON_A_BOUND = 1e-9  # Of the range. A point that was located on a bound may miss it by this much.
 _WIDE_RATIO = 100  # Spread evenly over more than two decades, starts would miss the lower ones.

@@ -8,6 +8,9 @@ import numpy as np
 
 from jaxchain._util.errors import unknown
 
+Bounds = Mapping[str, tuple[float, float]]
+"""The least and the greatest value of each free name."""
+
 
 class _Named(Protocol):
     @property

@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from jaxchain._model.result_kinds import kind_of
+from jaxchain._results.kinds import kind_of
 from jaxchain._util.errors import InputError
 
 from .choice import PlotRequest

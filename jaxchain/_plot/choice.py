@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 
-from jaxchain._model.result_kinds import DatasetKind
+from jaxchain._results.row import DatasetKind
 from jaxchain._util.errors import InputError, unknown
 
 from .style import StyleOverride

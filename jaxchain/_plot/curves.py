@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxchain._model.result_kinds import kind_of
+from jaxchain._results.kinds import kind_of
 
 from .labels import (
     BESIDE_REGIMES,

@@ -6,8 +6,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxchain._dynamics.aux import with_aux
-from jaxchain._model.record import ResultRecord
-from jaxchain._model.result_kinds import MANY_TIMES, DatasetKind
+from jaxchain._results.record import ResultRecord
+from jaxchain._results.row import MANY_TIMES, DatasetKind
 
 from . import basins, curves, equilibria, events, maps, orbits, overlays, plane, statistics
 from .choice import PlotRequest, choose_for_dataset

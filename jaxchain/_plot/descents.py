@@ -10,8 +10,10 @@ from matplotlib.lines import Line2D
 from jaxchain._inverse.estimates import Steered
 from jaxchain._inverse.locating.located import Located
 from jaxchain._model.box import is_wide
-from jaxchain._model.record import Bounds, ResultRecord
-from jaxchain._model.result_kinds import DESCENT_PICTURES, ObjectKind
+from jaxchain._model.layout import Bounds
+from jaxchain._results.kinds import DESCENT_PICTURES
+from jaxchain._results.record import ResultRecord
+from jaxchain._results.row import ObjectKind
 
 from .choice import PlotRequest, choose_for_object
 from .labels import BLUE, VERMILION, axes_for, escaped, legend, name_axes

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from jaxchain import series
-from jaxchain._model.record import ResultRecord
+from jaxchain._results.record import ResultRecord
 from jaxchain._util.flags import Status
 from jaxchain.series._events import events_of
 

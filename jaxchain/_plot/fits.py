@@ -5,8 +5,8 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from jaxchain._inverse.estimates import Fit
-from jaxchain._model.record import ResultRecord
-from jaxchain._model.result_kinds import ObjectKind
+from jaxchain._results.record import ResultRecord
+from jaxchain._results.row import ObjectKind
 
 from .choice import PlotRequest, choose_for_object
 from .labels import BLACK, axes_for, escaped, legend, line_style, name_axes

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.patches import Patch
 
-from jaxchain._model.result_kinds import kind_of
+from jaxchain._results.kinds import kind_of
 
 from .labels import (
     BLACK,

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxchain._bifurcation.branch import source_of
 from jaxchain._bifurcation.kinds import KINDS
-from jaxchain._model.result_kinds import HAS_CYCLES, HAS_ORBITS, HAS_WORDS, ObjectKind
+from jaxchain._results.row import HAS_CYCLES, HAS_ORBITS, HAS_WORDS, ObjectKind
 from jaxchain._util.errors import InputError
 
 from . import branches, cycles, equilibria

@@ -11,7 +11,7 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from jaxchain._model.record import ResultRecord
+from jaxchain._results.record import ResultRecord
 from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Status
 from jaxchain.series import distinct

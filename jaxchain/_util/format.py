@@ -6,7 +6,7 @@ from typing import Any
 from .errors import InputError
 
 FORMAT_ATTRIBUTE, FORMAT_VERSION = "jaxchain_format", 1
-# Which kind of object a file stands for (see `_model.result_kinds`); a plain dataset has none.
+# Which kind of object a file stands for (see `_results.kinds`); a plain dataset has none.
 HOLDS = "jaxchain_holds"
 # JSON, with what a list holds besides its points: the fields of periodic orbits, and the attributes
 # of the paths of `locate`.

@@ -7,7 +7,7 @@ import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxchain._model.record import ResultRecord
+from jaxchain._results.record import ResultRecord
 from jaxchain._util.checks import finite_array, positive_number
 from jaxchain._util.errors import InputError
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxchain._model.record import ResultRecord, series_record
+from jaxchain._results.record import ResultRecord, series_record
 from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Status
 

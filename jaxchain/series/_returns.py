@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxchain._model.record import ResultRecord, SolverTolerances
+from jaxchain._results.record import ResultRecord, SolverTolerances
 from jaxchain._util.checks import counting_number, positive_number
 
 from ._events import EVENT_ERROR_RTOLS, EventSeries, events_of

@@ -9,8 +9,8 @@ import xarray as xr
 
 from jaxchain._dynamics.aux import with_aux
 from jaxchain._ensemble.reading import is_result, read_ensemble
-from jaxchain._model.record import SolverTolerances
-from jaxchain._model.result_kinds import kind_of
+from jaxchain._results.kinds import kind_of
+from jaxchain._results.record import SolverTolerances
 from jaxchain._util.checks import finite_array
 from jaxchain._util.errors import InputError, unknown
 from jaxchain._util.tables.series import read_series

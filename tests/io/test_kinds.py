@@ -16,10 +16,10 @@ from jaxchain._cli.saved import POINT_LISTS
 from jaxchain._cli.summary import SUMMARIES, summary
 from jaxchain._integrate.control import NOISE_TOLERANCES
 from jaxchain._io.stored import CODECS
-from jaxchain._model.record import ResultRecord, SolverTolerances
-from jaxchain._model.result_kinds import DATASET_KINDS, FRAGMENT, OBJECT_KINDS, kind_of
 from jaxchain._plot import PLOTTERS
 from jaxchain._plot.datasets import DRAWERS
+from jaxchain._results.kinds import DATASET_KINDS, FRAGMENT, OBJECT_KINDS, kind_of
+from jaxchain._results.record import ResultRecord, SolverTolerances
 from jaxchain.series import _samples
 
 DATA = Path(__file__).parent / "data"

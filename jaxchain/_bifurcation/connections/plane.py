@@ -12,13 +12,13 @@ from jaxchain._bifurcation.equilibria.find import equilibria
 from jaxchain._bifurcation.results.point import record_of
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._integrate.settings import Options
-from jaxchain._model.box import Bounds, checked_range
+from jaxchain._model.box import checked_range
 from jaxchain._model.derivatives import LARGE_TILE, linearise
 from jaxchain._model.diagnosis import as_rhs
 from jaxchain._model.equations import Equations
-from jaxchain._model.layout import Layout
+from jaxchain._model.layout import Bounds, Layout
 from jaxchain._model.model import Model
-from jaxchain._model.record import record
+from jaxchain._results.record import record
 from jaxchain._util.checks import positive_number
 from jaxchain._util.errors import InputError, JaxchainWarning, unknown
 from jaxchain._util.flags import EquilibriumType

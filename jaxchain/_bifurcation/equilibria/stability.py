@@ -16,7 +16,7 @@ from jaxchain._integrate.settings import settings_of
 from jaxchain._model.derivatives import LARGE_TILE
 from jaxchain._model.equations import Equations, sizes
 from jaxchain._model.model import Model
-from jaxchain._model.record import record
+from jaxchain._results.record import record
 from jaxchain._util.flags import EquilibriumType, Status
 from jaxchain._util.threads import run_on_threads
 

@@ -1,15 +1,13 @@
 """The model behind a point. A file holds no code, so a reopened point may have to be given it."""
 
 import functools
-import json
 from collections.abc import Mapping
 from typing import Any
 
 from jaxchain._model.equations import Equations
 from jaxchain._model.identity import matches_probe, probe_of
-from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model
-from jaxchain._model.record import record
+from jaxchain._results.record import ResultRecord, record
 from jaxchain._util.errors import InputError
 
 _PROBE = "model_check"
@@ -27,7 +25,8 @@ class Source:
         if stored is None:
             self.name, self.layout = self.equations.model.name, self.equations.layout
         else:
-            self.name, self.layout = str(stored["model"]), _stored_layout(stored)
+            recorded = ResultRecord(stored)
+            self.name, self.layout = recorded.model_name, recorded.layout
 
     @property
     def equations(self) -> Equations:
@@ -75,16 +74,9 @@ def reopened_source(
     )
 
 
-def _stored_layout(attrs: Mapping[str, Any]) -> Layout:
-    return Layout(*(tuple(json.loads(attrs[name])) for name in ("model_state", "model_params")))
-
-
 def _matching_equations(model: Model, attrs: Mapping[str, Any]) -> Equations | None:
     """The model's equations with the stored defaults, or None if it is another model."""
-    equations = Equations("open", model)
-    if _stored_layout(attrs) != equations.layout or not matches_probe(
-        equations.field, attrs[_PROBE]
-    ):
+    equations, recorded = Equations("open", model), ResultRecord(attrs)
+    if recorded.layout != equations.layout or not matches_probe(equations.field, attrs[_PROBE]):
         return None
-    state, params = json.loads(attrs["model_state"]), json.loads(attrs["model_params"])
-    return Equations("open", model.replace(**state, **params))
+    return Equations("open", model.replace(**recorded.state, **recorded.params))

@@ -8,7 +8,7 @@ import xarray as xr
 from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model, check_model
 from jaxchain._model.quantity import Named, Quantities, functions_of
-from jaxchain._model.record import ResultRecord
+from jaxchain._results.record import ResultRecord
 from jaxchain._util.errors import InputError
 
 # Each variable that holds states, and where their times may be.

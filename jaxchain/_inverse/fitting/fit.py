@@ -9,11 +9,11 @@ import numpy as np
 from jaxchain._integrate.settings import Options
 from jaxchain._integrate.solvers import name_of
 from jaxchain._inverse.estimates import Fit
-from jaxchain._model.box import Bounds, Box, box_between, box_of
-from jaxchain._model.layout import Layout
+from jaxchain._model.box import Box, box_between, box_of
+from jaxchain._model.layout import Bounds, Layout
 from jaxchain._model.model import Model
 from jaxchain._model.quantity import Named
-from jaxchain._model.record import record
+from jaxchain._results.record import record
 from jaxchain._sensitivity.flow import trial_run_of
 from jaxchain._sensitivity.inputs import inputs_of
 from jaxchain._sensitivity.invariants import Face

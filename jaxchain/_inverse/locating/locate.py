@@ -14,11 +14,11 @@ from jaxchain._bifurcation.results.source import Source
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._integrate.settings import Options
 from jaxchain._inverse.descents import checked_optimizer, paths_of
-from jaxchain._model.box import Bounds, box_of
+from jaxchain._model.box import box_of
 from jaxchain._model.equations import Equations
-from jaxchain._model.layout import Layout
+from jaxchain._model.layout import Bounds, Layout
 from jaxchain._model.model import Model
-from jaxchain._model.record import record
+from jaxchain._results.record import record
 from jaxchain._sensitivity.flow import trial_run_of
 from jaxchain._sensitivity.inputs import inputs_of
 from jaxchain._sensitivity.notices import collected_warnings
@@ -126,7 +126,7 @@ def locate(
     paths = paths.isel(start=np.isfinite(paths["gap"].values[:, 0]))
     instead = ", ".join(sorted({point.kind for point in points} - {kind}))
     attrs = {**record("locate", model), "kind": kind, "method": method, "instead": instead}
-    result = Located([Point(points[k]) for k in wanted], paths.assign_attrs(attrs))
+    result = Located([Point(points[k]) for k in wanted], paths.assign_attrs(attrs), box.bounds())
     if not result:
         warn(repr(result))
     return result

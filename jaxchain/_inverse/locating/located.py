@@ -8,7 +8,8 @@ import xarray as xr
 from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.results.point import Point, Points, record_of
 from jaxchain._bifurcation.results.table import table
-from jaxchain._model.record import Bounds, ResultRecord
+from jaxchain._model.layout import Bounds
+from jaxchain._results.record import ResultRecord
 
 # A gap below this means that the spectrum met the condition, so if continuation still found no
 # point, the cause is not that the descent stopped short.
@@ -26,11 +27,9 @@ class Located(Points):
     A gap is how far the critical eigenvalues or multipliers are from where the kind needs them.
     """
 
-    def __init__(
-        self, points: Iterable[Point], paths: xr.Dataset, bounds: Bounds | None = None
-    ) -> None:
+    def __init__(self, points: Iterable[Point], paths: xr.Dataset, bounds: Bounds) -> None:
         super().__init__(points)
-        self.paths, self.bounds = paths, bounds or ResultRecord(paths.attrs).bounds
+        self.paths, self.bounds = paths, bounds
 
     @property
     def gap(self) -> float | None:

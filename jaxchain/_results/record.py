@@ -11,15 +11,12 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxchain import __version__
+from jaxchain._model.layout import Bounds, Layout
 from jaxchain._util.format import FORMAT_ATTRIBUTE, FORMAT_VERSION
 
-from .layout import Layout
-
 if TYPE_CHECKING:
-    from .model import Model
+    from jaxchain._model.model import Model
 
-Bounds = Mapping[str, tuple[float, float]]
-"""The least and the greatest value of each free name."""
 
 _SERIES_PREFIX = "series."
 _STAMP = {FORMAT_ATTRIBUTE: FORMAT_VERSION, "jaxchain_version": __version__}
