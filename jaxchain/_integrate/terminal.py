@@ -22,6 +22,8 @@ _ROLE = "stop condition"
 
 
 class TerminalState(NamedTuple):
+    """The terminal event's part of the carry."""
+
     jet: Jet  # Of the event functions, at the end of the last accepted step.
     time: jax.Array  # Of the event, and infinite until it happens.
 

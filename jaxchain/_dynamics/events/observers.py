@@ -73,6 +73,7 @@ class Crossings(EventObserver):
         return _first_state(jet, t, augmented[0], side)
 
     def observe(self, state: _DetectorState, step: Step) -> Observation:
+        """Holds a crossing away from the last clear side, and confirms it on the other side."""
         jet, tolerance = self._measure(step.ode, step.t + step.h, step.after)
         first, side, noise = state.jet, state.reference, NOISE_TOLERANCES * tolerance
         coefficients = locate.bernstein_coefficients(step, first, jet)
@@ -112,6 +113,7 @@ class Maxima(EventObserver):
         return _first_state(jet, t, augmented[0], jet.value)
 
     def observe(self, state: _DetectorState, step: Step) -> Observation:
+        """Holds the highest peak since the last, and confirms it once the quantity has fallen."""
         jet, tolerance = self._measure(step.ode, step.t + step.h, step.after)
         first, noise = state.jet, NOISE_TOLERANCES * tolerance
         threshold = jnp.maximum(noise, self.prominence)
