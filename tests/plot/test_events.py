@@ -1,5 +1,3 @@
-import itertools
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -85,35 +83,75 @@ def test_basins_and_shares():
     assert [line.get_ydata().tolist() for line in lines] == result.share.values.T[1:].tolist()
 
 
+# Members, and the number of names that vary among them.
 OVERS = {
-    "none": None,
-    "one value": {"mu": [1]},
-    "one": {"mu": MU},
-    "two": {"mu": [-1, 1, 2], "y": [0.1, 0.2]},
-    "pairs": jc.pairs(mu=[-1, 1, 2, 1], y=[0.1, 0.2, 0.3, 0.4]),
-    "three": {"mu": [1, 2], "speed": [1, 2], "y": [0.1, 0.2]},
+    "none": (None, 0),
+    "one value": ({"mu": [1]}, 0),
+    "one": ({"mu": MU}, 1),
+    "two": ({"mu": [-1, 1, 2], "y": [0.1, 0.2]}, 2),
+    "pairs": (jc.pairs(mu=[-1, 1, 2, 1], y=[0.1, 0.2, 0.3, 0.4]), 2),
+    "three": ({"mu": [1, 2], "speed": [1, 2], "y": [0.1, 0.2]}, 3),
 }
 KINDS = ["orbit", "periods", "events", "section", "return", "averages", "spectrum", "turns"]
 KINDS += ["lengths", "numbers", "basins", "shares", "attractors"]
 
+DRAWN, UNKNOWN = None, "Unknown kind of picture for this result"
+NAMES, SWEEPS = "cannot show 3 varied names", "shows one sweep"
+ALWAYS, AT_MOST_TWO = [DRAWN] * 4, [DRAWN, DRAWN, DRAWN, NAMES]
+ONLY_TWO = [UNKNOWN, UNKNOWN, DRAWN, UNKNOWN]
+
+# For each result and kind of picture, the refusal when 0, 1, 2 and 3 names vary. A kind that is
+# not listed is unknown for that result.
+PICTURES = {
+    "averages": {"averages": AT_MOST_TWO},
+    "basins": {"basins": [UNKNOWN, DRAWN, DRAWN, UNKNOWN], "shares": ALWAYS, "attractors": ALWAYS},
+    "peaks": {
+        "orbit": [UNKNOWN, DRAWN, DRAWN, DRAWN],
+        "periods": ONLY_TWO,
+        **dict.fromkeys(["events", "section", "return"], ALWAYS),
+    },
+    "laminar_lengths": {"lengths": ALWAYS, "numbers": AT_MOST_TWO},
+    "spectrum": {"spectrum": ALWAYS, "numbers": AT_MOST_TWO},
+    "phase": {"turns": ALWAYS},
+    "distinct": {"periods": ONLY_TWO, "numbers": AT_MOST_TWO},
+    "return_map": {"return": ALWAYS},
+}
+# What differs for a result with a sweep up and a sweep down.
+WITH_SWEEPS = {
+    "periods": [UNKNOWN, UNKNOWN, SWEEPS, UNKNOWN],
+    "numbers": [SWEEPS, DRAWN, SWEEPS, NAMES],
+    "spectrum": [DRAWN, SWEEPS, DRAWN, DRAWN],
+}
+WITH_ONE_COMPONENT = {"section": ["needs two or three components, not 1"] * 4}
+
+
+def results(over):
+    yield "averages", jc.averages(oscillator(), over, time=9)
+    yield "basins", jc.basins(oscillator(), over)
+    for carry in [None, "mu"] if isinstance(over, dict) else [None]:
+        yield "peaks", (events := peaks(over, carry=carry))
+        yield "laminar_lengths", series.laminar_lengths(events, width=1)
+        for verb in "spectrum", "phase", "distinct", "return_map":
+            yield verb, getattr(series, verb)(events)
+
+
+def check_pictures(result, pictures, names, changes):
+    for kind in KINDS:
+        refusal = changes.get(kind, pictures[kind])[names] if kind in pictures else UNKNOWN
+        if refusal is DRAWN:
+            assert jc.plot(result, kind=kind).has_data(), kind
+        else:
+            with pytest.raises(jc.InputError, match=refusal):
+                jc.plot(result, kind=kind)
+        plt.close("all")
+
 
 @pytest.mark.parametrize("name", OVERS)
-def test_every_kind_draws_something_or_says_why_not(name):
-    over = OVERS[name]
-    found = [peaks(over), *([peaks(over, carry="mu")] if isinstance(over, dict) else [])]
-    results = [*found, jc.averages(oscillator(), over, time=9), jc.basins(oscillator(), over)]
-    for events in found:
-        results += [series.laminar_lengths(events, width=1), series.spectrum(events)]
-        results += [series.phase(events), series.distinct(events), series.return_map(events)]
-    results += [result.sel(component="y") for result in results if "component" in result.dims]
-    drawn = 0
-    for result, kind in itertools.product(results, KINDS):
-        try:
-            ax = jc.plot(result, kind=kind)
-        except jc.InputError:
-            continue
-        finally:
-            plt.close("all")
-        assert ax.has_data()
-        drawn += 1
-    assert drawn >= len(results)
+def test_each_kind_is_drawn_or_refused_with_its_reason(name):
+    over, names = OVERS[name]
+    for verb, result in results(over):
+        changes = WITH_SWEEPS if "sweep" in result.dims else {}
+        check_pictures(result, PICTURES[verb], names, changes)
+        if "component" in result.dims:
+            one = result.sel(component="y")
+            check_pictures(one, PICTURES[verb], names, changes | WITH_ONE_COMPONENT)
