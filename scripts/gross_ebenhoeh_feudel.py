@@ -31,16 +31,21 @@ def in_gamma(levels: int, kind: str, **params: float) -> list[jc.Point]:
     return jc.follow(general(levels).replace(**params), GAMMA).points(kind)
 
 
-def double_hopf_lines(surfaces: xr.Dataset) -> list[jc.Branch]:
-    return [line for line in jc.branches(surfaces) if line.kind == "double-hopf"]
+@functools.cache
+def surfaces(levels: int, *, slices: int) -> xr.Dataset:
+    return jc.surfaces(general(levels), {"r": (0, 1), "p": (1, 2), "gamma": (0, 1)}, slices=slices)
+
+
+def double_hopf_lines(found: xr.Dataset) -> list[jc.Branch]:
+    return [line for line in jc.branches(found) if line.kind == "double-hopf"]
 
 
 @paper.step
 def figure_1() -> None:
     axes = panels("ab;cd", *(f"{n} levels" for n in LEVELS), solid="abcd", size=(11, 10.5))
-    box, lines, counts = {"r": (0, 1), "p": (1, 2), "gamma": (0, 1)}, [], []
+    lines, counts = [], []
     for ax, levels in zip(axes, LEVELS, strict=True):
-        found = jc.surfaces(general(levels), box, slices=paper.size(20, 3))
+        found = surfaces(levels, slices=paper.size(20, 3))
         jc.plot(found, ax).view_init(elev=14, azim=-125)
         relabel(ax, WORDS)
         is_hopf = found.curve_found_on[found.triangles[:, 0]] == "hopf"

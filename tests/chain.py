@@ -1,5 +1,7 @@
 """The Hastings-Powell chain in SciPy, as a truth that owes nothing to jaxchain."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 from scipy.integrate import solve_ivp
@@ -26,10 +28,15 @@ def central(function, at, step=1e-4):
     return np.stack(columns, axis=-1) / (12 * step * np.array(at))
 
 
+@functools.cache
+def _chaotic_orbit():
+    return run(3400, [0.8, 0.2, 9], rtol=1e-10, dense_output=True).sol
+
+
 def chaotic_counts(seed, rows=500):
     """Over ten slow cycles or more, with noise of 5%."""
     rng = np.random.default_rng(seed)
     times, first = np.linspace(0, 1400, rows), rng.uniform(1000, 2000)
-    states = run(first + times[-1], [0.8, 0.2, 9], rtol=1e-10, t_eval=first + times).y.T
+    states = _chaotic_orbit()(first + times).T
     noisy = states * np.exp(0.05 * rng.standard_normal(states.shape))
     return pd.DataFrame(noisy, columns=list("xyz")).assign(time=times)

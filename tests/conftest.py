@@ -1,8 +1,8 @@
 import gc
-import os
 import shlex
-import tempfile
+from pathlib import Path
 
+import compiling  # noqa: F401
 import hypothesis
 import matplotlib
 import matplotlib.pyplot as plt
@@ -17,11 +17,17 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 
-def pytest_configure(config):
-    if not hasattr(config, "workerinput"):  # Workers and commands share the run's own cache.
-        folder = tempfile.TemporaryDirectory()
-        config.add_cleanup(folder.cleanup)
-        os.environ["JAXCHAIN_CACHE"] = folder.name
+# The folders and files that take longest. They start first, so that the workers end together.
+LONGEST = "test_papers.py test_docs.py bifurcation integrate dynamics inverse sensitivity backends"
+
+
+def pytest_collection_modifyitems(items):
+    order = [Path(__file__).with_name(name) for name in LONGEST.split()]
+    items.sort(key=lambda item: [*map(item.path.is_relative_to, order), True].index(True))
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # Or pytest and Python both look through those objects before the process ends.
 
 
 @pytest.fixture(params=["fused", "diffrax"])
@@ -49,8 +55,3 @@ def command(tmp_path, monkeypatch, capsys):
         return 0, *capsys.readouterr()
 
     return run
-
-
-def pytest_itemcollected(item):
-    if item.get_closest_marker("slow_on_diffrax") and "diffrax" in item.name:
-        item.add_marker("slow")

@@ -14,6 +14,9 @@ from gallery import MARK, ROOT, Paper
 from hypothesis import given
 from hypothesis import strategies as st
 from papers import SCRIPTS
+from problems import near, values
+
+import jaxchain as jc
 
 every_paper = pytest.mark.parametrize("script", SCRIPTS)
 
@@ -108,3 +111,52 @@ def test_a_wrong_number_fails_the_command_and_shows_on_the_page(tmp_path, monkey
     text = page.read_text(encoding="utf-8")
     assert text.startswith("Prose.") and "| 1.04 ± 2i | yes | **FAILED**" in text
     assert "old table" not in text and pictures(tmp_path, paper) == {"figure-1.png"}
+
+
+# fmt: off
+# For each number of levels and each p, every double-Hopf point: r, gamma, and the frequencies.
+DOUBLE_HOPF = {
+    3: {1.5: [], 2: []},
+    4: {
+        1: [(0.5393044716, 0.7267989148, 0.6887179486, 0.1583162357)],
+        1.5: [(0.3463135183, 0.6448297108, 0.4813740912, 0.04910968166)],
+        1.7175111137: [(0.3, 0.6263505035, 0.4362435285, 0.03181648307)],
+        2: [(0.2557977791, 0.6088967262, 0.3935333894, 0.01852162881)],
+    },
+    5: {
+        1.5: [(0.6328058912, 0.7721624181, 0.8114582941, 0.2843276141)],
+        2: [(0.5950638164, 0.7536387994, 0.7595017007, 0.2344985218)],
+    },
+    6: {
+        1.5: [(0.2808004332, 0.7739139487, 0.03676716761, 0.002640853611),
+              (0.5143333574, 0.7161139031, 0.6592771732, 0.03199332559),
+              (0.7585527399, 0.8394918027, 1.019597003, 0.5105722416)],
+        2: [(0.1848513485, 0.7615161569, 0.01281577587, 0.0003725015535),
+            (0.4058501724, 0.6692366312, 0.5411203173, 0.007170983265),
+            (0.7359008330, 0.8267271045, 0.9770829564, 0.4609758346)],
+    },
+}
+
+
+# fmt: on
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("every_figure_renders")
+@pytest.mark.parametrize("levels", DOUBLE_HOPF)
+def test_surfaces_and_their_double_hopf_lines(levels):
+    """Against the roots of exact polynomials. The paper's first figure has computed them."""
+    result = importlib.import_module("gross_ebenhoeh_feudel").surfaces(levels, slices=3)
+    lines = [branch for branch in jc.branches(result) if branch.kind == "double-hopf"]
+    assert len(lines) == {3: 0, 4: 1, 5: 1, 6: 3}[levels]
+    for p, expected in DOUBLE_HOPF[levels].items():
+        points = [point for line in lines for point in line.at(p=p)]
+        found = sorted((*values(q, "r", "gamma"), *q.frequencies) for q in points)
+        assert found == [near(point, 1e-9) for point in expected]
+
+    corners = result.isel(curve_step=result.triangles[:, 0])
+    is_hopf = (corners.curve_found_on == "hopf").values
+    assert len(np.unique(result.surface[is_hopf])) == levels // 2
+    assert len(np.unique(result.surface[~is_hopf])) == 1
+    legend = [text.get_text() for text in jc.plot(result).get_legend().get_texts()]
+    assert ("double Hopf" in legend) == (levels > 3)

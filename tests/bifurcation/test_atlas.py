@@ -49,6 +49,7 @@ def test_two_ranges_are_enough_and_a_cusp_is_marked():
     assert [text.get_text() for text in jc.plot(result).texts] == ["CP"]
 
 
+@pytest.mark.slow
 def test_an_island_between_the_scanned_lines_is_found_from_the_map():
     def field(t, y, p):
         return hopf(*y, 1 - ((p["a"] - 0.5) ** 2 + (p["b"] - 0.5) ** 2) / 0.1**2, 10)
@@ -61,7 +62,8 @@ def test_an_island_between_the_scanned_lines_is_found_from_the_map():
 
 
 @pytest.mark.slow
-def test_curves_without_end_are_cut_short_and_said_to_be():
+def test_curves_without_end_are_cut_short_and_said_to_be(monkeypatch):
+    monkeypatch.setattr("jaxchain._bifurcation.surveys.collection._MOST_CURVES", 20)
     model = scalar(lambda x, a, b: a - b * jnp.sin(x), 0, a=0, b=1)
     with pytest.warns(jc.JaxchainWarning, match="cut short"):
         result = jc.atlas(model, {"a": [-2, 0, 2], "b": [1, 1.2, 1.5]}, time=100)

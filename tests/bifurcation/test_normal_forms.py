@@ -45,6 +45,7 @@ BAUTIN = disguised(_bautin, 2, {"m1": -0.1, "m2": 0.2, "l2": -0.7, "omega": 1.3,
 
 @settings(max_examples=10)
 @given(st.floats(0.05, 3), st.floats(-3, 3), st.floats(0.1, 10))
+@pytest.mark.slow
 def test_hopf(cubic, shift, omega):
     """With |q| = 1 the complex coordinate is the radius over sqrt 2."""
     model = BAUTIN.replace(m2=cubic, shift=shift, omega=omega)
@@ -72,6 +73,7 @@ def test_bogdanov_takens():
     assert [abs(a), b * np.sign(a)] == near([0.8, -1.7], 1e-7)
 
 
+@pytest.mark.slow
 def test_the_zero_hopf_invariants():
     f200, f011, f300, f111, g110, g210, g021 = 0.9, -1.4, 0.3, 0.7, 0.5, -0.8, 0.6
 

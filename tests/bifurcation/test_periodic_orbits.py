@@ -66,6 +66,7 @@ MANY = """
     [(1.866, FEW, [0.252562, 0.268750]), (1.93, MANY, [0.252583, 0.268353])],
     ids=["10", "71"],
 )
+@pytest.mark.slow
 def test_leslie_gower(a1, table, critical):
     model = jc.load("leslie-gower").replace(a1=a1)
     found = jc.periodic_orbits(model, ("x", 0.8), max_period=6, direction=-1)

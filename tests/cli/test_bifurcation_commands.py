@@ -10,6 +10,7 @@ model = jaxchain.Model(field, {"x": -2}, {"a": -2.5, "b": 3})
 """
 
 
+@pytest.mark.slow
 def test_from_a_model_to_a_normal_form(command):
     _, out, _ = command("equilibria hastings-powell --out all.nc --plot all.png")
     assert "2  unstable focus  0.105263" in out
@@ -45,6 +46,7 @@ def test_going_on_in_another_process_with_a_users_model(command, tmp_path):
     assert "0  cusp" in command(f"{onward} --point 0 --model mine.py")[1]
 
 
+@pytest.mark.slow
 def test_stability_and_an_atlas(command):
     _, out, _ = command("stability lorenz --vary rho=24,25 --set x=8 --set y=8 --out s.nc")
     assert "stable: 1 of 2" in out and "z: 23 to 24" in out

@@ -28,7 +28,7 @@ def test_commands(tmp_path, monkeypatch, capsys):
     assert "saddle at x=0, v=0" in run("phase-plane mine.py:FISH --out p.nc")
     assert "Wrote p.png" in run("show p.nc --plot p.png")
     for line, words in [
-        ("cycle hastings-powell", "settles on chaos"),
+        ("cycle mine.py:FRONT", "steady state"),
         ("cycle lorenz --point 0", "need a saved result"),
         ("cycle e.nc --point 0", "Hopf point"),
         ("connections lorenz --to 1 --vary rho=1:30", "jaxchain equilibria MODEL"),

@@ -46,6 +46,7 @@ ARGUMENTS = {
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="The caps are Linux's.")
+@pytest.mark.slow
 def test_refusals_under_a_cap(tmp_path):
     for number, text in enumerate(MODELS):
         (tmp_path / f"{number}.ode").write_text(text)

@@ -28,6 +28,7 @@ def test_more_averages_than_components():
     assert found == near([(np.exp(-1) - 1) / 2, np.sin(40) / 40, 1], 1e-9)
 
 
+@pytest.mark.slow
 def test_exponents_of_a_linear_model():
     model = jc.Model(
         lambda t, y, p: (p["a"] * y[0] + 3 * y[1], -2 * y[1]), {"x": 0, "y": 0}, {"a": 0}
@@ -69,12 +70,12 @@ def test_the_chain_against_differences_of_another_solver():
     assert jax.jacrev(found)(at) == pytest.approx(chain.central(truth, at), rel=1e-6)
 
 
-@pytest.mark.slow_on_diffrax
-def test_a_crossing(engine):
+@pytest.mark.slow
+def test_a_crossing():
     spring = jc.Model(lambda t, y, p: (y[1], -p["k"] * y[0]), {"x": 0, "v": 1}, {"k": 1})
 
     def second_zero(k):
-        options = {"direction": 0, "count": 2, "start": 5, "engine": engine}
+        options = {"direction": 0, "count": 2, "start": 5}
         return differentiable.crossing(spring, ("x", 0), {"k": k}, within=20, **options).time
 
     truth = with_two_derivatives(lambda k: 5 + TURN / jnp.sqrt(k), 2.0)
@@ -92,7 +93,7 @@ def test_an_equilibrium_far_from_the_defaults():
         return jnp.array([1, 2 - 2 / capacity, (1 - 3 / capacity) / 4])
 
     for transform in (lambda f: f, jax.jacrev, jax.hessian):
-        assert transform(found)(50.0) == near(np.asarray(transform(exact)(50.0)), 1e-11)
+        assert transform(found)(50.0) == near(np.asarray(jax.jit(transform(exact))(50.0)), 1e-11)
 
 
 def test_an_equilibrium_does_not_leap_at_a_fold():

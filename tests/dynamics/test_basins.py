@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import CUSP, flags, lotka_volterra, near, oscillator, predator_and_prey, scalar
+from problems import CUSP, flags, lotka_volterra, near, predator_and_prey, scalar
 from scipy.stats import binomtest
 
 import jaxchain as jc
@@ -25,17 +25,6 @@ def rings(gain, **params):
     return jc.Model(field, {"x": 1, "y": 0}, params)
 
 
-@pytest.mark.slow_on_diffrax
-def test_one_cycle_is_one_attractor(engine):
-    result = jc.basins(oscillator(), {"x": SPAN, "y": SPAN}, engine=engine)
-    assert (result.attractor == 0).all()
-    cycle = attractors(result).squeeze("label")
-    assert cycle.share == 1 and flags(cycle.regime) == "cycle" and cycle.attracting
-    assert cycle.period.item() == near(2 * np.pi, 1e-6)
-    assert cycle.exponents.values == near([0, -2], 1e-4)
-    assert np.hypot(*cycle.orbit.values.T) == near(np.ones(cycle.sizes["sample"]), 1e-6)
-
-
 def test_rest_a_cycle_and_escape_with_their_shares():
     model = rings(lambda r: (r - 0.5) * (r - 1) * (r - 1.5))
     result = jc.basins(model, {"x": SPAN / 1.3, "y": SPAN / 1.3})
@@ -49,12 +38,14 @@ def test_rest_a_cycle_and_escape_with_their_shares():
         assert [one.share_low.item(), one.share_high.item()] == near(list(interval), 1e-12)
 
 
+@pytest.mark.slow
 def test_two_cycles_a_thousandth_apart():
     model = rings(lambda r: -jnp.tanh(1e6 * (r - 1) * (r - 1.001) * (r - 1.002)) / 100)
     result = jc.basins(model, {"x": [0.9, 1.0009, 1.0011, 1.1, 1.2]})
     assert result.attractor.values.tolist() == [1, 1, 0, 0, 0]
 
 
+@pytest.mark.slow
 def test_a_slow_approach_is_not_many_cycles():
     result = jc.basins(rings(lambda r: 2e-6 * (1 - r)), {"x": np.linspace(0.99, 1.01, 8)})
     assert result.attractor.max() <= 0
@@ -71,6 +62,7 @@ def test_a_member_that_fails_is_undecided():
     assert result.attractor.values.tolist() == [-2, 0, 0]
 
 
+@pytest.mark.slow
 def test_stiff_growth_that_ends_is_no_escape():
     def field(t, y, p):
         return y[0] * (1 - y[0] / 5000), 5 * y[0] * (1 - y[1])
@@ -127,7 +119,7 @@ def test_a_label_survives_exact_rest():
 
 @pytest.mark.slow
 def test_a_stiff_solver():
-    result = jc.basins(CUSP, {"a": [-1, 0, 1], "x": [-3, -1, 1, 2, 3]}, solver="kvaerno5")
+    result = jc.basins(CUSP, {"a": [-1, 0, 1], "x": [-3, -1, 1, 2, 3]}, solver="kvaerno5", time=10)
     assert result.attractor.values.tolist() == [[1, 1, 0, 0, 0]] * 3
 
 

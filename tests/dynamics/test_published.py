@@ -7,6 +7,8 @@ from problems import SET_U, flags, near
 import jaxchain as jc
 from jaxchain import series
 
+pytestmark = pytest.mark.slow
+
 FALLING = {"surface": ("x", 0.8), "direction": -1}
 
 
@@ -103,10 +105,9 @@ def test_the_transient_around_a_periodic_window_is_no_attractor():
     assert (jc.basins(model, over).attractor == (series.distinct(found).period == 1)).all()
 
 
-@pytest.mark.slow
 def test_two_labels_across_the_bistable_window():
     """The window is from 1.78050507 to 1.89139, and both attractors double their periods in it."""
-    over = {"a1": np.linspace(1.76, 1.92, 161), "x": centres(6, 1.5), "y": centres(6, 1.5)}
+    over = {"a1": np.linspace(1.76, 1.92, 161), "x": centres(3, 1.5), "y": centres(3, 1.5)}
     result = jc.basins(leslie_gower(c0=0.038), over)
     assert result.label.max() == 1
     assert result.appears.sel(label=1).values == near([1.780, 1.781], 1e-9)

@@ -37,6 +37,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(client, tmp_path, monkeypatch):
     def programs():
         from jaxchain._integrate import engines

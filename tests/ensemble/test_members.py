@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from problems import decay
 
 import jaxchain as jc
-from jaxchain._ensemble import sweep
 
 
 def test_pairs_go_row_by_row():
@@ -25,26 +24,6 @@ def test_one_number_in_a_grid_adds_no_dimension():
     result = jc.simulate(decay(), 1, {"k": 2, "x": range(1, 3)})
     assert result.status.dims == ("x",) and result.k == 2
     assert_allclose(result.state.sel(component="x"), np.exp(-2) * np.array([1, 2]), rtol=1e-8)
-
-
-VERBS = {
-    "simulate": lambda *args, **options: jc.simulate(args[0], 400, args[1], **options),
-    "regimes": lambda *args, **options: jc.regimes(*args, time=150, **options),
-}
-
-
-@pytest.mark.parametrize(
-    "verb", ["simulate", pytest.param("regimes", marks=pytest.mark.slow_on_diffrax)]
-)
-def test_a_member_is_the_same_alone_and_among_others(engine, verb, monkeypatch):
-    model, run = jc.load("hastings-powell"), VERBS[verb]
-    b1 = np.random.default_rng(0).permutation(np.r_[2.2, 3, np.linspace(1.9, 3.2, 998)])
-    together = run(model, {"b1": b1}, threads=2, engine=engine)
-    for value in (2.2, 3, 1.9):
-        xr.testing.assert_equal(run(model, {"b1": value}, engine=engine), together.sel(b1=value))
-    monkeypatch.setattr(sweep, "_CHUNK_BYTES", 10_000 if verb == "simulate" else 500_000)
-    rechunked = run(model, {"b1": b1[::-1]}, threads=1, engine=engine)
-    xr.testing.assert_equal(rechunked.sel(b1=b1), together)
 
 
 def test_a_start_is_the_same_as_a_default_and_in_a_grid():

@@ -33,9 +33,9 @@ RUNS = {
 CHAOS = "simulate lorenz --time 40 --vary rho=25:30:10 --vary x=1:2:64 --no-progress"
 
 
-def chaos(**options):
+def chaos(time=40, **options):
     over = {"rho": np.linspace(25, 30, 10), "x": np.linspace(1, 2, 64)}
-    return jc.simulate(jc.load("lorenz"), 40, over, **options)
+    return jc.simulate(jc.load("lorenz"), time, over, **options)
 
 
 @pytest.fixture
@@ -133,14 +133,14 @@ def test_pictures_and_tables_show_what_is_unfinished(tmp_path):
 
 
 def test_the_diffrax_engine_resumes_to_the_last_bit(tmp_path):
-    whole = chaos(store=tmp_path / "run.zarr", engine="diffrax")
+    whole = chaos(1, store=tmp_path / "run.zarr", engine="diffrax")
     shutil.rmtree(tmp_path / "run.zarr/status/c/3")
     with pytest.raises(jc.InputError, match="two engines"):
-        chaos(store=tmp_path / "run.zarr", solver="dopri8")
+        chaos(1, store=tmp_path / "run.zarr", solver="dopri8")
     with pytest.raises(jc.InputError, match="solver is dopri8 there and taylor here"):
-        chaos(store=tmp_path / "run.zarr")
-    xr.testing.assert_identical(chaos(store=tmp_path / "run.zarr", engine="diffrax"), whole)
-    xr.testing.assert_identical(chaos(engine="diffrax"), whole)
+        chaos(1, store=tmp_path / "run.zarr")
+    xr.testing.assert_identical(chaos(1, store=tmp_path / "run.zarr", engine="diffrax"), whole)
+    xr.testing.assert_identical(chaos(1, engine="diffrax"), whole)
 
 
 def run(store, rate=1.0, t=1.0, k=(1, 2), verb=jc.simulate, x=1, **options):

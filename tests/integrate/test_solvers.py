@@ -37,7 +37,7 @@ def test_the_error_follows_the_tolerance(solver):
         )
 
 
-@pytest.mark.parametrize("positive", [False, True])
+@pytest.mark.parametrize("positive", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_a_stiff_solver(positive):
     result = jc.simulate(robertson(positive), 40, solver="kvaerno5")
     assert (result.engine, result.solver) == ("diffrax", "kvaerno5")
@@ -45,11 +45,10 @@ def test_a_stiff_solver(positive):
     assert result.steps < 2000
 
 
-@pytest.mark.slow_on_diffrax
-def test_an_explicit_solver_gets_a_stiff_answer_or_says_why_not(engine):
-    assert_allclose(jc.simulate(robertson(), 40, engine=engine).state, ROBERTSON_AT_40, rtol=1e-7)
+def test_an_explicit_solver_gets_a_stiff_answer_or_says_why_not():
+    assert_allclose(jc.simulate(robertson(), 40).state, ROBERTSON_AT_40, rtol=1e-7)
     with pytest.warns(jc.JaxchainWarning, match="if the model is stiff, use solver='kvaerno5'"):
-        result = jc.simulate(robertson(), 1e9, engine=engine)
+        result = jc.simulate(robertson(), 1e9)
     assert flags(result.status) == "stiff_or_out_of_steps"
     assert np.isnan(result.state).all()
 

@@ -4,9 +4,9 @@ from problems import CIRCLE, flags, near, oscillator, scalar
 import jaxchain as jc
 
 
-def test_a_stop_ends_a_member_and_says_when(engine):
+def test_a_stop_ends_a_member_and_says_when():
     decay = scalar(lambda x, k: -k * x, 1, k=1)
-    result = jc.simulate(decay, [1, 10], {"k": [0.1, 1, 9]}, stop="x < 1e-3", engine=engine)
+    result = jc.simulate(decay, [1, 10], {"k": [0.1, 1, 9]}, stop="x < 1e-3")
     assert flags(result.status) == ["ok", "stopped", "stopped"]
     assert result.time_reached.values == near([10, np.log(1e3), np.log(1e3) / 9], 1e-8)
     assert np.isnan(result.state.values[..., 0]).tolist() == [[0, 0], [0, 1], [1, 1]]

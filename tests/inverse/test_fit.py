@@ -32,7 +32,8 @@ def test_a_straight_line_in_logarithms_is_a_regression(noise):
     assert found.converged and found.unidentified == []
 
 
-@pytest.mark.parametrize("columns", ["xyz", pytest.param("x", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("columns", ["xyz", "x"])
+@pytest.mark.slow
 def test_chaos_from_bounds_alone(columns):
     data = chain.chaotic_counts(seed=1)[["time", *columns]]
     data.loc[200:230, [*columns]] = data.loc[3::7, "x"] = np.nan

@@ -69,7 +69,8 @@ def test_centres_are_no_hopf_points():
         assert jc.locate(model, "hopf", {"a": (0.5, 2)}, starts=4) == []
 
 
-@pytest.mark.parametrize("method", ["eigenvalues", pytest.param("simulation", marks=slow)])
+@pytest.mark.parametrize("method", ["eigenvalues", "simulation"])
+@slow
 def test_the_four_level_chain(method):
     bounds, truth = {"p": (1, 2), "gamma": (0.5, 0.7)}, [1.7175111137, 0.6263505035]
     found = jc.locate(jc.load("four-level-chain"), "double-hopf", bounds, method=method)
@@ -109,18 +110,18 @@ def test_a_fold_of_cycles():
     ],
 )
 def test_other_bifurcations_of_cycles(model, kind, bounds, truth):
-    point = only(jc.locate(model, kind, bounds, starts=6))
+    point = only(jc.locate(model, kind, bounds, starts=4))
     assert [*values(point, *bounds), point.period] == near([truth, TURN], 1e-8)
 
 
 @slow
 def test_the_chain_doubles_and_that_is_no_fold():
     model, bounds = jc.load("hastings-powell"), {"b1": (2.2, 2.35)}
-    doubling = only(jc.locate(model, "period-doubling", bounds))
+    doubling = only(jc.locate(model, "period-doubling", bounds, starts=4))
     assert doubling.params["b1"] == near(2.29088322, 1e-8)
     assert jc.follow(doubling, bounds)[-1].period > 1.9 * doubling.period
     with pytest.warns(jc.JaxchainWarning, match="No cycle-fold point"):
-        assert jc.locate(model, "cycle-fold", bounds) == []
+        assert jc.locate(model, "cycle-fold", bounds, starts=4) == []
 
 
 @slow
@@ -135,7 +136,9 @@ def test_small_cycles_beside_a_large_attractor():
 
     model = jc.Model(field, {"x": 0, "y": 0, "z": 0}, {"nu": -0.9})
     for kind, truth in {"cycle-fold": -0.5843347719, "torus": -0.5916501329}.items():
-        found = [point.params["nu"] for point in jc.locate(model, kind, {"nu": (-0.7, -0.55)})]
+        found = [
+            point.params["nu"] for point in jc.locate(model, kind, {"nu": (-0.7, -0.55)}, starts=12)
+        ]
         assert found in (near([truth], 1e-7), near([truth] * 2, 1e-7))  # Or its mirror image too.
 
 

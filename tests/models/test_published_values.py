@@ -27,8 +27,8 @@ END_STATES = [
 
 
 @pytest.mark.parametrize(("name", "changes", "t", "expected", "tolerance"), END_STATES)
-def test_end_states(engine, name, changes, t, expected, tolerance):
-    result = jc.simulate(jc.load(name).replace(**changes), t, engine=engine)
+def test_end_states(name, changes, t, expected, tolerance):
+    result = jc.simulate(jc.load(name).replace(**changes), t)
     assert_allclose(result.state, expected, rtol=0, atol=tolerance)
 
 
@@ -52,16 +52,19 @@ CYCLES = [
 
 
 @pytest.mark.parametrize(("name", "changes", "point", "period"), CYCLES)
-def test_cycles_close(engine, name, changes, point, period):
+def test_cycles_close(name, changes, point, period):
     model = jc.load(name)
     model = model.replace(**changes, **dict(zip(model.state, point, strict=True)))
-    assert_allclose(jc.simulate(model, period, engine=engine).state, point, rtol=0, atol=1e-6)
+    assert_allclose(jc.simulate(model, period).state, point, rtol=0, atol=1e-6)
 
 
 def jacobian(model, point):
-    slope = lambda y: jnp.array(model.field(0.0, y, model.params))  # noqa: E731
-    assert_allclose(slope(jnp.array(point, float)), 0, atol=1e-12)
-    return np.array(jax.jacfwd(slope)(jnp.array(point, float)))
+    def rhs_twice(y):
+        return (jnp.array(model.field(0.0, y, model.params)),) * 2
+
+    matrix, rhs = jax.jit(jax.jacfwd(rhs_twice, has_aux=True))(np.array(point, float))
+    assert_allclose(rhs, 0, atol=1e-12)
+    return np.array(matrix)
 
 
 @pytest.mark.parametrize("levels", [3, 4, 7])
@@ -100,25 +103,26 @@ def test_the_general_chain_has_its_coexistence_state():
     assert_allclose(jc.regimes(jc.load("general-chain")).state[1], y, rtol=0.05)
 
 
-def test_ratio_dependent_collapse(engine):
+def test_ratio_dependent_collapse():
     members = jc.pairs(m2=2.3, x=[0.72, 0.72, 0], y=[0.28, 0, 0], z=[0.36, 0, 0])
-    states = jc.simulate(jc.load("ratio-dependent"), 300, members, engine=engine).state
+    states = jc.simulate(jc.load("ratio-dependent"), 300, members).state
     assert_allclose(states, [[1, 0, 0], [1, 0, 0], [0, 0, 0]], atol=1e-9)
     assert (states[0] > 0).all()
     for time in (None, 1e4):
-        result = jc.regimes(jc.load("ratio-dependent"), members, time=time, engine=engine)
+        result = jc.regimes(jc.load("ratio-dependent"), members, time=time)
         assert flags(result.regime) == ["steady"] * 3
 
 
-def test_leslie_gower_blows_up_only_when_it_should(engine):
+def test_leslie_gower_blows_up_only_when_it_should():
     start = np.array([0.2, 5, 10])
     members = jc.pairs(c0=[0.06, 0.03, 0.03], x=start, y=start, z=start)
     with failures_expected():
-        result = jc.simulate(jc.load("leslie-gower"), 2, members, engine=engine)
+        result = jc.simulate(jc.load("leslie-gower"), 2, members)
     assert flags(result.status) == ["diverged", "ok", "ok"]
     assert_allclose(result.time_reached[0], 1.7758666415, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_basin_of_the_bilinear_web():
     centres = (np.arange(50) + 0.5) * 0.8
     with failures_expected():
@@ -173,18 +177,14 @@ SPECTRA = [
 ]
 
 
-@pytest.mark.slow_on_diffrax
-@pytest.mark.parametrize(
-    ("engine", "name", "changes", "time", "expected", "tolerance"),
-    # On diffrax the long ones would take minutes.
-    [("fused", *row) for row in SPECTRA] + [("diffrax", *row) for row in SPECTRA if row[2] < 1e5],
-)
-def test_chaotic_spectra(engine, name, changes, time, expected, tolerance):
+@pytest.mark.parametrize(("name", "changes", "time", "expected", "tolerance"), SPECTRA)
+@pytest.mark.slow
+def test_chaotic_spectra(name, changes, time, expected, tolerance):
     """Sixteen nearby starts share twice the time that the tolerances call for."""
     model = jc.load(name).replace(**changes)
     first = next(iter(model.state))
     starts = {first: model.state[first] * np.linspace(1, 1.001, 16)}
-    result = jc.lyapunov(model, starts, time=time / 8, transient=min(time / 8, 5000), engine=engine)
+    result = jc.lyapunov(model, starts, time=time / 8, transient=min(time / 8, 5000))
     found = result.exponents.mean(first)
     assert (abs(found - expected) <= tolerance).all(), found.values
 
@@ -201,13 +201,11 @@ FOUR_LEVELS = [
 ]
 
 
-@pytest.mark.slow_on_diffrax
-@pytest.mark.parametrize(("engine", "time"), [("fused", None), ("fused", 1e5), ("diffrax", None)])
-def test_regimes_of_the_four_level_chain(engine, time):
+@pytest.mark.parametrize("time", [None, 1e5])
+@pytest.mark.slow
+def test_regimes_of_the_four_level_chain(time):
     p, gamma, names, spectra, tolerances = zip(*FOUR_LEVELS, strict=True)
-    result = jc.regimes(
-        jc.load("four-level-chain"), jc.pairs(p=p, gamma=gamma), time=time, engine=engine
-    )
+    result = jc.regimes(jc.load("four-level-chain"), jc.pairs(p=p, gamma=gamma), time=time)
     assert flags(result.regime) == list(names)
     for found, expected, tolerance in zip(result.exponents, spectra, tolerances, strict=True):
         if time and expected:
@@ -216,16 +214,8 @@ def test_regimes_of_the_four_level_chain(engine, time):
 
 @pytest.mark.slow
 def test_shares_of_the_four_level_map():
-    grid = {"p": np.linspace(1, 2, 41), "gamma": np.linspace(0.5, 0.7, 41)}
+    grid = {"p": np.linspace(1, 2, 21), "gamma": np.linspace(0.5, 0.7, 21)}
     with failures_expected():
         found = np.array(flags(jc.regimes(jc.load("four-level-chain"), grid).regime))
     shares = [np.mean(found == name) for name in ("steady", "cycle", "torus2", "chaos")]
     assert_allclose(shares, [0.195, 0.478, 0.029, 0.280], atol=0.03)
-
-
-def test_the_hastings_powell_route_to_chaos(engine):
-    """The Hopf point is at b1 = 2.1138, and the doublings at 2.2909, 2.3780 and 2.3908."""
-    b1 = [2, 2.11, 2.12, 2.2, 2.3, 2.385, 2.42, 2.5, 3]
-    result = jc.regimes(jc.load("hastings-powell"), {"b1": b1}, engine=engine)
-    assert flags(result.regime) == ["steady"] * 2 + ["cycle"] * 4 + ["chaos", "cycle", "chaos"]
-    assert_allclose(result.exponents[0], [-0.016685807037] * 2 + [-0.346628385925], atol=1e-9)

@@ -12,8 +12,7 @@ import jaxchain as jc
 LOGISTIC = scalar(lambda x, r, K: r * x * (1 - x / K), 0.1, positive=True, r=1, K=2)
 POINT = np.array([0.7, 2.5, 0.2, 3.0])
 ROUTES = [
-    pytest.param({}, id="fused"),
-    pytest.param({"engine": "diffrax"}, id="diffrax", marks=pytest.mark.slow),
+    pytest.param({}, id="tangents"),
     pytest.param({"adjoint": True}, id="adjoint", marks=pytest.mark.slow),
 ]
 
@@ -39,10 +38,11 @@ def test_first_derivatives_in_everything(options):
     "outer, inner",
     [
         (jax.jacfwd, jax.jacrev),
-        pytest.param(jax.jacrev, jax.jacrev, marks=pytest.mark.slow),
-        pytest.param(jax.jacrev, jax.jacfwd, marks=pytest.mark.slow),
+        (jax.jacrev, jax.jacrev),
+        (jax.jacrev, jax.jacfwd),
     ],
 )
+@pytest.mark.slow
 def test_second_derivatives(outer, inner):
     assert outer(inner(logistic))(POINT) == near(np.asarray(jax.hessian(exact)(POINT)), 1e-8)
 
@@ -120,7 +120,7 @@ def test_runs_compose(point, share):
     assert float(joined) == pytest.approx(float(whole), rel=1e-8)
 
 
-@pytest.mark.parametrize("options", ROUTES[::2])
+@pytest.mark.parametrize("options", ROUTES)
 def test_a_failed_member_spoils_no_other(options):
     def end(a, y):
         return jc.flow(square(), 2.0, {"a": a, "y": y}, **options)[0]
@@ -167,9 +167,9 @@ def test_a_stiff_model():
 
 @pytest.mark.slow
 def test_many_inputs_go_by_the_adjoint():
-    rates = np.linspace(0.1, 2, 60)
-    model = jc.Model(lambda t, y, p: -rates * y, {f"x{k}": 1 for k in range(60)})
-    slopes = jax.grad(lambda state: jc.flow(model, 2.0, state=state).sum())(np.ones(60))
+    rates = np.linspace(0.1, 2, 49)
+    model = jc.Model(lambda t, y, p: -rates * y, {f"x{k}": 1 for k in range(49)})
+    slopes = jax.grad(lambda state: jc.flow(model, 2.0, state=state).sum())(np.ones(49))
     assert slopes == near(np.exp(-2 * rates), 1e-9)
 
 

@@ -71,7 +71,7 @@ def test_two_doublings_that_are_very_close():
     assert [p.params["b"] for p in flips] == near([-(1e-7**0.5), 1e-7**0.5], 1e-6)
 
 
-@pytest.mark.parametrize("mixed", [False, True])
+@pytest.mark.parametrize("mixed", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_torus_point_and_its_curve(mixed):
     point = only(jc.follow(jc.cycle(two_modes(mixed)), {"b": (0, 1)}).points())
     assert point.kind == "torus" and point.params["b"] == near(0.5, 1e-9)
@@ -97,7 +97,7 @@ def test_a_neutral_saddle_cycle_is_no_torus_point():
     assert not branch.points() and others(branch[-1]).prod() == near(np.exp(0.4 * TURN), 1e-6)
 
 
-@pytest.mark.parametrize("positive", [True, False])
+@pytest.mark.parametrize("positive", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_an_invasion(positive):
     """On a circle of radius 1 about (2, 2), z grows at the mean rate 2 - d - z."""
 
@@ -148,6 +148,7 @@ def test_the_period_runs_away_at_a_homoclinic_orbit():
     assert loop.greatest[0] == near(1.5, 1e-6) and loop.state.tolist() == [0, 0]
 
 
+@pytest.mark.slow
 def test_the_period_runs_away_at_a_fold_on_the_cycle():
     def field(t, y, p):
         return hopf(*y, 1, p["a"] - y[1])
@@ -158,6 +159,7 @@ def test_the_period_runs_away_at_a_fold_on_the_cycle():
     assert "saddle-node" in str(branch.ends[0])
 
 
+@pytest.mark.slow
 def test_a_canard_is_no_connection():
     def field(t, y, p):
         return y[0] - y[0] ** 3 / 3 - y[1], 0.05 * (y[0] - p["a"])
@@ -168,6 +170,7 @@ def test_a_canard_is_no_connection():
     assert middle.params["a"] == near(1 - 0.05 / 8 - 3 * 0.05**2 / 32, 5e-5)  # The canard's series.
 
 
+@pytest.mark.slow
 def test_a_doubling_in_a_field_with_corners():
     def cornered(t, y, p):
         return TWISTED.field(t, y, {**p, "a": p["a"] + jnp.abs(y[1]) / jnp.hypot(y[0], y[1])})
@@ -182,11 +185,13 @@ def test_a_doubling_in_a_field_with_corners():
 
 
 @pytest.mark.parametrize(("size", "pace"), [(1e6, 1e-3), (1e-6, 1e4)])
+@pytest.mark.slow
 def test_units_do_not_matter(size, pace):
     def field(t, y, p):
-        return size * pace * jnp.array(BAUTIN.field(t, y / size, p))
+        return p["size"] * p["pace"] * jnp.array(BAUTIN.field(t, y / p["size"], p))
 
-    fold = only(from_hopf(jc.Model(field, BAUTIN.state, BAUTIN.params), A).points())
+    model = jc.Model(field, BAUTIN.state, {**BAUTIN.params, "size": size, "pace": pace})
+    fold = only(from_hopf(model, A).points())
     assert fold.params["a"] == near(-0.25, 1e-9) and fold.period * pace == near(TURN, 1e-8)
 
 

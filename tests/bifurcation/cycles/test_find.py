@@ -27,9 +27,8 @@ def test_multipliers_from_1e3_to_1e_minus_24(growth, decay):
     assert abs(found.multipliers - 1).min() < 1e-8
 
 
-@pytest.mark.slow_on_diffrax
-def test_the_orbit_and_its_extremes(engine):
-    found = jc.cycle(oscillator().replace(mu=4, speed=3), engine=engine)
+def test_the_orbit_and_its_extremes():
+    found = jc.cycle(oscillator().replace(mu=4, speed=3))
     assert found.kind == "cycle" and found.period == near(TURN / 3, 1e-10)
     assert [*found.least, *found.greatest] == near([-2, -2, 2, 2], 1e-6)
     assert found.eigenvalues == near([0, -24], 1e-7) and found.transverse.size == 0
@@ -51,6 +50,7 @@ def test_van_der_pol(mu, period):
 
 
 @pytest.mark.parametrize("rtol", [7e-10, 5e-10])
+@pytest.mark.slow
 def test_a_stiff_cycles_multipliers_do_not_depend_on_the_run_that_led_to_it(rtol):
     assert jc.cycle(VAN_DER_POL.replace(mu=1000), rtol=rtol).multipliers[0] == near(1, 1e-6)
 

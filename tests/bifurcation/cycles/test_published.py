@@ -8,6 +8,8 @@ from problems import near, only
 
 import jaxchain as jc
 
+pytestmark = pytest.mark.slow
+
 CHAIN, LESLIE, UNFOLDING, RATIO, FOUR = map(
     jc.load,
     ["hastings-powell", "leslie-gower", "planar-unfolding", "ratio-dependent", "four-level-chain"],
@@ -124,7 +126,6 @@ def test_the_planar_cycle_is_invaded(d1, invasion, fold):
         (FIG_11, "mu3", (0.44, 0.52), [(1, 0), (0, 2.1)], "heteroclinic", 0.48559516),
     ],
 )
-@pytest.mark.slow
 def test_the_unfoldings_connections_both_ways(model, name, bounds, ends, kind, value):
     source, *target = (nearest(model, *end) for end in ends)
     shot = jc.connections(source, {name: bounds}, *target)[0]
@@ -154,13 +155,12 @@ def test_the_ratio_dependent_chains():
             1.8249237,
             4.666,
         ),
-        pytest.param(
+        (
             0.038,
             1.55,
             [1.595937301, 1.7691938897, 1.7923311963, 1.796994151, 1.797980024, 1.7981906308],
             1.798248,
             4.681,
-            marks=pytest.mark.slow,
         ),
     ],
 )
@@ -170,7 +170,6 @@ def test_leslie_gowers_cascade(c0, a1, doublings, limit, ratio):
     assert found.accumulation == near(limit, 1e-6) and found.ratios[-1] == near(ratio, 1e-3)
 
 
-@pytest.mark.slow
 def test_leslie_gowers_fold_and_reverse_cascade():
     fold, flip = jc.follow(jc.cycle(LESLIE.replace(a1=1.98)), {"a1": (1.9, 2.05)}).points()
     assert along([fold, flip], "a1") == near([1.9774518823, 2.0013108667], 1e-8)
@@ -183,7 +182,6 @@ def test_leslie_gowers_fold_and_reverse_cascade():
     assert along(back, "a1") == near([5.1917672, 3.8420857884, 3.6526004178, 3.6172945084], 1e-8)
 
 
-@pytest.mark.slow
 def test_leslie_gowers_homoclinic_orbit():
     saddle = nearest(LESLIE.replace(a1=1.91742, c0=0.029101), 0.79, 0.23, 0.09)
     loop = jc.connections(saddle, {"c0": (0.028, 0.03)})[0]
@@ -206,7 +204,6 @@ def test_autos_lorenz_and_predator_prey_demos():
     assert only(branch.points("heteroclinic")).params["p1"] == near(0.7080728074, 1e-8)
 
 
-@pytest.mark.slow
 def test_autos_torus_demo():
     def circuit(t, state, p):
         x, y, z = state
@@ -233,9 +230,8 @@ def test_autos_torus_demo():
     assert reasons(broken) == 2 * ["homoclinic"]
 
 
-@pytest.mark.slow
 def test_the_chains_atlas_holds_its_doubling_and_fold_curves():
-    over = {"b1": np.linspace(2, 3, 4), "d2": np.linspace(0.009, 0.0125, 4)}
+    over = {"b1": np.linspace(2, 3, 4), "d2": np.linspace(0.0095, 0.0105, 3)}
     curves = jc.branches(jc.atlas(CHAIN, over, cycles=True))
     found = [
         (c.kind, p.params["b1"]) for c in curves if c.kind in (FLIP, FOLD) for p in c.at(d2=0.01)

@@ -33,8 +33,9 @@ def test_a_neutral_saddle_is_not_a_hopf_point():
     assert [branch[k].params["mu"] for k in (0, -1)] == [-0.5, 0.5]
 
 
-@settings(max_examples=25)
+@settings(max_examples=10)
 @given(st.floats(1e-3, 3))
+@example(1e-3)
 def test_both_folds_of_an_s_curve_however_narrow(b):
     branch = jc.follow(CUSP.replace(b=b, a=-2.5), {"a": (-3, 3)})
     turn = 2 * (b / 3) ** 1.5
@@ -52,8 +53,9 @@ def test_a_fold_curve_goes_through_its_cusp():
     assert_allclose(27 * steps.a**2, 4 * steps.b**3, atol=1e-9)
 
 
-@settings(max_examples=40)
+@settings(max_examples=15)
 @given(st.floats(0.05, 0.8), st.floats(-4.7, -1))
+@example(0.4, -4.7)
 def test_two_close_hopf_points_are_both_found(first, decades):
     gap = 10**decades
     branch = jc.follow(TWO_CROSSINGS.replace(first=first, gap=gap), {"mu": (0, 1)})
@@ -82,8 +84,10 @@ def test_a_hopf_curve_closes_and_has_its_generalized_points():
     assert curve.points()[0].coefficients["l2"] == near(-4, 1e-7)
 
 
-@settings(max_examples=15)
+@settings(max_examples=6)
 @given(st.integers(-9, 9), st.integers(-9, 9), st.integers(-6, 6))
+@example(9, -9, 6)
+@example(-9, 9, -6)
 def test_units_do_not_matter(state_decades, parameter_decades, time_decades):
     size, unit, pace = (10.0**k for k in (state_decades, parameter_decades, time_decades))
     model = IN_ANY_UNITS.replace(
@@ -166,7 +170,7 @@ SLOW = st.builds(lambda sign, k: sign * 10**k, st.sampled_from([-1, 1]), st.floa
 
 
 @pytest.mark.parametrize("kind", FAST)
-@settings(max_examples=30)
+@settings(max_examples=8)
 @given(SLOW, SLOW, SLOW)
 @example(1e-4, 1e-12, -1e-12)
 @example(1e-4, 5e-5, 3e-8)

@@ -150,6 +150,7 @@ def test_a_collapse_into_the_singular_origin_is_not_a_bifurcation():
 
 
 @pytest.mark.parametrize("lowest", [0.02, 0.0205, 0.0211, 0.0225])
+@pytest.mark.slow
 def test_a_top_predator_that_grows_like_its_square(lowest):
     model, plane = jc.load("leslie-gower"), {"a1": (1.3262, 2.4584), "c0": (lowest, 0.0437)}
     line = jc.follow(jc.equilibria(model.replace(c0=0.0226))[-1], {"a1": (1.5, 2.4)})

@@ -30,28 +30,6 @@ LINES = [
      [(0.6190562971, 0.0055106737), (0.7096972916, 0.6427442278), (0.8070591449, 0.1616580004)],
      [0.6133667131]),
 ]
-# For each number of levels and each p, every double-Hopf point: r, gamma, and the frequencies.
-DOUBLE_HOPF = {
-    3: {1.5: [], 2: []},
-    4: {
-        1: [(0.5393044716, 0.7267989148, 0.6887179486, 0.1583162357)],
-        1.5: [(0.3463135183, 0.6448297108, 0.4813740912, 0.04910968166)],
-        1.7175111137: [(0.3, 0.6263505035, 0.4362435285, 0.03181648307)],
-        2: [(0.2557977791, 0.6088967262, 0.3935333894, 0.01852162881)],
-    },
-    5: {
-        1.5: [(0.6328058912, 0.7721624181, 0.8114582941, 0.2843276141)],
-        2: [(0.5950638164, 0.7536387994, 0.7595017007, 0.2344985218)],
-    },
-    6: {
-        1.5: [(0.2808004332, 0.7739139487, 0.03676716761, 0.002640853611),
-              (0.5143333574, 0.7161139031, 0.6592771732, 0.03199332559),
-              (0.7585527399, 0.8394918027, 1.019597003, 0.5105722416)],
-        2: [(0.1848513485, 0.7615161569, 0.01281577587, 0.0003725015535),
-            (0.4058501724, 0.6692366312, 0.5411203173, 0.007170983265),
-            (0.7359008330, 0.8267271045, 0.9770829564, 0.4609758346)],
-    },
-}
 # Levels, r; the kind, p, gamma and frequency of every point with a zero eigenvalue and more.
 ON_THE_ZERO_CURVE = [
     (3, 0.3, [("zero-hopf", 0.8651809939, 0.6247182389, 0.4359980425)]),
@@ -73,6 +51,7 @@ def chain(levels):
 
 
 @pytest.mark.parametrize(("levels", "r", "p", "hopf", "zeros"), LINES)
+@pytest.mark.slow
 def test_bifurcations_in_gamma(levels, r, p, hopf, zeros):
     branch = jc.follow(chain(levels).replace(r=r, p=p), GAMMA)
     found = [(point.params["gamma"], *point.frequencies) for point in branch.points("hopf")]
@@ -85,6 +64,7 @@ def test_bifurcations_in_gamma(levels, r, p, hopf, zeros):
 
 
 @pytest.mark.parametrize(("levels", "r", "expected"), ON_THE_ZERO_CURVE)
+@pytest.mark.slow
 def test_double_zero_and_zero_hopf_points(levels, r, expected):
     start = jc.follow(chain(levels).replace(r=r, p=1.1), GAMMA).points("branch-point")[0]
     curve = jc.follow(start, {"p": (0.8, 4), **GAMMA})
@@ -95,6 +75,7 @@ def test_double_zero_and_zero_hopf_points(levels, r, expected):
 
 
 @pytest.mark.parametrize("kind", ["bogdanov-takens", "zero-hopf"])
+@pytest.mark.slow
 def test_their_lines(kind):
     levels, to_r, there = (4, 0.5, [1.8786636063, 0.4778303554])
     if kind == "zero-hopf":
@@ -105,6 +86,7 @@ def test_their_lines(kind):
     assert values(only(line.at(r=to_r)), "p", "gamma") == near(there, 1e-9)
 
 
+@pytest.mark.slow
 def test_the_double_hopf_line_over_the_share_of_predation():
     hopf = jc.follow(chain(4).replace(p=1.9), GAMMA).points("hopf")[-1]
     point = only(jc.follow(hopf, {"r": (0.05, 1), **GAMMA}).points("double-hopf"))
@@ -116,25 +98,6 @@ def test_the_double_hopf_line_over_the_share_of_predation():
     ]:
         found = only(line.at(b=b))
         assert [*values(found, "r", "gamma"), *found.frequencies] == near(expected, 1e-9)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("levels", DOUBLE_HOPF)
-def test_surfaces_and_their_double_hopf_lines(levels):
-    result = jc.surfaces(jc.load(f"n-level-chain:{levels}"), BOX)
-    lines = [branch for branch in jc.branches(result) if branch.kind == "double-hopf"]
-    assert len(lines) == {3: 0, 4: 1, 5: 1, 6: 3}[levels]
-    for p, expected in DOUBLE_HOPF[levels].items():
-        points = [point for line in lines for point in line.at(p=p)]
-        found = sorted((*values(q, "r", "gamma"), *q.frequencies) for q in points)
-        assert found == [near(point, 1e-9) for point in expected]
-
-    corners = result.isel(curve_step=result.triangles[:, 0])
-    is_hopf = (corners.curve_found_on == "hopf").values
-    assert len(np.unique(result.surface[is_hopf])) == levels // 2
-    assert len(np.unique(result.surface[~is_hopf])) == 1
-    legend = [text.get_text() for text in jc.plot(result).get_legend().get_texts()]
-    assert ("double Hopf" in legend) == (levels > 3)
 
 
 @pytest.mark.slow

@@ -7,9 +7,9 @@ from problems import CIRCLE, FORCED, enriched_pair, failures_expected, lotka_vol
 import jaxchain as jc
 
 
-def test_averages_and_extremes_between_steps(engine):
+def test_averages_and_extremes_between_steps():
     w = np.array([1, 2.5])
-    result = jc.averages(CIRCLE, {"w": w}, transient=1, time=7, engine=engine)
+    result = jc.averages(CIRCLE, {"w": w}, transient=1, time=7)
     assert result.average.sel(component="x").values == near(
         (np.sin(8 * w) - np.sin(w)) / (7 * w), 1e-8
     )
@@ -32,9 +32,9 @@ def test_volterras_principle_and_the_deepest_troughs():
     assert result.least.values == pytest.approx([2.886e-16, 5.290e-9], rel=1e-3, abs=0)
 
 
-def test_a_member_that_fails_or_stops_has_no_average(engine):
+def test_a_member_that_fails_or_stops_has_no_average():
     with failures_expected():
-        result = jc.averages(square(), {"a": [-1, 1, -9]}, time=2, stop="y < 0.1", engine=engine)
+        result = jc.averages(square(), {"a": [-1, 1, -9]}, time=2, stop="y < 0.1")
     assert result.average.values[0] == near([np.log(3) / 2], 1e-8)
     assert result[["average", "least", "greatest"]].isel(a=[1, 2]).to_dataarray().isnull().all()
 

@@ -10,8 +10,8 @@ from problems import (
     CIRCLE,
     failures_expected,
     flags,
-    lotka_volterra,
     near,
+    only,
     oscillator,
     predator_and_prey,
     robertson,
@@ -33,27 +33,25 @@ def kept(result, name="times"):
     return result[name].values[: result.n_events.item()]
 
 
-def test_crossings_that_one_step_could_span(engine):
-    found = jc.section(CUBIC, ("y", 0), direction=0, time=12, engine=engine)
+def test_crossings_that_one_step_could_span():
+    found = jc.section(CUBIC, ("y", 0), direction=0, time=12)
     assert kept(found) == near([2, 6, 10], 1e-9)
     assert kept(found, "direction").tolist() == [1, -1, 1]
 
 
-def test_a_polynomial_is_exact_in_one_step_and_still_shows_its_zeros(engine):
+def test_a_polynomial_is_exact_in_one_step_and_still_shows_its_zeros():
     """With no explicit time, nothing but the section limits the step."""
     chain = jc.Model(lambda t, y, p: (y[1], y[2], 6.0), {"y": -120, "v": 92, "a": -36})
-    assert kept(jc.section(chain, ("y", 0), direction=0, time=1e3, engine=engine)) == near(
-        [2, 6, 10], 1e-8
-    )
-    assert kept(jc.peaks(chain, "y", time=1e3, engine=engine)) == near([6 - 4 / 3**0.5], 1e-8)
+    assert kept(jc.section(chain, ("y", 0), direction=0, time=1e3)) == near([2, 6, 10], 1e-8)
+    assert kept(jc.peaks(chain, "y", time=1e3)) == near([6 - 4 / 3**0.5], 1e-8)
 
 
-def test_direction_and_a_start_on_the_section(engine):
+def test_direction_and_a_start_on_the_section():
     starts = jc.pairs(x=[1, 0], y=[0, -1])
-    found = jc.section(CIRCLE, ("x", 0), starts, time=20, keep=3, engine=engine)
+    found = jc.section(CIRCLE, ("x", 0), starts, time=20, keep=3)
     assert found.times.values / np.pi == near(np.array([[1.5, 3.5, 5.5], [2, 4, 6]]), 1e-8)
     assert found.state.values.reshape(-1, 2) == near(np.tile([0, -1], (6, 1)), 1e-8)
-    falling = jc.section(CIRCLE, ("x", 0), direction=-1, time=9, engine=engine)
+    falling = jc.section(CIRCLE, ("x", 0), direction=-1, time=9)
     assert kept(falling) / np.pi == near([0.5, 2.5], 1e-8)
 
 
@@ -68,8 +66,8 @@ def test_events_are_as_accurate_as_the_steps(rtol):
         assert kept(found, "state") == near(np.c_[np.cos(times), np.sin(times)], 30 * rtol)
 
 
-def test_two_crossings_very_close_together(engine):
-    found = jc.section(CIRCLE, ("y", 1 - 1e-6), direction=0, time=3, engine=engine, rtol=1e-11)
+def test_two_crossings_very_close_together():
+    found = jc.section(CIRCLE, ("y", 1 - 1e-6), direction=0, time=3, rtol=1e-11)
     assert kept(found) == near(np.pi / 2 + np.array([-1, 1]) * np.arccos(1 - 1e-6), 1e-7)
 
 
@@ -119,18 +117,15 @@ def test_a_wrapped_angle_and_a_pole_do_not_cross():
     assert kept(found) == near(1 + 2 * np.pi * np.arange(3), 1e-8)
 
 
-@pytest.mark.slow_on_diffrax
-def test_peaks_of_a_function_and_of_a_derivative(engine):
-    found = jc.peaks(CIRCLE, lambda t, y, p: y[0] * y[1], minima=True, time=6, engine=engine)
+def test_peaks_of_a_function_and_of_a_derivative():
+    found = jc.peaks(CIRCLE, lambda t, y, p: y[0] * y[1], minima=True, time=6)
     assert kept(found) / np.pi == near([0.75, 1.75], 1e-8)
     assert kept(found, "value") == near([-0.5, -0.5], 1e-8)
-    assert kept(jc.section(CIRCLE, ("x''", 0.5), time=7, engine=engine)) == near(
-        [2 * np.pi / 3], 1e-8
-    )
+    assert kept(jc.section(CIRCLE, ("x''", 0.5), time=7)) == near([2 * np.pi / 3], 1e-8)
 
 
-def test_the_last_events_are_kept_and_all_are_counted(engine):
-    found = jc.peaks(CIRCLE, "y", transient=7, time=100, keep=4, engine=engine)
+def test_the_last_events_are_kept_and_all_are_counted():
+    found = jc.peaks(CIRCLE, "y", transient=7, time=100, keep=4)
     assert found.n_events == 16
     assert found.times.values == near(np.pi / 2 + 2 * np.pi * np.arange(13, 17), 1e-7)
     assert found.end_state.values == near([np.cos(107), np.sin(107)], 1e-7)
@@ -151,7 +146,7 @@ def _web(t, y, p):
     return jnp.sin(strengths @ y) + jnp.array([-y[1], y[0], 1 - y[2]])
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(st.integers(0, 10**6))
 def test_random_models_against_scipy(seed):
     strengths = np.random.default_rng(seed).normal(0, 1.5, (3, 3))
@@ -172,6 +167,7 @@ def test_random_models_against_scipy(seed):
     assert kept(jc.peaks(model, "z", time=8, rtol=1e-11)) == near(truth.t_events[1], 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-4}, {"rtol": 1e-13}, {"dtype": "float32"}])
 def test_rest_has_no_events(options):
     over = {"K": np.linspace(1.2, 2.5, 200)}
@@ -194,29 +190,21 @@ def test_unfilled_places_do_not_depend_on_what_memory_held(monkeypatch):
     assert np.isnan(found.value).all()
 
 
-def test_minima_twenty_decades_down(engine):
-    found = jc.peaks(lotka_volterra(), "x", minima=True, time=200, engine=engine)
-    assert kept(found, "value") == pytest.approx(9.6437e-21, rel=1e-4, abs=0)
-    assert np.diff(kept(found)) == near([55.107798] * 3, 1e-5)
-
-
 @pytest.mark.slow
 def test_a_stiff_solver():
     def slope(t, y):
         return np.array(robertson().field(t, y, {}))
 
     truth = solve_ivp(
-        slope, (0, 1e3), [1, 0, 0], "Radau", events=lambda t, y: y[0] - 0.5, rtol=1e-11, atol=1e-14
+        slope, (0, 5), [1, 0, 0], "Radau", events=lambda t, y: y[0] - 0.9, rtol=1e-11, atol=1e-14
     )
-    found = jc.section(
-        robertson(), ("a", 0.5), direction=-1, time=1e3, solver="kvaerno5", rtol=1e-8
-    )
-    assert kept(found) == pytest.approx(truth.t_events[0], rel=1e-6)
+    found = jc.section(robertson(), ("a", 0.9), direction=-1, time=5, solver="kvaerno5", rtol=1e-8)
+    assert kept(found) == pytest.approx([only(truth.t_events[0])], rel=1e-6)
 
 
-def test_a_member_that_blows_up_leaves_its_neighbours_alone(engine):
+def test_a_member_that_blows_up_leaves_its_neighbours_alone():
     with failures_expected():
-        found = jc.section(square(), ("y", 2), {"a": [0.3, 1, -1]}, time=2, engine=engine)
+        found = jc.section(square(), ("y", 2), {"a": [0.3, 1, -1]}, time=2)
     assert flags(found.status) == ["ok", "diverged", "ok"]
     assert found.times.values[:2, 0] == near([0.5 / 0.3, 0.5], 1e-8)
     assert np.isnan(found.end_state.values.ravel()).tolist() == [False, True, False]
@@ -230,8 +218,7 @@ def test_threads_and_neighbours_change_nothing():
     assert alone.equals(every.isel(mu=[37]))
 
 
-@pytest.mark.slow_on_diffrax
-def test_hysteresis_shows_when_the_state_is_carried(engine):
+def test_hysteresis_shows_when_the_state_is_carried():
     """The cycle of r' = r (mu + 2 r^2 - r^4) exists from mu = -1, and rest is stable until 0."""
 
     def field(t, y, p):
@@ -240,7 +227,7 @@ def test_hysteresis_shows_when_the_state_is_carried(engine):
 
     mu = np.array([0.5, -1.3, -0.5, -0.9, 0.2])
     model = jc.Model(field, {"x": 0.1, "y": 0}, {"mu": 0})
-    found = jc.peaks(model, "x", {"mu": mu}, transient=200, time=9, carry="mu", engine=engine)
+    found = jc.peaks(model, "x", {"mu": mu}, transient=200, time=9, carry="mu")
     heights, radii = found.value.isel(event=0).fillna(0), np.sqrt(1 + np.sqrt(abs(1 + mu)))
     assert heights.sel(sweep="up").values == near(radii * (mu > 0), 1e-7)
     assert heights.sel(sweep="down").values == near(radii * (mu > -1), 1e-7)

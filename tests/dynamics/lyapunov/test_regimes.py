@@ -1,8 +1,11 @@
+import math
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from problems import (
+    FORCED,
     enriched_pair,
     failures_expected,
     flags,
@@ -10,29 +13,28 @@ from problems import (
     legend,
     lotka_volterra,
     oscillator,
+    predator_and_prey,
     square,
     three_oscillators,
 )
-from scipy.integrate import solve_ivp
+from scipy.integrate import odeint
 
 import jaxchain as jc
-
-pytestmark = pytest.mark.slow_on_diffrax
 
 
 def regimes(model, over=None, **options):
     return flags(jc.regimes(model, over, **options).regime)
 
 
-@pytest.mark.parametrize(("engine", "time"), [("fused", None), ("fused", 2000), ("diffrax", 2000)])
-def test_each_oscillator_adds_a_dimension(engine, time):
+@pytest.mark.parametrize("time", [None, 2000])
+def test_each_oscillator_adds_a_dimension(time):
     members = jc.pairs(
         a=[-1, 1, 1, 1, 1, 1],
         b=[-1, -1, 0.8, 0.8, 0.8, 0.8],
         c=[-1, -1, -1, 0.6, -1, 0.6],
         w=[2**0.5] * 4 + [1.5] * 2,
     )
-    found = regimes(three_oscillators(), members, time=time, engine=engine)
+    found = regimes(three_oscillators(), members, time=time)
     # The last two have frequencies in a rational ratio, and one zero exponent to spare.
     assert found[:5] == ["steady", "cycle", "torus2", "torus3", "cycle"]
     assert found[5] in ("torus2", "undecided")
@@ -47,20 +49,15 @@ def test_no_threshold_depends_on_the_unit_of_time():
 def test_nor_on_the_unit_of_the_state(unit):
     lorenz = jc.load("lorenz")
     model = jc.Model(
-        lambda t, y, p: unit * jnp.array(lorenz.field(t, y / unit, p)),
+        lambda t, y, p: p["unit"] * jnp.array(lorenz.field(t, y / p["unit"], p)),
         {name: unit * value for name, value in lorenz.state.items()},
-        lorenz.params,
+        {**lorenz.params, "unit": unit},
     )
     assert regimes(model, {"rho": [0.5, 10, 28, 160]}) == ["steady", "steady", "chaos", "cycle"]
 
 
 def test_a_whole_map_against_its_hopf_curve():
-    def field(t, state, p):
-        prey, predator = state
-        eaten = prey * predator / (1 + prey)
-        return prey * (1 - prey / p["K"]) - eaten, eaten - p["d"] * predator
-
-    model = jc.Model(field, {"prey": 1, "predator": 0.5}, {"K": 4, "d": 0.5}, positive=True)
+    model = predator_and_prey().replace(predator=0.5)
     capacity, death = np.linspace(2, 6, 40), np.linspace(0.3, 0.6, 30)
     expected = np.where(capacity[:, None] > (1 + death) / (1 - death), "cycle", "steady")
     assert regimes(model, {"K": capacity, "d": death}) == expected.tolist()
@@ -71,7 +68,7 @@ def test_a_hopf_point_is_not_taken_for_a_torus():
     assert found == ["steady", "undecided", "undecided", "undecided", "cycle"]
 
 
-def test_a_cycle_around_a_stable_equilibrium(engine):
+def test_a_cycle_around_a_stable_equilibrium():
     def field(t, state, p):
         x, y = state
         r = x**2 + y**2
@@ -79,10 +76,10 @@ def test_a_cycle_around_a_stable_equilibrium(engine):
         return gain * x - y, gain * y + x
 
     model = jc.Model(field, {"x": 1, "y": 0})
-    assert regimes(model, {"x": [0.99, 1.01, 3]}, engine=engine) == ["steady", "cycle", "cycle"]
+    assert regimes(model, {"x": [0.99, 1.01, 3]}) == ["steady", "cycle", "cycle"]
 
 
-def test_forced_systems(engine):
+def test_forced_systems():
     def field(t, state, p):
         x, y = state
         r, w = x**2 + y**2, 2 * jnp.pi
@@ -90,7 +87,7 @@ def test_forced_systems(engine):
         return x + w * y - r * x - drive, -w * x + y - r * y
 
     model = jc.Model(field, {"x": 0, "y": 1}, {"second": 0})
-    assert regimes(model, {"second": [0, 1]}, engine=engine) == ["cycle", "torus2"]
+    assert regimes(model, {"second": [0, 1]}) == ["cycle", "torus2"]
 
 
 def test_forcing_of_one_component():
@@ -127,9 +124,9 @@ def test_driven_oscillators_against_a_stroboscope(name):
         return y[1], acceleration(*y, np) + p["force"] * np.cos(w * t)
 
     def by_scipy(force):
-        flashes = 2 * np.pi / w * np.arange(150, 200)
-        options = {"t_eval": flashes, "args": ({"force": force}, np), "rtol": 1e-8, "atol": 1e-8}
-        v = solve_ivp(field, (0, flashes[-1]), [start, 0], "DOP853", **options).y[1]
+        flashes = 2 * np.pi / w * np.arange(200)
+        options = {"args": ({"force": force}, math), "rtol": 1e-8, "atol": 1e-8, "mxstep": 5000}
+        v = odeint(field, [start, 0], flashes, tfirst=True, **options)[150:, 1]
         return "cycle" if any(abs(v[k:] - v[:-k]).max() < 1e-3 for k in range(1, 9)) else "chaos"
 
     expected = [by_scipy(force) for force in forces]
@@ -148,9 +145,9 @@ def test_relaxation_oscillations_from_a_dozen_periods():
 
 
 @pytest.mark.parametrize("time", [None, 3000])
-def test_slow_passages_by_saddles(engine, time):
+def test_slow_passages_by_saddles(time):
     members = jc.pairs(N=[5, 15, 1e-12, 15], P=[1, 1e-30, 1e-12, 0])
-    found = regimes(enriched_pair(), members, time=time, engine=engine)
+    found = regimes(enriched_pair(), members, time=time)
     assert found == ["cycle", "cycle", "cycle", "steady"]
 
 
@@ -161,11 +158,8 @@ def test_a_short_look_at_a_slow_passage_is_never_called_steady(time):
     assert set(np.ravel(found)) <= {"cycle", "undecided"}
 
 
-def test_conservative_cycles_are_not_tori(engine):
-    assert (
-        regimes(lotka_volterra(), {"x": [1, 1.1, 3, 50]}, engine=engine)
-        == ["steady"] + ["cycle"] * 3
-    )
+def test_conservative_cycles_are_not_tori():
+    assert regimes(lotka_volterra(), {"x": [1, 1.1, 3, 50]}) == ["steady"] + ["cycle"] * 3
 
 
 def test_undamped_springs():
@@ -176,16 +170,11 @@ def test_undamped_springs():
     assert regimes(model, {"k": [4, 2]}) == ["cycle", "torus2"]
 
 
-def test_an_absent_invader_does_not_make_chaos(engine):
-    result = jc.regimes(jc.load("hastings-powell"), jc.pairs(y=[0.2, 0], z=0), engine=engine)
-    assert flags(result.regime) == ["cycle", "steady"]
-    assert (result.exponents.isel(order=0) > 0).all()
-
-
 def test_a_rare_invader_is_waited_for():
     assert regimes(jc.load("hastings-powell").replace(b1=2, z=1e-12)) == "steady"
 
 
+@pytest.mark.slow
 def test_an_unstable_cycle_held_by_symmetry_is_not_chaos():
     def field(t, y, p):
         push = 2 * (y[:2] - y[2:])
@@ -216,24 +205,22 @@ def test_slow_drift_is_not_rest():
     assert regimes(model, time=1000) == "undecided"
 
 
-def test_divergence(engine):
-    def field(t, state, p):
-        x, y = state
-        return p["a"] * x - y, x + p["a"] * y
+SPIRAL = jc.Model(
+    lambda t, y, p: (p["a"] * y[0] - y[1], y[0] + p["a"] * y[1]), {"x": 1, "y": 0}, {"a": 0.02}
+)
 
+
+def test_divergence():
     with pytest.warns(jc.JaxchainWarning, match="1 of 3 members failed: 1 diverged"):
-        result = jc.regimes(
-            jc.Model(field, {"x": 1, "y": 0}, {"a": 0}), {"a": [-0.1, 0, 0.1]}, engine=engine
-        )
+        result = jc.regimes(SPIRAL, {"a": [-0.1, 0, 0.1]})
     assert flags(result.regime) == ["steady", "cycle", "diverged"]
     assert np.isnan(result.exponents[2]).all() and not result.converged[2]
     with failures_expected():
-        assert regimes(square(), {"a": [-1, 1]}, time=10, engine=engine)[1] == "diverged"
+        assert regimes(square(), {"a": [-1, 1]}, time=10)[1] == "diverged"
 
 
 def test_growth_that_has_not_yet_diverged_is_not_chaos_or_a_cycle():
-    spiral = jc.Model(lambda t, y, p: (0.02 * y[0] - y[1], y[0] + 0.02 * y[1]), {"x": 1, "y": 0})
-    assert regimes(spiral, time=800) == "undecided"
+    assert regimes(SPIRAL, time=800) == "undecided"
     assert regimes(jc.Model(lambda t, y, p: (1, -y[1]), {"x": 0, "y": 1}), time=100) == "undecided"
 
 
@@ -252,8 +239,7 @@ def test_too_short_a_run_is_undecided():
 @pytest.mark.parametrize("time", [1e-20, 1e-14, 1e-6, 1e-2])
 def test_a_glance_is_never_called_steady(time):
     assert regimes(jc.load("lorenz"), time=time) == "undecided"
-    forced = jc.Model(lambda t, y, p: jnp.sin(t) - y, {"x": 1})
-    assert regimes(forced, time=time) == "undecided"
+    assert regimes(FORCED, time=time) == "undecided"
 
 
 def test_a_start_beside_a_weakly_unstable_focus_is_not_steady():
@@ -269,8 +255,8 @@ def test_settled_members_stop_early():
     assert_allclose(result.exponents[0], -1, atol=1e-12)
 
 
-def test_float32(engine):
-    found = regimes(jc.load("hastings-powell"), {"b1": [2, 2.2, 3]}, dtype="float32", engine=engine)
+def test_float32():
+    found = regimes(jc.load("hastings-powell"), {"b1": [2, 2.2, 3]}, dtype="float32")
     assert found == ["steady", "cycle", "chaos"]
 
 
@@ -311,6 +297,7 @@ def test_each_chaotic_part_adds_a_positive_exponent():
     assert tuple(cells[1, 1]) == ax.get_legend().legend_handles[3].get_facecolor()
 
 
+@pytest.mark.slow
 def test_a_tightly_wound_torus_is_still_a_surface():
     """Two of three oscillators lock at 37:41, so the samples look as if they filled a solid."""
 

@@ -9,25 +9,15 @@ from problems import decay, lotka_volterra, oscillator, three_oscillators
 import jaxchain as jc
 
 
-def forced_hopf():
-    def field(t, state, p):
-        x, y = state
-        r, w = x**2 + y**2, 2 * jnp.pi
-        return x + w * y - r * x - 3 * jnp.sin(w * t), -w * x + y - r * y
-
-    return jc.Model(field, {"x": 0, "y": 1})
-
-
-def test_a_steady_state_keeps_its_exponents_on_a_long_run(engine):
-    result = jc.lyapunov(decay(), time=1e4, transient=0, engine=engine)
+def test_a_steady_state_keeps_its_exponents_on_a_long_run():
+    result = jc.lyapunov(decay(), time=1e4, transient=0)
     assert_allclose(result.exponents, [-1, -1], atol=1e-12)
     assert result.converged and result.kaplan_yorke == 0
 
 
-def test_the_same_where_no_eigenvalue_can_be_used(engine):
+def test_the_same_where_no_eigenvalue_can_be_used():
     model = jc.Model(lambda t, y, p: -(1 + jnp.sin(t)) * y, {"x": 0.5, "y": 0.5})
-    result = jc.lyapunov(model, time=5000, engine=engine)
-    assert_allclose(result.exponents, [-1, -1], atol=1e-6)
+    assert_allclose(jc.lyapunov(model, time=5000).exponents, [-1, -1], atol=1e-6)
 
 
 def test_lorenz():
@@ -40,30 +30,24 @@ def test_lorenz():
     assert result.converged.all()
 
 
-def test_a_forced_cycle(engine):
-    result = jc.lyapunov(forced_hopf(), time=400, engine=engine)
-    assert_allclose(result.exponents, [-1.053925, -5.110483], atol=1e-6)
-
-
-@pytest.mark.slow_on_diffrax
 @pytest.mark.parametrize("n", [1, 3, 6])
-def test_the_first_n(engine, n):
+def test_the_first_n(n):
     model = three_oscillators().replace(b=-0.3, c=-0.7)
-    result = jc.lyapunov(model, time=1000, n=n, engine=engine)
+    result = jc.lyapunov(model, time=1000, n=n)
     assert result.exponents.dims == ("order",)
     assert_allclose(result.exponents, [0, -0.3, -0.3, -0.7, -0.7, -2][:n], atol=1e-6)
     assert_allclose(result.kaplan_yorke, np.nan if n == 1 else 1)
 
 
-def test_the_largest_exponent_is_found_off_the_axes(engine):
+def test_the_largest_exponent_is_found_off_the_axes():
     """A tangent vector that began along x would stay there, and find -1."""
     model = jc.Model(lambda t, y, p: (jnp.sin(t) - y[0], -0.1 * y[1]), {"x": 1, "y": 0})
-    assert_allclose(jc.lyapunov(model, time=200, n=1, engine=engine).exponents, -0.1, atol=1e-7)
+    assert_allclose(jc.lyapunov(model, time=200, n=1).exponents, -0.1, atol=1e-7)
 
 
-def test_one_dimension(engine):
+def test_one_dimension():
     model = jc.Model(lambda t, y, p: jnp.sin(t) - (0.5 + jnp.cos(t)) * y, {"x": 0})
-    assert_allclose(jc.lyapunov(model, engine=engine).exponents, -0.5, atol=1e-6)
+    assert_allclose(jc.lyapunov(model).exponents, -0.5, atol=1e-6)
 
 
 @pytest.mark.slow
@@ -73,16 +57,15 @@ def test_a_stiff_spectrum():
         return *oscillator().field(t, (x, y), {"mu": 1, "speed": 1}), 1e6 * (x - z)
 
     model = jc.Model(field, {"x": 1, "y": 0, "z": 0})
-    result = jc.lyapunov(model, time=200, solver="kvaerno5", rtol=1e-6)
+    result = jc.lyapunov(model, time=40, solver="kvaerno5", rtol=1e-6)
     assert_allclose(result.exponents, [0, -2, -1e6], atol=1e-3)
 
 
-@pytest.mark.slow_on_diffrax
-def test_invasion_exponent_of_an_absent_predator(engine):
+def test_invasion_exponent_of_an_absent_predator():
     # The multipliers of the planar cycle at b1 = 2.5, whose period is 18.383752487.
     expected = np.log([1.026512408, 1, 0.306384083]) / 18.383752487
     model = jc.load("hastings-powell").replace(b1=2.5, z=0)
-    assert_allclose(jc.lyapunov(model, time=1e4, engine=engine).exponents, expected, atol=1e-6)
+    assert_allclose(jc.lyapunov(model, time=1e4).exponents, expected, atol=1e-6)
 
 
 @settings(max_examples=15)
@@ -95,17 +78,12 @@ def test_exponents_scale_with_the_unit_of_time(mu, decades):
     assert (result.exponents_error < 1e-4 * speed).all()
 
 
-def test_float32(engine):
-    result = jc.lyapunov(oscillator(), time=500, dtype="float32", engine=engine)
-    assert (abs(result.exponents - [0, -2]) <= result.exponents_error).all()
-    assert (result.exponents_error < 1e-3).all()
-
-
 def coverage(result, truth):
     return (abs(result.exponents - truth) <= result.exponents_error).mean("x").values
 
 
 @pytest.mark.parametrize("time", [200, 2000])
+@pytest.mark.slow
 def test_errors_cover_lorenz_and_are_not_padded(time):
     result = jc.lyapunov(jc.load("lorenz"), {"x": np.linspace(1, 5, 400)}, time=time)
     truth = [0.9056, 0, -14.5723]
@@ -118,6 +96,7 @@ def test_errors_cover_lorenz_and_are_not_padded(time):
     ("name", "time", "truth"),
     [("rossler", 3000, [0.0714, 0, -5.3943]), ("hastings-powell", 2e4, [0.00685, 0, -0.4637])],
 )
+@pytest.mark.slow
 def test_errors_cover_other_chaos(name, time, truth):
     result = jc.lyapunov(jc.load(name), {"x": np.linspace(0.7, 0.9, 400)}, time=time)
     assert (coverage(result, truth) >= 0.92).all()

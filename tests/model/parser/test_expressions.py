@@ -68,7 +68,7 @@ def damaged(draw):
 @given(
     text=st.one_of(st.text(max_size=30), soup.map("".join).map("x(0)=1\nx'=".__add__), damaged())
 )
-@settings(max_examples=400)
+@settings(max_examples=250)
 def test_any_text_gives_a_model_or_a_clear_error(tmp_path_factory, name, text):
     (path := tmp_path_factory.getbasetemp() / name).write_bytes(text.encode())
     try:

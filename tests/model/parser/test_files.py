@@ -54,11 +54,11 @@ def test_the_habits_of_real_files(ode, encoding):
     assert slope(model) == near([1 / 1.49 - 0.15, 1 / 1.5, -4], 1e-15)
 
 
-def test_a_file_runs_for_its_total_and_gives_its_aux(ode, engine):
+def test_a_file_runs_for_its_total_and_gives_its_aux(ode):
     def field(t, y, tau):
         return y[1] ** 2 / (0.49 + y[1] ** 2) - 0.5 * y[0], (2 - y[1]) / tau, -(y[2] ** 2)
 
-    result = jc.simulate(ode(CELL), over={"tau": [1, 2]}, engine=engine)
+    result = jc.simulate(ode(CELL), over={"tau": [1, 2]})
     for tau in (1, 2):
         end = solve_ivp(field, (0, 4), [0.3, 1, 2], args=[tau], rtol=1e-12, atol=1e-12).y[:, -1]
         assert_allclose(result.state.sel(tau=tau), end, rtol=1e-8)
