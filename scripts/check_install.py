@@ -12,7 +12,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from environment import ROOT
+from environment import ROOT, variables
 
 ATLAS = (
     "atlas hastings-powell --vary d1=0.1:1.1:24 --vary d2=0.002:0.024:24 --engine fused "
@@ -24,9 +24,15 @@ result = jc.open("atlas.nc")
 assert jc.__file__.startswith(sys.prefix), jc.__file__
 assert result.engine == "fused" and jc.branches(result)
 assert {0, 1, 4} <= set(result.regime.values.flat), "no rest, cycles or chaos"
+# The tests give XLA cheaper options, so here the diffrax engine runs with a user's.
+chain = jc.load("hastings-powell")
+ends = jc.simulate(chain, 100, {"b1": [2, 2.5, 3]}, engine="diffrax").state.values
+assert abs(ends[2] - [0.972542315206, 0.022225370159, 8.379398989251]).max() < 1e-6, ends
+assert (jc.simulate(chain, 100, engine="diffrax").state.values == ends[2]).all()
 print("It works on Python", sys.version.split()[0], "with JAX", jax.__version__)
 """
-ENGINE_TESTS = ("backends", "ensemble/test_engines.py", "integrate/test_taylor.py")
+ENGINE_TESTS = ("backends", "integrate/test_engines.py", "integrate/test_taylor.py")
+_OURS = ("PYTHONPATH", "JAXCHAIN_TEST_CACHE")  # They would bring in the checkout, or its code.
 
 
 def newer_python() -> str | None:
@@ -45,7 +51,7 @@ def wheel_in(folder: Path) -> str:
         shutil.copy(ROOT / name, source)
     subprocess.run([sys.executable, "-m", "venv", folder / "builder"], check=True)
     build = [_program(folder / "builder", "pip"), "wheel", "--quiet", "--no-deps", source]
-    subprocess.run(build, check=True, cwd=folder)
+    subprocess.run(build, check=True, cwd=folder, env=variables())
     return next(folder.glob("jaxchain-*.whl")).as_uri()
 
 
@@ -56,7 +62,7 @@ def _program(environment: Path, name: str) -> Path:
 def check(python: str, url: str, *, with_tests: bool) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name).resolve()
-        clean = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+        clean = {key: value for key, value in variables().items() if key not in _OURS}
         clean["JAXCHAIN_CACHE"] = str(folder / "cache")
 
         def run(program: str, *arguments: str | Path) -> None:
@@ -64,13 +70,13 @@ def check(python: str, url: str, *, with_tests: bool) -> None:
             subprocess.run(line, check=True, cwd=folder, env=clean)
 
         subprocess.run([python, "-m", "venv", folder / "env"], check=True)
-        extras = ["hypothesis", "pytest", "pytest-xdist"] * with_tests
-        run("pip", "install", "--quiet", url, *extras)
+        extras = ["hypothesis", "pytest"] * with_tests
+        run("pip", "install", "--quiet", "--no-compile", url, *extras)
         run("jaxchain", *ATLAS.split())
         run("python", "-c", VERDICT)
         if with_tests:
             tests = [ROOT / "tests" / name for name in ENGINE_TESTS]
-            run("pytest", "--quiet", "--numprocesses=2", "-p", "no:cacheprovider", *tests)
+            run("pytest", "--quiet", "-p", "no:cacheprovider", *tests)
 
 
 def main(arguments: list[str]) -> None:

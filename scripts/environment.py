@@ -14,18 +14,27 @@ OLDEST_PYTHON = (3, 11)
 
 
 def run(*arguments: str, extra: str = "", cwd: "Path | None" = None) -> int:
-    """Run the environment's Python, with jaxchain and one of its extras installed."""
+    """Run the environment's Python, with jaxchain and extras such as "lint,test" installed."""
     try:
         _install(extra)
-        return subprocess.call([str(PYTHON), *arguments], cwd=cwd)
+        return subprocess.call([str(PYTHON), *arguments], cwd=cwd, env=variables())
     except KeyboardInterrupt:
         return 130
 
 
+def variables() -> dict[str, str]:
+    """The environment variables for packages that were installed with `--no-compile`.
+
+    Most of their modules are never imported, and compiling them all takes longer than the rest
+    of the installation. Python must then be free to keep the bytecode of those that are.
+    """
+    return {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+
+
 def _install(extra: str) -> None:
-    stamp = FOLDER / f"installed-{extra or 'jaxchain'}"
+    stamps = [FOLDER / f"installed-{name or 'jaxchain'}" for name in extra.split(",")]
     wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()
-    if PYTHON.exists() and stamp.exists() and stamp.read_text() == wanted:
+    if PYTHON.exists() and all(s.exists() and s.read_text() == wanted for s in stamps):
         return
     if sys.version_info < OLDEST_PYTHON:
         sys.exit(f"jaxchain needs Python 3.11 or newer, and this is {sys.version.split()[0]}.")
@@ -36,13 +45,14 @@ def _install(extra: str) -> None:
         pip = [str(PYTHON), "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
         # heyoka's newest source release would otherwise be built, which needs its C++ library.
         package = ["--only-binary", "heyoka", "--editable", f".[{extra}]" if extra else "."]
-        subprocess.run([*pip, *package], check=True, cwd=ROOT)
+        subprocess.run([*pip, "--no-compile", *package], check=True, cwd=ROOT)
     except (OSError, subprocess.CalledProcessError) as error:
         sys.exit(f"Could not set up {FOLDER}: {error}\nMend the cause above, and run this again.")
-    stamp.write_text(wanted)
+    for stamp in stamps:
+        stamp.write_text(wanted)
 
 
 if __name__ == "__main__":
     if len(sys.argv) < 3:
-        sys.exit("Usage: python scripts/environment.py EXTRA ARGUMENTS-FOR-PYTHON...")
+        sys.exit("Usage: python scripts/environment.py EXTRA[,EXTRA] ARGUMENTS-FOR-PYTHON...")
     sys.exit(run(*sys.argv[2:], extra=sys.argv[1]))
