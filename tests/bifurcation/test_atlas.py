@@ -8,7 +8,10 @@ from numpy.testing import assert_allclose
 from problems import CUSP, FORCED, hopf, legend, near, only, predator_and_prey, scalar, values
 
 import jaxchain as jc
+from jaxchain._bifurcation.equilibria.curve import EquilibriumCurve
+from jaxchain._bifurcation.surveys import collection
 from jaxchain._ensemble.sweep import Sweep
+from jaxchain._numerics.arclength.curve import ContinuationSettings
 
 pytestmark = pytest.mark.usefixtures("every_figure_renders")
 GRID = {"K": np.linspace(0.5, 6, 9), "d": np.linspace(0.3, 0.7, 8)}
@@ -63,7 +66,9 @@ def test_an_island_between_the_scanned_lines_is_found_from_the_map():
 
 @pytest.mark.slow
 def test_curves_without_end_are_cut_short_and_said_to_be(monkeypatch):
-    monkeypatch.setattr("jaxchain._bifurcation.surveys.collection._MOST_CURVES", 20)
+    """With lower limits, which are reached sooner."""
+    monkeypatch.setattr(collection, "_MOST_CURVES", 10)
+    monkeypatch.setattr(EquilibriumCurve, "settings", ContinuationSettings(max_steps=300))
     model = scalar(lambda x, a, b: a - b * jnp.sin(x), 0, a=0, b=1)
     with pytest.warns(jc.JaxchainWarning, match="cut short"):
         result = jc.atlas(model, {"a": [-2, 0, 2], "b": [1, 1.2, 1.5]}, time=100)

@@ -110,5 +110,7 @@ def test_two_labels_across_the_bistable_window():
     over = {"a1": np.linspace(1.76, 1.92, 161), "x": centres(3, 1.5), "y": centres(3, 1.5)}
     result = jc.basins(leslie_gower(c0=0.038), over)
     assert result.label.max() == 1
-    assert result.appears.sel(label=1).values == near([1.780, 1.781], 1e-9)
-    assert result.vanishes.sel(label=0).values == near([1.891, 1.892], 1e-9)
+    [appears], [vanishes] = result.appears.dropna("label"), result.vanishes.dropna("label")
+    assert appears.values == near([1.780, 1.781], 1e-9)
+    assert vanishes.values == near([1.891, 1.892], 1e-9)
+    assert {appears.label.item(), vanishes.label.item()} == {0, 1}

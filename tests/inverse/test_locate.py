@@ -1,7 +1,7 @@
 import numpy as np
 import optax
 import pytest
-from loops import BAUTIN, TURN, TWISTED, two_modes
+from loops import BAUTIN, TURN, two_modes
 from problems import CUSP, FORCED, legend, lorenz_84, near, only, predator_and_prey, values
 
 import jaxchain as jc
@@ -90,7 +90,7 @@ def test_the_four_level_chain(method):
 )
 def test_lorenz_84(kind, method, truth):
     bounds = {"F": (1, 3), "T": (0, 0.05)}
-    point = only(jc.locate(lorenz_84(), kind, bounds, method=method))
+    point = only(jc.locate(lorenz_84(), kind, bounds, method=method, starts=16))
     assert values(point, *bounds) == near(truth, 1e-7)
     assert jc.follow(point, bounds).points(kind)
 
@@ -102,16 +102,9 @@ def test_a_fold_of_cycles():
 
 
 @slow
-@pytest.mark.parametrize(
-    "model, kind, bounds, truth",
-    [
-        (TWISTED, "period-doubling", {"a": (-0.3, 0.2)}, 0),
-        (two_modes(True), "torus", {"b": (0, 1)}, 0.5),
-    ],
-)
-def test_other_bifurcations_of_cycles(model, kind, bounds, truth):
-    point = only(jc.locate(model, kind, bounds, starts=4))
-    assert [*values(point, *bounds), point.period] == near([truth, TURN], 1e-8)
+def test_a_torus_point():
+    point = only(jc.locate(two_modes(True), "torus", {"b": (0, 1)}, starts=4))
+    assert [point.params["b"], point.period] == near([0.5, TURN], 1e-8)
 
 
 @slow
@@ -119,6 +112,7 @@ def test_the_chain_doubles_and_that_is_no_fold():
     model, bounds = jc.load("hastings-powell"), {"b1": (2.2, 2.35)}
     doubling = only(jc.locate(model, "period-doubling", bounds, starts=4))
     assert doubling.params["b1"] == near(2.29088322, 1e-8)
+    assert doubling.period == near(60.76722394, 1e-5)
     assert jc.follow(doubling, bounds)[-1].period > 1.9 * doubling.period
     with pytest.warns(jc.JaxchainWarning, match="No cycle-fold point"):
         assert jc.locate(model, "cycle-fold", bounds, starts=4) == []

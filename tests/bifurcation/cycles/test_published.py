@@ -231,7 +231,7 @@ def test_autos_torus_demo():
 
 
 def test_the_chains_atlas_holds_its_doubling_and_fold_curves():
-    over = {"b1": np.linspace(2, 3, 4), "d2": np.linspace(0.0095, 0.0105, 3)}
+    over = {"b1": np.linspace(2, 3, 4), "d2": np.linspace(0.009, 0.0125, 4)}
     curves = jc.branches(jc.atlas(CHAIN, over, cycles=True))
     found = [
         (c.kind, p.params["b1"]) for c in curves if c.kind in (FLIP, FOLD) for p in c.at(d2=0.01)

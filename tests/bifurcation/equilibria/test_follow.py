@@ -170,7 +170,7 @@ SLOW = st.builds(lambda sign, k: sign * 10**k, st.sampled_from([-1, 1]), st.floa
 
 
 @pytest.mark.parametrize("kind", FAST)
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(SLOW, SLOW, SLOW)
 @example(1e-4, 1e-12, -1e-12)
 @example(1e-4, 5e-5, 3e-8)

@@ -192,13 +192,15 @@ def test_unfilled_places_do_not_depend_on_what_memory_held(monkeypatch):
 
 @pytest.mark.slow
 def test_a_stiff_solver():
+    model = robertson()
+
     def slope(t, y):
-        return np.array(robertson().field(t, y, {}))
+        return np.array(model.field(t, y, {}))
 
     truth = solve_ivp(
         slope, (0, 5), [1, 0, 0], "Radau", events=lambda t, y: y[0] - 0.9, rtol=1e-11, atol=1e-14
     )
-    found = jc.section(robertson(), ("a", 0.9), direction=-1, time=5, solver="kvaerno5", rtol=1e-8)
+    found = jc.section(model, ("a", 0.9), direction=-1, time=5, solver="kvaerno5", rtol=1e-8)
     assert kept(found) == pytest.approx([only(truth.t_events[0])], rel=1e-6)
 
 
