@@ -228,8 +228,8 @@ def figure_3() -> None:
     [ax] = panels("a", "The four-level chain, r = 0.3", size=(9, 8))
     found = mapped(
         WHOLE,
-        paper.size((128, 128), (8, 8)),
-        transient=5e4,
+        paper.size((128, 128), (5, 5)),
+        transient=paper.size(5e4, 5e3),
         time=paper.size(1e5, 1e4),
         patience=paper.size(16, 1),
     )
@@ -279,7 +279,7 @@ def double_hopf_close_up() -> None:
     found = mapped(
         CLOSE,
         paper.size((80, 56), (5, 4)),
-        transient=1e5,
+        transient=paper.size(1e5, 1e4),
         time=paper.size(1e5, 2e4),
         patience=paper.size(64, 2),
         rtol=1e-7,

@@ -18,7 +18,8 @@ hypothesis.settings.load_profile("seeded")
 
 
 # The folders and files that take longest. They start first, so that the workers end together.
-LONGEST = "test_papers.py test_docs.py bifurcation integrate dynamics inverse sensitivity backends"
+LONGEST = """test_papers.py test_docs.py bifurcation inverse sensitivity integrate differentiable
+dynamics ensemble backends"""
 
 
 def pytest_collection_modifyitems(items):

@@ -107,7 +107,8 @@ def test_the_transient_around_a_periodic_window_is_no_attractor():
 
 def test_two_labels_across_the_bistable_window():
     """The window is from 1.78050507 to 1.89139, and both attractors double their periods in it."""
-    over = {"a1": np.linspace(1.76, 1.92, 161), "x": centres(3, 1.5), "y": centres(3, 1.5)}
+    a1 = np.r_[1770:1780:5, 1780:1785, 1785:1890:4, 1890:1893, 1900] / 1000
+    over = {"a1": a1, "x": centres(3, 1.5), "y": centres(3, 1.5)}
     result = jc.basins(leslie_gower(c0=0.038), over)
     assert result.label.max() == 1
     [appears], [vanishes] = result.appears.dropna("label"), result.vanishes.dropna("label")

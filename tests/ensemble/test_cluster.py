@@ -75,7 +75,8 @@ def test_every_verb_and_the_command(client, command):
         lambda **on: jc.stability(model, over, **on),
         lambda **on: jc.simulate(model, 50, over, engine="diffrax", solver="tsit5", **on),
     ):
-        xr.testing.assert_equal(run(executor=client), run())
+        expected = run()  # First, so that the workers find its compiled code.
+        xr.testing.assert_equal(run(executor=client), expected)
 
     line = """simulate "x' = a*x^2; a = 1; x(0) = 1; aux u = 1/x" -t 2 --vary a=-1,1"""
     with pytest.warns(jc.JaxchainWarning, match="1 diverged"):
