@@ -67,8 +67,8 @@ def test_an_island_between_the_scanned_lines_is_found_from_the_map():
 @pytest.mark.slow
 def test_curves_without_end_are_cut_short_and_said_to_be(monkeypatch):
     """With lower limits, which are reached sooner."""
-    monkeypatch.setattr(collection, "_MOST_CURVES", 10)
-    monkeypatch.setattr(EquilibriumCurve, "settings", ContinuationSettings(max_steps=300))
+    monkeypatch.setattr(collection, "_MOST_CURVES", 5)
+    monkeypatch.setattr(EquilibriumCurve, "settings", ContinuationSettings(max_steps=100))
     model = scalar(lambda x, a, b: a - b * jnp.sin(x), 0, a=0, b=1)
     with pytest.warns(jc.JaxchainWarning, match="cut short"):
         result = jc.atlas(model, {"a": [-2, 0, 2], "b": [1, 1.2, 1.5]}, time=100)

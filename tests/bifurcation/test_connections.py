@@ -37,9 +37,7 @@ def test_a_heteroclinic_orbit_and_its_curve():
 def test_a_curve_ends_where_its_saddle_does():
     front = only(jc.connections(nearest(FRONT, 1, 0), {"c": (0, 1)}, nearest(FRONT, 0, 0)))
     curve = jc.follow(front, {"a": (-0.5, 0.3), "c": (-1, 1)})
-    assert (
-        curve.ends[0].reason in ("non-hyperbolic", "lingering") and 0 < curve[0].params["a"] < 0.01
-    )
+    assert curve.ends[0].reason == "non-hyperbolic" and 0 < curve[0].params["a"] < 0.01
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,7 @@ def test_two_cycles_a_thousandth_apart():
 @pytest.mark.slow
 def test_a_slow_approach_is_not_many_cycles():
     result = jc.basins(rings(lambda r: 2e-6 * (1 - r)), {"x": np.linspace(0.99, 1.01, 8)})
-    assert result.attractor.max() <= 0
+    assert result.attractor.max() == 0
 
 
 def test_a_stop_is_an_escape():

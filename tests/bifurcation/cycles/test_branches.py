@@ -84,7 +84,7 @@ def test_a_torus_point_and_its_curve(mixed):
 @pytest.mark.slow
 def test_the_atlas_adds_the_torus_curves_of_a_double_hopf_point():
     over = {"a": np.linspace(-0.5, 1, 3), "b": np.linspace(-0.4, 1, 3)}
-    result = jc.atlas(two_modes(mixed=True), over, cycles=True, time=50)
+    result = jc.atlas(two_modes(mixed=False), over, cycles=True, time=50)
     tori = [curve for curve in jc.branches(result) if curve.kind == "torus"]
     ends = sorted(values(curve[-1], "a", "b") for curve in tori)
     assert np.array(ends) == near(np.array([[0.25, 1], [1, 0.5]]), 1e-8)
