@@ -50,7 +50,7 @@ class Field:
             [jax.ShapeDtypeStruct((), self.dtype)] * len(layout.parameters),
         )
         with jax.enable_x64(True), explaining(role, layout.components, layout.parameters):
-            self._traced = jax.make_jaxpr(on_arrays)(*self._specs)
+            self._traced = _with_own_constants(jax.make_jaxpr(on_arrays)(*self._specs))
             self._fingerprint = _fingerprint(self._traced), self._custom_derivatives()
         self.time_dependent: bool = dce_jaxpr(self._traced.jaxpr, [True])[1][0]
         self._hash = hash(self._fingerprint)  # Every call looks the field up in a cache.
@@ -156,6 +156,16 @@ def digest_of(values: Iterable[Any]) -> str:
     """One hash of fields, and of anything whose `repr` says what it is."""
     texts = [value.digest if isinstance(value, Field) else repr(value) for value in values]
     return hashlib.sha256(re.sub(r" at 0x[0-9a-fA-F]+", "", repr(texts)).encode()).hexdigest()
+
+
+def _with_own_constants(traced: Any) -> Any:
+    """The trace, with copies of the NumPy arrays that it closes over.
+
+    Caches keep a field and trace it again later, by when its user may have changed one in place.
+    """
+    return traced.replace(
+        consts=[c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts]
+    )
 
 
 def _fingerprint(value: Any) -> Hashable:

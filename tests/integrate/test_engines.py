@@ -72,6 +72,19 @@ def test_code_is_never_stale(engine):
         )
 
 
+def test_an_array_that_is_changed_in_place_does_not_reach_another_model():
+    def model(levels):
+        return jc.Model(lambda t, y, p: levels - y, {"x": 1, "y": 1})
+
+    first = np.array([2.0, 3.0])
+    jc.equilibrium(model(first)), jc.simulate(model(first), 1, solver="tsit5")
+    first[0] = 7
+    # These trace the field that the caches have kept once more, for another tile and solver.
+    same_as_before = model(np.array([2.0, 3.0]))
+    assert_allclose(jc.stability(same_as_before).state, [2, 3])
+    assert_allclose(jc.simulate(same_as_before, 40, solver="dopri5").state, [2, 3])
+
+
 def test_fields_that_differ_only_in_a_custom_derivative():
     def model(claimed):
         @jax.custom_jvp
