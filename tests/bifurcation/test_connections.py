@@ -4,7 +4,7 @@ from loops import FISH, FRONT, nearest, reasons
 from problems import legend, near, only, predator_and_prey
 
 import jaxchain as jc
-from jaxchain._bifurcation.connections.saddle import quantities
+from jaxchain._bifurcation.connections.saddle import saddle_quantities
 
 pytestmark = pytest.mark.usefixtures("every_figure_renders")
 
@@ -50,7 +50,7 @@ def test_a_curve_ends_where_its_saddle_does():
     ],
 )
 def test_shilnikovs_condition(eigenvalues, quantity, shilnikov):
-    found = quantities(np.array(eigenvalues, complex))
+    found = saddle_quantities(np.array(eigenvalues, complex))
     assert (found["saddle_quantity"], found["shilnikov"]) == (quantity, shilnikov)
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from problems import FORCED, near, scalar, square
 
 import jaxchain as jc
-from jaxchain._inverse.fitting.chain import reduced
+from jaxchain._inverse.fitting.condensing import condense
 
 DYING = scalar(lambda x, k: -k * x, 1, positive=True, k=1)
 CHAIN, CHAIN_BOUNDS = (
@@ -141,7 +141,7 @@ def test_the_chain_solves_the_dense_problem(segments, count, params, seed):
             rows.append(wide)
     dense = np.vstack(rows)
     truth = np.linalg.lstsq(dense[:, :-1], dense[:, -1])[0]
-    problem = reduced(misses, gaps, stiffness, np.array([0.3]))
+    problem = condense(misses, gaps, stiffness, np.array([0.3]))
     first = np.linalg.solve(problem.first[0, :, :-1], problem.first[0, :, -1])
     assert np.append(problem.nodes(first[None], count), first[count:]) == near(truth, 1e-9)
 

@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import near
 
-from jaxchain._numerics.collocation.linear import Conditions, Linear
-from jaxchain._numerics.collocation.mesh import Mesh, fitted
+from jaxchain._numerics.collocation.linear import BoundaryConditions, CondensedSystem
+from jaxchain._numerics.collocation.mesh import Mesh, fitted_mesh
 
 
 @pytest.mark.parametrize("intervals", [40, 67, 500])
@@ -15,10 +15,10 @@ def test_a_solution_that_grows_and_decays_by_1e26(intervals):
     points = len(mesh.times) - 1
     jacobian, forcing = np.tile([[0, 60.0], [60, 0]], (points, 1, 1)), np.zeros((points, 2, 2))
     forcing[:, 1, 0] = -60
-    ends = Conditions.zeros(3, 1, np.zeros((points + 1, 2)))
+    ends = BoundaryConditions.zeros(3, 1, np.zeros((points + 1, 2)))
     ends.values[:2], ends.by_profile[2, :, 0] = -1, mesh.weights
     ends.by_profile[0, 0, 0] = ends.by_profile[1, -1, 0] = 1
-    [found] = Linear(mesh, jacobian, forcing).solve(ends)
+    [found] = CondensedSystem(mesh, jacobian, forcing).solve(ends)
     level = -1 / 29
     exact = level + (1 - level) * np.cosh(60 * (mesh.edges - 0.5)) / np.cosh(30)
     assert found[0] == near(level, 1e-11) and found[1::14] == near(exact, 1e-10)
@@ -30,5 +30,7 @@ def test_a_mesh_gathers_at_a_front(middle, width):
     def front(times):
         return np.tanh((times[:, None] - middle) / width)
 
-    mesh, times = fitted(front), np.linspace(0, 1, 5001)
-    assert len(mesh) < 80 and mesh.reader(times)(front(mesh.times)) == near(front(times), 1e-3)
+    mesh, times = fitted_mesh(front), np.linspace(0, 1, 5001)
+    assert len(mesh) < 80 and mesh.interpolator(times)(front(mesh.times)) == near(
+        front(times), 1e-3
+    )

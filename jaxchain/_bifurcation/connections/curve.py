@@ -14,7 +14,7 @@ from jaxchain._bifurcation.orbits.curve import OrbitCurve
 from jaxchain._model.derivatives import linearise
 from jaxchain._model.equations import NEARLY_ABSENT
 from jaxchain._numerics.arclength.corrector import Solution
-from jaxchain._numerics.collocation.linear import Conditions
+from jaxchain._numerics.collocation.linear import BoundaryConditions
 from jaxchain._numerics.collocation.mesh import Mesh
 from jaxchain._numerics.collocation.problem import CollocationSolution
 
@@ -62,7 +62,7 @@ class ConnectionCurve(OrbitCurve):
             scale[self.chart.free.stop + 1 : self.scalars] = target
         return scale
 
-    def conditions(self, u: np.ndarray, anchor: np.ndarray) -> Conditions:
+    def conditions(self, u: np.ndarray, anchor: np.ndarray) -> BoundaryConditions:
         """The boundary conditions. Their derivatives go through eigenspaces, so they are
         differenced."""
         (scalars, profile), count = self.split(u), self.chart.count
@@ -74,7 +74,7 @@ class ConnectionCurve(OrbitCurve):
         except np.linalg.LinAlgError:
             values = np.full((len(rows), count + self.scalars - len(self.box.names) + 1), np.nan)
         jacobian = ((values[1 : 1 + len(ends)] - values[1 + len(ends) :]) / (2 * steps[:, None])).T
-        found = Conditions.zeros(values.shape[1], self.scalars, profile)
+        found = BoundaryConditions.zeros(values.shape[1], self.scalars, profile)
         found.values[:], found.by_scalars[:] = values[0], jacobian[:, : self.scalars]
         found.by_profile[:, 0], found.by_profile[:, -1] = np.split(
             jacobian[:, self.scalars :], 2, 1

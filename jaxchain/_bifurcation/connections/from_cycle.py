@@ -13,11 +13,11 @@ from jaxchain._bifurcation.equilibria.tracing import trace
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._model.derivatives import LARGE_TILE, SMALL_TILE, linearise
-from jaxchain._numerics.collocation.mesh import fitted
+from jaxchain._numerics.collocation.mesh import fitted_mesh
 
 from .guess import ConnectionGuess
 from .points import connection, connection_near_guess
-from .saddle import quantities
+from .saddle import saddle_quantities
 
 _NEAR_EQUILIBRIUM = 1e-2  # Of the orbit's size: so near that an equilibrium holds it up.
 # Of the orbit's size. At a speed that would cover less in a whole period, the cycle all but stops.
@@ -115,7 +115,7 @@ def connection_near(
     if fold is not None:
         positions, params = [fold.state, fold.state], fold.params
     spline = CubicSpline((times - times[0]) / np.ptp(times), link)
-    mesh = fitted(spline)
+    mesh = fitted_mesh(spline)
     found = connection(
         source, kind, np.array(positions), params, mesh, spline(mesh.times), np.ptp(times)
     )
@@ -123,7 +123,7 @@ def connection_near(
     if fold is not None:
         found.eigenvalues, found.type, found.unstable = fold.eigenvalues, fold.type, fold.unstable
         found.stable = False
-        found.known_coefficients = found.coefficients | quantities(fold.eigenvalues)
+        found.known_coefficients = found.coefficients | saddle_quantities(fold.eigenvalues)
     return found, fold is not None
 
 

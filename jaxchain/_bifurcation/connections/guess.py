@@ -10,7 +10,7 @@ from jaxchain._bifurcation.orbits.chart import Chart
 from jaxchain._bifurcation.region import Region
 from jaxchain._model.derivatives import linearise
 from jaxchain._model.equations import NEARLY_ABSENT
-from jaxchain._numerics.collocation.mesh import fitted
+from jaxchain._numerics.collocation.mesh import fitted_mesh
 
 from .curve import ConnectionCurve, Endpoint
 from .saddle import SpectralSplitting, gap, unstable_dimension
@@ -77,7 +77,7 @@ def curve_near(region: Region, guess: ConnectionGuess) -> tuple[ConnectionCurve,
 
     duration = times[-1] - times[0]
     spline = CubicSpline((times - times[0]) / duration, w)
-    mesh = fitted(spline)
+    mesh = fitted_mesh(spline)
     kind = "homoclinic" if abs(shift).max() < _SAME_EQUILIBRIUM else "heteroclinic"
     curve = ConnectionCurve(chart, mesh, kind, (endpoints[0], endpoints[1]))
     scalars = [guess.source[present], chart.first_free, [np.log(duration)]]

@@ -13,7 +13,7 @@ from jaxchain._numerics.collocation.mesh import Mesh
 
 from .curve import ConnectionCurve
 from .guess import ConnectionGuess, curve_near
-from .saddle import quantities
+from .saddle import saddle_quantities
 
 # Of the guess's size. A solution that is smaller has shrunk towards the equilibrium.
 _COLLAPSED = 0.2
@@ -59,9 +59,11 @@ def connection(
     Its `state` and `eigenvalues` are those of the equilibrium that it leaves.
     """
     start, end = ordinary_points(source, positions, np.array([params] * 2))
-    coefficients = quantities(start.eigenvalues)
+    coefficients = saddle_quantities(start.eigenvalues)
     if kind == "heteroclinic":
-        coefficients |= {f"target_{k}": value for k, value in quantities(end.eigenvalues).items()}
+        coefficients |= {
+            f"target_{k}": value for k, value in saddle_quantities(end.eigenvalues).items()
+        }
         del coefficients["shilnikov"], coefficients["target_shilnikov"]
     nothing = np.zeros(positions.shape[1], bool)
     orbit = Orbit(mesh, states, nothing, duration, nothing, ends=np.array([start.state, end.state]))

@@ -52,7 +52,7 @@ class SpectralSplitting:
         return np.sqrt(abs(squares) / np.einsum("kii->k", form))
 
 
-def quantities(values: np.ndarray) -> dict[str, float]:
+def saddle_quantities(values: np.ndarray) -> dict[str, float]:
     """The saddle quantity and index, from the leading eigenvalues on each side of the axis.
 
     Shilnikov's condition for chaos near a homoclinic orbit is that the nearer of the two is

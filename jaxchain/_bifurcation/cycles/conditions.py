@@ -12,17 +12,17 @@
 import numpy as np
 
 from jaxchain._bifurcation.orbits.curve import OrbitCurve
-from jaxchain._numerics.collocation.linear import Conditions
+from jaxchain._numerics.collocation.linear import BoundaryConditions
 
 CRITICAL = {"cycle-fold": 1.0, "cycle-branch-point": 1.0, "period-doubling": -1.0}
 
 
-def conditions_of(curve: OrbitCurve, u: np.ndarray, anchor: np.ndarray) -> Conditions:
+def conditions_of(curve: OrbitCurve, u: np.ndarray, anchor: np.ndarray) -> BoundaryConditions:
     """The periodicity, mean and integral phase conditions, and those on any variation."""
     (_, profile), (_, anchored), mesh = curve.split(u), curve.split(anchor), curve.mesh
     count, logs = curve.chart.count, curve.chart.logs
     w, each = profile[:, :count], np.arange(count)
-    found = Conditions.zeros(2 * count + 1, curve.scalars, profile)
+    found = BoundaryConditions.zeros(2 * count + 1, curve.scalars, profile)
     found.values[:count] = w[-1] - w[0]
     found.by_profile[each, -1, each], found.by_profile[each, 0, each] = 1, -1
 
@@ -46,7 +46,7 @@ def conditions_of(curve: OrbitCurve, u: np.ndarray, anchor: np.ndarray) -> Condi
 
 def _on_variations(
     curve: OrbitCurve, u: np.ndarray, anchor: np.ndarray, phase_weights: np.ndarray
-) -> Conditions:
+) -> BoundaryConditions:
     """The boundary and normalising conditions on the variational solution v."""
     (scalars, profile), (anchors, anchored) = curve.split(u), curve.split(anchor)
     count = curve.chart.count
@@ -54,7 +54,7 @@ def _on_variations(
     generalized = curve.variations.generalized
     v, v_anchor = profile[:, count:], anchored[:, count:]
     size = v.shape[1]
-    found = Conditions.zeros(size + 1 + is_pair + generalized, curve.scalars, profile)
+    found = BoundaryConditions.zeros(size + 1 + is_pair + generalized, curve.scalars, profile)
     if is_pair:
         times_i = np.kron([[0, -1], [1, 0]], np.eye(size // 2))
         factor = np.cos(scalars[-1]) * np.eye(size) + np.sin(scalars[-1]) * times_i

@@ -11,7 +11,7 @@ from jaxchain._bifurcation.orbits.curve import OrbitCurve
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.orbit import multipliers_of
 from jaxchain._numerics.arclength.corrector import SLOPE_STEP, Solution
-from jaxchain._numerics.collocation.linear import Conditions
+from jaxchain._numerics.collocation.linear import BoundaryConditions
 from jaxchain._numerics.collocation.mesh import STAGES, Mesh
 from jaxchain._numerics.collocation.problem import (
     REJECT_ABOVE,
@@ -62,7 +62,7 @@ class CycleCurve(OrbitCurve):
         self.limits = self.first_population + len(self.populations)
         self.first_transverse = self.limits + chart.count
 
-    def conditions(self, u: np.ndarray, anchor: np.ndarray) -> Conditions:
+    def conditions(self, u: np.ndarray, anchor: np.ndarray) -> BoundaryConditions:
         return conditions_of(self, u, anchor)
 
     def refinement(self, u: np.ndarray) -> np.ndarray:

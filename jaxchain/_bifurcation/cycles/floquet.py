@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxchain._numerics.collocation.linear import Conditions, Linear
+from jaxchain._numerics.collocation.linear import BoundaryConditions, CondensedSystem
 from jaxchain._numerics.collocation.mesh import STAGES, Mesh
 from jaxchain._numerics.collocation.problem import LinearisedProblem
 from jaxchain._numerics.products import householder_reflectors, log_eigenvalues
@@ -54,7 +54,7 @@ def floquet_of(
     if transverse is None:
         return Floquet(trivial, in_face, np.empty(0, complex), max(error, abs(trivial)))
     transverse_logs, transverse_error = _by_liouville(
-        mesh, log_eigenvalues(Linear(mesh, transverse).transitions), transverse
+        mesh, log_eigenvalues(CondensedSystem(mesh, transverse).transitions), transverse
     )
     return Floquet(trivial, in_face, transverse_logs, max(error, transverse_error, abs(trivial)))
 
@@ -86,13 +86,13 @@ def floquet_eigenfunction(
     size, generalized = jacobians.shape[1], int(flow is not None)
     forcing = np.zeros((*jacobians.shape[:2], generalized + 1))
     blank = np.zeros((len(mesh.times), size), type(multiplier))
-    ends = Conditions.zeros(size + generalized, generalized, blank)
+    ends = BoundaryConditions.zeros(size + generalized, generalized, blank)
     if flow is not None:
         forcing[..., 0], ends.by_profile[-1, 1:] = flow, mesh.weights[1:, None] * flow
     ends.by_profile[:size, -1] = np.eye(size)
     ends.by_profile[:size, 0] = -multiplier * (1 + 1e-10) * np.eye(size)
     ends.values[:size] = np.cos(1.0 + np.arange(size) ** 2)
-    [found] = Linear(mesh, jacobians, forcing).solve(ends)
+    [found] = CondensedSystem(mesh, jacobians, forcing).solve(ends)
     v = found[generalized:].reshape(blank.shape)
     length = np.linalg.norm(np.append(mesh.rms(abs(v)), found[:generalized]))
     return v / length, found[:generalized] / length

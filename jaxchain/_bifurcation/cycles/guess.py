@@ -10,7 +10,7 @@ from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
 from jaxchain._model.box import box_between
 from jaxchain._model.equations import Equations
-from jaxchain._numerics.collocation.mesh import fitted
+from jaxchain._numerics.collocation.mesh import fitted_mesh
 from jaxchain._numerics.log_coordinates import to_logs
 from jaxchain._util.errors import warn
 
@@ -70,7 +70,7 @@ def curve_near_guess(
         logs = region.equations.model.positive & (states > 0).all(axis=0)
         return np.nan_to_num(to_logs(states, logs))
 
-    mesh = fitted(profile)
+    mesh = fitted_mesh(profile)
     states = orbit_guess(mesh.times)
     if not (np.isfinite(states).all() and np.ptp(states, axis=0).any()):
         return None

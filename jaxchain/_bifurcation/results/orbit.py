@@ -27,7 +27,7 @@ class Orbit:
 
     def at(self, fractions: np.ndarray) -> np.ndarray:
         """The states (fraction, component) at fractions of the duration."""
-        return self._states_of(self.mesh.reader(fractions)(self._profile))
+        return self._states_of(self.mesh.interpolator(fractions)(self._profile))
 
     @functools.cached_property
     def extremes(self) -> np.ndarray:

@@ -16,7 +16,7 @@ from scipy.optimize import lsq_linear
 from jaxchain._backends.program import Progress
 from jaxchain._util.pytrees import put, take
 
-from .chain import ReducedProblem, reduced
+from .condensing import ReducedProblem, condense
 from .segments import SegmentResiduals, Segments
 
 
@@ -201,7 +201,7 @@ class PenaltyMethod:
         return residuals * weights[:, None, :, None], gaps * (penalty / self._spreads)[:, None]
 
     def _reduced(self, fits: FitIterates, penalty: float) -> ReducedProblem:
-        return reduced(*self._weighted(fits, penalty), penalty / self._spreads, fits.damping)
+        return condense(*self._weighted(fits, penalty), penalty / self._spreads, fits.damping)
 
     def _levenberg_marquardt(self, fits: FitIterates, stage: PenaltyStage) -> Iterator[float]:
         """Minimises one stage's cost in place, and yields its progress after each iteration."""

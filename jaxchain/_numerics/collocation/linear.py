@@ -10,7 +10,7 @@ from .mesh import DIFFERENTIATION, STAGES, Mesh
 _MAX_DENSE = 100
 
 
-class Conditions(NamedTuple):
+class BoundaryConditions(NamedTuple):
     """Boundary and integral conditions: their values, and their derivatives with a row for each."""
 
     values: np.ndarray  # (row,)
@@ -18,15 +18,15 @@ class Conditions(NamedTuple):
     by_profile: np.ndarray  # (row, point, component)
 
     @classmethod
-    def zeros(cls, rows: int, scalars: int, profile: np.ndarray) -> "Conditions":
+    def zeros(cls, rows: int, scalars: int, profile: np.ndarray) -> "BoundaryConditions":
         shapes = (rows,), (rows, scalars), (rows, *profile.shape)
         return cls(*(np.zeros(shape, profile.dtype) for shape in shapes))
 
-    def joined(self, other: "Conditions") -> "Conditions":
-        return Conditions(*map(np.concatenate, zip(self, other, strict=True)))
+    def joined(self, other: "BoundaryConditions") -> "BoundaryConditions":
+        return BoundaryConditions(*map(np.concatenate, zip(self, other, strict=True)))
 
 
-class Linear:
+class CondensedSystem:
     """The collocation equations of y' = jacobian y + forcing (scalars, 1), condensed as in AUTO.
 
     `jacobian` (point, n, n) and `forcing` (point, n, scalars + 1) are given at each Radau point.
@@ -56,7 +56,7 @@ class Linear:
         """The matrices that carry y across each interval."""
         return self._inner[:, -self._size :, : self._size]
 
-    def solve(self, conditions: Conditions, tangent: bool = False) -> np.ndarray:
+    def solve(self, conditions: BoundaryConditions, tangent: bool = False) -> np.ndarray:
         """The scalars and the profile that make the conditions zero, as one row. With `tangent`,
         a second row solves the unforced equations with the last condition at 1."""
         inner, size = self._inner, self._size

@@ -56,7 +56,7 @@ class Mesh:
     def __len__(self) -> int:
         return len(self.widths)
 
-    def reader(self, times: np.ndarray) -> Interpolator:
+    def interpolator(self, times: np.ndarray) -> Interpolator:
         """The function that gives any profile's values at these times."""
         interval = np.clip(np.searchsorted(self.edges, times) - 1, 0, len(self) - 1)
         local = 2 * (times - self.edges[interval]) / self.widths[interval] - 1
@@ -65,7 +65,7 @@ class Mesh:
 
     @functools.cached_property
     def half_period_shift(self) -> Interpolator:
-        return self.reader((self.times + 0.5) % 1)
+        return self.interpolator((self.times + 0.5) % 1)
 
     def subdivided(self, parts: int) -> np.ndarray:
         """The `times`, with each gap between them cut into so many parts."""
@@ -144,7 +144,7 @@ class Mesh:
         return Mesh(np.concatenate([self.edges, 1 + self.edges[1:]]) / 2)
 
 
-def fitted(curve: Callable[[np.ndarray], np.ndarray], intervals: int = 32) -> Mesh:
+def fitted_mesh(curve: Callable[[np.ndarray], np.ndarray], intervals: int = 32) -> Mesh:
     """A mesh on which a function of time is good enough as a guess."""
     mesh = Mesh.even(intervals)
     for _ in range(12):

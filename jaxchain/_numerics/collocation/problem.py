@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxchain._numerics.arclength.corrector import TOLERANCE
 
-from .linear import Conditions, Linear
+from .linear import BoundaryConditions, CondensedSystem
 from .mesh import MOST_INTERVALS, STAGES, Mesh
 
 # The refinement factor at which a mesh is adapted. The error goes as its 7th power, and the margin
@@ -30,7 +30,7 @@ class LinearisedProblem(NamedTuple):
     u: np.ndarray
     derivative: np.ndarray  # The profile's own, at each Radau point: stiffness cannot spoil them.
     jacobians: np.ndarray
-    linear: Linear
+    linear: CondensedSystem
 
 
 class CollocationSolution(NamedTuple):
@@ -56,7 +56,7 @@ class BoundaryValueProblem(abc.ABC):
         """The rhs, and its derivatives by y and by the scalars: (point, component, column)."""
 
     @abc.abstractmethod
-    def conditions(self, u: np.ndarray, anchor: np.ndarray) -> Conditions:
+    def conditions(self, u: np.ndarray, anchor: np.ndarray) -> BoundaryConditions:
         """The boundary and integral conditions at `u`.
 
         They may refer to `anchor`, the guess, to fix a phase or a basis.
@@ -91,13 +91,15 @@ class BoundaryValueProblem(abc.ABC):
         derivative = mesh.derivative(profile)
         forcing = np.concatenate([table[..., 1 + size :], (rhs - derivative)[..., None]], axis=2)
         try:
-            return LinearisedProblem(u, derivative, jacobians, Linear(mesh, jacobians, forcing))
+            return LinearisedProblem(
+                u, derivative, jacobians, CondensedSystem(mesh, jacobians, forcing)
+            )
         except np.linalg.LinAlgError:
             return None
 
-    def arclength_condition(self, normal: np.ndarray) -> Conditions:
+    def arclength_condition(self, normal: np.ndarray) -> BoundaryConditions:
         """The pseudo-arclength condition: a step has no part along `normal`, in unscaled units."""
-        return Conditions(np.zeros(1), *(part[None] for part in self.split(normal)))
+        return BoundaryConditions(np.zeros(1), *(part[None] for part in self.split(normal)))
 
     @np.errstate(all="ignore")
     def newton(
@@ -135,7 +137,7 @@ class BoundaryValueProblem(abc.ABC):
 
     def remeshed(self, mesh: Mesh, *vectors: np.ndarray) -> tuple[Self, list[np.ndarray]]:
         """The problem on another mesh, and unknowns carried over to it."""
-        moved, read = copy.copy(self), self.mesh.reader(mesh.times)
+        moved, read = copy.copy(self), self.mesh.interpolator(mesh.times)
         moved.mesh, parts = mesh, map(self.split, vectors)
         return moved, [np.append(scalars, read(profile)) for scalars, profile in parts]
 

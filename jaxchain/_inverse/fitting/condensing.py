@@ -29,7 +29,7 @@ class ReducedProblem(NamedTuple):
         return np.stack(nodes, axis=1)
 
 
-def reduced(
+def condense(
     residuals: np.ndarray, gaps: np.ndarray, penalty: np.ndarray, damping: np.ndarray
 ) -> ReducedProblem:
     """The Levenberg-Marquardt problem, with its nodes eliminated from the last to the first.
