@@ -12,18 +12,21 @@ import sys
 import tempfile
 from pathlib import Path
 
+import atlas
 from environment import ROOT, variables
 
-ATLAS = (
-    "atlas hastings-powell --vary d1=0.1:1.1:24 --vary d2=0.002:0.024:24 --engine fused "
-    "--out atlas.nc --plot atlas.png"
-)
 VERDICT = """
 import jax, jaxchain as jc, sys
 result = jc.open("atlas.nc")
 assert jc.__file__.startswith(sys.prefix), jc.__file__
-assert result.engine == "fused" and jc.branches(result)
-assert {0, 1, 4} <= set(result.regime.values.flat), "no rest, cycles or chaos"
+assert result.engine == "fused" and result.regime.shape == (128, 128)
+names = result.regime.flag_meanings.split()
+along = result.regime.sel(d1=[0.33, 0.6, 1], d2=0.01, method="nearest").values
+assert [names[code] for code in along] == ["chaos", "cycle", "steady"], along
+assert (result.regime == names.index("undecided")).mean() < 0.005
+corners = [point for curve in jc.branches(result) for point in curve.points("zero-hopf")]
+misses = [abs(p.params["d1"] - 5 / 6) + abs(p.params["d2"] - 2 / 115) for p in corners]
+assert len(misses) == 4 and max(misses) < 1e-9, misses
 # The tests give XLA cheaper options, so here the diffrax engine runs with a user's.
 chain = jc.load("hastings-powell")
 ends = jc.simulate(chain, 100, {"b1": [2, 2.5, 3]}, engine="diffrax").state.values
@@ -43,16 +46,13 @@ def newer_python() -> str | None:
     return None
 
 
-def wheel_in(folder: Path) -> str:
-    """From a copy, which keeps the build's litter out of the checkout."""
+def source_in(folder: Path) -> str:
+    """A copy, for pip to build the wheel from, so that no litter is left in the checkout."""
     source = folder / "source"
     shutil.copytree(ROOT / "jaxchain", source / "jaxchain")
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
-    subprocess.run([sys.executable, "-m", "venv", folder / "builder"], check=True)
-    build = [_program(folder / "builder", "pip"), "wheel", "--quiet", "--no-deps", source]
-    subprocess.run(build, check=True, cwd=folder, env=variables())
-    return next(folder.glob("jaxchain-*.whl")).as_uri()
+    return source.as_uri()
 
 
 def _program(environment: Path, name: str) -> Path:
@@ -72,7 +72,7 @@ def check(python: str, url: str, *, with_tests: bool) -> None:
         subprocess.run([python, "-m", "venv", folder / "env"], check=True)
         extras = ["hypothesis", "pytest"] * with_tests
         run("pip", "install", "--quiet", "--no-compile", url, *extras)
-        run("jaxchain", *ATLAS.split())
+        run("jaxchain", *atlas.COMMAND.split())
         run("python", "-c", VERDICT)
         if with_tests:
             tests = [ROOT / "tests" / name for name in ENGINE_TESTS]
@@ -86,11 +86,11 @@ def main(arguments: list[str]) -> None:
     if not newer:
         print("Python 3.13 is not installed, so only this Python is checked.")
     with tempfile.TemporaryDirectory() as folder:
-        wheel = wheel_in(Path(folder))
+        source = source_in(Path(folder))
         if not arguments:
-            return check(newer or sys.executable, wheel, with_tests=bool(newer))
+            return check(newer or sys.executable, source, with_tests=bool(newer))
         for python in filter(None, (sys.executable, newer)):
-            for url in (wheel, f"git+{ROOT.as_uri()}"):
+            for url in (source, f"git+{ROOT.as_uri()}"):
                 check(python, url, with_tests=False)
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import sys
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -45,6 +46,16 @@ def fold_and_doubling(c0: float) -> list[jc.Point]:
     """Of the period-1 cycle that the tangent bifurcation makes."""
     model = CHAIN.replace(c0=c0, a1={0.03: 1.98, 0.038: 1.7924}[c0], **FAR)
     return jc.follow(jc.cycle(model), {"a1": (model.params["a1"] - 0.02, 2.01)}).points()[:2]
+
+
+@functools.cache
+def homoclinic_orbit() -> jc.Point:
+    return jc.connections(inner(HOMOCLINIC), {"c0": (0.028, 0.03)})[0]
+
+
+@functools.cache
+def orbits_to_period_6(a1: float) -> Any:
+    return jc.periodic_orbits(CHAIN.replace(a1=a1), max_period=6, **PX)
 
 
 @paper.step
@@ -313,7 +324,7 @@ def figure_12() -> None:
     phase, returns = panels(
         "ab", "a1 = 1.91742, c0 = 0.029101", "Its return map, on Pz", size=(11, 5.2)
     )
-    loop = jc.connections(inner(HOMOCLINIC), {"c0": (0.028, 0.03)})[0]
+    loop = homoclinic_orbit()
     look = {"ax": phase, "kind": "phase", "components": ["z", "z'"]}
     run = jc.derive(HOMOCLINIC, orbit(HOMOCLINIC, 5000, 10_000, 50_000), ["z'"])
     jc.plot(run, label="attractor", linewidth=0.3, **look)
@@ -385,7 +396,7 @@ def periodic_orbits() -> None:
     counts = {1.866: "1, 1, 2, 1, 2, 3", 1.93: "1, 3, 6, 6, 20, 35"}
     remarks = {1.866: "Not in the attractor: {}", 1.93: "The list is not complete"}
     for ax, (a1, text) in zip(axes, PRINTED_WORDS.items(), strict=True):
-        found, printed = jc.periodic_orbits(CHAIN.replace(a1=a1), max_period=6, **PX), text.split()
+        found, printed = orbits_to_period_6(a1), text.split()
         jc.plot(found, ax, kind="return")
         missing = [word for word in printed if word not in found.words]
         remark = remarks[a1].format(", ".join(missing))

@@ -30,5 +30,7 @@ os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(os.environ["JAXCHAIN_TEST
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
 os.environ.setdefault("XLA_FLAGS", " ".join(_XLA_FLAGS))
+# One thread for XLA: it spends more on sharing a small program out than on running it.
+os.environ.setdefault("PJRT_NPROC", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")

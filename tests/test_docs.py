@@ -9,7 +9,6 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
-from problems import flags, near, values
 
 import jaxchain as jc
 from jaxchain._cli import main
@@ -75,15 +74,7 @@ def test_links():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
-@pytest.mark.slow
-def test_the_readme_atlas():
+def test_the_readme_gives_the_atlas_scripts_command():
+    """scripts/check_install.py runs it, and checks the result."""
     command = importlib.import_module("atlas").COMMAND
     assert f"`jaxchain {command.partition(' --engine')[0]}`" in TEXTS["README.md"]
-    main(command.split())
-    result = jc.open("atlas.nc")
-    assert result.regime.shape == (128, 128) and result.engine == "fused"
-    along = result.regime.sel(d1=[0.33, 0.6, 1], d2=0.01, method="nearest")
-    assert flags(along) == ["chaos", "cycle", "steady"]
-    assert (result.regime == 6).mean() < 0.005
-    corners = [point for curve in jc.branches(result) for point in curve.points("zero-hopf")]
-    assert [values(point, "d1", "d2") for point in corners] == 4 * [near([5 / 6, 2 / 115], 1e-9)]

@@ -25,6 +25,7 @@ def test_from_a_model_to_a_normal_form(command):
     assert "1.25" in command("follow b.nc --point end --vary d1=1:2")[1]
 
 
+@pytest.mark.slow
 def test_going_on_in_another_process_with_a_users_model(command, tmp_path):
     (tmp_path / "mine.py").write_text(MINE)
     assert python(

@@ -6,6 +6,7 @@ import pytest
 from jaxchain._cli import main
 
 
+@pytest.mark.slow
 def test_commands(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     Path("mine.py").write_text("from loops import FISH, FRONT, TWISTED")

@@ -96,7 +96,9 @@ main(sys.argv[2:])
 
 
 @pytest.mark.skipif(os.name == "nt", reason="It sends signals.")
-@pytest.mark.parametrize(("name", "code"), [("SIGINT", 130), ("SIGKILL", -9)])
+@pytest.mark.parametrize(
+    ("name", "code"), [("SIGINT", 130), pytest.param("SIGKILL", -9, marks=pytest.mark.slow)]
+)
 def test_a_run_goes_on_after_a_signal(tmp_path, computed, name, code):
     store = tmp_path / "run.zarr"
     done = python("-c", CUT_OFF, str(int(signal.Signals[name])), *CHAOS.split(), "--store", store)

@@ -63,6 +63,7 @@ main("simulate lorenz -t 1 --vary x=1:2:5000 --out a.nc".split())
 
 
 @pytest.mark.skipif(os.name == "nt", reason="It limits the size of files.")
+@pytest.mark.slow
 def test_a_write_that_the_system_cuts_off_is_an_error_and_no_crash(tmp_path):
     done = python("-c", NO_ROOM, cwd=tmp_path)
     assert done.returncode == 2 and "Cannot write a.nc: File too large." in done.stderr

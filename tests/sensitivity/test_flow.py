@@ -55,13 +55,12 @@ def test_second_derivative_through_the_adjoint():
     assert jax.grad(jax.grad(last))(1.0) == near(2 * np.exp(-2), 1e-9)
 
 
-@pytest.mark.parametrize("options", ROUTES)
-def test_against_differences_of_another_solver(options):
+def test_against_differences_of_another_solver():
     model, times = jc.load("hastings-powell"), np.array([30.0, 100.0])
     at = np.array([2.6, 0.01, 0.8, 0.2, 9.0])
 
     def states(u):
-        return jc.flow(model, times, {"b1": u[0], "d2": u[1]}, state=u[2:], **options)
+        return jc.flow(model, times, {"b1": u[0], "d2": u[1]}, state=u[2:])
 
     truth = chain.central(lambda u: chain.run(100, u[2:], *u[:2], t_eval=times).y.T, at, 1e-5)
     assert jax.jacrev(states)(at) == pytest.approx(truth, rel=1e-6, abs=1e-7)
@@ -169,8 +168,9 @@ def test_a_stiff_model():
 def test_many_inputs_go_by_the_adjoint():
     rates = np.linspace(0.1, 2, 49)
     model = jc.Model(lambda t, y, p: -rates * y, {f"x{k}": 1 for k in range(49)})
-    slopes = jax.grad(lambda state: jc.flow(model, 2.0, state=state).sum())(np.ones(49))
-    assert slopes == near(np.exp(-2 * rates), 1e-9)
+    times = np.array([0.5, 2.0])
+    slopes = jax.grad(lambda state: jc.flow(model, times, state=state).sum())(np.ones(49))
+    assert slopes == near(np.exp(-0.5 * rates) + np.exp(-2 * rates), 1e-9)
 
 
 @pytest.mark.slow

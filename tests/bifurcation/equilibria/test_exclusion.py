@@ -7,8 +7,6 @@ from problems import near
 
 import jaxchain as jc
 
-GRID = {"K": np.linspace(0.2, 4, 4), "d": np.linspace(0.02, 0.8, 4)}
-
 
 def web(prey, attack, handling, deaths):
     """Species k + 1 eats `prey[k]`. The last one dies at the rate d."""
@@ -53,14 +51,16 @@ def test_a_hopf_point_on_the_line_has_no_coefficient():
     ],
 )
 def test_the_atlas_has_no_false_curve(prey, attack, handling, deaths, rival):
+    """The box is around the death rate at which the last species and its rival are even."""
+    resource = deaths[rival] / (attack[rival] - handling[rival] * deaths[rival])
+    even = attack[-1] * resource / (1 + handling[-1] * resource)
+    grid = {"K": np.linspace(0.2, 1, 4), "d": even * np.linspace(0.9, 1.1, 4)}
     model = web(prey, attack, handling, deaths)
-    curves = jc.branches(jc.atlas(model, GRID, time=200, transient=100))
+    curves = jc.branches(jc.atlas(model, grid, time=200, transient=100))
     for curve in curves:
         assert max(np.ptp([list(point.params.values()) for point in curve], axis=0)) > 1e-3
         assert curve.kind != "hopf" or curve[len(curve) // 2].frequencies[0] > 1e-3
 
-    resource = deaths[rival] / (attack[rival] - handling[rival] * deaths[rival])
-    even = attack[-1] * resource / (1 + handling[-1] * resource)
     uneaten = [p for c in curves for p in c if not p.state[1:][np.equal(prey, rival + 1)].any()]
     both = [point for point in uneaten if point.state[[rival + 1, -1]].all()]
     assert both and all(point.params["d"] == near(even, 1e-9) for point in both)

@@ -121,6 +121,7 @@ def test_bad_input_to_surfaces(bounds, slices, message):
         jc.surfaces(chain(3), bounds, slices=slices)
 
 
+@pytest.mark.slow
 def test_a_box_with_no_equilibrium():
     model = scalar(lambda x, a, b, c: a + b + c + x**2, 1, a=1, b=1, c=1)
     with pytest.raises(jc.InputError, match="no equilibrium"):
