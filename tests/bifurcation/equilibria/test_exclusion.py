@@ -54,7 +54,7 @@ def test_the_atlas_has_no_false_curve(prey, attack, handling, deaths, rival):
     """The box is around the death rate at which the last species and its rival are even."""
     resource = deaths[rival] / (attack[rival] - handling[rival] * deaths[rival])
     even = attack[-1] * resource / (1 + handling[-1] * resource)
-    grid = {"K": np.linspace(0.2, 1, 4), "d": even * np.linspace(0.9, 1.1, 4)}
+    grid = {"K": np.linspace(0.2, 4, 4), "d": even * np.linspace(0.9, 1.1, 4)}
     model = web(prey, attack, handling, deaths)
     curves = jc.branches(jc.atlas(model, grid, time=200, transient=100))
     for curve in curves:
