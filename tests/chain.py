@@ -7,13 +7,13 @@ import pandas as pd
 from scipy.integrate import solve_ivp
 
 
-def slope(t, state, b1, d2):
+def rhs(t, state, b1, d2):
     x, y, z = state[:3]
     grazing, predation = 5 * x / (1 + b1 * x) * y, 0.1 * y / (1 + 2 * y) * z
     return np.array([x * (1 - x) - grazing, grazing - predation - 0.4 * y, predation - d2 * z])
 
 
-def run(span, state, b1=3.0, d2=0.01, field=slope, rtol=1e-13, **options):
+def run(span, state, b1=3.0, d2=0.01, field=rhs, rtol=1e-13, **options):
     return solve_ivp(
         field, (0, span), state, "DOP853", args=(b1, d2), rtol=rtol, atol=1e-15, **options
     )

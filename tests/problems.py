@@ -58,8 +58,8 @@ def hopf(x, y, growth, frequency):
     return gain * x - frequency * y, gain * y + frequency * x
 
 
-def scalar(slope, x, positive=False, **params):
-    return jc.Model(lambda t, y, p: [slope(y[0], **p)], {"x": x}, params, positive=positive)
+def scalar(rhs, x, positive=False, **params):
+    return jc.Model(lambda t, y, p: [rhs(y[0], **p)], {"x": x}, params, positive=positive)
 
 
 CIRCLE = jc.Model(lambda t, y, p: (-p["w"] * y[1], p["w"] * y[0]), {"x": 1, "y": 0}, {"w": 1})
@@ -88,7 +88,7 @@ def square():
 
 def oscillator():
     def field(t, y, p):
-        return tuple(p["speed"] * slope for slope in hopf(*y, p["mu"], 1))
+        return tuple(p["speed"] * rhs for rhs in hopf(*y, p["mu"], 1))
 
     return jc.Model(field, {"x": 0.3, "y": 0.1}, {"mu": 1, "speed": 1})
 

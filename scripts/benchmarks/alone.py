@@ -26,9 +26,9 @@ def gradient_memory() -> None:
         def last(b1: Any, span: Any, adjoint: bool = adjoint) -> Any:
             return jc.flow(model, span, {"b1": b1}, adjoint=adjoint)[2]
 
-        slope = jax.jit(jax.grad(last))
+        gradient = jax.jit(jax.grad(last))
         for span in (1e3, 1e5):
-            slope(2.2, span).block_until_ready()
+            gradient(2.2, span).block_until_ready()
             print(f"Gradient to t = {span:,.0f}, {adjoint=}: {peak_memory():.3f} GB at the peak")
 
 

@@ -36,7 +36,7 @@ class Case(NamedTuple):
         low, high = self.bounds
         return low + (high - low) * (np.arange(count) + 0.5) / count
 
-    def legs(self, span: float) -> int:
+    def intervals(self, span: float) -> int:
         return round(span / self.interval)
 
 

@@ -25,8 +25,10 @@ _B1 = _CASE.values(1024)
 
 def _with_jaxchain(tolerance: float) -> Any:
     model, options = model_of(_CASE), {"rtol": tolerance, "atol": tolerance, "threads": 1}
-    slopes = jax.jit(jax.vmap(jax.grad(lambda b1: jc.flow(model, _SPAN, {"p": b1}, **options)[2])))
-    return lambda: np.asarray(slopes(_B1))
+    gradients = jax.jit(
+        jax.vmap(jax.grad(lambda b1: jc.flow(model, _SPAN, {"p": b1}, **options)[2]))
+    )
+    return lambda: np.asarray(gradients(_B1))
 
 
 @functools.cache
@@ -51,13 +53,13 @@ def _with_heyoka(tolerance: float, batch: int) -> Any:
     state, pars = taylor.state, taylor.pars
 
     def work() -> np.ndarray:
-        slopes = []
+        gradients = []
         for b1 in _B1.reshape(-1, batch):
             taylor.set_time(0.0)
             state[:3], state[3:], pars[0] = _CASE.start[:, None], 0, b1
             taylor.propagate_until(_SPAN)
-            slopes.append(state[5].copy())
-        return np.concatenate(slopes)
+            gradients.append(state[5].copy())
+        return np.concatenate(gradients)
 
     return work
 

@@ -21,13 +21,13 @@ _LONGEST_RUN = 1.5  # Seconds. A slower tool does not go further down the ladder
 
 
 class Entrant(NamedTuple):
-    """A tool takes one of every `share` members: a slow one needs fewer to be timed. Of settings
+    """A tool takes one of every `stride` members: a slow one needs fewer to be timed. Of settings
     that are `alike`, which differ in speed but not in error, only the fastest goes on."""
 
     tool: str
     module: str
     settings: list[dict[str, Any]]
-    share: int = 1
+    stride: int = 1
     alike: bool = False
 
     def make(self, task: str, case: Case, settings: dict[str, Any]) -> Run:
@@ -65,8 +65,8 @@ def members_of(task: str, case: Case, entrant: Entrant) -> np.ndarray:
 
         if jax.default_backend() != "cpu":  # A GPU idles with few members.
             return case.values(64 * count)
-        return case.values(max(16, count // entrant.share))
-    return case.values(max(1, count // entrant.share))
+        return case.values(max(16, count // entrant.stride))
+    return case.values(max(1, count // entrant.stride))
 
 
 def race(task: str, name: str, tools: list[str] | None = None) -> dict[str, Any]:
@@ -84,20 +84,20 @@ def race(task: str, name: str, tools: list[str] | None = None) -> dict[str, Any]
         print(f"{time.strftime('%X')} {task}, {name}: {entrant.tool}", file=sys.stderr)
         values = members_of(task, case, entrant)
         # The slowest tools are checked on a quarter of the members.
-        some = slice(1, None, 4) if entrant.share > 32 else slice(None)
+        some = slice(1, None, 4) if entrant.stride > 32 else slice(None)
         counts[entrant.tool] = len(values)
         for settings, run in _contenders(entrant, task, case, values):
             run(values, case.interval, _USUAL_TOLERANCE)  # A JAX program knows its size.
             check, key = entrant.checker(task, case, settings, run), (entrant.tool, str(settings))
             # The slow tools would spend minutes on members that blow up.
-            for tolerance in _TOLERANCES if entrant.share <= 4 else (1e-4, *_TOLERANCES[1:]):
+            for tolerance in _TOLERANCES if entrant.stride <= 4 else (1e-4, *_TOLERANCES[1:]):
                 found = check(checked[some], case.checked_span, tolerance)
                 misses = abs(found - true[some]) / (1 + abs(true[some]))
                 errors[*key, tolerance] = error = float(np.median(misses.max(axis=1)))
                 works[*key, tolerance] = work = partial(run, values, case.span, tolerance)
                 # The first run may have to compile.
                 if error < min(ERRORS) or (
-                    entrant.share > 4
+                    entrant.stride > 4
                     and tolerance <= _USUAL_TOLERANCE
                     and all(seconds(work) > _LONGEST_RUN for _ in range(2))
                 ):

@@ -15,10 +15,10 @@ def typed_out(case: Case) -> tuple[Callable[..., None], Callable[..., None]]:
     """Each is `function(y, p, out)`."""
     y, p = np.array(sympy.symbols(f"y:{case.size}")), sympy.Symbol("p")
     functions = SimpleNamespace(exp=sympy.exp, tanh=sympy.tanh)
-    slopes = list(case.field(y, p, functions))
-    jacobian = sympy.Matrix(slopes).jacobian(list(y))
+    rhs = list(case.field(y, p, functions))
+    jacobian = sympy.Matrix(rhs).jacobian(list(y))
     entries = {f"{i}, {j}": jacobian[i, j] for i, j in np.ndindex(jacobian.shape)}
-    return _function(case, dict(enumerate(slopes))), _function(case, entries)
+    return _function(case, dict(enumerate(rhs))), _function(case, entries)
 
 
 def _function(case: Case, entries: dict[Any, Any]) -> Callable[..., None]:

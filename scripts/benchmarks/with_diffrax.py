@@ -34,15 +34,15 @@ def solve(
 
 
 def make(task: str, case: Case, solver: str) -> Run:
-    def member(value: Any, span: Any, legs: Any, tolerance: Any) -> Any:
+    def member(value: Any, span: Any, intervals: Any, tolerance: Any) -> Any:
         def field(y: Any) -> Any:
             return jnp.asarray(case.field(y, value, jnp))
 
         def with_tangents(columns: Any) -> Any:
-            slope, linear = jax.linearize(field, columns[:, 0])
-            return jnp.column_stack([slope, jax.vmap(linear, 1, 1)(columns[:, 1:])])
+            rhs, linear = jax.linearize(field, columns[:, 0])
+            return jnp.column_stack([rhs, jax.vmap(linear, 1, 1)(columns[:, 1:])])
 
-        def leg(_: Any, carry: Any) -> Any:
+        def one_interval(_: Any, carry: Any) -> Any:
             columns = solve(with_tangents, carry[0], case.interval, tolerance, solver)
             q, r = jnp.linalg.qr(columns[:, 1:])
             return columns.at[:, 1:].set(q), carry[1] + jnp.log(abs(jnp.diag(r)))
@@ -50,9 +50,9 @@ def make(task: str, case: Case, solver: str) -> Run:
         if task == END_STATES:
             return solve(field, case.start, span, tolerance, solver)
         first = jnp.column_stack([case.start, case.frame]), jnp.zeros(case.size)
-        return jax.lax.fori_loop(0, legs, leg, first)[1] / span
+        return jax.lax.fori_loop(0, intervals, one_interval, first)[1] / span
 
     compiled = jax.jit(jax.vmap(member, in_axes=(0, None, None, None)))
     return lambda values, span, tolerance: np.asarray(
-        compiled(values, float(span), case.legs(span), tolerance)
+        compiled(values, float(span), case.intervals(span), tolerance)
     )

@@ -62,7 +62,7 @@ def make(task: str, case: Case, batch: int, **settings: Any) -> Run:
         states = np.empty((len(batches), size + size**2, batch))
         states[:] = np.concatenate([case.start, case.frame.ravel()])[:, None]
         growth = np.zeros((len(batches), batch, size))
-        for _ in range(case.legs(span)):
+        for _ in range(case.intervals(span)):
             for saved, some in zip(states, batches, strict=True):
                 state[:], pars[0] = saved, some
                 taylor.propagate_for(interval, max_steps=MOST_STEPS)
@@ -97,10 +97,10 @@ def truth(task: str, case: Case, values: np.ndarray, span: float) -> np.ndarray:
         if task != SPECTRA:
             taylor.propagate_until(real(span))
             return taylor.state.copy() if task == END_STATES else second_peak(found)
-        frame, growth, legs = case.frame, np.zeros(size), 2 * case.legs(span)
-        for _ in range(legs):
+        frame, growth, intervals = case.frame, np.zeros(size), 2 * case.intervals(span)
+        for _ in range(intervals):
             taylor.state[size:] = frame.ravel()
-            taylor.propagate_for(span / legs)
+            taylor.propagate_for(span / intervals)
             frame, r = np.linalg.qr(taylor.state[size:].reshape(size, size))
             growth += np.log(abs(np.diag(r)))
         return growth / span

@@ -46,7 +46,7 @@ def plain_averages(case: Case, **settings: Any) -> Run:
         members = sweep.inputs(np.arange(len(values)), tangents=case.size)
         members.augmented[:, 1:-1] = case.frame.T[:-1]
         members = members._replace(span=np.full(len(values), float(span)))
-        legs, _ = sweep.integrate(Growth(), members, SCHEDULE)
-        return legs.growth[:, :, 0].sum(axis=1) / span
+        intervals, _ = sweep.integrate(Growth(), members, SCHEDULE)
+        return intervals.growth[:, :, 0].sum(axis=1) / span
 
     return run

@@ -12,8 +12,8 @@ from .typed_out import typed_out
 _compiled = numba.njit(fastmath={"reassoc", "contract", "arcp", "afn", "nsz"}, error_model="numpy")
 
 
-def _stepper(slope: Any, size: int, method: Any) -> Any:
-    """`attempt` fills `new` from `y` and its slope `k[0]`, and returns the scaled error."""
+def _stepper(rhs: Any, size: int, method: Any) -> Any:
+    """`attempt` fills `new` from `y` and its derivative `k[0]`, and returns the scaled error."""
     stages, is_853 = method.n_stages, hasattr(method, "E5")
     weights = np.zeros((stages + 1, stages))
     weights[:stages, : method.A.shape[1]], weights[stages] = method.A, method.B
@@ -28,7 +28,7 @@ def _stepper(slope: Any, size: int, method: Any) -> Any:
                 if weights[stage, j]:
                     for i in range(size):
                         new[i] += h * weights[stage, j] * k[j, i]
-            slope(new, p, k[stage], scratch)
+            rhs(new, p, k[stage], scratch)
         fine = coarse = 0.0
         for i in range(size):
             a = b = 0.0
@@ -42,11 +42,11 @@ def _stepper(slope: Any, size: int, method: Any) -> Any:
     return attempt
 
 
-def _slope(case: Case, *, with_tangents: bool) -> Any:
+def _rhs(case: Case, *, with_tangents: bool) -> Any:
     (field, jacobian), n = map(_compiled, typed_out(case)), case.size
 
     @_compiled
-    def slope(y, p, out, matrix):
+    def rhs(y, p, out, matrix):
         field(y, p, out)
         if with_tangents:
             jacobian(y, p, matrix)
@@ -57,7 +57,7 @@ def _slope(case: Case, *, with_tangents: bool) -> Any:
                     for vector in range(n):
                         row[vector] += matrix[i, j] * y[n + j * n + vector]
 
-    return slope
+    return rhs
 
 
 @_compiled
@@ -85,8 +85,8 @@ def make(task: str, case: Case, solver: str) -> Run:
     method, n = getattr(scipy.integrate, solver), case.size
     is_spectrum, is_diagram = task == SPECTRA, task not in (END_STATES, SPECTRA)
     first = np.concatenate([case.start, case.frame.ravel()]) if is_spectrum else case.start
-    slope = _slope(case, with_tangents=is_spectrum)
-    attempt, exponent = _stepper(slope, len(first), method), -1 / (method.error_estimator_order + 1)
+    rhs = _rhs(case, with_tangents=is_spectrum)
+    attempt, exponent = _stepper(rhs, len(first), method), -1 / (method.error_estimator_order + 1)
     rows = method.n_stages + 1
 
     @_compiled
@@ -102,17 +102,17 @@ def make(task: str, case: Case, solver: str) -> Run:
         return b, new[-1]
 
     @_compiled
-    def run(values, span, legs, tolerance):
+    def run(values, span, intervals, tolerance):
         results = np.zeros((len(values), 2 if is_diagram else n))
         k, scratch = np.empty((rows, len(first))), np.empty((n, n))
         y, new, spare, spare_k = first.copy(), first.copy(), first.copy(), k.copy()
         for member, p in enumerate(values):
             y[:], t, h, peaks, steps = first, 0.0, 0.01, 0, 0
-            for leg in range(1, legs + 1):
-                goal = span * leg / legs
-                slope(y, p, k[0], scratch)
-                while t < goal and steps < MOST_STEPS:
-                    step, steps = min(h, goal - t), steps + 1
+            for interval in range(1, intervals + 1):
+                t_out = span * interval / intervals
+                rhs(y, p, k[0], scratch)
+                while t < t_out and steps < MOST_STEPS:
+                    step, steps = min(h, t_out - t), steps + 1
                     error = attempt(y, p, step, tolerance, k, new, scratch)
                     if step == h or error > 1:
                         h = step * min(10.0, max(0.2, 0.9 * (error + 1e-30) ** exponent))
@@ -125,7 +125,7 @@ def make(task: str, case: Case, solver: str) -> Run:
                         )
                         if peaks == 2:
                             results[member, 0], results[member, 1] = t + peak[0], peak[1]
-                    t = goal if step == goal - t else t + step
+                    t = t_out if step == t_out - t else t + step
                     for i in range(len(y)):
                         y[i], k[0, i] = new[i], k[-1, i]
                 if is_spectrum:
@@ -135,5 +135,5 @@ def make(task: str, case: Case, solver: str) -> Run:
         return results / span if is_spectrum else results
 
     return lambda values, span, tolerance: run(
-        values, float(span), case.legs(span) if is_spectrum else 1, tolerance
+        values, float(span), case.intervals(span) if is_spectrum else 1, tolerance
     )

@@ -12,7 +12,7 @@ def make(task: str, case: Case) -> Run:
     (field, jacobian), size = map(numba.njit, typed_out(case)), case.size
 
     @numba.njit
-    def slope(time, state, parameters):
+    def rhs(time, state, parameters):
         out = np.empty(size)
         field(state, parameters[0], out)
         return out
@@ -24,7 +24,7 @@ def make(task: str, case: Case) -> Run:
         return out
 
     system = ContinuousDynamicalSystem(
-        equations_of_motion=slope, jacobian=matrix, system_dimension=size, number_of_parameters=1
+        equations_of_motion=rhs, jacobian=matrix, system_dimension=size, number_of_parameters=1
     )
 
     def run(values: np.ndarray, span: float, tolerance: float) -> np.ndarray:

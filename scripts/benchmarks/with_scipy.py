@@ -38,7 +38,7 @@ def make(task: str, case: Case) -> Run:
             pairs = zip(found.t_events[0], found.y_events[0], strict=True)
             return second_peak([(t, y[-1]) for t, y in pairs])
         state, frame, growth = case.start, case.frame, np.zeros(size)
-        for _ in range(case.legs(span)):
+        for _ in range(case.intervals(span)):
             end = solve(with_tangents, (0, case.interval), np.append(state, frame)).y[:, -1]
             state, (frame, r) = end[:size], np.linalg.qr(end[size:].reshape(size, size))
             growth += np.log(abs(np.diag(r)))

@@ -23,8 +23,8 @@ def disguised(form, size, params):
 
     def field(t, x, p):
         u = chart(x)
-        slope = jnp.array([*form(u[:size], p), u[0] ** 2 - u[size]])
-        return jnp.linalg.solve(jax.jacfwd(chart)(x), slope)
+        rhs = jnp.array([*form(u[:size], p), u[0] ** 2 - u[size]])
+        return jnp.linalg.solve(jax.jacfwd(chart)(x), rhs)
 
     return jc.Model(field, {f"x{k}": 0 for k in range(n)}, params)
 

@@ -47,8 +47,8 @@ def test_the_chain_against_differences_of_another_solver():
 
     def with_volume_and_mean(t, state, b1, d2):
         steps = 1e-20j * np.eye(3)
-        trace = sum(chain.slope(t, state[:3] + h, b1, d2).imag @ h.imag for h in steps) * 1e40
-        return [*chain.slope(t, state, b1, d2), trace, state[2]]
+        trace = sum(chain.rhs(t, state[:3] + h, b1, d2).imag @ h.imag for h in steps) * 1e40
+        return [*chain.rhs(t, state, b1, d2), trace, state[2]]
 
     def surface(t, state, b1, d2):
         return state[0] - 0.7

@@ -51,14 +51,14 @@ def test_running_out_of_steps_far_from_a_tiny_start_is_not_divergence():
 
 
 @pytest.mark.parametrize(
-    ("slope", "status"),
+    ("rhs", "status"),
     [
         ("-1e12*a*(x - cos(t))", "stiff_or_out_of_steps"),
         ("-a*sign(x - 0.5) + 0.1*a", "stiff_or_out_of_steps"),
         ("a*x^3", "diverged"),
     ],
 )
-def test_a_member_that_would_never_end_gets_a_status(slope, status):
+def test_a_member_that_would_never_end_gets_a_status(rhs, status):
     with failures_expected():
-        result = jc.simulate(jc.parse(f"x' = {slope}", {"x": 1}, {"a": 1}), 1e4, {"a": [0, 1]})
+        result = jc.simulate(jc.parse(f"x' = {rhs}", {"x": 1}, {"a": 1}), 1e4, {"a": [0, 1]})
     assert flags(result.status) == ["ok", status] and result.steps.max() < 1e6

@@ -29,15 +29,15 @@ def test_bad_replacements(changes, message):
 
 
 def assigning(t, y, p):
-    slope = jnp.zeros(2)
-    slope[0] = y[1]
-    return slope
+    rhs = jnp.zeros(2)
+    rhs[0] = y[1]
+    return rhs
 
 
 def filling_numpy(t, y, p):
-    slope = np.zeros(2)
-    slope[0] = y[1]
-    return slope
+    rhs = np.zeros(2)
+    rhs[0] = y[1]
+    return rhs
 
 
 def unpacking(t, y, p):

@@ -89,10 +89,10 @@ def test_a_velocity_that_is_zero_does_not_make_equilibria_a_line():
 
 
 def test_where_there_is_none():
-    for slope in (lambda x: 1 + x**2), (lambda x: jnp.exp(-x)), (lambda x: 1 / (1 + x**2)):
-        assert jc.equilibria(scalar(slope, 1), starts=64) == []
+    for rhs in (lambda x: 1 + x**2), (lambda x: jnp.exp(-x)), (lambda x: 1 / (1 + x**2)):
+        assert jc.equilibria(scalar(rhs, 1), starts=64) == []
         with pytest.raises(jc.InputError, match="no equilibrium"):
-            jc.equilibrium(scalar(slope, 1))
+            jc.equilibrium(scalar(rhs, 1))
 
 
 def test_lorenz_stability_over_three_parameters():

@@ -153,15 +153,15 @@ def test_random_models_against_scipy(seed):
     params = {f"a{index}": value for index, value in enumerate(strengths.ravel())}
     model = jc.Model(_web, {"x": 3, "y": 0.5, "z": -1}, params)
 
-    def slope(t, y):
+    def rhs(t, y):
         return np.sin(strengths @ y) + np.array([-y[1], y[0], 1 - y[2]])
 
     def turn(t, y):
-        return slope(t, y)[2]
+        return rhs(t, y)[2]
 
     turn.direction, options = -1, {"rtol": 1e-12, "atol": 1e-12, "max_step": 0.02}
     events = [lambda t, y: y[0] - 0.3, turn]
-    truth = solve_ivp(slope, (0, 8), [3, 0.5, -1], "DOP853", events=events, **options)
+    truth = solve_ivp(rhs, (0, 8), [3, 0.5, -1], "DOP853", events=events, **options)
     crossings = jc.section(model, ("x", 0.3), direction=0, time=8, rtol=1e-11)
     assert kept(crossings) == near(truth.t_events[0], 1e-7)
     assert kept(jc.peaks(model, "z", time=8, rtol=1e-11)) == near(truth.t_events[1], 1e-7)
@@ -194,11 +194,11 @@ def test_unfilled_places_do_not_depend_on_what_memory_held(monkeypatch):
 def test_a_stiff_solver():
     model = robertson()
 
-    def slope(t, y):
+    def rhs(t, y):
         return np.array(model.field(t, y, {}))
 
     truth = solve_ivp(
-        slope, (0, 5), [1, 0, 0], "Radau", events=lambda t, y: y[0] - 0.9, rtol=1e-11, atol=1e-14
+        rhs, (0, 5), [1, 0, 0], "Radau", events=lambda t, y: y[0] - 0.9, rtol=1e-11, atol=1e-14
     )
     found = jc.section(model, ("a", 0.9), direction=-1, time=5, solver="kvaerno5", rtol=1e-8)
     assert kept(found) == pytest.approx([only(truth.t_events[0])], rel=1e-6)

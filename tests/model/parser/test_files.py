@@ -41,7 +41,7 @@ def ode(tmp_path):
     return load
 
 
-def slope(model, t=0.0):
+def rhs(model, t=0.0):
     values = model.field(t, np.array([*model.state.values()]), model.params)
     return [float(value) for value in values]
 
@@ -51,7 +51,7 @@ def test_the_habits_of_real_files(ode, encoding):
     model = ode(CELL, encoding)
     assert model.state == {"P": 0.3, "n": 1, "D": 2} and model.time == 4
     assert model.params == {"lambda": 0.5, "gamma": 2, "K": 0.7, "tau": 1.5}
-    assert slope(model) == near([1 / 1.49 - 0.15, 1 / 1.5, -4], 1e-15)
+    assert rhs(model) == near([1 / 1.49 - 0.15, 1 / 1.5, -4], 1e-15)
 
 
 def test_a_file_runs_for_its_total_and_gives_its_aux(ode):
@@ -93,7 +93,7 @@ def test_a_brief_pulse_is_not_stepped_over(ode):
     ],
 )
 def test_xppauts_grammar(ode, text, expected):
-    assert slope(ode(text)) == near(expected, 1e-14)
+    assert rhs(ode(text)) == near(expected, 1e-14)
 
 
 @pytest.mark.parametrize(
@@ -101,8 +101,8 @@ def test_xppauts_grammar(ode, text, expected):
 )
 def test_where_xppaut_groups_differently_it_is_followed_aloud(ode, text, in_xppaut, usual):
     with pytest.warns(jc.JaxchainWarning, match="line 1.*Add parentheses"):
-        assert slope(ode(f"x'={text}")) == [in_xppaut]
-    assert slope(jc.parse(f"x'={text}", {"x": 0})) == [usual]
+        assert rhs(ode(f"x'={text}")) == [in_xppaut]
+    assert rhs(jc.parse(f"x'={text}", {"x": 0})) == [usual]
 
 
 def test_a_value_that_xppaut_would_cut_short_warns(ode):
@@ -157,7 +157,7 @@ def test_plain_equations_serve_every_verb():
 
 
 def test_plain_equations_mind_case_and_assume_no_start():
-    assert slope(jc.parse("x' = k - K; k = 1; K = 3; x(0) = 0")) == [-2]
+    assert rhs(jc.parse("x' = k - K; k = 1; K = 3; x(0) = 0")) == [-2]
     for text, message in ("x' = -x", "no initial value"), ("x' = X; x(0) = 1", "Did you mean x"):
         with pytest.raises(jc.InputError, match=message):
             jc.parse(text)
