@@ -43,6 +43,7 @@ def curve_starts(region: Region, start: PointRecord, kind: str) -> list[OrbitCur
 
 
 def trace(source: Source, curve_start: OrbitCurveStart) -> Trace:
+    """The continuation of a curve of cycles or of connections, from its start."""
     return (cycles if KINDS[curve_start.kind].family == "cycle" else connections).trace(
         source, curve_start
     )

@@ -44,6 +44,7 @@ def numbers(name: str, text: str) -> Any:
 
 
 def bounds(name: str, text: str) -> tuple[float, float]:
+    """The two ends of a range that is written lo:hi."""
     if text.count(":") != 1:
         raise InputError(f"{name}: cannot read {text!r}. Write lo:hi; the steps choose themselves.")
     low, high = text.split(":")
@@ -55,6 +56,7 @@ def bounds_or_numbers(name: str, text: str) -> Any:
 
 
 def surface(text: str) -> tuple[str, float]:
+    """The quantity and the level of a section that is written name=value."""
     [plane] = assignments("--surface", [text], number).items()
     return plane
 

@@ -49,6 +49,7 @@ class Part(NamedTuple):
 
 
 def check_one_engine(first: str, second: str) -> None:
+    """Refuses to join parts of one run that different engines computed."""
     if first != second:
         raise InputError(
             f"Parts of this run would come from two engines, {first} and {second}, which round "

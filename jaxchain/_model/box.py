@@ -117,6 +117,7 @@ class Box(NamedTuple):
 
 
 def is_wide(low: Any, high: Any) -> Any:
+    """Whether a range spans enough decades to be covered evenly in its logarithm."""
     return (low > 0) & (high > _WIDE_RATIO * low)
 
 

@@ -117,6 +117,7 @@ def assignments(values: Mapping[str, float]) -> str:
 
 
 def named_numbers(argument: str, values: Any) -> dict[str, float]:
+    """The user's dict of names and values, checked. `argument` names it in an error."""
     if not isinstance(values, Mapping) or not all(isinstance(key, str) and key for key in values):
         raise InputError(
             f"{argument} must be a dict of names and numbers, such as {{'x': 1.0}}, not {values!r}."

@@ -109,6 +109,7 @@ def rate_of(function: Function, field: Function) -> Function:
 
 
 def label_of(named: Named) -> str:
+    """The name under which a result records a quantity or a condition."""
     name = named if isinstance(named, str) else getattr(named, "__name__", "")
     return name if name and name != "<lambda>" else "function"
 

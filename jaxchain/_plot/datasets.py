@@ -57,6 +57,7 @@ DRAWERS: dict[str, Drawer] = {
 
 
 def plot_dataset(result: xr.Dataset, kind: DatasetKind, request: PlotRequest) -> Axes:
+    """Draws the requested picture of a dataset, or its default."""
     components, style = request.components, request.style
     result = with_aux(result, [components] if isinstance(components, str) else components or ())
     result, record = _with_usual_dimensions(result, kind), ResultRecord(result.attrs)

@@ -17,6 +17,7 @@ from .labels import axes_for, escaped, legend
 
 
 def plot_points(result: Any, kind: ObjectKind, request: PlotRequest) -> Axes:
+    """Draws one point, or a list of them."""
     points = _items(result, kind)
     source, features = source_of(points[0]), _features(points)
     if getattr(result, "words", None) is not None:
@@ -42,6 +43,7 @@ def plot_points(result: Any, kind: ObjectKind, request: PlotRequest) -> Axes:
 
 
 def plot_branches(result: Any, kind: ObjectKind, request: PlotRequest) -> Axes:
+    """Draws one branch, or a list of them over the same parameters."""
     items = _items(result, kind)
     source = source_of(items[0])
     names = list(dict.fromkeys(name for branch in items for name in branch.bounds))

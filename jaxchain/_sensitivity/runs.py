@@ -79,6 +79,7 @@ def time_of_event(
 
 
 def absolute_tolerance(settings: Settings, state: jax.Array) -> jax.Array:
+    """The `atol` of a run from a traced `state`, by the rule that ensembles use."""
     largest = _size(state)
     return settings.atol_for(jnp.min(jnp.where(state == 0, largest, abs(state))), largest)
 

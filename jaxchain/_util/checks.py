@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 
 def finite_number(name: str, value: Any) -> float:
+    """`value` as a finite float, or an error that names the argument."""
     try:
         is_complex = getattr(getattr(value, "dtype", None), "kind", "") == "c"
         if isinstance(value, str | bytes) or getattr(value, "shape", ()) != () or is_complex:
@@ -27,6 +28,7 @@ def finite_number(name: str, value: Any) -> float:
 
 
 def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """The same for a value above zero."""
     number = finite_number(name, value)
     if number < 0 or (number == 0 and not or_zero):
         raise InputError(f"{name} must be {'zero or ' * or_zero}positive, not {number:g}.")
@@ -34,6 +36,7 @@ def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
 
 
 def counting_number(name: str, value: Any) -> int:
+    """`value` as an int of at least 1, or an error that names the argument."""
     try:
         whole = isinstance(value, float) and value.is_integer()
         number = int(value) if whole else operator.index(value)

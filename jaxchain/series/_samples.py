@@ -104,6 +104,7 @@ def _chosen_name(of: str | None, names: list[str], what: str) -> str:
 
 
 def component_of(states: xr.DataArray, of: str | None) -> xr.DataArray:
+    """The component `of` of the states, as an array of that name."""
     name = _chosen_name(of, [str(each) for each in np.ravel(states["component"])], "component")
     return (states.sel(component=name) if "component" in states.dims else states).rename(name)
 

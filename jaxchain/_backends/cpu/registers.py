@@ -34,6 +34,7 @@ class MachineInstruction:
 
 
 def value_of(node: Node, part: int) -> Value:
+    """The virtual register that holds a node for one part of the lanes."""
     return node, 0 if node.op == "constant" else part
 
 

@@ -46,6 +46,7 @@ def map_nodes(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
 
 
 def constants(graph: Graph, values: Any, dtype: np.dtype) -> np.ndarray:
+    """An array of constant nodes with these values."""
     return map_nodes(lambda value: graph.constant(value, dtype), np.asarray(values))
 
 
@@ -70,6 +71,7 @@ def all_constant(array: np.ndarray) -> bool:
 
 
 def values_of(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The numbers in an array of constant nodes."""
     return np.array([node.detail for node in array.flat], dtype).reshape(array.shape)
 
 

@@ -26,6 +26,12 @@ _STILL = 0.02
 _NEAR_FACE = 1e-3
 # Of the orbit's size. An equilibrium further from the slowest point is not what slows the cycle.
 _NEAR_SLOWEST = 0.1
+_CONSTANT_SLACK = 1e-9  # Added to that, since a component that stays constant has no size.
+# Of the orbit's size. A passage lasts until the orbit is this far off, so that two slow points
+# beside one equilibrium count once.
+_PASSAGE_RADIUS = 10 * _NEAR_EQUILIBRIUM
+# Of the radius of the search. A fold further from where the period predicts it is another one.
+_AS_PREDICTED = 0.1
 
 
 class SlowPassage(NamedTuple):
@@ -65,7 +71,7 @@ def slow_passages(region: Region, cycle: PointRecord) -> list[SlowPassage]:
     for index, root in zip(slow[is_near | is_still], roots[is_near | is_still], strict=True):
         if not taken[index]:
             passages.append(SlowPassage(int(index), root))
-            away = np.roll((abs(states - root) > 10 * _NEAR_EQUILIBRIUM * size).any(axis=1), -index)
+            away = np.roll((abs(states - root) > _PASSAGE_RADIUS * size).any(axis=1), -index)
             stay = ~np.logical_or.accumulate(away) | ~np.logical_or.accumulate(away[::-1])[::-1]
             taken |= np.roll(stay, index)
     return sorted(passages, key=lambda passage: passage.sample)
@@ -143,12 +149,13 @@ def _fold_ahead(
     )
     [state] = find_roots(equations.field, starts, positive=False, tile=SMALL_TILE).state
     extent = np.ptp(cycle.required_orbit.states, axis=0)
-    if not (abs(state - slowest) <= _NEAR_SLOWEST * extent + 1e-9).all():
+    if not (abs(state - slowest) <= _NEAR_SLOWEST * extent + _CONSTANT_SLACK).all():
         return None
     radius = 3 * abs(drift)
     near = dataclasses.replace(region, box=box._replace(low=here - radius, high=here + radius))
     curve_start = start_along(near, ordinary_points(source, state[None], beyond[None])[0])
     for point in trace(source, curve_start).points if curve_start else ():
-        if point.kind == "fold" and abs(point.params[box.columns] - here - drift / 2) < radius / 10:
+        miss = abs(point.params[box.columns] - here - drift / 2)
+        if point.kind == "fold" and miss < _AS_PREDICTED * radius:
             return point
     return None

@@ -48,6 +48,7 @@ def trace(source: Source, curve_start: OrbitCurveStart) -> Trace:
 
 
 def point_at(source: Source, node: CurveNode) -> PointRecord:
+    """The record of the connection at a node of its curve."""
     curve = node.curve
     assert isinstance(curve, ConnectionCurve)
     point = point_of(source, curve, curve.snapped(node))

@@ -35,6 +35,11 @@ _MAX_NOISE = 1e-6  # The most of a test that is put down to noise. More would hi
 # Above this width-weighted refinement factor of the Jacobian, an interval may hold a corner, and is
 # quartered. A lower value gives more digits in the multipliers, on a larger mesh.
 _CORNER = 0.6
+# Rounds of quartering, and the most intervals that they may lead to. A few corners stay far below
+# that size, and a Jacobian that is rough everywhere would quadruple the mesh in every round.
+_MAX_QUARTERINGS, _MAX_MESH_GROWTH, _SPARE_INTERVALS = 12, 4, 200
+ROUGH_ITERATIONS = 12
+"""Newton's iterations for an orbit with corners or near stops, where convergence is slower."""
 
 
 class CycleCurve(OrbitCurve):
@@ -120,7 +125,8 @@ class CycleCurve(OrbitCurve):
         """
         if self.kind != "cycle" or not self.may_be_non_smooth:
             return super().correct(guess, normal, scale, iterations)
-        if (solved := self.newton(guess, normal, scale, max(iterations, 12))) is None:
+        iterations = max(iterations, ROUGH_ITERATIONS)
+        if (solved := self.newton(guess, normal, scale, iterations)) is None:
             return None
         finer, solved, _ = self.refined_for_multipliers(solved, guess, normal * scale)
         if finer.profile_refinement(solved.u).max() > REJECT_ABOVE:
@@ -151,15 +157,17 @@ class CycleCurve(OrbitCurve):
             self.may_be_non_smooth
             and self.mesh.refinement_for_jacobian(self._jacobians(solved.u)).max() > REJECT_ABOVE
         )
-        for _ in range(12 if floquet.error > _ACCURATE or may_be_rough else 0):
+        for _ in range(_MAX_QUARTERINGS if floquet.error > _ACCURATE or may_be_rough else 0):
             mesh, jacobians = curve.mesh, curve._jacobians(solved.u)
             is_rough = mesh.refinement(jacobians) * mesh.widths ** (1 / STAGES) > _CORNER
-            if not is_rough.any() or len(mesh) > 200 + 4 * len(self.mesh):
+            if not is_rough.any() or len(mesh) > _SPARE_INTERVALS + _MAX_MESH_GROWTH * len(
+                self.mesh
+            ):
                 break
             finer, [u, *moved] = curve.remeshed(mesh.quartered(is_rough), solved.u, *plane)
             scale = finer.scale(u)
             anchor, normal = (moved[0], moved[1] / scale) if moved else (u, None)
-            if (better := finer.newton(u, normal, scale, 12, anchor)) is None:
+            if (better := finer.newton(u, normal, scale, ROUGH_ITERATIONS, anchor)) is None:
                 break
             curve, solved, plane = finer, better, tuple(moved)
         return curve, solved, floquet if curve is self else curve.final_floquet(solved)

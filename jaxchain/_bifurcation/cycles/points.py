@@ -12,7 +12,7 @@ from jaxchain._numerics.arclength.stencil import CurveEvent
 from jaxchain._util.flags import EquilibriumType
 
 from .conditions import CRITICAL
-from .curve import CycleCurve, curve_through
+from .curve import ROUGH_ITERATIONS, CycleCurve, curve_through
 from .floquet import Floquet
 
 # A multiplier further than this from its critical value crossed too abruptly to be located.
@@ -110,7 +110,7 @@ def _solved_again(
     A node that is interpolated is too rough for an orbit that all but stops, or has corners.
     """
     scale = curve.scale(node.u)
-    if (solved := curve.newton(node.u, node.tangent / scale, scale, 12)) is not None:
+    if (solved := curve.newton(node.u, node.tangent / scale, scale, ROUGH_ITERATIONS)) is not None:
         curve, solved, floquet = curve.refined_for_multipliers(solved, node.u, node.tangent)
         node = node._replace(u=solved.u)
     return curve, curve.snapped(node), floquet

@@ -11,6 +11,9 @@ from .newton import NewtonStarts, find_roots
 
 # Relative. Roots this close are one, since a multiple root is found only to about 1e-7.
 _SAME = 1e-6
+# Of a component's typical size. A value nearer zero is compared as if it were this large, since a
+# root at zero has no relative accuracy.
+_LEAST_COMPARED = 1e-3
 _MOST_ROUNDS = 4  # A model with an angle would give new equilibria for ever.
 _SINGULAR = 1e-11  # A singular value of the row-scaled Jacobian that is zero but for rounding.
 _MOST_ISOLATED = 2  # So many singular roots on a face may be folds. More are taken for a continuum.
@@ -72,7 +75,7 @@ def distinct_states(states: np.ndarray, size: np.ndarray) -> np.ndarray:
     kept = []
     while len(states):
         kept.append(states[0])
-        apart = abs(states - states[0]) > _SAME * np.maximum(abs(states[0]), 1e-3 * size)
+        apart = abs(states - states[0]) > _SAME * np.maximum(abs(states[0]), _LEAST_COMPARED * size)
         states = states[apart.any(axis=1)]
     return np.array(kept).reshape(-1, len(size))
 

@@ -19,6 +19,7 @@ _DIFFERENCE = 1e-6  # The finite-difference step.
 _MAX_STEP = 0.03
 _CONVERGED = 1e-8  # On the last step. Collocation gives the remaining digits.
 _SAME = 1e-6  # Converged chains this close are one orbit.
+_REPEATS = 10 * _SAME  # A chain this close to a shift of itself goes round a shorter orbit.
 _ITERATIONS = 14  # A chain that needs more is not near an orbit.
 # The longest first step. It halves at each iteration, which drops chains that do not converge.
 _FIRST_ALLOWANCE = 10
@@ -58,7 +59,7 @@ class MultipleShooting:
             for k in range(1, length)
         ]
         kept = np.flatnonzero(
-            (np.reshape(gaps, (length - 1, len(positions))) > 10 * _SAME).all(axis=0)
+            (np.reshape(gaps, (length - 1, len(positions))) > _REPEATS).all(axis=0)
         )
         kept = kept[_distinct(positions[kept], _SAME)]
         return Chains(positions[kept], spans[kept])

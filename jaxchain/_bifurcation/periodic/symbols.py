@@ -23,6 +23,9 @@ _PROMINENCE = 3  # Times the map's thickness. A lower peak is scatter, not a tur
 # Turns or jumps within so many points of each other are one, blurred by scatter.
 _SAME_FEATURE = 25
 _FEWEST_TO_FIT = 12  # A top with fewer points is a cusp, or too sparse for a cubic.
+# The depth of the top that the cubic fits: well below the scatter, and this much of the extent for
+# a map that has none.
+_TOP_NOISES, _LEAST_TOP = 10, 1e-4
 
 
 class ReturnMap:
@@ -95,7 +98,7 @@ class ReturnMap:
 
     def _vertex(self, turn: int, noise: float) -> float:
         """The position of an extremum, from a cubic through the top, unless that is a cusp."""
-        is_far = abs(self.y - self.y[turn]) > max(10 * noise, 1e-4 * self._extent)
+        is_far = abs(self.y - self.y[turn]) > max(_TOP_NOISES * noise, _LEAST_TOP * self._extent)
         low = turn - np.append(is_far[turn::-1], True).argmax() + 1
         top = slice(low, turn + np.append(is_far[turn:], True).argmax())
         if top.stop - top.start < _FEWEST_TO_FIT:
@@ -161,4 +164,5 @@ def word_of(values: np.ndarray, critical: np.ndarray) -> str:
 
 
 def has_symbols(critical: np.ndarray) -> bool:
+    """Whether a map with these critical points has several laps, and a symbol for each."""
     return 0 < len(critical) < len(ALPHABET)

@@ -19,6 +19,7 @@ _SADDLE_PENALTY = 1e3  # On distances: only an orbit on a saddle's stable manifo
 # A member has left an attractor if it is so many of its ranges away, or has had no peak for so
 # many of its longest gaps.
 _RANGES_AWAY, _GAPS_LATE = 3, 2
+_TOO_FAR = 1e100  # A larger scaled distance could overflow when the tree squares it.
 
 
 class BallCover:
@@ -46,7 +47,7 @@ class BallCover:
     def distance(self, points: np.ndarray) -> np.ndarray:
         """The distance to the set in radii: up to 1 is inside. Infinite for NaN."""
         scaled = points / self.unit
-        is_usable = (abs(scaled) < 1e100).all(axis=-1)
+        is_usable = (abs(scaled) < _TOO_FAR).all(axis=-1)
         distances, nearest = self._tree.query(scaled[is_usable])
         distance = np.full(is_usable.shape, np.inf)
         distance[is_usable] = distances / self._radii[nearest]

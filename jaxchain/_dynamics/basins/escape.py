@@ -19,6 +19,7 @@ from .poincare import PoincareSampler, PoincareSamples
 _FIRST_STEPS = 4000  # More than most bounded runs need for a round.
 _PILOTS = 8  # The least far of each group, and as many again spread over it.
 _FAR = 1e3  # Times the size of the start.
+_HEADING = 0.1  # Of the largest component. The sign of a smaller one does not show the direction.
 
 
 def sample_with_escapes(
@@ -62,6 +63,6 @@ def _escape_groups(
     distance = abs(state).max(axis=1)
     rows = np.flatnonzero(paused & (distance > _FAR * size))
     rows = rows[np.argsort(distance[rows], kind="stable")]
-    heading = np.sign(state[rows]) * (abs(state[rows]) > 0.1 * distance[rows, None])
+    heading = np.sign(state[rows]) * (abs(state[rows]) > _HEADING * distance[rows, None])
     kinds = np.unique(np.column_stack([settings[rows], heading]), axis=0, return_inverse=True)[1]
     return [rows[group] for group in groups_of(kinds.ravel()).values()]

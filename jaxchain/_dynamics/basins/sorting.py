@@ -28,6 +28,7 @@ ESCAPED, UNDECIDED = -1, -2
 MOST_ATTRACTORS = 32  # For one setting of the parameters.
 _ROUNDS, _ROUNDS_WITHOUT_TIME = 5, 9  # Each doubles the time run so far.
 _PILOTS_AT_ONCE = 256
+_AT_REST = 1e25  # A time scale this long is that of a start whose steps grew without limit.
 
 
 class _Round(NamedTuple):
@@ -173,7 +174,7 @@ class BasinClassifier:
 
 def _typical(scales: np.ndarray) -> float:
     """The lower quartile of the time scales. A start at exact rest has none: its steps grow."""
-    moving = scales[scales < 1e25]
+    moving = scales[scales < _AT_REST]
     return float(np.quantile(moving, 0.25, method="lower")) if len(moving) else 1.0
 
 

@@ -20,6 +20,7 @@ Work = Callable[[Member, Progress], tuple[dict[str, np.ndarray], Ending]]
 
 
 def check_carry(sweep: Sweep, name: object) -> None:
+    """Refuses a `carry` that is not a parameter along a dimension of the grid."""
     swept = [dim for dim in sweep.members.dims if dim in sweep.layout.parameters]
     if not swept:
         raise InputError(

@@ -25,6 +25,7 @@ class Spans(NamedTuple):
 
 
 def spans_of(time: Any, transient: Any) -> Spans:
+    """The user's `time` and `transient`, checked."""
     discarded = positive_number("transient", 0 if transient is None else transient, or_zero=True)
     return Spans(positive_number("time", time), discarded)
 

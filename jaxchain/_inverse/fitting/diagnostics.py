@@ -59,6 +59,7 @@ def uncertainty_of(root: np.ndarray) -> Uncertainty:
 
 
 def is_poorly_determined(errors: np.ndarray, is_parameter: np.ndarray) -> np.ndarray:
+    """A mask of the estimates whose errors are above the limit for their kind."""
     return errors > np.where(is_parameter, _MAX_PARAMETER_ERROR, _MAX_STATE_ERROR)
 
 

@@ -51,6 +51,7 @@ Expression = tuple[Symbol, ...]
 
 
 def parse_expression(text: str, precedence: Precedence) -> Expression:
+    """The symbols of an expression, in postfix order."""
     parser = _Parser(text, precedence)
     parser.expression(0, 0)
     if parser.next:
@@ -59,6 +60,7 @@ def parse_expression(text: str, precedence: Precedence) -> Expression:
 
 
 def quoted(text: str) -> str:
+    """The user's text in quotes, shortened for a message."""
     return repr(text if len(text) <= _MAX_QUOTED else f"{text[: _MAX_QUOTED - 3]}...")
 
 
