@@ -83,9 +83,8 @@ def inputs_of(
         if is_known(named[name]):
             check_start(model, name, named[name])
     usual = [*sizes(layout.flat_state(model.state)), *layout.flat_params(model.params), 0]
-    return Inputs(
-        (*named.values(), scalar("start", start)), np.array([abs(size) or 1.0 for size in usual])
-    )
+    scalars = (*(named[name] for name in layout.names), scalar("start", start))
+    return Inputs(scalars, np.array([abs(size) or 1.0 for size in usual]))
 
 
 def is_known(value: Any) -> bool:

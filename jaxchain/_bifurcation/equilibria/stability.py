@@ -52,8 +52,8 @@ def stability(model: Model, over: Over = None, **options: Unpack[EnsembleOptions
     shared, placement = split_placement(options)
     members, settings = members_of(model, over), settings_of(shared, default_rtol=1e-6)
     # A face may be invariant only where some parameter, such as an inflow, is zero.
-    zeroed = [0.0 if 0 in members.varied.get(name, []) else v for name, v in model.params.items()]
-    faces = equations.faces(np.array(zeroed), LARGE_TILE)
+    zeroed = {name: 0.0 for name, values in members.varied.items() if 0 in values}
+    faces = equations.faces(layout.flat_params(model.params | zeroed), LARGE_TILE)
 
     def solve(numbers: np.ndarray) -> dict[str, np.ndarray]:
         starts, params = members.rows(numbers)

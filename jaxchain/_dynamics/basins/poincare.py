@@ -44,10 +44,10 @@ class PoincareSampler:
 
     def __init__(self, sweep: Sweep) -> None:
         self.sweep, model = sweep, sweep.model
-        starts = [sweep.members.varied.get(name, value) for name, value in model.state.items()]
-        sizes = np.array([np.max(np.abs(values)) for values in starts])
+        starts = {name: sweep.members.varied.get(name, x) for name, x in model.state.items()}
+        sizes = sweep.layout.flat_state({name: np.max(np.abs(x)) for name, x in starts.items()})
         sizes = np.where(sizes > 0, sizes, sizes.max() or 1)
-        widths = np.array([np.ptp(values) for values in starts])
+        widths = sweep.layout.flat_state({name: np.ptp(x) for name, x in starts.items()})
         # The scale on which the user looks at each component.
         self.spread: np.ndarray = np.where(widths > 0, widths, sizes)
 
