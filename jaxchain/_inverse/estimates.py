@@ -46,6 +46,7 @@ class Steered(Estimates):
     | `params` | the best values of the free names, for `model.replace(**params)` |
     | `value`, `converged` | the objective there, and whether the descent came to rest |
     | `paths` | each start's `path` and `objective`; NaN throughout for one that failed |
+    | `bounds` | the range of each free name |
     """
 
     def __init__(self, dataset: xr.Dataset, bounds: Bounds) -> None:

@@ -23,6 +23,7 @@ class Located(Points):
     |---|---|
     | `paths` | each start's `path` through the box, its `gap`, and the point that it `reached` |
     | `gap`, `nearest` | the least gap on any path, and the free parameters there; or None |
+    | `bounds` | the range of each free parameter |
 
     A gap is how far the critical eigenvalues or multipliers are from where the kind needs them.
     """
