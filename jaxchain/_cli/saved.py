@@ -14,7 +14,7 @@ from jaxchain._bifurcation.results.point import Point, Points
 from jaxchain._ensemble.reading import is_result
 from jaxchain._results.kinds import kind_of
 from jaxchain._results.row import DatasetKind
-from jaxchain._util.errors import InputError, unknown
+from jaxchain._util.errors import InputError, as_input_error, unknown
 from jaxchain.series._samples import read_if_path
 
 from . import values
@@ -93,7 +93,9 @@ def normal_form(*, file: str, point: str | None, model: str | None, **coordinate
 def show(*, file: str, point: str | None, **picture: Any) -> None:
     output = OutputFiles.popped_from(picture)
     result = jaxchain.open(file) if point is None else _point_in(file, point, None)
-    output.write(result, summary(result))
+    remedy = "Save the whole result, or read this part in Python with jaxchain.open."
+    with as_input_error(f"{file} holds too little of a result to be shown", remedy):
+        output.write(result, summary(result))
 
 
 def series(

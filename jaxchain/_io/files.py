@@ -12,7 +12,7 @@ from jaxchain._ensemble.reading import NETCDF, read_dataset
 from jaxchain._results.kinds import kind_of
 from jaxchain._results.row import ObjectKind
 from jaxchain._util.atomic import check_writable, replacing
-from jaxchain._util.errors import InputError
+from jaxchain._util.errors import InputError, as_input_error
 from jaxchain._util.format import FORMAT_ATTRIBUTE, FORMAT_VERSION, HOLDS, is_large
 
 if TYPE_CHECKING:
@@ -67,14 +67,8 @@ def open(path: str | os.PathLike[str], *, model: "Model | None" = None) -> Any:
         return result
     from .stored import decode
 
-    try:
+    with as_input_error(f"{path} has been changed since it was saved", "Save it again."):
         return decode(result, model)
-    except (KeyError, IndexError, TypeError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(
-            f"{path} has been changed since it was saved ({error!r}). Save it again."
-        ) from error
 
 
 def check_result_path(path: str | os.PathLike[str]) -> None:

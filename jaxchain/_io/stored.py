@@ -21,7 +21,7 @@ from jaxchain._model.model import Model
 from jaxchain._results.kinds import stored_kind
 from jaxchain._results.record import ResultRecord
 from jaxchain._results.row import ObjectKind
-from jaxchain._util.errors import InputError
+from jaxchain._util.errors import InputError, as_input_error
 from jaxchain._util.format import DESCENTS, HOLDS, ORBITS
 
 from .load import from_catalogue
@@ -41,7 +41,8 @@ def branches(result: xr.Dataset, *, model: Model | None = None) -> list[Branch]:
     """
     if not isinstance(result, xr.Dataset) or BRANCHES not in result.attrs:
         raise InputError("branches needs a result of atlas or surfaces.")
-    return _decode_branches(result, model)
+    with as_input_error("This result has lost part of its curves", "Give the whole result."):
+        return _decode_branches(result, model)
 
 
 def encode(result: Any, kind: ObjectKind) -> xr.Dataset:

@@ -186,7 +186,7 @@ DATASET_KINDS = (
     DatasetKind("states", ("simulate", "orbit"), _STATES, summary="states", markers=("state",)),
 )
 FRAGMENT = DatasetKind("fragment", (), (), summary="fragment")
-"""A dataset with no kind's markers. It can be saved and summarised, but not drawn."""
+"""A dataset with no kind's markers. It can be saved, but not drawn."""
 
 _OF_ORBITS = (
     Picture("phase", (HAS_ORBITS,)),

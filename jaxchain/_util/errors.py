@@ -43,6 +43,17 @@ def held_warnings() -> Iterator[list[str]]:
         _held.reset(token)
 
 
+@contextlib.contextmanager
+def as_input_error(cause: str, remedy: str) -> Iterator[None]:
+    """Raises `InputError` where code cannot find its way in a result that a user has altered."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise InputError(f"{cause} ({error!r}). {remedy}") from error
+
+
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, suggesting the nearest."""
     names = list(known)

@@ -128,6 +128,18 @@ def test_the_variables_decide_where_they_do_not_fit_the_record():
     assert kind_of(spectra[[]]) is FRAGMENT
 
 
+@each(DATASET_KINDS)
+def test_the_command_refuses_a_result_that_is_cut_down_to_one_variable(kind, command):
+    jc.save(example(kind.name)[[kind.markers[0]]], "part.nc")
+    code, _, err = command("show part.nc")
+    assert code == 2 and "the whole result" in err
+
+
+def test_curves_that_have_lost_their_points_are_refused():
+    with pytest.raises(jc.InputError, match="lost part of its curves"):
+        jc.branches(example("surfaces")[["curve_kind"]])
+
+
 def test_what_is_not_a_result_has_no_kind():
     namesake = type("Point", (), {})()
     for value in (3, "regimes", xr.DataArray(0.0), namesake, [example("branch"), 3]):
