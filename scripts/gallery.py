@@ -64,6 +64,7 @@ class Paper:
         self.quick, self.claims, self._tables = quick, [], []
         folder = out / "figures" / self.name
         folder.mkdir(parents=True, exist_ok=True)
+        plt.close("all")  # Or a step that draws nothing would save someone else's figure.
         for name in only or self.steps:
             started = time.perf_counter()
             with plt.rc_context(_STYLE):

@@ -47,10 +47,6 @@ class Cache(Generic[T]):
         with self._lock:
             return [value for entry in self._entries.values() for value in entry.made]
 
-    def clear(self) -> None:
-        with self._lock:
-            self._entries.clear()
-
 
 def cached(function: Callable[..., T]) -> Callable[..., T]:
     """`function`, which takes hashable positional arguments, with a `Cache` of its own."""

@@ -22,6 +22,11 @@ def test_averages():
     assert with_two_derivatives(mean, 0.7) == near(truth, 1e-9)
 
 
+def test_a_traced_time():
+    mean = jax.jit(lambda time: differentiable.averages(decay(), time=time, of="x"))(2.0)
+    assert mean == near((1 - np.exp(-2)) / 4, 1e-9)
+
+
 def test_more_averages_than_components():
     quantities = ["x'", lambda t, y, p: jnp.cos(40 * t), lambda t, y, p: p["k"]]
     found = differentiable.averages(decay(), time=1, of=quantities)

@@ -25,6 +25,14 @@ def rings(gain, **params):
     return jc.Model(field, {"x": 1, "y": 0}, params)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("rate", "label"), [(1e-4, 0), (1e-5, -2)])
+def test_orbits_that_drift_to_one_cycle_are_not_cycles_of_their_own(rate, label):
+    """At the lower rate the runs end before they meet, so they are undecided."""
+    result = jc.basins(rings(lambda r, rate: rate * (1 - r), rate=rate), {"x": [0.5, 0.8, 1.3]})
+    assert result.attractor.values.tolist() == [label] * 3
+
+
 def test_rest_a_cycle_and_escape_with_their_shares():
     model = rings(lambda r: (r - 0.5) * (r - 1) * (r - 1.5))
     result = jc.basins(model, {"x": SPAN / 1.3, "y": SPAN / 1.3})

@@ -102,6 +102,16 @@ def test_a_fold_of_cycles():
 
 
 @slow
+def test_a_fold_of_cycles_whose_turns_take_a_thousand_steps():
+    def field(t, y, p):
+        return *BAUTIN.field(t, y[:2], p), 500 * (y[0] - y[2])
+
+    model = jc.Model(field, {**BAUTIN.state, "z": 0}, BAUTIN.params)
+    fold = only(jc.locate(model, "cycle-fold", {"a": (-0.5, -0.05)}, starts=2))
+    assert [fold.params["a"], fold.period] == near([-0.25, TURN], 1e-8)
+
+
+@slow
 def test_a_torus_point():
     point = only(jc.locate(two_modes(True), "torus", {"b": (0, 1)}, starts=4))
     assert [point.params["b"], point.period] == near([0.5, TURN], 1e-8)

@@ -135,6 +135,14 @@ def test_the_command_refuses_a_result_that_is_cut_down_to_one_variable(kind, com
     assert code == 2 and "the whole result" in err
 
 
+def test_a_part_with_its_status_is_summarised_but_not_drawn():
+    part = example("states")[["status"]]
+    assert kind_of(part) is FRAGMENT and "status: " in summary(part)
+    with pytest.raises(jc.InputError, match="whole result"):
+        jc.plot(part)
+    assert "\n  x: " in summary(example("regimes").drop_vars("exponents"))
+
+
 def test_curves_that_have_lost_their_points_are_refused():
     with pytest.raises(jc.InputError, match="lost part of its curves"):
         jc.branches(example("surfaces")[["curve_kind"]])

@@ -1,5 +1,6 @@
 """`equilibrium`, `equilibria` and `stability`, where the equilibria are known in closed form."""
 
+import copy
 import itertools
 
 import jax.numpy as jnp
@@ -143,3 +144,10 @@ def test_stability_finds_the_far_equilibrium_just_beyond_a_fold():
     for alpha, state in zip(alphas, jc.stability(model, {"alpha": alphas}).state, strict=True):
         roots = (x - (1 + 0.6 * (1 - 0.01 * x) * (1 + alpha * x)) * (1 + alpha * x)).roots()
         assert state[0].item() == near(roots.real[roots.imag == 0].min(), 1e-8)
+
+
+def test_changing_a_copy_of_a_point_leaves_the_point_alone():
+    point = jc.equilibrium(CUSP)
+    changed = copy.copy(point)
+    changed.kind = "fold"
+    assert (point.kind, changed.kind) == ("equilibrium", "fold") and changed.params == point.params

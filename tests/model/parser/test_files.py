@@ -163,6 +163,19 @@ def test_plain_equations_mind_case_and_assume_no_start():
             jc.parse(text)
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x' = 0 < x < 1", "Comparisons cannot be chained"),
+        ("f(u) = u; x' = f", "f is a function"),
+        ("x' = i'", "index of sum"),
+    ],
+)
+def test_a_refusal_of_plain_equations_names_its_cause(text, message):
+    with pytest.raises(jc.InputError, match=message):
+        jc.parse(text, {"x": 0})
+
+
 def test_a_long_sum_is_not_deep():
     model = jc.parse("x' = " + "+".join(["k"] * 1000), {"x": 0}, {"k": 2})
     assert jc.simulate(model, 1).state.item() == pytest.approx(2000)
