@@ -157,12 +157,11 @@ class CycleCurve(OrbitCurve):
             self.may_be_non_smooth
             and self.mesh.refinement_for_jacobian(self._jacobians(solved.u)).max() > REJECT_ABOVE
         )
+        most_intervals = _SPARE_INTERVALS + _MAX_MESH_GROWTH * len(self.mesh)
         for _ in range(_MAX_QUARTERINGS if floquet.error > _ACCURATE or may_be_rough else 0):
             mesh, jacobians = curve.mesh, curve._jacobians(solved.u)
             is_rough = mesh.refinement(jacobians) * mesh.widths ** (1 / STAGES) > _CORNER
-            if not is_rough.any() or len(mesh) > _SPARE_INTERVALS + _MAX_MESH_GROWTH * len(
-                self.mesh
-            ):
+            if not is_rough.any() or len(mesh) > most_intervals:
                 break
             finer, [u, *moved] = curve.remeshed(mesh.quartered(is_rough), solved.u, *plane)
             scale = finer.scale(u)
