@@ -1,12 +1,9 @@
-"""The papers' models, as recomputed with a Taylor integrator, and AUTO-07p's values.
-
-What a paper's script computes is checked there, and not again here.
-"""
+"""The papers' models, as recomputed with a Taylor integrator, and AUTO-07p's values."""
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from loops import from_hopf, kinds, others, reasons
+from loops import from_hopf, kinds, nearest, others, reasons
 from problems import near, only
 
 import jaxchain as jc
@@ -122,16 +119,18 @@ def test_the_planar_cycle_is_invaded(d1, invasion, fold):
 
 
 @pytest.mark.parametrize(
-    ("model", "name", "bounds", "kind", "value"),
+    ("model", "name", "bounds", "ends", "kind", "value"),
     [
-        (FIG_9, "mu3", (2.6, 2.75), "homoclinic", 2.68352365),
-        (UNFOLDING, "mu1", (-1.3, -0.9), "heteroclinic", -0.99929168),
-        (FIG_11, "mu3", (0.44, 0.52), "heteroclinic", 0.48559516),
+        (FIG_9, "mu3", (2.6, 2.75), [(0.52, 0.68)], "homoclinic", 2.68352365),
+        (UNFOLDING, "mu1", (-1.3, -0.9), [(0, 3.7), (0, 0.3)], "heteroclinic", -0.99929168),
+        (FIG_11, "mu3", (0.44, 0.52), [(1, 0), (0, 2.1)], "heteroclinic", 0.48559516),
     ],
 )
-def test_the_unfoldings_cycles_end_at_its_connections(model, name, bounds, kind, value):
+def test_the_unfoldings_connections_both_ways(model, name, bounds, ends, kind, value):
+    source, *target = (nearest(model, *end) for end in ends)
+    shot = jc.connections(source, {name: bounds}, *target)[0]
     limit = only(from_hopf(model, {name: bounds}).points())
-    assert limit.kind == kind and limit.params[name] == near(value, 2e-8)
+    assert shot.kind == limit.kind == kind and along([shot, limit], name) == near([value] * 2, 2e-8)
 
 
 def test_the_ratio_dependent_chains():
@@ -146,11 +145,41 @@ def test_the_ratio_dependent_chains():
     assert only(two.points("heteroclinic")).params["c1"] == near(6.29680687, 1e-7)
 
 
-def test_leslie_gowers_cascade():
-    found = jc.cascade(LESLIE.replace(a1=1.7), {"a1": (1.5, 2)})
-    doublings = [1.7771455541, 1.8139721375, 1.8225473482, 1.8244133362, 1.8248143705, 1.8249003221]
+@pytest.mark.parametrize(
+    ("c0", "a1", "doublings", "limit", "ratio"),
+    [
+        (
+            0.03,
+            1.7,
+            [1.7771455541, 1.8139721375, 1.8225473482, 1.8244133362, 1.8248143705, 1.8249003221],
+            1.8249237,
+            4.666,
+        ),
+        (
+            0.038,
+            1.55,
+            [1.595937301, 1.7691938897, 1.7923311963, 1.796994151, 1.797980024, 1.7981906308],
+            1.798248,
+            4.681,
+        ),
+    ],
+)
+def test_leslie_gowers_cascade(c0, a1, doublings, limit, ratio):
+    found = jc.cascade(LESLIE.replace(c0=c0, a1=a1), {"a1": (1.5, 2)})
     assert along(found.doublings, "a1") == near(doublings, 1e-8)
-    assert found.accumulation == near(1.8249237, 1e-6) and found.ratios[-1] == near(4.666, 1e-3)
+    assert found.accumulation == near(limit, 1e-6) and found.ratios[-1] == near(ratio, 1e-3)
+
+
+def test_leslie_gowers_fold_and_reverse_cascade():
+    fold, flip = jc.follow(jc.cycle(LESLIE.replace(a1=1.98)), {"a1": (1.9, 2.05)}).points()
+    assert along([fold, flip], "a1") == near([1.9774518823, 2.0013108667], 1e-8)
+    curve = jc.follow(fold, {"a1": (1.7, 2.1), "c0": (0.029, 0.039)})
+    places = [only(curve.at(c0=c0)) for c0 in (0.032, 0.034, 0.036, 0.038)]
+    assert along(places, "a1") == near(
+        [1.9079476189, 1.8503477303, 1.8069762829, 1.7805050687], 1e-8
+    )
+    back = jc.cascade(LESLIE.replace(a1=5.5), {"a1": (3.5, 6)}, doublings=4).doublings
+    assert along(back, "a1") == near([5.1917672, 3.8420857884, 3.6526004178, 3.6172945084], 1e-8)
 
 
 def test_autos_lorenz_and_predator_prey_demos():
