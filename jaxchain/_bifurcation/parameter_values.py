@@ -19,7 +19,7 @@ from .results.point_record import PointRecord
 _AT_THE_VALUE = 1e-12  # Of the range. A step that misses only by rounding is the point itself.
 # A point may lie on a step if it is within so many times each parameter's change, and so much of
 # the largest change. The margins are generous, since the curve bends between its steps.
-_OWN_CHANGES, _OF_LARGEST_CHANGE = 3, 0.1
+_STEP_MARGIN, _LEAST_MARGIN = 3, 0.1
 
 
 def points_at_value(
@@ -83,5 +83,5 @@ def _between(branch: BranchRecord, index: int, axis: int, target: float) -> Poin
 def _passes(point: PointRecord, before: PointRecord, after: PointRecord) -> bool:
     """Whether a point is near enough to a step, in its parameters, that it could lie on it."""
     change = abs(after.params - before.params)
-    margin = _OWN_CHANGES * change + _OF_LARGEST_CHANGE * change.max()
+    margin = _STEP_MARGIN * change + _LEAST_MARGIN * change.max()
     return bool((abs(point.params - before.params) <= margin).all())

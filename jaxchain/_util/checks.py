@@ -28,7 +28,7 @@ def finite_number(name: str, value: Any) -> float:
 
 
 def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
-    """The same for a value above zero."""
+    """`value` as a finite float above zero, or an error that names the argument."""
     number = finite_number(name, value)
     if number < 0 or (number == 0 and not or_zero):
         raise InputError(f"{name} must be {'zero or ' * or_zero}positive, not {number:g}.")

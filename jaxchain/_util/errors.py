@@ -45,7 +45,7 @@ def held_warnings() -> Iterator[list[str]]:
 
 @contextlib.contextmanager
 def as_input_error(cause: str, remedy: str) -> Iterator[None]:
-    """Raises `InputError` where code cannot find its way in a result that a user has altered."""
+    """A context in which a result's missing or misshapen variable raises `InputError`."""
     try:
         yield
     except InputError:

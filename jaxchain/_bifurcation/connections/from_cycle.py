@@ -31,7 +31,7 @@ _CONSTANT_SLACK = 1e-9  # Added to that, since a component that stays constant h
 # beside one equilibrium count once.
 _PASSAGE_RADIUS = 10 * _NEAR_EQUILIBRIUM
 # Of the radius of the search. A fold further from where the period predicts it is another one.
-_AS_PREDICTED = 0.1
+_MAX_FOLD_MISS = 0.1
 
 
 class SlowPassage(NamedTuple):
@@ -156,6 +156,6 @@ def _fold_ahead(
     curve_start = start_along(near, ordinary_points(source, state[None], beyond[None])[0])
     for point in trace(source, curve_start).points if curve_start else ():
         miss = abs(point.params[box.columns] - here - drift / 2)
-        if point.kind == "fold" and miss < _AS_PREDICTED * radius:
+        if point.kind == "fold" and miss < _MAX_FOLD_MISS * radius:
             return point
     return None

@@ -23,9 +23,9 @@ _PROMINENCE = 3  # Times the map's thickness. A lower peak is scatter, not a tur
 # Turns or jumps within so many points of each other are one, blurred by scatter.
 _SAME_FEATURE = 25
 _FEWEST_TO_FIT = 12  # A top with fewer points is a cusp, or too sparse for a cubic.
-# The depth of the top that the cubic fits: well below the scatter, and this much of the extent for
-# a map that has none.
-_TOP_NOISES, _LEAST_TOP = 10, 1e-4
+# How far from an extremum's value the cubic is fitted: so many times the scatter, which would
+# otherwise decide the fit, and at least this fraction of the extent.
+_FIT_DEPTH_IN_NOISE, _MIN_FIT_DEPTH = 10, 1e-4
 
 
 class ReturnMap:
@@ -98,7 +98,8 @@ class ReturnMap:
 
     def _vertex(self, turn: int, noise: float) -> float:
         """The position of an extremum, from a cubic through the top, unless that is a cusp."""
-        is_far = abs(self.y - self.y[turn]) > max(_TOP_NOISES * noise, _LEAST_TOP * self._extent)
+        depth = max(_FIT_DEPTH_IN_NOISE * noise, _MIN_FIT_DEPTH * self._extent)
+        is_far = abs(self.y - self.y[turn]) > depth
         low = turn - np.append(is_far[turn::-1], True).argmax() + 1
         top = slice(low, turn + np.append(is_far[turn:], True).argmax())
         if top.stop - top.start < _FEWEST_TO_FIT:
