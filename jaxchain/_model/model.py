@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,10 @@ class Model:
     wherever a component can. `time` is the default length of a run, and `dt_max` the default
     longest step.
 
+    `scales`, `period` and `angles` override what `structure` finds: the range of motion of some
+    components, the period of the forcing (a number, or a function of the parameters' dict), and
+    the names of the components that are angles.
+
     >>> def field(t, y, p):
     ...     x, v = y
     ...     return v, p["mu"] * (1 - x**2) * v - x
@@ -49,6 +53,9 @@ class Model:
         aux: Mapping[str, Callable[..., Any]] | None = None,
         time: float | None = None,
         dt_max: float | None = None,
+        scales: Mapping[str, float] | None = None,
+        period: float | Callable[[Mapping[str, Any]], Any] | None = None,
+        angles: Sequence[str] | None = None,
     ) -> None:
         if not callable(field):
             raise InputError(f"field must be a function field(t, y, p), not {field!r}.")
@@ -65,6 +72,9 @@ class Model:
             raise InputError("state is empty: name each component, as in state={'x': 1.0}.")
         if shared := sorted(self.state.keys() & self.params.keys()):
             raise InputError(f"{shared[0]!r} is in both state and params: rename one of them.")
+        self.scales = _scales(self, {} if scales is None else scales)
+        self.period = _period(self, period)
+        self.angles = None if angles is None else _angles(self, angles)
         Field(field, Layout.of(self)).check(self.state, self.params)
 
     def replace(self, /, **defaults: float) -> Model:
@@ -132,3 +142,34 @@ def _named_functions(aux: Any) -> dict[str, Callable[..., Any]]:
     if not isinstance(aux, Mapping) or not all(map(callable, aux.values())):
         raise InputError(f"aux must be a dict of names and functions(t, y, p), not {aux!r}.")
     return {str(name): function for name, function in aux.items()}
+
+
+def _scales(model: Model, given: Any) -> dict[str, float]:
+    scales = named_numbers("scales", given)
+    for name, value in scales.items():
+        Layout.of(model).component_index(name)
+        positive_number(f"scales[{name!r}]", value)
+    return scales
+
+
+def _period(model: Model, given: Any) -> float | Callable[[Mapping[str, Any]], Any] | None:
+    if not callable(given):
+        return None if given is None else positive_number("period", given)
+    try:
+        value = given(dict(model.params))
+    except (KeyError, TypeError) as error:
+        raise InputError(
+            "period must be a number, or a function of the parameters such as "
+            f"lambda p: 1 / p['f']. This one raised {error!r}."
+        ) from None
+    positive_number("period(p)", value)
+    return given
+
+
+def _angles(model: Model, given: Any) -> tuple[str, ...]:
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, list | tuple):
+        raise InputError(f"angles must be a list of components, such as ['theta'], not {given!r}.")
+    for name in names:
+        Layout.of(model).component_index(name)
+    return tuple(dict.fromkeys(names))

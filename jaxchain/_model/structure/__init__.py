@@ -1,0 +1,1 @@
+"""What a model is like, read from its trace and from a short pilot run."""

@@ -1,0 +1,36 @@
+"""Which components each rate depends on, and the roles that follow from that."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxchain._model.field import Field
+from jaxchain._util.cache import cached
+
+from .expansion import expansion_of
+
+
+class Dependence(NamedTuple):
+    """Masks of components.
+
+    A counter is a running total or a clock that has no effect on the motion: no rate reads it,
+    its own included, but those of other counters. A model that would be all counters has none.
+    """
+
+    reads: np.ndarray  # (i, j): the rate of i depends on j.
+    constants: np.ndarray  # The rate is zero, or its terms cancel.
+    clocks: np.ndarray  # The rate depends on the parameters alone, and is not always zero.
+    counters: np.ndarray
+
+
+@cached
+def dependence_of(field: Field) -> Dependence:
+    expansion = expansion_of(field)
+    graph = expansion.graph
+    constants = np.array([not expansion.of[rate] for rate in graph.rhs])
+    reads = np.array([graph.components_read(rate) for rate in graph.rhs]) & ~constants[:, None]
+    clocks = np.array([rate.invariant for rate in graph.rhs]) & ~constants
+    counters = np.zeros(len(reads), bool)
+    while (unread := ~reads[~counters].any(axis=0) & ~counters & ~constants).any():
+        counters |= unread
+    return Dependence(reads, constants, clocks, counters & ~(counters | constants).all())

@@ -1,0 +1,134 @@
+"""The period of a field in time, and the components that are angles.
+
+Both are one question: is an argument read only through periodic functions (sin, cos, tan, mod) of
+multiples of it? Then the field's period in it is the least common multiple of theirs.
+"""
+
+import math
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxchain._backends.ir.graph import Node
+from jaxchain._model.field import Field
+from jaxchain._model.model import Model, field_of
+from jaxchain._util.cache import cached
+from jaxchain._util.checks import positive_number
+
+from .expansion import Expansion, Polynomial, expansion_of
+
+_TURNS = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi}
+_ROUNDED = frozenset({"floor", "ceil", "rint", "round"})
+# Frequencies in a ratio of whole numbers up to this are harmonics of one. 365 and 12 are.
+_MAX_HARMONIC = 1000
+_SAME_RATIO = 1e-13
+
+
+class _Phase(NamedTuple):
+    """A periodic function's argument grows by `slope` for each unit, and repeats after `turn`."""
+
+    slope: Polynomial
+    turn: Polynomial | float
+
+
+def period_of(model: Model, params: np.ndarray) -> np.ndarray:
+    """The period of the forcing for each row of `params`. NaN where the field has none."""
+    field = field_of(model)
+    if callable(model.period):
+        named = (field.layout.named_params(row.tolist()) for row in params)
+        return np.array([positive_number("period(p)", model.period(p)) for p in named], float)
+    if model.period is not None:
+        return np.full(len(params), model.period)
+    return periods_in(field, None, params)
+
+
+def angles_of(model: Model) -> dict[str, float]:
+    """The components in which the field is periodic, each with its period.
+
+    One that the model declares, and in which no period is found, has 2 pi.
+    """
+    field = field_of(model)
+    params, names = field.layout.flat_params(model.params)[None], field.layout.components
+    found = {name: float(periods_in(field, index, params)[0]) for index, name in enumerate(names)}
+    if model.angles is None:
+        return {name: period for name, period in found.items() if period > 0}
+    return {name: found[name] if found[name] > 0 else 2 * math.pi for name in model.angles}
+
+
+def periods_in(field: Field, component: int | None, params: np.ndarray) -> np.ndarray:
+    """The field's period in a component, or with None in time, for each row of `params`."""
+    expansion, phases = expansion_of(field), _phases(field, component)
+    if not phases:
+        return np.full(len(params), np.nan)
+
+    def values(polynomial: Polynomial | float) -> Any:
+        if isinstance(polynomial, float):
+            return polynomial
+        return expansion.at_params([polynomial], params)[0].value
+
+    with np.errstate(all="ignore"):
+        each = [abs(values(slope) / values(turn)) + np.zeros(len(params)) for slope, turn in phases]
+    frequencies, inverse = np.unique(np.transpose(each), axis=0, return_inverse=True)
+    return np.array([_common_period(row) for row in frequencies])[inverse.ravel()]
+
+
+def _common_period(frequencies: np.ndarray) -> float:
+    frequencies = frequencies[frequencies != 0]
+    if not len(frequencies) or not np.isfinite(frequencies).all():
+        return math.nan
+    multiple = 1
+    for ratio in frequencies / frequencies.min():
+        whole = Fraction(ratio).limit_denominator(_MAX_HARMONIC)
+        multiple = math.lcm(multiple, whole.denominator)
+        if abs(whole - ratio) > _SAME_RATIO * ratio or multiple > _MAX_HARMONIC:
+            return math.nan
+    return multiple / float(frequencies.min())
+
+
+@cached
+def _phases(field: Field, component: int | None) -> list[_Phase]:
+    """The periodic functions through which the field reads an argument. Empty if it also reads
+    it in another way."""
+    expansion = expansion_of(field)
+    graph = expansion.graph
+    place = len(graph.state) if component is None else component
+    argument = [*graph.state, graph.time][place]
+    # How fast each node grows with the argument, apart from a periodic part. None if not evenly.
+    slopes: dict[Node, Polynomial | None] = {}
+    phases: list[_Phase] = []
+    for node in graph.nodes:
+        if node is argument:
+            slopes[node] = expansion.constant(1.0)
+        elif graph.arguments[node] >> place & 1:
+            slopes[node] = _slope(expansion, node, [slopes.get(x, {}) for x in node.args], phases)
+    return phases if all(slopes.get(rate, {}) == {} for rate in graph.rhs) else []
+
+
+def _slope(
+    expansion: Expansion, node: Node, slopes: list[Any], phases: list[_Phase]
+) -> Polynomial | None:
+    """A node's slope from those of its arguments. A periodic function is added to `phases`."""
+    if None in slopes:
+        return None
+    if not any(slopes):
+        return {}
+    name, first, last = node.detail if node.op == "function" else node.op, slopes[0], slopes[-1]
+    factors = [expansion.fixed_part(arg) for arg in node.args]
+    if name in _TURNS or (name == "rem" and factors[1]):
+        phases.append(_Phase(first, _TURNS.get(name) or factors[1] or 0.0))
+        return {}
+    if name in _ROUNDED:  # floor(u) is u less a sawtooth.
+        phases.append(_Phase(first, 1.0))
+        return first
+    if name in ("add", "sub"):
+        return expansion.sum(first, last, 1 if name == "add" else -1)
+    if name == "neg" or (name == "convert" and node.dtype.kind == "f"):
+        return expansion.sum({}, first, -1 if name == "neg" else 1)
+    if name == "mul" and (factor := factors[0] or factors[1]):
+        return expansion.product(first or last, factor)
+    if name == "div" and factors[1] and node.dtype.kind == "f":
+        return expansion.product(first, expansion.reciprocal(node.args[1]))
+    if name == "select" and not first and not expansion.sum(slopes[1], last, -1):
+        return last
+    return None

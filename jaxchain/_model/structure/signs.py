@@ -1,0 +1,206 @@
+"""The components that cannot cross zero, by the rule of signs on the field's graph.
+
+A component that starts at zero or above stays there if its rate is not negative where it is zero,
+given the same of the others (Nagumo's condition). One whose rate is zero there keeps either sign.
+"""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from jaxchain._backends.ir.graph import Node, dependencies
+from jaxchain._model.field import Field
+from jaxchain._util.cache import cached
+
+from .graph import FieldGraph, evaluate, graph_of
+
+# The signs that a value may have are a set of these bits.
+NEGATIVE, ZERO, POSITIVE, _INFINITE = 1, 2, 4, 8
+ANY = NEGATIVE | ZERO | POSITIVE
+_SAMPLES = {
+    NEGATIVE: (-2.0, -1.0),
+    ZERO: (0.0,),
+    POSITIVE: (1.0, 2.0),
+    _INFINITE: (np.inf, -np.inf),
+}
+
+_ODD = ("asin", "asinh", "atan", "atanh", "cbrt", "erf", "expm1", "log1p", "sign", "sinh", "tanh")
+_ABOVE_ZERO = ("cosh", "erfc", "exp", "exp2", "logistic")
+
+
+def _table(function: Any) -> np.ndarray:
+    """The signs of function(a, b) for each two sets of signs, from samples of each sign."""
+    table = np.zeros((16, 16), np.uint8)
+    for (i, first), (j, second) in itertools.product(_SAMPLES.items(), repeat=2):
+        with np.errstate(all="ignore"):
+            values = function(*np.meshgrid(first, second))
+        signs = np.select([np.isnan(values), np.isinf(values)], [ANY, _INFINITE], _sign(values))
+        has_both = np.outer(np.arange(16) & i, np.arange(16) & j) > 0
+        table[has_both] |= np.uint8(np.bitwise_or.reduce(signs, axis=None))
+    return table
+
+
+def _sign(values: Any) -> np.ndarray:
+    return np.select([values < 0, values == 0, values > 0], [NEGATIVE, ZERO, POSITIVE], 0)
+
+
+# The rules by operation. One with a single argument ignores its second.
+_RULES = {
+    name: _table(function)
+    for name, function in {
+        "add": np.add,
+        "sub": np.subtract,
+        "mul": np.multiply,
+        "div": np.divide,
+        "max": np.maximum,
+        "min": np.minimum,
+        "lt": np.less,
+        "le": np.less_equal,
+        "eq": np.equal,
+        "ne": np.not_equal,
+        "and": np.logical_and,
+        "or": np.logical_or,
+        "xor": np.logical_xor,
+        "neg": lambda a, _: -a,
+        "fabs": lambda a, _: abs(a),
+        "square": lambda a, _: a * a,
+        "sqrt": lambda a, _: abs(a),  # Of a negative number it is NaN, which ends a run.
+        "pow": lambda a, b: np.where(a < 0, np.nan, abs(a) ** b),
+        "sin": lambda a, _: np.where(a == 0, 0, np.nan),
+        "tan": lambda a, _: np.where(a == 0, 0, np.nan),
+        **dict.fromkeys(_ODD, lambda a, _: np.where(np.isinf(a), np.nan, a)),
+        **dict.fromkeys(_ABOVE_ZERO, lambda a, _: np.ones_like(a)),
+    }.items()
+}
+
+
+class SignRules:
+    """The signs of a field's nodes, given those of its components and of its `coefficients`:
+    the largest parts that do not read the state."""
+
+    def __init__(self, graph: FieldGraph) -> None:
+        self.graph = graph
+        nodes = dependencies(graph.rhs, lambda node: not graph.reads_state(node))
+        self._nodes = [node for node in nodes if node.args and graph.reads_state(node)]
+        given = [node for node in nodes if not graph.reads_state(node)]
+        self._constants = {n: np.uint8(_sign(n.detail)) for n in given if n.op == "constant"}
+        self.coefficients = [node for node in given if node.op != "constant"]
+
+    def coefficient_signs(self, params: np.ndarray) -> np.ndarray:
+        """The signs (member, coefficient) that each takes at any time."""
+        signs = np.empty((len(self.coefficients), len(params)), np.uint8)
+        for row, (low, high) in zip(signs, self._ranges(params), strict=True):
+            below, above = np.asarray(~(low >= 0)), np.asarray(~(high <= 0))
+            zero = np.asarray(~((low > 0) | (high < 0)))
+            row[:] = below * np.uint8(NEGATIVE) | zero * np.uint8(ZERO) | above * np.uint8(POSITIVE)
+        return signs.T
+
+    def of_nodes(self, state: np.ndarray, coefficients: np.ndarray) -> dict[Node, Any]:
+        """For the signs (..., component) of the state, and one member's coefficients."""
+        signs = self._constants | dict(zip(self.coefficients, coefficients, strict=True))
+        signs |= dict(zip(self.graph.state, np.moveaxis(state, -1, 0), strict=True))
+        for node in self._nodes:
+            signs[node] = _rule(node, [signs[arg] for arg in node.args])
+        return signs
+
+    def of_rates(self, state: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """The same for the right-hand side alone, as an array like `state`."""
+        signs = self.of_nodes(state, coefficients)
+        return np.stack([np.broadcast_to(signs[f], state.shape[:-1]) for f in self.graph.rhs], -1)
+
+    def _ranges(self, params: np.ndarray) -> list[tuple[Any, Any]]:
+        """The least and the greatest value of each coefficient, by interval arithmetic."""
+        nodes = dependencies(self.coefficients, lambda node: node.invariant)
+        fixed = [node for node in nodes if node.invariant]
+        values = self.graph.at_params(fixed, params)
+        ranges = {node: (1.0 * v, 1.0 * v) for node, v in zip(fixed, values, strict=True)}
+        with np.errstate(all="ignore"):
+            for node in nodes:
+                if not node.invariant:
+                    low, high = _range(node, [ranges[arg] for arg in node.args])
+                    ranges[node] = np.fmax(low, -np.inf), np.fmin(high, np.inf)
+        return [tuple(map(np.asarray, ranges[node])) for node in self.coefficients]
+
+
+def _rule(node: Node, args: list[Any]) -> Any:
+    name = node.detail if node.op == "function" else node.op
+    if name == "select":
+        test, yes, no = args
+        return np.where(test & POSITIVE, yes, 0) | np.where(test & ZERO, no, 0)
+    if name == "convert" and (node.dtype.kind == "f" or node.args[0].dtype.kind != "f"):
+        return args[0]
+    if name == "mul" and node.args[0] is node.args[1]:
+        name = "square"
+    if name == "div":  # A denominator that need not be zero is taken not to be.
+        args = [args[0], np.where(args[1] == ZERO, ZERO, args[1] & (15 - ZERO))]
+    is_integer = node.dtype.kind in "iu"
+    return _RULES[name][args[0], args[-1]] if name in _RULES and not is_integer else np.uint8(ANY)
+
+
+def _range(node: Node, args: list[tuple[Any, Any]]) -> tuple[Any, Any]:
+    """The range of a function of time. NaN stands for an end that is not known."""
+    name = node.detail if node.op == "function" else node.op
+    if name == "input":
+        return 0.0, np.inf
+    if name in ("sin", "cos") or node.dtype.kind == "b":
+        return -float(name in ("sin", "cos")), 1.0
+    (a, b), (c, d) = args[len(args) == 3] if args else (0, 0), args[-1] if args else (0, 0)
+    if name == "select":
+        return np.fmin(a, c), np.fmax(b, d)
+    if name == "fabs" or (name == "mul" and node.args[0] is node.args[1]):
+        return 0.0, np.maximum(abs(a), abs(b)) ** len(args)
+    if name in ("mul", "div"):
+        if name == "div":
+            c, d = (np.where((c > 0) | (d < 0), 1 / end, np.nan) for end in (d, c))
+        ends = [np.where((x == 0) | (y == 0), 0, x * y) for x in (a, b) for y in (c, d)]
+        return np.minimum.reduce(np.broadcast_arrays(*ends)), np.maximum.reduce(
+            np.broadcast_arrays(*ends)
+        )
+    if name in ("sub", "neg"):
+        return (a - d, b - c) if name == "sub" else (-b, -a)
+    rising = "add", "convert", "exp", "floor", "logistic", "max", "min", "sqrt", *_ODD
+    if name in rising and node.dtype.kind == "f":
+        low, high = (
+            evaluate([node], dict(zip(node.args, ends, strict=True)))[0]
+            for ends in zip(*args, strict=True)
+        )
+        return low, high
+    return (0.0 if name == "pow" and np.all(a >= 0) else np.nan), np.nan
+
+
+@cached
+def sign_rules_of(field: Field) -> SignRules:
+    return SignRules(graph_of(field))
+
+
+def nonnegative(field: Field, states: np.ndarray, params: np.ndarray) -> np.ndarray:
+    """A mask (member, component) of the components that stay at zero or above from `states`."""
+    return keeps_sign(field, states, params) & (states >= 0)
+
+
+def keeps_sign(field: Field, states: np.ndarray, params: np.ndarray) -> np.ndarray:
+    """The same mask, with the components that stay below zero too."""
+    rules = sign_rules_of(field)
+    patterns = np.concatenate([(states >= 0).T, rules.coefficient_signs(params).T]).astype(np.uint8)
+    found, remaining = np.empty(states.shape, bool), np.ones(len(states), bool)
+    while remaining.any():
+        pattern = patterns[:, remaining.argmax()]
+        alike = (patterns == pattern[:, None]).all(axis=0)
+        found[alike] = _keeping_sign(field, pattern.tobytes())
+        remaining &= ~alike
+    return found
+
+
+@cached
+def _keeping_sign(field: Field, pattern: bytes) -> np.ndarray:
+    """The mask for one pattern: which components start at zero or above, then the coefficients."""
+    rules, count = sign_rules_of(field), field.layout.dimension
+    starts, coefficients = np.split(np.frombuffer(pattern, np.uint8), [count])
+    holds = starts > 0
+    while True:
+        state = np.where(np.eye(count), ZERO, np.where(holds, ZERO | POSITIVE, ANY))
+        rates = rules.of_rates(state, coefficients).diagonal()
+        if not (fails := holds & (rates & (NEGATIVE | _INFINITE) > 0)).any():
+            return holds | (rates == ZERO)
+        holds = holds & ~fails

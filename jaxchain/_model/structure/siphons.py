@@ -1,0 +1,98 @@
+"""Siphons: sets of components that stay at zero once they all are, such as a species, or the
+exposed and the infectious together. The term is that of reaction network theory.
+
+Near zero a siphon's equations are linear, so its components become rare and recover together.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxchain._backends.ir.graph import Node
+from jaxchain._model.field import Field
+from jaxchain._util.cache import cached
+
+from .signs import ANY, NEGATIVE, POSITIVE, ZERO, SignRules, sign_rules_of
+
+Group = tuple[int, ...]
+
+
+class Siphons(NamedTuple):
+    """Components by their indices."""
+
+    minimal: tuple[Group, ...]  # Siphons that hold no smaller one, and that do not overlap.
+    ratios: tuple[Group, ...]  # What each denominator reads, if it is zero when they all are.
+    decaying: Group  # Those that only influx can raise, if no component is negative.
+
+
+def siphons_of(field: Field, params: np.ndarray) -> Siphons:
+    """The siphons at these parameters, of which only the signs of the coefficients matter."""
+    return _siphons(field, sign_rules_of(field).coefficient_signs(params[None])[0].tobytes())
+
+
+@cached
+def _siphons(field: Field, pattern: bytes) -> Siphons:
+    rules, coefficients = sign_rules_of(field), np.frombuffer(pattern, np.uint8)
+    one = np.eye(field.layout.dimension, dtype=bool)
+
+    def largest_within(sets: np.ndarray) -> np.ndarray:
+        """The largest siphon within each row of a mask."""
+        while (
+            leaving := sets & (rules.of_rates(np.where(sets, ZERO, ANY), coefficients) != ZERO)
+        ).any():
+            sets = sets & ~leaving
+        return sets
+
+    alone = largest_within(one).diagonal()
+    minimal, left = [_indices(row) for row in one[alone]], ~alone
+    while (siphon := largest_within(left[None])[0]).any():
+        while (smaller := largest_within(siphon & ~one[siphon])).any():
+            sizes = smaller.sum(axis=1)
+            siphon = smaller[np.where(sizes > 0, sizes, np.inf).argmin()]
+        minimal.append(_indices(siphon))
+        left = left & ~siphon
+
+    # A rate that is never positive beside its influx cannot amplify what is left of a component.
+    with_own = rules.of_nodes(np.where(one, POSITIVE, ZERO | POSITIVE), coefficients)
+    decaying = [
+        index
+        for index, rate in enumerate(rules.graph.rhs)
+        if not _amplifies(rules, with_own, rate, index)
+    ]
+    return Siphons(tuple(minimal), _ratios(rules, coefficients), tuple(decaying))
+
+
+def _amplifies(rules: SignRules, signs: dict[Node, Any], rate: Node, index: int) -> bool:
+    """Whether a term of the rate that reads the component itself can be positive."""
+    graph, terms = rules.graph, [(rate, POSITIVE)]
+    while terms:
+        node, bad = terms.pop()
+        if not graph.arguments[node] >> index & 1:
+            continue
+        flipped = bad ^ (POSITIVE | NEGATIVE)
+        match node.op:
+            case "add":
+                terms += [(arg, bad) for arg in node.args]
+            case "sub":
+                terms += [(node.args[0], bad), (node.args[1], flipped)]
+            case "neg":
+                terms.append((node.args[0], flipped))
+            case _ if np.broadcast_to(signs[node], len(graph.state))[index] & (15 - flipped - ZERO):
+                return True
+    return False
+
+
+def _ratios(rules: SignRules, coefficients: np.ndarray) -> tuple[Group, ...]:
+    graph = rules.graph
+    signs = rules.of_nodes(np.full(len(graph.state), ZERO), coefficients)
+    singular = [
+        node.args[-1 if node.op == "div" else 0]
+        for node in graph.nodes
+        if node.op == "div" or (node.op == "function" and node.detail == "log")
+    ]
+    found = [arg for arg in singular if graph.reads_state(arg) and signs[arg] == ZERO]
+    return tuple(dict.fromkeys(_indices(graph.components_read(node)) for node in found))
+
+
+def _indices(mask: np.ndarray) -> Group:
+    return tuple(np.flatnonzero(mask).tolist())
