@@ -48,10 +48,10 @@ class BatchIntegrator:
         They are NaN once a run has failed, or taken that many `steps`.
         """
         starts = np.atleast_2d(starts)
-        ones, members = np.ones(len(starts)), self.sweep.inputs(np.zeros(len(starts), int))
+        ones = np.ones(len(starts))
+        params = np.column_stack([params * ones[:, None], np.copysign(ones, spans)])
+        members = self.sweep.members_at(starts, params)
         members = members._replace(
-            augmented=starts[:, None],
-            params=np.column_stack([params * ones[:, None], np.copysign(ones, spans)]),
             span=abs(spans * ones),
             max_steps=np.minimum(members.max_steps, steps),
         )

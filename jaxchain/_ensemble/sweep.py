@@ -12,16 +12,19 @@ import xarray as xr
 from jaxchain._backends.program import Progress, no_progress, one_member
 from jaxchain._integrate.events import Events
 from jaxchain._integrate.loop import Loop
-from jaxchain._integrate.member import Ending, Member
+from jaxchain._integrate.member import Ending, Member, initial_sizes
 from jaxchain._integrate.method import Method, ProgramWith, general_solver
 from jaxchain._integrate.observer import Observer
+from jaxchain._integrate.populations import Populations
 from jaxchain._integrate.settings import Options, settings_of
 from jaxchain._integrate.solvers import name_of
 from jaxchain._integrate.tangents import VariationalODE, initial_augmented_states
 from jaxchain._integrate.terminal import terminal_event_of
+from jaxchain._integrate.tolerance import ErrorControl
 from jaxchain._model.field import Field
 from jaxchain._model.model import Model, check_model, field_of
 from jaxchain._model.quantity import label_of
+from jaxchain._model.structure.signs import computable_relatively
 from jaxchain._results.record import record
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import PyTree, put, take
@@ -90,14 +93,38 @@ class Sweep:
     ) -> tuple[PyTree, Ending]:
         """`run` for the model's ODE: the observer's rows, and how each member ended."""
         members = members.with_duration(members.span * schedule[-1], self.field.time_dependent)
-        ode = VariationalODE(self.field, self.model.positive)
-        loop_with = functools.partial(Loop, ode, Events(observer, self._terminal))
+        relative = self._relative(members.augmented[:, 0], members.params)
+        # The engines take tangent vectors in the model's own units.
+        augmented = _with_tangents_times(members.augmented, members.tangent_scale)
+        members = members._replace(augmented=augmented, relative=1.0 * relative)
+        loop_with = self._loop_with(observer, np.asarray(relative.any(axis=0)))
         rows, end = self.run(loop_with, members, schedule, progress)
         failed = np.flatnonzero((end.status != Status.OK) & (end.status != Status.STOPPED))
         if len(failed) and (second := self._method.for_failures()):
             again = self.run(loop_with, take(members, failed), schedule, method=second)
             put((rows, end), failed, again)
-        return rows, end
+        return rows, end._replace(
+            augmented=_with_tangents_times(end.augmented, 1 / members.tangent_scale)
+        )
+
+    def _relative(self, states: np.ndarray, params: np.ndarray) -> np.ndarray:
+        """A mask (member, component) of those whose error is relative alone."""
+        if self.model.positive or self.settings.atol is not None:
+            return np.full(states.shape, self.model.positive)
+        return computable_relatively(self.field, states, params)
+
+    def _loop_with(self, observer: Observer, relative: np.ndarray) -> ProgramWith:
+        """The loop for members in which any of the components in this mask is `relative`."""
+        params, positive = self.layout.flat_params(self.model.params), self.model.positive
+        # With those of the defaults, so that nearly all chunks of members get the same program.
+        relative = relative | self._relative(np.ones((1, len(relative))), params[None])[0]
+        return functools.partial(
+            Loop,
+            VariationalODE(self.field, positive),
+            ErrorControl.of(self.field, params, self.settings.atol is None, positive),
+            Populations.of(self.field, params, relative),
+            Events(observer, self._terminal),
+        )
 
     def collect(
         self,
@@ -122,7 +149,7 @@ class Sweep:
         every = {
             n: replace(v, dims=(*passes, *v.dims)) for n, v in {**variables, **_COMMON}.items()
         }
-        inputs = len(Member._fields) + len(self.layout.parameters) + 5 * self.layout.dimension
+        inputs = len(Member._fields) + len(self.layout.parameters) + 15 * self.layout.dimension
         fitting = _CHUNK_BYTES * jax.local_device_count() // (8 * (floats_per_member + inputs))
         stops = [self._terminal.functions] if self._terminal else []
         required = self._method.required_engine
@@ -146,10 +173,10 @@ class Sweep:
 
     def inputs(self, numbers: np.ndarray, tangents: int = 0) -> Member:
         """The members with these numbers at time 0, each with so many tangent vectors."""
-        state, params = self.members.rows(numbers)
-        largest = functools.reduce(np.maximum, abs(state).T)
-        largest = np.where(largest > 0, largest, 1.0)
-        smallest = functools.reduce(np.minimum, np.where(state.T == 0, largest, abs(state.T)))
+        return self.members_at(*self.members.rows(numbers), tangents)
+
+    def members_at(self, state: np.ndarray, params: np.ndarray, tangents: int = 0) -> Member:
+        """The same from any rows of states and parameters."""
 
         def shared(value: float) -> np.ndarray:
             return np.broadcast_to(float(value), len(state))
@@ -157,14 +184,20 @@ class Sweep:
         return Member(
             augmented=initial_augmented_states(state, tangents),
             underflowed=np.zeros_like(state),
+            lost=np.zeros_like(state),
+            low=state.copy(),
+            high=state.copy(),
+            relative=np.zeros_like(state),  # `integrate` sets it, for the state that it is given.
+            tangent_scale=np.ones_like(state),
             params=params,
             t=shared(0),
             span=shared(1),
             duration=shared(1),
-            initial_size=largest,
+            initial_size=initial_sizes(state),
             longest_step=shared(0),
             rtol=shared(self.settings.rtol),
-            atol=self.settings.atol_for(smallest, largest),
+            atol=shared(self.settings.member_atol),
+            automatic=shared(self.settings.atol is None),
             max_steps=shared(self.settings.max_steps),
             dt_max=shared(self.settings.dt_max),
         )
@@ -184,3 +217,12 @@ class Sweep:
             "dt_max": settings.dt_max,
             "stop": " or ".join(map(label_of, settings.stop)) or "none",
         }
+
+
+def _with_tangents_times(augmented: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """The augmented states, with each component of their tangent vectors times its factor."""
+    if augmented.shape[1] == 1:
+        return augmented
+    scaled = augmented.copy()
+    scaled[:, 1:] *= factors[:, None]
+    return scaled

@@ -5,16 +5,13 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxchain._model.field import Field
 
-from . import populations
 from .control import error_norm
 from .member import Member
 from .steppers.base import Stepper
-
-_CLOCK_TICKS = 1e-14  # Of the time: a step of a few dozen units in the clock's last place.
+from .tolerance import Tolerance
 
 
 class AugmentedODE(Hashable, Protocol):
@@ -59,38 +56,22 @@ def attempt_step(
     t: jax.Array,
     h: jax.Array,
     augmented: jax.Array,
+    of_state: Tolerance,
 ) -> Attempt:
     """One step from `t` to `t + h`, with all the rows of the augmented state."""
     before = augmented[0]
-    rtol, atol = member.rtol.astype(before.dtype), _absolute_tolerance(ode, member, t, h, before)
-    tolerance = ode.tolerance(member, t, h, augmented, atol + rtol * abs(before))
+    tolerance = ode.tolerance(member, t, h, augmented, of_state.at(abs(before)))
     new, error = stepper.attempt(lambda t, y: ode.rhs(member, t, y), t, h, augmented, tolerance)
     after = new[0]
     if ode.positive and stepper.implicit:
         after = _kept_on_faces(ode, member, t + h, before, after)
-    norm = error_norm(before, after, error[0], rtol, atol, positive=ode.positive)
-    after = populations.clamped(before, after) if ode.positive else after
+    norm = error_norm(before, after, error[0], of_state, positive=ode.positive)
+    after = jnp.where(after < 0, 0, after) if ode.positive else after
     if len(augmented) == 1:
         return Attempt(after[None], jnp.zeros(0, before.dtype), norm)
     below = ode.finish_step(member, new, error, tolerance)
     rows = jnp.concatenate([after[None], below.rows])
     return Attempt(rows, below.growth, jnp.maximum(norm, below.error))
-
-
-def _absolute_tolerance(
-    ode: AugmentedODE, member: Member, t: jax.Array, h: jax.Array, state: jax.Array
-) -> jax.Array:
-    """The state's. A living population has none, so it keeps its relative accuracy."""
-    dtype = state.dtype
-    atol = (member.atol + np.finfo(dtype).tiny).astype(dtype)
-    if ode.positive:
-        atol = jnp.where(state <= populations.floor(dtype), atol, 0)
-    if ode.field.time_dependent:
-        # A switch in time cannot be placed more finely than the clock ticks, so no step across
-        # it is relatively accurate for a component near zero.
-        coarse = jnp.maximum(atol, (member.rtol * member.initial_size).astype(dtype))
-        atol = jnp.where(h <= _CLOCK_TICKS * t, coarse, atol)
-    return atol
 
 
 def _kept_on_faces(

@@ -13,6 +13,7 @@ from jax import lax
 from jaxchain._util.pytrees import PyTree
 
 from .populations import floor
+from .tolerance import Tolerance
 
 NOISE_TOLERANCES = 30
 """The tolerances by which a state at rest may wander, as steps hover at their stability limit."""
@@ -104,23 +105,15 @@ def longest_step(dt_max: Any, duration: Any, is_forced: bool) -> Any:
 
 
 def error_norm(
-    before: jax.Array,
-    after: jax.Array,
-    error: jax.Array,
-    rtol: jax.Array,
-    atol: jax.Array,
-    *,
-    positive: bool,
+    before: jax.Array, after: jax.Array, error: jax.Array, tolerance: Tolerance, *, positive: bool
 ) -> jax.Array:
-    """The scaled error norm of a step, max |error| / (atol + rtol |y|) over the components.
+    """The scaled error norm of a step: the greatest of the components' errors over those allowed.
 
     It is NaN if the step ends on a value that is not finite, or on a negative population.
     """
     size = abs(after) if positive else jnp.where(abs(before) > abs(after), abs(before), abs(after))
     usable = (abs(after) < jnp.inf) & ((after >= -floor(after.dtype)) if positive else True)
-    # A population whose step ends on exactly zero has no tolerance left, and no error either.
-    allowed = atol + rtol * size + np.finfo(after.dtype).tiny
-    return jnp.where(usable.all(), jnp.max(abs(error) / allowed), jnp.nan)
+    return jnp.where(usable.all(), jnp.max(abs(error) / tolerance.at(size)), jnp.nan)
 
 
 def step_factor(error: jax.Array, error_order: float) -> jax.Array:

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxchain._util.flags import Status
 
-from . import populations
 from .control import Trial
 from .member import Member
+from .tolerance import Motion
 
 # Steps that get nowhere are allowed, since a spike can need them, but not this many in a row.
 _MAX_STUCK = 10_000
@@ -21,6 +21,7 @@ _BUDGET_RATE, MAX_BUDGET = 3, 200_000.0
 # An escape that makes the model ever stiffer would take for ever to overflow. It shows as growth
 # at _FAR times the initial size, in steps that have shrunk to _SLOWED times the longest.
 _FAR, _SLOWED = 1e4, 1e-4
+_STILL_SLOWING = 0.95  # The time that some such steps cover, over that which as many did before.
 # E-foldings over the whole run at the present rate. The first is a blow-up in finite time, and
 # the second is enough for a run that has also slowed far from its start.
 _EXPLODING, _GROWING = 1e12, 3
@@ -35,12 +36,12 @@ class GuardState(NamedTuple):
     budget: jax.Array  # Steps that may still be attempted without any advance in time.
     longest_step: jax.Array
     stuck: jax.Array  # Consecutive steps that got nowhere.
-    underflowed: jax.Array  # A mask of the populations that have been at the floor.
+    slowing: jax.Array  # The time that the first half of those covered, less the second's.
 
 
 def start(member: Member) -> GuardState:
     zero = jnp.zeros((), jnp.float64)
-    return GuardState(zero, zero + MAX_BUDGET, member.longest_step, zero, member.underflowed > 0)
+    return GuardState(zero, zero + MAX_BUDGET, member.longest_step, zero, zero)
 
 
 def update(
@@ -50,8 +51,6 @@ def update(
     advance: jax.Array,
     before: jax.Array,
     after: jax.Array,
-    *,
-    positive: bool,
 ) -> tuple[GuardState, jax.Array]:
     """The next state, and whether to halt. After a rejected step, the `advance` in time is zero
     and `after` is `before`."""
@@ -61,13 +60,14 @@ def update(
     is_escaping = ((abs(after) >= abs(before)) & (abs(after) > far)).any()
     is_stuck = trial.is_unresolved | (is_escaping & (trial.h < _SLOWED * state.longest_step))
     stuck = jnp.where(is_stuck, state.stuck + 1, 0.0)
+    # Growth in short steps of one size is only a stiff model's.
+    weight = jnp.where(stuck <= _MAX_STUCK / 2, _STILL_SLOWING, -1.0)
+    slowing = jnp.where(is_stuck, state.slowing + weight * advance, 0.0)
+    is_steady = (stuck > _MAX_STUCK) & (slowing < 0) & ~trial.is_unresolved
+    stuck, slowing = jnp.where(is_steady, 0.0, stuck), jnp.where(is_steady, 0.0, slowing)
     halts = (stuck > _MAX_STUCK) | (budget < 0) | (steps >= member.max_steps)
-    underflowed = state.underflowed
-    if positive:
-        underflowed = underflowed | populations.is_at_floor(after)
-        halts = halts | populations.has_recovered(after, underflowed)
     longest = jnp.where(advance > state.longest_step, advance, state.longest_step)
-    return GuardState(steps, jnp.minimum(budget, MAX_BUDGET), longest, stuck, underflowed), halts
+    return GuardState(steps, jnp.minimum(budget, MAX_BUDGET), longest, stuck, slowing), halts
 
 
 def diagnosis(
@@ -76,6 +76,7 @@ def diagnosis(
     rhs: Callable[[jax.Array, jax.Array], jax.Array],
     t: jax.Array,
     augmented: jax.Array,
+    motion: Motion | None,
     *,
     positive: bool,
 ) -> dict[Status, jax.Array]:
@@ -90,9 +91,11 @@ def diagnosis(
     is_finite_ahead = jnp.isfinite(rhs(t * (1 + _LOOK_AHEAD), ahead[None])).all()
     is_stuck = state.stuck > _MAX_STUCK
     has_slowed = is_stuck | (state.budget < 0)
+    # A component that has been much further out before is not on its way to infinity.
+    was_further = motion is not None and 2 * abs(y) < jnp.maximum(-motion.low, motion.high)
+    start = jnp.where(was_further, jnp.inf, member.initial_size)
     return {
-        Status.UNDERFLOW: populations.has_recovered(y, state.underflowed),
-        Status.DIVERGED: _is_diverging(y, rate, t, member.initial_size, has_slowed),
+        Status.DIVERGED: _is_diverging(y, rate, t, start, has_slowed),
         Status.NEGATIVE: positive & is_stuck & (ahead < 0).any(),
         Status.NOT_FINITE: ~(jnp.isfinite(derivative).all() & is_finite_ahead),
         Status.STALLED: is_stuck,

@@ -11,12 +11,14 @@ import numpy as np
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import PyTree, select
 
-from . import control, guards, populations
+from . import control, guards
 from .attempt import AugmentedODE, attempt_step
 from .events import Events, EventState
 from .member import Ending, Member
 from .observer import MemberODE, Step
+from .populations import Depth, Populations
 from .steppers.base import Stepper
+from .tolerance import ErrorControl, Motion, Tolerance
 
 
 class Carry(NamedTuple):
@@ -29,6 +31,8 @@ class Carry(NamedTuple):
     control: control.ControlState
     guards: guards.GuardState
     events: EventState
+    motion: Motion | None
+    depth: Depth
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,8 @@ class Loop:
     """
 
     ode: AugmentedODE
+    error_control: ErrorControl
+    populations: Populations
     events: Events
     stepper: Stepper
 
@@ -56,7 +62,10 @@ class Loop:
     def start(self, member: Member) -> Carry:
         t, augmented = member.t, member.augmented.astype(self.dtype)
         rhs = self.ode.rhs(member, t, augmented)
-        events = self.events.start(self._member_ode(member), t, augmented)
+        y, depth = augmented[0], Depth(member.underflowed.astype(self.dtype), member.lost > 0)
+        motion = self.error_control.start(member, lambda y: self.ode.rhs(member, t, y[None])[0], y)
+        ode = self._member_ode(member, self._tolerance(member, motion, t, 0 * t, y))
+        events = self.events.start(ode, t, augmented.at[0].set(self._observed(depth, y)))
         return Carry(
             augmented=augmented,
             t=t,
@@ -65,6 +74,8 @@ class Loop:
             control=control.start(augmented, rhs, member.dt_max, self.events.limits_steps),
             guards=guards.start(member),
             events=events,
+            motion=motion,
+            depth=depth,
         )
 
     def begin_interval(self, member: Member, carry: Carry, entry: jax.Array) -> Carry:
@@ -85,10 +96,12 @@ class Loop:
     def advance(self, member: Member, carry: Carry) -> Carry:
         t, before = carry.t, carry.augmented[0]
         trial = control.propose(carry.control, t, carry.t_out, member.rtol)
-        new = attempt_step(self.ode, self.stepper, member, t, trial.h, carry.augmented)
+        tolerance = self._tolerance(member, carry.motion, t, trial.h, before)
+        new = attempt_step(self.ode, self.stepper, member, t, trial.h, carry.augmented, tolerance)
 
-        ode = self._member_ode(member)
-        step = Step(ode, t, trial.h, before, new.rows[0], new.growth, trial.is_tiny)
+        ends = (self._observed(carry.depth, y) for y in (before, new.rows[0]))
+        ode = self._member_ode(member, tolerance)
+        step = Step(ode, t, trial.h, next(ends), next(ends), new.growth, trial.is_tiny)
         observed, accepts, limit = self.events.observe(carry.events, step)
         next_control, accepted = control.update(
             carry.control, trial, new.error, self.stepper.error_order, member.dt_max, accepts, limit
@@ -97,15 +110,31 @@ class Loop:
         augmented, reached = select(moves, (new.rows, trial.end), (carry.augmented, t))
 
         next_guards, halted = guards.update(
-            carry.guards, member, trial, reached - t, before, augmented[0], positive=ode.positive
+            carry.guards, member, trial, reached - t, before, augmented[0]
         )
+        motion = self.error_control.update(carry.motion, augmented[0])
+        implicit = self.stepper.implicit
+        augmented, depth = self.populations.rescaled(
+            carry.depth, before, augmented, implicit=implicit
+        )
+        halted = halted | self.populations.has_recovered(depth, augmented[0], implicit=implicit)
         if events.terminal:
             halted = halted | (events.stop_time < jnp.inf)
-        return Carry(augmented, reached, carry.t_out, halted, next_control, next_guards, events)
+        return Carry(
+            augmented,
+            reached,
+            carry.t_out,
+            halted,
+            next_control,
+            next_guards,
+            events,
+            motion,
+            depth,
+        )
 
     def row(self, member: Member, carry: Carry) -> PyTree:
         """The observer's row, or NaN if the member did not reach the output time."""
-        state = jnp.where(carry.guards.underflowed, 0, carry.augmented[0])
+        state = self.populations.visible(carry.depth, carry.augmented[0])
         row = self.events.observer.row(carry.events.observer, state)
         if self.open_ended:
             return row
@@ -117,8 +146,15 @@ class Loop:
         reasons = {
             Status.OK: self.has_arrived(carry),
             Status.STOPPED: stop_time < jnp.inf,
+            Status.UNDERFLOW: self._has_recovered(carry),
             **guards.diagnosis(
-                carry.guards, member, rhs, carry.t, carry.augmented, positive=self.ode.positive
+                carry.guards,
+                member,
+                rhs,
+                carry.t,
+                carry.augmented,
+                carry.motion,
+                positive=self.ode.positive,
             ),
         }
         status = jnp.asarray(Status.STIFF_OR_OUT_OF_STEPS, jnp.int8)
@@ -126,7 +162,10 @@ class Loop:
             status = jnp.where(applies, jnp.int8(reason), status)
         return Ending(
             augmented=carry.augmented,
-            underflowed=carry.guards.underflowed,
+            underflowed=carry.depth.powers,
+            lost=carry.depth.lost,
+            low=(carry.motion or member).low,
+            high=(carry.motion or member).high,
             t=jnp.where(status == Status.STOPPED, stop_time, carry.t),
             steps=carry.guards.steps,
             status=status,
@@ -137,12 +176,23 @@ class Loop:
     def has_arrived(self, carry: Carry) -> jax.Array:
         """Whether the member has reached the output time, with a state that can be trusted."""
         time = jnp.minimum(carry.t, carry.events.stop_time) if carry.events.terminal else carry.t
-        has_recovered = populations.has_recovered(carry.augmented[0], carry.guards.underflowed)
-        return (time >= carry.t_out) & ~has_recovered
+        return (time >= carry.t_out) & ~self._has_recovered(carry)
 
-    def _member_ode(self, member: Member) -> MemberODE:
-        params, rtol, atol = (
-            x.astype(self.dtype) for x in (member.params, member.rtol, member.atol)
-        )
-        field, positive = self.ode.field, self.ode.positive
-        return MemberODE(field, params, rtol, atol, positive, self.stepper.implicit)
+    def _has_recovered(self, carry: Carry) -> jax.Array:
+        state, implicit = carry.augmented[0], self.stepper.implicit
+        return self.populations.has_recovered(carry.depth, state, implicit=implicit)
+
+    def _tolerance(
+        self, member: Member, motion: Motion | None, t: jax.Array, h: jax.Array, y: jax.Array
+    ) -> Tolerance:
+        return self.error_control.tolerance(member, motion, t, h, y, implicit=self.stepper.implicit)
+
+    def _observed(self, depth: Depth, state: jax.Array) -> jax.Array:
+        """The state as the observers see it. Those that evaluate the user's quantities must not
+        take a population that is multiplied up for its value."""
+        return self.populations.visible(depth, state) if self.events.limits_steps else state
+
+    def _member_ode(self, member: Member, tolerance: Tolerance) -> MemberODE:
+        field, params = self.ode.field, member.params.astype(self.dtype)
+        positive, implicit = self.ode.positive, self.stepper.implicit
+        return MemberODE(field, params, tolerance.rtol, tolerance, positive, implicit)

@@ -1,5 +1,6 @@
 """The inputs of one member's integration, and how it ended."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from jaxchain._util.pytrees import PyTree
 
 from .control import NOISE_TOLERANCES, longest_step
+from .tolerance import RANGE_FRACTION, RANGES, ROUNDING_ULPS
 
 # Times the initial state's size. Exponential growth can go on for long before it overflows.
 _BLOWN_UP = 1e15
@@ -20,23 +22,34 @@ class Member(NamedTuple):
     """
 
     augmented: PyTree  # (row, component): the state in row 0, and any tangent vectors below it.
-    underflowed: PyTree  # (component,): 1 for a population that has been too small to represent.
+    underflowed: PyTree  # (component,): above 0 for a population too small to represent.
+    lost: PyTree  # (component,): 1 where it is not known how small. See `populations.py` for both.
+    low: PyTree  # (component,): the least and the greatest values so far, for the tolerance.
+    high: PyTree
+    relative: PyTree  # (component,): 1 for those that need no absolute tolerance.
+    tangent_scale: PyTree  # (component,): the units in which tangent vectors are orthonormal.
     params: PyTree  # (parameter,)
     t: PyTree
     span: PyTree
     duration: PyTree  # From t to the last output time.
-    initial_size: PyTree  # The largest component at time 0, to measure growth against.
+    initial_size: PyTree  # (component,): the magnitudes at time 0, to measure growth against.
     longest_step: PyTree  # So far, to measure slowing against.
     rtol: PyTree
-    atol: PyTree
+    atol: PyTree  # By default, a minute one for a component that is exactly zero.
+    automatic: PyTree  # 1 if the tolerance follows each component's range.
     max_steps: PyTree
     dt_max: PyTree
+    # (component, component): B, if tangent vectors are to follow diag(B) J B in place of J.
+    tangent_basis: PyTree = None
 
     def continued_from(self, end: "Ending") -> "Member":
         """The inputs of a run that goes on from `end`."""
         return self._replace(
             augmented=end.augmented.astype(np.float64),
             underflowed=end.underflowed.astype(np.float64),
+            lost=end.lost.astype(np.float64),
+            low=end.low.astype(np.float64),
+            high=end.high.astype(np.float64),
             t=end.t,
             longest_step=end.longest_step,
         )
@@ -46,13 +59,24 @@ class Member(NamedTuple):
         dt_max = longest_step(self.dt_max, duration, is_forced)
         return self._replace(duration=duration, dt_max=dt_max)
 
+    def tolerance(self, states: np.ndarray) -> np.ndarray:
+        """The error (member, component) that a step may make at these states, in a component that
+        can cross zero."""
+        size, rtol = abs(states), self.rtol[:, None]
+        extent = np.maximum(self.high, states) - np.minimum(self.low, states)
+        by_range = rtol * (np.minimum(size, RANGES * extent) + RANGE_FRACTION * extent)
+        by_range += ROUNDING_ULPS * np.finfo(states.dtype).eps * size
+        return np.where(self.automatic[:, None], by_range, self.atol[:, None] + rtol * size)
+
     def noise(self, states: np.ndarray) -> np.ndarray:
         """The range (member, component) over which a state at rest may wander by solver error."""
-        return NOISE_TOLERANCES * (self.atol[:, None] + self.rtol[:, None] * abs(states))
+        return NOISE_TOLERANCES * self.tolerance(states)
 
     def has_blown_up(self, end: "Ending") -> np.ndarray:
         """Which members ended too far out to be on any attractor, though they are still finite."""
-        return abs(end.augmented[:, 0]).max(axis=1) > _BLOWN_UP * np.maximum(self.initial_size, 1)
+        return abs(end.augmented[:, 0]).max(axis=1) > _BLOWN_UP * self.initial_size.max(
+            1, initial=1
+        )
 
 
 class Ending(NamedTuple):
@@ -60,6 +84,9 @@ class Ending(NamedTuple):
 
     augmented: PyTree
     underflowed: PyTree
+    lost: PyTree
+    low: PyTree
+    high: PyTree
     t: PyTree
     steps: PyTree  # Attempted, so the rejected ones count.
     status: PyTree
@@ -70,3 +97,10 @@ class Ending(NamedTuple):
     def report(self) -> dict[str, PyTree]:
         """The variables that every verb's result has."""
         return {"status": self.status, "time_reached": self.t, "steps": self.steps}
+
+
+def initial_sizes(states: PyTree) -> PyTree:
+    """The magnitudes of states (..., component). A zero gets that of the largest, or 1."""
+    xp = states.__array_namespace__()
+    largest = functools.reduce(xp.maximum, xp.moveaxis(abs(states), -1, 0))[..., None]
+    return xp.where(states != 0, abs(states), xp.where(largest > 0, largest, 1.0))

@@ -11,6 +11,7 @@ from jaxchain._model.quantity import rate_of
 from jaxchain._util.pytrees import PyTree
 
 from .populations import negligible
+from .tolerance import Tolerance
 
 
 class Jet(NamedTuple):
@@ -27,7 +28,7 @@ class MemberODE(NamedTuple):
     field: Field
     params: jax.Array
     rtol: jax.Array
-    atol: jax.Array
+    allowed: Tolerance  # The error in the state, in this step.
     positive: bool
     stiff: bool  # Whether the solver is implicit.
 
@@ -42,10 +43,10 @@ class MemberODE(NamedTuple):
 
     def tolerance(self, quantities: Field, t: jax.Array, state: jax.Array) -> jax.Array:
         """The error that a step may make in each quantity: the state's, through its gradient."""
-        # A population that is clamped at the floor has a derivative, but does not follow it.
-        least = negligible(state.dtype) if self.positive else self.atol
+        # A population at the end of the float range has a derivative, but does not follow it.
+        allowed = self.allowed.at(abs(state)) + negligible(state.dtype)
         gradients = jax.jacfwd(quantities, 1)(t, state, self.params)
-        errors = _finite(jnp.sum(abs(gradients) * (least + self.rtol * abs(state)), axis=1))
+        errors = _finite(jnp.sum(abs(gradients) * allowed, axis=1))
         if not quantities.time_dependent:
             return errors
         # A function of time alone has no error but its rounding.

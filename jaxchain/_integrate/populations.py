@@ -1,12 +1,30 @@
-"""Populations at the lower end of the floating-point range.
+"""Populations below the range of floating-point numbers.
 
-One that falls below the `floor` is clamped there and marked as underflowed. It is reported as
-zero, and the run fails if it recovers.
+A population that falls below the `floor` is too rare to affect anything, and its own equation is
+linear there. So it is multiplied by a power of two, which is counted, and divided again on its way
+back: a dip of any depth is exact. Meanwhile it is reported as zero. The components of a siphon,
+such as the exposed and the infectious, are multiplied together.
+
+That fails where the ratio of two such populations matters: if one feeds the other, or the field
+divides by their sum. Their depth is then `lost`, and the run fails if they recover.
 """
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxchain._model.field import Field
+from jaxchain._model.structure.dependence import dependence_of
+from jaxchain._model.structure.siphons import Group, mask_of, siphons_of
+
+# Powers of the floor. The first bounds what has been multiplied up, with room for other units. The
+# second bounds a derivative that is in proportion to such a population.
+_RARE, _PROPORTIONAL = 0.75, 1 / 3
+# E-foldings below the floor. An implicit method would otherwise follow a fast decay for ever.
+_DEEPEST_IF_STIFF = 3000
 
 
 def floor(dtype: np.dtype) -> float:
@@ -19,20 +37,101 @@ def negligible(dtype: np.dtype) -> float:
     return floor(dtype) ** 0.9
 
 
-def clamped(before: jax.Array, after: jax.Array) -> jax.Array:
-    """`after`, with no living population below the floor. There it still shows whether it would
-    recover, which a zero cannot."""
-    least = jnp.where(before > 0, jnp.asarray(floor(after.dtype), after.dtype), 0)
-    return jnp.where(after < least, least, after)
+def _multiplier(dtype: np.dtype) -> float:
+    return 2.0 ** (np.finfo(dtype).maxexp // 16)
 
 
-def is_at_floor(state: jax.Array) -> jax.Array:
-    return state == floor(state.dtype)
+class Depth(NamedTuple):
+    """The populations' part of the carry, each (component,)."""
+
+    powers: jax.Array  # How often the stored value has been multiplied.
+    lost: jax.Array
 
 
-def has_recovered(state: jax.Array, underflowed: jax.Array) -> jax.Array:
-    """Whether a population that underflowed is half way back to 1, on a logarithmic scale.
+@dataclass(frozen=True)
+class Populations:
+    """The components whose dips are followed below the floor, by their indices."""
 
-    The depth of its dip was lost, so the time of its recovery would be wrong.
-    """
-    return (underflowed & (state > floor(state.dtype) ** 0.5)).any()
+    groups: tuple[Group, ...] = ()
+    growing: Group = ()  # Those of them that can grow without influx.
+    fed: tuple[tuple[Group, Group], ...] = ()  # A group that has influx, and what its rates read.
+    ratios: tuple[Group, ...] = ()
+
+    @classmethod
+    def of(cls, field: Field, params: np.ndarray, one_sign: np.ndarray) -> "Populations":
+        """For the components in the mask `one_sign`. One that can only decay is left to reach
+        zero, unless it may feed one that can grow."""
+        if not one_sign.any():
+            return cls()
+        siphons, reads = siphons_of(field, params), dependence_of(field).reads
+        closed = [group for group in siphons.minimal if one_sign[list(group)].all()]
+        growing = {*np.flatnonzero(one_sign).tolist()} - {*siphons.decaying}
+        followed = growing.union(*(group for group in closed if len(group) > 1))
+        fed = dict[int, set[int]]()
+        while unseen := sorted(followed.difference(*closed, fed)):
+            fed[unseen[0]] = {*np.flatnonzero(reads[unseen[0]] & one_sign).tolist()} - {unseen[0]}
+            followed |= fed[unseen[0]]
+        groups = [group for group in closed if followed.intersection(group)]
+        return cls(
+            (*groups, *((index,) for index in fed)),
+            tuple(sorted(growing)),
+            tuple(((index,), tuple(sorted(read))) for index, read in fed.items() if read),
+            tuple(ratio for ratio in siphons.ratios if followed.intersection(ratio)),
+        )
+
+    def rescaled(
+        self, depth: Depth, before: jax.Array, augmented: jax.Array, *, implicit: bool
+    ) -> tuple[jax.Array, Depth]:
+        """The augmented state after a step from the state `before`, and its depth."""
+        if not self.groups:
+            return augmented, depth
+        y, dtype = augmented[0], augmented.dtype
+        size, least, factor = abs(y), floor(dtype), _multiplier(dtype)
+        followed = mask_of(sum(self.groups, ()), y)
+        is_rare = size < least**_RARE  # If not, influx has made the depth irrelevant.
+        sinks, powers = (size < least) & (size < abs(before)), jnp.where(is_rare, depth.powers, 0)
+        falls, rises = sinks, (powers > 0) & (size > least * factor)
+        for group in (group for group in self.groups if len(group) > 1):
+            rows, inside = np.array(group), mask_of(group, y)
+            shared = jnp.min(powers[rows])
+            powers = jnp.where(inside, shared, powers)
+            falls = jnp.where(inside, sinks[rows].any() & is_rare[rows].all(), falls)
+            rises = jnp.where(inside, (shared > 0) & (rises | (size == 0))[rows].all(), rises)
+        if implicit:
+            falls &= powers < _DEEPEST_IF_STIFF / np.log(factor)
+        falls, rises = falls & followed, rises & followed
+        factors = jnp.where(falls, factor, jnp.where(rises, 1 / factor, 1)).astype(dtype)
+        powers = jnp.where(followed, powers + falls - rises, depth.powers)
+
+        below = augmented[1:]
+        below = jnp.where(followed & (abs(below) < least**_PROPORTIONAL), below * factors, below)
+        y, lost = jnp.where(followed, y * factors, y), self._lost(depth.lost, powers, size)
+        shared_depth = sum((group for group in self.groups if len(group) > 1 or implicit), ())
+        if can_be_held := {*shared_depth} & {*self.growing}:
+            # At the floor it still shows whether it would recover, which a zero cannot.
+            held = sinks & ~falls & mask_of(tuple(can_be_held), y)
+            y, lost = jnp.where(held, jnp.sign(before) * least, y), lost | held
+        return jnp.concatenate([y[None], below]), Depth(powers, lost)
+
+    def _lost(self, lost: jax.Array, powers: jax.Array, size: jax.Array) -> jax.Array:
+        is_small = size < negligible(size.dtype)
+        for group, read in self.fed:
+            # Once its sources are back, their influx outweighs the error.
+            is_fed_wrongly = (lost | is_small) & (powers[np.array(read)] > 0).any()
+            lost = jnp.where(mask_of(group, size), is_fed_wrongly, lost)
+        for ratio in self.ratios:
+            rows = np.array(ratio)
+            lost |= mask_of(ratio, size) & is_small[rows].all() & (powers[rows] > 0).any()
+        return lost
+
+    def has_recovered(self, depth: Depth, state: jax.Array, *, implicit: bool) -> jax.Array:
+        """Whether a population whose depth was lost is on its way back, at the wrong time."""
+        can_be_lost = self.fed or self.ratios or any(len(group) > 1 for group in self.groups)
+        if not (can_be_lost or (implicit and self.groups)):
+            return jnp.zeros((), bool)
+        return (depth.lost & (abs(state) > floor(state.dtype) ** _RARE)).any()
+
+    def visible(self, depth: Depth, state: jax.Array) -> jax.Array:
+        """The state, with zero for what has been multiplied up."""
+        followed = mask_of(sum(self.groups, ()), state)
+        return jnp.where(followed & (depth.powers > 0), 0, state) if self.groups else state

@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 
 _AUTO = "auto"
 _FLOAT32_RTOL = 1e-5  # About a hundred units in float32's last place.
-_ATOL_PER_RTOL = 1e-3  # A component keeps its relative accuracy down to this much of its start.
+# The default error of a component's first step from exactly zero, where it has no size to go by.
+_FROM_ZERO = {"float64": 1e-40, "float32": 1e-28}
 
 
 class Options(TypedDict, total=False):
@@ -45,7 +46,7 @@ class Settings:
     """`Options`, checked and with their defaults. `Method` resolves the solver and the engine."""
 
     rtol: float
-    atol: float | None  # None for one that suits each member's start.
+    atol: float | None  # None for one that follows each component's motion.
     solver: Solver  # None if the user named none.
     engine: Engine | None  # None for "auto".
     dtype: np.dtype
@@ -55,17 +56,10 @@ class Settings:
     dt_max: float
     stop: tuple[Named, ...]
 
-    def atol_for(self, smallest: Any, largest: Any) -> Any:
-        """Each member's absolute tolerance, from the nonzero magnitudes in its initial state.
-
-        By default a model in small units does not vanish under it, and it never asks for less
-        than rounding allows.
-        """
-        xp = largest.__array_namespace__()
-        if self.atol is not None:
-            return xp.full_like(largest, self.atol)
-        rounding = 4 * float(np.finfo(self.dtype).eps) * xp.minimum(largest, 1)
-        return xp.maximum(_ATOL_PER_RTOL * self.rtol * xp.minimum(smallest, 1), rounding)
+    @property
+    def member_atol(self) -> float:
+        """The `atol` of a `Member`."""
+        return _FROM_ZERO[self.dtype.name] if self.atol is None else self.atol
 
 
 def settings_of(

@@ -30,28 +30,35 @@ class VariationalODE:
     positive: bool
 
     def rhs(self, member: Member, t: jax.Array, augmented: jax.Array) -> jax.Array:
-        return _variational_rhs(self.field, member.params.astype(self.field.dtype), t, augmented)
+        params, basis = jax.tree.map(
+            lambda leaf: leaf.astype(self.field.dtype), (member.params, member.tangent_basis)
+        )
+        return _variational_rhs(self.field, params, basis, t, augmented)
 
     def tolerance(
         self, member: Member, t: jax.Array, h: jax.Array, augmented: jax.Array, of_state: jax.Array
     ) -> jax.Array:
-        """The tangent vectors have length 1, so theirs is `rtol`."""
-        return jnp.full_like(augmented, member.rtol.astype(augmented.dtype)).at[0].set(of_state)
+        """The tangent vectors have length 1, so theirs is `rtol`. So is the volume's."""
+        of_vectors = (member.rtol * member.tangent_scale).astype(augmented.dtype)
+        allowed = jnp.broadcast_to(of_vectors, augmented.shape).at[0].set(of_state)
+        is_full = len(augmented) > 1 and _is_full(augmented)
+        return allowed.at[-1].set(member.rtol.astype(augmented.dtype)) if is_full else allowed
 
     def finish_step(
         self, member: Member, new: jax.Array, error: jax.Array, tolerance: jax.Array
     ) -> Attempt:
         """Makes the tangent vectors orthonormal again, by modified Gram-Schmidt."""
         rows, growth, errors = [], [], []
-        remaining = new[1 : len(new) - _is_full(new)]
+        scale = member.tangent_scale.astype(new.dtype)
+        remaining = new[1 : len(new) - _is_full(new)] * (1 / scale)
         for index in range(1, 1 + len(remaining)):
             length = jnp.sqrt(jnp.sum(remaining[0] * remaining[0]))
             unit, remaining = remaining[0] * (1 / length), remaining[1:]
             remaining = remaining - jnp.sum(remaining * unit, axis=1, keepdims=True) * unit
-            rows.append(unit)
+            rows.append(unit * scale)
             growth.append(jnp.log(length))
             # Against what is left of the vector, so that no step is long enough to lose it.
-            errors.append(jnp.max(abs(error[index])) * (1 / length))
+            errors.append(jnp.max(abs(error[index]) * (1 / scale)) * (1 / length))
         if _is_full(new):
             rows.append(jnp.zeros_like(new[0]))
             growth.append(new[-1, 0] - sum(growth))
@@ -63,7 +70,7 @@ class VariationalODE:
 # Under jit, so that it is traced once for all the parts of all of a model's programs.
 @functools.partial(jax.jit, static_argnums=0)
 def _variational_rhs(
-    field: Field, params: jax.Array, t: jax.Array, augmented: jax.Array
+    field: Field, params: jax.Array, basis: jax.Array | None, t: jax.Array, augmented: jax.Array
 ) -> jax.Array:
     dimension = augmented.shape[1]
     if len(augmented) == 1:
@@ -71,7 +78,12 @@ def _variational_rhs(
     axes = checkpoint_name(jnp.eye(dimension, dtype=augmented.dtype), SPARSE)
     with derivative_needed("Exponents"):
         rate, linear = jax.linearize(lambda y: field(t, y, params), augmented[0])
-        images = jax.vmap(linear)(axes if _is_full(augmented) else augmented[1:])
+        directions = axes if _is_full(augmented) else augmented[1:]
+        if basis is not None:
+            directions = (basis * directions[:, None, :]).sum(axis=2)
+        images = jax.vmap(linear)(directions)
+    if basis is not None:
+        images *= jnp.stack([basis[index, index] for index in range(dimension)])
     if not _is_full(augmented):
         return jnp.concatenate([rate[None], images])
     tangents = sum(augmented[1:-1, index, None] * image for index, image in enumerate(images))

@@ -11,9 +11,11 @@ from jax import lax
 
 from jaxchain._integrate.control import longest_step
 from jaxchain._integrate.steppers.with_diffrax import instance_of
+from jaxchain._integrate.tolerance import RANGE_FRACTION
+from jaxchain._model.structure.siphons import mask_of
 
 from .inputs import Active, Inputs
-from .runs import RunSpec, absolute_tolerance
+from .runs import RunSpec
 from .systems import Sensitivities, TrialStep
 
 _CHECKPOINTS = 128  # States held for the backward pass, which recomputes the steps between them.
@@ -45,11 +47,17 @@ def _augmented_states(
 
     first = jnp.concatenate([system.start(changed), probed.start(x)[rows:]])
     state, duration = system.start(x)[0], times[-1]
-    atol = absolute_tolerance(settings, state)
+    atol: Any = settings.atol
+    relative = mask_of(system.orbit.relative, state)
+    if atol is None:
+        sizes = jnp.where(state == 0, x.sizes[: len(state)], abs(state))
+        atol = RANGE_FRACTION * settings.rtol * jnp.minimum(sizes, x.sizes[: len(state)])
+    else:
+        relative &= system.orbit.positive
     step = TrialStep(
         duration, 0 * duration, state, atol + settings.rtol * abs(state), settings.rtol
     )
-    of_state = jnp.where(system.orbit.positive & (state > 0), 0, atol)
+    of_state = jnp.where(relative & (state != 0), 0, atol)
     of_entries = probed.atol(step, x).at[0].set(of_state)
     longest = longest_step(settings.dt_max, duration, system.is_forced)
     controller = diffrax.PIDController(

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxchain._model.equations import sizes
 from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model, check_model, check_start
+from jaxchain._model.structure.scales import initial_scales
 from jaxchain._util.checks import finite_array, finite_number
 from jaxchain._util.errors import InputError
 
@@ -82,7 +82,7 @@ def inputs_of(
     for name in layout.components:
         if is_known(named[name]):
             check_start(model, name, named[name])
-    usual = [*sizes(layout.flat_state(model.state)), *layout.flat_params(model.params), 0]
+    usual = [*initial_scales(model), *layout.flat_params(model.params), 0]
     scalars = (*(named[name] for name in layout.names), scalar("start", start))
     return Inputs(scalars, np.array([abs(size) or 1.0 for size in usual]))
 

@@ -28,6 +28,7 @@ OWN_TIMES = 16
 members with the same times can share."""
 
 _ROUNDING = 1e-14  # Of a row's largest entry: all that is left in an entry whose terms cancel.
+_MOST_LOOSENING = 1e3  # Of an entry's tolerance by that, since the largest may be in other units.
 
 
 def params_and_schedule(x: Inputs, times: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -75,6 +76,7 @@ class SystemODE:
         step = TrialStep(t, h, augmented[0], of_state, member.rtol)
         atol = self.system.atol(step, _inputs(member.params))
         rounding = _ROUNDING * jnp.max(abs(augmented), axis=1, keepdims=True)
+        rounding = jnp.minimum(rounding, _MOST_LOOSENING * atol)
         below = atol + member.rtol * abs(augmented) + rounding + np.finfo(float).tiny
         return jnp.concatenate([of_state[None], below[1:]])
 
@@ -99,6 +101,7 @@ class SystemProgram:
     """
 
     system: AugmentedSystem
+    automatic: bool  # Whether `atol` was left to its default.
     counts_jumps: bool
     stepper: Stepper
     dtype = np.dtype(np.float64)
@@ -106,7 +109,9 @@ class SystemProgram:
 
     @property
     def _loop(self) -> Loop:
-        return Loop(SystemODE(self.system), Events(Observer()), self.stepper)
+        return self.system.orbit.loop(
+            SystemODE(self.system), self.automatic, Events(Observer()), self.stepper
+        )
 
     def start(self, member: Member) -> _Carry:
         return _Carry(self._loop.start(member), jnp.zeros(()))

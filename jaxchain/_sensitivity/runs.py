@@ -9,13 +9,13 @@ import jax.numpy as jnp
 
 from jaxchain._integrate.engines import DIFFRAX
 from jaxchain._integrate.events import Events
-from jaxchain._integrate.loop import Loop
-from jaxchain._integrate.member import Member
+from jaxchain._integrate.member import Member, initial_sizes
 from jaxchain._integrate.method import general_solver
 from jaxchain._integrate.observer import Observer
 from jaxchain._integrate.settings import Settings
 from jaxchain._integrate.solvers import Solver
 from jaxchain._integrate.tangents import VariationalODE
+from jaxchain._model.structure.siphons import mask_of
 
 from .inputs import Inputs
 from .jumps import JUMPED, may_jump
@@ -41,6 +41,10 @@ class RunSpec:
     def solver(self) -> Solver:
         return general_solver(self.settings)
 
+    @property
+    def is_automatic(self) -> bool:
+        return self.settings.atol is None
+
     def of(self, system: AugmentedSystem) -> "RunSpec":
         return dataclasses.replace(self, system=system)
 
@@ -57,7 +61,7 @@ def augmented_states_at(run: RunSpec, x: Inputs, times: jax.Array) -> tuple[jax.
     params, schedule = params_and_schedule(x, times)
     member = _member(run, x, params, jnp.zeros(()), times[-1])
     counts_jumps = may_jump(run.system, len(x.scalars))
-    program_with = functools.partial(SystemProgram, run.system, counts_jumps)
+    program_with = functools.partial(SystemProgram, run.system, run.is_automatic, counts_jumps)
     rows, end = run_traced(run.settings, program_with, member, schedule)
     return with_warning(rows, end.events > 0, {1: JUMPED}) if counts_jumps else rows, end.status
 
@@ -72,21 +76,12 @@ def time_of_event(
     orbit = run.system.orbit
     member = _member(run, x, jnp.array(x.params(orbit.dimension), float), x.start, within)
     ode = VariationalODE(orbit.field, orbit.positive)
-    loop_with = functools.partial(Loop, ode, Events(observer, max_count=count))
+    loop_with = functools.partial(
+        orbit.loop, ode, run.is_automatic, Events(observer, max_count=count)
+    )
     events, end = run_traced(run.settings, loop_with, member._replace(span=within), jnp.ones(1))
     found = end.events >= count
     return jnp.where(found, events.time[0] - x.start, jnp.nan), jnp.where(found, 0, end.status)
-
-
-def absolute_tolerance(settings: Settings, state: jax.Array) -> jax.Array:
-    """The `atol` of a run from a traced `state`, by the rule that ensembles use."""
-    largest = _size(state)
-    return settings.atol_for(jnp.min(jnp.where(state == 0, largest, abs(state))), largest)
-
-
-def _size(state: jax.Array) -> jax.Array:
-    largest = jnp.max(abs(state))
-    return jnp.where(largest > 0, largest, 1.0)
 
 
 def _member(
@@ -94,18 +89,25 @@ def _member(
 ) -> Member:
     """The run's inputs. Traced values cannot be refused, so bad ones start from NaN."""
     settings, augmented, zero = run.settings, run.system.start(x), jnp.zeros(())
-    is_valid = _can_start(run.system.orbit, augmented[0]) & jnp.isfinite(params).all()
+    state = augmented[0]
+    is_valid = _can_start(run.system.orbit, state) & jnp.isfinite(params).all()
     return Member(
         augmented=jnp.where(is_valid, augmented, jnp.nan),
-        underflowed=jnp.zeros_like(augmented[0]),
+        underflowed=jnp.zeros_like(state),
+        lost=jnp.zeros_like(state),
+        low=state,
+        high=state,
+        relative=jnp.asarray(mask_of(run.system.orbit.relative, state), float),
+        tangent_scale=jnp.ones_like(state),
         params=params,
         t=t,
         span=zero + 1,
         duration=duration,
-        initial_size=_size(augmented[0]),
+        initial_size=initial_sizes(state),
         longest_step=zero,
         rtol=zero + settings.rtol,
-        atol=absolute_tolerance(settings, augmented[0]),
+        atol=zero + settings.member_atol,
+        automatic=zero + run.is_automatic,
         # One step shows NaN for what it is. More would only hold up the other members.
         max_steps=jnp.where(is_valid, float(settings.max_steps), 1.0),
         dt_max=zero + settings.dt_max,

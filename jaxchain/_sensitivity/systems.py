@@ -11,13 +11,22 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxchain._backends.program import SPARSE
+from jaxchain._integrate.attempt import AugmentedODE
+from jaxchain._integrate.events import Events
+from jaxchain._integrate.loop import Loop
+from jaxchain._integrate.populations import Populations
+from jaxchain._integrate.steppers.base import Stepper
 from jaxchain._integrate.tangents import generic_frame
+from jaxchain._integrate.tolerance import ErrorControl
 from jaxchain._model.diagnosis import derivative_needed
 from jaxchain._model.field import Field
 from jaxchain._model.model import Model, field_of
+from jaxchain._model.structure.signs import computable_relatively
+from jaxchain._model.structure.siphons import Group
 from jaxchain._numerics.generic import generic_numbers
 
 from .inputs import Active, Inputs
@@ -51,15 +60,38 @@ class AugmentedSystem(Hashable, Protocol):
 
 @dataclass(frozen=True)
 class StateSystem:
-    """The model's own ODE, as a system of one row."""
+    """The model's own ODE, as a system of one row.
+
+    A run's values may be traced, so the rest is what holds at the model's default parameters.
+    """
 
     field: Field
     positive: bool
+    relative: Group  # The components that need no absolute tolerance.
+    error_control: ErrorControl  # For the default `atol`.
+    populations: Populations
     rows = 1
 
     @classmethod
     def of(cls, model: Model) -> "StateSystem":
-        return cls(field_of(model), model.positive)
+        field, positive = field_of(model), model.positive
+        params, ones = field.layout.flat_params(model.params), np.ones((1, len(model.state)))
+        relative = positive | computable_relatively(field, ones, params[None])[0]
+        return cls(
+            field,
+            positive,
+            tuple(np.flatnonzero(relative).tolist()),
+            ErrorControl.of(field, params, True, positive),
+            Populations.of(field, params, relative),
+        )
+
+    def loop(self, ode: AugmentedODE, automatic: bool, events: Events, stepper: Stepper) -> Loop:
+        """The loop for an ODE whose state is this one, with or without the default `atol`."""
+        if automatic:
+            return Loop(ode, self.error_control, self.populations, events, stepper)
+        control = ErrorControl(False, self.positive, may_jump=self.is_forced)
+        populations = self.populations if self.positive else Populations()
+        return Loop(ode, control, populations, events, stepper)
 
     @property
     def orbit(self) -> "StateSystem":
@@ -226,5 +258,5 @@ class Sensitivities:
     def changes(self, x: Inputs) -> jax.Array:
         """A change in each active input by its own size. A rare species' is as small as it is."""
         own, scales = x.at(self.active), jnp.stack([x.scale(place) for place in self.active])
-        is_rare = jnp.array([self.orbit.positive and k < self.orbit.dimension for k in self.active])
+        is_rare = jnp.array([place in self.orbit.relative for place in self.active])
         return jax.lax.stop_gradient(jnp.where(is_rare & (own > 0), own, scales))

@@ -50,20 +50,24 @@ def run_traced(
 
     row, end = jax.eval_shape(one_row, spec)
     rows = jax.tree.map(lambda r: jax.ShapeDtypeStruct((len(schedule), *r.shape), r.dtype), row)
-    flat = jnp.concatenate([*map(jnp.ravel, member), schedule])
+    flat = jnp.concatenate([*map(jnp.ravel, jax.tree.leaves(member)), schedule])
     call = functools.partial(_on_the_kernel, kernel, spec, settings.threads)
     return called_back(call, (rows, _brief(end)), flat)
 
 
 def _brief(end: Ending) -> Ending:
-    return Ending(None, None, None, None, end.status, end.events, None)
+    return Ending(*[None] * len(end))._replace(status=end.status, events=end.events)
 
 
 def _on_the_kernel(kernel: Runner, spec: Member, threads: int, flat: Any) -> tuple[PyTree, Ending]:
     """The callback. `flat` is (batch..., value): each member's fields, and then its schedule."""
     batch, flat = flat.shape[:-1], flat.reshape(-1, flat.shape[-1])
-    *parts, schedules = np.split(flat, np.cumsum([leaf.size for leaf in spec]), axis=1)
-    members = Member(*(a.reshape(len(a), *b.shape) for a, b in zip(parts, spec, strict=True)))
+    leaves, structure = jax.tree.flatten(spec)
+    *parts, schedules = np.split(flat, np.cumsum([leaf.size for leaf in leaves]), axis=1)
+    shaped = (
+        part.reshape(len(part), *leaf.shape) for part, leaf in zip(parts, leaves, strict=True)
+    )
+    members = jax.tree.unflatten(structure, shaped)
 
     def run(chosen: slice) -> tuple[PyTree, Ending]:
         rows, end = kernel(take(members, chosen), schedules[chosen][0], threads, no_progress)

@@ -122,7 +122,9 @@ PROBLEMS = {
     "harvest": Problem(
         lambda t, y: [-1.0], [1], [2], NAN, positive=True, status="negative", fails_at=1),
     "a dip below the float range": Problem(
-        _lotka_volterra, [800, 1], [900], [NAN, NAN], positive=True, status="underflow"),
+        # x falls to 1e-344. The values are SciPy's DOP853 at 1e-13, on the logarithms.
+        _lotka_volterra, [800, 1], [750, 810],
+        [[np.exp(-51.017920056), 0], [0, np.exp(4.406315917)]], 1e-4, positive=True),
     "stiff": Problem(
         lambda t, y: [-1e6 * (y[0] - jnp.cos(t))], [1], [2], NAN, forced=True,
         status="stiff_or_out_of_steps", options={"max_steps": 500}),

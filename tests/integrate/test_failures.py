@@ -16,9 +16,12 @@ def test_one_bad_member_spoils_no_other():
     assert_allclose(result.time_reached, [2, 2, 1], rtol=1e-8)
 
 
-def test_a_dip_below_the_float_range_is_not_guessed_at():
+def test_the_ratio_of_two_dips_below_the_float_range_is_not_guessed_at():
+    model = jc.parse(
+        "x' = x*(t - a); y' = y*(t - a + x/(x + y))", {"x": 1, "y": 1}, {"a": 1}, positive=True
+    )
     with failures_expected():
-        result = jc.simulate(lotka_volterra(), 900, {"x": [600, 800]})
+        result = jc.simulate(model, 72, {"a": [35, 38]})
     assert flags(result.status) == ["ok", "underflow"]
 
 

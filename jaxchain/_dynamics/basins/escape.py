@@ -44,7 +44,7 @@ def sample_with_escapes(
 
     is_pilot, groups = (
         np.zeros_like(paused),
-        _escape_groups(samples.state, members.initial_size, settings, paused),
+        _escape_groups(samples.state, members.initial_size.max(axis=1), settings, paused),
     )
     for rows in groups:
         is_pilot[rows[:_PILOTS]] = is_pilot[evenly(rows, _PILOTS)] = True

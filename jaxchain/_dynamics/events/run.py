@@ -87,8 +87,8 @@ def events_of(
 
 
 def zero_underflowed(sweep: Sweep, values: np.ndarray) -> None:
-    """Sets to zero, in place, what comes from a population that is clamped at the floor."""
-    if sweep.model.positive:
+    """Sets to zero, in place, what comes from a population that is below the float range."""
+    if sweep.model.positive or sweep.settings.atol is None:
         values[abs(values) <= populations.negligible(sweep.settings.dtype)] = 0
 
 
@@ -108,5 +108,6 @@ def perturbed(members: Member, towards: np.ndarray, fraction: float) -> Member:
     return members._replace(
         augmented=augmented,
         underflowed=0 * members.underflowed,
+        lost=0 * members.lost,
         longest_step=0 * members.longest_step,
     )

@@ -8,6 +8,7 @@ from jaxchain._ensemble.sweep import Sweep
 from jaxchain._model.derivatives import LARGE_TILE, linearise
 from jaxchain._numerics.eigenvalues import eigenvalues_of
 from jaxchain._numerics.newton import NewtonUpdate, batched_newton
+from jaxchain._util.pytrees import take
 
 from .rounds import Round
 
@@ -34,7 +35,7 @@ class Nearby(NamedTuple):
 
 def equilibrium_near(sweep: Sweep, round_: Round) -> Nearby:
     """Newton's method from each member's last state, with its frozen components held."""
-    start, moving = round_.start, ~round_.frozen
+    start, moving = round_.start.continued_from(round_.end), ~round_.frozen
     block, eye = moving[:, :, None] & moving[:, None, :], np.eye(moving.shape[1])
     state = round_.end.augmented[:, 0].astype(np.float64)
     rhs, jacobian = linearise(sweep.field, state, start.params, LARGE_TILE)
@@ -55,7 +56,7 @@ def equilibrium_near(sweep: Sweep, round_: Round) -> Nearby:
         inverse = np.linalg.pinv(np.where(block[rows], jacobian[rows], 0))
         change = -(inverse * rhs[rows, None, :]).sum(axis=2) * moving[rows]
         state = np.maximum(state + change, 0 if sweep.model.positive else -np.inf)
-        allowed = start.atol[rows, None] + start.rtol[rows, None] * abs(state)
+        allowed = take(start, rows).tolerance(state)
         previous[rows] = jacobian[rows]
         rhs[rows], jacobian[rows] = linearise(sweep.field, state, start.params[rows], LARGE_TILE)
         return NewtonUpdate(state, (abs(change) <= allowed).all(axis=1), ~is_finite(rows))

@@ -50,7 +50,7 @@ def rest_of(sweep: Sweep, round_: Round, extent: np.ndarray) -> Rest:
     slowing = last <= _SLOWING * ranges[:, 2]
     is_rounding = last <= _ROUNDING_ULPS * np.finfo(state.dtype).eps * state
     jitters = (round_.oscillations > _JITTER_OSCILLATIONS) | is_rounding
-    still = (last <= round_.noise) & (slowing | jitters | round_.end.underflowed)
+    still = (last <= round_.noise) & (slowing | jitters | (round_.end.underflowed > 0))
     fading = still | (slowing & (last <= _FADED * extent))
     shrinking = still | (last <= _SHRINKING * ranges[:, 0])
     top, frozen = averages.exponents.max(axis=1), round_.frozen

@@ -40,7 +40,7 @@ class Round(NamedTuple):
 
     @property
     def noise(self) -> np.ndarray:
-        return self.start.noise(self.end.augmented[:, 0])
+        return self.start.continued_from(self.end).noise(self.end.augmented[:, 0])
 
     @property
     def frozen(self) -> np.ndarray:

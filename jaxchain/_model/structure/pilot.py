@@ -47,7 +47,7 @@ def pilot_run(
     one_sign = keeps_sign(field, state[None], params[None])[0]
     judged = ~dependence_of(field).counters
     times, orbit, low, high, h = [0.0], [state], state, state, 0.01 * time_scale
-    with on_host(), np.errstate(all="ignore"):
+    with on_host(), jax.core.eval_context(), np.errstate(all="ignore"):
         here = at(0.0, state)
         for _ in range(_STEPS):
             t, y, extent = times[-1], orbit[-1], np.maximum(high - low, _NEGLIGIBLE * guess)
@@ -91,7 +91,7 @@ def rosenbrock_step(
 
 
 def linearisation_at(field: Field, t: float, y: np.ndarray, params: np.ndarray) -> Linearisation:
-    with on_host():
+    with on_host(), jax.core.eval_context():  # The caller may be inside a trace of its own.
         return _linearisation(_compiled(field), params, t, y)
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxchain._model.field import Field
+from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model, field_of
 from jaxchain._util.cache import Cache
 
@@ -44,9 +45,27 @@ def scales_from(field: Field, state: np.ndarray, params: np.ndarray) -> Scales:
     return _pilots.get(key, lambda: _measured(field, state, params))
 
 
-def _measured(field: Field, state: np.ndarray, params: np.ndarray) -> Scales:
+def initial_scales(model: Model) -> np.ndarray:
+    """Each component's magnitude at the start, with an estimate that needs no run for a zero."""
+    layout = Layout.of(model)
+    state = layout.flat_state(model.state)
+    if state.all():
+        return abs(state)
+    guess, _ = _first_guess(field_of(model), state, layout.flat_params(model.params))
+    return np.where(
+        state == 0, layout.flat_state(layout.named_state(guess) | model.scales), abs(state)
+    )
+
+
+def _first_guess(field: Field, state: np.ndarray, params: np.ndarray) -> tuple[np.ndarray, float]:
+    """The ranges and the fastest rate of the linearised model."""
     rhs, jacobian, _ = linearisation_at(field, 0.0, state, params)
     [guess], [rate] = linear_response(state[None], rhs[None], jacobian[None])
+    return guess, float(rate)
+
+
+def _measured(field: Field, state: np.ndarray, params: np.ndarray) -> Scales:
+    guess, rate = _first_guess(field, state, params)
     times, orbit = pilot_run(field, state, params, guess, 1 / rate)
     low, high = np.minimum.accumulate(orbit), np.maximum.accumulate(orbit)
     extents = high - low
@@ -62,4 +81,4 @@ def _measured(field: Field, state: np.ndarray, params: np.ndarray) -> Scales:
     from_couplings = completed(extent[None], couplings[None], size[None])[0]
     driven = (couplings * size).max(axis=1)
     extent = np.where(extent > ROUNDING * driven, extent, np.maximum(from_couplings, driven))
-    return Scales(np.maximum(size, extent), extent, float(1 / rate), orbit[-1])
+    return Scales(np.maximum(size, extent), extent, 1 / rate, orbit[-1])

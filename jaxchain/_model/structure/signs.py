@@ -4,12 +4,13 @@ A component that starts at zero or above stays there if its rate is not negative
 given the same of the others (Nagumo's condition). One whose rate is zero there keeps either sign.
 """
 
+import functools
 import itertools
 from typing import Any
 
 import numpy as np
 
-from jaxchain._backends.ir.graph import Node, dependencies
+from jaxchain._backends.ir.graph import COMPARISONS, Node, dependencies
 from jaxchain._model.field import Field
 from jaxchain._util.cache import cached
 
@@ -96,18 +97,69 @@ class SignRules:
             row[:] = below * np.uint8(NEGATIVE) | zero * np.uint8(ZERO) | above * np.uint8(POSITIVE)
         return signs.T
 
-    def of_nodes(self, state: np.ndarray, coefficients: np.ndarray) -> dict[Node, Any]:
-        """For the signs (..., component) of the state, and one member's coefficients."""
+    def of_nodes(
+        self, state: np.ndarray, coefficients: np.ndarray, *, in_the_limit: bool = False
+    ) -> dict[Node, Any]:
+        """For the signs (..., component) of the state, and one member's coefficients.
+
+        `in_the_limit`, a zero stands for a value that tends to zero, which a switch tells apart.
+        """
         signs = self._constants | dict(zip(self.coefficients, coefficients, strict=True))
         signs |= dict(zip(self.graph.state, np.moveaxis(state, -1, 0), strict=True))
         for node in self._nodes:
-            signs[node] = _rule(node, [signs[arg] for arg in node.args])
+            args = [signs[arg] for arg in node.args]
+            if in_the_limit and (node.op in COMPARISONS or node.detail == "sign"):
+                args = [np.where(arg == ZERO, ANY, arg) for arg in args]
+            signs[node] = _rule(node, args)
         return signs
 
-    def of_rates(self, state: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    def of_rates(
+        self, state: np.ndarray, coefficients: np.ndarray, *, in_the_limit: bool = False
+    ) -> np.ndarray:
         """The same for the right-hand side alone, as an array like `state`."""
-        signs = self.of_nodes(state, coefficients)
+        signs = self.of_nodes(state, coefficients, in_the_limit=in_the_limit)
         return np.stack([np.broadcast_to(signs[f], state.shape[:-1]) for f in self.graph.rhs], -1)
+
+    def may_cancel(self, state: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """A mask, like `state`, of the rates that can be small because their terms cancel."""
+        signs, found = self.of_nodes(state, coefficients), dict[Node, Any]()
+        for node in [*self.graph.state, *self._nodes]:
+            inherited = [found.get(arg, False) for arg in node.args[node.op == "select" :]]
+            has_both = signs[node] & (NEGATIVE | POSITIVE) == NEGATIVE | POSITIVE
+            if node.op in ("add", "sub", "input") or not inherited:
+                inherited.append(has_both)
+            kept = inherited[:1] if node.op == "div" else inherited
+            can_vanish = (signs[node] & ZERO > 0) & (signs[node] != ZERO)
+            found[node] = can_vanish & functools.reduce(np.logical_or, kept)
+        rates = [np.broadcast_to(found.get(f, False), state.shape[:-1]) for f in self.graph.rhs]
+        return np.stack(rates, -1)
+
+    def amplifying(self, coefficients: np.ndarray) -> np.ndarray:
+        """A mask of the components whose rate has a term that reads the component itself and can
+        be positive, if no component is negative."""
+        count = len(self.graph.state)
+        signs = self.of_nodes(np.where(np.eye(count), POSITIVE, ZERO | POSITIVE), coefficients)
+        found = np.zeros(count, bool)
+        terms = [(index, rate, NEGATIVE) for index, rate in enumerate(self.graph.rhs)]
+        while terms:
+            index, node, loss = terms.pop()
+            if not self.graph.arguments[node] >> index & 1:
+                continue
+            gain = loss ^ (POSITIVE | NEGATIVE)
+            if parts := {"add": (loss, loss), "sub": (loss, gain), "neg": (gain,)}.get(node.op):
+                terms += [(index, *part) for part in zip(node.args, parts, strict=True)]
+            elif node.op in ("mul", "div") and (scaled := self._scaled(node, signs)):
+                terms.append((index, scaled[0], loss if scaled[1] == POSITIVE else gain))
+            else:
+                found[index] |= np.broadcast_to(signs[node], count)[index] & (15 - loss - ZERO) > 0
+        return found
+
+    def _scaled(self, node: Node, signs: dict[Node, Any]) -> tuple[Node, int] | None:
+        """What a coefficient of one sign multiplies or divides in this node, and that sign."""
+        for part, factor in [node.args, node.args[::-1]][: 1 + (node.op == "mul")]:
+            if not self.graph.reads_state(factor) and signs[factor] in (POSITIVE, NEGATIVE):
+                return part, signs[factor]
+        return None
 
     def _ranges(self, params: np.ndarray) -> list[tuple[Any, Any]]:
         """The least and the greatest value of each coefficient, by interval arithmetic."""
@@ -181,26 +233,42 @@ def nonnegative(field: Field, states: np.ndarray, params: np.ndarray) -> np.ndar
 
 def keeps_sign(field: Field, states: np.ndarray, params: np.ndarray) -> np.ndarray:
     """The same mask, with the components that stay below zero too."""
-    rules = sign_rules_of(field)
-    patterns = np.concatenate([(states >= 0).T, rules.coefficient_signs(params).T]).astype(np.uint8)
+    return _by_pattern(field, states, params, False)
+
+
+def computable_relatively(field: Field, states: np.ndarray, params: np.ndarray) -> np.ndarray:
+    """That mask, without those that no relative tolerance could follow to zero: one that a switch
+    stops there, and one that only decays but for an influx such as (x - 1)**2, which is mostly
+    rounding where it vanishes.
+    """
+    return _by_pattern(field, states, params, True)
+
+
+def _by_pattern(field: Field, states: np.ndarray, params: np.ndarray, clean: bool) -> np.ndarray:
+    signs = sign_rules_of(field).coefficient_signs(params)
+    patterns = np.concatenate([(states >= 0).T, signs.T]).astype(np.uint8, order="C")
     found, remaining = np.empty(states.shape, bool), np.ones(len(states), bool)
     while remaining.any():
         pattern = patterns[:, remaining.argmax()]
         alike = (patterns == pattern[:, None]).all(axis=0)
-        found[alike] = _keeping_sign(field, pattern.tobytes())
+        found[alike] = _keeping_sign(field, pattern.tobytes(), clean)
         remaining &= ~alike
     return found
 
 
 @cached
-def _keeping_sign(field: Field, pattern: bytes) -> np.ndarray:
+def _keeping_sign(field: Field, pattern: bytes, clean: bool) -> np.ndarray:
     """The mask for one pattern: which components start at zero or above, then the coefficients."""
     rules, count = sign_rules_of(field), field.layout.dimension
     starts, coefficients = np.split(np.frombuffer(pattern, np.uint8), [count])
     holds = starts > 0
     while True:
         state = np.where(np.eye(count), ZERO, np.where(holds, ZERO | POSITIVE, ANY))
-        rates = rules.of_rates(state, coefficients).diagonal()
-        if not (fails := holds & (rates & (NEGATIVE | _INFINITE) > 0)).any():
+        rates = rules.of_rates(state, coefficients, in_the_limit=clean).diagonal()
+        fails = holds & (rates & (NEGATIVE | _INFINITE) > 0)
+        if clean and not fails.any() and (fed := holds & (rates != ZERO)).any():
+            fails = fed & rules.may_cancel(state, coefficients).diagonal()
+            fails &= ~rules.amplifying(coefficients)
+        if not fails.any():
             return holds | (rates == ZERO)
         holds = holds & ~fails

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxchain._backends.ir.graph import Node
 from jaxchain._model.field import Field
 from jaxchain._util.cache import cached
 
-from .signs import ANY, NEGATIVE, POSITIVE, ZERO, SignRules, sign_rules_of
+from .signs import ANY, ZERO, SignRules, sign_rules_of
 
 Group = tuple[int, ...]
 
@@ -52,34 +51,8 @@ def _siphons(field: Field, pattern: bytes) -> Siphons:
         minimal.append(_indices(siphon))
         left = left & ~siphon
 
-    # A rate that is never positive beside its influx cannot amplify what is left of a component.
-    with_own = rules.of_nodes(np.where(one, POSITIVE, ZERO | POSITIVE), coefficients)
-    decaying = [
-        index
-        for index, rate in enumerate(rules.graph.rhs)
-        if not _amplifies(rules, with_own, rate, index)
-    ]
-    return Siphons(tuple(minimal), _ratios(rules, coefficients), tuple(decaying))
-
-
-def _amplifies(rules: SignRules, signs: dict[Node, Any], rate: Node, index: int) -> bool:
-    """Whether a term of the rate that reads the component itself can be positive."""
-    graph, terms = rules.graph, [(rate, POSITIVE)]
-    while terms:
-        node, bad = terms.pop()
-        if not graph.arguments[node] >> index & 1:
-            continue
-        flipped = bad ^ (POSITIVE | NEGATIVE)
-        match node.op:
-            case "add":
-                terms += [(arg, bad) for arg in node.args]
-            case "sub":
-                terms += [(node.args[0], bad), (node.args[1], flipped)]
-            case "neg":
-                terms.append((node.args[0], flipped))
-            case _ if np.broadcast_to(signs[node], len(graph.state))[index] & (15 - flipped - ZERO):
-                return True
-    return False
+    decaying = _indices(~rules.amplifying(coefficients))
+    return Siphons(tuple(minimal), _ratios(rules, coefficients), decaying)
 
 
 def _ratios(rules: SignRules, coefficients: np.ndarray) -> tuple[Group, ...]:
@@ -92,6 +65,11 @@ def _ratios(rules: SignRules, coefficients: np.ndarray) -> tuple[Group, ...]:
     ]
     found = [arg for arg in singular if graph.reads_state(arg) and signs[arg] == ZERO]
     return tuple(dict.fromkeys(_indices(graph.components_read(node)) for node in found))
+
+
+def mask_of(group: Group, state: Any) -> np.ndarray:
+    """The group as a mask of the components of `state`."""
+    return np.isin(np.arange(len(state)), group)
 
 
 def _indices(mask: np.ndarray) -> Group:
