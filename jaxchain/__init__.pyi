@@ -36,6 +36,7 @@ from ._io.load import load as load
 from ._io.stored import branches as branches
 from ._model.model import Model as Model
 from ._model.parser.build import parse as parse
+from ._model.structure.summary import structure as structure
 from ._plot import plot as plot
 from ._sensitivity.flow import flow as flow
 from ._util.errors import InputError as InputError

@@ -169,6 +169,14 @@ def show(**arguments: Any) -> None:
 
 
 @command_line.command()
+@with_options([MODEL, SET])
+def structure(model: str, changes: tuple[str, ...]) -> None:
+    """Show MODEL's conserved totals, forcing period, angles, signs and scales."""
+    defaults = values.assignments("--set", changes, values.number)
+    click.echo(jaxchain.structure(jaxchain.load(model).replace(**defaults)))
+
+
+@command_line.command()
 @click.argument("names", nargs=-1)
 def models(names: tuple[str, ...]) -> None:
     """List the catalogue, or just NAMES: equations, defaults and citations."""

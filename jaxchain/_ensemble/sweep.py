@@ -121,7 +121,7 @@ class Sweep:
         return functools.partial(
             Loop,
             VariationalODE(self.field, positive),
-            ErrorControl.of(self.field, params, self.settings.atol is None, positive),
+            ErrorControl.of(self.model, self.field, self.settings.atol is None),
             Populations.of(self.field, params, relative),
             Events(observer, self._terminal),
         )

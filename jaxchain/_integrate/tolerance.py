@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxchain._model.field import Field
+from jaxchain._model.model import Model
 from jaxchain._model.structure.dependence import dependence_of
 from jaxchain._model.structure.graph import graph_of
 from jaxchain._model.structure.siphons import Group, mask_of, siphons_of
@@ -70,11 +71,12 @@ class ErrorControl:
     constants: Group = ()  # Their rates are zero but for rounding, which no step can resolve.
     siphons: tuple[Group, ...] = ()
     may_jump: bool = False
+    ranges: tuple[float, ...] = ()  # Those that the model declares, with 0 for the others.
 
     @classmethod
-    def of(
-        cls, field: Field, params: np.ndarray, automatic: bool, positive: bool
-    ) -> "ErrorControl":
+    def of(cls, model: Model, field: Field, automatic: bool) -> "ErrorControl":
+        """For the model's traced `field`, at its default parameters."""
+        params, positive = field.layout.flat_params(model.params), model.positive
         if not automatic:
             return cls(automatic, positive, may_jump=field.time_dependent)
         is_opaque = any(node.op == "opaque" for node in graph_of(field).nodes)
@@ -85,6 +87,7 @@ class ErrorControl:
             tuple(np.flatnonzero(dependence_of(field).constants).tolist()),
             tuple(group for group in groups if len(group) > 1),
             field.time_dependent or field.may_be_non_smooth or is_opaque,
+            tuple(model.scales.get(name, 0.0) for name in model.state) if model.scales else (),
         )
 
     def start(
@@ -123,9 +126,14 @@ class ErrorControl:
             coarse, cap = rtol * jnp.max(member.initial_size).astype(y.dtype), None
         else:
             extent = motion.high - motion.low
+            if self.ranges:
+                declared = np.array(self.ranges, y.dtype)
+                extent = jnp.where(declared > 0, declared, extent)
             coarse, cap = jnp.where(extent > 0, rtol * extent, jnp.inf), (RANGES * rtol) * extent
             if not self.positive:
-                atol = atol + self._absolute_part(member, motion, h, y, implicit)
+                atol = atol + self._absolute_part(
+                    member, extent, h.astype(y.dtype) * motion.noise, y, implicit
+                )
             atol = jnp.where(mask_of(self.constants, y), float(np.finfo(y.dtype).max), atol)
         if self.may_jump:
             # A switch cannot be placed more finely than the clock ticks, so no step across it is
@@ -134,10 +142,9 @@ class ErrorControl:
         return Tolerance(atol, rtol, cap)
 
     def _absolute_part(
-        self, member: "Member", motion: Motion, h: jax.Array, y: jax.Array, implicit: bool
+        self, member: "Member", extent: jax.Array, noise: jax.Array, y: jax.Array, implicit: bool
     ) -> jax.Array:
-        extent, info = motion.high - motion.low, np.finfo(y.dtype)
-        noise = h.astype(y.dtype) * motion.noise
+        info = np.finfo(y.dtype)
         if implicit:  # Its steps outlast the time in which the model forgets such errors.
             noise = jnp.minimum(noise, _MOST_NOISE_ULPS * float(info.eps) * jnp.max(abs(y)))
         weights = jnp.where(member.relative > 0, 0, RANGE_FRACTION * member.rtol).astype(y.dtype)

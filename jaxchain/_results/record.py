@@ -31,9 +31,17 @@ def record(verb: str, model: "Model") -> dict[str, Any]:
         "model_state": json.dumps(model.state),
         "model_params": json.dumps(model.params),
         "model_positive": int(model.positive),
+        **_overrides(model),
         **_STAMP,
         **_versions(),
     }
+
+
+def _overrides(model: "Model") -> dict[str, Any]:
+    """The structure that the model declares, if any. A period is that at its defaults."""
+    period = float(model.period(dict(model.params))) if callable(model.period) else model.period
+    given = {"scales": model.scales or None, "period": period, "angles": model.angles}
+    return {f"model_{name}": json.dumps(v) for name, v in given.items() if v is not None}
 
 
 def series_record(function: str, source: "ResultRecord", of: str) -> dict[str, Any]:

@@ -81,7 +81,7 @@ class StateSystem:
             field,
             positive,
             tuple(np.flatnonzero(relative).tolist()),
-            ErrorControl.of(field, params, True, positive),
+            ErrorControl.of(model, field, automatic=True),
             Populations.of(field, params, relative),
         )
 

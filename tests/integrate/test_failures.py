@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from problems import failures_expected, flags, lotka_volterra, oscillator, square
+from problems import failures_expected, flags, oscillator, square
 
 import jaxchain as jc
 

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxchain._backends.ir.graph import Node
+from jaxchain._backends.ir.graph import Node, dependencies
 from jaxchain._model.field import Field
 from jaxchain._model.model import Model, field_of
 from jaxchain._util.cache import cached
 from jaxchain._util.checks import positive_number
 
+from .dependence import dependence_of
 from .expansion import Expansion, Polynomial, expansion_of
 
 _TURNS = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi}
@@ -33,7 +34,8 @@ class _Phase(NamedTuple):
 
 
 def period_of(model: Model, params: np.ndarray) -> np.ndarray:
-    """The period of the forcing for each row of `params`. NaN where the field has none."""
+    """The period of the forcing, by the time or by clocks, for each row of `params`. NaN where
+    the field has none."""
     field = field_of(model)
     if callable(model.period):
         named = (field.layout.named_params(row.tolist()) for row in params)
@@ -88,21 +90,23 @@ def _common_period(frequencies: np.ndarray) -> float:
 
 @cached
 def _phases(field: Field, component: int | None) -> list[_Phase]:
-    """The periodic functions through which the field reads an argument. Empty if it also reads
-    it in another way."""
-    expansion = expansion_of(field)
-    graph = expansion.graph
-    place = len(graph.state) if component is None else component
-    argument = [*graph.state, graph.time][place]
+    """The periodic functions through which the field reads a component, or with None the time and
+    the clocks. Empty if it also reads them in another way. The rates of counters do not count."""
+    expansion, roles = expansion_of(field), dependence_of(field)
+    graph, one = expansion.graph, expansion.constant(1.0)
     # How fast each node grows with the argument, apart from a periodic part. None if not evenly.
-    slopes: dict[Node, Polynomial | None] = {}
+    slopes: dict[Node, Polynomial | None] = {graph.time: one}
+    if component is None:
+        for clock in np.flatnonzero(roles.clocks):
+            slopes[graph.state[clock]] = expansion.fixed_part(graph.rhs[clock])
+    else:
+        slopes = {graph.state[component]: one}
+    rates = [rate for rate, counts in zip(graph.rhs, roles.counters, strict=True) if not counts]
     phases: list[_Phase] = []
-    for node in graph.nodes:
-        if node is argument:
-            slopes[node] = expansion.constant(1.0)
-        elif graph.arguments[node] >> place & 1:
-            slopes[node] = _slope(expansion, node, [slopes.get(x, {}) for x in node.args], phases)
-    return phases if all(slopes.get(rate, {}) == {} for rate in graph.rhs) else []
+    for node in dependencies(rates, lambda node: False):
+        if node not in slopes:
+            slopes[node] = _slope(expansion, node, [slopes[arg] for arg in node.args], phases)
+    return phases if all(slopes[rate] == {} for rate in rates) else []
 
 
 def _slope(
