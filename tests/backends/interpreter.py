@@ -43,6 +43,9 @@ _OPERATIONS = {
 def _computed(node, op, args):
     if op == "bitcast":
         return args[0].view(node.dtype)
+    if op == "lookup":
+        table = node.detail.values
+        return table[args[0] if 0 <= args[0] < len(table) else -1]
     if op == "library":
         return np.float64(getattr(math, node.detail)(*args[1:]) if args[0] else np.nan)
     return np.asarray(_OPERATIONS[op](*args)).astype(node.dtype)[()]

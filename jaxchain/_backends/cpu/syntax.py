@@ -52,6 +52,21 @@ class VectorSyntax(ScalarSyntax):
             value = f"{self._mask_type} {pointer}.mask"
         return [*lines, f"store volatile {value}, ptr {pointer}, align 16"]
 
+    def lookup(self, node: Node) -> str:
+        """A load for one lane after another, which few processors do more quickly as a gather."""
+        name, vector, entry = self.value(node), self.type(node.dtype), super().type(node.dtype)
+        lines, filled = [], "poison"
+        for lane in range(self.lanes):
+            own = f"{name}.lane{lane}"
+            result = name if lane == self.lanes - 1 else f"{own}.filled"
+            lines += [
+                f"{own}.asked = extractelement {self.typed(node.args[0])}, i32 {lane}",
+                self.table_entry(own, node.detail, f"{own}.asked"),
+                f"{result} = insertelement {vector} {filled}, {entry} {own}, i32 {lane}",
+            ]
+            filled = result
+        return "\n  ".join(lines)
+
     def library_call(self, node: Node) -> list[str]:
         """A call of the C library for one lane after another, in those lanes that want it."""
         function, vector, mask = node.detail, self.type(node.dtype), f"i{self.lanes}"

@@ -31,8 +31,9 @@ _COMBINE: dict[str, Combine] = {
 }
 # Terms that are reduced in sequence. More give more multiply-adds, but a longer dependency chain.
 _SEQUENTIAL_TERMS = 8
-# A variable index costs a select for each entry of its table, so a longer table is left to XLA.
-_MAX_LOOKUP_LENGTH = 256
+# The longest axis of an array that is held as nodes where it need not be (see tables.py). A
+# variable index into nodes costs a select for each, so a longer array of them is left to XLA.
+MAX_SHORT = 256
 _EMPTY_REDUCTIONS = {"sum": 0, "prod": 1, "and": True, "or": False}
 
 # Primitives that move data by index, and how many of their leading operands are the data.
@@ -118,7 +119,7 @@ class ArrayRules:
                 return self._scatter(eqn, args, _COMBINE[kind])
         if name in _DATA_OPERANDS:
             return self._indexed_move(eqn, args)
-        return _static_move(name, params, args, getattr(out, "shape", ()))
+        return static_move(name, params, args, getattr(out, "shape", ()))
 
     def _index_map(
         self, eqn: JaxprEqn, args: list[np.ndarray], indices: slice, run: Callable[..., Any]
@@ -141,7 +142,7 @@ class ArrayRules:
         count = _DATA_OPERANDS[eqn.primitive.name]
         unknown = {node for arg in args[count:] for node in arg.flat if node.op != "constant"}
         length = max(args[0].shape, default=0)
-        if len(unknown) != 1 or length > _MAX_LOOKUP_LENGTH:
+        if len(unknown) != 1 or length > MAX_SHORT:
             return self._constant_index_move(eqn, args)
         [index] = unknown
 
@@ -196,7 +197,7 @@ class ArrayRules:
         return result.reshape(operand.shape)
 
 
-def _static_move(name: str, params: dict[str, Any], args: list[np.ndarray], shape: Any) -> Any:
+def static_move(name: str, params: dict[str, Any], args: list[np.ndarray], shape: Any) -> Any:
     """The result of a primitive that rearranges data without index operands. None for any other."""
     match name:
         case "broadcast_in_dim":

@@ -60,7 +60,7 @@ def _power(x: Node, y: Node) -> Node:
 
 def _divide(op: str, a: Node, b: Node) -> Node:
     if a.dtype.kind == "f":
-        return a / b if op == "div" else _from_library("fmod")(a, b)
+        return a / b if op == "div" else _remainder(a, b)
     if b.op != "constant" or b.detail <= 0:
         raise Untranslatable(f"the primitive '{op}' on integers, unless by a positive constant")
     return a.apply(op, b)
@@ -130,6 +130,9 @@ _real_power = _elementary(
     functions.power,
     lambda u, x, y: y * (u / (x + x.eq(0).select(x.coerce(1), 0))),
     lambda u, x, y: u * _log(x),
+)
+_remainder = _elementary(
+    functions.fmod, lambda u, x, y: x.coerce(1), lambda u, x, y: ((u - x) / y).apply("rint")
 )
 
 _LIBRARY = "acos acosh asin asinh atan atan2 atanh cbrt cosh erf erfc lgamma sinh tan".split()  # noqa: SIM905

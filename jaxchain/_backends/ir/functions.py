@@ -19,6 +19,7 @@ _SMALLEST_NORMAL = 2.0**-1022
 _EXP_LIMIT = 750.0
 # The range reduction of sin and cos loses digits as x grows. Past this, the C library is called.
 _MAX_REDUCED_ANGLE = 1e9
+_MAX_EXACT_QUOTIENT = 2.0**50  # Below it, a rounded quotient is within one of the true one.
 
 
 def _split(value: Fraction, count: int) -> list[float]:
@@ -145,6 +146,18 @@ def power(x: Node, y: Node) -> Node:
     result = odd.select(result.apply("copysign", x), result)
     result = ((x < 0) & is_normal & ~whole).select(math.nan, result)
     return (y.eq(0) | x.eq(1) | (magnitude.eq(1) & abs(y).eq(math.inf))).select(1.0, result)
+
+
+def fmod(x: Node, y: Node) -> Node:
+    """The exact remainder of x / y, with the sign of x."""
+    a, b = abs(x), abs(y)
+    quotient = (a / b).apply("floor")
+    # The quotient's rounding may make it one too large, or, through a shared reciprocal, too small.
+    rest = _fma(-quotient, b, a)
+    quotient = (rest < 0).select(quotient - 1, (rest < b).select(quotient, quotient + 1))
+    rest = _fma(-quotient, b, a).apply("copysign", x)
+    unusual = ~((quotient < _MAX_EXACT_QUOTIENT) & _is_positive_normal(b))
+    return unusual.select(library("fmod", x, y, where=unusual), rest)
 
 
 def tanh(x: Node) -> Node:

@@ -51,6 +51,8 @@ class Node:
         constant   its value
         input      its slot in the member's workspace
         library    the name of a C function; the first argument says whether it is wanted
+        lookup     a `Table`, of which it is the entry at its argument; any index outside the
+                   table, a negative one too, gives the last entry
         argument   a number that sets this argument of a routine apart from the others
         call       a `Call`
         result     the slot in which the call leaves it

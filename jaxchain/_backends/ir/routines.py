@@ -12,6 +12,7 @@ import numpy as np
 
 from .arrays import flat_nodes, map_nodes
 from .graph import FLOAT64, Graph, Node, dependencies
+from .tables import LongArray, Value, nodes_of
 
 # Up to this size a function is inlined. The value is empirical: a call passes its arguments and
 # results through memory, and inlining makes the code longer.
@@ -46,20 +47,23 @@ class Routines:
     """Translates the calls of `repeated` functions. `evaluate` translates a jaxpr inline."""
 
     def __init__(
-        self, graph: Graph, evaluate: Callable[[Any, Sequence[np.ndarray]], list[np.ndarray]]
+        self, graph: Graph, evaluate: Callable[[Any, Sequence[Value]], list[Value]]
     ) -> None:
         self._graph, self._evaluate = graph, evaluate
         self._bodies: dict[Hashable, _TracedBody] = {}
 
-    def call(self, jaxpr: Any, args: list[np.ndarray]) -> list[np.ndarray]:
+    def call(self, jaxpr: Any, given: list[Value]) -> Sequence[Value]:
         """The outputs of `jaxpr` on `args`: a call's results, or inlined if it is small."""
-        # A loop invariant is not passed: the routine is specialised to it, and loads it.
-        key = jaxpr, tuple(node if node.invariant else None for arg in args for node in arg.flat)
+        # A table or a loop invariant is not passed: the routine is specialised to it, and loads it.
+        given = [arg if _is_table(arg) else nodes_of(arg) for arg in given]
+        args = [arg for arg in given if not _is_table(arg)]
+        invariants = (node if node.invariant else None for node in flat_nodes(args))
+        key: Hashable = jaxpr, *(arg for arg in given if isinstance(arg, LongArray)), *invariants
         if key not in self._bodies:
-            self._bodies[key] = self._body(jaxpr, args)
+            self._bodies[key] = self._body(jaxpr, given)
         (formal, outputs, routine), graph = self._bodies[key], self._graph
         if routine is None:
-            return self._evaluate(jaxpr, args)
+            return self._evaluate(jaxpr, given)
         actual = dict(zip(flat_nodes(formal), flat_nodes(args), strict=True))
         passed = tuple(actual[node] for node in routine.arguments)
         frame = graph.reserve(len(passed) + len(routine.results))
@@ -70,7 +74,7 @@ class Routines:
         }
         return [map_nodes(lambda node: results.get(node, node), output) for output in outputs]
 
-    def _body(self, jaxpr: Any, args: list[np.ndarray]) -> _TracedBody:
+    def _body(self, jaxpr: Any, given: list[Value]) -> _TracedBody:
         def argument(like: Node) -> Node:
             if like.invariant:
                 return like
@@ -78,8 +82,9 @@ class Routines:
             node.invariant = False
             return node
 
-        formal = [map_nodes(argument, arg) for arg in args]
-        outputs = self._evaluate(jaxpr, formal)
+        bound = [arg if _is_table(arg) else map_nodes(argument, nodes_of(arg)) for arg in given]
+        formal = [nodes_of(arg) for arg in bound if not _is_table(arg)]
+        outputs = [*map(nodes_of, self._evaluate(jaxpr, bound))]
         results = [node for node in dict.fromkeys(flat_nodes(outputs)) if not node.invariant]
         work = [
             node
@@ -92,3 +97,7 @@ class Routines:
         return _TracedBody(
             formal, outputs, Routine(f"routine{len(self._bodies)}", arguments, results)
         )
+
+
+def _is_table(value: Value) -> bool:
+    return isinstance(value, LongArray) and value.values is not None

@@ -6,6 +6,7 @@ import numpy as np
 
 from .graph import BOOL, COMPARISONS, Node
 from .instructions import Operation
+from .tables import Table
 
 # Ordered, so false for NaN, except that NaN differs from everything.
 _FLOAT_COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
@@ -17,7 +18,7 @@ class ScalarSyntax:
 
     A back end whose values are not scalars overrides `type`, `suffix` and `value`. Loads, stores
     and calls are left to the back end. So is the operation "library", since every target has its
-    own C library.
+    own C library. A "lookup" is several lines, and adds its table to `definitions`.
     """
 
     fast_math_flags: tuple[str, ...] = ()
@@ -51,6 +52,8 @@ class ScalarSyntax:
         first, typed = args[0], ", ".join(map(self.typed, args))
         operands = ", ".join([self.typed(first), *map(self.value, args[1:])])
         is_float, sign = first.dtype.kind == "f", "s" if first.dtype.kind == "i" else "u"
+        if op == "lookup":
+            return self.lookup(node)
         if op in _INTRINSICS:
             text = self._intrinsic(f"llvm.{op}.{self.suffix(node.dtype)}", node)
         elif op == "select":
@@ -68,6 +71,26 @@ class ScalarSyntax:
         else:
             text = f"{sign + op if op in ('div', 'rem') else op} {operands}"
         return f"{self.value(node)} = {text}"
+
+    def lookup(self, node: Node) -> str:
+        return self.table_entry(self.value(node), node.detail, self.value(node.args[0]))
+
+    def table_entry(self, name: str, table: Table, index: str) -> str:
+        """The lines that define the scalar `name` as the entry of a table at a scalar index.
+
+        No index reads outside the table, not even one from a lane or thread that has no member.
+        """
+        values, kind = table.values, ScalarSyntax.type(self, table.values.dtype)
+        if table.name not in self.definitions:
+            contents = f'[{values.nbytes} x i8] c"\\{values.tobytes().hex(chr(92))}"'
+            self.definitions[table.name] = f"@{table.name} = internal constant {contents}, align 8"
+        lines = [
+            f"{name}.inside = icmp ult i32 {index}, {len(values)}",
+            f"{name}.index = select i1 {name}.inside, i32 {index}, i32 {len(values) - 1}",
+            f"{name}.at = getelementptr {kind}, ptr @{table.name}, i32 {name}.index",
+            f"{name} = load {kind}, ptr {name}.at",
+        ]
+        return "\n  ".join(lines)
 
     def _intrinsic(self, name: str, node: Node) -> str:
         result = self.type(node.dtype)

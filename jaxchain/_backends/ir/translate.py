@@ -12,10 +12,11 @@ from jaxchain._backends.program import REPEATED, SPARSE
 from jaxchain._util.pytrees import PyTree
 
 from . import taylor
-from .arrays import ArrayRules, all_constant, constants, map_nodes, values_of
-from .elementwise import elementwise_rule
+from .arrays import ArrayRules, all_constant, map_nodes, values_of
+from .elementwise import Rule, elementwise_rule
 from .graph import Graph, Untranslatable
 from .routines import Routines
+from .tables import LongArray, TableRules, Value, nodes_of
 
 _CALLS = {
     "checkpoint": "jaxpr",
@@ -29,42 +30,48 @@ _IDENTITIES = frozenset({"copy", "name", "optimization_barrier", "stop_gradient"
 
 
 class Translator:
-    """An interpreter of jaxprs whose values are NumPy object arrays of the graph's nodes."""
+    """An interpreter of jaxprs whose values are NumPy object arrays of the graph's nodes, or
+    `LongArray`s."""
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         self._arrays = ArrayRules(graph)
+        self._tables = TableRules(graph)
         self._routines = Routines(graph, self._evaluate)
 
     def call(self, function: Callable[..., PyTree], specs: PyTree, nodes: PyTree) -> PyTree:
         """`function(*nodes)`, for arguments of the shapes and types in `specs`."""
+        return jax.tree.map(nodes_of, self._call(function, specs, nodes))
+
+    def _call(self, function: Callable[..., PyTree], specs: PyTree, values: PyTree) -> PyTree:
         jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*specs)
-        results = self._evaluate(jaxpr, jax.tree.leaves(nodes))
+        results = self._evaluate(jaxpr, jax.tree.leaves(values))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    def _evaluate(self, closed: Any, args: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def _evaluate(self, closed: Any, args: Sequence[Value]) -> list[Value]:
         """The outputs of a jaxpr, closed or not."""
         jaxpr = getattr(closed, "jaxpr", closed)
         values = dict(zip(jaxpr.invars, args, strict=True))
         for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
             values[var] = self._constants(value, var)
 
-        def read(var: Any) -> np.ndarray:
+        def read(var: Any) -> Value:
             return self._constants(var.val, var) if isinstance(var, Literal) else values[var]
 
         for eqn in _live_equations(jaxpr):
             results = self._equation(eqn, [read(var) for var in eqn.invars])
             results = results if eqn.primitive.multiple_results else [results]
             for var, result in zip(eqn.outvars, results, strict=True):
-                values[var] = np.asarray(result, dtype=object)
+                is_long = isinstance(result, LongArray)
+                values[var] = result if is_long else np.asarray(result, dtype=object)
         return [read(var) for var in jaxpr.outvars]
 
-    def _constants(self, value: Any, var: Any) -> np.ndarray:
+    def _constants(self, value: Any, var: Any) -> Value:
         if not isinstance(var.aval.dtype, np.dtype):
             raise Untranslatable(f"values of type {var.aval.dtype}")
-        return constants(self.graph, value, var.aval.dtype)
+        return self._tables.constant(value, var.aval.dtype)
 
-    def _equation(self, eqn: JaxprEqn, args: list[np.ndarray]) -> Any:
+    def _equation(self, eqn: JaxprEqn, args: list[Value]) -> Any:
         """The result of one equation, or a list if its primitive has several."""
         name, params = eqn.primitive.name, eqn.params
         if eqn.effects or not eqn.outvars:
@@ -76,20 +83,31 @@ class Translator:
         if name == "name" and params["name"] == SPARSE:
             zero = self.graph.structural_zero
             return map_nodes(
-                lambda node: zero(node.dtype) if node.is_constant(0) else node, args[0]
+                lambda node: zero(node.dtype) if node.is_constant(0) else node, nodes_of(args[0])
             )
         if name in _IDENTITIES:
             return args if eqn.primitive.multiple_results else args[0]
         if name == "call_hi_primitive":  # JAX defines it by other primitives.
             expand: Any = eqn.primitive.to_lojax
-            return self.call(partial(expand, **params), [var.aval for var in eqn.invars], args)
+            return self._call(partial(expand, **params), [var.aval for var in eqn.invars], args)
         if eqn.primitive is taylor.SERIES:
-            return taylor.expand(params["order"], *args)
+            return taylor.expand(params["order"], *map(nodes_of, args))
         if name == "cond":
-            return self._cond(params["branches"], args[0], args[1:])
+            return self._cond(params["branches"], nodes_of(args[0]), args[1:])
         if name == "scan":
             return self._scan(eqn, args)
-        if rule := elementwise_rule(name, params):
+        rule = elementwise_rule(name, params)
+
+        def on_nodes() -> Any:
+            return self._on_nodes(eqn, rule, [*map(nodes_of, args)])
+
+        result = self._tables.apply(eqn, args, rule, on_nodes)
+        return on_nodes() if result is None else result
+
+    def _on_nodes(self, eqn: JaxprEqn, rule: Rule | None, args: list[np.ndarray]) -> Any:
+        """The result of a primitive that calls nothing, given its elementwise `rule` if any."""
+        name = eqn.primitive.name
+        if rule:
             return map_nodes(rule, *args)
         if (result := self._arrays.apply(eqn, args)) is not None:
             return result
@@ -97,15 +115,15 @@ class Translator:
             return self._fold(eqn, args)
         raise Untranslatable(f"the primitive '{name}'")
 
-    def _cond(self, branches: Any, index: np.ndarray, args: list[np.ndarray]) -> list[np.ndarray]:
+    def _cond(self, branches: Any, index: np.ndarray, args: list[Value]) -> list[np.ndarray]:
         """`lax.cond` by if-conversion. Members may disagree, so every branch is computed, and one
         is selected."""
         select = elementwise_rule("select_n", {})
         assert select is not None
-        outcomes = [self._evaluate(branch, args) for branch in branches]
+        outcomes = [map(nodes_of, self._evaluate(branch, args)) for branch in branches]
         return [map_nodes(select, index, *cases) for cases in zip(*outcomes, strict=True)]
 
-    def _scan(self, eqn: JaxprEqn, args: list[np.ndarray]) -> list[np.ndarray]:
+    def _scan(self, eqn: JaxprEqn, args: list[Value]) -> list[Value]:
         """`lax.scan`, unrolled. What is scanned over has one more axis outside the body than inside
         it."""
         body, length = eqn.params["jaxpr"], eqn.params["length"]
@@ -120,11 +138,11 @@ class Translator:
         stacks = [np.empty(var.aval.shape, dtype=object) for var in outputs]
         for index in range(length)[:: -1 if eqn.params["reverse"] else 1]:
             results = self._evaluate(
-                body, [*consts, *carry, *(x[index, ...] for x in args[unscanned:])]
+                body, [*consts, *carry, *(nodes_of(x)[index, ...] for x in args[unscanned:])]
             )
             carry = results[:carried]
             for stack, result in zip(stacks, results[carried:], strict=True):
-                stack[index, ...] = result
+                stack[index, ...] = nodes_of(result)
         return [*carry, *stacks]
 
     def _fold(self, eqn: JaxprEqn, args: list[np.ndarray]) -> Any:
