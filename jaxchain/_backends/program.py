@@ -14,6 +14,9 @@ Progress = Callable[[float], None]
 SPARSE = "jaxchain.sparse"
 """A `checkpoint_name` for a constant array whose zeros an engine may drop from every product."""
 
+DISCARDABLE = "jaxchain_discardable"
+"""A primitive that returns its operand, and matters only to reverse derivatives."""
+
 REPEATED = "jaxchain.repeated"
 
 

@@ -14,11 +14,16 @@ from jax.extend.core import Literal, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 from numpy.typing import DTypeLike
 
+from jaxchain._util.cache import Cache
 from jaxchain._util.errors import InputError, warn
 
+from . import randomness
 from .diagnosis import as_rhs, explaining
 from .layout import Layout
 from .primitives import NON_SMOOTH, primitives_in
+from .stable_forms import stabilised
+
+_stable_traces = Cache[Any]()
 
 
 class Field:
@@ -26,7 +31,7 @@ class Field:
 
     Two fields are equal when they have the same traced operations and constants, whatever the
     Python function and the names. So a model built twice compiles once, and one whose globals
-    have changed never runs stale code.
+    have changed never runs stale code. What is evaluated is the trace in its stable forms.
     """
 
     def __init__(
@@ -41,25 +46,23 @@ class Field:
         self.dtype: np.dtype = np.dtype(dtype)
         self._recipe = function, role
 
-        def on_arrays(t: jax.Array, y: jax.Array, p: list[jax.Array]) -> jax.Array:
-            return self._shaped(function(t, y, layout.named_params(p))).astype(self.dtype)
-
         self._specs = (
             jax.ShapeDtypeStruct((), np.float64),
             jax.ShapeDtypeStruct((layout.dimension,), self.dtype),
             [jax.ShapeDtypeStruct((), self.dtype)] * len(layout.parameters),
         )
         with jax.enable_x64(True), explaining(role, layout.components, layout.parameters):
-            self._traced = _with_own_constants(jax.make_jaxpr(on_arrays)(*self._specs))
+            self._traced = _with_own_constants(self._trace())
             self._fingerprint = _fingerprint(self._traced), self._custom_derivatives()
+            self._hash = hash(self._fingerprint)  # Every call looks the field up in a cache.
+            self._stable = _stable_traces.get(self, self._checked_and_stabilised)
         self.time_dependent: bool = dce_jaxpr(self._traced.jaxpr, [True])[1][0]
-        self._hash = hash(self._fingerprint)  # Every call looks the field up in a cache.
 
     def __call__(self, t: jax.Array, state: jax.Array, params: Any) -> jax.Array:
         """The value (component,). `params` is an array, or scalars, which JAX can tell apart."""
         if not isinstance(params, tuple | list):
             params = jnp.unstack(params) if len(params) else ()
-        return jaxpr_as_fun(self._traced)(t, state, *params)[0]
+        return jaxpr_as_fun(self._stable)(t, state, *params)[0]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Field) and self._fingerprint == other._fingerprint
@@ -86,12 +89,7 @@ class Field:
         seen: Any = self._fingerprint
         if any("callback" in name for name in self._primitives):
             # The trace does not show what a callback does, so ask it.
-            probe = np.linspace(
-                0.6, 0.9, self._specs[1].size + len(self._specs[2]), dtype=self.dtype
-            )
-            with jax.enable_x64(True):
-                values = self(np.float64(0.5), *np.split(probe, [self._specs[1].size]))  # type: ignore[arg-type]
-            seen = seen, [f"{value:.5e}" for value in np.asarray(values)]
+            seen = seen, self._probe()
         return digest_of([seen])
 
     @functools.cached_property
@@ -135,6 +133,43 @@ class Field:
                 raise InputError(message)
             warn(message)
 
+    def _trace(self) -> Any:
+        def on_arrays(t: jax.Array, y: jax.Array, p: list[jax.Array]) -> jax.Array:
+            returned = self._recipe[0](t, y, self.layout.named_params(p))
+            return self._shaped(returned).astype(self.dtype)
+
+        return jax.make_jaxpr(on_arrays)(*self._specs)
+
+    def _probe(self) -> list[str]:
+        """The field's value at one arbitrary point, to a few digits."""
+        size = self._specs[1].size
+        point = np.linspace(0.6, 0.9, size + len(self._specs[2]), dtype=self.dtype)
+        with jax.enable_x64(True), jax.core.eval_context():
+            [values] = jaxpr_as_fun(self._traced)(np.float64(0.5), point[:size], *point[size:])
+        return [f"{value:.5e}" for value in np.asarray(values)]
+
+    def _checked_and_stabilised(self) -> Any:
+        """The trace that is evaluated. A function that is not the same at each call is refused."""
+        function, role = self._recipe
+
+        def again() -> None:
+            first, second = self._fingerprint[0], _fingerprint(self._trace())
+            # A callback is a new object in each trace.
+            if first != second and digest_of([first]) != digest_of([second]):
+                raise randomness.refusal(role)
+
+        if randomness.draws(function, again) or self._has_random_callback(function):
+            raise randomness.refusal(role)
+        return stabilised(self._traced, state=slice(2))
+
+    def _has_random_callback(self, function: Callable[..., Any]) -> bool:
+        if not self._primitives & {"io_callback", "pure_callback"}:
+            return False
+        try:
+            return self._probe() != self._probe() or randomness.draws(function, self._probe)
+        except (RuntimeError, ValueError):  # The point is outside the callback's domain.
+            return False
+
     def _shaped(self, returned: Any) -> jax.Array:
         return as_rhs(returned, self.layout.components)
 
@@ -143,8 +178,8 @@ class Field:
         if "custom_jvp_call" not in self._primitives:
             return None
 
-        def derivative(t: jax.Array, y: jax.Array, p: jax.Array, dy: jax.Array) -> jax.Array:
-            return jax.jvp(lambda y: self(t, y, p), (y,), (dy,))[1]
+        def derivative(t: jax.Array, y: jax.Array, p: list[jax.Array], dy: jax.Array) -> jax.Array:
+            return jax.jvp(lambda y: jaxpr_as_fun(self._traced)(t, y, *p)[0], (y,), (dy,))[1]
 
         try:
             return _fingerprint(jax.make_jaxpr(derivative)(*self._specs, self._specs[1]))

@@ -12,7 +12,7 @@ import numpy as np
 
 from .arrays import flat_nodes, map_nodes
 from .graph import FLOAT64, Graph, Node, dependencies
-from .tables import LongArray, Value, nodes_of
+from .tables import LongArray, Value, is_table, nodes_of
 
 # Up to this size a function is inlined. The value is empirical: a call passes its arguments and
 # results through memory, and inlining makes the code longer.
@@ -55,8 +55,8 @@ class Routines:
     def call(self, jaxpr: Any, given: list[Value]) -> Sequence[Value]:
         """The outputs of `jaxpr` on `args`: a call's results, or inlined if it is small."""
         # A table or a loop invariant is not passed: the routine is specialised to it, and loads it.
-        given = [arg if _is_table(arg) else nodes_of(arg) for arg in given]
-        args = [arg for arg in given if not _is_table(arg)]
+        given = [arg if is_table(arg) else nodes_of(arg) for arg in given]
+        args = [arg for arg in given if not is_table(arg)]
         invariants = (node if node.invariant else None for node in flat_nodes(args))
         key: Hashable = jaxpr, *(arg for arg in given if isinstance(arg, LongArray)), *invariants
         if key not in self._bodies:
@@ -82,8 +82,8 @@ class Routines:
             node.invariant = False
             return node
 
-        bound = [arg if _is_table(arg) else map_nodes(argument, nodes_of(arg)) for arg in given]
-        formal = [nodes_of(arg) for arg in bound if not _is_table(arg)]
+        bound = [arg if is_table(arg) else map_nodes(argument, nodes_of(arg)) for arg in given]
+        formal = [nodes_of(arg) for arg in bound if not is_table(arg)]
         outputs = [*map(nodes_of, self._evaluate(jaxpr, bound))]
         results = [node for node in dict.fromkeys(flat_nodes(outputs)) if not node.invariant]
         work = [
@@ -97,7 +97,3 @@ class Routines:
         return _TracedBody(
             formal, outputs, Routine(f"routine{len(self._bodies)}", arguments, results)
         )
-
-
-def _is_table(value: Value) -> bool:
-    return isinstance(value, LongArray) and value.values is not None

@@ -69,6 +69,11 @@ def nodes_of(value: Value) -> np.ndarray:
     return value.nodes() if isinstance(value, LongArray) else value
 
 
+def is_table(value: Value) -> bool:
+    """Whether it is a long array of constants."""
+    return isinstance(value, LongArray) and value.values is not None
+
+
 def is_long(shape: Sequence[int]) -> bool:
     return max(shape, default=0) > MAX_SHORT
 
@@ -197,7 +202,7 @@ class TableRules:
 
 
 def _is_constant(value: Value) -> bool:
-    return value.values is not None if isinstance(value, LongArray) else all_constant(value)
+    return is_table(value) if isinstance(value, LongArray) else all_constant(value)
 
 
 def _is_long_like(value: Value, shape: tuple[int, ...]) -> bool:

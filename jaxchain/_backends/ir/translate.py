@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
-from jaxchain._backends.program import REPEATED, SPARSE
+from jaxchain._backends.program import DISCARDABLE, REPEATED, SPARSE
 from jaxchain._util.pytrees import PyTree
 
 from . import taylor
@@ -26,7 +26,7 @@ _CALLS = {
     "jit": "jaxpr",
     "remat2": "jaxpr",
 }
-_IDENTITIES = frozenset({"copy", "name", "optimization_barrier", "stop_gradient"})
+_IDENTITIES = frozenset({DISCARDABLE, "copy", "name", "optimization_barrier", "stop_gradient"})
 
 
 class Translator:
@@ -96,13 +96,16 @@ class Translator:
             return self._cond(params["branches"], nodes_of(args[0]), args[1:])
         if name == "scan":
             return self._scan(eqn, args)
-        rule = elementwise_rule(name, params)
+        rule = self._rule(eqn)
 
         def on_nodes() -> Any:
             return self._on_nodes(eqn, rule, [*map(nodes_of, args)])
 
         result = self._tables.apply(eqn, args, rule, on_nodes)
         return on_nodes() if result is None else result
+
+    def _rule(self, eqn: JaxprEqn) -> Rule | None:
+        return elementwise_rule(eqn.primitive.name, eqn.params)
 
     def _on_nodes(self, eqn: JaxprEqn, rule: Rule | None, args: list[np.ndarray]) -> Any:
         """The result of a primitive that calls nothing, given its elementwise `rule` if any."""

@@ -21,8 +21,10 @@ import scipy  # Its parts are imported on first use.
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from jaxchain._backends.ir.arrays import inputs, map_nodes
+from jaxchain._backends.ir.arrays import flat_nodes, inputs, map_nodes
+from jaxchain._backends.ir.elementwise import Rule
 from jaxchain._backends.ir.graph import FLOAT64, Graph, Node, Untranslatable, dependencies
+from jaxchain._backends.ir.tables import Value, is_table, nodes_of
 from jaxchain._backends.ir.translate import Translator
 from jaxchain._model.field import Field
 from jaxchain._util.cache import cached
@@ -91,15 +93,19 @@ class FieldGraph:
 class _Reader(Translator):
     """A translator that keeps functions whole, and refuses nothing."""
 
-    def _equation(self, eqn: JaxprEqn, args: list[np.ndarray]) -> Any:
+    def _rule(self, eqn: JaxprEqn) -> Rule | None:
         name = eqn.primitive.name
-        results: list[Any] = [var.aval for var in eqn.outvars]
-        if (name in _IN_NUMPY or name in _IN_SCIPY) and results[0].dtype.kind == "f":
-            return map_nodes(functools.partial(_function, name), *args)
+        result: Any = eqn.outvars[0].aval
+        if (name in _IN_NUMPY or name in _IN_SCIPY) and result.dtype.kind == "f":
+            return functools.partial(_function, name)
+        return super()._rule(eqn)
+
+    def _equation(self, eqn: JaxprEqn, args: list[Value]) -> Any:
         try:
             return super()._equation(eqn, args)
         except Untranslatable:
-            opaque = _opaque(self.graph, [node for arg in args for node in arg.flat], results)
+            read = flat_nodes([nodes_of(arg) for arg in args if not is_table(arg)])
+            opaque = _opaque(self.graph, read, [var.aval for var in eqn.outvars])
             return opaque if eqn.primitive.multiple_results else opaque[0]
 
 
@@ -155,7 +161,18 @@ def graph_of(field: Field) -> FieldGraph:
 
 def is_computable(node: Node) -> bool:
     """Whether `evaluate` can compute this node from its arguments."""
-    others = "constant", "convert", "div", "function", "input", "round", "select"
+    others = (
+        "constant",
+        "convert",
+        "div",
+        "function",
+        "input",
+        "lookup",
+        "lshr",
+        "rem",
+        "round",
+        "select",
+    )
     return node.op in _OPERATORS or node.op in _SAME_NAME or node.op in others
 
 
@@ -180,8 +197,17 @@ def _apply(node: Node, args: list[Any], xp: Any) -> Any:
             return node.detail
         case "convert":
             return xp.asarray(args[0]).astype(node.dtype)
+        case "div" if node.dtype.kind == "f":
+            return args[0] / args[1]
         case "div":
-            return args[0] / args[1] if node.dtype.kind == "f" else xp.trunc(args[0] / args[1])
+            return (args[0] - xp.fmod(*args)) // args[1] if xp is np else lax.div(*args)
+        case "rem":
+            return xp.fmod(*args)
+        case "lshr":
+            unsigned = xp.asarray(args[0]).astype(f"u{node.dtype.itemsize}")
+            return (unsigned >> int(args[1])).astype(node.dtype)
+        case "lookup":
+            return xp.take(node.detail.values, xp.asarray(args[0]).astype(np.int32), mode="clip")
         case "round":
             return xp.trunc(args[0] + xp.copysign(0.5, args[0]))
         case "select":
