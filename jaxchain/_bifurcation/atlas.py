@@ -10,8 +10,8 @@ from scipy import ndimage
 from jaxchain._dynamics.lyapunov.spectra import regimes
 from jaxchain._ensemble.members import members_of
 from jaxchain._ensemble.placement import EnsembleOptions
-from jaxchain._model.box import Box, box_of
-from jaxchain._model.equations import Equations
+from jaxchain._model.box import Box
+from jaxchain._model.equations import equations_in
 from jaxchain._model.model import Model
 from jaxchain._util.checks import finite_array
 from jaxchain._util.errors import InputError
@@ -52,13 +52,14 @@ def atlas(
     curves of their folds, first two doublings, torus points, invasions and connections, and those
     that leave double-Hopf, generalized Hopf and zero-Hopf points. That takes a minute or more.
     """
-    source = Source(Equations("atlas", model))
     grid = _grid(over)
-    box = box_of(model, {name: (values.min(), values.max()) for name, values in grid.items()})
+    bounds = {name: (values.min(), values.max()) for name, values in grid.items()}
+    equations, box = equations_in("atlas", model, bounds)
+    source = Source(equations)
     members_of(model, grid)
     result = regimes(model, grid, time=time, transient=transient, patience=patience, **options)
 
-    survey = EquilibriumSurvey(source, box, (0, 1), source.equations.params, every_equilibrium=True)
+    survey = EquilibriumSurvey(source, box, (0, 1), equations.params, every_equilibrium=True)
     survey.scan_grid(_LINES)
     ordered = result["regime"].sortby(list(grid))
     axes, edge = [ordered[name].values for name in grid], _edge_of_steady(ordered.values)

@@ -101,7 +101,7 @@ def cascade(
             f"cascade starts from a cycle or a Hopf point, not one of kind {start.kind}."
         )
     point = record_of(start)
-    source, region = region_of("cascade", point, bounds, negative)
+    source, region, point = region_of("cascade", point, bounds, negative)
     if len(region.box.names) != 1:
         raise InputError(
             f"A cascade has 1 free parameter. The bounds name {len(region.box.names)}."

@@ -64,7 +64,7 @@ def connections(
                 f"connections joins equilibria, not a {what}. Take one of equilibria(model)."
             )
     ends = [*map(record_of, given)]
-    source, region = region_of(
+    source, region, ends[0] = region_of(
         "connections", ends[0], bounds, any((end.state < 0).any() for end in ends)
     )
     box = region.box
@@ -73,6 +73,8 @@ def connections(
             f"connections needs 1 free parameter, not {len(box.names)}. Find one first, and then "
             "follow it in two."
         )
+    if source.is_like(ends[1].source):
+        ends[1] = ends[1].moved_to(source)
     others = np.delete([end.params for end in ends], box.columns, axis=1)
     if not source.is_like(ends[1].source) or (others[0] != others[1]).any():
         raise InputError("The two equilibria must come from one model, at the same parameters.")

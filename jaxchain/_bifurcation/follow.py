@@ -4,16 +4,17 @@ import dataclasses
 from collections.abc import Sequence
 from typing import TypeVar
 
-from jaxchain._model.box import Box, box_of
+from jaxchain._model.box import Box
 from jaxchain._model.derivatives import linearise
-from jaxchain._model.equations import Equations
+from jaxchain._model.equations import Equations, equations_in
 from jaxchain._model.layout import Bounds
 from jaxchain._model.model import Model
 from jaxchain._util.errors import InputError, unknown, warn
 
 from . import orbital
 from .branch import Branch
-from .equilibria.find import equilibrium
+from .equilibria.continua import NOT_ISOLATED
+from .equilibria.find import is_isolated, nearest_point, ordinary_points
 from .equilibria.starts import EquilibriumCurveStart, perturbed_params, start_along, starts_through
 from .equilibria.tracing import trace
 from .kinds import KINDS
@@ -25,6 +26,7 @@ from .results.point import Point, record_of
 from .results.point_record import PointRecord
 from .results.source import Source
 
+_ON_THE_TOTALS = 1e-6  # Relative, and far above the error of a computed point.
 _Choice = TypeVar("_Choice", EquilibriumCurveStart, OrbitCurveStart)
 
 
@@ -37,6 +39,8 @@ def follow(
     negative: bool = False,
 ) -> Branch:
     """Follow a point both ways, within the `bounds` of the parameters that are set free.
+
+    A component's name frees its initial value, and so the conserved totals that hold it.
 
     | start | free parameters | result |
     |---|---|---|
@@ -64,7 +68,7 @@ def follow(
 
         start = cycle(start)
     elif isinstance(start, Model):
-        start = equilibrium(start)
+        start = Point(nearest_point(Source(equations_in("follow", start, bounds)[0])))
     if not isinstance(start, Point):
         hint = " Take one of them, as in points[0]." if isinstance(start, list) and start else ""
         hint = " Take one of branch.points()." if isinstance(start, Branch) else hint
@@ -72,7 +76,7 @@ def follow(
             f"follow starts from a point or a Model, not a {type(start).__name__}.{hint}"
         )
     point = record_of(start)
-    source, region = region_of("follow", point, bounds, negative)
+    source, region, point = region_of("follow", point, bounds, negative)
     count = len(region.box.names)
     _check_count(point, count, kind)
     if kind is None and KINDS[point.kind].family != "equilibrium":
@@ -90,13 +94,30 @@ def follow(
 
 def region_of(
     verb: str, start: PointRecord, bounds: Bounds, negative: bool
-) -> tuple[Source, Region]:
-    """The source for new points, and the region of a user's `bounds`, which must hold the start."""
-    equations = Equations(verb, start.source.equations.model)
-    box = box_of(equations.model, bounds)
+) -> tuple[Source, Region, PointRecord]:
+    """The source for new points, the region of a user's `bounds`, and the start within it."""
+    equations, box = equations_in(verb, _model_of(start), bounds, start.source.free)
+    start = start.moved_to(source := Source(equations))
     box.check_holds(start.params)
     negative = bool(negative or (start.state < 0).any())
-    return Source(equations), Region(equations, equations.varying(box.names), box, negative)
+    return source, Region(equations, equations.varying(box.names), box, negative), start
+
+
+def _model_of(point: PointRecord) -> Model:
+    """The point's model, from an initial state that has the point's totals.
+
+    A file has one initial state, but its points may have come from several.
+    """
+    equations = point.source.equations
+    if not (conserved := equations.conserved).count:
+        return equations.model
+    weights, start = conserved.matrix(point.params), equations.start(point.params)
+    excess = weights @ (point.state - start)
+    if (abs(excess) <= _ON_THE_TOTALS * abs(weights) @ (abs(start) + abs(point.state)))[
+        : conserved.closed
+    ].all():
+        return equations.model
+    return equations.model.replace(**equations.layout.named_state(point.state))
 
 
 def as_branch(kind: str, box: Box, traced: Trace) -> Branch:
@@ -147,6 +168,8 @@ def _free(count: int) -> str:
 def _along(region: Region, start: PointRecord, kind: str | None) -> EquilibriumCurveStart:
     """The start of the curve of points like this one, or an error that says why there is none."""
     names = " and ".join(region.box.names)
+    if start.kind == "equilibrium" and start.arrival is None and not is_isolated(start):
+        _refuse_a_continuum(region, start)
     curve_start = start_along(region, start)
     if curve_start is None:
         if start.type == "not-smooth":
@@ -159,8 +182,7 @@ def _along(region: Region, start: PointRecord, kind: str | None) -> EquilibriumC
             )
         raise InputError(
             f"No {KINDS[start.kind].curve} over {names} leads from this point into the bounds. "
-            "Check that these parameters act on it, and that the bounds leave it room. If the "
-            "model conserves a total, its equilibria are not isolated: eliminate one component."
+            "Check that these parameters act on it, and that the bounds leave it room."
         )
     if curve_start.kind != start.kind:
         warn(
@@ -168,6 +190,24 @@ def _along(region: Region, start: PointRecord, kind: str | None) -> EquilibriumC
             "The fold curve through it is followed."
         )
     return curve_start
+
+
+def _refuse_a_continuum(region: Region, start: PointRecord) -> None:
+    """Raises, unless the start is also on a branch that leaves its continuum of equilibria."""
+    [name], equations = region.box.names, region.equations
+    if (found := start_along(region, start)) is not None:
+        state, params = found.curve.state_and_params(found.first.u)
+        if is_isolated(ordinary_points(start.source, state[None], params[None])[0]):
+            return
+    if Equations("follow", equations.model).conserved.count > equations.conserved.count:
+        raise InputError(
+            f"The model conserves a total at {region.box.where(start.params)}, but not as {name} "
+            f"changes, so no branch starts here. Start from another value of {name}."
+        )
+    raise InputError(
+        f"The equilibrium is {NOT_ISOLATED}. So no one branch over {name} leads from it. Replace "
+        "the component that moves along the line with a parameter."
+    )
 
 
 def _always_singular(region: Region, start: PointRecord) -> bool:

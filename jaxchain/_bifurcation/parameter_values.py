@@ -5,6 +5,7 @@ import itertools
 
 import numpy as np
 
+from jaxchain._model.box import Box
 from jaxchain._numerics.arclength.continuation import StopReason, continue_curve
 from jaxchain._util.errors import InputError
 
@@ -35,7 +36,7 @@ def points_at_value(
         if before == 0:
             found.append(steps[index])
         elif before * after < 0 and (
-            near is None or _passes(near, *branch.points[index : index + 2])
+            near is None or _passes(near, branch.points[index], branch.points[index + 1], box)
         ):
             found.append(_between(branch, index, axis, target))
     return found
@@ -74,14 +75,14 @@ def _between(branch: BranchRecord, index: int, axis: int, target: float) -> Poin
         ) > 0
         run = continue_curve(curve, first if is_forward else first.reversed())
         if run.stop is StopReason.LIMIT and run.limit == margin:
-            return points_of(branch.source, curve, run.nodes[-1:])[0]
+            return points_of(branch.source, run.nodes[-1:])[0]
     raise InputError(
         f"The curve is singular at {box.names[axis]} = {target:g}. Ask for a value beside it."
     )
 
 
-def _passes(point: PointRecord, before: PointRecord, after: PointRecord) -> bool:
+def _passes(point: PointRecord, before: PointRecord, after: PointRecord, box: Box) -> bool:
     """Whether a point is near enough to a step, in its parameters, that it could lie on it."""
-    change = abs(after.params - before.params)
+    change, gap = (abs(p.params - before.params)[box.columns] / box.width for p in (after, point))
     margin = _STEP_MARGIN * change + _LEAST_MARGIN * change.max()
-    return bool((abs(point.params - before.params) <= margin).all())
+    return bool((gap <= margin).all())

@@ -4,20 +4,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxchain._model.constraints import Constraints
 from jaxchain._model.derivatives import linearise
 from jaxchain._model.field import Field
-from jaxchain._numerics.eigenvalues import closest_to, eigenvalues_of, on_the_axis
+from jaxchain._numerics.eigenvalues import (
+    closest_to,
+    eigenvalues_of,
+    in_units,
+    on_the_axis,
+    with_rounding,
+)
 from jaxchain._numerics.generic import generic_numbers
 from jaxchain._util.flags import EquilibriumType
 
 # A relative change far above rounding. What it can move to zero counts as zero.
 _PERTURBATION = 1e-12
-# Of the largest entry. If so slight a perturbation changes the Jacobian by this much, the field has
-# no derivative there.
-_JUMP_RTOL = 1e-3
+# The field has no derivative where so slight a perturbation changes the Jacobian by this much of
+# its largest entry, and a perturbation `_WIDER` times as large changes it little more.
+_JUMP_RTOL, _WIDER, _LITTLE_MORE = 1e-3, 1e6, 30
 # Of the spectral radius. Only eigenvalues this near the axis are worth a second decomposition.
 _NEAR_AXIS = 1e-4
-_RATE_ATOL = 1e-9  # Keeps those two tests meaningful where the whole Jacobian vanishes.
 # Of the real part. Rounding splits a double real eigenvalue into a pair with a smaller imaginary
 # part.
 _SPIRAL = 1e-6
@@ -32,47 +38,95 @@ class Spectra(NamedTuple):
     type: np.ndarray
 
 
+@np.errstate(invalid="ignore")
 def spectra_at(
     field: Field,
     states: np.ndarray,
     params: np.ndarray,
-    size: np.ndarray,
+    units: np.ndarray,
     tile: int,
     critical: np.ndarray | None = None,
+    constraints: Constraints | None = None,
 ) -> Spectra:
     """The spectrum of the equilibrium in each row of `states` and `params`.
 
-    `critical` holds each row's eigenvalues that are known to be on the axis.
+    `critical` holds each row's eigenvalues that are known to be on the axis. Each of the
+    `constraints` has an eigenvalue of exactly zero, which counts in no verdict.
     """
-    _, jacobians = linearise(field, states, params, tile)
-    # Zeros move too, but so little that only a Jacobian with no limit there can change.
-    moved = states * (
-        1 + _PERTURBATION * generic_numbers(states.shape[1])
-    ) + 1e-140 * size * generic_numbers(size.shape[-1])
-    _, nearby = linearise(
-        field, moved, params * (1 + _PERTURBATION * generic_numbers(params.shape[1])), tile
-    )
-    with np.errstate(all="ignore"):
-        rates = abs(jacobians).max(axis=(1, 2))
-        smooth = ~(abs(nearby - jacobians).max(axis=(1, 2)) > _JUMP_RTOL * rates + _RATE_ATOL)
-    values = eigenvalues_of(np.where(smooth[:, None, None], jacobians, np.nan))
+    units = np.broadcast_to(units, states.shape)
+    jacobians, nearby = _jacobians(field, states, params, units, tile, constraints)
+    critical = np.empty((len(states), 0)) if critical is None else critical
+    if constraints is None:
+        found = _spectra(in_units(jacobians, units), in_units(nearby, units), critical)
+    else:
+        pivots, matrix, _ = constraints.pivoted_at(jacobians, states)
+        within = [in_units(x - x @ matrix, units) for x in (jacobians, nearby)]
+        found = _spectra_within(within, pivots, critical)
+    found.type[np.isnan(states).any(axis=1)] = EquilibriumType.NONE
+    return found
 
-    fastest = abs(values).max(axis=1, keepdims=True)
-    neutral = np.zeros(values.shape, bool)
-    close = np.flatnonzero((abs(values.real) <= _NEAR_AXIS * fastest + _RATE_ATOL).any(axis=1))
+
+@np.errstate(all="ignore")
+def _jacobians(
+    field: Field,
+    states: np.ndarray,
+    params: np.ndarray,
+    units: np.ndarray,
+    tile: int,
+    constraints: Constraints | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Jacobians, NaN where there is none; and the same, perturbed by more than their error."""
+    counters = False if constraints is None else constraints.counters[:, None]
+    # Zeros move too, but so little that only a Jacobian with no limit there can change.
+    sizes = np.minimum(abs(states), units + 1e-2 * abs(states)) + 1e-128 * units
+    moves = _PERTURBATION * sizes * generic_numbers(states.shape[1])
+    changes = _PERTURBATION * params * generic_numbers(params.shape[1])
+
+    def at(rows: np.ndarray | slice, factor: float) -> np.ndarray:
+        moved = states[rows] + factor * moves[rows], params[rows] + factor * changes[rows]
+        return np.where(counters, 0, linearise(field, *moved, tile)[1])
+
+    def largest(matrices: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+        return abs(in_units(matrices, units[rows])).max(axis=(1, 2))
+
+    every = slice(None)
+    jacobians, nearby = at(every, 0), at(every, 1)
+    jumps = largest(nearby - jacobians, every)
+    if len(rows := np.flatnonzero(jumps > _JUMP_RTOL * largest(jacobians, every))):
+        wider = largest(at(rows, _WIDER) - jacobians[rows], rows)
+        jacobians[rows[~(wider > _LITTLE_MORE * jumps[rows])]] = np.nan
+    jacobians[np.isnan(states).any(axis=1)] = np.nan
+    return jacobians, with_rounding(nearby)
+
+
+def _spectra(jacobians: np.ndarray, nearby: np.ndarray, critical: np.ndarray) -> Spectra:
+    values = eigenvalues_of(jacobians)
+    fastest = abs(values).max(axis=1, keepdims=True, initial=0)
+    change = abs(nearby - jacobians).max(axis=(1, 2), initial=0)[:, None]
+    close = np.flatnonzero((abs(values.real) <= _NEAR_AXIS * fastest + _WIDER * change).any(axis=1))
     perturbed = eigenvalues_of(nearby[close])
     perturbed = np.where(np.isnan(perturbed), values[close], perturbed)
-    neutral[close] = on_the_axis(values[close], perturbed, fastest[close])
-    if critical is not None:
-        neutral |= closest_to(values, critical)
+    neutral = closest_to(values, critical) if values.size else np.zeros(values.shape, bool)
+    neutral[close] |= on_the_axis(values[close], perturbed, fastest[close])
 
     growing, decaying = (values.real > 0) & ~neutral, (values.real < 0) & ~neutral
     saddle = growing.any(axis=1) & decaying.any(axis=1)
     spirals = (abs(values.imag) > _SPIRAL * abs(values.real)).any(axis=1)
-    cases = {
-        EquilibriumType.NONE: np.isnan(states).any(axis=1),
-        EquilibriumType.NOT_SMOOTH: np.isnan(values).any(axis=1),
-    }
     usual = EquilibriumType.of(neutral.any(axis=1), saddle, spirals)
-    types = np.select(list(cases.values()), list(cases), usual)
+    types = np.where(np.isnan(values).any(axis=1), EquilibriumType.NOT_SMOOTH, usual)
     return Spectra(values, growing.sum(axis=1), np.asarray(decaying.all(axis=1)), types)
+
+
+def _spectra_within(both: list[np.ndarray], pivots: np.ndarray, critical: np.ndarray) -> Spectra:
+    """The spectra of the Jacobians without their pivots, with a zero listed for each of those."""
+    count, sizes = len(pivots), (~pivots).sum(axis=1)
+    values = np.zeros(pivots.shape, complex)
+    found = Spectra(values, np.zeros(count, int), np.zeros(count, bool), np.zeros(count, int))
+    for size in np.unique(sizes):
+        rows = np.flatnonzero(sizes == size)
+        kept = ~(pivots[rows, :, None] | pivots[rows, None, :])
+        jacobians, nearby = (x[rows][kept].reshape(len(rows), size, size) for x in both)
+        values[rows, :size], *verdicts = _spectra(jacobians, nearby, critical[rows])
+        found.unstable[rows], found.stable[rows], found.type[rows] = verdicts
+    values[np.isnan(values).any(axis=1)] = complex(np.nan, np.nan)
+    return found._replace(eigenvalues=np.sort(values)[:, ::-1])

@@ -5,8 +5,9 @@ import itertools
 import numpy as np
 import xarray as xr
 
-from jaxchain._model.box import Box, box_of
-from jaxchain._model.equations import Equations
+from jaxchain._model.box import Box
+from jaxchain._model.equations import equations_in
+from jaxchain._model.frame import Frame
 from jaxchain._model.layout import Bounds
 from jaxchain._model.model import Model
 from jaxchain._util.checks import counting_number
@@ -39,8 +40,8 @@ def surfaces(
 
     `plot` draws it in 3-D, and `branches` returns the lines and then the slices' curves.
     """
-    source = Source(equations := Equations("surfaces", model))
-    box, count = box_of(model, bounds), counting_number("slices", slices)
+    equations, box = equations_in("surfaces", model, bounds)
+    source, count = Source(equations), counting_number("slices", slices)
     if len(box.names) != 3 or count < 2:
         raise InputError(
             f"surfaces needs three parameters and two slices or more, not {len(box.names)} and "
@@ -77,7 +78,7 @@ def surfaces(
     )
 
     sliced = [survey.curves.branches for survey in surveys[:count]]
-    triangles, sheets = _mesh(sliced, box, equations.size)
+    triangles, sheets = _mesh(sliced, box, equations.frame_at(equations.state))
     first_vertex = sum(len(line.points) for line in lines.branches)
     mesh = xr.Dataset(
         {
@@ -95,7 +96,7 @@ def surfaces(
 
 
 def _mesh(
-    sliced: list[list[BranchRecord]], box: Box, size: np.ndarray
+    sliced: list[list[BranchRecord]], box: Box, frame: Frame
 ) -> tuple[np.ndarray, np.ndarray]:
     """Triangles over the curves' steps, counted through all of them, and each one's surface."""
     curves = [*itertools.chain(*sliced)]
@@ -104,7 +105,7 @@ def _mesh(
     surface = {curve: number for number, curve in enumerate(curves)}
     strips = []
     for near, far in itertools.pairwise(sliced):
-        features = [[_features(curve, box, size) for curve in side] for side in (near, far)]
+        features = [[_features(curve, box, frame) for curve in side] for side in (near, far)]
         for i, j, corners in triangulated_pairs(*features):
             a, b = near[i], far[j]
             count = len(a.points)
@@ -117,18 +118,18 @@ def _mesh(
     return triangles, sheets
 
 
-def _features(curve: BranchRecord, box: Box, size: np.ndarray) -> np.ndarray:
+def _features(curve: BranchRecord, box: Box, frame: Frame) -> np.ndarray:
     """For each point, its position in the slice, then its state, kind and pair: (point, feature).
 
     The later features keep different surfaces apart.
     """
     position = np.array([point.params[box.columns[1:]] for point in curve.points]) / box.width[1:]
-    states = np.array([point.state for point in curve.points])
+    states = np.array([point.state - frame.origin for point in curve.points])
     own = [point for point in curve.points if point.kind == curve.kind]
     # A pair's frequency may change fast between slices, but not its rank among the eigenvalues.
     # They are ranked by size, since a faster pair may turn real.
     ranks = [(abs(p.eigenvalues) > _FASTER * p.frequencies[0]).sum() for p in own if p.frequencies]
     tags = [curve.kind == "hopf", 0.125 * np.median(ranks or [0])]
     return np.column_stack(
-        [position, 0.3 * np.arcsinh(states / size), np.tile(tags, (len(curve.points), 1))]
+        [position, 0.3 * np.arcsinh(states / frame.unit), np.tile(tags, (len(curve.points), 1))]
     )

@@ -131,7 +131,7 @@ def _common_source(items: Sequence[Point] | Sequence[Branch]) -> Source:
     source, *others = map(source_of, items)
     if any(other is not source and not source.is_like(other) for other in others):
         raise InputError("These come from different models, and a file holds one. Save them apart.")
-    return source
+    return source.freeing([name for other in others for name in other.free])
 
 
 def _reopened_source(stored: xr.Dataset, model: Model | None) -> Source:

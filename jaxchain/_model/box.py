@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxchain._numerics.generic import generic_numbers
 from jaxchain._numerics.log_coordinates import from_logs, to_logs
 from jaxchain._util.checks import finite_array
 from jaxchain._util.errors import InputError, unknown
@@ -41,6 +42,15 @@ class Box(NamedTuple):
         both here and at `first`."""
         least = np.where(abs(first) > _NEARLY_ZERO * self.width, abs(first), self.width)
         return np.minimum(self.width, 10 * np.maximum(abs(free), least))
+
+    def moved(self, params: np.ndarray, fraction: float) -> np.ndarray:
+        """The parameters, with each free one moved inward by about this fraction of its `scale`."""
+        free, moved = params[self.columns], params.copy()
+        inward = np.where(free - self.low < self.high - free, 1, -1)
+        moved[self.columns] += (
+            fraction * self.scale(free, free) * inward * generic_numbers(len(free))
+        )
+        return moved
 
     def margins(self, free: np.ndarray) -> np.ndarray:
         """The relative distance to each lower bound, and then to each upper one, along the last

@@ -1,7 +1,8 @@
 """A model as the equations f(state, params) = 0."""
 
+import functools
 import itertools
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,75 +12,174 @@ from jaxchain._numerics.generic import generic_numbers
 from jaxchain._util.cache import Cache
 from jaxchain._util.errors import InputError
 
+from .box import Box, box_between, box_of
+from .conserved import Conserved
+from .constraints import Constraints
 from .derivatives import SMALL_TILE, linearise
 from .field import Field
+from .frame import Frame, frame_at
+from .layout import Layout
 from .model import Model, check_model, field_of
+from .structure.scales import Scales, scales_of
 
 NEARLY_ABSENT = 1e-300
 """Stands in for an absent species under a derivative, where x**1.5 would give infinity times 0."""
 
 _MOST_FACES = 1024  # Up to ten components, every subset is tried.
+_RUNAWAY = 100  # In units. A run that goes further is no measure of what is near.
 _varied_fields = Cache[Field]()
 
 
 class Equations:
     """An autonomous model, with its default `state` and `params` as vectors.
 
-    `size` is each component's order of magnitude, as the model's state suggests it. A face is a
-    set of components that are zero; it is invariant if they stay so.
+    `free` names what may change. Only the totals that persist as it does are `conserved`. The
+    initial value of each component among those names is `freed`: it follows the model's own
+    parameters in `params` and in the `layout`, and acts through the totals alone.
+
+    A face is a set of components that are zero; it is invariant if they stay so.
     """
 
-    def __init__(self, verb: str, model: Model) -> None:
+    def __init__(self, verb: str, model: Model, free: Sequence[str] = ()) -> None:
         check_model(verb, model)
         self.model = model.replace(**model.state, **model.params)
-        self.field = field_of(model)
-        self.layout = self.field.layout
+        self.field = self._own_field = field_of(model)
         if self.field.time_dependent:
             raise InputError(
                 f"The field of {model.name} depends on the time t, so it has no equilibria or "
                 f"free-running cycles for {verb} to use. Replace the forcing with a parameter or "
                 "with an oscillator's components, or use simulate or regimes."
             )
+        self.free = tuple(dict.fromkeys(free))
+        self.freed = tuple(name for name in self.free if name in model.state)
+        self.layout = Layout(tuple(model.state), (*model.params, *self.freed))
+        if self.freed:
+            self.field = self.varying(model.params)
         self.state = self.layout.flat_state(self.model.state)
-        self.params = self.layout.flat_params(self.model.params)
-        self.size = sizes(self.state)
+        self.params = self.layout.flat_params(self.model.params | self.model.state)
+        self.box: Box | None = None  # If it is known, it shows how far the parameters will move.
+
+    @functools.cached_property
+    def conserved(self) -> Conserved:
+        free = [column for column, name in enumerate(self.model.params) if name in self.free]
+        freed = [*map(self.layout.component_index, self.freed)]
+        return Conserved(self._own_field, self.own(self.params), free, freed)
+
+    @functools.cached_property
+    def scales(self) -> Scales:
+        """Those of the motion from the model's state. They cost a pilot run."""
+        return scales_of(self.model)
+
+    @property
+    def size(self) -> np.ndarray:
+        """The magnitude of each component near the model's state."""
+        return self.size_at(self.state)
+
+    @property
+    def range(self) -> np.ndarray:
+        """The range of each component's motion from there, short of any run to infinity."""
+        return np.minimum(self.scales.range, _RUNAWAY * self.frame_at(self.state).unit)
+
+    def frame_at(self, state: np.ndarray) -> Frame:
+        """The origin and the unit of each component near this state. They need no run."""
+        moved = self.params if self.box is None else self.box.moved(self.params, 0.1)
+        declared = np.array([self.model.scales.get(name, np.nan) for name in self.model.state])
+        return frame_at(self.field, self.state, np.array([self.params, moved]), state, declared)
+
+    def size_at(self, state: np.ndarray) -> np.ndarray:
+        """The magnitude of each component near this state, which is above zero."""
+        return np.maximum(abs(state), self.frame_at(state).unit)
+
+    def own(self, params: np.ndarray) -> np.ndarray:
+        """The model's own parameters, without the freed initial values, along the last axis."""
+        return params[..., : len(self.model.params)]
+
+    def start(self, params: np.ndarray) -> np.ndarray:
+        """The initial state, with the freed values that each row of `params` has."""
+        return self.conserved.start(params, self.state)
+
+    def constraints(self, params: np.ndarray) -> Constraints | None:
+        """What keeps the totals and holds the counters at rows of `params`, if there are any."""
+        return self.conserved.constraints(params, self.state)
+
+    def jacobian(self, state: np.ndarray, params: np.ndarray) -> np.ndarray:
+        """The Jacobian, with the zero eigenvalue of each total and counter moved to the left."""
+        _, jacobians = linearise(self.field, state[None], params[None])
+        constraints = self.constraints(params[None])
+        return (constraints.restricted(jacobians, state[None]) if constraints else jacobians)[0]
 
     def varying(self, names: Collection[str]) -> Field:
         """The field with no derivatives in the other parameters, where some may not exist."""
-        function = self.model.field
+        function, own = self.model.field, tuple(self.model.params)
 
         def field(t: Any, state: Any, params: dict[str, Any]) -> Any:
-            held = {k: v if k in names else lax.stop_gradient(v) for k, v in params.items()}
+            held = {k: params[k] if k in names else lax.stop_gradient(params[k]) for k in own}
             return function(t, state, held)
 
-        key = self.field, frozenset(names), self.layout
+        key = self._own_field, frozenset(names), self.layout
         return _varied_fields.get(key, lambda: Field(field, self.layout))
 
     def invariant(
-        self, absent: np.ndarray, state: np.ndarray, params: np.ndarray, tile: int = SMALL_TILE
+        self,
+        absent: np.ndarray,
+        state: np.ndarray,
+        params: np.ndarray,
+        tile: int = SMALL_TILE,
+        *,
+        any_totals: bool = False,
     ) -> np.ndarray:
-        """The largest invariant face within each row of the mask `absent` (row, component)."""
-        absent = absent.copy()
-        elsewhere = state + 0.1 * np.maximum(abs(state), self.size) * generic_numbers(len(state))
+        """The largest invariant face within each row of the mask `absent` (row, component).
+
+        It holds no counter. It leaves enough components to make up the model's totals, unless
+        `any_totals` will do.
+        """
+        absent = absent & ~self.conserved.counters
         rows = np.flatnonzero(absent.any(axis=1))
+        if not len(rows):
+            return absent
+        elsewhere = state + 0.1 * self.frame_at(state).unit * generic_numbers(len(state))
         while len(rows):
-            states = np.where(absent[rows], 0, elsewhere)
-            rates, _ = linearise(self.field, states, np.tile(params, (len(rows), 1)), tile)
+            states, every = np.where(absent[rows], 0, elsewhere), np.tile(params, (len(rows), 1))
+            rates, _ = linearise(self.field, states, every, tile)
             leaving = absent[rows] & (rates != 0)
+            if not any_totals and (constraints := self.constraints(every)):
+                leaving |= constraints.unmet(absent[rows] & ~leaving)
             absent[rows] &= ~leaving
             rows = rows[leaving.any(axis=1) & absent[rows].any(axis=1)]
         return absent
 
-    def faces(self, params: np.ndarray, tile: int) -> np.ndarray:
+    def faces(self, params: np.ndarray, tile: int, *, any_totals: bool = False) -> np.ndarray:
         """The sets of components that can be absent together, the empty set first."""
         found = np.unique(
-            self.invariant(_subsets(len(self.state)), self.state, params, tile), axis=0
+            self.invariant(
+                _subsets(len(self.state)), self.state, params, tile, any_totals=any_totals
+            ),
+            axis=0,
         )
         return found[np.argsort(found.sum(axis=1), kind="stable")]
 
     @property
     def tries_every_face(self) -> bool:
         return 2 ** len(self.state) <= _MOST_FACES
+
+
+def equations_in(
+    verb: str, model: Model, bounds: Any, free: Sequence[str] = ()
+) -> tuple[Equations, Box]:
+    """The equations with the names in a user's `bounds` free as well, and the box of those."""
+    equations = Equations(verb, model, [*free, *(bounds if isinstance(bounds, Mapping) else ())])
+    given = box_of(model, bounds, state_too=True)
+    for name in equations.freed:
+        weights = equations.conserved.matrix(equations.params)
+        if not weights[:, equations.layout.component_index(name)].any():
+            others = " and ".join(other for other in equations.free if other in model.params)
+            raise InputError(
+                f"{name} is a state component that no conserved total holds"
+                f"{f' as {others} varies' if others else ''}, so its initial value moves no "
+                f"equilibrium or cycle. Choose from: {', '.join(model.params) or 'no parameters'}."
+            )
+    equations.box = box_between(equations.layout.parameters, given.bounds())
+    return equations, equations.box
 
 
 def sizes(states: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxchain._numerics.generic import generic_numbers
 
 from .derivatives import linearise
-from .equations import Equations
+from .equations import Equations, sizes
 from .field import Field
 
 _RTOL = 1e-10  # Leaves room for the rounding of another compiler, or of another order of terms.
@@ -23,11 +23,11 @@ def probe_of(equations: Equations) -> str:
 
     They are in general position, since at the defaults a term may vanish.
     """
-    states = equations.state + 0.1 * equations.size * generic_numbers(2, len(equations.state))
-    params = equations.params + 0.01 * generic_numbers(2, len(equations.params)) * np.where(
-        equations.params == 0, 1, equations.params
-    )
-    rhs, _ = linearise(equations.field, states, params)
+    state, own = equations.state, equations.own(equations.params)
+    states = state + 0.1 * sizes(state) * generic_numbers(2, len(state))
+    params = own + 0.01 * generic_numbers(2, len(own)) * np.where(own == 0, 1, own)
+    freed = np.tile(equations.params[len(own) :], (2, 1))
+    rhs, _ = linearise(equations.field, states, np.hstack([params, freed]))
     return json.dumps([array.tolist() for array in (states, params, rhs)])
 
 

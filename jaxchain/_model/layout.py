@@ -44,6 +44,10 @@ class Layout:
         """The components, and then the parameters."""
         return self.components + self.parameters
 
+    def label(self, parameter: str) -> str:
+        """A parameter's name for a reader: x(0) if it is the initial value of the component x."""
+        return f"{parameter}(0)" if parameter in self.components else parameter
+
     def check_name(self, name: object) -> None:
         if name not in self.names:
             raise unknown("parameter or state component", name, self.parameters + self.components)

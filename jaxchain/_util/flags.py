@@ -33,6 +33,7 @@ class Status(Flags):
     NO_EQUILIBRIUM = 7
     STOPPED = 8
     UNFINISHED = 9
+    NOT_ISOLATED = 10
 
 
 class Regime(Flags):
@@ -83,6 +84,7 @@ FAILURES = {
     Status.NEGATIVE: "crossed zero (the field does not keep this positive=True state positive)",
     Status.UNDERFLOW: "came back from a value too small for the float type (integrate logarithms)",
     Status.NO_EQUILIBRIUM: "have no equilibrium that Newton's method finds",
+    Status.NOT_ISOLATED: "have equilibria that are not isolated, but fill a line or a surface",
     Status.UNFINISHED: "are not computed yet",
 }
 

@@ -6,7 +6,7 @@ from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._numerics.arclength.stencil import CurveEvent
 
 from .curve import EquilibriumCurve
-from .newton import NEGLIGIBLE, ROUNDING
+from .residuals import NEGLIGIBLE
 from .starts import perturbed_params
 
 _VERTICAL = 1e-8  # The curvature, from rounding, of a line of equilibria at one parameter value.
@@ -34,8 +34,6 @@ def snapped(curve: EquilibriumCurve, event: CurveEvent) -> np.ndarray:
         box.snap(free, event.tests)
         u[_died_out(curve, event)] = 0
     u[:n][_on_a_face(curve, u)] = 0
-    if not curve.region.equations.model.positive:
-        u[:n][abs(u[:n]) < ROUNDING * curve.size] = 0
     return u
 
 

@@ -9,27 +9,43 @@ from jaxchain._bifurcation.normal_forms import modes
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.spectrum import spectra_at
 from jaxchain._model.derivatives import SMALL_TILE, linearise
+from jaxchain._model.frame import Frame
 from jaxchain._numerics.arclength.corrector import Corrector, Solution
-from jaxchain._numerics.arclength.curve import ContinuationSettings, CurveSample
-from jaxchain._numerics.eigenvalues import closest_to, on_the_axis
+from jaxchain._numerics.arclength.curve import ContinuationSettings, CurveSample, sample, unit
+from jaxchain._numerics.eigenvalues import (
+    SLOW,
+    closest_to,
+    in_units,
+    on_the_axis,
+    sharpened,
+    with_rounding,
+)
 from jaxchain._numerics.generic import generic_numbers
 
-from .system import EquilibriumSystem, SystemData
+from .system import EquilibriumSystem, Stabilisation, SystemData
 
-# Times the size of the start and the bounds. A state beyond it is running off to infinity.
+# Times its unit. A component beyond it is running off to infinity.
 DIVERGENCE_FACTOR = 1e6
 _EIGENVECTOR_SCALE = 4.0  # A turning eigenvector shortens the steps, but less than the state does.
 # Of the fastest rate. It is loose, since a double eigenvalue moves as the square root of an error.
 _HAS_EIGENVALUES = 1e-5
 # A singular value of the scaled Jacobian that is zero, to the accuracy of a located point.
 _NULL = 1e-8
+# A component's unit is renewed when it has grown to so many units, unless the parameters have all
+# but stopped, as they do where it runs off to infinity.
+_OUTGROWN, _STOPPED = 1e3, 1e-3
+# A species is rare below this fraction of its unit. Its unit then shrinks to so many times its
+# value, or Newton's method could not tell it from an absent one.
+_RARE, _RARE_UNIT = 1e-4, 30
+_BELOW_ZERO = 1e-14  # In units. A population must fall this far below zero, beyond any rounding.
 
 
 class EquilibriumCurve:
     """The `Curve` of equilibria of `kind` near a point.
 
     `frequencies` are those of its pairs there, with 0 for a double zero. `absent`, `block` and
-    `persists` choose the defining system, as `SystemData` says. The test functions are, in order:
+    `persists` choose the defining system, as `SystemData` says. A curve that goes on from another
+    is given its `frame`, and the free parameters at the very start. The test functions are:
 
     - the limits: each lower and upper bound, divergence, each pair's omega^2, and each population;
     - the real parts of the eigenvalues that the curve leaves free, greatest first;
@@ -39,8 +55,6 @@ class EquilibriumCurve:
     Sorted real parts change sign only when an eigenvalue does, so never at a neutral saddle.
     A line in three parameters has only the limits, and the gap between its two frequencies.
     """
-
-    settings = ContinuationSettings()
 
     def __init__(
         self,
@@ -53,23 +67,33 @@ class EquilibriumCurve:
         absent: np.ndarray,
         block: np.ndarray,
         persists: bool,
+        frame: Frame | None = None,
+        first_free: np.ndarray | None = None,
     ) -> None:
         equations, box, n = region.equations, region.box, len(state)
         self.region, self.kind, self.absent, self.block = region, kind, absent, block
-        self.system = EquilibriumSystem(
-            region.field, n, min(1, KINDS[kind].zeros), len(frequencies)
-        )
-        self.size = np.maximum(equations.size, abs(state))
-        self.size = np.where(state == 0, np.maximum(self.size, 1e-2 * self.size.max()), self.size)
+        conserved, self._persists = equations.conserved, persists
+        zeros, varying = min(1, KINDS[kind].zeros), conserved if conserved.varies else None
+        self.system = EquilibriumSystem(region.field, n, zeros, len(frequencies), varying)
+        self.frame = frame or _for_rare_species(region, equations.frame_at(state), state, params, 0)
+        self.size = self.frame.unit
         self.coordinates = n + len(box.names)
-        free = self._first_free = params[box.columns]
-        self._max_norm = DIVERGENCE_FACTOR * max(self.size.max(), *abs(box.low), *abs(box.high))
+        free = params[box.columns]
+        self._first_free = free if first_free is None else first_free
 
         around = state + 0.1 * self.size * np.vstack([np.zeros(n), generic_numbers(2, n)])
         _, jacobians = linearise(equations.field, around, np.tile(params, (3, 1)))
-        jacobians = jacobians * self.size / self.size[:, None]
+        stabilisation = None
+        if constraints := equations.constraints(params[None]):
+            # The field is at rest at the point, so the fluxes and rates are taken beside it too.
+            [gains] = constraints.gains(np.nanmax(abs(jacobians), axis=0)[None], state[None])
+            [matrix], counters = constraints.matrix, constraints.counters
+            jacobians = np.where(counters[:, None], 0, jacobians) - gains @ matrix
+            fixed, freed = equations.start(0 * params), conserved.start(np.eye(len(params)), 0)
+            stabilisation = Stabilisation(gains, matrix, fixed, freed, counters)
+        jacobians = in_units(jacobians, self.size)
         rate = np.nan_to_num(abs(jacobians).sum(axis=2), posinf=0).max(axis=0)
-        self._rate = np.where(rate > 0, rate, 1)
+        self._rate = np.where(rate > 0, rate, rate.max() or 1)
 
         inner = modes.restricted(jacobians[0], block)
         planes = [modes.plane(inner, frequency) for frequency in frequencies]
@@ -98,27 +122,62 @@ class EquilibriumCurve:
             block,
             widths,
             self._frequency_scale,
+            stabilisation,
         )
         self.correct = Corrector(self.system, data)
 
         self.populations = np.flatnonzero(
-            ~absent & (equations.model.positive and not region.negative)
+            ~absent & ~conserved.counters & (equations.model.positive and not region.negative)
         )
         self._oscillates = kind != "bogdanov-takens"
         self.first_frequency_limit = 2 * len(box.names) + 1
         self.first_population_limit = self.first_frequency_limit + len(planes) * self._oscillates
         self.limits = self.first_population_limit + len(self.populations)
+        self.settings = ContinuationSettings(first_population=self.first_population_limit)
         self.product_test = self.limits + n - self.system.zeros - 2 * len(planes)
+
+    @property
+    def pace(self) -> float:
+        """The size of the Jacobian on the planes of the curve's pairs, or 0 if it has none."""
+        return float(self._frequency_scale.max(initial=0))
 
     def scale(self, u: np.ndarray) -> np.ndarray:
         scale, n = np.maximum(abs(u), 1) * _EIGENVECTOR_SCALE, len(self.size)
-        scale[:n] = np.maximum(abs(u[:n]), self.size)
+        scale[:n] = self.frame.scale(u[:n])
         free = slice(n, self.coordinates)
         scale[free] = self.region.box.scale(u[free], self._first_free)
         return scale
 
     def adapted(self, here: CurveSample) -> tuple["EquilibriumCurve", CurveSample]:
-        return self, here
+        """The curve in new units, if a component has outgrown its own or become rare."""
+        n, frame = len(self.size), self.frame
+        relative = abs(here.u[:n] - frame.origin) / self.size
+        if relative.max() < _OUTGROWN and not ((relative < _RARE) & (relative > _RARE**2)).any():
+            return self, here
+        state, params = self.state_and_params(here.u)
+        speeds = abs(here.tangent / self.scale(here.u))[n : self.coordinates]
+        if relative.max() >= _OUTGROWN and speeds.max() > _STOPPED:
+            frame = frame._replace(unit=frame.scale(state))
+        resolved = np.where(relative > _RARE**2, state, 0)
+        frame = _for_rare_species(self.region, frame, resolved, params, here.tangent[:n])
+        if (frame.unit == self.size).all():
+            return self, here
+        renewed = EquilibriumCurve(
+            self.region,
+            self.kind,
+            state,
+            params,
+            np.sqrt(abs(self.squared_frequencies(here.u))) * self._oscillates,
+            absent=self.absent,
+            block=self.block,
+            persists=self._persists,
+            frame=frame,
+            first_free=self._first_free,
+        )
+        scale = renewed.scale(renewed.start)
+        normal = np.where(np.arange(len(scale)) < self.coordinates, here.tangent / scale, 0)
+        there = sample(renewed, renewed.start, unit(normal), scale)
+        return (self, here) if there is None else (renewed, there)
 
     def state_and_params(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The state and the whole parameter vector, from unknowns along the last axis."""
@@ -147,11 +206,13 @@ class EquilibriumCurve:
         squares = self.squared_frequencies(probes)
         tests = [
             box.margins(free),
-            1 - (states**2).sum(axis=1, keepdims=True) / self._max_norm**2,
+            1
+            - (((states - self.frame.origin) / self.size) ** 2).sum(axis=1, keepdims=True)
+            / DIVERGENCE_FACTOR**2,
             (squares / self._frequency_scale**2)[
                 :, : len(self._frequency_scale) * self._oscillates
             ],
-            (states / self.size)[:, self.populations],
+            (states / self.size)[:, self.populations] + _BELOW_ZERO,
         ]
         if self.kind == "double-hopf":
             tests.append(np.diff(squares) / squares.sum(axis=1, keepdims=True))
@@ -185,7 +246,11 @@ class EquilibriumCurve:
         all, and the second of those that are off the axis.
         """
         values = np.sort(np.linalg.eigvals(jacobians).astype(complex))[:, ::-1]
-        fastest = abs(values[0]).max()
+        moduli = np.sort(abs(values[0]))
+        fastest = moduli[-1]
+        if (moduli[self.system.zeros :] < SLOW * fastest).any():
+            jacobians = np.array([*jacobians[:2], with_rounding(jacobians[2])])
+            values = sharpened(jacobians, np.linalg.eigvals(jacobians))
         if self.kind != "equilibrium":
             roots = np.sqrt(-squares + 0j)
             critical = np.concatenate([np.zeros((3, self.system.zeros)), roots, -roots], axis=1)
@@ -199,26 +264,42 @@ class EquilibriumCurve:
         return values, product, least
 
     def eigenvalues(self, u: np.ndarray) -> np.ndarray:
-        """All the eigenvalues at `u`, or NaN where the field has no derivative."""
-        equations = self.region.equations
-        return spectra_at(
-            equations.field, *self.state_and_params(u[None]), equations.size, SMALL_TILE
-        ).eigenvalues[0]
+        """The eigenvalues at `u` but those of totals and counters; NaN where there are none."""
+        equations, (states, params) = self.region.equations, self.state_and_params(u[None])
+        constraints = equations.constraints(params)
+        [values] = spectra_at(
+            equations.field, states, params, self.size, SMALL_TILE, None, constraints
+        ).eigenvalues
+        structural = 0 if constraints is None else constraints.matrix.shape[1]
+        return np.delete(values, np.flatnonzero(values == 0)[:structural])
 
     def has(self, u: np.ndarray, kind: str, frequencies: tuple[float, ...]) -> bool:
         """Whether the point really has the eigenvalues of its kind."""
         miss = modes.mismatch(self.eigenvalues(u), critical_eigenvalues(kind, frequencies))
-        return bool(miss <= _HAS_EIGENVALUES * max(self._rate.max(), *self._frequency_scale, 0))
+        return bool(miss <= _HAS_EIGENVALUES * max(self._rate.max(), self.pace))
 
     def null_directions(self, state: np.ndarray, params: np.ndarray) -> int:
         """How many independent eigenvectors the eigenvalue zero has."""
-        _, [jacobian] = linearise(self.region.equations.field, state[None], params[None])
-        scaled = jacobian * self.size / (self.size * self._rate)[:, None]
+        jacobian = self.region.equations.jacobian(state, params)
+        scaled = in_units(jacobian, self.size) / self._rate[:, None]
         return int(
             (
                 np.linalg.svd(np.nan_to_num(scaled, posinf=0, neginf=0), compute_uv=False) < _NULL
             ).sum()
         )
+
+
+def _for_rare_species(
+    region: Region, frame: Frame, state: np.ndarray, params: np.ndarray, change: np.ndarray | float
+) -> Frame:
+    """The frame with a smaller unit for each species that is rare, and would stay absent if it
+    were. One that is about to cross zero has a large `change` along the curve, and is not rare."""
+    units = _RARE_UNIT * abs(state) + abs(change)
+    rare = (state != 0) & (units < _RARE_UNIT * _RARE * frame.unit)
+    if not rare.any():
+        return frame
+    [on_a_face] = region.equations.invariant((rare | (state == 0))[None], state, params)
+    return frame._replace(unit=np.where(rare & on_a_face, units, frame.unit))
 
 
 def _signed_least(values: np.ndarray) -> np.ndarray:

@@ -1,76 +1,137 @@
 """The equilibrium nearest a state. Newton's method from that state need not find it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from jaxchain._model.constraints import Constraints
 from jaxchain._model.derivatives import linearise
-from jaxchain._model.equations import Equations, sizes
+from jaxchain._model.equations import Equations
+from jaxchain._model.frame import Frame
+from jaxchain._model.structure.linear_response import linear_response
 
 from .newton import NewtonStarts, find_roots
-from .search import random_multiples
+from .residuals import RootEquations, term_sizes
+from .search import pivot_preference, random_multiples, singular_roots
 
-_SCARCE = 0.05  # Populations below this fraction of the largest are compared by difference.
-# A root this near, that Newton's first step all but reached, is taken as the nearest.
+_SCARCE = 0.05  # Of its size. A population below this is compared by difference.
+# Populations this near, that Newton's first step all but reached, are taken as the nearest.
 _SHORT = 0.25
 # Of the ball of starts. With no root inside it, starts are spread over decades instead.
 _MAX_RADIUS = 3.0
 _STARTS_ON_A_FACE = 3
-# Of the distance to the root. A first step this accurate shows a nearly linear field.
-_STRAIGHT = 0.1
+# Of the distance to the root, and of the Jacobian's terms. A first step this accurate, to a
+# Jacobian that has changed so little, shows a nearly linear field.
+_STRAIGHT, _UNCHANGED = 0.1, 0.25
 # Distances that differ by less are equal, so that rounding does not choose between roots.
 _SAME_DISTANCE = 1e-6
+
+Ranges = Callable[[np.ndarray], np.ndarray]
+"""Gives the range of each component's motion (row, component), for the rows with these numbers."""
 
 
 class NearestSearch:
     """A multi-start search for the equilibrium nearest each row of `states`, at its `params`.
 
+    Populations are compared by their ratios. Other components are measured against their `ranges`,
+    which are asked for only where the choice is open. Counters do not count.
+
     No row's result depends on another's.
     """
 
     def __init__(
-        self, equations: Equations, states: np.ndarray, params: np.ndarray, tile: int
+        self,
+        equations: Equations,
+        states: np.ndarray,
+        params: np.ndarray,
+        constraints: Constraints | None,
+        ranges: Ranges,
+        tile: int,
     ) -> None:
-        self._field, self._positive, self._tile = equations.field, equations.model.positive, tile
-        self._start, self._params, self._size = states, params, sizes(states)
-        self._unit = self._size.max(axis=1, keepdims=True)
+        self._system = RootEquations(equations.field, params, constraints, tile)
+        self._positive, self._ranges = equations.model.positive, ranges
+        self._start, self._counted = states, ~equations.conserved.counters
+        rhs, jacobians = linearise(equations.field, states, params, tile)
+        self._response, _ = linear_response(states, rhs, jacobians)
+        self._size = np.maximum(abs(states), self._response)
+        self._unit = self._size if self._positive else self._response.copy()
         self.state, self._distance = np.full_like(states, np.nan), np.full(len(states), np.inf)
         self._seen_uninvadable = np.zeros(len(states), bool)
+
+    @property
+    def frame(self) -> Frame:
+        """Each row's origin and units."""
+        return Frame(self._start * (not self._positive), self._unit)
 
     def search(self, faces: np.ndarray, n_starts: int) -> np.ndarray:
         """The nearest equilibria (row, component), with NaN where none is found.
 
         It tries `n_starts` starts within the distance of the best so far, and every face there.
         """
+        if constraints := self._system.constraints:
+            constraints = constraints._replace(preference=pivot_preference(faces))
+            self._system = self._system._replace(constraints=constraints)
         rows, count = np.arange(len(self._start)), self._start.shape[1]
         first_step = self._try(rows, self._start[:, None], faces[0], deflate=False)
-        with np.errstate(invalid="ignore"):
-            displacement = self.state - self._start
-            straight = abs(first_step - displacement).max(axis=1) <= _STRAIGHT * abs(
-                displacement
-            ).max(axis=1)
-        # A short, straight path leaves no room for a nearer root. One to a face says nothing,
-        # as the field is linear in a species that is dying out.
-        to_a_face = ((self.state == 0) & (self._start != 0)).any(axis=1)
-        straight &= (self._distance < _SHORT) & ~to_a_face
+        chosen = rows[~self._is_straight(first_step) & (self._distance > _SAME_DISTANCE)]
+        rows = rows if self._positive else chosen
+        if len(rows) and not self._positive:
+            self._unit[rows] = self._ranges(rows)
+            self._distance[rows] = self._distances(rows, self.state[rows, None])[:, 0]
+
         offsets = np.random.default_rng(0).standard_normal((n_starts, count))
         lengths = np.linspace(0, 1, n_starts)[:, None]
         offsets *= lengths / np.linalg.norm(offsets, axis=1, keepdims=True)
-
-        chosen = rows[~straight & (self._distance > _SAME_DISTANCE)]
         self._try(chosen, self._starts_around(chosen, offsets), faces[0], deflate=self._positive)
         few = offsets[:: max(1, n_starts // _STARTS_ON_A_FACE)] if n_starts < 64 else offsets[::8]
         for face in faces[1:]:
-            closest_on_it = np.where(face, 0, self._start)
-            chosen = rows[self._distances(rows, closest_on_it[:, None])[:, 0] < self._distance]
+            closest_on_it = np.where(face, 0, self._start[rows])
+            chosen = rows[
+                self._distances(rows, closest_on_it[:, None])[:, 0] < self._distance[rows]
+            ]
             self._try(chosen, self._starts_around(chosen, few), face, deflate=self._positive)
 
         far = random_multiples(np.random.default_rng(0), 4 * n_starts, count, self._positive)
-        chosen = rows[self._distance >= _MAX_RADIUS]
+        chosen = rows[self._distance[rows] >= _MAX_RADIUS]
         for multiples in np.split(far, [n_starts]):
-            starts = self._size[chosen, None] * multiples
+            starts = self.frame.origin[chosen, None] + self._unit[chosen, None] * multiples
             self._try(chosen, starts, faces[0], deflate=self._positive)
             # Bounded populations have an equilibrium that no absent species can invade.
             chosen = chosen[~self._seen_uninvadable[chosen]]
+        if len(lost := np.flatnonzero(np.isnan(self.state[:, 0]))):
+            frame = Frame(*(part[lost] for part in self.frame))
+            found = singular_roots(
+                self._system.take(lost), self._start[lost], frame, self._positive
+            )
+            self._keep(lost, found[:, None])
         return self.state
+
+    def also_from(self, state: np.ndarray) -> np.ndarray:
+        """The nearest equilibria, with any that lie beside this state among the choices."""
+        rows, states = np.arange(len(self._start)), np.broadcast_to(state, self._start.shape)
+        self._try(rows, states[:, None], np.zeros(len(state), bool), deflate=False)
+        self._keep(rows, singular_roots(self._system, states, self.frame, self._positive)[:, None])
+        return self.state
+
+    @np.errstate(all="ignore")
+    def _is_straight(self, first_step: np.ndarray) -> np.ndarray:
+        """A mask of the rows whose path to their root leaves no room for a nearer one."""
+        path = self.state - self._start
+        missed, length = (
+            abs(x / self._unit * self._counted).max(1) for x in (first_step - path, path)
+        )
+        straight = missed <= _STRAIGHT * length
+        if self._positive:
+            # A path to a face says nothing, as the field is linear in a species that is dying out.
+            to_a_face = ((self.state == 0) & (self._start != 0)).any(axis=1)
+            return straight & (self._distance < _SHORT) & ~to_a_face
+        rows = np.flatnonzero(straight)
+        if len(rows):
+            system = self._system.take(rows)._replace(constraints=None)
+            before, after = (system.at(states[rows])[1] for states in (self._start, self.state))
+            change, terms = (term_sizes(x, path[rows]) for x in (after - before, before))
+            straight[rows] = (change <= _UNCHANGED * terms)[:, self._counted].all(axis=1)
+        return straight
 
     def _coordinates(self, rows: np.ndarray, states: np.ndarray) -> np.ndarray:
         """Coordinates in which distance is Euclidean: log(x + c) for populations."""
@@ -80,7 +141,8 @@ class NearestSearch:
     def _distances(self, rows: np.ndarray, states: np.ndarray) -> np.ndarray:
         """The distance (row, start) of states (row, start, component) from each row's own."""
         apart = self._coordinates(rows, states) - self._coordinates(rows, self._start[rows, None])
-        return np.nan_to_num(np.linalg.norm(apart, axis=2), nan=np.inf, posinf=np.inf)
+        distances = np.linalg.norm(apart[..., self._counted], axis=2)
+        return np.nan_to_num(distances, nan=np.inf, posinf=np.inf)
 
     def _starts_around(self, rows: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """Starts at these offsets, in units of the distance to the best root so far."""
@@ -88,8 +150,7 @@ class NearestSearch:
         moved = self._coordinates(rows, self._start[rows, None]) + radius * offsets
         if not self._positive:
             return moved * self._unit[rows, None]
-        populations = (np.exp(moved) - _SCARCE) * self._unit[rows, None]
-        return np.maximum(populations, 0.02 * self._size[rows, None])
+        return np.maximum(np.exp(moved) - _SCARCE, 0.02) * self._unit[rows, None]
 
     def _try(
         self, rows: np.ndarray, states: np.ndarray, face: np.ndarray, *, deflate: bool
@@ -102,24 +163,33 @@ class NearestSearch:
         if not len(rows):
             return flat
         owner, absent = np.repeat(rows, states.shape[1]), np.broadcast_to(face, flat.shape)
-        starts = NewtonStarts(
-            flat, self._params[owner], self._size[owner], absent, ~absent & deflate
+        system, (origin, unit) = self._system.take(owner), (part[owner] for part in self.frame)
+        roots = find_roots(
+            system.field,
+            NewtonStarts(flat, system.params, unit, absent, ~absent & deflate),
+            positive=self._positive,
+            tile=system.tile,
+            constraints=system.constraints,
+            origin=origin,
         )
-        roots = find_roots(self._field, starts, positive=self._positive, tile=self._tile)
-        found = roots.state.reshape(states.shape)
-        self._seen_uninvadable[owner[self._uninvadable(roots.state, starts.params)]] = True
+        self._seen_uninvadable[owner[self._uninvadable(roots.state, system.params)]] = True
+        self._keep(rows, roots.state.reshape(states.shape))
+        return roots.first_step
+
+    def _keep(self, rows: np.ndarray, found: np.ndarray) -> None:
+        """Keeps the nearest of each row's roots (row, start, component), if it is the best yet."""
         distances = self._distances(rows, found)
         best = np.arange(len(rows)), distances.argmin(axis=1)
         better = distances[best] < self._distance[rows] * (1 - _SAME_DISTANCE)
         self.state[rows[better]] = found[best][better]
         self._distance[rows[better]] = distances[best][better]
-        return roots.first_step
 
     def _uninvadable(self, roots: np.ndarray, params: np.ndarray) -> np.ndarray:
         """A mask of the roots that were found, and have no absent species that would grow."""
         holds, absent = np.isfinite(roots[:, 0]), roots == 0
         if (on_a_face := absent.any(axis=1)).any():
-            _, jacobians = linearise(self._field, roots[on_a_face], params[on_a_face], self._tile)
+            field, tile = self._system.field, self._system.tile
+            _, jacobians = linearise(field, roots[on_a_face], params[on_a_face], tile)
             grows = jacobians.diagonal(axis1=1, axis2=2) > 0
             holds[on_a_face] = ~(absent[on_a_face] & grows).any(axis=1)
         return holds

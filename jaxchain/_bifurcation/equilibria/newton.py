@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxchain._model.constraints import Constraints
 from jaxchain._model.derivatives import linearise
 from jaxchain._model.equations import NEARLY_ABSENT
 from jaxchain._model.field import Field
 from jaxchain._numerics.newton import NewtonUpdate, batched_newton
+
+from .residuals import NEGLIGIBLE, ROUNDING, RootEquations, term_sizes
 
 # Allows for damped steps from far away, and for linear convergence to a multiple root.
 _MOST_STEPS = 60
@@ -16,13 +19,13 @@ _MOST_STEPS = 60
 _TOLERANCE = 1e-12
 # The relative step and residual that are accepted. Rounding allows no better at a multiple root.
 _AT_A_MULTIPLE_ROOT = 1e-7
-_SMALL = 1e-4  # Of its usual size. A component above this is found to relative accuracy.
-# Of its usual size. A component below this is tried at exactly zero, on its face.
-NEGLIGIBLE = 1e-9
-ROUNDING = 1e-18  # What is left of a component, such as a velocity, that is exactly zero.
+_SMALL = 1e-4  # Of its usual size. Below this, a component's steps are measured against that.
+# Of its magnitude. On an offset, a step is measured against at least this, or it would never
+# reach the tolerance.
+_ON_AN_OFFSET = 1e-4
 # Times a component's size. A longer step is damped, or it would leave the root's basin.
 _MAX_STEP = 3
-_DIVERGED = 1e12  # Times the state's size. An iterate this far out is running to infinity.
+_DIVERGED = 1e18  # Times its size. A component this far out is running to infinity.
 # Of its size. A deflated population still pushed below zero from here has no positive root.
 _COLLAPSED = 1e-14
 _STAGNANT = 0.9  # Steps that shrink by less than this factor have reached the level of rounding.
@@ -37,7 +40,7 @@ class NewtonStarts(NamedTuple):
 
     Components that are `absent` stay at zero. For those that are `deflated`, the right-hand side is
     divided by the component, so that the roots where it is zero repel. `size` is each component's
-    order of magnitude.
+    unit.
     """
 
     state: np.ndarray
@@ -54,31 +57,49 @@ class Roots(NamedTuple):
     first_step: np.ndarray
 
 
-def find_roots(field: Field, starts: NewtonStarts, *, positive: bool, tile: int) -> Roots:
+def find_roots(
+    field: Field,
+    starts: NewtonStarts,
+    *,
+    positive: bool,
+    tile: int,
+    constraints: Constraints | None = None,
+    origin: np.ndarray | float = 0.0,
+) -> Roots:
     """The equilibria that damped Newton iteration reaches from the starts.
 
-    With `positive`, deflated components stay above zero, and no root may be negative.
+    With `positive`, deflated components stay above zero, and no root may be negative. The roots
+    meet the `constraints`. Each component's magnitude is counted from its `origin`.
     """
+    if constraints is not None:
+        starts = starts._replace(deflated=starts.deflated & ~constraints.counters)
+    equations = RootEquations(field, starts.params, constraints, tile)
     guesses = np.where(starts.absent, 0.0, starts.state)
+    origins = np.broadcast_to(origin, guesses.shape)
     last = np.full(len(guesses), np.inf)  # The relative length of each row's last step.
     first_step, last_step = np.zeros((2, *guesses.shape))
 
     def update(state: np.ndarray, rows: np.ndarray, iteration: int) -> NewtonUpdate:
         here = NewtonStarts(state, *(part.take(rows, axis=0) for part in starts[1:]))
-        step = _step(field, here, tile)
+        centre = origins.take(rows, axis=0)
+        scale = np.maximum(abs(state - centre), here.size)
+        step = _step(field, here, constraints and constraints.take(rows), scale, tile)
         if iteration == 0:
             first_step[:] = step
-        scale = np.maximum(abs(state), here.size)
         moved = state + step / np.maximum(1, _largest(abs(step) / scale) / _MAX_STEP)[:, None]
-        diverging = ~(abs(moved) < _DIVERGED * _largest(here.size)[:, None])
+        diverging = ~(scale < _DIVERGED * here.size)
         if positive:
             moved = np.where(here.deflated, np.maximum(moved, state / 10), moved)
             diverging |= here.deflated & (moved < _COLLAPSED * here.size) & (step < -state)
-        length = _largest(abs(step) / np.maximum(abs(moved), _SMALL * here.size))
-        stagnant = (length < _AT_A_MULTIPLE_ROOT) & (length > _STAGNANT * last[rows])
+        change, magnitude = abs(step), abs(moved)
+        least = np.maximum(_SMALL * here.size, _ON_AN_OFFSET * magnitude)
+        length = _largest(change / np.maximum(abs(moved - centre), least))
+        stagnant = (length < _AT_A_MULTIPLE_ROOT) & (length >= _STAGNANT * last[rows])
+        # However small a component is, it is found to relative accuracy.
+        resolved = (length <= _TOLERANCE) & ~_largest(change > _AT_A_MULTIPLE_ROOT * magnitude)
         abandoned = _largest(diverging) | np.isnan(length)
         last[rows], last_step[rows] = np.where(abandoned, np.inf, length), step
-        return NewtonUpdate(moved, (length <= _TOLERANCE) | stagnant, abandoned)
+        return NewtonUpdate(moved, resolved | stagnant, abandoned)
 
     with np.errstate(all="ignore"):
         state = batched_newton(update, guesses, _MOST_STEPS).u
@@ -86,54 +107,79 @@ def find_roots(field: Field, starts: NewtonStarts, *, positive: bool, tile: int)
     found = np.full_like(state, np.nan)
     rows = np.flatnonzero(last < _AT_A_MULTIPLE_ROOT)
     if len(rows):
-        ended = NewtonStarts(state[rows], *(part[rows] for part in starts[1:]))
-        resolution = np.minimum(NEGLIGIBLE * ended.size, _UNRESOLVED * abs(last_step[rows]))
-        found[rows] = _verified(field, ended, abs(ended.state) < resolution, tile)
+        ended, size = equations.take(rows), starts.size[rows]
+        tiny = abs(state[rows]) < np.minimum(NEGLIGIBLE * size, _UNRESOLVED * abs(last_step[rows]))
+        roots = ended.with_exact_zeros(_on_their_faces(ended, state[rows], tiny), size, tiny)
+        found[rows] = np.where(_is_root(ended, roots, origins[rows], size)[:, None], roots, np.nan)
     if positive:
         found[(found < 0).any(axis=1)] = np.nan
-    else:
-        found[abs(found) < ROUNDING * starts.size] = 0
     return Roots(found, first_step)
 
 
 def _largest(values: np.ndarray) -> np.ndarray:
-    """Each row's maximum. NumPy's own reduction is ten times slower along so short an axis."""
-    return functools.reduce(np.maximum, values.T)
+    """The maximum along the last axis. NumPy's own reduction is ten times slower on a short one."""
+    return functools.reduce(np.maximum, np.moveaxis(values, -1, 0))
 
 
-def _step(field: Field, starts: NewtonStarts, tile: int) -> np.ndarray:
+def _step(
+    field: Field,
+    starts: NewtonStarts,
+    constraints: Constraints | None,
+    scale: np.ndarray,
+    tile: int,
+) -> np.ndarray:
     """Each row's Newton step for the deflated equations, by least squares if they are singular."""
-    state, absent = starts.state, starts.absent
+    state, absent, deflated = starts.state, starts.absent, starts.deflated
     rhs, jacobian = linearise(field, np.where(absent, NEARLY_ABSENT, state), starts.params, tile)
+    if constraints is not None:
+        rhs, jacobian, pivots = constraints.imposed(rhs, jacobian, state)
+        deflated = deflated & ~pivots
     diagonal = np.arange(state.shape[1])
     if absent.any():
         rhs[absent] = 0
         jacobian[absent[:, :, None] | absent[:, None, :]] = 0
-    jacobian[:, diagonal, diagonal] += absent - np.where(starts.deflated, rhs / state, 0)
+    jacobian[:, diagonal, diagonal] += absent - np.where(deflated, rhs / state, 0)
+    # Pivoting depends on the units of the equations, so each is divided by its largest term.
+    jacobian = jacobian * scale[:, None, :]
+    largest = _largest(abs(jacobian))
+    largest[largest == 0] = 1
+    jacobian, known = jacobian / largest[..., None], (rhs / largest)[..., None]
     try:
-        return -np.linalg.solve(jacobian, rhs[..., None])[..., 0]
+        return -scale * np.linalg.solve(jacobian, known)[..., 0]
     except np.linalg.LinAlgError:
         step, sign = np.full_like(state, np.nan), np.linalg.slogdet(jacobian)[0]
         regular, singular = abs(sign) == 1, (sign == 0) & np.isfinite(jacobian).all(axis=(1, 2))
-        step[regular] = -np.linalg.solve(jacobian[regular], rhs[regular, :, None])[..., 0]
-        step[singular] = -(np.linalg.pinv(jacobian[singular]) @ rhs[singular, :, None])[..., 0]
-        return step
+        step[regular] = np.linalg.solve(jacobian[regular], known[regular])[..., 0]
+        jacobian, known = jacobian[singular], known[singular]
+        least = np.linalg.pinv(jacobian) @ known
+        # Where the residual is out of reach, a short step must not pass for convergence.
+        rounding = 10 * ROUNDING * term_sizes(jacobian, (state / scale)[singular])
+        stuck = _largest(abs(jacobian @ least - known)[..., 0] - rounding) > _largest(
+            abs(least[..., 0])
+        )
+        step[singular] = np.where(stuck[:, None], np.nan, least[..., 0])
+        return -scale * step
 
 
-def _verified(field: Field, ended: NewtonStarts, tiny: np.ndarray, tile: int) -> np.ndarray:
-    """The states whose residual is small beside the equation's terms, and NaN for the others.
+def _on_their_faces(equations: RootEquations, states: np.ndarray, tiny: np.ndarray) -> np.ndarray:
+    """The states with each `tiny` component at zero, if its own rate is then exactly zero."""
+    if not (tiny & (states != 0)).any():
+        return states
+    rhs, _ = linearise(equations.field, np.where(tiny, 0, states), equations.params, equations.tile)
+    return np.where(tiny & (rhs == 0), 0, states)
 
-    A short step alone proves nothing where the Jacobian is singular. A `tiny` component is put at
-    zero, if its own right-hand side is then exactly zero.
+
+@np.errstate(all="ignore")
+def _is_root(
+    equations: RootEquations, states: np.ndarray, origin: np.ndarray, size: np.ndarray
+) -> np.ndarray:
+    """A mask of the states whose residual is small beside the equation's terms.
+
+    A short step alone proves nothing where the Jacobian is singular.
     """
-    state, params, size = ended.state, ended.params, ended.size
-    if (tiny & (state != 0)).any():
-        rhs, _ = linearise(field, np.where(tiny, 0, state), params, tile)
-        state = np.where(tiny & (rhs == 0), 0, state)
-    rhs, jacobian = linearise(field, state, params, tile)
-    with np.errstate(all="ignore"):
-        terms = np.nan_to_num(abs(jacobian), posinf=0) * np.maximum(abs(state), size)[:, None, :]
-        balanced = (abs(rhs) <= _AT_A_MULTIPLE_ROOT * terms.sum(axis=2)).all(axis=1)
+    rhs, jacobian = equations.at(states)
+    away = abs(states - origin)
+    terms = term_sizes(jacobian, np.maximum(away, size) + _AT_A_MULTIPLE_ROOT * abs(states))
     # Far out on a tail such as exp(-x), the field and its derivatives underflow together.
-    flat = (terms == 0).all(axis=2) & (abs(state) > _FAR * size)
-    return np.where((balanced & ~flat.any(axis=1))[:, None], state, np.nan)
+    flat = (terms == 0) & (away > _FAR * size) & (states != 0)
+    return ((abs(rhs) <= _AT_A_MULTIPLE_ROOT * terms) & ~flat).all(axis=1)

@@ -29,7 +29,8 @@ def points_at(
     for row, kind, omegas in zip(critical, kinds, frequencies, strict=True):
         values = critical_eigenvalues(kind, omegas)
         row[: len(values)] = values
-    found = spectra_at(equations.field, states, params, equations.size, SMALL_TILE, critical)
+    units, constraints = equations.frame_at(states[0]).scale(states), equations.constraints(params)
+    found = spectra_at(equations.field, states, params, units, SMALL_TILE, critical, constraints)
     return [
         PointRecord(
             kinds[i],

@@ -4,19 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxchain._model.derivatives import LARGE_TILE, linearise
+from jaxchain._model.derivatives import LARGE_TILE
 from jaxchain._model.equations import Equations
+from jaxchain._model.frame import Frame
 
+from .continua import on_a_continuum, projected
 from .newton import NewtonStarts, find_roots
+from .residuals import ROUNDING, RootEquations, term_sizes
 
 # Relative. Roots this close are one, since a multiple root is found only to about 1e-7.
 _SAME = 1e-6
-# Of a component's typical size. A value nearer zero is compared as if it were this large, since a
+# Of a component's unit. A value nearer zero is first compared as if it were this large, since a
 # root at zero has no relative accuracy.
 _LEAST_COMPARED = 1e-3
 _MOST_ROUNDS = 4  # A model with an angle would give new equilibria for ever.
-_SINGULAR = 1e-11  # A singular value of the row-scaled Jacobian that is zero but for rounding.
-_MOST_ISOLATED = 2  # So many singular roots on a face may be folds. More are taken for a continuum.
+# On a component's claim to give up its equation for a total, if it is never absent. The others
+# need theirs for deflation.
+_NEVER_ABSENT = 1e3
 
 
 class SearchResult(NamedTuple):
@@ -41,29 +45,80 @@ def search(
 ) -> SearchResult:
     """The equilibria from rounds of Newton starts, until a round adds nothing.
 
-    A round has `n_starts` starts in the interior, and fewer on each face.
+    A round has `n_starts` starts in the interior, and fewer on each face. The first two are the
+    model's state, and the end of the pilot run from there.
     """
     faces, count = equations.faces(params, LARGE_TILE), len(equations.state)
     positive = equations.model.positive and not negative
     on_a_face = max(4, n_starts // max(4, len(faces) // 4))
-    absent = np.repeat(faces, [n_starts] + [on_a_face] * (len(faces) - 1), axis=0)
+    absent = np.repeat(faces, [2 + n_starts] + [on_a_face] * (len(faces) - 1), axis=0)
+    every = np.tile(params, (len(absent), 1))
+    constraints = equations.constraints(every)
+    constraints = constraints and constraints._replace(preference=pivot_preference(faces))
+    system = RootEquations(equations.field, every, constraints, LARGE_TILE)
+    frame, given = equations.frame_at(equations.state), [equations.state, equations.scales.last]
+    # The start may say little of how large a component gets, and the run of how small.
+    reached = np.where(frame.origin == 0, equations.scales.size, equations.scales.range)
+    reached = np.maximum(frame.unit, reached)
+
+    def solved(starts: NewtonStarts) -> np.ndarray:
+        held = constraints and constraints.take(np.arange(len(starts.state)))
+        return find_roots(
+            system.field,
+            starts,
+            positive=positive,
+            tile=LARGE_TILE,
+            constraints=held,
+            origin=frame.origin,
+        ).state
+
     rng, states = np.random.default_rng(0), np.empty((0, count))
-    for _ in range(_MOST_ROUNDS):
-        guesses = equations.size * random_multiples(rng, len(absent), count, positive)
-        guesses[0] = equations.state
+    for number in range(_MOST_ROUNDS):
+        units = np.where(rng.random((len(absent), 1)) < 0.5, frame.unit, reached)
+        guesses = spread(Frame(frame.origin, units), rng, positive)
+        guesses[:2], units[1] = given, reached
         deflated = ~absent & (faces.any(axis=0) | positive) & (rng.random((len(absent), 1)) < 0.75)
-        deflated[0] = False
-        shared = [np.tile(row, (len(absent), 1)) for row in (params, equations.size)]
-        starts = NewtonStarts(guesses, shared[0], shared[1], absent, deflated)
-        roots = find_roots(equations.field, starts, positive=positive, tile=LARGE_TILE).state
-        roots = distinct_states(
-            np.concatenate([states, roots[np.isfinite(roots[:, 0])]]), equations.size
-        )
-        known, (states, isolated) = len(states), _one_of_each_family(equations, roots, params)
+        deflated[:2] = False
+        roots = solved(NewtonStarts(guesses, every, units, absent, deflated))
+        # A unit that is far too large hides an error, so each root is found again in the frame's.
+        roots = _separate_roots(system, roots[np.isfinite(roots[:, 0])], frame)
+        units, none = np.tile(frame.unit, (len(roots), 1)), np.zeros(roots.shape, bool)
+        on_faces = equations.invariant(roots == 0, equations.state, params, LARGE_TILE)
+        roots = solved(NewtonStarts(roots, every[: len(roots)], units, on_faces, none))
+        if number == 0:
+            singular = singular_roots(system.take(np.arange(2)), guesses[:2], frame, positive)
+            roots = np.concatenate([singular, roots])
+        roots = np.concatenate([states, roots[np.isfinite(roots[:, 0])]])
+        roots = _separate_roots(system, roots, frame)
+        known, (states, isolated) = len(states), _one_of_each_family(equations, system, roots)
         if len(states) == known:
             break
-    order = np.lexsort([*states.round(9).T[::-1], (states != 0).sum(axis=1)])
+    ranks = np.round((states - frame.origin) / frame.unit, 9)
+    order = np.lexsort([*states.T[::-1], *ranks.T[::-1], (states != 0).sum(axis=1)])
     return SearchResult(states[order], isolated[order], saturated=len(states) == known)
+
+
+def spread(frame: Frame, rng: np.random.Generator, positive: bool) -> np.ndarray:
+    """A start for each row of the frame's units: on either side of an offset, or else of zero."""
+    multiples = random_multiples(rng, len(frame.unit), frame.unit.shape[1], positive=False)
+    states = frame.origin + frame.unit * multiples
+    return abs(states) if positive else states
+
+
+def pivot_preference(faces: np.ndarray) -> np.ndarray:
+    """The `preference` of constraints for a search with these faces."""
+    return np.where(faces.any(axis=0), 1, _NEVER_ABSENT)
+
+
+def singular_roots(
+    system: RootEquations, states: np.ndarray, frame: Frame, positive: bool
+) -> np.ndarray:
+    """For each state, a point beside it on a continuum of equilibria; NaN where there is none."""
+    roots = projected(system, states, frame.scale(states))
+    rows = np.flatnonzero(np.isfinite(roots[:, 0]) & ~(positive & (roots < 0).any(axis=1)))
+    own = Frame(*(np.broadcast_to(part, states.shape)[rows] for part in frame))
+    kept = rows[on_a_continuum(system.take(rows), roots[rows], own)]
+    return np.where(np.isin(np.arange(len(states)), kept)[:, None], roots, np.nan)
 
 
 def distinct_states(states: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -71,38 +126,61 @@ def distinct_states(states: np.ndarray, size: np.ndarray) -> np.ndarray:
 
     Of those that coincide, it keeps the one with the most zeros, which is the most exact.
     """
-    states = states[np.argsort((states != 0).sum(axis=1), kind="stable")]
-    kept = []
+    groups = _groups(states, Frame(np.zeros_like(size), size))
+    return np.array([group[0] for group in groups]).reshape(-1, len(size))
+
+
+def _groups(states: np.ndarray, frame: Frame) -> list[np.ndarray]:
+    """The states in groups that coincide in this frame, each with the most zeros first."""
+    states, groups = states[np.argsort((states != 0).sum(axis=1), kind="stable")], []
     while len(states):
-        kept.append(states[0])
-        apart = abs(states - states[0]) > _SAME * np.maximum(abs(states[0]), _LEAST_COMPARED * size)
-        states = states[apart.any(axis=1)]
-    return np.array(kept).reshape(-1, len(size))
+        scale = np.maximum(abs(states[0] - frame.origin), _LEAST_COMPARED * frame.unit)
+        scale = np.maximum(scale, frame.unit * (frame.origin != 0))
+        apart = (abs(states - states[0]) > _SAME * scale).any(axis=1)
+        groups.append(states[~apart])
+        states = states[apart]
+    return groups
+
+
+def _separate_roots(system: RootEquations, roots: np.ndarray, frame: Frame) -> np.ndarray:
+    """The roots without repeats.
+
+    Two that differ only in tiny components are both kept if the field bends between them, and is
+    clearly not zero there. Otherwise they differ by rounding.
+    """
+    kept = []
+    for group in _groups(roots, frame):
+        while len(group):
+            kept.append(first := group[0])
+            group = group[(abs(group - first) > _SAME * abs(first)).any(axis=1)]
+            if len(group):
+                chords = group - first
+                states = np.concatenate([[first], group, first + 0.38 * chords])
+                rhs, jacobians = system.take(np.zeros(len(states), int)).at(states)
+                (there, between), slopes = np.split(abs(rhs[1:]), 2), jacobians[1 : 1 + len(group)]
+                noise = np.maximum(abs(rhs[0]), there) + ROUNDING * term_sizes(slopes, group)
+                with np.errstate(invalid="ignore"):
+                    bend = term_sizes(slopes - jacobians[0], chords)
+                bends = bend > 0.1 * term_sizes(slopes, chords)
+                group = group[(bends & (between > 100 * noise + 0.01 * bend)).any(axis=1)]
+    return np.array(kept).reshape(-1, roots.shape[1])
 
 
 def _one_of_each_family(
-    equations: Equations, states: np.ndarray, params: np.ndarray
+    equations: Equations, system: RootEquations, states: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The states with one kept from each continuum, and a mask of those that are isolated.
+    """The states with one kept from the continua of each face, and a mask of the isolated ones.
 
-    Many singular roots on one face lie on a continuum. The one nearest the model's state is kept.
+    The one that is kept is where the model's run ended, or the nearest to that.
     """
-    keep, isolated = np.ones(len(states), bool), np.ones(len(states), bool)
-    if not len(states):
-        return states, isolated
-    _, jacobians = linearise(equations.field, states, np.tile(params, (len(states), 1)), LARGE_TILE)
-    present = states != 0
-    # A component's own value and its usual size can each be a poor unit, so both must agree.
-    units = np.array([abs(states), np.maximum(abs(states), equations.size)])
-    scaled = np.nan_to_num(jacobians, posinf=0, neginf=0) * units[:, :, None, :]
-    scaled /= np.maximum(abs(scaled).max(axis=3, keepdims=True), np.finfo(float).tiny)
-    block = np.where(present[:, :, None], scaled, np.eye(states.shape[1]))
-    values = np.linalg.svd(np.array([block[0], scaled[1]]), compute_uv=False)
-    singular = (values[..., -1] < _SINGULAR).all(axis=0)
-    for pattern in np.unique(present[singular], axis=0):
-        family = np.flatnonzero(singular & (present == pattern).all(axis=1))
-        if len(family) > _MOST_ISOLATED:
-            keep[family] = isolated[family] = False
-            distances = np.linalg.norm((states[family] - equations.state) / equations.size, axis=1)
-            keep[family[distances.argmin()]] = True
+    frame = equations.frame_at(equations.state)
+    isolated = ~on_a_continuum(system.take(np.zeros(len(states), int)), states, frame)
+    keep, present = isolated.copy(), states != 0
+    distances = np.linalg.norm((states - equations.scales.last) / equations.range, axis=1)
+    patterns = np.unique(present[~isolated], axis=0)
+    for pattern in patterns:
+        family = np.flatnonzero(~isolated & (present == pattern).all(axis=1))
+        # The edge of a continuum is part of it.
+        is_edge = ((patterns >= pattern).all(axis=1) & (patterns != pattern).any(axis=1)).any()
+        keep[family[distances[family].argmin()]] = not is_edge
     return states[keep], isolated[keep]

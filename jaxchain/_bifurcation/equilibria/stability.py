@@ -13,14 +13,19 @@ from jaxchain._ensemble.job import Job, Part, Variable
 from jaxchain._ensemble.members import Over, members_of
 from jaxchain._ensemble.placement import EnsembleOptions, split_placement
 from jaxchain._integrate.settings import settings_of
+from jaxchain._model.conserved import constraints_by_member
 from jaxchain._model.derivatives import LARGE_TILE
-from jaxchain._model.equations import Equations, sizes
+from jaxchain._model.equations import Equations
+from jaxchain._model.frame import Frame
 from jaxchain._model.model import Model
 from jaxchain._results.record import record
 from jaxchain._util.flags import EquilibriumType, Status
 from jaxchain._util.threads import run_on_threads
 
+from .continua import on_a_continuum
 from .nearest import NearestSearch
+from .ranges import member_ranges
+from .residuals import RootEquations
 
 _STARTS = 8  # For each member. It trades the time of a large grid against missing a nearer root.
 _JACOBIAN_ENTRIES_A_THREAD = 2**16
@@ -40,8 +45,10 @@ def stability(model: Model, over: Over = None, **options: Unpack[EnsembleOptions
 
     The result has `state`, `eigenvalues` (greatest real part first), `stable`, the number of
     `unstable` eigenvalues, `type` and `status`. "Nearest" means what it does for `equilibrium`,
-    so where a species cannot persist, the equilibrium is one without it. Nothing is integrated:
-    of the shared keywords, only `threads`, `progress`, `store` and `executor` have an effect.
+    so where a species cannot persist, the equilibrium is one without it. Each member keeps its own
+    conserved totals, whose eigenvalues are exactly zero and count in no verdict.
+
+    Of the shared keywords, only `threads`, `progress`, `store` and `executor` have an effect.
 
     >>> from jaxchain import load
     >>> stability(load("hastings-powell"), {"b1": [2.0, 2.1, 2.2]}).stable.values.tolist()
@@ -53,13 +60,24 @@ def stability(model: Model, over: Over = None, **options: Unpack[EnsembleOptions
     members, settings = members_of(model, over), settings_of(shared, default_rtol=1e-6)
     # A face may be invariant only where some parameter, such as an inflow, is zero.
     zeroed = {name: 0.0 for name, values in members.varied.items() if 0 in values}
-    faces = equations.faces(layout.flat_params(model.params | zeroed), LARGE_TILE)
+    faces = equations.faces(layout.flat_params(model.params | zeroed), LARGE_TILE, any_totals=True)
 
     def solve(numbers: np.ndarray) -> dict[str, np.ndarray]:
         starts, params = members.rows(numbers)
-        state = NearestSearch(equations, starts, params, LARGE_TILE).search(faces, _STARTS)
-        spectra = spectra_at(equations.field, state, params, sizes(starts), LARGE_TILE)
+        field, constraints = equations.field, constraints_by_member(equations.field, starts, params)
+
+        def ranges(rows: np.ndarray) -> np.ndarray:
+            return member_ranges(equations, starts[rows], params[rows])
+
+        search = NearestSearch(equations, starts, params, constraints, ranges, LARGE_TILE)
+        state, frame = search.search(faces, _STARTS), search.frame
+        units = np.nan_to_num(frame.scale(state), nan=1)
+        spectra = spectra_at(field, state, params, units, LARGE_TILE, None, constraints)
         status = np.where(np.isnan(state[:, 0]), Status.NO_EQUILIBRIUM, Status.OK)
+        rows = np.flatnonzero(spectra.type == EquilibriumType.NON_HYPERBOLIC)
+        system = RootEquations(field, params, constraints, LARGE_TILE).take(rows)
+        own = Frame(*(part[rows] for part in frame))
+        status[rows[on_a_continuum(system, state[rows], own)]] = Status.NOT_ISOLATED
         return {"state": state, "status": status, **spectra._asdict()}
 
     def work(numbers: np.ndarray, progress: Progress) -> Part:

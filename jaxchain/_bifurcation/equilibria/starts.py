@@ -13,7 +13,6 @@ from jaxchain._bifurcation.kinds import KINDS, critical_eigenvalues
 from jaxchain._bifurcation.normal_forms import modes
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.point_record import PointRecord
-from jaxchain._model.derivatives import linearise
 from jaxchain._numerics.arclength.continuation import START_OFFSET
 from jaxchain._numerics.arclength.curve import CurveSample, sample, unit
 from jaxchain._numerics.generic import generic_numbers
@@ -30,7 +29,7 @@ _PROBES = 12
 _SAME_AS_ARRIVAL = 0.99
 # A face is tried if it has the critical eigenvalues to this accuracy. That is loose, since a double
 # eigenvalue moves as the square root of an error, and the corrector rejects a wrong face.
-_CRITICAL_RTOL, _CRITICAL_ATOL = 1e-4, 1e-5
+_CRITICAL_RTOL = 1e-4
 _SOLVES = 1e-6  # A greater scaled residual means that the point is not on this system's curve.
 _NULL = 1e-8  # A scaled singular value that is zero, to the accuracy of a located point.
 _MAX_DISTANCE = 3  # Times `START_OFFSET`. A sample further off is on a curve that misses the point.
@@ -101,23 +100,24 @@ def _groups(
 ) -> Iterator[list[EquilibriumCurveStart]]:
     """The starts that each defining system gives, for every system that could hold at the point."""
     equations, state, params = region.equations, point.state, point.params
-    _, [jacobian] = linearise(equations.field, state[None], params[None])
-    if not np.isfinite(jacobian).all():
+    if not np.isfinite(equations.jacobian(state, params)).all():
         return
+    local = modes.linearised(equations, state, params)
     other_params = perturbed_params(region, params)
     [absent] = equations.invariant((state == 0)[None], state, other_params)
     critical = critical_eigenvalues(point.kind, point.frequencies)
-    blocks = modes.blocks(equations, state, other_params, jacobian, absent, critical)
+    blocks = modes.blocks(equations, state, other_params, local, absent, critical)
     for kind in kinds:
         for frequencies in _pairs(kind, point):
             wanted = critical_eigenvalues(kind, [omega for omega in frequencies if omega])
             wanted = np.zeros(2) if kind == "hopf" and frequencies == (0,) else wanted
             for block in blocks:
-                miss = modes.mismatch(np.linalg.eigvals(modes.restricted(jacobian, block)), wanted)
-                if miss > _CRITICAL_RTOL * abs(jacobian).max() + _CRITICAL_ATOL:
+                inner = modes.restricted(local.jacobian, block)
+                miss = modes.mismatch(np.linalg.eigvals(inner), wanted) if len(wanted) else 0
+                if miss > _CRITICAL_RTOL * local.rates.max():
                     continue
                 leaves_face = switching and (absent & block).any()
-                for held in [absent, ~block][: 1 + leaves_face]:
+                for held in [absent, absent & ~block][: 1 + leaves_face]:
                     for persists in _persistence(kind):
                         curve = EquilibriumCurve(
                             region,
@@ -231,6 +231,6 @@ def _same(one: EquilibriumCurveStart, other: EquilibriumCurveStart) -> bool:
     first, second = (d.curve.squared_frequencies(d.curve.start) for d in (one, other))
     return (
         one.kind == other.kind
-        and np.allclose(first, second, rtol=_SAME_PAIR, atol=1e-12)
+        and np.allclose(first, second, rtol=_SAME_PAIR, atol=1e-12 * one.curve.pace**2)
         and one.alignment(other.curve.direction(other.first.tangent)) > _PARALLEL
     )

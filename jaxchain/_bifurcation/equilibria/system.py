@@ -10,6 +10,8 @@ The unknowns are the state x and the free parameters, and then a block for each 
 A Hopf pair has det L = omega^2. Nothing is singular as det L passes through zero, and a zero
 block with a pair serves zero-Hopf and Bogdanov-Takens lines alike. Where an equilibrium persists
 through its zero eigenvalue, f = 0 loses one rank, and the extra equations restore it.
+
+If the model has totals or counters, f stands for the stabilised field of `Constraints.gains`.
 """
 
 from dataclasses import dataclass
@@ -20,9 +22,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxchain._bifurcation.normal_forms.degeneracy import first_lyapunov, quadratic_term
+from jaxchain._model.conserved import Conserved
 from jaxchain._model.derivatives import autonomous_rhs
 from jaxchain._model.equations import NEARLY_ABSENT
 from jaxchain._model.field import Field
+
+
+class Stabilisation(NamedTuple):
+    """The term -gains @ matrix @ (state - start), and the counters whose rates it replaces."""
+
+    gains: np.ndarray
+    matrix: np.ndarray
+    start: np.ndarray  # With zeros in place of the freed values.
+    freed: np.ndarray  # (parameter, component): ones that put each of those in its place.
+    counters: np.ndarray
 
 
 class SystemData(NamedTuple):
@@ -36,6 +49,7 @@ class SystemData(NamedTuple):
     block: np.ndarray  # Components on which the critical eigenvectors may lie.
     persists: np.ndarray  # The free parameters' widths if the equilibrium persists, or zeros.
     frequency_scale: np.ndarray  # The unit of each pair's L.
+    stabilisation: Stabilisation | None
 
 
 class Unknowns(NamedTuple):
@@ -56,6 +70,16 @@ class EquilibriumSystem:
     components: int
     zeros: int
     pairs: int
+    varying: Conserved | None  # The totals, if their weights depend on the free parameters.
+
+    def rhs(self, state: jax.Array, params: jax.Array, data: SystemData) -> jax.Array:
+        """The right-hand side, with the totals kept and the counters held."""
+        rates = autonomous_rhs(self.field, state, params)
+        if (term := data.stabilisation) is None:
+            return rates
+        matrix = term.matrix if self.varying is None else self.varying.constrained(params)
+        excess = matrix @ (state - term.start - params @ term.freed)
+        return jnp.where(term.counters, 0, rates) - term.gains @ excess
 
     def split(self, u: Any) -> Unknowns:
         """The parts of `u`, along its last axis, for NumPy and JAX alike."""
@@ -81,30 +105,32 @@ class EquilibriumSystem:
         return jax.jacfwd(self._residual)(u, anchor, data, NEARLY_ABSENT)
 
     def measure(self, u: jax.Array, data: SystemData) -> jax.Array:
-        """The Jacobian, row by row, and then the leading normal-form coefficient."""
+        """The Jacobian, row by row, and then the leading normal-form coefficient, in the units."""
         if self.zeros + self.pairs > 1:
             return jnp.zeros(0)
         at, block = self.split(u), data.block
         state, params = jnp.where(data.absent, 0, at.state), data.params + at.free @ data.free
-        jacobian = jax.jacfwd(lambda x: autonomous_rhs(self.field, x, params))(state)
+        jacobian = jax.jacfwd(lambda x: self.rhs(x, params, data))(state)
+        jacobian *= data.size / data.size[:, None]
         inner = jnp.where(block[:, None] & block, jacobian, -jnp.diag(data.rate))
 
-        def within_block(x: jax.Array) -> jax.Array:
-            return jnp.where(block, autonomous_rhs(self.field, x, params), 0)
+        def within_block(shift: jax.Array) -> jax.Array:
+            # Only its higher derivatives are used, to which the stabilisation adds nothing.
+            rates = autonomous_rhs(self.field, state + data.size * shift, params)
+            return jnp.where(block, rates / data.size, 0)
 
-        found = [jacobian.ravel()]
+        found, here = [jacobian.ravel()], jnp.zeros_like(state)
         if self.zeros:
-            weights = 1 / (data.size * data.rate)
-            right = jnp.linalg.svd(weights[:, None] * inner * data.size)[2][-1] * data.size
-            left = at.null_vectors[0] * weights
-            found.append(quadratic_term(within_block, state, left, right)[None])
+            right = jnp.linalg.svd(inner / data.rate[:, None])[2][-1]
+            left = at.null_vectors[0] / data.rate
+            found.append(quadratic_term(within_block, here, left, right)[None])
         if self.pairs:
             [(a, b), (c, d)] = at.blocks[0]
-            omega = jnp.sqrt(a * d - b * c)
-            vector = data.size * (at.planes[0] @ jnp.stack([b + 0j, 1j * omega - a]))
+            omega, pace = jnp.sqrt(a * d - b * c), data.frequency_scale[0]
+            vector = at.planes[0] @ jnp.stack([b + 0j, 1j * omega - a])
             vector /= jnp.linalg.norm(vector)
             found.append(
-                first_lyapunov(within_block, state, inner, data.frequency_scale[0] * omega, vector)[
+                first_lyapunov(lambda x: within_block(x) / pace, here, inner / pace, omega, vector)[
                     None
                 ]
             )
@@ -117,7 +143,7 @@ class EquilibriumSystem:
         at, anchored, block = self.split(u), self.split(anchor), data.block
 
         def scaled(state: jax.Array, free: jax.Array) -> jax.Array:
-            return autonomous_rhs(self.field, state, data.params + free @ data.free) / data.size
+            return self.rhs(state, data.params + free @ data.free, data) / data.size
 
         state = jnp.where(data.absent, absent_value, at.state)
         rows = [jnp.where(data.absent, at.state / data.size, scaled(state, at.free) / data.rate)]

@@ -5,6 +5,7 @@ import numpy as np
 from jaxchain._bifurcation.results.ends import End, Trace, common_end, unfinished
 from jaxchain._bifurcation.results.point_record import Arrival, PointRecord
 from jaxchain._bifurcation.results.source import Source
+from jaxchain._model.derivatives import SMALL_TILE
 from jaxchain._numerics.arclength.continuation import (
     ContinuationRun,
     CurveNode,
@@ -17,6 +18,7 @@ from jaxchain._numerics.arclength.curve import CurveSample
 from .classify import bifurcations, doubles_back, snapped
 from .curve import EquilibriumCurve
 from .points import points_at
+from .residuals import RootEquations
 from .starts import EquilibriumCurveStart
 
 _AT_THE_END = 5e-6  # In scaled units. Nodes this near to where a population vanishes are dropped.
@@ -28,11 +30,13 @@ def trace(source: Source, curve_start: EquilibriumCurveStart) -> Trace:
     if first.tangent[len(curve.size)] < 0:
         first = first.reversed()
     nodes, backward, forward = continue_both_ways(curve, first, lambda here: _one_way(curve, here))
-    ends = _end(curve, backward, nodes[0]), _end(curve, forward, nodes[-1])
+    ends = _end(backward, nodes[0]), _end(forward, nodes[-1])
     jumps = [
         (node, node.event.tests)
         for node in nodes
-        if node.event and not node.event.smooth and not bifurcations(curve, node.event, node.u)
+        if node.event
+        and not node.event.smooth
+        and not bifurcations(_curve_of(node), node.event, node.u)
     ]
     caveats = [
         f"its stability changes near {_where(curve, node.u)} with no smooth crossing, as at a "
@@ -41,52 +45,59 @@ def trace(source: Source, curve_start: EquilibriumCurveStart) -> Trace:
         for node, tests in backward.unlocated + forward.unlocated + jumps
         if curve.limits <= min(tests) < curve.product_test
     ]
-    return Trace(points_of(source, curve, nodes), ends, caveats + unfinished(ends))
+    return Trace(points_of(source, nodes), ends, caveats + unfinished(ends))
 
 
 def _one_way(curve: EquilibriumCurve, first: CurveSample) -> ContinuationRun:
     """The run one way, without a stretch that retraces itself or is lost in rounding."""
     run = continue_curve(curve, first)
     for index, node in enumerate(run.nodes):
-        if node.event and doubles_back(curve, node.event):
+        if node.event and doubles_back(_curve_of(node), node.event):
             return ContinuationRun(run.nodes[: index + 1], StopReason.LIMIT, curve.limits, [])
     if run.limit is None or run.limit < curve.first_population_limit or not run.nodes:
         return run
     # Eigenvalues that vanish with a population are lost in rounding just before it does.
     *nodes, last = run.nodes
-    scale = curve.scale(last.u)
+    scale = last.curve.scale(last.u)
     nodes = [node for node in nodes if abs((node.u - last.u) / scale).max() > _AT_THE_END]
     return run._replace(nodes=[*nodes, last])
 
 
-def points_of(source: Source, curve: EquilibriumCurve, nodes: list[CurveNode]) -> list[PointRecord]:
+def points_of(source: Source, nodes: list[CurveNode]) -> list[PointRecord]:
     """A record for each node, or one for each bifurcation if an event has several."""
-    rows: list[tuple[np.ndarray, np.ndarray, str, tuple[float, ...] | None]] = []
-    for u, tangent, _, event, _ in nodes:
-        found: list[tuple[str, tuple[float, ...] | None]] = []
-        if event is not None:
+    rows: list[tuple[CurveNode, np.ndarray, str, tuple[float, ...]]] = []
+    for node in nodes:
+        curve, u, found = _curve_of(node), node.u, list[tuple[str, tuple[float, ...]]]()
+        if (event := node.event) is not None:
             u = snapped(curve, event)
             found = [special for special in bifurcations(curve, event, u) if curve.has(u, *special)]
-        rows += [(u, tangent, *special) for special in found or [(curve.kind, None)]]
-    unknowns, tangents = (np.array([row[k] for row in rows]) for k in (0, 1))
-    own = np.sqrt(abs(curve.squared_frequencies(unknowns)))
-    own = -np.sort(-own)[:, : 0 if curve.kind == "bogdanov-takens" else None]
-    frequencies = [
-        tuple(omegas) if row[3] is None else row[3]
-        for row, omegas in zip(rows, own.tolist(), strict=True)
-    ]
-    arrivals = [Arrival(curve.kind, direction) for direction in curve.direction(tangents)]
-    return points_at(
-        source, [row[2] for row in rows], *curve.state_and_params(unknowns), frequencies, arrivals
-    )
+        if not found:
+            has_pairs = curve.system.pairs and curve.kind != "bogdanov-takens"
+            own = np.sqrt(abs(curve.squared_frequencies(u))).tolist() if has_pairs else []
+            found = [(curve.kind, tuple(sorted(own, reverse=True)))]
+        rows += [(node, u, *special) for special in found]
+    at, unknowns, kinds, frequencies = zip(*rows, strict=True)
+    states, params = curve.state_and_params(np.array(unknowns))
+    equations, units = curve.region.equations, np.array([_curve_of(node).size for node in at])
+    system = RootEquations(equations.field, params, equations.constraints(params), SMALL_TILE)
+    directions = curve.direction(np.array([node.tangent for node in at]))
+    arrivals = [Arrival(curve.kind, direction) for direction in directions]
+    return points_at(source, kinds, system.refined(states, units), params, frequencies, arrivals)
+
+
+def _curve_of(node: CurveNode) -> EquilibriumCurve:
+    """The curve in the units that it had at this node."""
+    assert isinstance(node.curve, EquilibriumCurve)
+    return node.curve
 
 
 def _where(curve: EquilibriumCurve, u: np.ndarray) -> str:
     return curve.region.box.where(curve.state_and_params(u)[1])
 
 
-def _end(curve: EquilibriumCurve, run: ContinuationRun, last: CurveNode) -> End:
+def _end(run: ContinuationRun, last: CurveNode) -> End:
     """Why a run ended, with the limit that it reached in words."""
+    curve = _curve_of(last)
     box, limit = curve.region.box, run.limit
     where = _where(curve, snapped(curve, last.event) if last.event else last.u)
     at = f"at {where}" if last.event else f"just beyond {where}"  # It was approached, not crossed.

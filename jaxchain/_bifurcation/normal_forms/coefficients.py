@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from jaxchain._bifurcation.kinds import KINDS, critical_eigenvalues
-from jaxchain._model.derivatives import along_paths, linearise
+from jaxchain._model.derivatives import along_paths
 from jaxchain._model.equations import Equations
-from jaxchain._numerics.eigenvalues import closest_to
+from jaxchain._numerics.eigenvalues import closest_to, eigenvalues_of
 from jaxchain._util.errors import InputError
 
 from . import modes
@@ -19,19 +19,23 @@ from .homological import Powers, normal_terms
 
 # The smallest face is taken whose critical eigenvalues are within this factor of the best.
 _AS_CLOSE = 10
-# Of the Jacobian's size. Below this, one face fits as well as another.
+# Of the slowest component's rate. Below this, one face fits as well as another.
 _EIGENVALUE_ROUNDING = 1e-10
-# Of the Jacobian's size, and of an eigenvalue's own. One that is this near a critical eigenvalue,
+# Of an eigenvalue's natural rate, and of its modulus. One that is this near a critical eigenvalue,
 # or zero, makes the homological equations singular.
 _SIMPLE_ATOL = 1e-11
 _SIMPLE_RTOL = 1e-8
 # Of the terms that were summed. What is left below this is rounding, and is reported as zero.
 _CANCELLED = 1e-10
+_ENTRY_ROUNDING = 1e-13  # Of a unit eigenvector. In other units, such an entry could outweigh all.
 _ZERO_ENTRY = 1e-9  # Of a unit eigenvector. So small an entry cannot serve as a coordinate.
 
 
 class Singularity:
-    """A bifurcation point, within the smallest invariant face that holds its critical modes."""
+    """A bifurcation point, within the smallest invariant face that holds its critical modes.
+
+    The `jacobian`, vectors and derivatives are in units that suit each component.
+    """
 
     def __init__(
         self,
@@ -44,41 +48,66 @@ class Singularity:
         self._field, self._state, self._params = equations.field, state, params
         self.kind, self.frequencies = kind, frequencies
         critical = critical_eigenvalues(kind, frequencies)
-        _, [jacobian] = linearise(equations.field, state[None], params[None])
+        local = modes.linearised(equations, state, params)
         [absent] = equations.invariant((state == 0)[None], state, params)
-        blocks = modes.blocks(equations, state, params, jacobian, absent, critical)
-        blocks = [block for block in blocks if block.sum() >= len(critical)] or [absent | True]
-        spectra = [np.linalg.eigvals(modes.restricted(jacobian, block)) for block in blocks]
+        blocks = modes.blocks(equations, state, params, local, absent, critical)
+        blocks = [block for block in blocks if block.sum() >= len(critical)]
+        blocks = blocks or [~equations.conserved.counters]
+        spectra = [eigenvalues_of(modes.restricted(local.jacobian, b)[None])[0] for b in blocks]
         misses = np.array([modes.mismatch(values, critical) for values in spectra])
-        fastest = abs(jacobian).max()
-        self.block = blocks[
-            np.argmax(misses <= _AS_CLOSE * misses.min() + _EIGENVALUE_ROUNDING * fastest)
-        ]
-        self.jacobian = modes.restricted(jacobian, self.block)
-        self._size = np.maximum(equations.size, abs(state))[self.block]
+        chosen = np.argmax(
+            misses <= _AS_CLOSE * misses.min() + _EIGENVALUE_ROUNDING * local.rates.min()
+        )
+        self.block, values = blocks[chosen], spectra[chosen]
+        self.jacobian, self._units = modes.restricted(local.jacobian, self.block), local.units
 
-        values = np.linalg.eigvals(self.jacobian)
         others = values[~closest_to(values[None], critical[None])[0]]
         gaps = abs(others[:, None] - np.append(critical, 0))
-        self.is_simple = bool(
-            (gaps > _SIMPLE_ATOL * fastest + _SIMPLE_RTOL * abs(others[:, None])).all()
-        )
+        rates = modes.natural_rates(self.jacobian, local.rates[self.block], others)
+        limits = _SIMPLE_ATOL * rates + _SIMPLE_RTOL * abs(others)
+        self.is_simple = bool((gaps > limits[:, None]).all())
 
-    def vector(self, frequency: float) -> np.ndarray:
-        return modes.eigenvector(self.jacobian, 1j * frequency)
+    def normalised(self, vector: np.ndarray) -> tuple[np.ndarray, float]:
+        """A unit vector, turned so that its largest entry in the model's own units is positive;
+        and the factor that gives it length 1 in those."""
+        own = np.where(abs(vector) > _ENTRY_ROUNDING, vector, 0) * self._units[self.block]
+        largest = own[(abs(own) * (1 - _ZERO_ENTRY * np.arange(len(own)))).argmax()]
+        return vector * abs(largest) / largest, float(1 / np.linalg.norm(own))
+
+    def vector(self, frequency: float) -> tuple[np.ndarray, float]:
+        """The `normalised` eigenvector of i `frequency`."""
+        return self.normalised(modes.eigenvector(self.jacobian, 1j * frequency))
+
+    def entry(self, frequency: float, component: int) -> complex:
+        """One component of that eigenvector, in the model's own units; 0 if it is negligible."""
+        vector, factor = self.vector(frequency)
+        entry = modes.embedded(vector, self.block)[component]
+        return complex(entry * factor * self._units[component] * (abs(entry) >= _ZERO_ENTRY))
 
     def derivatives(self, paths: np.ndarray) -> np.ndarray:
         """The derivatives (path, order, component) of f along paths from here, from order 1."""
         start = np.broadcast_to(self._state, (len(paths), 1, len(self._state)))
-        whole = np.concatenate([start, modes.embedded(paths, self.block)], axis=1)
-        found = along_paths(self._field, whole, np.tile(self._params, (len(paths), 1)))
-        return found[:, 1:, self.block]
+        moves = modes.embedded(paths, self.block) * self._units
+        whole, params = (
+            np.concatenate([start, moves], axis=1),
+            np.tile(self._params, (len(paths), 1)),
+        )
+        return (along_paths(self._field, whole, params) / self._units)[:, 1:, self.block]
 
     def terms(self, order: int) -> dict[tuple[int, Powers], complex]:
-        """The resonant coefficients up to `order`, as `normal_terms` gives them."""
-        null_vector = self.vector(0) if KINDS[self.kind].zeros else None
-        pairs = [(omega, self.vector(omega)) for omega in self.frequencies]
-        return normal_terms(self.derivatives, self.jacobian, self._size, null_vector, pairs, order)
+        """The resonant coefficients up to `order`, as `normal_terms` gives them, for eigenvectors
+        of length 1 in the model's own units."""
+        null = [self.vector(0)] * bool(KINDS[self.kind].zeros)
+        turning = [self.vector(omega) for omega in self.frequencies]
+        pairs = [(omega, q) for omega, (q, _) in zip(self.frequencies, turning, strict=True)]
+        factors = np.array([f for _, f in null] + [f for _, f in turning for _ in range(2)])
+        found = normal_terms(
+            self.derivatives, self.jacobian, null[0][0] if null else None, pairs, order
+        )
+        return {
+            (index, powers): value * (factors**powers).prod() / factors[index]
+            for (index, powers), value in found.items()
+        }
 
 
 def coefficients_at(point: Singularity) -> dict[str, float]:
@@ -117,7 +146,8 @@ def _generalized_hopf(point: Singularity) -> dict[str, float]:
 def _bogdanov_takens(point: Singularity) -> dict[str, float]:
     """The coefficients of w0' = w1, w1' = a w0^2 + b w0 w1."""
     right = modes.jordan_chain(point.jacobian)
-    n, (q0, q1) = len(right), right.T
+    (q0, factor), n = point.normalised(right[:, 0]), len(right)
+    q1 = right[:, 1] * (q0 @ right[:, 0])
     bordered = np.block([[point.jacobian.T, q0[:, None]], [q1, 0]])
     p1 = np.linalg.solve(bordered, np.eye(n + 1)[n])[:n]
     p0 = np.linalg.solve(bordered, np.append(p1, 0))[:n]
@@ -125,7 +155,8 @@ def _bogdanov_takens(point: Singularity) -> dict[str, float]:
     paths[:, 0] = q0, q0 + q1 / stretch, q0 - q1 / stretch
     square, plus, minus = second = point.derivatives(paths)[:, 1]
     a, b = p1 @ square / 2, p0 @ square + p1 @ (plus - minus) * stretch / 4
-    return {"a": a * (abs(a) > _CANCELLED * abs(p1) @ abs(second).max(axis=0)), "b": b}
+    a *= abs(a) > _CANCELLED * abs(p1) @ abs(second).max(axis=0)
+    return {"a": factor * a, "b": factor * b}
 
 
 def zero_hopf(point: Singularity, r: int | None = None, z: int | None = None) -> dict[str, float]:
@@ -162,10 +193,9 @@ def zero_hopf(point: Singularity, r: int | None = None, z: int | None = None) ->
 
 def _entry(point: Singularity, frequency: float, component: int, verb: str) -> complex:
     """One component of a critical eigenvector, which must not be zero."""
-    entry = modes.embedded(point.vector(frequency), point.block)[component]
-    if abs(entry) < _ZERO_ENTRY:
+    if not (entry := point.entry(frequency, component)):
         raise InputError(f"That component does not {verb} at this point. Choose another.")
-    return complex(entry)
+    return entry
 
 
 def _double_hopf(point: Singularity) -> dict[str, float]:

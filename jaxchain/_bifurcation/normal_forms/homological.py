@@ -23,7 +23,6 @@ _NOISE = 1e-10  # Of the terms that a coefficient is made from. What is left bel
 def normal_terms(
     derivatives: Callable[[np.ndarray], np.ndarray],
     jacobian: np.ndarray,
-    size: np.ndarray,
     null_vector: np.ndarray | None,
     pairs: Sequence[tuple[float, np.ndarray]],
     order: int,
@@ -31,8 +30,8 @@ def normal_terms(
     """The coefficient of each resonant monomial in the equation of each coordinate.
 
     The coordinates are that of `null_vector`, if any, and then z and its conjugate for each
-    (frequency, eigenvector). `derivatives` takes those of paths (path, order, component), from
-    order 1. A real or imaginary part that is lost in rounding is returned as exactly zero.
+    (frequency, eigenvector), all of length 1. `derivatives` takes those of paths (path, order,
+    component), from order 1. A real or imaginary part that is lost in rounding is exactly zero.
     """
     zeros = int(null_vector is not None)
     columns = [] if null_vector is None else [null_vector]
@@ -41,7 +40,6 @@ def normal_terms(
     count, n = vectors.shape
     left = adjoints(np.broadcast_to(jacobian, (count, n, n)), eigenvalues, vectors)
     units = [tuple(row) for row in np.eye(count, dtype=int).tolist()]
-    amplitudes = 1 / np.linalg.norm(vectors / size, axis=1)
     samples = _samples(zeros, len(pairs), 3 * len(_monomials(count, order)))
 
     def harmonic(powers: Powers) -> Powers:
@@ -56,9 +54,7 @@ def normal_terms(
     paths = np.zeros((len(samples), max(order, 3), n))
     for degree in range(2, order + 1):
         lower, monomials = _monomials(count, degree - 1), _monomials(count, degree)
-        on_manifold = values_of(lower, samples * amplitudes) @ [
-            manifold[powers] for powers in lower
-        ]
+        on_manifold = values_of(lower, samples) @ [manifold[powers] for powers in lower]
         paths[:, degree - 2] = math.factorial(degree - 1) * on_manifold.real
         along = derivatives(paths)
         forcing = along[:, degree - 1] / math.factorial(degree)
@@ -66,8 +62,6 @@ def normal_terms(
         largest = np.maximum(abs(forcing), np.nan_to_num(abs(along[:, 2]), posinf=0) / 6).max(0)
         fitted = np.linalg.pinv(values_of(monomials, samples)) @ forcing
         for powers, rest in zip(monomials, fitted, strict=True):
-            weight = (amplitudes ** np.array(powers)).prod()
-            rest = rest / weight
             for (index, inner), coefficient in terms.items():
                 outer = tuple(
                     a - b + c for a, b, c in zip(powers, inner, units[index], strict=True)
@@ -82,7 +76,7 @@ def normal_terms(
             bordered = np.block([[matrix, vectors[index, :, None]], [left[index], 0]])
             *shift, coefficient = np.linalg.solve(bordered, np.append(rest, 0))
             manifold[powers] = np.array(shift)
-            noise = _NOISE * (abs(left[index]) @ largest) / weight
+            noise = _NOISE * (abs(left[index]) @ largest)
             terms[index, powers] = _cleaned(coefficient, noise if degree < 4 else 0)
     return terms
 

@@ -8,10 +8,10 @@ import numpy as np
 from jaxchain._model.box import Box
 
 from .ends import End
-from .point_record import PointRecord
+from .point_record import PointRecord, with_one_layout
 from .source import Source
 
-# Of the state's size and the parameters' ranges. Each curve locates a point to about 1e-9, and
+# Of the ranges of the state and the parameters. Each curve locates a point to about 1e-9, and
 # `follow` promises to tell apart two that are 1e-5 apart.
 _SAME_POINT = 1e-6
 
@@ -36,15 +36,20 @@ class BranchRecord:
 def distinct_special_points(branches: Sequence[BranchRecord]) -> list[PointRecord]:
     """The branches' special points, with one that lies on several of them given once."""
     found, positions = list[PointRecord](), list[np.ndarray]()
-    for branch in branches:
+    special = [branch.special_points() for branch in branches]
+    alike = iter(with_one_layout([point for points in special for point in points]))
+    ranges = [np.ptp([p.greatest for p in branch.points], axis=0) for branch in branches]
+    for branch, points in zip(branches, special, strict=True):
         earlier = [*zip(found, positions, strict=True)]
-        extent = max(abs(point.state).max() for point in branch.points)
-        for point in branch.special_points():
-            position = np.concatenate([point.greatest, point.params])
-            scale = np.concatenate([np.full(len(point.state), extent), abs(point.params)])
-            scale[len(point.state) + branch.box.columns] = branch.box.width
+        for point, widened in zip(points, alike, strict=False):
+            position = np.concatenate([point.greatest, widened.params])
+            scale = np.concatenate([np.max(ranges, axis=0), abs(widened.params)])
+            columns = [*map(widened.source.layout.parameter_index, branch.box.names)]
+            scale[len(point.state) + np.array(columns, int)] = branch.box.width
+            # A component that moves on no branch is compared to a little more than rounding.
+            limit = _SAME_POINT * (scale + _SAME_POINT**0.5 * abs(position))
             if not any(
-                old.kind == point.kind and (abs(there - position) <= _SAME_POINT * scale).all()
+                old.kind == point.kind and (abs(there - position) <= limit).all()
                 for old, there in earlier
             ):
                 found.append(point)

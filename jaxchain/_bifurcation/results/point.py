@@ -17,6 +17,7 @@ from .point_record import PointRecord
 from .table import describe, table
 
 _T = TypeVar("_T")
+_CLOSES = 1e-6  # Of its range: a component that ends a turn this near its start is periodic.
 _END_SLACK = 1e-12  # Of a connection's duration: its last time must survive rounding.
 
 
@@ -41,7 +42,7 @@ class Point:
     | | |
     |---|---|
     | `kind` | "equilibrium", "fold", "branch-point", "hopf", "cusp", "zero-hopf", ... |
-    | `params`, `state` | a dict of all the parameters, and an array |
+    | `params`, `state` | a dict of the parameters and freed initial values, and an array |
     | `eigenvalues` | of the Jacobian, greatest real part first |
     | `stable` | whether all have a negative real part, so False at a bifurcation |
     | `unstable` | how many have a positive real part |
@@ -110,11 +111,14 @@ class Point:
         """The states at these times since the start of the `orbit`."""
         orbit = self._record.required_orbit
         fractions = finite_array("t", t) / orbit.duration
+        turns = np.zeros_like(fractions)
         if orbit.ends is None:
-            fractions = fractions % 1
+            turns, fractions = np.divmod(fractions, 1)
         elif ((fractions < 0) | (fractions > 1 + _END_SLACK)).any():
             raise InputError(f"The connection is known from t = 0 to {orbit.duration:.10g}.")
-        return orbit.at(fractions.ravel()).reshape(*fractions.shape, -1)
+        gain = orbit.states[-1] - orbit.states[0]  # A counter grows by this much in each turn.
+        gain = np.where(abs(gain) > _CLOSES * np.ptp(orbit.states, axis=0), gain, 0)
+        return orbit.at(fractions.ravel()).reshape(*fractions.shape, -1) + turns[..., None] * gain
 
     @property
     def least(self) -> np.ndarray:
@@ -144,7 +148,7 @@ class Point:
     def model(self) -> Model:
         source = self._record.source
         state = source.layout.named_state(self.state.tolist())
-        return source.equations.model.replace(**state, **self.params)
+        return source.equations.model.replace(**(self.params | state))
 
     def __copy__(self) -> "Point":
         # Assigning to a copy's attribute must leave the original alone.

@@ -1,7 +1,8 @@
 """The record of one computed solution, on which the numerics work. `Point` is its public view."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -98,7 +99,27 @@ class PointRecord:
             self.known_coefficients = {} if ordinary else coefficients_at(self.singularity())
         return dict(self.known_coefficients)
 
+    def moved_to(self, source: Source) -> "PointRecord":
+        """The same point for a source of its model that may have freed more initial values."""
+        if source is self.source:
+            return self
+        names, n = self.source.layout.parameters, len(self.state)
+        params = source.layout.flat_params(self.source.state | self.named_params)
+        if arrival := self.arrival:
+            slopes = dict(zip(names, arrival.direction[n:], strict=True))
+            along = source.layout.flat_params(dict.fromkeys(source.state, 0) | slopes)
+            arrival = arrival._replace(direction=np.append(arrival.direction[:n], along))
+        return replace(self, params=params, source=source, arrival=arrival)
+
     def singularity(self) -> Singularity:
         """The data from which the normal form at this equilibrium is computed."""
         equations = self.source.equations
         return Singularity(equations, self.kind, self.state, self.params, self.frequencies)
+
+
+def with_one_layout(points: Sequence[PointRecord]) -> list[PointRecord]:
+    """Points of one model, each with every initial value that any of them has freed."""
+    if len({point.source.layout for point in points}) < 2:
+        return list(points)
+    source = points[0].source.freeing([name for point in points for name in point.source.free])
+    return [p if p.source.layout == source.layout else p.moved_to(source) for p in points]

@@ -24,6 +24,7 @@ def points_to_dataset(
     The ordinary equilibria on a branch are stored without their coefficients, which are slow to
     compute.
     """
+    points = [p if p.source.layout == source.layout else p.moved_to(source) for p in points]
     n, m = source.layout.dimension, len(source.layout.parameters)
 
     def column(values: list[Any], dtype: Any, *shape: int) -> np.ndarray:

@@ -1,32 +1,39 @@
 """The model behind a point. A file holds no code, so a reopened point may have to be given it."""
 
 import functools
-from collections.abc import Mapping
+import json
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxchain._model.equations import Equations
 from jaxchain._model.identity import matches_probe, probe_of
+from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model
 from jaxchain._results.record import ResultRecord, record
 from jaxchain._util.errors import InputError
 
 _PROBE = "model_check"
+_FREE = "model_free"  # The names that have been set free, as JSON. Older files lack it.
 _recorded: dict[str, Model] = {}  # So that the process that wrote a result need not name its model.
 
 
 class Source:
     """The model that points were computed for: its name, its layout and, if known, its equations.
 
-    `stored` holds the attributes of the file that the points were read from.
+    `stored` holds the attributes of the file that the points were read from. `free` and the freed
+    initial values in the `layout` are those of `Equations`, and `state` is the model's own.
     """
 
     def __init__(self, equations: Equations | None, stored: Mapping[str, Any] | None = None):
         self._equations, self._stored = equations, stored
         if stored is None:
             self.name, self.layout = self.equations.model.name, self.equations.layout
+            self.free, self.state = self.equations.free, self.equations.model.state
         else:
             recorded = ResultRecord(stored)
-            self.name, self.layout = recorded.model_name, recorded.layout
+            self.name, self.free, self.state = recorded.model_name, _free_in(stored), recorded.state
+            freed = [name for name in self.free if name in self.state]
+            self.layout = Layout(tuple(self.state), (*recorded.params, *freed))
 
     @property
     def equations(self) -> Equations:
@@ -44,7 +51,15 @@ class Source:
             return dict(self._stored)
         model, probe = self.equations.model, probe_of(self.equations)
         _recorded[probe] = model
-        return {**record("follow", model), _PROBE: probe}
+        return {**record("follow", model), _PROBE: probe, _FREE: json.dumps(self.free)}
+
+    def freeing(self, names: Sequence[str]) -> "Source":
+        """The same model with these names free as well."""
+        free = tuple(dict.fromkeys([*self.free, *names]))
+        if free == self.free:
+            return self
+        equations = self._equations and Equations("open", self._equations.model, free)
+        return Source(equations, self._stored and {**self._stored, _FREE: json.dumps(free)})
 
     def is_like(self, other: "Source") -> bool:
         """Whether both have one field, whatever their defaults."""
@@ -79,4 +94,8 @@ def _matching_equations(model: Model, attrs: Mapping[str, Any]) -> Equations | N
     equations, recorded = Equations("open", model), ResultRecord(attrs)
     if recorded.layout != equations.layout or not matches_probe(equations.field, attrs[_PROBE]):
         return None
-    return Equations("open", model.replace(**recorded.state, **recorded.params))
+    return Equations("open", model.replace(**recorded.state, **recorded.params), _free_in(attrs))
+
+
+def _free_in(attrs: Mapping[str, Any]) -> tuple[str, ...]:
+    return tuple(json.loads(attrs.get(_FREE, "[]")))

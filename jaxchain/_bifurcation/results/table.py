@@ -8,7 +8,7 @@ from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._model.model import assignments
 from jaxchain._util.text import aligned
 
-from .point_record import PointRecord
+from .point_record import PointRecord, with_one_layout
 
 _MOST_COLUMNS = 6  # Of the state, and of the eigenvalues.
 
@@ -20,7 +20,7 @@ def describe(point: PointRecord) -> str:
         return _describe_orbit(point)
     what = point.kind if point.kind != "equilibrium" else f"equilibrium ({_type_of(point)})"
     facts = {
-        "params": assignments(point.named_params),
+        "params": _params_of(point),
         "state": assignments(source.layout.named_state(point.state)),
         "eigenvalues": _numbers(point.eigenvalues),
         "frequencies": ", ".join(f"{omega:.10g}" for omega in point.frequencies),
@@ -33,7 +33,7 @@ def _describe_orbit(point: PointRecord) -> str:
     """A cycle or a connection as `describe` gives it."""
     layout, is_cycle = point.source.layout, point.multipliers is not None
     ranges = zip(layout.components, point.least, point.greatest, strict=True)
-    facts = {"params": assignments(point.named_params)}
+    facts = {"params": _params_of(point)}
     if is_cycle:
         facts |= {"period": f"{point.period:.10g}", "multipliers": _numbers(point.multipliers)}
         facts |= {"transverse": _numbers(point.transverse), "word": point.word or ""}
@@ -47,12 +47,17 @@ def _describe_orbit(point: PointRecord) -> str:
     return _listed(f"{point.source.name}: {what}", {**facts, "coefficients": _coefficients(point)})
 
 
+def _params_of(point: PointRecord) -> str:
+    return assignments({point.source.layout.label(k): v for k, v in point.named_params.items()})
+
+
 def _listed(title: str, facts: dict[str, str]) -> str:
     return "\n".join([title, *(f"  {name}: {text}" for name, text in facts.items() if text)])
 
 
 def table(points: Sequence[PointRecord], free: Sequence[str] | None = None) -> str:
     """A row for each point, numbered as the list is. `free` names the parameters to show."""
+    points = with_one_layout(points)
     layout = points[0].source.layout
     if free is None:
         moved = [p.arrival.direction[len(p.state) :] != 0 for p in points if p.arrival]
@@ -64,7 +69,9 @@ def table(points: Sequence[PointRecord], free: Sequence[str] | None = None) -> s
     columns.append(
         ("type", [*map(_type_of, points)]) if ordinary else ("kind", [p.kind for p in points])
     )
-    columns += [(name, [f"{p.named_params[name]:.10g}" for p in points]) for name in free]
+    columns += [
+        (layout.label(name), [f"{p.named_params[name]:.10g}" for p in points]) for name in free
+    ]
     periods = ["" if p.multipliers is None else f"{p.period:.10g}" for p in points]
     columns += [("period", periods), ("multipliers", [_numbers(p.multipliers) for p in points])]
     if not any(periods) and (ordinary or layout.dimension + len(free) <= _MOST_COLUMNS):

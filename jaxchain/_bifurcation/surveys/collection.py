@@ -84,10 +84,9 @@ class CurveCollection:
         `position` and `direction` are over the state and all the parameters. With a `direction`,
         the curve must also be tangent to it.
         """
-        box, size = self._region.box, self._region.equations.size
-        scale = np.concatenate(
-            [np.maximum(size, abs(position[: len(size)])), np.ones(len(position) - len(size))]
-        )
+        box, equations = self._region.box, self._region.equations
+        size = equations.frame_at(position[: len(equations.state)]).unit
+        scale = np.concatenate([size, np.ones(len(position) - len(size))])
         scale[len(size) + box.columns] = box.width
         for branch, (positions, tangents) in zip(self.branches, self._rows, strict=True):
             if branch.kind != kind:

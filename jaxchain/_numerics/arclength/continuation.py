@@ -20,6 +20,7 @@ _ALWAYS_ACCEPTED = 1e-8
 _MIN_STEP = 1e-10
 # A falling limit below this ends the curve. It is the accuracy to which points are located.
 _LIMIT_REACHED = 1e-9
+_ABOUT_TO_VANISH = 1e-4  # In scaled arclength: the distance to a limit's zero, at its slope.
 # Times the target angle. A step that turns more may have jumped to another curve.
 _MAX_ANGLE_RATIO = 3.125
 # A stall this near a limit means that the field is not defined beyond it, and raises no warning.
@@ -112,12 +113,18 @@ def continue_curve(
             return ContinuationRun(nodes, StopReason.REQUESTED, None, unlocated)
         # A limit that is approached but never crossed would take any number of steps.
         for limit in np.flatnonzero(here.value[: curve.limits] < _LIMIT_REACHED):
-            if here.slope[limit] < 0:
+            if here.slope[limit] < 0 and not _only_small(curve, here, int(limit)):
                 return ContinuationRun(nodes, StopReason.LIMIT, int(limit), unlocated)
         factor = np.clip(curve.settings.target_angle / max(angle, 1e-9), _MIN_FACTOR, growth)
         length = min(curve.settings.max_step, length * factor)
         growth = max(growth, _USUAL_GROWTH)
     return ContinuationRun(nodes, StopReason.OUT_OF_STEPS, None, unlocated)
+
+
+def _only_small(curve: Curve, here: CurveSample, limit: int) -> bool:
+    """Whether a limit is a population that is small but not about to vanish."""
+    is_population = limit >= curve.settings.first_population
+    return is_population and here.value[limit] > -_ABOUT_TO_VANISH * here.slope[limit]
 
 
 def continue_both_ways(

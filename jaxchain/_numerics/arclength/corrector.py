@@ -12,6 +12,7 @@ from jaxchain._util.cache import cached
 from jaxchain._util.jit import on_host, quick_jit
 
 TOLERANCE = 1e-9  # On the last step, which leaves an error of about its square.
+_ON_AN_OFFSET = 2e-12  # Of an unknown's magnitude. Near a singular point, rounding allows no less.
 # In scaled units: the finite-difference step along the tangent that gives a test function's slope.
 SLOPE_STEP = 1e-6
 # Relative, and a little more than rounding. What it changes in a test function is noise.
@@ -58,7 +59,7 @@ class Corrector:
         self, guess: np.ndarray, normal: np.ndarray, scale: np.ndarray, iterations: int = 8
     ) -> Solution | None:
         out, size = np.asarray(self._run(guess, normal, scale, iterations)[0]), len(guess)
-        if not (out[3, -1] <= TOLERANCE and np.isfinite(out[3]).all()):
+        if not (out[3, -1] <= 1 and np.isfinite(out[3]).all()):
             return None
         return Solution(out[:3, :size], out[:3, size:-1], out[3, :size])
 
@@ -85,7 +86,8 @@ def least_squares(rows: jax.Array, knowns: int) -> tuple[jax.Array, jax.Array]:
 
 
 class _Iterate(NamedTuple):
-    """The state of the Gauss-Newton loop. `linearised` is [Jacobian, -residual], scaled."""
+    """The state of the Gauss-Newton loop. `error` is in tolerances, and `linearised` is
+    [Jacobian, -residual], scaled."""
 
     u: jax.Array
     tangent: jax.Array
@@ -101,6 +103,7 @@ def _compiled(system: DefiningSystem) -> Callable[..., Any]:
     def solve(inputs: jax.Array, data: Any) -> tuple[jax.Array, jax.Array]:
         guess, normal, scale, limit = inputs
         size, residual = len(guess), jax.jit(system.residual)
+        tolerance = jnp.maximum(TOLERANCE, _ON_AN_OFFSET * abs(guess / scale).max())
 
         def iterate(at: _Iterate) -> _Iterate:
             matrix = system.jacobian(at.u, guess, data) * scale
@@ -109,11 +112,11 @@ def _compiled(system: DefiningSystem) -> Callable[..., Any]:
             plane = jnp.concatenate([normal, jnp.array([0.0, 1.0])])
             both, rest = least_squares(jnp.vstack([plane, jnp.pad(linearised, (0, 1))]), 2)
             step, tangent = both.T
-            error = jnp.maximum(jnp.linalg.norm(step), abs(rest[0, 0]))
+            error = jnp.maximum(jnp.linalg.norm(step), abs(rest[0, 0])) / tolerance
             return _Iterate(at.u + scale * step, tangent, error, at.iterations + 1, linearised)
 
         def unfinished(at: _Iterate) -> jax.Array:
-            return (at.error > TOLERANCE) & (at.iterations < limit[0])
+            return (at.error > 1) & (at.iterations < limit[0])
 
         blank = jnp.zeros((len(residual.eval_shape(guess, guess, data)), size + 1))
         first = _Iterate(guess, normal, jnp.float64(np.inf), jnp.float64(0), blank)

@@ -23,6 +23,9 @@ class ContinuationSettings(NamedTuple):
     # relative to the test's size on the stencil.
     tangency_rtol: float = 1e-6
     tangency_atol: float = np.inf
+    first_population: float = (
+        np.inf
+    )  # Limits from this number on may be tiny without being reached.
 
 
 class Curve(Protocol):

@@ -72,13 +72,6 @@ def test_a_scarce_top_predator_is_not_passed_over_for_its_face():
     assert jc.equilibrium(model.replace(d1=d1[8])).state[2] == near(top[8], 1e-10)
 
 
-def test_a_line_of_equilibria_is_said_to_be_one():
-    model = jc.Model(lambda t, y, p: (y[1] - 2 * y[0], 2 * y[0] - y[1]), {"x": 1, "y": 1})
-    with pytest.warns(jc.JaxchainWarning, match="not isolated"):
-        point = jc.equilibria(model)[-1]
-    assert point.state[1] == near(2 * point.state[0], 1e-12) and point.type == "non-hyperbolic"
-
-
 def test_a_velocity_that_is_zero_does_not_make_equilibria_a_line():
     def field(t, state, p):
         x, v = state

@@ -224,17 +224,11 @@ def test_fifty_dimensions():
     assert found(branch, "b") == [("hopf", near(b, 1e-9)) for b in 5 + 0.012 * modes]
 
 
-CONSERVING = jc.Model(
-    lambda t, y, p: (y[1] - p["a"] * y[0], p["a"] * y[0] - y[1]), {"x": 1, "y": 1}, {"a": 1}
-)
-
-
 @pytest.mark.parametrize(
     ("start", "bounds", "message"),
     [
         (FORCED, {"a": (0, 1)}, "depends on the time t.*Replace the forcing"),
         (scalar(lambda x, a: a + x**2, 1, a=1), {"a": (0, 2)}, "no equilibrium.*nearer state"),
-        (CONSERVING, {"a": (0.5, 2)}, "conserves a total"),
         (CUSP, {"a": (-3, 3), "b": (0, 4)}, "needs 1 free parameter.*name 2"),
         (CUSP, {}, "free parameters and their bounds"),
         (CUSP, {"A": (-3, 3)}, "Did you mean 'a'"),
