@@ -10,9 +10,6 @@ from jaxchain._util.pytrees import PyTree
 from .control import NOISE_TOLERANCES, longest_step
 from .tolerance import RANGE_FRACTION, RANGES, ROUNDING_ULPS
 
-# Times the initial state's size. Exponential growth can go on for long before it overflows.
-_BLOWN_UP = 1e15
-
 
 class Member(NamedTuple):
     """The inputs of one integration. They are data, so changing one never recompiles.
@@ -60,23 +57,17 @@ class Member(NamedTuple):
         return self._replace(duration=duration, dt_max=dt_max)
 
     def tolerance(self, states: np.ndarray) -> np.ndarray:
-        """The error (member, component) that a step may make at these states, in a component that
-        can cross zero."""
+        """The error (member, component) that a step may make at these states."""
         size, rtol = abs(states), self.rtol[:, None]
         extent = np.maximum(self.high, states) - np.minimum(self.low, states)
-        by_range = rtol * (np.minimum(size, RANGES * extent) + RANGE_FRACTION * extent)
+        absolute = RANGE_FRACTION * extent * (1 - self.relative)
+        by_range = rtol * (np.minimum(size, RANGES * extent) + absolute)
         by_range += ROUNDING_ULPS * np.finfo(states.dtype).eps * size
         return np.where(self.automatic[:, None], by_range, self.atol[:, None] + rtol * size)
 
     def noise(self, states: np.ndarray) -> np.ndarray:
         """The range (member, component) over which a state at rest may wander by solver error."""
         return NOISE_TOLERANCES * self.tolerance(states)
-
-    def has_blown_up(self, end: "Ending") -> np.ndarray:
-        """Which members ended too far out to be on any attractor, though they are still finite."""
-        return abs(end.augmented[:, 0]).max(axis=1) > _BLOWN_UP * self.initial_size.max(
-            1, initial=1
-        )
 
 
 class Ending(NamedTuple):

@@ -18,7 +18,7 @@ Drawer = Callable[[Axes, xr.Dataset, list[str]], None]
 
 # The variables that lie along each inner dimension. A `sel` of one value leaves no trace of them.
 _VARIABLES_ALONG = {
-    "component": ("state", "end_state", "orbit", "average", "least", "greatest"),
+    "component": ("state", "end_state", "range", "orbit", "average", "least", "greatest"),
     "event": ("times", "state", "value", "direction", "current", "following"),
     "order": ("exponents", "exponents_error"),
 }

@@ -11,12 +11,16 @@ from jaxchain._results.record import ResultRecord
 from jaxchain._util.checks import finite_array, positive_number
 from jaxchain._util.errors import InputError
 
-from ._members import MemberIndex, padded
+from ._members import Column, MemberIndex, padded
 from ._samples import component_of, increasing_times, read_if_path, samples_of
 
 # The error of an event's value, in rtols. The solver bounds each step's error, and those add up
 # along the orbit, so values that differ by less may be the same.
 EVENT_ERROR_RTOLS = 1000
+# A value's size is its magnitude, within these multiples of the range of its motion. One that is
+# zero on a section is all rounding, and one on a large offset is known far better than that.
+LEAST_SIZE, _GREATEST_SIZE = 1e-3, 3
+_ROUNDED = 1e-7  # Of the magnitude: the least size, for a component whose range is rounding.
 
 
 class EventSeries(NamedTuple):
@@ -30,6 +34,25 @@ class EventSeries(NamedTuple):
     @property
     def counts(self) -> np.ndarray:
         return np.isfinite(self.times).sum(axis=1)
+
+    @property
+    def has_states(self) -> bool:
+        return "state" in self.source and "component" in self.source.dims
+
+    def ranges(self, *, whole: bool) -> np.ndarray:
+        """The range of the motion (member, coordinate) in the `whole` state, or in the quantity.
+
+        It is NaN where the source does not say, and infinite for a counter or a clock.
+        """
+        ranges, name = self.source.get("range"), self.members.name
+        if ranges is not None and whole:
+            return self.members.rows(ranges, "component")
+        if ranges is not None and "component" not in ranges.coords:
+            return self.members.rows(ranges)[:, None]
+        if ranges is not None and name in np.ravel(ranges["component"]):
+            own = self.members.rows(component_of(ranges, name))[:, None]
+            return np.where(np.isinf(own), np.nan, own)
+        return np.full((len(self.times), 1), np.nan)
 
 
 def peaks(
@@ -65,7 +88,8 @@ def peaks(
             )
         times.append(when)
         heights.append(sign * height)
-    return _result(samples.members, "peaks", times, heights).assign_attrs(
+    spread = np.ptp(samples.values, axis=1), "range of the series"
+    return _result(samples.members, "peaks", times, heights, range=spread).assign_attrs(
         prominence=prominence, minima=int(bool(minima))
     )
 
@@ -82,6 +106,12 @@ def events(values: ArrayLike, times: ArrayLike | None = None) -> xr.Dataset:
         raise InputError(f"There are {len(heights)} values and {given.size} times. Give as many.")
     members = MemberIndex.of(xr.DataArray(heights, dims="event"), "event", None, "value")
     return _result(members, "events", [increasing_times(given)], [heights])
+
+
+def sizes_of(magnitudes: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    """The sizes against which values are compared. They are NaN where `ranges` is."""
+    greatest = _GREATEST_SIZE * ranges + _ROUNDED * magnitudes
+    return np.clip(magnitudes, LEAST_SIZE * ranges, greatest)
 
 
 def has_event_times(source: Any) -> bool:
@@ -137,7 +167,11 @@ def _parabola_vertices(
 
 
 def _result(
-    members: MemberIndex, verb: str, times: list[np.ndarray], values: list[np.ndarray]
+    members: MemberIndex,
+    verb: str,
+    times: list[np.ndarray],
+    values: list[np.ndarray],
+    **more: Column,
 ) -> xr.Dataset:
     """A dataset like that of `jaxchain.peaks`, from each member's times and values."""
     table = padded(times)
@@ -146,4 +180,4 @@ def _result(
         "value": (padded(values), f"{members.name} at the event"),
         "n_events": (np.array([len(row) for row in times]), "events found"),
     }
-    return members.result(verb, columns, {"event": np.arange(table.shape[1])})
+    return members.result(verb, columns | more, {"event": np.arange(table.shape[1])})

@@ -8,16 +8,13 @@ import xarray as xr
 from jaxchain._results.record import ResultRecord, SolverTolerances
 from jaxchain._util.checks import counting_number, positive_number
 
-from ._events import EVENT_ERROR_RTOLS, EventSeries, events_of
+from ._events import EVENT_ERROR_RTOLS, LEAST_SIZE, EventSeries, events_of, sizes_of
 
 _BLOCK_FLOATS = 2**21  # Members are compared in blocks, to bound the temporary arrays.
 # The default tolerance of `distinct`, as a fraction of the values' size. One that is too small
 # splits a point by its error, and one that is too large merges the points of a doubled cycle.
 _SAMPLED_TOLERANCE = 1e-2  # A sample misses the true peak by far more than a solver does.
 _LEAST_TOLERANCE, _GREATEST_TOLERANCE = 1e-5, 1e-2  # For located events, whatever the rtol.
-# A coordinate that is zero on the section is all rounding, and has no size of its own. It is given
-# this fraction of the largest coordinate's.
-_LEAST_SIZE = 1e-3
 
 
 def return_map(source: Any, of: str | None = None, *, lag: int = 1) -> xr.Dataset:
@@ -45,8 +42,9 @@ def distinct(source: Any, of: str | None = None, *, tolerance: float | None = No
 
     Both are 0 where there are no events. `period` is NaN unless all the events repeat, at least
     once: in chaos, on a torus, and while a transient lasts. Whole states are compared, unless `of`
-    names one component. `tolerance` is a share of the values' size: by default 1e-5, or 1000 rtol
-    if that is more, and 0.01 for the peaks of a sampled series.
+    names one component. Counters and clocks are left out. `tolerance` is a share of the values'
+    size, which is at most three times the range of the motion: by default 1e-5, or 1000 rtol if
+    that is more, and 0.01 for the peaks of a sampled series.
 
     >>> from jaxchain.series import events
     >>> result = distinct(events([3, 3, 8, 3, 3, 8, 3]))
@@ -87,11 +85,14 @@ def _default_tolerance(solver: SolverTolerances | None, *, is_sampled: bool) -> 
 def _scaled(events: EventSeries, *, whole: bool) -> np.ndarray:
     """The points to compare (member, event, coordinate), each coordinate divided by its size."""
     points = every = events.values[..., None]
-    if "state" in events.source and "component" in events.source.dims:
+    if events.has_states:
         every = events.members.rows(events.source["state"], "event", "component")
         points = every if whole else points
-    least = _LEAST_SIZE * np.fmax.reduce(abs(every), axis=(1, 2), keepdims=True)
-    sizes = np.fmax(np.fmax.reduce(abs(points), axis=1, keepdims=True), least)
+    magnitudes = np.fmax.reduce(abs(points), axis=1)
+    sizes = sizes_of(magnitudes, events.ranges(whole=whole and events.has_states))
+    # With no range, the largest coordinate must stand in for it.
+    least = LEAST_SIZE * np.fmax.reduce(abs(every), axis=(1, 2))[:, None]
+    sizes = np.where(np.isnan(sizes), np.fmax(magnitudes, least), sizes)[:, None]
     return points / np.where(sizes > 0, sizes, 1)
 
 

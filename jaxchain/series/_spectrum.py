@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxchain._util.errors import InputError
 
-from ._events import EVENT_ERROR_RTOLS, EventSeries, events_of, has_event_times
+from ._events import EVENT_ERROR_RTOLS, EventSeries, events_of, has_event_times, sizes_of
 from ._samples import SampledSeries, read_if_path, samples_of
 
 _PAIRS_AT_ONCE = 2**22  # Of a time and a frequency: SciPy's Lomb-Scargle holds an array of them.
@@ -37,7 +37,10 @@ def spectrum(source: Any, of: str | None = None, *, window: str = "hann") -> xr.
         members, (frequencies, power) = events.members, _event_periodogram(events, window)
         spread = np.fmax.reduce(events.values, axis=1) - np.fmin.reduce(events.values, axis=1)
         rtol = solver.rtol if (solver := members.record.tolerances) else _MEASURED_RTOL
-        noise = EVENT_ERROR_RTOLS * rtol * np.fmax.reduce(abs(events.values), axis=1)
+        size = np.fmax.reduce(abs(events.values), axis=1)
+        if solver:
+            size = np.fmin(size, sizes_of(size, events.ranges(whole=False)[:, 0]))
+        noise = EVENT_ERROR_RTOLS * rtol * size
         is_varying, unit = spread > noise, "event"
     else:
         samples = samples_of(source, of)

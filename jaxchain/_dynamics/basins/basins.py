@@ -61,6 +61,7 @@ def basins(
     def work(members: Member, progress: Progress) -> dict[str, np.ndarray]:
         nonlocal waiting
         own, waiting = np.split(waiting, [len(members.t)])
+        classifier.levels.add(members, own)
         return classifier.classify(members, own, progress)
 
     result = sweep.collect(
@@ -74,7 +75,7 @@ def basins(
         floats_per_member=MATCHED_PEAKS * (2 + sweep.layout.dimension),
         expected=(Status.DIVERGED,),
     )
-    _warn_if_full(classifier)
+    _warn_of_continuum(classifier)
 
     # Until here a label is an index among its own setting's attractors.
     kept = np.tile(np.arange(UNDECIDED, MOST_ATTRACTORS), (len(settings), 1))
@@ -101,8 +102,17 @@ def basins(
     return result.assign_coords(coords).assign(variables)
 
 
-def _warn_if_full(classifier: BasinClassifier) -> None:
-    if full := [known for known in classifier.found.values() if len(known) == MOST_ATTRACTORS]:
+def _warn_of_continuum(classifier: BasinClassifier) -> None:
+    full = [known for known in classifier.found.values() if len(known) == MOST_ATTRACTORS]
+    if classifier.levels.mixed:
+        names = np.array(classifier.sampler.sweep.layout.components)[classifier.levels.components]
+        rest = f", and starts beyond the first {MOST_ATTRACTORS} are undecided" * bool(full)
+        warn(
+            f"The starts differ in a conserved total (of {', '.join(names)}), so each of its "
+            f"values has attractors of its own{rest}. To compare starts, give them the same "
+            "total, with pairs."
+        )
+    elif full:
         cause = (
             "Use a smaller range of starts"
             if any(each.attracting for known in full for each in known)

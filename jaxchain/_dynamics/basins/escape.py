@@ -18,7 +18,7 @@ from .poincare import PoincareSampler, PoincareSamples
 
 _FIRST_STEPS = 4000  # More than most bounded runs need for a round.
 _PILOTS = 8  # The least far of each group, and as many again spread over it.
-_FAR = 1e3  # Times the size of the start.
+_FAR = 1e3  # Times the spread of the starts.
 _HEADING = 0.1  # Of the largest component. The sign of a smaller one does not show the direction.
 
 
@@ -42,10 +42,8 @@ def sample_with_escapes(
             later.end.steps[:] += end.steps[rows]
             put(samples, rows, later)
 
-    is_pilot, groups = (
-        np.zeros_like(paused),
-        _escape_groups(samples.state, members.initial_size.max(axis=1), settings, paused),
-    )
+    is_pilot = np.zeros_like(paused)
+    groups = _escape_groups(sampler.remoteness(samples.state), settings, paused)
     for rows in groups:
         is_pilot[rows[:_PILOTS]] = is_pilot[evenly(rows, _PILOTS)] = True
     finish(is_pilot, no_progress)
@@ -56,12 +54,11 @@ def sample_with_escapes(
     return samples
 
 
-def _escape_groups(
-    state: np.ndarray, size: np.ndarray, settings: np.ndarray, paused: np.ndarray
-) -> list[np.ndarray]:
-    """Far members of one setting that head the same way, the least far first."""
+def _escape_groups(state: np.ndarray, settings: np.ndarray, paused: np.ndarray) -> list[np.ndarray]:
+    """Far members of one setting that head the same way, the least far first. Each `state`
+    is measured from the starts, in units of their spread."""
     distance = abs(state).max(axis=1)
-    rows = np.flatnonzero(paused & (distance > _FAR * size))
+    rows = np.flatnonzero(paused & (distance > _FAR))
     rows = rows[np.argsort(distance[rows], kind="stable")]
     heading = np.sign(state[rows]) * (abs(state[rows]) > _HEADING * distance[rows, None])
     kinds = np.unique(np.column_stack([settings[rows], heading]), axis=0, return_inverse=True)[1]

@@ -12,6 +12,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from jaxchain._backends.program import no_progress
 from jaxchain._dynamics.events.run import perturbed
+from jaxchain._integrate.member import Member
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import take
 
@@ -70,9 +71,8 @@ def _carry(classifier: BasinClassifier, moves: list[tuple[Key, int]]) -> list[in
     sources = [classifier.found[setting][index] for (setting, index), _ in moves]
     targets = np.array([target for _, target in moves])
     members = jax.tree.map(lambda *rows: np.concatenate(rows), *(s.member for s in sources))
-    members = perturbed(
-        members, np.concatenate([source.origin for source in sources]), _PERTURBATION
-    )
+    origins = np.concatenate([source.origin for source in sources])
+    members = perturbed(members, origins, _PERTURBATION)
     first = members.params
     last = np.concatenate([classifier.found[target][0].member.params for target in targets])
     span, succeeded = (
@@ -80,12 +80,12 @@ def _carry(classifier: BasinClassifier, moves: list[tuple[Key, int]]) -> list[in
         np.ones(len(moves), bool),
     )
     for fraction in np.arange(1, _STAGES) / _STAGES:
-        members = members._replace(params=first + fraction * (last - first))
+        members = _at_params(classifier, members, origins, first + fraction * (last - first))
         end = classifier.sampler.sample(members, span * succeeded, 1).end
         members, succeeded = members.continued_from(end), succeeded & (end.status == Status.OK)
     reached = np.full(len(moves), -1)
     if succeeded.any():
-        members = take(members._replace(params=last), succeeded)
+        members = take(_at_params(classifier, members, origins, last), succeeded)
         classified = classifier.classify(members, targets[succeeded], no_progress, explores=False)
         reached[succeeded] = classified["attractor"]
         if (
@@ -99,6 +99,16 @@ def _carry(classifier: BasinClassifier, moves: list[tuple[Key, int]]) -> list[in
                 sample = take(samples, slice(index, index + 1))
                 reached[row] = _approached(classifier.found[targets[row]], sample)
     return reached.tolist()
+
+
+def _at_params(
+    classifier: BasinClassifier, members: Member, origins: np.ndarray, params: np.ndarray
+) -> Member:
+    """The members at these parameters, with the totals that their `origins` have there. A total's
+    weights may depend on the parameters, as in N + P / Y."""
+    states = members.augmented[:, 0]
+    shortfall = classifier.levels.weights(states, params) @ (origins[:, 0] - states)[:, :, None]
+    return members._replace(augmented=members.augmented + shortfall.swapaxes(1, 2), params=params)
 
 
 def _approached(known: list[Attractor], sample: PoincareSamples) -> int:

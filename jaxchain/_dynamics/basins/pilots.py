@@ -6,13 +6,12 @@ import numpy as np
 from scipy.spatial.distance import directed_hausdorff
 
 from jaxchain._backends.program import no_progress
-from jaxchain._dynamics.lyapunov.horizon import AdaptiveHorizon, Horizon
-from jaxchain._integrate import populations
+from jaxchain._dynamics.lyapunov.horizon import Horizon, measure
 from jaxchain._integrate.member import Member
 from jaxchain._integrate.observer import Observer
 from jaxchain._integrate.tangents import initial_augmented_states
 from jaxchain._util.flags import Regime, Status
-from jaxchain._util.pytrees import take
+from jaxchain._util.pytrees import put, take
 
 from .attractor import RESOLUTION, Attractor, BallCover, returns
 from .poincare import PoincareSampler, PoincareSamples
@@ -26,6 +25,10 @@ _MIN_PEAKS = 64  # Fewer cannot show that an orbit's two halves agree.
 _REPEATS = 4  # Evenly spaced returns that make a period, where one could be chance.
 _AGES_OF_DRIFT = 8  # How long a cycle's present drift is supposed to go on, in units of its age.
 _STATIONARY = 0.8  # The overlap of early and late samples, in an orbit that is no longer moving on.
+# An attractor that hardly moves in a component has a size there all the same: this much of its
+# magnitude, but no more than so much of the starts' spread, and no less than so much of it.
+_OF_MAGNITUDE, _MOST_OF_SPREAD, _LEAST_OF_SPREAD = 0.1, 1e-2, 1e-3
+_BOUNDLESS = 1e150  # The size of a counter or a clock, in which no distance then counts.
 _NEUTRAL_DIRECTIONS = {Regime.STEADY: 0, Regime.CYCLE: 1, Regime.TORUS2: 2, Regime.TORUS3: 3}
 
 
@@ -44,32 +47,35 @@ def run_pilots(sampler: PoincareSampler, members: Member, origins: np.ndarray) -
     `origins` are the augmented states that the members first started from.
     """
     sweep, dimension = sampler.sweep, members.augmented.shape[-1]
-    start = members._replace(augmented=initial_augmented_states(members.augmented[:, 0], dimension))
-    runs = AdaptiveHorizon(sweep, Horizon(None, 0.0, classifies=True), start, no_progress)
-    runs.run()
-    measured = runs.results
+    # The tolerances of the last run were those of its own motion, which may have been next to none.
+    state = members.augmented[:, 0]
+    has_moved = (members.high > members.low) | (state != origins[:, 0])
+    start = members._replace(
+        augmented=initial_augmented_states(state, dimension),
+        low=np.minimum(members.low, origins[:, 0]),
+        high=np.maximum(
+            members.high, np.maximum(origins[:, 0], state + has_moved * sampler.finest)
+        ),
+    )
+    measured, ends = measure(sweep, Horizon(None, 0.0, classifies=True), start, no_progress)
     status, steps, regimes = measured["status"], measured["steps"], measured["regime"]
 
-    underflowed = (measured["state"] == 0) & (members.augmented[:, 0] != 0) & sweep.model.positive
-    state = np.where(underflowed, populations.floor(sweep.field.dtype), measured["state"])
     # Exact rest takes steps of any length, and would leave the clock too coarse to run on.
     longest = np.where(regimes == Regime.STEADY, _LONGEST_WAIT * members.t, np.inf)
-    clock = np.minimum(measured["time_reached"], members.t + longest)
-    members = members._replace(augmented=state[:, None], underflowed=1.0 * underflowed, t=clock)
+    members = ends._replace(
+        augmented=ends.augmented[:, :1], t=np.minimum(ends.t, members.t + longest)
+    )
     found = PilotResults([None] * len(status), members, status, steps)
     rows = np.flatnonzero((status == Status.OK) & (regimes != Regime.UNDECIDED))
     if not len(rows):
         return found
 
     def advance(span: np.ndarray, keep: int) -> PoincareSamples:
-        samples = sampler.sample(take(members, rows), span * (status[rows] == Status.OK), keep)
+        some = take(members, rows)
+        samples = sampler.sample(some, span * (status[rows] == Status.OK), keep)
         status[rows] = np.where(status[rows] == Status.OK, samples.end.status, status[rows])
         steps[rows] += samples.end.steps.astype(np.int64)
-        members.augmented[rows], members.underflowed[rows] = (
-            samples.end.augmented,
-            samples.end.underflowed,
-        )
-        members.t[rows] = samples.end.t
+        put(members, rows, some.continued_from(samples.end))
         return samples
 
     exponents, errors = measured["exponents"][rows], measured["exponents_error"][rows]
@@ -81,6 +87,7 @@ def run_pilots(sampler: PoincareSampler, members: Member, origins: np.ndarray) -
     wait = np.clip(_E_FOLDINGS / slowest, span / 4, _LONGEST_WAIT * span)
     settled = advance(wait, 1)
     gap = np.where(is_steady, span / _COVER_POINTS, wait / np.maximum(settled.end.events, 1))
+    gap *= is_steady | (settled.end.events > 0)  # An angle that winds on has no peaks to sample.
     samples = advance(
         gap * np.where(regimes[rows] == Regime.CYCLE, _CYCLE_POINTS, _COVER_POINTS), _COVER_POINTS
     )
@@ -90,7 +97,7 @@ def run_pilots(sampler: PoincareSampler, members: Member, origins: np.ndarray) -
         return sweep.integrate(Observer(), start, np.linspace(0, 1, ORBIT_POINTS))[0]
 
     orbits = orbits_over(_PEAKS_DRAWN * gap)
-    units = _units(sampler, take(members, rows), orbits)
+    units = _units(sampler, take(members, rows), orbits, origins[rows, 0])
     periods, radii = np.full(len(rows), np.nan), np.full(len(rows), np.inf)
     for index in np.flatnonzero(regimes[rows] == Regime.CYCLE).tolist():
         periods[index], radii[index] = _cycle(take(samples, slice(index, index + 1)), units[index])
@@ -104,10 +111,11 @@ def run_pilots(sampler: PoincareSampler, members: Member, origins: np.ndarray) -
         cover = _cover(regime, sample, settled.state[index], units[index], radii[index])
         if cover is None:
             continue
-        absent = (origins[row, 0] == 0) & (sample.state[0] == 0)
-        attracting, repelling = _stability(
-            regime, exponents[index], errors[index], sweep.field.time_dependent, absent.any()
-        )
+        absent = (origins[row, 0] == 0) & (sample.state[0] == 0) & ~sampler.roles.ignored
+        # Those of totals, counters and clocks are zero with no error, and do not count.
+        counts = (exponents[index] != 0) | (errors[index] != 0)
+        own = exponents[index, counts], errors[index, counts]
+        attracting, repelling = _stability(regime, *own, sampler.roles.forced, absent.any())
         found.attractors[row] = Attractor(
             regime=regime,
             exponents=exponents[index],
@@ -125,12 +133,16 @@ def run_pilots(sampler: PoincareSampler, members: Member, origins: np.ndarray) -
     return found
 
 
-def _units(sampler: PoincareSampler, members: Member, orbits: np.ndarray) -> np.ndarray:
+def _units(
+    sampler: PoincareSampler, members: Member, orbits: np.ndarray, origins: np.ndarray
+) -> np.ndarray:
     """The size of each attractor in each component. Where it has none, the starts' serves."""
-    magnitude, spread = abs(orbits).max(axis=1), sampler.spread
-    noise = members.noise(magnitude) / RESOLUTION
-    extent = np.maximum(np.ptp(orbits, axis=1), np.minimum(0.1 * magnitude, spread))
-    return np.maximum(extent, np.maximum(1e-3 * spread, noise))
+    magnitude, state = abs(orbits).max(axis=1), members.augmented[:, 0]
+    spread = np.maximum(sampler.spread, abs(state - origins))
+    at_rest = np.minimum(_OF_MAGNITUDE * magnitude, _MOST_OF_SPREAD * spread)
+    least = np.maximum(_LEAST_OF_SPREAD * sampler.finest, members.noise(magnitude) / RESOLUTION)
+    sizes = np.maximum(np.maximum(np.ptp(orbits, axis=1), at_rest), least)
+    return np.where(sampler.roles.ignored, _BOUNDLESS, sizes)
 
 
 def _cycle(sample: PoincareSamples, unit: np.ndarray) -> tuple[float, float]:

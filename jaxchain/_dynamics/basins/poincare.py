@@ -9,11 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxchain._backends.program import Progress, no_progress
+from jaxchain._dynamics.escape import FAR, with_escapes
 from jaxchain._dynamics.events.observers import Maxima
 from jaxchain._dynamics.events.run import Spans, events_of
+from jaxchain._dynamics.focus import focused
+from jaxchain._dynamics.roles import roles_of
 from jaxchain._ensemble.sweep import Sweep
 from jaxchain._integrate.member import Ending, Member
 from jaxchain._model.quantity import Quantities
+from jaxchain._model.structure.scales import scales_of
 from jaxchain._util.flags import Status
 
 ESCAPES = (Status.DIVERGED, Status.STOPPED)
@@ -43,16 +47,23 @@ class PoincareSampler:
     """Runs a sweep's members, and records their Poincaré samples."""
 
     def __init__(self, sweep: Sweep) -> None:
-        self.sweep, model = sweep, sweep.model
-        starts = {name: sweep.members.varied.get(name, x) for name, x in model.state.items()}
-        sizes = sweep.layout.flat_state({name: np.max(np.abs(x)) for name, x in starts.items()})
-        sizes = np.where(sizes > 0, sizes, sizes.max() or 1)
-        widths = sweep.layout.flat_state({name: np.ptp(x) for name, x in starts.items()})
-        # The scale on which the user looks at each component.
-        self.spread: np.ndarray = np.where(widths > 0, widths, sizes)
+        self.sweep, self.roles, model = sweep, roles_of(sweep), sweep.model
+        starts = [np.unique(sweep.members.varied.get(name, x)) for name, x in model.state.items()]
+        self.centre = np.array([np.median(values) for values in starts])
+        # The scale on which the user looks at each component, or else that of its motion; and the
+        # same where the starts lie closest, as they do at one end of a logarithmic grid.
+        self.spread = np.array([np.ptp(values) for values in starts])
+        if not self.spread.all():
+            typical = model.replace(
+                **sweep.layout.named_state(self.centre), **_typical_params(sweep)
+            )
+            self.spread = np.where(self.spread > 0, self.spread, scales_of(typical).range)
+        closest = [len(x) * np.quantile(np.diff(x), 0.1) if len(x) > 1 else np.inf for x in starts]
+        self.finest = np.minimum(self.spread, closest)
 
         # Rounded, so that a slightly different grid of starts does not compile again.
-        weights = np.random.default_rng(0).uniform(1, 2, len(sizes)) / 10 ** np.log10(sizes).round()
+        weights = np.random.default_rng(0).uniform(1, 2, len(starts)) * ~self.roles.ignored
+        weights /= 10 ** np.log10(self.spread).round()
 
         def mixture(t: Any, y: Any, p: Any) -> Any:
             return (y * weights.astype(y.dtype)).sum()
@@ -63,11 +74,24 @@ class PoincareSampler:
         self, members: Member, span: np.ndarray, keep: int, progress: Progress = no_progress
     ) -> PoincareSamples:
         """The last `keep` peaks of each member in a run of this `span`."""
+        first, extent = members.augmented[:, 0], np.maximum(members.high - members.low, self.spread)
+        members = focused(members, first, first, extent, self.sweep.field.dtype)
         events, end = events_of(self.sweep, self._observer, members, Spans(span), keep, progress)
-        is_far = members.has_blown_up(end)
-        first, last = (abs(at.augmented[:, 0]).max(axis=1) for at in (members, end))
-        is_far &= last > 2 * first  # Still growing.
-        end = end._replace(status=np.where(is_far, np.int8(Status.DIVERGED), end.status))
+        last = abs(self.remoteness(end.augmented[:, 0]))
+        end = with_escapes(
+            self.sweep, members, end, (last > FAR) & (last > 2 * abs(self.remoteness(first)))
+        )
         newest = np.minimum(end.events, keep)[:, None] - 1
         backwards = np.arange(len(newest))[:, None], (newest - np.arange(keep)) % keep
         return PoincareSamples(events.time[backwards], events.state[backwards], end)
+
+    def remoteness(self, states: np.ndarray) -> np.ndarray:
+        """How far each component is from the starts, in units of their spread, with its sign."""
+        with np.errstate(over="ignore"):
+            return self.roles.watched((states - self.centre) / self.spread)
+
+
+def _typical_params(sweep: Sweep) -> dict[str, float]:
+    """The parameters of the middle member."""
+    _, params = sweep.members.rows(np.array([sweep.members.count // 2]))
+    return sweep.layout.named_params(params[0])

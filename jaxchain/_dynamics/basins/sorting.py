@@ -21,6 +21,7 @@ from jaxchain._util.pytrees import put, take
 from .attractor import Attractor, nearest
 from .escape import sample_with_escapes
 from .groups import evenly, groups_of
+from .levels import Levels
 from .pilots import PilotResults, run_pilots
 from .poincare import ESCAPES, PoincareSampler, PoincareSamples
 
@@ -56,6 +57,7 @@ class BasinClassifier:
         self.sampler, self._time = sampler, time
         self.found: dict[int, list[Attractor]] = defaultdict(list)
         self.spans: dict[int, float] = {}
+        self.levels = Levels(sampler.roles)
 
     def classify(
         self, members: Member, settings: np.ndarray, progress: Progress, *, explores: bool = True
@@ -155,6 +157,7 @@ class BasinClassifier:
             if new is None:
                 continue
             known = self.found[setting]
+            new.attracting &= setting not in self.levels.mixed
             same = next((index for index, old in enumerate(known) if old.is_same_as(new)), None)
             if same is not None:
                 labels[row] = same

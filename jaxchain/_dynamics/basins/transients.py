@@ -34,8 +34,9 @@ def _destination(classifier: BasinClassifier, known: list[Attractor], index: int
     attractor = known[index]
     probes = take(attractor.member, np.zeros(_PROBES, int))
     rows = np.linspace(0, len(attractor.orbit) - 1, _PROBES).astype(int)
-    # Points of one orbit would all end alike, so they are moved apart.
-    moved = attractor.orbit[rows] * (1 + 1e-7 * np.arange(_PROBES)[:, None])
+    # Points of one orbit would all end alike, so each is moved towards another, which keeps totals.
+    points = attractor.orbit[rows]
+    moved = points + 1e-7 * np.arange(_PROBES)[:, None] * (np.roll(points, 1, axis=0) - points)
     span = np.full(_PROBES, _PEAKS * attractor.longest_gap)
     samples = classifier.sampler.sample(
         probes._replace(augmented=moved[:, None]), span, MATCHED_PEAKS

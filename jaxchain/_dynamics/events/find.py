@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from jaxchain._backends.program import Progress, no_progress
+from jaxchain._dynamics.roles import counters_and_clocks
 from jaxchain._ensemble.job import Variable
 from jaxchain._ensemble.members import Over
 from jaxchain._ensemble.placement import EnsembleOptions
@@ -147,10 +148,13 @@ def _collect(
     kept, dtype = counting_number("keep", _KEEP if keep is None else keep), sweep.settings.dtype
     if carry is not None:
         check_carry(sweep, carry)
+    runs_on = counters_and_clocks(sweep.field)
 
     def run(members: Member, progress: Progress) -> tuple[dict[str, np.ndarray], Ending]:
         events, end = events_of(sweep, observer, members, spans, kept, progress)
         values = {"times": events.time, "state": events.state, own[0]: own[2] * events.value}
+        ranges = end.high - end.low if sweep.settings.atol is None else np.nan * end.high
+        values["range"] = np.where(runs_on, np.inf, ranges)
         return {**values, "n_events": end.events, "end_state": end_state(end), **end.report}, end
 
     def work(members: Member, progress: Progress) -> dict[str, np.ndarray]:
@@ -164,6 +168,7 @@ def _collect(
         own[0]: Variable(("event",), dtype, own[1]),
         "n_events": Variable((), np.int64, "events found, kept or not"),
         "end_state": Variable(("component",), dtype, "state at the end of the run"),
+        "range": Variable(("component",), dtype, "range of the motion, as the solver saw it"),
     }
     return sweep.collect(
         work,

@@ -15,6 +15,7 @@ from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import PyTree
 
 from .observers import Event, EventObserver
+from .transient import transient_of
 
 
 class Spans(NamedTuple):
@@ -46,9 +47,7 @@ def observed(
         )
     part = spans.transient / (spans.transient + spans.time)
     members = members._replace(span=spans.transient * ones)
-    _, early = sweep.integrate(
-        Observer(), members, np.ones(1), lambda fraction: progress(part * fraction)
-    )
+    early = transient_of(sweep, members, lambda fraction: progress(part * fraction))
     arrived = early.status == Status.OK
     members = members.continued_from(early)._replace(span=spans.time * arrived)
     rows, end = sweep.integrate(

@@ -107,12 +107,13 @@ def _estimate(sums: np.ndarray, earlier: np.ndarray, windows: _Windows) -> tuple
     return growth.sum(axis=-1) / time.sum(axis=-1), error
 
 
-def kaplan_yorke(exponents: np.ndarray, errors: np.ndarray, dimension: int) -> np.ndarray:
+def kaplan_yorke(exponents: np.ndarray, errors: np.ndarray, is_full: np.ndarray) -> np.ndarray:
     """The Kaplan-Yorke dimension of each row of sorted exponents.
 
     It is j + (sum of the first j exponents) / |the next|, for the last j whose sum is not negative.
     An exponent that cannot be told from zero counts as zero: otherwise a cycle's dimension
-    would be 0 or 1 by chance. NaN if the exponents given do not reach a negative sum.
+    would be 0 or 1 by chance. A row may end with NaN. The dimension is NaN if a spectrum that
+    is not full does not reach a negative sum.
     """
     values = np.where(abs(exponents) <= 2 * errors, 0.0, exponents)
     sums = np.cumsum(values, axis=1)
@@ -120,5 +121,5 @@ def kaplan_yorke(exponents: np.ndarray, errors: np.ndarray, dimension: int) -> n
     after, last = (np.take_along_axis(array, whole, axis=1)[:, 0] for array in (sums, values))
     with np.errstate(divide="ignore", invalid="ignore"):
         fractional = whole[:, 0] + (after - last) / abs(last)
-    is_complete = (values.shape[1] == dimension) & ~np.isnan(sums[:, -1])
-    return np.where((sums < 0).any(axis=1), fractional, np.where(is_complete, dimension, np.nan))
+    dimension = np.where(is_full, np.isfinite(values).sum(axis=1), np.nan)
+    return np.where((sums < 0).any(axis=1), fractional, dimension)

@@ -5,15 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxchain._ensemble.sweep import Sweep
-from jaxchain._model.derivatives import LARGE_TILE, linearise
 from jaxchain._numerics.eigenvalues import eigenvalues_of
 from jaxchain._numerics.newton import NewtonUpdate, batched_newton
 from jaxchain._util.pytrees import take
 
 from .rounds import Round
+from .scaling import balanced_units
+from .subspace import independent, linearised
 
-_NEWTON_STEPS = 8  # A run that is settling is already close, and converges in a few.
-_ROUNDING = 8  # Units in the last place that the Jacobian's entries may be wrong by.
+# A run that is settling is close, and converges in a few steps unless the root is multiple.
+_FEW_STEPS, _MANY_STEPS = 8, 48
+_ROUNDING = 8  # Units in the last place that the state and the Jacobian's entries may be wrong by.
+_REGULAR = 1e-8  # A determinant, of rows whose largest entry is 1.
+_LEAST_SIZE = 1e-3  # Of its range: the size of a component that Newton's method takes to zero.
 
 
 class Nearby(NamedTuple):
@@ -26,51 +30,90 @@ class Nearby(NamedTuple):
     found: np.ndarray
     distance: np.ndarray  # That Newton's method moved each component.
     balanced: np.ndarray  # Whether the rhs here is no more than noise in the state would give.
-    exponents: np.ndarray  # (member, component): the eigenvalues' real parts, greatest first.
+    # (member, component): the real parts of the eigenvalues of the independent components,
+    # greatest first, and then NaN.
+    exponents: np.ndarray
     errors: np.ndarray  # Of the exponents.
     rate_here: np.ndarray
     rate_there: np.ndarray
     fastest_rate: np.ndarray
 
 
-def equilibrium_near(sweep: Sweep, round_: Round) -> Nearby:
-    """Newton's method from each member's last state, with its frozen components held."""
-    start, moving = round_.start.continued_from(round_.end), ~round_.frozen
-    block, eye = moving[:, :, None] & moving[:, None, :], np.eye(moving.shape[1])
-    state = round_.end.augmented[:, 0].astype(np.float64)
-    rhs, jacobian = linearise(sweep.field, state, start.params, LARGE_TILE)
+def equilibrium_near(
+    sweep: Sweep, round_: Round, extent: np.ndarray, is_slow: np.ndarray
+) -> Nearby:
+    """Newton's method from each member's last state, with its totals kept.
 
-    def rate(jacobian: np.ndarray) -> np.ndarray:
-        damping = 2 * abs(jacobian).sum(axis=(1, 2), keepdims=True)
-        return eigenvalues_of(np.where(block, jacobian, -damping * eye))[:, 0].real
+    `extent` is each component's range since time 0. Those that have never moved are held.
+    Members that have all but stopped are marked `is_slow`, and get more steps.
+    """
+    start, live, here = round_.start, independent(round_.start), round_.state.astype(np.float64)
+    rhs, jacobian = linearised(sweep.field, start, here)
+    # A component can also stand still because its steps are lost in rounding.
+    moving = live & ((extent > 0) | (rhs != 0))
+    block = moving[:, :, None] & moving[:, None, :]
+    least = np.where((start.relative > 0) & (here >= 0), 0, -np.inf)
+    allowed = start.rtol[:, None] * _LEAST_SIZE * extent + round_.tolerance
 
-    balanced = (abs(rhs) <= (abs(jacobian) * round_.noise[:, None, :]).sum(axis=2)).all(axis=1)
-    fastest = abs(jacobian).max(axis=(1, 2))
-    rate_here, previous = rate(jacobian), jacobian.copy()
+    is_balanced = (abs(rhs) <= (abs(jacobian) * round_.noise[:, None, :]).sum(axis=2)).all(axis=1)
+    rate_here, previous = _eigenvalues(jacobian, moving)[:, 0].real, jacobian.copy()
+    units = balanced_units(jacobian, start.tangent_scale, 1 / round_.time)
 
     def is_finite(rows: np.ndarray | slice) -> np.ndarray:
         return np.isfinite(jacobian[rows]).all(axis=(1, 2)) & np.isfinite(rhs[rows]).all(axis=1)
 
     def update(state: np.ndarray, rows: np.ndarray, iteration: int) -> NewtonUpdate:
-        # The pseudo-inverse, since frozen components and conserved totals make it singular.
-        inverse = np.linalg.pinv(np.where(block[rows], jacobian[rows], 0))
-        change = -(inverse * rhs[rows, None, :]).sum(axis=2) * moving[rows]
-        state = np.maximum(state + change, 0 if sweep.model.positive else -np.inf)
-        allowed = take(start, rows).tolerance(state)
+        some = take(start, rows)
+        matrix = np.where(block[rows], jacobian[rows] * units[rows, None], np.eye(state.shape[1]))
+        change = -_least_squares(matrix, rhs[rows]) * units[rows] * moving[rows]
+        if some.tangent_basis is not None:
+            change = (some.tangent_basis * change[:, None]).sum(axis=2)
+        state = np.maximum(state + change, least[rows])
         previous[rows] = jacobian[rows]
-        rhs[rows], jacobian[rows] = linearise(sweep.field, state, start.params[rows], LARGE_TILE)
-        return NewtonUpdate(state, (abs(change) <= allowed).all(axis=1), ~is_finite(rows))
+        rhs[rows], jacobian[rows] = linearised(sweep.field, some, state)
+        gives_up = ~is_finite(rows) | (~is_slow[rows] & (iteration + 1 >= _FEW_STEPS))
+        return NewtonUpdate(state, (abs(change) <= allowed[rows]).all(axis=1), gives_up)
 
-    state, found, _ = batched_newton(update, state, _NEWTON_STEPS, is_finite(slice(None)))
+    there, found, _ = batched_newton(update, here, _MANY_STEPS, is_finite(slice(None)))
 
     # Rounding moves a repeated eigenvalue much more than a simple one, so its effect is measured.
-    rounding = (
-        _ROUNDING * np.finfo(sweep.field.dtype).eps * abs(jacobian).max(axis=(1, 2), keepdims=True)
-    )
-    perturbed = previous + rounding * np.random.default_rng(0).standard_normal(eye.shape)
-    exponents = eigenvalues_of(jacobian).real
-    errors = abs(eigenvalues_of(perturbed).real - exponents) + rounding[:, 0]
-    found &= np.isfinite(errors).all(axis=1)
-    distance = abs(state - round_.end.augmented[:, 0])
-    rates = rate_here, rate(jacobian), fastest
-    return Nearby(found, distance, balanced, exponents, errors, *rates)
+    rounding, dimension = _ROUNDING * np.finfo(sweep.field.dtype).eps, here.shape[1]
+    shake = 1 + rounding * np.random.default_rng(0).standard_normal((dimension + 1, dimension))
+    shaken = linearised(sweep.field, start, there * shake[0])[1] * shake[1:]
+    values = _eigenvalues(jacobian, live)
+    fastest = np.fmax.reduce(abs(values), axis=1, initial=0)
+    errors = abs(_eigenvalues(previous + (shaken - jacobian), live).real - values.real)
+    errors += rounding * fastest[:, None]
+    found &= np.isfinite(errors).sum(axis=1) == live.sum(axis=1)
+
+    rate_there, has_held = values[:, 0].real.copy(), (moving != live).any(axis=1)
+    rate_there[has_held] = _eigenvalues(jacobian[has_held], moving[has_held])[:, 0].real
+    rates = rate_here, rate_there, fastest
+    return Nearby(found, abs(there - here), is_balanced, values.real, errors, *rates)
+
+
+def _least_squares(matrices: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    """The shortest solutions, since a line of equilibria makes a matrix singular.
+
+    Each row is in units of its largest entry, so that a slow equation counts as much as a fast one.
+    """
+    largest = abs(matrices).max(axis=2)
+    units = np.where(largest > 0, largest, np.inf)
+    matrices, rhs = matrices / units[:, :, None], (rhs / units)[:, :, None]
+    # Elimination is much faster, and keeps the digits of a small component.
+    is_regular, solutions = abs(np.linalg.det(matrices)) > _REGULAR, np.empty_like(rhs)
+    solutions[is_regular] = np.linalg.solve(matrices[is_regular], rhs[is_regular])
+    if not is_regular.all():
+        solutions[~is_regular] = np.linalg.pinv(matrices[~is_regular]) @ rhs[~is_regular]
+    return solutions[:, :, 0]
+
+
+def _eigenvalues(matrices: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Those of the blocks of the components `among`, greatest real part first, and then NaN."""
+    values, sizes = np.full(among.shape, complex(np.nan, np.nan)), among.sum(axis=1)
+    for size in np.unique(sizes[sizes > 0]):
+        rows = np.flatnonzero(sizes == size)
+        kept = np.nonzero(among[rows])[1].reshape(-1, size)
+        blocks = matrices[rows[:, None, None], kept[:, :, None], kept[:, None, :]]
+        values[rows, :size] = eigenvalues_of(blocks)
+    return values

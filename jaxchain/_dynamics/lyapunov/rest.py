@@ -8,11 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxchain._dynamics.roles import Roles
 from jaxchain._ensemble.sweep import Sweep
+from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import take
 
 from .nearby import equilibrium_near
 from .rounds import Round
+from .signs import signs_of, within_face
+from .subspace import independent, measured_vectors
 
 # A component's range in the last quarter of a round, over that in the third and in the first. A
 # cycle's ratios are near 1, so they must be clearly less.
@@ -20,73 +24,113 @@ _SLOWING, _SHRINKING = 0.9, 0.7
 # Motion within the noise is the solver's if it goes to and fro, or is only rounding. A steady
 # creep, however small, may be the start of a departure.
 _JITTER_OSCILLATIONS, _ROUNDING_ULPS = 2, 100
-_FADED = 1e-4  # Of a component's greatest size: a range that is too small to be an oscillation.
+# Of a component's range since the start: a range that is too small to be an oscillation, and one
+# that is too small even where no equilibrium can confirm it.
+_FADED, _GONE = 1e-4, 1e-9
 # Of an eigenvalue: how closely the measured rates must agree with it. Nonlinear terms and a
 # finite run shift them a little, and a cycle's zero exponent shifts them by all of it.
 _RATE_MISMATCH = 0.25
 _MIN_E_FOLDINGS = 1  # A round must be this long for a rate of decay to show.
-# No growth is so many e-foldings in the round, and so much of the Jacobian's largest entry. The
+# No growth is so many e-foldings in the round, and so much of the fastest rate. The
 # second stops a short round from passing a slow saddle.
 _NO_E_FOLDINGS, _NO_RELATIVE_RATE = 0.01, 1e-10
-_NEAR_EQUILIBRIUM = 0.01  # Of a component's greatest size: further off, it is another equilibrium.
+_NEAR_EQUILIBRIUM = 0.01  # Of a component's range since the start: further off, it is another one.
+_CLEAR = 10  # Errors: an eigenvalue that is further from zero has a sign, however small it is.
+MIN_PERIODS = 2  # Of the forcing. A shorter round may have seen only a quiet season.
 
 
 class Rest(NamedTuple):
-    """Which members are `steady`, and for which of them the exponents are `exact`.
+    """Which members are `steady`, and which of them are so at a sink, with nothing more to learn.
 
-    There the `exponents` (member, order) are the real parts of an equilibrium's eigenvalues.
+    For an unforced one, `exponents` (member, order) are the real parts of the eigenvalues of the
+    independent components. The others have NaN.
     """
 
     steady: np.ndarray
     exact: np.ndarray
+    confirmed: np.ndarray  # An equilibrium accounts for what motion is left.
     exponents: np.ndarray
     errors: np.ndarray
 
 
-def rest_of(sweep: Sweep, round_: Round, extent: np.ndarray) -> Rest:
-    """Judges a round. `extent` is the greatest magnitude that each component has had."""
-    ranges, averages = round_.ranges, round_.averages
+def rest_of(
+    sweep: Sweep, roles: Roles, round_: Round, extent: np.ndarray, period: np.ndarray
+) -> Rest:
+    """Judges a round. `extent` is each component's range since time 0, `period` the forcing's."""
+    ranges, averages, frozen = round_.ranges, round_.averages, round_.frozen
     state, last = abs(round_.end.augmented[:, 0]), ranges[:, 3]
     slowing = last <= _SLOWING * ranges[:, 2]
     is_rounding = last <= _ROUNDING_ULPS * np.finfo(state.dtype).eps * state
     jitters = (round_.oscillations > _JITTER_OSCILLATIONS) | is_rounding
-    still = (last <= round_.noise) & (slowing | jitters | (round_.end.underflowed > 0))
+    still = (last <= round_.noise) & (slowing | jitters)
     fading = still | (slowing & (last <= _FADED * extent))
     shrinking = still | (last <= _SHRINKING * ranges[:, 0])
-    top, frozen = averages.exponents.max(axis=1), round_.frozen
 
-    blank = np.full(state.shape, np.nan)
-    rest = Rest(np.zeros(len(state), bool), np.zeros(len(state), bool), blank, blank.copy())
-    if sweep.field.time_dependent:
-        # A positive exponent at a state with zeros may be that of an absent species.
-        stable = (averages.exponents <= 2 * averages.errors).all(axis=1) | (state == 0).any(axis=1)
-        had_time = abs(averages.exponents).max(axis=1) * round_.time > _MIN_E_FOLDINGS
-        return rest._replace(steady=still.all(axis=1) & stable & had_time)
+    no, blank = np.zeros(len(state), bool), np.full(state.shape, np.nan)
+    rest = Rest(no, no.copy(), no.copy(), blank, blank.copy())
+    if roles.forced:
+        quiet = (still | (slowing & (ranges[:, 2] <= _GONE * extent))).all(axis=1)
+        return rest._replace(steady=quiet & _is_stable_under_forcing(round_, extent, period))
 
-    contracting = shrinking.all(axis=1) & ((top < 0) | frozen.any(axis=1))
-    rows = np.flatnonzero(contracting | fading.all(axis=1))
+    top = np.where(within_face(round_), averages.exponents, -np.inf).max(axis=1)
+    is_held = (frozen & independent(round_.start)).any(axis=1)
+    contracting = shrinking.all(axis=1) & ((top < 0) | is_held)
+    rows = np.flatnonzero((contracting | fading.all(axis=1)) & (round_.end.status == Status.OK))
     if not len(rows):
         return rest
-    near, time = equilibrium_near(sweep, take(round_, rows)), round_.time[rows]
+    near = equilibrium_near(sweep, take(round_, rows), extent[rows], fading[rows].all(axis=1))
+    time = round_.time[rows]
 
     # The orbit must have behaved as the equilibrium's linear part says. On a cycle around a
-    # stable equilibrium the measured exponent would be zero.
-    margin = _RATE_MISMATCH * abs(near.exponents[:, 0])
-    is_sink = (
-        near.found
-        & (near.rate_there * time < -_MIN_E_FOLDINGS)
-        & (abs(top[rows] - near.exponents[:, 0]) <= margin)
-    )
+    # stable equilibrium the measured exponent would be zero. It is an absent species' if the
+    # tangent vectors are too few to keep within the face.
     with np.errstate(invalid="ignore"):
-        is_sink &= abs(near.rate_here - near.rate_there) <= _RATE_MISMATCH * abs(near.rate_there)
-    rest.exact[rows] = is_sink | (frozen[rows].all(axis=1) & near.found & near.balanced)
-    rest.exponents[rows], rest.errors[rows] = near.exponents, near.errors
+        is_linear = _agrees(near.rate_here, near.rate_there)
+        as_measured = _agrees(top[rows], near.rate_there) | _agrees(top[rows], near.exponents[:, 0])
+    attracts = near.rate_there * time < -_MIN_E_FOLDINGS
+    is_sink = near.found & attracts & as_measured & is_linear
+    # A start on an equilibrium stays there, stable or not. An orbit that rounding has put on a
+    # saddle would have left it.
+    never_moved = (extent[rows] <= _ROUNDING_ULPS * np.finfo(state.dtype).eps * state[rows]).all(
+        axis=1
+    )
+    rest.exact[rows] = is_sink | (
+        never_moved & frozen[rows].all(axis=1) & near.found & near.balanced
+    )
 
     # No eigenvalue speaks for a line of equilibria, or for one that attracts as 1/t.
     no_growth = np.minimum(_NO_E_FOLDINGS / time, _NO_RELATIVE_RATE * near.fastest_rate)
+    unclear = _CLEAR * np.fmax.reduce(near.errors, axis=1)
+    is_saddle = near.found & (near.rate_there > unclear)
     arrived = still[rows].all(axis=1) & near.balanced
     arriving = fading[rows].all(axis=1) & ~still[rows].all(axis=1) & (near.rate_there <= no_growth)
-    is_close = (near.distance <= _NEAR_EQUILIBRIUM * extent[rows] + round_.noise[rows]).all(axis=1)
-    at_rest = (near.rate_here <= no_growth) & is_close & (arrived | arriving)
-    rest.steady[rows] = rest.exact[rows] | at_rest
+    # From far enough away, a small cycle looks like an equilibrium that attracts as 1/t.
+    confirmed = near.found & (is_linear | (abs(near.rate_there) <= unclear))
+    rest.confirmed[rows], arriving = confirmed | rest.exact[rows], arriving & confirmed
+    is_close = (
+        near.distance <= _NEAR_EQUILIBRIUM * extent[rows] + round_.noise[rows]
+    ) | roles.ignored
+    at_rest = (near.rate_here <= no_growth) & ~is_saddle & is_close.all(axis=1)
+    rest.steady[rows] = steady = rest.exact[rows] | (at_rest & (arrived | arriving))
+    rest.exponents[rows[steady]], rest.errors[rows[steady]] = (
+        near.exponents[steady],
+        near.errors[steady],
+    )
     return rest
+
+
+def _agrees(rate: np.ndarray, eigenvalue: np.ndarray) -> np.ndarray:
+    return abs(rate - eigenvalue) <= _RATE_MISMATCH * abs(eigenvalue)
+
+
+def _is_stable_under_forcing(round_: Round, extent: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """Whether nothing grew, in a round long enough to show it. A rare species that can invade has
+    a positive exponent. So has an absent one, which does not count."""
+    exponents, errors, *_ = round_.averages
+    counted, is_absent = within_face(round_), (extent == 0) & independent(round_.start)
+    may_grow = (exponents + errors > 0) & ~signs_of(round_, counted).zero
+    growing = (counted & may_grow).sum(axis=1)
+    # Unless the vectors keep within the face, each component that never moved may explain one.
+    explained = (counted == measured_vectors(round_.start)).all(axis=1) * is_absent.sum(axis=1)
+    had_time = abs(exponents).max(axis=1) * round_.time > _MIN_E_FOLDINGS
+    return (growing <= explained) & had_time & ~(round_.time < MIN_PERIODS * period)

@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxchain._backends.program import Progress
+from jaxchain._dynamics.roles import Roles
 from jaxchain._ensemble.sweep import Sweep
+from jaxchain._integrate.control import NOISE_TOLERANCES
 from jaxchain._integrate.member import Ending, Member
-from jaxchain._util.flags import Status
+from jaxchain._integrate.populations import negligible
 
 from .averaging import INTERVALS, ExponentEstimates, averages
 from .growth import Growth
@@ -19,28 +21,37 @@ SCHEDULE = np.arange(1, INTERVALS + 1) / INTERVALS
 
 
 class Round(NamedTuple):
-    """One run of fixed length with tangent vectors. The first axis of every array is the member."""
+    """One run of fixed length with tangent vectors. The first axis of every array is the member.
+
+    Counters and clocks are at zero in `low` and `high`, and do not oscillate.
+    """
 
     start: Member
     end: Ending
     averages: ExponentEstimates
     low: np.ndarray  # (member, quarter of the round, component)
     high: np.ndarray
-    oscillations: np.ndarray  # (member, component): how often it crossed its range and came back.
+    noise: np.ndarray  # (member, component): how far the solver's error can move a state at rest.
+    # (member, half of the round, component): how often it crossed its range and came back.
+    oscillations_by_half: np.ndarray
+    turns: np.ndarray  # The oscillations of the busiest component whose motion is more than noise.
 
     @property
     def time(self) -> np.ndarray:
         return self.start.span
 
     @property
-    def turns(self) -> np.ndarray:
-        """The oscillations of the busiest component whose motion is more than noise."""
-        extent = self.high.max(axis=1) - self.low.min(axis=1)
-        return np.where(extent > self.noise, self.oscillations, 0).max(axis=1)
+    def state(self) -> np.ndarray:
+        """The last, with zero for a population that is too small to represent."""
+        return np.where(self.end.underflowed, 0, self.end.augmented[:, 0])
 
     @property
-    def noise(self) -> np.ndarray:
-        return self.start.continued_from(self.end).noise(self.end.augmented[:, 0])
+    def oscillations(self) -> np.ndarray:
+        return self.oscillations_by_half[:, 0] + self.oscillations_by_half[:, 1]
+
+    @property
+    def tolerance(self) -> np.ndarray:
+        return self.noise / NOISE_TOLERANCES
 
     @property
     def frozen(self) -> np.ndarray:
@@ -52,25 +63,32 @@ class Round(NamedTuple):
         return self.high - self.low
 
 
-def run_round(sweep: Sweep, start: Member, progress: Progress) -> Round:
+def run_round(sweep: Sweep, roles: Roles, start: Member, progress: Progress) -> Round:
     """Integrates each member for its `span`, and estimates its exponents over that."""
     intervals, end = sweep.integrate(Growth(), start, SCHEDULE, progress)
     # With the members side by side in memory, NumPy takes them all at once.
     quarters = (len(start.t), 4, INTERVALS // 4, -1)
-    low = np.asfortranarray(intervals.low.reshape(quarters)).min(axis=2)
-    high = np.asfortranarray(intervals.high.reshape(quarters)).max(axis=2)
+    low = roles.watched(np.asfortranarray(intervals.low.reshape(quarters)).min(axis=2))
+    high = roles.watched(np.asfortranarray(intervals.high.reshape(quarters)).max(axis=2))
+    is_deep = (start.underflowed > 0) | (end.underflowed > 0)
+    if is_deep.any():  # What is stored for a population below the floor is not its value.
+        is_rare = is_deep[:, None] & (np.maximum(-low, high) < negligible(low.dtype) ** 0.9)
+        low[is_rare] = high[is_rare] = 0
     extent = high.max(axis=1) - low.min(axis=1)
-
-    escaped = start.has_blown_up(end)
-    escaped &= (high - low)[:, 3].max(axis=1) > 2 * (high - low)[:, 0].max(axis=1)  # Still growing.
-    end = end._replace(status=np.where(escaped, np.int8(Status.DIVERGED), end.status))
+    noise = start.continued_from(end).noise(end.augmented[:, 0])
 
     with np.errstate(all="ignore"):
+        halves = np.split(intervals.path.swapaxes(0, 1), 2)
+        paths = np.stack([reduce(np.add, half) for half in halves], axis=1)
+        # An angle that winds on comes back once in each full turn.
         oscillations = np.where(
-            extent > 0, reduce(np.add, intervals.path.swapaxes(0, 1)) / (2 * extent), 0
+            extent[:, None] > 0,
+            paths / np.minimum(2 * extent, roles.full_turns(start.params))[:, None],
+            0,
         )
+        turns = np.where(extent > noise, oscillations.sum(axis=1), 0).max(axis=1)
         measured = averages(intervals, start.t / start.span, start.rtol, end.steps / start.span)
-    return Round(start, end, measured, low, high, oscillations)
+    return Round(start, end, measured, low, high, noise, oscillations, turns)
 
 
 def time_scale(sweep: Sweep, start: Member) -> np.ndarray:

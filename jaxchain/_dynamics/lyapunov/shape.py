@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # Its parts are imported on first use, and `spatial` is slow.
 
+from jaxchain._dynamics.roles import Roles
 from jaxchain._ensemble.sweep import Sweep
 from jaxchain._integrate.observer import Observer
 from jaxchain._util.pytrees import take
@@ -18,9 +19,8 @@ from .rounds import Round
 
 _SAMPLES, _QUERIES, _NEIGHBOURS, _BATCH = 4096, 512, 4, 128
 _RESOLUTION = 1e-6  # Of the orbit's size.
-_NOISE_RANGE = (
-    1e4  # Tolerances. A smaller range is not magnified, or noise would look like a solid.
-)
+# Times the noise. A smaller range is not magnified, or noise would look like a solid.
+_NOISE_RANGE = 300
 _SAME_DISTANCE = 1.5  # The ratio within which two typical distances agree, given their scatter.
 _CURVE = 1.3  # The greatest estimated dimension of a curve, which folds and corners raise above 1.
 _MIN_QUERIES = 32  # Fewer say nothing of a dimension.
@@ -37,26 +37,33 @@ class Shape(NamedTuple):
     dimension: np.ndarray  # From about two samples a turn, which hides the orbit's own thread.
 
 
-def shape_of(sweep: Sweep, round_: Round) -> Shape:
+def shape_of(sweep: Sweep, roles: Roles, round_: Round) -> Shape:
     """Each orbit's shape, from running the round again without its tangent vectors."""
-    delays = _DELAYS if sweep.field.time_dependent else _DELAYS[:1]
+    delays = _DELAYS if roles.forced else _DELAYS[:1]
     moments = np.sort(np.random.default_rng(0).uniform(0, 1 - delays[-1], _SAMPLES))
     schedule, places = np.unique(moments[:, None] + delays, return_inverse=True)
     shapes = []
     for first in range(0, len(round_.time), _BATCH):
         batch = take(round_, slice(first, first + _BATCH))
-        start = batch.start._replace(augmented=batch.start.augmented[:, :1])
+        start = batch.start._replace(augmented=batch.start.augmented[:, :1], tangent_basis=None)
         orbits, _ = sweep.integrate(Observer(), start, schedule)
-        for orbit, rtol, atol, turns in zip(
-            orbits, start.rtol, start.atol, batch.turns, strict=True
-        ):
-            # Each component in units of its range, unless that range is the solver's noise.
-            unit = np.maximum(
-                np.ptp(orbit, axis=0), _NOISE_RANGE * (atol + rtol * abs(orbit).max(axis=0))
+        each = orbits, batch.noise, roles.full_turns(start.params), batch.turns
+        for orbit, noise, full_turns, turns in zip(*each, strict=True):
+            points = _coordinates(roles.watched(orbit), noise, full_turns)[places].reshape(
+                _SAMPLES, -1
             )
-            points = (orbit / np.where(unit > 0, unit, 1))[places].reshape(_SAMPLES, -1)
             shapes.append(_measure(points, turns))
     return Shape(*map(np.array, zip(*shapes, strict=True)))
+
+
+def _coordinates(orbit: np.ndarray, noise: np.ndarray, full_turns: np.ndarray) -> np.ndarray:
+    """Each component in units of its range, unless that range is the solver's noise. An angle that
+    winds on is a point on a circle."""
+    unit = np.maximum(np.ptp(orbit, axis=0), _NOISE_RANGE * noise)
+    winds = np.ptp(orbit, axis=0) > full_turns
+    phases = 2 * np.pi * orbit[:, winds] / full_turns[winds]
+    others = (orbit / np.where(unit > 0, unit, 1))[:, ~winds]
+    return np.hstack([others, np.cos(phases) / 2, np.sin(phases) / 2])
 
 
 def _measure(points: np.ndarray, turns: float) -> tuple[bool, bool, float, float]:

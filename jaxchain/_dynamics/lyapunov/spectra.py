@@ -17,7 +17,7 @@ from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Regime
 
 from .averaging import INTERVALS
-from .horizon import USUAL_PATIENCE, AdaptiveHorizon, Horizon
+from .horizon import USUAL_PATIENCE, Horizon, measure
 
 _MOST_PATIENCE = 100_000
 
@@ -109,9 +109,7 @@ def _spectra(sweep: Sweep, horizon: Horizon, count: int) -> xr.Dataset:
     """The result of either verb, with `count` exponents."""
 
     def work(members: Member, progress: Progress) -> dict[str, np.ndarray]:
-        runs = AdaptiveHorizon(sweep, horizon, members, progress)
-        runs.run()
-        return runs.results
+        return measure(sweep, horizon, members, progress)[0]
 
     components = list(sweep.layout.components)
     verdicts = {

@@ -221,7 +221,8 @@ def test_divergence():
 
 def test_growth_that_has_not_yet_diverged_is_not_chaos_or_a_cycle():
     assert regimes(SPIRAL, time=800) == "undecided"
-    assert regimes(jc.Model(lambda t, y, p: (1, -y[1]), {"x": 0, "y": 1}), time=100) == "undecided"
+    drifting = jc.Model(lambda t, y, p: (1 + 1 / y[0], -y[1]), {"x": 1, "y": 1})
+    assert regimes(drifting, time=100) == "undecided"
 
 
 def test_a_failed_member_is_undecided():
