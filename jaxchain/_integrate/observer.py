@@ -11,7 +11,7 @@ from jaxchain._model.quantity import rate_of
 from jaxchain._util.pytrees import PyTree
 
 from .populations import negligible
-from .tolerance import Tolerance
+from .tolerance import RANGE_FRACTION, RANGES, Tolerance
 
 
 class Jet(NamedTuple):
@@ -31,6 +31,7 @@ class MemberODE(NamedTuple):
     allowed: Tolerance  # The error in the state, in this step.
     positive: bool
     stiff: bool  # Whether the solver is implicit.
+    relative: PyTree = None  # As in `Member`.
 
     def rhs(self, t: jax.Array, state: jax.Array) -> jax.Array:
         return self.field(t, state, self.params)
@@ -44,7 +45,11 @@ class MemberODE(NamedTuple):
     def tolerance(self, quantities: Field, t: jax.Array, state: jax.Array) -> jax.Array:
         """The error that a step may make in each quantity: the state's, through its gradient."""
         # A population at the end of the float range has a derivative, but does not follow it.
-        allowed = self.allowed.at(abs(state)) + negligible(state.dtype)
+        allowed, cap = self.allowed.at(abs(state)) + negligible(state.dtype), self.allowed.cap
+        if not (self.positive or cap is None or self.relative is None):
+            # A spiral into the origin is followed for ever, but comes to rest as any other does.
+            least = cap * ((1 - self.relative) * (RANGE_FRACTION / RANGES)).astype(cap.dtype)
+            allowed = jnp.where(allowed < least, least, allowed)
         gradients = jax.jacfwd(quantities, 1)(t, state, self.params)
         errors = _finite(jnp.sum(abs(gradients) * allowed, axis=1))
         if not quantities.time_dependent:
