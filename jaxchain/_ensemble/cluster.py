@@ -13,7 +13,7 @@ from jaxchain._util.cache import Cache
 from jaxchain._util.errors import InputError, held_warnings, warn
 
 from .blocks import Blocks
-from .job import Job, MembersDone, Part, check_one_engine
+from .job import Job, MembersDone, Part, all_solvers, check_one_engine
 
 Work = Callable[[np.ndarray, Progress], Part]
 
@@ -108,7 +108,7 @@ def _joined(parts: list[tuple[int, Part]]) -> Part:
     values = {n: np.concatenate([part.values[n] for part in ordered]) for n in ordered[0].values}
     engines = [part.engine for part in ordered]
     check_one_engine(min(engines), max(engines))
-    return ordered[0]._replace(values=values)
+    return ordered[0]._replace(values=values, solver=all_solvers(part.solver for part in ordered))
 
 
 def _compute(packed: bytes, members: range) -> tuple[Part, list[str]]:

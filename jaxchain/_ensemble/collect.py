@@ -58,7 +58,7 @@ def collect(
         )
         with contextlib.closing(parts):
             for run, part in parts:
-                check_one_engine((destination.method or part.method)["engine"], part.engine)
+                check_one_engine(destination.method.get("engine", part.engine), part.engine)
                 destination.write(run, part)
                 del part  # Or it is held while the next is computed.
     result = destination.result()
@@ -78,7 +78,7 @@ class _Memory:
         return range(len(self.blocks))
 
     def write(self, run: range, part: Part) -> None:
-        self.method, members = part.method, self.blocks.members(run)
+        self.method, members = part.method(self.method), self.blocks.members(run)
         for name, array in self._arrays.items():
             array[members.start : members.stop] = part.values[name]
 

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from dataclasses import field as default
 from typing import Any, NamedTuple
@@ -42,10 +42,16 @@ class Part(NamedTuple):
     engine: str
     solver: str | None = None
 
-    @property
-    def method(self) -> dict[str, str]:
-        """The attributes in which a result records them."""
-        return {"engine": self.engine} | ({"solver": self.solver} if self.solver else {})
+    def method(self, earlier: Mapping[str, str]) -> dict[str, str]:
+        """The attributes in which a result records them, with those of its `earlier` parts."""
+        solver = all_solvers([earlier.get("solver"), self.solver])
+        return {"engine": self.engine} | ({"solver": solver} if solver else {})
+
+
+def all_solvers(records: Iterable[str | None]) -> str:
+    """One record of every solver that these name, as in "taylor and dopri8"."""
+    names = (name for record in records if record for name in record.split(" and "))
+    return " and ".join(dict.fromkeys(names))
 
 
 def check_one_engine(first: str, second: str) -> None:

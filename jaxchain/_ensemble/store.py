@@ -39,7 +39,7 @@ class Store:
     """A job's Zarr store, made here or checked to be that of the same job.
 
     Each block is one Zarr chunk of every variable. It is finished once its `status` is on the
-    disk, which is written last. `method` names the engine and the solver of the finished blocks.
+    disk, which is written last. `method` names the engine and the solvers of the finished blocks.
     """
 
     def __init__(self, path: Any, members: Members, job: Job) -> None:
@@ -74,9 +74,9 @@ class Store:
     def write(self, run: range, part: Part) -> None:
         first = self.blocks.members(run).start
         with self._reporting():
-            if not self.method:
-                self.method = part.method
-                self._root.attrs.update(part.method)
+            if (method := part.method(self.method)) != self.method:
+                self.method = method
+                self._root.attrs.update(method)
                 flush(self._path / "zarr.json")
             for number in run:
                 members, region = (

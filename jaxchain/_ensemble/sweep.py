@@ -1,7 +1,9 @@
 """A sweep: one verb's run of a program over an ensemble."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +20,7 @@ from jaxchain._integrate.observer import Observer
 from jaxchain._integrate.populations import Populations
 from jaxchain._integrate.settings import Options, settings_of
 from jaxchain._integrate.solvers import name_of
+from jaxchain._integrate.switches import Switches, functions_in
 from jaxchain._integrate.tangents import VariationalODE, initial_augmented_states
 from jaxchain._integrate.terminal import terminal_event_of
 from jaxchain._integrate.tolerance import ErrorControl
@@ -30,7 +33,7 @@ from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import PyTree, put, take
 
 from .collect import collect
-from .job import Job, Part, Variable
+from .job import Job, Part, Variable, all_solvers
 from .members import Over, members_of
 from .placement import EnsembleOptions, split_placement
 
@@ -41,6 +44,9 @@ _COMMON = {
     "time_reached": Variable((), np.float64, "time at which the run ended"),
     "steps": Variable((), np.int64, "steps attempted"),
 }
+
+# Not the sweep's own, since a worker's threads share one sweep.
+_retried_with = ContextVar[list[str]]("retried_with")
 
 
 class Sweep:
@@ -69,6 +75,7 @@ class Sweep:
         self.layout = self.field.layout
         self._terminal = terminal_event_of(model, self.settings.stop, self.settings.dtype)
         self._method = Method.for_ensemble(self.settings, self.field, prefers_taylor=prefers_taylor)
+        self._has_warned = False
 
     def run(
         self,
@@ -92,7 +99,11 @@ class Sweep:
         progress: Progress = no_progress,
     ) -> tuple[PyTree, Ending]:
         """`run` for the model's ODE: the observer's rows, and how each member ended."""
-        members = members.with_duration(members.span * schedule[-1], self.field.time_dependent)
+        switches = Switches(functions_in(self.field, observer, self._terminal))
+        if switches.timing.is_opaque and not self._has_warned:
+            self._has_warned = True
+            switches.warn_if_opaque(self.settings.dt_max)
+        members = members.with_duration(members.span * schedule[-1], switches.may_miss_pulses)
         relative = self._relative(members.augmented[:, 0], members.params)
         # The engines take tangent vectors in the model's own units.
         augmented = _with_tangents_times(members.augmented, members.tangent_scale)
@@ -102,6 +113,7 @@ class Sweep:
         failed = np.flatnonzero((end.status != Status.OK) & (end.status != Status.STOPPED))
         if len(failed) and (second := self._method.for_failures()):
             again = self.run(loop_with, take(members, failed), schedule, method=second)
+            _retried_with.get([]).append(name_of(second.solver))
             put((rows, end), failed, again)
         return rows, end._replace(
             augmented=_with_tangents_times(end.augmented, 1 / members.tangent_scale)
@@ -155,8 +167,10 @@ class Sweep:
         required = self._method.required_engine
 
         def part(numbers: np.ndarray, progress: Progress) -> Part:
-            values = work(self.inputs(numbers, tangents), progress)
-            return Part(values, self._method.engine.name, name_of(self._method.solver))
+            with _noting_retries() as others:
+                values = work(self.inputs(numbers, tangents), progress)
+            solver = all_solvers([name_of(self._method.solver), *others])
+            return Part(values, self._method.engine.name, solver)
 
         job = Job(
             part,
@@ -217,6 +231,16 @@ class Sweep:
             "dt_max": settings.dt_max,
             "stop": " or ".join(map(label_of, settings.stop)) or "none",
         }
+
+
+@contextlib.contextmanager
+def _noting_retries() -> Iterator[list[str]]:
+    """A context that lists the solvers with which failed members are run again."""
+    token = _retried_with.set(solvers := list[str]())
+    try:
+        yield solvers
+    finally:
+        _retried_with.reset(token)
 
 
 def _with_tangents_times(augmented: np.ndarray, factors: np.ndarray) -> np.ndarray:

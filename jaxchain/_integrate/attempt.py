@@ -1,5 +1,6 @@
 """One attempted step of the augmented state: its tolerances, its solution and its error norm."""
 
+import functools
 from collections.abc import Hashable
 from typing import NamedTuple, Protocol
 
@@ -10,7 +11,8 @@ from jaxchain._model.field import Field
 
 from .control import error_norm
 from .member import Member
-from .steppers.base import Stepper
+from .steppers.base import RightHandSide, Stepper
+from .switches import Span
 from .tolerance import Tolerance
 
 
@@ -57,14 +59,19 @@ def attempt_step(
     h: jax.Array,
     augmented: jax.Array,
     of_state: Tolerance,
+    span: Span | None = None,
 ) -> Attempt:
-    """One step from `t` to `t + h`, with all the rows of the augmented state."""
+    """One step from `t` to `t + h`, with all the rows of the augmented state. It lies within
+    `span`, if the field has switches in time."""
     before = augmented[0]
     tolerance = ode.tolerance(member, t, h, augmented, of_state.at(abs(before)))
-    new, error = stepper.attempt(lambda t, y: ode.rhs(member, t, y), t, h, augmented, tolerance)
+    rhs: RightHandSide = functools.partial(ode.rhs, member)
+    rhs = span.one_sided(rhs) if span else rhs
+    new, error = stepper.attempt(rhs, t, h, augmented, tolerance)
+    new = span.with_clocks(new, h) if span else new
     after = new[0]
     if ode.positive and stepper.implicit:
-        after = _kept_on_faces(ode, member, t + h, before, after)
+        after = _kept_on_faces(rhs, t + 0.5 * h, before, after)
     norm = error_norm(before, after, error[0], of_state, positive=ode.positive)
     after = jnp.where(after < 0, 0, after) if ode.positive else after
     if len(augmented) == 1:
@@ -75,10 +82,10 @@ def attempt_step(
 
 
 def _kept_on_faces(
-    ode: AugmentedODE, member: Member, t: jax.Array, before: jax.Array, after: jax.Array
+    rhs: RightHandSide, t: jax.Array, before: jax.Array, after: jax.Array
 ) -> jax.Array:
     """`after`, with exact zeros for the species that were absent and cannot arise. The rounding
     of an implicit method's linear solve would otherwise seed them."""
     absent = before == 0
-    rate = ode.rhs(member, t, jnp.where(absent, 0, after)[None])[0]
+    rate = rhs(t, jnp.where(absent, 0, after)[None])[0]
     return jnp.where(absent & (rate == 0), 0, after)

@@ -22,7 +22,7 @@ _SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.7, 0.2, 5.0
 _BITS_PIVOT = 1.44  # Near it, a float's bits grow just as fast as its logarithm.
 # Of the time: a shorter step changes only the clock's last three digits.
 _CLOCK_RESOLUTION = 1e-13
-_FORCED_STEPS = 100  # The fewest steps in a forced run.
+_FORCED_STEPS = 100  # The fewest steps in a run that may miss pulses.
 # An observer knows nothing of its quantity before the first step, so that one is far shorter.
 _FIRST_LIMIT = 1e-3
 _RECENT_DECAY = 0.8  # By which an earlier step counts for less, at each step.
@@ -41,7 +41,7 @@ class Trial(NamedTuple):
 
     h: jax.Array
     end: jax.Array
-    reaches_output: jax.Array
+    is_cut: jax.Array  # To end on an output time or a switch.
     is_unresolved: jax.Array  # Too short for the clock to show.
     is_tiny: jax.Array  # No shorter step could place an event better.
 
@@ -57,18 +57,18 @@ def start(augmented: jax.Array, rhs: jax.Array, dt_max: jax.Array, limited: bool
     return ControlState(jnp.minimum(h, dt_max), _FIRST_LIMIT * h, jnp.zeros((), jnp.float64))
 
 
-def propose(state: ControlState, t: jax.Array, t_out: jax.Array, rtol: jax.Array) -> Trial:
-    """The step from `t`, cut short if need be to end exactly on the output time."""
+def propose(state: ControlState, t: jax.Array, t_end: jax.Array, rtol: jax.Array) -> Trial:
+    """The step from `t`, cut short if need be to end exactly at `t_end`."""
     limit = state.limit
     wanted = state.h if limit is None else jnp.where(limit < state.h, limit, state.h)
-    reaches_output = wanted >= t_out - t
-    end = jnp.where(reaches_output, t_out, t + wanted)
+    is_cut = wanted >= t_end - t
+    end = jnp.where(is_cut, t_end, t + wanted)
     # Take the step that the clock shows, so that its rounding does not add up, unless the
     # step is too brief for the clock to show.
-    is_unresolved = (wanted <= _CLOCK_RESOLUTION * t) & ~reaches_output
+    is_unresolved = (wanted <= _CLOCK_RESOLUTION * t) & ~is_cut
     h = jnp.where(is_unresolved, wanted, end - t)
     is_tiny = (h <= rtol * state.h) | (h <= _CLOCK_RESOLUTION * t)
-    return Trial(h, end, reaches_output, is_unresolved, is_tiny)
+    return Trial(h, end, is_cut, is_unresolved, is_tiny)
 
 
 def update(
@@ -83,7 +83,7 @@ def update(
     """The next state, and whether the trial step is accepted, from its scaled `error` norm."""
     h, limit, recent = trial.h, state.limit, state.recent
     accepted = is_accurate = error <= 1
-    was_cut = trial.reaches_output
+    was_cut = trial.is_cut
     if limit is not None:
         accepted = is_accurate & observers_accept
         was_cut = was_cut | (limit < state.h) | ~observers_accept
@@ -97,9 +97,18 @@ def update(
     return ControlState(jnp.where(proposed > dt_max, dt_max, proposed), limit, recent), accepted
 
 
-def longest_step(dt_max: Any, duration: Any, is_forced: bool) -> Any:
-    """The limit on every step. Under forcing, a state at rest could stride over a pulse."""
-    if not is_forced:
+def with_limit_kept(old: ControlState, new: ControlState, is_kept: jax.Array) -> ControlState:
+    """`new`, without the lower limit that observers infer from a step that a switch cut short."""
+    if old.limit is None:
+        return new
+    limit = jnp.where(is_kept & (old.limit > new.limit), old.limit, new.limit)
+    recent = jnp.where(is_kept & (old.recent > new.recent), old.recent, new.recent)
+    return ControlState(new.h, limit, recent)
+
+
+def longest_step(dt_max: Any, duration: Any, may_miss_pulses: bool) -> Any:
+    """The limit on every step. A state at rest could stride over a pulse that is not foreseen."""
+    if not may_miss_pulses:
         return dt_max
     return duration.__array_namespace__().minimum(dt_max, duration / _FORCED_STEPS)
 

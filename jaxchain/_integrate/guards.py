@@ -18,6 +18,7 @@ _MAX_STUCK = 10_000
 # A member's budget of steps grows as its clock advances, by so many times max_steps over the run,
 # and can be saved up to this limit. So one that could never finish stops soon after it slows down.
 _BUDGET_RATE, MAX_BUDGET = 3, 200_000.0
+_MOST_SWITCHES = 1e8  # Beyond so many steps they count, since they may be infinitely many.
 # An escape that makes the model ever stiffer would take for ever to overflow. It shows as growth
 # at _FAR times the initial size, in steps that have shrunk to _SLOWED times the longest.
 _FAR, _SLOWED = 1e4, 1e-4
@@ -33,6 +34,7 @@ class GuardState(NamedTuple):
     """The guards' part of the carry."""
 
     steps: jax.Array  # Attempted so far.
+    max_steps: jax.Array  # The member's, and one more for each switch and further output time.
     budget: jax.Array  # Steps that may still be attempted without any advance in time.
     longest_step: jax.Array
     stuck: jax.Array  # Consecutive steps that got nowhere.
@@ -41,7 +43,17 @@ class GuardState(NamedTuple):
 
 def start(member: Member) -> GuardState:
     zero = jnp.zeros((), jnp.float64)
-    return GuardState(zero, zero + MAX_BUDGET, member.longest_step, zero, zero)
+    most = member.max_steps - 1  # The first output interval gives one back.
+    return GuardState(zero, most, zero + MAX_BUDGET, member.longest_step, zero, zero)
+
+
+def with_free_step(state: GuardState, is_free: jax.Array | bool = True) -> GuardState:
+    """With one step that does not count, as one that ends on an output time or a switch."""
+    return state._replace(max_steps=state.max_steps + is_free, budget=state.budget + is_free)
+
+
+def after_switch(state: GuardState, has_landed: jax.Array) -> GuardState:
+    return with_free_step(state, has_landed & (state.steps < _MOST_SWITCHES))
 
 
 def update(
@@ -65,9 +77,10 @@ def update(
     slowing = jnp.where(is_stuck, state.slowing + weight * advance, 0.0)
     is_steady = (stuck > _MAX_STUCK) & (slowing < 0) & ~trial.is_unresolved
     stuck, slowing = jnp.where(is_steady, 0.0, stuck), jnp.where(is_steady, 0.0, slowing)
-    halts = (stuck > _MAX_STUCK) | (budget < 0) | (steps >= member.max_steps)
+    halts = (stuck > _MAX_STUCK) | (budget < 0) | (steps >= state.max_steps)
     longest = jnp.where(advance > state.longest_step, advance, state.longest_step)
-    return GuardState(steps, jnp.minimum(budget, MAX_BUDGET), longest, stuck, slowing), halts
+    budget = jnp.minimum(budget, MAX_BUDGET)
+    return GuardState(steps, state.max_steps, budget, longest, stuck, slowing), halts
 
 
 def diagnosis(

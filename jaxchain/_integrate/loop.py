@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxchain._model.structure.forcing_noise import forcing_noise_of
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import PyTree, select
 
@@ -18,7 +19,10 @@ from .member import Ending, Member
 from .observer import MemberODE, Step
 from .populations import Depth, Populations
 from .steppers.base import Stepper
+from .switches import Span, Switches, functions_in
 from .tolerance import ErrorControl, Motion, Tolerance
+
+_NOISE_MARGIN = 30  # The controller aims far below the tolerance, and must not aim below the noise.
 
 
 class Carry(NamedTuple):
@@ -33,6 +37,7 @@ class Carry(NamedTuple):
     events: EventState
     motion: Motion | None
     depth: Depth
+    cleared: jax.Array | None  # The time up to which switches are behind, if there are any.
 
 
 @dataclass(frozen=True)
@@ -41,8 +46,8 @@ class Loop:
 
     At each step the controller proposes a size, the stepper attempts it, the events look at the
     result, and the controller accepts or rejects it. The guards then decide whether the run can
-    go on. Steps end exactly on each output time, so no result is interpolated. Time is kept in
-    float64, whatever the state's type.
+    go on. Steps end exactly on each output time, so no result is interpolated, and on each switch
+    in time. Time is kept in float64, whatever the state's type.
     """
 
     ode: AugmentedODE
@@ -50,6 +55,7 @@ class Loop:
     populations: Populations
     events: Events
     stepper: Stepper
+    own_switches: Switches | None = None  # If not just those of the field and the events.
 
     @property
     def dtype(self) -> np.dtype:
@@ -59,6 +65,11 @@ class Loop:
     def open_ended(self) -> bool:
         return self.events.observer.open_ended
 
+    @property
+    def switches(self) -> Switches:
+        functions = functions_in(self.ode.field, self.events)
+        return self.own_switches or Switches(functions, brackets=self.events.limits_steps)
+
     def start(self, member: Member) -> Carry:
         t, augmented = member.t, member.augmented.astype(self.dtype)
         rhs = self.ode.rhs(member, t, augmented)
@@ -66,22 +77,26 @@ class Loop:
         motion = self.error_control.start(member, lambda y: self.ode.rhs(member, t, y[None])[0], y)
         ode = self._member_ode(member, self._tolerance(member, motion, t, 0 * t, y))
         events = self.events.start(ode, t, augmented.at[0].set(self._observed(depth, y)))
+        first = control.longest_step(member.dt_max, member.duration, self.ode.field.time_dependent)
         return Carry(
             augmented=augmented,
             t=t,
             t_out=t,
             halted=jnp.asarray(events.stop_time < jnp.inf),
-            control=control.start(augmented, rhs, member.dt_max, self.events.limits_steps),
+            control=control.start(augmented, rhs, first, self.events.limits_steps),
             guards=guards.start(member),
             events=events,
             motion=motion,
             depth=depth,
+            cleared=t if self.switches.limits_steps else None,
         )
 
     def begin_interval(self, member: Member, carry: Carry, entry: jax.Array) -> Carry:
         t_out = member.t + entry * member.span
         events = self.events.begin_interval(carry.events, carry.augmented, carry.t, t_out)
-        return carry._replace(t_out=t_out, events=events)
+        return carry._replace(
+            t_out=t_out, events=events, guards=guards.with_free_step(carry.guards)
+        )
 
     def is_over(self, carry: Carry) -> jax.Array:
         is_over, most = ~(carry.t < carry.t_out) | carry.halted, self.events.max_count
@@ -95,9 +110,12 @@ class Loop:
 
     def advance(self, member: Member, carry: Carry) -> Carry:
         t, before = carry.t, carry.augmented[0]
-        trial = control.propose(carry.control, t, carry.t_out, member.rtol)
+        trial, span = self._trial(member, carry)
         tolerance = self._tolerance(member, carry.motion, t, trial.h, before)
-        new = attempt_step(self.ode, self.stepper, member, t, trial.h, carry.augmented, tolerance)
+        tolerance = self._with_forcing_noise(tolerance, member, carry, trial.h, span)
+        new = attempt_step(
+            self.ode, self.stepper, member, t, trial.h, carry.augmented, tolerance, span
+        )
 
         ends = (self._observed(carry.depth, y) for y in (before, new.rows[0]))
         ode = self._member_ode(member, tolerance)
@@ -109,8 +127,14 @@ class Loop:
         events, moves = self.events.update(carry.events, observed, step, accepted)
         augmented, reached = select(moves, (new.rows, trial.end), (carry.augmented, t))
 
+        counted, cleared = carry.guards, carry.cleared
+        if span and cleared is not None:
+            has_landed = reached == span.end
+            next_control = control.with_limit_kept(carry.control, next_control, has_landed)
+            counted = guards.after_switch(counted, has_landed & (reached < carry.t_out))
+            cleared = span.cleared_after(cleared, reached)
         next_guards, halted = guards.update(
-            carry.guards, member, trial, reached - t, before, augmented[0]
+            counted, member, trial, reached - t, before, augmented[0]
         )
         motion = self.error_control.update(carry.motion, augmented[0])
         implicit = self.stepper.implicit
@@ -130,7 +154,18 @@ class Loop:
             events,
             motion,
             depth,
+            cleared,
         )
+
+    def _trial(self, member: Member, carry: Carry) -> tuple[control.Trial, Span | None]:
+        """The next step to attempt, and the span between switches that holds it."""
+        t, t_out, switches = carry.t, carry.t_out, self.switches
+        if carry.cleared is None:
+            return control.propose(carry.control, t, t_out, member.rtol), None
+        arguments = switches.arguments(member)
+        span = switches.span(arguments, t, carry.cleared, t_out, carry.augmented[0])
+        trial = control.propose(carry.control, t, jnp.minimum(span.end, t_out), member.rtol)
+        return trial._replace(is_tiny=trial.is_tiny | span.is_blur), span
 
     def row(self, member: Member, carry: Carry) -> PyTree:
         """The observer's row, or NaN if the member did not reach the output time."""
@@ -186,6 +221,27 @@ class Loop:
         self, member: Member, motion: Motion | None, t: jax.Array, h: jax.Array, y: jax.Array
     ) -> Tolerance:
         return self.error_control.tolerance(member, motion, t, h, y, implicit=self.stepper.implicit)
+
+    def _with_forcing_noise(
+        self, tolerance: Tolerance, member: Member, carry: Carry, h: jax.Array, span: Span | None
+    ) -> Tolerance:
+        """The default tolerance, with room for the rounding error of the forcing."""
+        if carry.motion is None or not (noise_at := forcing_noise_of(self.ode.field)):
+            return tolerance
+        (origin, params), y = self.switches.arguments(member), carry.augmented[0]
+        if span:
+            t = jnp.minimum(carry.t + h, span.last)
+            ahead = span.with_clocks(y[None], t - carry.t)[0]
+            noise = noise_at(t + origin, ahead, params.astype(self.dtype))
+        else:
+            # Without switches, a component can be set off only at the start of the run.
+            first = member.augmented[0].astype(self.dtype)
+            noise = noise_at(member.t + origin, first, params.astype(self.dtype))
+            is_setting_off = 2 * abs(y) >= carry.motion.high - carry.motion.low
+            noise = jnp.where(is_setting_off, jnp.where(first == 0, noise, 0), 0)
+        return tolerance._replace(
+            atol=tolerance.atol + (_NOISE_MARGIN * h).astype(self.dtype) * noise
+        )
 
     def _observed(self, depth: Depth, state: jax.Array) -> jax.Array:
         """The state as the observers see it. Those that evaluate the user's quantities must not

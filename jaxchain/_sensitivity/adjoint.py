@@ -1,8 +1,9 @@
 """Reverse derivatives in many inputs at once, by diffrax's checkpointed adjoint."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +12,12 @@ from jax import lax
 
 from jaxchain._integrate.control import longest_step
 from jaxchain._integrate.steppers.with_diffrax import instance_of
+from jaxchain._integrate.switches import Span, Switches
 from jaxchain._integrate.tolerance import RANGE_FRACTION
 from jaxchain._model.structure.siphons import mask_of
 
 from .inputs import Active, Inputs
+from .programs import switches_of
 from .runs import RunSpec
 from .systems import Sensitivities, TrialStep
 
@@ -59,10 +62,15 @@ def _augmented_states(
     )
     of_state = jnp.where(relative & (state != 0), 0, atol)
     of_entries = probed.atol(step, x).at[0].set(of_state)
-    longest = longest_step(settings.dt_max, duration, system.is_forced)
-    controller = diffrax.PIDController(
+    switches = switches_of(system, brackets=True)
+    longest = longest_step(settings.dt_max, duration, switches.may_miss_pulses)
+    controller: Any = diffrax.PIDController(
         settings.rtol, of_entries + np.finfo(float).tiny, dtmax=longest, norm=optimistix.max_norm
     )
+    controller = diffrax.ClipStepSizeController(controller, step_ts=times)
+    if switches.limits_steps:
+        params = jnp.array(x.params(system.orbit.dimension), float)
+        controller = _Bracketing(controller, switches, (x.start, params))
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(rhs),
         instance_of(run.solver),
@@ -72,10 +80,56 @@ def _augmented_states(
         first,
         changed,
         saveat=diffrax.SaveAt(ts=times),
-        stepsize_controller=diffrax.ClipStepSizeController(controller, step_ts=times),
+        stepsize_controller=controller,
         adjoint=diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS),
         max_steps=settings.max_steps,
         throw=False,
     )
     is_valid = solution.result == diffrax.RESULTS.successful
     return solution.ys[:, :rows] * jnp.where(is_valid, 1, jnp.nan)
+
+
+class _Bracketing(diffrax.AbstractStepSizeController):
+    """A controller whose steps end just before each switch in time, and then cross it.
+
+    The crossing is a few ticks of the clock long. It is accepted whatever its error, which no
+    shorter step would lessen.
+    """
+
+    inner: Any
+    switches: Switches = eqx.field(static=True)
+    arguments: Any
+
+    def wrap(self, direction: Any) -> "_Bracketing":
+        return _Bracketing(self.inner.wrap(direction), self.switches, self.arguments)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, *others: Any) -> Any:
+        end, inner = self.inner.init(terms, t0, t1, y0, *others)
+        span = self._span(t0, t0, y0)
+        return jnp.minimum(end, span.end), _Approach(inner, end - t0, t0, span)
+
+    def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, *others: Any) -> Any:
+        args, error, order, (inner, wanted, cleared, span) = others
+        error = jnp.where(span.is_blur, 0 * error, error)
+        keeps, start, end, _, inner, result = self.inner.adapt_step_size(
+            t0, t1, y0, y1, args, error, order, inner
+        )
+        # A step that was cut short says nothing against the longer one.
+        wanted = jnp.where(keeps & (t1 >= span.end), jnp.maximum(wanted, end - start), end - start)
+        cleared = span.cleared_after(cleared, start)
+        following = self._span(start, cleared, jnp.where(keeps, y1, y0))
+        later = jnp.min(jnp.where(self.inner.step_ts > start, self.inner.step_ts, jnp.inf))
+        end = jnp.minimum(jnp.minimum(start + wanted, later), following.end)
+        state = lax.stop_gradient(_Approach(inner, wanted, cleared, following))
+        return keeps, start, lax.stop_gradient(end), keeps & span.is_blur, state, result
+
+    def _span(self, t: Any, cleared: Any, augmented: jax.Array) -> Span:
+        given: Any = lax.stop_gradient((self.arguments, t, cleared, jnp.inf, augmented[0]))
+        return self.switches.span(*given)
+
+
+class _Approach(NamedTuple):
+    inner: Any
+    wanted: jax.Array  # The step size that the error estimates suggest.
+    cleared: jax.Array
+    span: Span

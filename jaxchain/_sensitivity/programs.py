@@ -4,8 +4,8 @@ Its `Member.params` are the `Inputs`' scalars, their sizes, and `OWN_TIMES` outp
 """
 
 import functools
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxchain._integrate.loop import Carry, Loop
 from jaxchain._integrate.member import Ending, Member
 from jaxchain._integrate.observer import Observer
 from jaxchain._integrate.steppers.base import Stepper
+from jaxchain._integrate.switches import Switches, functions_in
 from jaxchain._model.field import Field
 
 from .inputs import Inputs
@@ -88,6 +89,16 @@ class SystemODE:
         return Attempt(new[1:], jnp.zeros(0), jnp.max(scaled))
 
 
+class _SystemSwitches(Switches):
+    def arguments(self, member: Member) -> tuple[Any, jax.Array]:
+        x = _inputs(member.params)
+        return x.start, jnp.array(x.params(self.functions[0].layout.dimension), float)
+
+
+def switches_of(system: AugmentedSystem, *, brackets: bool = False) -> Switches:
+    return _SystemSwitches(functions_in(system.orbit.field, system), brackets)
+
+
 class _Carry(NamedTuple):
     loop: Carry
     jumps: jax.Array
@@ -109,9 +120,9 @@ class SystemProgram:
 
     @property
     def _loop(self) -> Loop:
-        return self.system.orbit.loop(
-            SystemODE(self.system), self.automatic, Events(Observer()), self.stepper
-        )
+        ode, events = SystemODE(self.system), Events(Observer())
+        loop = self.system.orbit.loop(ode, self.automatic, events, self.stepper)
+        return replace(loop, own_switches=switches_of(self.system, brackets=self.counts_jumps))
 
     def start(self, member: Member) -> _Carry:
         return _Carry(self._loop.start(member), jnp.zeros(()))

@@ -20,7 +20,7 @@ from jaxchain._model.structure.siphons import mask_of
 from .inputs import Inputs
 from .jumps import JUMPED, may_jump
 from .notices import with_warning
-from .programs import SystemProgram, params_and_schedule
+from .programs import SystemProgram, params_and_schedule, switches_of
 from .systems import AugmentedSystem, StateSystem
 from .traced import run_traced
 
@@ -89,7 +89,8 @@ def _member(
 ) -> Member:
     """The run's inputs. Traced values cannot be refused, so bad ones start from NaN."""
     settings, augmented, zero = run.settings, run.system.start(x), jnp.zeros(())
-    state = augmented[0]
+    state, switches = augmented[0], switches_of(run.system)
+    switches.warn_if_opaque(settings.dt_max)
     is_valid = _can_start(run.system.orbit, state) & jnp.isfinite(params).all()
     return Member(
         augmented=jnp.where(is_valid, augmented, jnp.nan),
@@ -111,7 +112,7 @@ def _member(
         # One step shows NaN for what it is. More would only hold up the other members.
         max_steps=jnp.where(is_valid, float(settings.max_steps), 1.0),
         dt_max=zero + settings.dt_max,
-    ).with_duration(duration, run.system.is_forced)
+    ).with_duration(duration, switches.may_miss_pulses)
 
 
 def _can_start(orbit: StateSystem, state: jax.Array) -> jax.Array:

@@ -98,3 +98,10 @@ def test_what_is_not_a_client_is_refused(command):
         jc.simulate(jc.load("lorenz"), 1, executor="two cores")
     code, _, err = command("simulate lorenz -t 1 --scheduler ''")
     assert code == 2 and "--scheduler is empty" in err
+
+
+@pytest.mark.slow
+def test_the_record_names_a_solver_that_only_one_task_needed(client):
+    model = jc.Model(lambda t, y, p: -y / (1 + 1 / y), {"x": 1})
+    result = jc.simulate(model, 1, {"x": np.linspace(1, 0, 100)}, executor=client)
+    assert result.solver == "taylor and dopri8"

@@ -222,3 +222,13 @@ def test_verbs_that_cannot_be_stored_say_so(tmp_path):
     ):
         with pytest.raises(jc.InputError, match="store"):
             call()
+
+
+def test_the_record_names_a_solver_that_only_a_later_block_needed(tmp_path):
+    """The Taylor series fails at x = 0, where the field does not."""
+    model = jc.Model(lambda t, y, p: -y / (1 + 1 / y), {"x": 1})
+    store, over = tmp_path / "run.zarr", {"x": np.linspace(1, 0, 100)}
+    assert jc.simulate(model, 1, {"x": over["x"][:-1]}).solver == "taylor"
+    for _ in range(2):  # The second call finds the run finished.
+        assert jc.simulate(model, 1, over, store=store).solver == "taylor and dopri8"
+    assert jc.open(store).solver == "taylor and dopri8"

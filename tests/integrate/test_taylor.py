@@ -127,14 +127,14 @@ def test_dopri8_takes_over_where_only_the_series_fails():
     model = jc.Model(lambda t, y, p: (0 * y[0], 1 / (1 + 1 / y[0]) - y[1]), {"x": 1, "y": 1})
     result = jc.simulate(model, [1, 2], {"x": [1, 0, 1]})
     halfway, none = 0.5 + 0.5 * np.exp([-1, -2]), np.exp([-1, -2])
-    assert result.solver == "taylor"
+    assert result.solver == "taylor and dopri8"
     assert_allclose(result.state[..., 1], [halfway, none, halfway], rtol=1e-8)
 
 
 def test_a_true_failure_keeps_its_status():
     with failures_expected():
         result = jc.simulate(square(), 2, {"a": [-1, 1]})
-    assert (result.solver, flags(result.status)) == ("taylor", ["ok", "diverged"])
+    assert (result.solver, flags(result.status)) == ("taylor and dopri8", ["ok", "diverged"])
     assert_allclose(result.state[0], 1 / 3, rtol=1e-8)
 
 

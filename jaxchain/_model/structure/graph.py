@@ -3,7 +3,8 @@
 It is the back ends' graph, with two more operations:
 
     function   an elementwise primitive, such as exp or max, whose name is the node's `detail`
-    opaque     a result of anything that the translator lacks, which may be any function of `args`
+    opaque     a result of anything that the translator lacks, which may be any function of `args`;
+               its `detail` is the primitive's name, and a number that sets it apart
 
 Nodes that depend only on the parameters are `invariant`.
 """
@@ -50,6 +51,9 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "xor": operator.xor,
     "fabs": abs,
 }
+_LINEAR_ALGEBRA = frozenset(
+    {"cholesky", "custom_linear_solve", "lu", "lu_pivots_to_permutation", "triangular_solve"}
+)
 _SAME_NAME = frozenset({"sqrt", "floor", "ceil", "rint"})
 
 
@@ -105,7 +109,7 @@ class _Reader(Translator):
             return super()._equation(eqn, args)
         except Untranslatable:
             read = flat_nodes([nodes_of(arg) for arg in args if not is_table(arg)])
-            opaque = _opaque(self.graph, read, [var.aval for var in eqn.outvars])
+            opaque = _opaque(self.graph, eqn.primitive.name, read, [v.aval for v in eqn.outvars])
             return opaque if eqn.primitive.multiple_results else opaque[0]
 
 
@@ -119,16 +123,16 @@ def _function(name: str, *args: Node) -> Node:
     return first.graph.node("function", first.dtype, args, name)
 
 
-def _opaque(graph: Graph, args: list[Node], results: list[Any]) -> list[np.ndarray]:
+def _opaque(graph: Graph, name: str, args: list[Node], results: list[Any]) -> list[np.ndarray]:
     """Arrays of new nodes with the shapes of `results`, each of which depends on all of `args`."""
     read = tuple(dict.fromkeys(node for node in args if node.op != "constant"))
-    source = graph.node("opaque", FLOAT64, read, len(graph.nodes))
+    source = graph.node("opaque", FLOAT64, read, (name, len(graph.nodes)))
 
     def array(result: Any) -> np.ndarray:
         dtype = np.dtype(result.dtype)
         dtype = dtype if dtype.kind in "fiub" else FLOAT64
         return map_nodes(
-            lambda _: graph.node("opaque", dtype, (source,), len(graph.nodes)),
+            lambda _: graph.node("opaque", dtype, (source,), (name, len(graph.nodes))),
             np.empty(result.shape, object),
         )
 
@@ -155,7 +159,7 @@ def graph_of(field: Field) -> FieldGraph:
             rhs = _Reader(graph).call(field, specs, (t, y, p))
     except (Untranslatable, TypeError):  # TypeError: a value that NumPy has no type for.
         t, y, p = arguments(graph := Graph())
-        [rhs] = _opaque(graph, [*[t.item()] * field.time_dependent, *y, *p], [specs[1]])
+        [rhs] = _opaque(graph, "field", [*[t.item()] * field.time_dependent, *y, *p], [specs[1]])
     return FieldGraph(t.item(), list(y), list(p), list(rhs.flat))
 
 
@@ -176,6 +180,11 @@ def is_computable(node: Node) -> bool:
     return node.op in _OPERATORS or node.op in _SAME_NAME or node.op in others
 
 
+def is_smooth(node: Node) -> bool:
+    """Whether an opaque node is the result of linear algebra, which hides no switch."""
+    return node.detail[0] in _LINEAR_ALGEBRA
+
+
 def evaluate(outputs: Iterable[Node], given: Mapping[Node, Any], xp: Any = np) -> list[Any]:
     """The values of nodes from those `given`, with NumPy or with jax.numpy as `xp`.
 
@@ -187,11 +196,12 @@ def evaluate(outputs: Iterable[Node], given: Mapping[Node, Any], xp: Any = np) -
             if node not in values:
                 known = is_computable(node)
                 args = [values[arg] for arg in node.args] if known else []
-                values[node] = _apply(node, args, xp) if known else np.float64(np.nan)
+                values[node] = apply(node, args, xp) if known else np.float64(np.nan)
     return [values[node] for node in outputs]
 
 
-def _apply(node: Node, args: list[Any], xp: Any) -> Any:
+def apply(node: Node, args: list[Any], xp: Any) -> Any:
+    """The value of a computable node, from those of its arguments."""
     match node.op:
         case "constant":
             return node.detail
@@ -207,7 +217,8 @@ def _apply(node: Node, args: list[Any], xp: Any) -> Any:
             unsigned = xp.asarray(args[0]).astype(f"u{node.dtype.itemsize}")
             return (unsigned >> int(args[1])).astype(node.dtype)
         case "lookup":
-            return xp.take(node.detail.values, xp.asarray(args[0]).astype(np.int32), mode="clip")
+            index = xp.asarray(args[0]).astype(np.int32)
+            return xp.take(node.detail.values, index, mode="clip")
         case "round":
             return xp.trunc(args[0] + xp.copysign(0.5, args[0]))
         case "select":
