@@ -23,7 +23,7 @@ from jaxchain._integrate.solvers import name_of
 from jaxchain._integrate.switches import Switches, functions_in
 from jaxchain._integrate.tangents import VariationalODE, initial_augmented_states
 from jaxchain._integrate.terminal import terminal_event_of
-from jaxchain._integrate.tolerance import ErrorControl
+from jaxchain._integrate.tolerance import ErrorControl, starts_at_rest
 from jaxchain._model.field import Field
 from jaxchain._model.model import Model, check_model, field_of
 from jaxchain._model.quantity import label_of
@@ -104,11 +104,10 @@ class Sweep:
             self._has_warned = True
             switches.warn_if_opaque(self.settings.dt_max)
         members = members.with_duration(members.span * schedule[-1], switches.may_miss_pulses)
-        relative = self._relative(members.augmented[:, 0], members.params)
         # The engines take tangent vectors in the model's own units.
         augmented = _with_tangents_times(members.augmented, members.tangent_scale)
-        members = members._replace(augmented=augmented, relative=1.0 * relative)
-        loop_with = self._loop_with(observer, np.asarray(relative.any(axis=0)))
+        members = self._classified(members._replace(augmented=augmented))
+        loop_with = self._loop_with(observer, members)
         rows, end = self.run(loop_with, members, schedule, progress)
         failed = np.flatnonzero((end.status != Status.OK) & (end.status != Status.STOPPED))
         if len(failed) and (second := self._method.for_failures()):
@@ -125,15 +124,24 @@ class Sweep:
             return np.full(states.shape, self.model.positive)
         return computable_relatively(self.field, states, params)
 
-    def _loop_with(self, observer: Observer, relative: np.ndarray) -> ProgramWith:
-        """The loop for members in which any of the components in this mask is `relative`."""
+    def _classified(self, members: Member) -> Member:
+        """The members, with `relative` and `at_rest` for the states that they have now."""
+        start = members.augmented[:, 0], members.params
+        relative, at_rest = self._relative(*start), members.at_rest
+        if not self.model.positive and self.settings.atol is None:
+            at_rest = np.maximum(at_rest, starts_at_rest(self.field, members.t, *start, relative))
+        return members._replace(relative=1.0 * relative, at_rest=at_rest)
+
+    def _loop_with(self, observer: Observer, members: Member) -> ProgramWith:
+        """The loop that has what any of these members needs."""
+        relative, at_rest = members.relative.any(axis=0), bool(members.at_rest.any())
         params, positive = self.layout.flat_params(self.model.params), self.model.positive
         # With those of the defaults, so that nearly all chunks of members get the same program.
         relative = relative | self._relative(np.ones((1, len(relative))), params[None])[0]
         return functools.partial(
             Loop,
             VariationalODE(self.field, positive),
-            ErrorControl.of(self.model, self.field, self.settings.atol is None),
+            ErrorControl.of(self.model, self.field, self.settings.atol is None, at_rest),
             Populations.of(self.field, params, relative),
             Events(observer, self._terminal),
         )
@@ -195,13 +203,14 @@ class Sweep:
         def shared(value: float) -> np.ndarray:
             return np.broadcast_to(float(value), len(state))
 
-        return Member(
+        members = Member(
             augmented=initial_augmented_states(state, tangents),
             underflowed=np.zeros_like(state),
             lost=np.zeros_like(state),
             low=state.copy(),
             high=state.copy(),
             relative=np.zeros_like(state),  # `integrate` sets it, for the state that it is given.
+            at_rest=shared(0),
             tangent_scale=np.ones_like(state),
             params=params,
             t=shared(0),
@@ -215,6 +224,7 @@ class Sweep:
             max_steps=shared(self.settings.max_steps),
             dt_max=shared(self.settings.dt_max),
         )
+        return members if state.all() else self._classified(members)
 
     def _record(self) -> dict[str, Any]:
         """The attributes that say how the result was computed."""

@@ -72,7 +72,9 @@ def attempt_step(
     after = new[0]
     if ode.positive and stepper.implicit:
         after = _kept_on_faces(rhs, t + 0.5 * h, before, after)
-    norm = error_norm(before, after, error[0], of_state, positive=ode.positive)
+    norm = error_norm(
+        before, after, error[0], of_state.after(after - before), positive=ode.positive
+    )
     after = jnp.where(after < 0, 0, after) if ode.positive else after
     if len(augmented) == 1:
         return Attempt(after[None], jnp.zeros(0, before.dtype), norm)

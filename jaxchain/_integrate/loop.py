@@ -20,7 +20,7 @@ from .observer import MemberODE, Step
 from .populations import Depth, Populations
 from .steppers.base import Stepper
 from .switches import Span, Switches, functions_in
-from .tolerance import ErrorControl, Motion, Tolerance
+from .tolerance import ErrorControl, Motion, Rates, Tolerance
 
 _NOISE_MARGIN = 30  # The controller aims far below the tolerance, and must not aim below the noise.
 
@@ -74,7 +74,7 @@ class Loop:
         t, augmented = member.t, member.augmented.astype(self.dtype)
         rhs = self.ode.rhs(member, t, augmented)
         y, depth = augmented[0], Depth(member.underflowed.astype(self.dtype), member.lost > 0)
-        motion = self.error_control.start(member, lambda y: self.ode.rhs(member, t, y[None])[0], y)
+        motion = self.error_control.start(member, self._rates(member, t), y)
         ode = self._member_ode(member, self._tolerance(member, motion, t, 0 * t, y))
         events = self.events.start(ode, t, augmented.at[0].set(self._observed(depth, y)))
         first = control.longest_step(member.dt_max, member.duration, self.ode.field.time_dependent)
@@ -136,7 +136,7 @@ class Loop:
         next_guards, halted = guards.update(
             counted, member, trial, reached - t, before, augmented[0]
         )
-        motion = self.error_control.update(carry.motion, augmented[0])
+        motion = self.error_control.update(carry.motion, reached, augmented[0])
         implicit = self.stepper.implicit
         augmented, depth = self.populations.rescaled(
             carry.depth, before, augmented, implicit=implicit
@@ -220,7 +220,11 @@ class Loop:
     def _tolerance(
         self, member: Member, motion: Motion | None, t: jax.Array, h: jax.Array, y: jax.Array
     ) -> Tolerance:
-        return self.error_control.tolerance(member, motion, t, h, y, implicit=self.stepper.implicit)
+        rhs, implicit = self._rates(member, t), self.stepper.implicit
+        return self.error_control.tolerance(member, motion, rhs, t, h, y, implicit=implicit)
+
+    def _rates(self, member: Member, t: jax.Array) -> Rates:
+        return lambda y: self.ode.rhs(member, t, y[None])[0]
 
     def _with_forcing_noise(
         self, tolerance: Tolerance, member: Member, carry: Carry, h: jax.Array, span: Span | None

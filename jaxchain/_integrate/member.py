@@ -24,6 +24,7 @@ class Member(NamedTuple):
     low: PyTree  # (component,): the least and the greatest values so far, for the tolerance.
     high: PyTree
     relative: PyTree  # (component,): 1 for those that need no absolute tolerance.
+    at_rest: PyTree  # 1 if it `starts_at_rest`.
     tangent_scale: PyTree  # (component,): the units in which tangent vectors are orthonormal.
     params: PyTree  # (parameter,)
     t: PyTree

@@ -99,6 +99,7 @@ def _member(
         low=state,
         high=state,
         relative=jnp.asarray(mask_of(run.system.orbit.relative, state), float),
+        at_rest=zero + 1,
         tangent_scale=jnp.ones_like(state),
         params=params,
         t=t,

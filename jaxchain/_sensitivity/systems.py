@@ -21,7 +21,7 @@ from jaxchain._integrate.loop import Loop
 from jaxchain._integrate.populations import Populations
 from jaxchain._integrate.steppers.base import Stepper
 from jaxchain._integrate.tangents import generic_frame
-from jaxchain._integrate.tolerance import ErrorControl
+from jaxchain._integrate.tolerance import ErrorControl, starts_at_rest
 from jaxchain._model.diagnosis import derivative_needed
 from jaxchain._model.field import Field
 from jaxchain._model.model import Model, field_of
@@ -77,11 +77,13 @@ class StateSystem:
         field, positive = field_of(model), model.positive
         params, ones = field.layout.flat_params(model.params), np.ones((1, len(model.state)))
         relative = positive | computable_relatively(field, ones, params[None])[0]
+        state = field.layout.flat_state(model.state)
+        [at_rest] = starts_at_rest(field, np.zeros(1), state[None], params[None], relative[None])
         return cls(
             field,
             positive,
             tuple(np.flatnonzero(relative).tolist()),
-            ErrorControl.of(model, field, automatic=True),
+            ErrorControl.of(model, field, True, bool(at_rest)),
             Populations.of(field, params, relative),
         )
 

@@ -69,14 +69,16 @@ def _measured(field: Field, state: np.ndarray, params: np.ndarray) -> Scales:
     times, orbit = pilot_run(field, state, params, guess, 1 / rate)
     low, high = np.minimum.accumulate(orbit), np.maximum.accumulate(orbit)
     extents = high - low
-    is_growing = extents[-1] > 1.001 * extents[-min(3, len(orbit))]
-    unbounded = is_growing & (extents[-1] > _UNBOUNDED * extents[len(orbit) // 2])
+    is_growing = extents[-1] > 1.001 * extents[-1 - len(orbit) // 4]
+    is_moving = (np.ptp(orbit[-3:], axis=0) > 1e-3 * extents[-1]).any()
+    unbounded = is_growing & is_moving & (extents[-1] > _UNBOUNDED * extents[len(orbit) // 2])
     until = np.where(unbounded, min(_EARLY_STEPS, len(orbit) - 1), -1), np.arange(len(state))
     extent, size = extents[until], np.maximum(abs(low), abs(high))[until]
 
     # One that did not move gets its size, or if that is zero a range from its couplings.
     extent = np.where(extent > ROUNDING * size, extent, size)
-    _, jacobian, _ = linearisation_at(field, times[-1], orbit[-1], params)
+    late = 0 if unbounded.any() else -1
+    _, jacobian, _ = linearisation_at(field, times[late], orbit[late], params)
     couplings = np.nan_to_num(abs(jacobian), nan=0, posinf=0) / rate
     from_couplings = completed(extent[None], couplings[None], size[None])[0]
     driven = (couplings * size).max(axis=1)

@@ -129,7 +129,8 @@ class SignRules:
             if node.op in ("add", "sub", "input") or not inherited:
                 inherited.append(has_both)
             kept = inherited[:1] if node.op == "div" else inherited
-            can_vanish = (signs[node] & ZERO > 0) & (signs[node] != ZERO)
+            is_function = node.op == "function"
+            can_vanish = ((signs[node] & ZERO > 0) | (not is_function)) & (signs[node] != ZERO)
             found[node] = can_vanish & functools.reduce(np.logical_or, kept)
         rates = [np.broadcast_to(found.get(f, False), state.shape[:-1]) for f in self.graph.rhs]
         return np.stack(rates, -1)

@@ -97,7 +97,7 @@ def _simplest(matrix: np.ndarray) -> np.ndarray:
     first weight of 1."""
 
     def cost(row: np.ndarray) -> tuple[int, int]:
-        return min(np.sum(row < 0), np.sum(row > 0)), np.count_nonzero(row)
+        return int(min(np.sum(row < 0), np.sum(row > 0))), int(np.count_nonzero(row))
 
     rows, has_changed = list(matrix), True
     while has_changed:
