@@ -52,6 +52,11 @@ class Totals:
     def __len__(self) -> int:
         return len(self.matrix)
 
+    @property
+    def varies(self) -> bool:
+        """Whether the weights change with the free parameters."""
+        return self._recipe is not None
+
     def at(self, params: Any) -> Any:
         """The matrix at other values of the free parameters, which may be traced."""
         if self._recipe is None:
@@ -98,12 +103,14 @@ def _equations_of(field: Field) -> _Equations:
     expansion = expansion_of(field)
     rates = [expansion.by_variables(expansion.of[rate]) for rate in expansion.graph.rhs]
     columns = [*_identities(expansion, {term for rate in rates for term in rate}), *rates]
-    rows: dict[Monomial, int] = {}
-    places = [
-        (rows.setdefault(term, len(rows)), number)
-        for number, column in enumerate(columns)
-        for term in column
-    ]
+    # Elimination takes the rows in order, so those with the least cancellation come first.
+    doubt: dict[Monomial, float] = {}
+    for column in columns:
+        for term, entry in column.items():
+            own = sum(magnitude / abs(value) for value, magnitude in entry.values())
+            doubt[term] = max(doubt.get(term, 0), own)
+    rows = {term: row for row, term in enumerate(sorted(doubt, key=doubt.__getitem__))}
+    places = [(rows[term], number) for number, column in enumerate(columns) for term in column]
     entries = [entry for column in columns for entry in column.values()]
     in_rows, in_columns = np.array(places, int).reshape(-1, 2).T
     count = len(columns)
