@@ -49,8 +49,6 @@ class AugmentedSystem(Hashable, Protocol):
     def orbit(self) -> "StateSystem": ...
     @property
     def rows(self) -> int: ...
-    @property
-    def is_forced(self) -> bool: ...
 
     def start(self, x: Inputs) -> jax.Array: ...
     def rhs(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array: ...
@@ -91,7 +89,7 @@ class StateSystem:
         """The loop for an ODE whose state is this one, with or without the default `atol`."""
         if automatic:
             return Loop(ode, self.error_control, self.populations, events, stepper)
-        control = ErrorControl(False, self.positive, may_jump=self.is_forced)
+        control = ErrorControl(False, self.positive, may_jump=self.field.time_dependent)
         populations = self.populations if self.positive else Populations()
         return Loop(ode, control, populations, events, stepper)
 
@@ -102,10 +100,6 @@ class StateSystem:
     @property
     def dimension(self) -> int:
         return self.field.layout.dimension
-
-    @property
-    def is_forced(self) -> bool:
-        return self.field.time_dependent
 
     def evaluate(self, function: Field, t: jax.Array, state: jax.Array, x: Inputs) -> jax.Array:
         return function(t + x.start, state, x.params(self.dimension))
@@ -135,10 +129,6 @@ class Integrals:
     @property
     def rows(self) -> int:
         return 1 - (-self.count // self.orbit.dimension)
-
-    @property
-    def is_forced(self) -> bool:
-        return self.orbit.is_forced or self.quantities.time_dependent
 
     def start(self, x: Inputs) -> jax.Array:
         return jnp.pad(self.orbit.start(x), ((0, self.rows - 1), (0, 0)))
@@ -171,10 +161,6 @@ class OrthonormalFrame:
     @property
     def rows(self) -> int:
         return 2 + self.count
-
-    @property
-    def is_forced(self) -> bool:
-        return self.orbit.is_forced
 
     def start(self, x: Inputs) -> jax.Array:
         state = self.orbit.start(x)
@@ -219,10 +205,6 @@ class Sensitivities:
     @property
     def rows(self) -> int:
         return self.base.rows * (1 + (1 if self.mixed else len(self.active)))
-
-    @property
-    def is_forced(self) -> bool:
-        return self.base.is_forced
 
     def start(self, x: Inputs) -> jax.Array:
         value, linear = jax.linearize(
