@@ -21,6 +21,7 @@ from .connections.approaches import (
 from .connections.guess import ConnectionGuess
 from .connections.points import connection_near_guess
 from .follow import region_of
+from .orbits.extents import extents
 from .results.point import Point, Points, record_of
 from .results.point_record import Arrival, PointRecord
 
@@ -29,7 +30,7 @@ _MOST_TRIES = 24
 # A miss, as a fraction of the run's size, from which Newton's method should have converged.
 _VERY_NEAR = 5e-3
 _ON_A_BOUND = 1e-9  # Of the range: the accuracy of the parameter.
-# Of the state's size. It allows for an equilibrium's drift between tabulated values.
+# In the components' units. It allows for an equilibrium's drift between tabulated values.
 _SAME_EQUILIBRIUM = 0.05
 _SAME_PARAMETER = 1e-7  # Of the range. Two solutions for one connection agree to about 1e-9.
 # Relative, in the extremes and the length. Mirror images share a parameter, and differ in these.
@@ -84,23 +85,25 @@ def connections(
 
     params = np.tile(ends[0].params, (PARAMETER_VALUES, 1))
     params[:, box.columns[0]] = np.linspace(box.low[0], box.high[0], PARAMETER_VALUES)
-    branches = [saddle_branch(region, end, params) for end in ends]
-    size = np.max([abs(end.state) for end in ends] + [source.equations.size], axis=0)
+    equations, between = source.equations, abs(ends[1].state - ends[0].state)
+    units = np.max([between, *(equations.frame_at(end.state).unit for end in ends)], axis=0)
+    branches = [saddle_branch(region, end, params, units) for end in ends]
     approaches = sorted(
-        approaches_of(integrator, branches, params, size, time), key=lambda a: a[:2]
+        approaches_of(equations, integrator, branches, params, units, time), key=lambda a: a[:2]
     )
     found, fractions = list[PointRecord](), np.linspace(0, 1, 20_000)
     for _, _, row, start, span in approaches[:_MOST_TRIES]:
-        [states], sign = integrator(start, params[row], span, fractions, 1e6)[0], int(np.sign(span))
+        own, sign = equations.own(params[row]), int(np.sign(span))
+        [states], _ = integrator(start, own, span, fractions, 1e6)
         leaves, arrives = (branch.states[row] for branch in branches)
         guess = ConnectionGuess(
             span * fractions[::sign], states[::sign], leaves, arrives, params[row]
         )
         point = connection_near_guess(source, region, guess) if np.isfinite(states).all() else None
         is_new = point and not any(_same(point, old, box.width) for old in found)
-        if point and is_new and _is_wanted(box, point, branches, size):
+        if point and is_new and _is_wanted(box, point, branches, units):
             # So that a table of them shows the free parameter.
-            point.arrival = Arrival("search", np.append(0 * size, params[-1] - params[0]))
+            point.arrival = Arrival("search", np.append(0 * units, params[-1] - params[0]))
             found.append(point)
     if not found:
         warn(f"No connection was found: {_cause(approaches)}. Try other bounds, or a longer time.")
@@ -118,7 +121,7 @@ def _cause(approaches: list[CloseApproach]) -> str:
 
 
 def _is_wanted(
-    box: Box, point: PointRecord, branches: list[SaddleBranch], size: np.ndarray
+    box: Box, point: PointRecord, branches: list[SaddleBranch], units: np.ndarray
 ) -> bool:
     """Whether a connection lies within the bounds, and joins the equilibria that were given.
 
@@ -127,15 +130,17 @@ def _is_wanted(
     margins = box.margins(point.params[box.columns])
     rows = np.argsort(abs(np.linspace(0, 1, PARAMETER_VALUES) - margins[0]))[:3]
     return bool((margins >= -_ON_A_BOUND).all()) and all(
-        (abs(branch.states[rows] - position) < _SAME_EQUILIBRIUM * size).all(axis=1).any()
+        (abs(branch.states[rows] - position) < _SAME_EQUILIBRIUM * units).all(axis=1).any()
         for position, branch in zip((point.state, point.target), branches, strict=True)
     )
 
 
 def _same(one: PointRecord, other: PointRecord, width: np.ndarray) -> bool:
     """Whether two solutions are one connection."""
-    extent = (one.greatest - one.least).max()
+    extent = extents(one.source.equations, one.required_orbit.states)
     ranges = abs(np.array([one.least - other.least, one.greatest - other.greatest]))
     lengths = one.coefficients["length"] / other.coefficients["length"]
     is_there = abs(one.params - other.params).max() < _SAME_PARAMETER * width
-    return bool(is_there and ranges.max() < _SAME_SHAPE * extent and abs(lengths - 1) < _SAME_SHAPE)
+    return bool(
+        is_there and (ranges / extent).max() < _SAME_SHAPE and abs(lengths - 1) < _SAME_SHAPE
+    )

@@ -3,6 +3,7 @@
 The optimiser's variables are unconstrained angles, whose sines sweep the ranges.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -119,15 +120,26 @@ def _minimise(
     A loss is NaN where the objective failed, or the start had stopped. After a step into failure,
     a start backtracks half way to its last finite iterate.
     """
-    step = jax.jit(jax.vmap(lambda at, opt_state: optimizer_step(optimizer, loss, at, opt_state)))
+
+    @jax.jit
+    @functools.partial(jax.vmap, in_axes=(None, 0, 0))
+    def step(unit: jax.Array, at: jax.Array, opt_state: Any) -> Any:
+        value, gradient, *rest = optimizer_step(optimizer, lambda z: loss(z) / unit, at, opt_state)
+        return value * unit, gradient, *rest
+
     opt_state = first_opt_state = initial_opt_state(optimizer, angles)
+    unit = np.ones(())
+    if optimizer is _LBFGS:  # Its first step and its line search expect a gradient of about 1.
+        unit = _typical(np.asarray(step(unit, angles, opt_state)[1]))
     last_finite, history = angles, list[Any]()
     active, (small_steps, stalls) = np.ones(len(angles), bool), np.zeros((2, len(angles)))
     with progress_bar("steer", steps + 1, progress) as bar:
         while len(history) <= steps and active.any():
             # A line search is in lockstep, so stopped starts copy an active one and hold up none.
             rows = np.where(active, np.arange(len(active)), active.argmax())
-            *results, opt_state = jax.tree.map(np.asarray, step(*take((angles, opt_state), rows)))
+            *results, opt_state = jax.tree.map(
+                np.asarray, step(unit, *take((angles, opt_state), rows))
+            )
             values, gradients, updates = results
             is_valid = active & np.isfinite(values) & np.isfinite(gradients).all(axis=1)
             history.append((angles, np.where(is_valid, values, np.nan), gradients))
@@ -150,6 +162,13 @@ def _minimise(
         bar.update(bar.total - bar.n)
     angles, values, gradients = (np.stack(part, axis=1) for part in zip(*history, strict=True))
     return angles, values, gradients
+
+
+def _typical(gradients: np.ndarray) -> np.ndarray:
+    """A power of two near the median size of the gradients (start, variable) that tell anything."""
+    sizes = abs(gradients).max(axis=1)
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    return np.asarray(2 ** np.floor(np.median(np.log2(sizes))) if len(sizes) else 1.0)
 
 
 def _has_stalled(history: list[Any]) -> np.ndarray:

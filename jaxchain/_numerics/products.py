@@ -9,6 +9,7 @@ _SPREAD = 9.0  # An eigenvalue within exp(9) of a matrix's size keeps 12 digits.
 # A block below the diagonal that is this small is rounding, so the eigenvalues split there.
 _SEPARATED = 1e-12
 _MOST_SWEEPS = 40  # Groups that have not split by then are multiplied out as they are.
+_PARALLEL = 1e-15  # The square of an angle between rows that is lost in rounding.
 
 
 def log_eigenvalues(factors: np.ndarray) -> np.ndarray:
@@ -90,6 +91,32 @@ def _by_orthogonal_iteration(factors: np.ndarray) -> np.ndarray:
         if all(is_safe for _, is_safe in groups):
             break
     return _sorted(np.concatenate([logs for logs, _ in groups]))
+
+
+def frames_along(vectors: Any) -> Any:
+    """For each row of (row, k, n), an orthogonal matrix whose first columns span its first vectors.
+
+    The other n - k columns are a basis of the rest. The rows may be traced.
+    """
+    xp = vectors.__array_namespace__()
+    frames = householder_reflectors(vectors[:, 0])
+    for k in range(1, vectors.shape[1]):
+        rest = frames[:, :, k:]
+        turned = rest @ householder_reflectors((vectors[:, k : k + 1] @ rest)[:, 0])
+        frames = xp.concatenate([frames[:, :, :k], turned], axis=2)
+    return frames
+
+
+def right_inverse(rows: Any) -> Any:
+    """The least-norm right inverse (..., n, k) of rows (..., k, n), which may be traced.
+
+    It stays finite where they become parallel, or vanish.
+    """
+    xp = rows.__array_namespace__()
+    sizes = abs(rows).max(axis=-1, keepdims=True) + 1e-300
+    rows = rows / sizes
+    gram = rows @ rows.mT + _PARALLEL * xp.eye(rows.shape[-2])
+    return (xp.linalg.solve(gram, rows) / sizes).mT
 
 
 def householder_reflectors(vectors: Any) -> Any:

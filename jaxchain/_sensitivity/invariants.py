@@ -3,16 +3,21 @@
 Populations are in logarithms. A cycle is `NODES` states at even times, and its period's logarithm.
 """
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from jaxchain._bifurcation.orbits.chart import absent_from
+from jaxchain._bifurcation.orbits.extents import populations
+from jaxchain._model.conserved import Conserved
 from jaxchain._model.derivatives import value_and_jacobian
 from jaxchain._model.equations import Equations
 from jaxchain._numerics.log_coordinates import from_logs, to_logs
-from jaxchain._numerics.products import householder_reflectors
+from jaxchain._numerics.products import frames_along, right_inverse
 
 from .flow import state_after
 from .inputs import Inputs
@@ -25,35 +30,101 @@ from .systems import StateSystem
 NODES = 8
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Kept:
+    """A model's totals and counters, if it has any, as a static part of a pytree."""
+
+    conserved: Conserved | None = None
+
+    @property
+    def totals(self) -> int:
+        """How many hold no counter."""
+        return self.conserved.closed if self.conserved else 0
+
+    @property
+    def count(self) -> int:
+        """How many eigenvalues they make zero."""
+        return self.totals + int(self.conserved.counters.sum()) if self.conserved else 0
+
+
 class Face(NamedTuple):
     """Scaled coordinates u on an invariant face, where the `absent` components stay at zero.
 
-    A component is `size * exp(u)` where `logs` is set, and otherwise `size * u`. Each field has an
-    entry for each component.
+    A component is `size * exp(u)` where `logs` is set, and otherwise `origin + size * u`. Each
+    array has an entry for each component. Counters act on nothing, and count as absent. The totals
+    that are `kept` are those of the inputs' initial state.
     """
 
     absent: Any
     logs: Any
     size: Any
+    origin: Any
+    kept: Kept = Kept()
 
     @classmethod
     def through(cls, equations: Equations, states: np.ndarray, params: np.ndarray) -> "Face":
         """The coordinates that suit an equilibrium, or the states along a cycle, given in rows."""
-        [absent] = equations.invariant(np.array([~states.any(axis=0)]), states[0], params)
-        largest = abs(states).max(axis=0)
-        logs = equations.model.positive & (states > 0).all(axis=0)
-        size = np.maximum(largest, equations.size)
-        return cls(absent, logs, np.where(logs, largest, np.maximum(size, 0.1 * largest.max())))
+        conserved, (origin, units) = equations.conserved, equations.frame_at(states.mean(axis=0))
+        absent = absent_from(equations, states, params) | conserved.counters
+        origin = np.where(~absent & (abs(states - origin) < abs(origin) / 2).all(axis=0), origin, 0)
+        # Unless the model is positive, an equilibrium goes on to negative populations.
+        logs = populations(equations, states, params) & (
+            len(states) > 1 or equations.model.positive
+        )
+        logs &= (origin == 0) & (states > 0).all(axis=0)
+        largest = abs(states - origin).max(axis=0)
+        size = np.where(logs, largest, np.maximum(largest, units))
+        return cls(absent, logs, size, origin, Kept(conserved or None))
 
     def states(self, u: Any) -> Any:
-        return u.__array_namespace__().where(self.absent, 0, from_logs(u, self.logs) * self.size)
+        states = self.origin + from_logs(u, self.logs) * self.size
+        return u.__array_namespace__().where(self.absent, 0, states)
 
     def coordinates(self, states: Any) -> Any:
-        return to_logs(states / self.size, self.logs)
+        relative = states.__array_namespace__().where(self.absent, 0, states - self.origin)
+        return to_logs(relative / self.size, self.logs)
 
     def units(self, states: Any) -> Any:
         """The derivative of each component by its coordinate, at these states."""
         return states.__array_namespace__().where(self.logs, states, self.size)
+
+    def weights(self, x: Inputs) -> Any:
+        """The weights (total, component) of the totals, of which the first hold no counter."""
+        assert self.kept.conserved is not None
+        return self.kept.conserved.matrix(jnp.array(x.params(len(self.size)), float))
+
+    def off_the_plane(self, states: jax.Array, x: Inputs) -> jax.Array | float:
+        """The shortest change in u that explains the error in the totals of states (..., n)."""
+        if not self.kept.totals:
+            return 0.0
+        weights = self.weights(x)[: self.kept.totals]
+        gradients = weights * jnp.where(self.absent, 0, self.units(states))[..., None, :]
+        excess = (states - x.state(len(self.size))) @ weights.T
+        return (right_inverse(lax.stop_gradient(gradients)) @ excess[..., None])[..., 0]
+
+    def frames(self, units: jax.Array, x: Inputs, flows: jax.Array | None = None) -> jax.Array:
+        """Orthonormal bases (row, component, direction), in rows of `units`, of the directions
+        that change no total and no counter, and are across the `flows`."""
+        if self.kept.conserved is None:
+            assert flows is not None
+            return frames_along(flows[:, None])[:, :, 1:]
+        moving = ~self.kept.conserved.counters
+        across = self.weights(x)[: self.kept.totals] * units[:, None]
+        across = across if flows is None else jnp.concatenate([across, flows[:, None]], axis=1)
+        across, axes = across[:, :, moving], np.eye(len(moving))[None, :, moving]
+        if not (count := across.shape[1]):
+            return jnp.asarray(axes)
+        sizes = lax.stop_gradient(abs(across).max(axis=2, keepdims=True))
+        return axes @ frames_along(across / sizes)[:, :, count:]
+
+    def within(self, matrix: jax.Array, x: Inputs) -> jax.Array:
+        """A Jacobian or a propagator in units of `size`, without its totals and counters."""
+        scaled = matrix * self.size / self.size[:, None]
+        if self.kept.conserved is None:
+            return scaled
+        [frame] = self.frames(self.size[None], x)
+        return frame.T @ jnp.where(self.kept.conserved.counters[:, None], 0, scaled) @ frame
 
 
 def rhs_at(orbit: StateSystem, state: jax.Array, x: Inputs) -> jax.Array:
@@ -61,14 +132,27 @@ def rhs_at(orbit: StateSystem, state: jax.Array, x: Inputs) -> jax.Array:
 
 
 def equilibrium_residual(orbit: StateSystem, u: jax.Array, x: Inputs, face: Face) -> jax.Array:
-    """The residual of an equilibrium: du/dt, or u itself for an absent component."""
+    """The residual of an equilibrium: du/dt, or u itself for an absent component.
+
+    Baumgarte's term restores the totals, at about the fastest rate.
+    """
     state = face.states(u)
-    return jnp.where(face.absent, u, rhs_at(orbit, state, x) / face.units(state))
+    rates = rhs_at(orbit, state, x) / face.units(state)
+    if face.kept.totals:
+        jacobian = _jacobian(orbit, *lax.stop_gradient((state, x)))
+        fastest = jnp.sqrt(jnp.nan_to_num(abs(jacobian * jacobian.T), posinf=0).max())
+        rates -= jnp.where(fastest > 0, fastest, 1) * face.off_the_plane(state, x)
+    return jnp.where(face.absent, u, rates)
 
 
 def spectrum(orbit: StateSystem, u: jax.Array, x: Inputs, face: Face) -> jax.Array:
-    """The eigenvalues of the Jacobian, those of absent components included."""
-    return eigenvalues(jax.jacfwd(lambda state: rhs_at(orbit, state, x))(face.states(u)))
+    """The eigenvalues of the Jacobian: with those of absent species, but without the zeros of
+    totals and counters."""
+    return eigenvalues(face.within(_jacobian(orbit, face.states(u), x), x))
+
+
+def _jacobian(orbit: StateSystem, state: jax.Array, x: Inputs) -> jax.Array:
+    return jax.jacfwd(lambda state: rhs_at(orbit, state, x))(state)
 
 
 def nodes_of(u: Any, face: Face) -> tuple[Any, Any]:
@@ -93,15 +177,16 @@ def shooting_residual(run: RunSpec, u: jax.Array, x: Inputs, face: Face) -> jax.
     """
     states, period = nodes_of(u, face)
     ends = jax.vmap(lambda state: state_after(run, x.from_state(state), period / NODES))(states)
-    return _gaps(ends, u, face)
+    return _gaps(ends, u, x, face)
 
 
 def residual_and_multipliers(
     run: RunSpec, u: jax.Array, x: Inputs, face: Face
 ) -> tuple[jax.Array, jax.Array]:
-    """The `shooting_residual`, and the n - 1 nontrivial Floquet multipliers.
+    """The `shooting_residual`, and the nontrivial Floquet multipliers.
 
-    The flow's own direction is split off at each node, and its multiplier of 1 with it.
+    The flow's own direction is split off at each node, and its multiplier of 1 with it. So are
+    those of the totals and the counters.
     """
     states, period = nodes_of(u, face)
 
@@ -113,12 +198,13 @@ def residual_and_multipliers(
     ends, jacobians = jax.vmap(segment)(states)
     units = face.units(states)
     flows = jax.vmap(lambda state: rhs_at(run.system.orbit, state, x))(states) / units
-    reflectors = householder_reflectors(flows)
+    frames = face.frames(units, x, flows)
     jacobians = jacobians * units[:, None, :] / jnp.roll(units, -1, axis=0)[:, :, None]
-    factors = (jnp.roll(reflectors, -1, axis=0) @ jacobians @ reflectors)[:, 1:, 1:]
-    return _gaps(ends, u, face), eigenvalues(jnp.linalg.multi_dot(list(factors[::-1])))
+    factors = jnp.roll(frames, -1, axis=0).mT @ jacobians @ frames
+    return _gaps(ends, u, x, face), eigenvalues(jnp.linalg.multi_dot(list(factors[::-1])))
 
 
-def _gaps(ends: jax.Array, u: jax.Array, face: Face) -> jax.Array:
+def _gaps(ends: jax.Array, u: jax.Array, x: Inputs, face: Face) -> jax.Array:
     following = jnp.roll(u[:-1].reshape(NODES, -1), -1, axis=0)
-    return (jnp.where(face.absent, 0, face.coordinates(ends)) - following).ravel() / amplitude(u)
+    gaps = face.coordinates(ends) - face.off_the_plane(ends, x) - following
+    return gaps.ravel() / amplitude(u)

@@ -9,7 +9,7 @@ import numpy as np
 PyTree = Any
 
 
-def take(members: PyTree, rows: np.ndarray | slice) -> PyTree:
+def take(members: PyTree, rows: np.ndarray | slice | int) -> PyTree:
     """Some rows of arrays whose first axis is the member."""
     return jax.tree.map(lambda leaf: leaf[rows], members)
 

@@ -1,7 +1,7 @@
 """An equilibrium and a cycle as functions of the parameters, by implicit differentiation."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Unpack
 
 import jax
@@ -12,6 +12,7 @@ from jax import lax
 from jaxchain._bifurcation.cycles.find import cycle as settled_cycle
 from jaxchain._bifurcation.equilibria import find
 from jaxchain._bifurcation.kinds import KINDS
+from jaxchain._bifurcation.orbits.extents import extents
 from jaxchain._bifurcation.results.point import Point, record_of
 from jaxchain._integrate.settings import Options
 from jaxchain._model.equations import Equations
@@ -39,12 +40,15 @@ _LOST = (
 # Of each parameter's size. A face is tested at parameters this far from the base point's, so that
 # one which is invariant only there, as with a rate of exactly 0, is not imposed on all values.
 _GENERIC_OFFSET = 1e-3
-# Of the greatest relative amplitude. Below it, a component's peaks are only error.
-_CONSTANT = 1e-6
+# Of a component's extent, which has a floor. Below it, its peaks are only error.
+_CONSTANT = 1e-3
 
 
 class Equilibrium(NamedTuple):
-    """What `differentiable.equilibrium` gives. The eigenvalue of greatest real part is first."""
+    """What `differentiable.equilibrium` gives. The eigenvalue of greatest real part is first.
+
+    Each conserved total and each counter has an eigenvalue of zero, which is never `leading`.
+    """
 
     state: jax.Array
     eigenvalues: jax.Array
@@ -52,7 +56,10 @@ class Equilibrium(NamedTuple):
 
 
 class Cycle(NamedTuple):
-    """What `differentiable.cycle` gives. The largest multiplier is first, and one of them is 1."""
+    """What `differentiable.cycle` gives. The largest multiplier is first.
+
+    The flow, each conserved total and each counter has a multiplier of 1, which is never `leading`.
+    """
 
     state: jax.Array
     period: jax.Array
@@ -69,7 +76,7 @@ class _BasePoint(NamedTuple):
     peak: Any = None  # 1 for the component that peaks at a cycle's first node.
 
 
-_base_points = Cache[_BasePoint]()
+_points, _base_points = Cache[Point](), Cache[_BasePoint]()
 
 
 def equilibrium(start: Model | Point, values: Values = None) -> Equilibrium:
@@ -77,6 +84,7 @@ def equilibrium(start: Model | Point, values: Values = None) -> Equilibrium:
 
     It is the one that `start` becomes as the parameters move in a straight line to `values`.
     A model stands for its own equilibrium. Where it is lost, the results are NaN, with a warning.
+    `values` may name initial values that set conserved totals.
 
     >>> pool = Model(lambda t, y, p: p["a"] - y**2, state={"x": 1.0}, params={"a": 1.0})
     >>> round(float(jax.grad(lambda a: equilibrium(pool, {"a": a}).leading.real)(4.0)), 9)
@@ -85,8 +93,11 @@ def equilibrium(start: Model | Point, values: Values = None) -> Equilibrium:
     model, base = _model_and_base_point("equilibrium", start, values, None, {})
     x, n = inputs_of("equilibrium", model, values), Layout.of(model).dimension
     found = awaited(_equilibrium(StateSystem.of(model), x, base))
-    spectrum = lax.complex(found[n : 2 * n], found[2 * n :])
-    return Equilibrium(found[:n], spectrum, spectrum[0])
+    spectrum = nontrivial = lax.complex(*jnp.split(found[n:], 2))
+    if zeros := n - len(nontrivial):
+        spectrum = jnp.append(nontrivial, _unless_lost(found, np.zeros(zeros)))
+        spectrum = spectrum[jnp.argsort(-lax.stop_gradient(spectrum).real, stable=True)]
+    return Equilibrium(found[:n], spectrum, nontrivial[0])
 
 
 def cycle(
@@ -101,17 +112,19 @@ def cycle(
     It is the one that `start` becomes as the parameters move in a straight line to `values`,
     stable or not. A model stands for the cycle that it settles on. Where it is lost, the results
     are NaN, with a warning. `state` is at a peak of the component `peak`: by default, the one with
-    the fewest.
+    the fewest. `values` may name initial values that set conserved totals.
     """
     model, base = _model_and_base_point("cycle", start, values, peak, options)
     x, n = inputs_of("cycle", model, values), Layout.of(model).dimension
     found = awaited(_cycle(trial_run_of("cycle", model, options), x, base))
-    nontrivial = lax.complex(found[n + 1 : 2 * n], found[2 * n :])
-    multipliers = jnp.append(
-        nontrivial, jnp.where(jnp.isnan(lax.stop_gradient(found[0])), jnp.nan, 1)
-    )
+    nontrivial = lax.complex(*jnp.split(found[n + 1 :], 2))
+    multipliers = jnp.append(nontrivial, _unless_lost(found, np.ones(n - len(nontrivial))))
     order = jnp.argsort(-abs(lax.stop_gradient(multipliers)))
     return Cycle(found[:n], found[n], multipliers[order], nontrivial[0])
+
+
+def _unless_lost(found: jax.Array, constants: np.ndarray) -> jax.Array:
+    return jnp.where(jnp.isnan(lax.stop_gradient(found[0])), jnp.nan, constants)
 
 
 def _model_and_base_point(
@@ -126,56 +139,91 @@ def _model_and_base_point(
         model = record_of(start).source.equations.model.replace(**start.params)
     else:
         check_model(family, model := start)
-    for name in set(values if isinstance(values, dict) else ()) & set(Layout.of(model).components):
-        raise InputError(
-            f"{name} is a state component, and the {family} depends on parameters alone. To choose "
-            f"among several, start from the one that jaxchain.{family} gives."
-        )
+    names = set(values if isinstance(values, Mapping) else ())
     defaults = tuple(model.state.items()), tuple(model.params.items())
     key = start if isinstance(start, Point) else (StateSystem.of(model), defaults)
 
     def search() -> _BasePoint:
-        # A new thread is outside any trace that the caller is in.
-        return run_on_threads([lambda: _find_base_point(family, start, model, peak, options)])[0]
+        point = _points.get((family, key), lambda: _point_of(family, start, options))
+        return _base_point(family, point, model, names, peak)
 
-    return model, _base_points.get((family, key, peak), search)
+    # A new thread is outside any trace that the caller is in.
+    wanted = family, key, peak, frozenset(names)
+    return model, _base_points.get(wanted, lambda: run_on_threads([search])[0])
 
 
-def _find_base_point(
-    family: str, start: Any, model: Model, peak: str | None, options: Options
+def _point_of(family: str, start: Model | Point, options: Options) -> Point:
+    if isinstance(start, Point):
+        return start
+    return find.equilibrium(start) if family == "equilibrium" else settled_cycle(start, **options)
+
+
+def _base_point(
+    family: str, point: Point, model: Model, names: set[str], peak: str | None
 ) -> _BasePoint:
-    """The point's own equilibrium or cycle, or the model's. A cycle's first node is at a peak."""
-    equations, inputs = Equations(family, model), inputs_of(family, model)
-    n = equations.layout.dimension
-    generic_params = equations.params + _GENERIC_OFFSET * inputs.sizes[n:-1] * generic_numbers(1)
+    """The point as unknowns, for when these names vary. A cycle's first node is at a peak."""
+    equations, inputs = (
+        Equations(family, model, sorted(names & {*model.params})),
+        inputs_of(family, model),
+    )
+    _check_initial_values(family, equations, names)
+    n, params = equations.layout.dimension, equations.params
+    generic_params = params + _GENERIC_OFFSET * inputs.sizes[n:-1] * generic_numbers(1)
     if family == "equilibrium":
-        point = start if isinstance(start, Point) else find.equilibrium(model)
         face = Face.through(equations, point.state[None], generic_params)
         return _BasePoint(inputs, face.coordinates(point.state), face)
-    point = start if isinstance(start, Point) else settled_cycle(model, **options)
     orbit = record_of(point).required_orbit
     phases = orbit.mesh.subdivided(32)
     states = orbit.at(phases)
     face = Face.through(equations, states, generic_params)
-    chosen = _peak_component(equations.layout, states, peak)
+    chosen = _peak_component(equations, states, peak)
     nodes = orbit.at((phases[states[:, chosen].argmax()] + np.arange(NODES) / NODES) % 1)
     u = invariants.unknowns_of(nodes, orbit.duration, face)
     return _BasePoint(inputs, u, face, np.eye(n)[chosen])
 
 
-def _peak_component(layout: Layout, states: np.ndarray, peak: str | None) -> int:
+def _check_initial_values(family: str, equations: Equations, names: set[str]) -> None:
+    """Raises if one of the names is a component whose initial value leaves no trace."""
+    conserved = equations.conserved
+    matters = conserved.counters | np.asarray(conserved.matrix(equations.params)).any(axis=0)
+    for name in names & {*np.array(equations.layout.components)[~matters].tolist()}:
+        raise InputError(
+            f"{name} is a state component, and the {family} depends on parameters alone, unless a "
+            "conserved total holds the component. To choose among several, start from the one "
+            f"that jaxchain.{family} gives."
+        )
+
+
+def _with_counters(state: jax.Array, x: Inputs, face: Face) -> jax.Array:
+    """The state with each counter at its initial value, or at the value that a total gives it."""
+    kept = face.kept
+    if kept.conserved is None or not kept.conserved.counters.any():
+        return state
+    initial = x.state(len(state))
+    state = jnp.where(kept.conserved.counters, initial, state)
+    if not len(fixed := np.flatnonzero(kept.conserved.counters & ~kept.conserved.held)):
+        return state
+    weights = jnp.asarray(face.weights(x))[kept.totals :]
+    # Each of these totals holds just one of the counters that are to be found.
+    own = weights[:, fixed]
+    return state.at[fixed].add(-(weights @ (state - initial) / own.sum(axis=1)) @ (own != 0))
+
+
+def _peak_component(equations: Equations, states: np.ndarray, peak: str | None) -> int:
     """The component whose peak fixes the phase of a cycle with these states (time, component).
 
     By default it has the fewest peaks, and among those the greatest relative amplitude.
     """
     amplitudes = np.ptp(states, axis=0) / (abs(states).max(axis=0) + 1e-300)
-    varies = amplitudes > _CONSTANT * amplitudes.max()
+    varies = np.ptp(states, axis=0) > _CONSTANT * extents(equations, states)
     if peak is None:
         rises = np.diff(states, axis=0) > 0
         peaks = (rises & ~np.roll(rises, -1, axis=0)).sum(axis=0)
         return int(np.lexsort([-amplitudes.round(3), peaks, ~varies])[0])
-    if not varies[index := layout.component_index(peak)]:
-        raise InputError(f"{peak} is constant on this cycle, so it has no peak. Name another.")
+    if not varies[index := equations.layout.component_index(peak)]:
+        raise InputError(
+            f"{peak} is constant on this cycle, or a counter, so it has no peak. Name another."
+        )
     return index
 
 
@@ -196,7 +244,7 @@ def _implicit_zero(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _equilibrium(orbit: StateSystem, x: Inputs, base: _BasePoint) -> jax.Array:
-    """The state, and the eigenvalues' real and imaginary parts, in one vector (3 n,)."""
+    """The state, and the eigenvalues' real and imaginary parts, in one vector."""
     zero = _implicit_zero(
         "equilibrium", lambda u, x, at: invariants.equilibrium_residual(orbit, u, x, at.face)
     )
@@ -205,15 +253,16 @@ def _equilibrium(orbit: StateSystem, x: Inputs, base: _BasePoint) -> jax.Array:
         u = zero(x, base)
         values = invariants.spectrum(orbit, u, x, base.face)
         values = values[jnp.lexsort([-values.imag, -values.real])]
+        state = _with_counters(base.face.states(u), x, base.face)
         # The last term makes every entry NaN where the zero is lost.
-        return jnp.concatenate([base.face.states(u), values.real, values.imag]) + 0 * u[0]
+        return jnp.concatenate([state, values.real, values.imag]) + 0 * u[0]
 
     return nan_isolated(flat_results)(x, base)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _cycle(run: RunSpec, x: Inputs, base: _BasePoint) -> jax.Array:
-    """The state, the period, and the n - 1 nontrivial multipliers' real and imaginary parts, in
+    """The state, the period, and the nontrivial multipliers' real and imaginary parts, in
     one vector. The cycle solves the equations of multiple shooting, with a phase condition."""
 
     def residual(u: jax.Array, x: Inputs, at: _BasePoint) -> jax.Array:
@@ -227,6 +276,7 @@ def _cycle(run: RunSpec, x: Inputs, base: _BasePoint) -> jax.Array:
         states, period = invariants.nodes_of(u, base.face)
         values = invariants.residual_and_multipliers(run, u, x, base.face)[1]
         values = values[jnp.lexsort([-values.imag, -abs(lax.stop_gradient(values))])]
-        return jnp.concatenate([states[0], period[None], values.real, values.imag]) + 0 * u[0]
+        state = _with_counters(states[0], x, base.face)
+        return jnp.concatenate([state, period[None], values.real, values.imag]) + 0 * u[0]
 
     return nan_isolated(flat_results)(x, base)

@@ -6,34 +6,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxchain._bifurcation.equilibria.newton import NewtonStarts, find_roots
-from jaxchain._bifurcation.equilibria.starts import start_along
+from jaxchain._bifurcation.equilibria.newton import NewtonStarts
+from jaxchain._bifurcation.equilibria.starts import perturbed_params, start_along
 from jaxchain._bifurcation.equilibria.tracing import trace
+from jaxchain._bifurcation.orbits.chart import absent_from
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._dynamics.batch import BatchIntegrator
-from jaxchain._model.derivatives import LARGE_TILE, linearise
+from jaxchain._model.derivatives import LARGE_TILE
+from jaxchain._model.equations import Equations
 from jaxchain._util.errors import InputError
 
-from .manifolds import manifold_starts, starts_around
-from .saddle import unstable_dimension
+from .manifolds import Linearisation, linearisations, manifold_starts, starts_around
+from .saddle import roots_from, unstable_dimension
 
 PARAMETER_VALUES = 193  # Spread evenly within the bounds. Runs start at each.
 _THINNED = 4  # A fan of runs starts at every fourth value only.
 _FAN = 64  # Runs in a fan, for each dimension after the first.
 _SAMPLES = 800  # Of each run.
-_NEAR = 1e-3  # Of the state's size: where the runs start.
+_NEAR = 1e-3  # In the components' units: where the runs start.
 # A miss, as a fraction of how far the run has been, from which Newton's method may converge.
 _MAX_MISS = 0.35
 _HAS_LEFT = 10  # Times the starting distance. A run that has not gone so far cannot be returning.
-_DIVERGED = 1e3  # Times the state's size. Beside so long an excursion, any miss would look small.
+_DIVERGED = 1e3  # In the same units. Beside so long an excursion, any miss would look small.
 
 
 class SaddleBranch(NamedTuple):
     """An equilibrium at each value of the parameter; NaN where it does not exist."""
 
     states: np.ndarray
-    jacobians: np.ndarray
+    linear: list[Linearisation]
 
 
 class CloseApproach(NamedTuple):
@@ -46,14 +48,16 @@ class CloseApproach(NamedTuple):
     span: float
 
 
-def saddle_branch(region: Region, end: PointRecord, params: np.ndarray) -> SaddleBranch:
+def saddle_branch(
+    region: Region, end: PointRecord, params: np.ndarray, units: np.ndarray
+) -> SaddleBranch:
     """The equilibrium at each row of `params`, along the stretch of its branch between folds."""
     equations, column = region.equations, region.box.columns[0]
     curve_start = start_along(region, dataclasses.replace(end, kind="equilibrium", frequencies=()))
     steps = trace(end.source, curve_start).points if curve_start else [end, end]
     values = np.array([p.params[column] for p in steps])
     states = np.array([p.state for p in steps])
-    gaps = abs((states - end.state) / equations.size).max(axis=1)
+    gaps = abs((states - end.state) / units).max(axis=1)
     here = (gaps + abs(values - end.params[column]) / region.box.width)[:-1].argmin()
     stretches = np.append(0, np.cumsum(np.diff(np.diff(values) > 0)))
     chords = np.flatnonzero(stretches == stretches[here])
@@ -62,26 +66,26 @@ def saddle_branch(region: Region, end: PointRecord, params: np.ndarray) -> Saddl
         np.interp(params[:, column], values[chosen], x, np.nan, np.nan) for x in states[chosen].T
     ]
 
-    sizes, absent = (
-        np.tile(row, (len(params), 1)) for row in (equations.size, ~states[chosen].any(axis=0))
-    )
+    lacking = absent_from(equations, states[chosen], perturbed_params(region, end.params))
+    sizes, absent = (np.tile(row, (len(params), 1)) for row in (units, lacking))
     starts = NewtonStarts(np.transpose(guesses), params, sizes, absent, np.zeros_like(absent))
-    roots = find_roots(equations.field, starts, positive=False, tile=LARGE_TILE).state
-    return SaddleBranch(roots, linearise(equations.field, roots, params, LARGE_TILE)[1])
+    roots = roots_from(equations, starts, LARGE_TILE)
+    return SaddleBranch(roots, linearisations(equations, roots, params, units, LARGE_TILE))
 
 
 def approaches_of(
+    equations: Equations,
     integrator: BatchIntegrator,
     branches: list[SaddleBranch],
     params: np.ndarray,
-    size: np.ndarray,
+    units: np.ndarray,
     time: float | None,
 ) -> Iterator[CloseApproach]:
     """The close approaches of runs forward along the first equilibrium's unstable manifold, and
     back along the second's stable one."""
-    jacobians = np.array([branch.jacobians for branch in branches])
+    jacobians = np.array([[at.jacobian for at in branch.linear] for branch in branches])
     rows = np.flatnonzero(np.isfinite(jacobians).all(axis=(0, 2, 3)))
-    spectra, count = np.linalg.eigvals(jacobians[:, rows]), len(size)
+    spectra, count = np.linalg.eigvals(jacobians[:, rows]), jacobians.shape[-1]
     dimensions = np.array(
         [[unstable_dimension(v, at_start=not side) for v in spectra[side]] for side in (0, 1)], int
     )
@@ -97,16 +101,18 @@ def approaches_of(
             if dimension > max(2, count / 2) or (dimension > 1 and row % _THINNED):
                 continue
             offsets, rate = manifold_starts(
-                sign * jacobians[side, row], size, dimension, _FAN * (dimension - 1)
+                branches[side].linear[row], sign, dimension, _FAN * (dimension - 1)
             )
             span = sign * (time or _span(rate, spectra[side, k], spectra[1 - side, k]))
-            starts = starts_around(integrator, branches[side].states[row], _NEAR * offsets)
+            starts = starts_around(integrator, branches[side].states[row], _NEAR * units * offsets)
             runs += [(row, start, span) for start in starts]
         if runs:
             chosen, starts, spans = map(np.array, zip(*runs, strict=True))
-            states, _ = integrator(starts, params[chosen], spans, np.linspace(0, 1, _SAMPLES), 3e4)
+            own, moving = equations.own(params[chosen]), ~equations.conserved.counters
+            states, _ = integrator(starts, own, spans, np.linspace(0, 1, _SAMPLES), 3e4)
             targets = branches[1 - side].states[chosen]
-            for band, miss, run, fraction in _closest(states / size, targets / size, chosen):
+            scaled = (states / units)[..., moving], (targets / units)[..., moving]
+            for band, miss, run, fraction in _closest(*scaled, chosen):
                 yield CloseApproach(band, miss, chosen[run], starts[run], fraction * spans[run])
 
 

@@ -11,16 +11,20 @@ import numpy as np
 
 from jaxchain._bifurcation.orbits.chart import Chart
 from jaxchain._bifurcation.orbits.curve import OrbitCurve
+from jaxchain._bifurcation.orbits.totals import total_weights
 from jaxchain._model.derivatives import linearise
 from jaxchain._model.equations import NEARLY_ABSENT
 from jaxchain._numerics.arclength.corrector import Solution
 from jaxchain._numerics.collocation.linear import BoundaryConditions
 from jaxchain._numerics.collocation.mesh import Mesh
 from jaxchain._numerics.collocation.problem import CollocationSolution
+from jaxchain._numerics.products import right_inverse
 
 from .saddle import SpectralSplitting, gap
 
 _DIFFERENCE = 1e-7  # In scaled units: the step of the central differences in the scalars.
+_ROUNDING = 1e-14  # Of a value: the least step that leaves a difference some digits.
+_RESTORING = 1.3719  # Times the fastest rate. It is not round, so it meets no eigenvalue.
 _SLOWEST = 0.02  # Of the slowest rate at the start. The orbit lasts ever longer as that vanishes.
 
 
@@ -32,6 +36,28 @@ class Endpoint(NamedTuple):
     distance: float  # At which the orbit is cut off.
     rate: float  # Its fastest.
     slowest: float  # As a fraction of that; 0 if one is neutral.
+
+
+def linearised_end(
+    chart: Chart, absent: np.ndarray, states: np.ndarray, params: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The right-hand sides and the Jacobians at rows of equilibria, in the chart's units.
+
+    Both have a term that restores the conserved totals, whose directions are then stable ones.
+    """
+    equations, present = chart.region.equations, chart.present
+    states = chart.widened(np.where(absent, NEARLY_ABSENT, states))
+    rhs, jacobians = linearise(equations.field, states, params)
+    rhs = rhs[:, present] / chart.size
+    jacobians = jacobians[:, present][:, :, present] * chart.size / chart.size[:, None]
+    if chart.totals and np.isfinite(jacobians).all():
+        weights = np.array([total_weights(equations, row) for row in params])
+        gradients = weights[:, :, present] * chart.size
+        rate = _RESTORING * abs(np.linalg.eigvals(jacobians[0])).max()
+        gains = rate * right_inverse(gradients * ~absent)
+        rhs = rhs - (gains @ weights @ (states - equations.start(params))[..., None])[..., 0]
+        jacobians = jacobians - gains @ gradients
+    return rhs, jacobians
 
 
 class ConnectionCurve(OrbitCurve):
@@ -68,6 +94,10 @@ class ConnectionCurve(OrbitCurve):
         (scalars, profile), count = self.split(u), self.chart.count
         ends = np.concatenate([scalars, profile[0], profile[-1]])
         steps = np.append(_DIFFERENCE * self.scale(u)[: self.scalars], np.full(2 * count, 1e-9))
+        # On an offset, a position's step goes by the orbit's extent, as far as rounding allows.
+        for places in self.equilibria(np.arange(self.scalars)):
+            steps[places] = _DIFFERENCE * self.chart.size + _ROUNDING * abs(scalars[places])
+        steps = (ends + steps) - ends
         rows = ends + np.vstack([0 * steps, np.diag(steps), -np.diag(steps)])
         try:
             values = self._at_the_ends(rows)
@@ -91,7 +121,7 @@ class ConnectionCurve(OrbitCurve):
         for side, end in enumerate(self.endpoints):
             rhs, jacobians = self._linearised(rows, side)
             if side == 0 or self.kind == "heteroclinic":
-                found.append(np.where(end.absent, positions[:, side], rhs / end.rate) / chart.size)
+                found.append(np.where(end.absent, positions[:, side] / chart.size, rhs / end.rate))
             split = SpectralSplitting(jacobians / end.rate, end.unstable_dimension)
             w = rows[:, self.scalars :].reshape(len(rows), 2, -1)[:, side]
             offsets = w + (positions[:, 0] - positions[:, side]) / chart.size
@@ -103,16 +133,9 @@ class ConnectionCurve(OrbitCurve):
         return np.concatenate(found, axis=1)
 
     def _linearised(self, rows: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
-        """The right-hand side and the scaled Jacobian at the source (side 0) or the target (side
-        1)."""
-        chart = self.chart
-        states = np.where(
-            self.endpoints[side].absent, NEARLY_ABSENT, self.equilibria(rows)[:, side]
-        )
-        params = np.array([chart.params(row) for row in rows])
-        rhs, jacobians = linearise(chart.region.equations.field, chart.widened(states), params)
-        inner = jacobians[:, chart.present][:, :, chart.present]
-        return rhs[:, chart.present], inner * chart.size / chart.size[:, None]
+        """`linearised_end` at the source (side 0) or the target (side 1)."""
+        states, params = self.equilibria(rows)[:, side], np.array([*map(self.chart.params, rows)])
+        return linearised_end(self.chart, self.endpoints[side].absent, states, params)
 
     def amplitudes(self, u: np.ndarray, before: np.ndarray | None = None) -> np.ndarray:
         return np.array([np.linalg.norm(self.split(u)[1], axis=1).max()])

@@ -7,9 +7,11 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from jaxchain._bifurcation.equilibria.find import ordinary_points
-from jaxchain._bifurcation.equilibria.newton import NewtonStarts, find_roots
+from jaxchain._bifurcation.equilibria.newton import NewtonStarts
 from jaxchain._bifurcation.equilibria.starts import start_along
 from jaxchain._bifurcation.equilibria.tracing import trace
+from jaxchain._bifurcation.orbits.extents import extents
+from jaxchain._bifurcation.orbits.totals import nontrivial
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._model.derivatives import LARGE_TILE, SMALL_TILE, linearise
@@ -17,7 +19,7 @@ from jaxchain._numerics.collocation.mesh import fitted_mesh
 
 from .guess import ConnectionGuess
 from .points import connection, connection_near_guess
-from .saddle import saddle_quantities
+from .saddle import roots_from, saddle_quantities
 
 _NEAR_EQUILIBRIUM = 1e-2  # Of the orbit's size: so near that an equilibrium holds it up.
 # Of the orbit's size. At a speed that would cover less in a whole period, the cycle all but stops.
@@ -26,7 +28,6 @@ _STILL = 0.02
 _NEAR_FACE = 1e-3
 # Of the orbit's size. An equilibrium further from the slowest point is not what slows the cycle.
 _NEAR_SLOWEST = 0.1
-_CONSTANT_SLACK = 1e-9  # Added to that, since a component that stays constant has no size.
 # Of the orbit's size. A passage lasts until the orbit is this far off, so that two slow points
 # beside one equilibrium count once.
 _PASSAGE_RADIUS = 10 * _NEAR_EQUILIBRIUM
@@ -49,7 +50,7 @@ def slow_passages(region: Region, cycle: PointRecord) -> list[SlowPassage]:
     """
     orbit, equations = cycle.required_orbit, region.equations
     states = orbit.states[:-1]
-    size = np.maximum(np.ptp(states, axis=0), 1e-9 * np.maximum(abs(states[0]), equations.size))
+    size = extents(equations, states)
     params = np.tile(cycle.params, (len(states), 1))
     speeds = np.linalg.norm(
         linearise(equations.field, states, params, LARGE_TILE)[0] / size, axis=1
@@ -61,9 +62,9 @@ def slow_passages(region: Region, cycle: PointRecord) -> list[SlowPassage]:
         return []
     tiny = abs(states[slow]) < _NEAR_FACE * size
     absent = equations.invariant(tiny, states.mean(axis=0), cycle.params)
-    sizes = np.tile(size, (len(slow), 1))
+    sizes = np.tile(np.where(np.isfinite(size), size, 1), (len(slow), 1))
     starts = NewtonStarts(states[slow], params[slow], sizes, absent, np.zeros_like(absent))
-    roots = find_roots(equations.field, starts, positive=False, tile=SMALL_TILE).state
+    roots = roots_from(equations, starts, SMALL_TILE)
     is_near = (abs(roots - states[slow]) < _NEAR_EQUILIBRIUM * size).all(axis=1)
     roots = np.where(is_near[:, None], roots, np.where(absent, 0, states[slow]))
 
@@ -91,7 +92,7 @@ def connection_near(
     derivative by the logarithm of the period.
     """
     orbit, source, columns = cycle.required_orbit, cycle.source, region.box.columns
-    count, size = len(orbit.states) - 1, np.ptp(orbit.states, axis=0)
+    count, size = len(orbit.states) - 1, extents(region.equations, orbit.states)
     times = orbit.duration * np.append(orbit.mesh.times[:-1], 1 + orbit.mesh.times)
     states, guesses = np.vstack([orbit.states[:-1], orbit.states]), []
     for start, end in zip(passages, [*passages[1:], passages[0]], strict=True):
@@ -104,7 +105,7 @@ def connection_near(
         )
         link = np.where(on_face, 0, states[span])
         guesses.append(ConnectionGuess(times[span], link, start.state, end.state, cycle.params))
-    guesses.sort(key=lambda guess: -guess.states.any(axis=0).sum())
+    guesses.sort(key=lambda guess: -(guess.states.any(axis=0) & np.isfinite(size)).sum())
 
     is_one = all(
         (abs(passage.state - passages[0].state) <= _NEAR_EQUILIBRIUM * size).all()
@@ -121,7 +122,7 @@ def connection_near(
     if fold is not None:
         positions, params = [fold.state, fold.state], fold.params
     spline = CubicSpline((times - times[0]) / np.ptp(times), link)
-    mesh = fitted_mesh(spline)
+    mesh = fitted_mesh(lambda fractions: (spline(fractions) - link[0]) / size)
     found = connection(
         source, kind, np.array(positions), params, mesh, spline(mesh.times), np.ptp(times)
     )
@@ -129,7 +130,8 @@ def connection_near(
     if fold is not None:
         found.eigenvalues, found.type, found.unstable = fold.eigenvalues, fold.type, fold.unstable
         found.stable = False
-        found.known_coefficients = found.coefficients | saddle_quantities(fold.eigenvalues)
+        quantities = saddle_quantities(nontrivial(region.equations, fold.eigenvalues))
+        found.known_coefficients = found.coefficients | quantities
     return found, fold is not None
 
 
@@ -145,11 +147,15 @@ def _fold_ahead(
     beyond[box.columns] += drift
     nowhere = np.zeros((1, len(slowest)), bool)
     starts = NewtonStarts(
-        slowest[None], beyond[None], equations.size[None], slowest[None] == 0, nowhere
+        slowest[None],
+        beyond[None],
+        equations.frame_at(slowest).unit[None],
+        slowest[None] == 0,
+        nowhere,
     )
-    [state] = find_roots(equations.field, starts, positive=False, tile=SMALL_TILE).state
-    extent = np.ptp(cycle.required_orbit.states, axis=0)
-    if not (abs(state - slowest) <= _NEAR_SLOWEST * extent + _CONSTANT_SLACK).all():
+    [state] = roots_from(equations, starts, SMALL_TILE)
+    extent = extents(equations, cycle.required_orbit.states)
+    if not (abs(state - slowest) <= _NEAR_SLOWEST * extent).all():
         return None
     radius = 3 * abs(drift)
     near = dataclasses.replace(region, box=box._replace(low=here - radius, high=here + radius))

@@ -6,16 +6,16 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from jaxchain._bifurcation.equilibria.starts import perturbed_params
-from jaxchain._bifurcation.orbits.chart import Chart
+from jaxchain._bifurcation.orbits.chart import Chart, Coordinates, absent_from
+from jaxchain._bifurcation.orbits.extents import extents
 from jaxchain._bifurcation.region import Region
-from jaxchain._model.derivatives import linearise
-from jaxchain._model.equations import NEARLY_ABSENT
 from jaxchain._numerics.collocation.mesh import fitted_mesh
 
-from .curve import ConnectionCurve, Endpoint
+from .curve import ConnectionCurve, Endpoint, linearised_end
 from .saddle import SpectralSplitting, gap, unstable_dimension
 
-# Where the orbit is cut off, as a fraction of its size. The error is below its square.
+# Where the orbit is cut off, as a fraction of its size. The error is below its square. On an
+# offset it is cut off sooner, where that error is a few times the rounding of the state.
 _NEAR = 3e-6
 # Along a neutral direction it creeps, and the error has all the longer to decay.
 _NEAR_IF_NEUTRAL = 1e-2
@@ -40,17 +40,19 @@ def curve_near(region: Region, guess: ConnectionGuess) -> tuple[ConnectionCurve,
     """
     equations, params = region.equations, guess.params
     positions = np.array([guess.source, guess.target])
-    faces = np.vstack([~guess.states.any(axis=0), positions == 0])
-    absent = equations.invariant(faces, guess.states.mean(axis=0), perturbed_params(region, params))
-    present, extent = ~absent[0], np.ptp(guess.states, axis=0)
-    usual = np.maximum(abs(guess.source), equations.size)
-    size = np.maximum(extent, 1e-3 * usual * min(1, (extent / usual).max()))
-    chart = Chart(region, params, present, np.zeros_like(present), size)
+    other_params, size = perturbed_params(region, params), extents(equations, guess.states)
+    absent = [absent_from(equations, states, other_params) for states in positions[:, None]]
+    lacking, nowhere = absent_from(equations, guess.states, other_params), np.zeros_like(absent[0])
+    magnitude = abs(guess.states).max(axis=0)
+    chart = Chart(region, params, Coordinates(lacking, nowhere, nowhere, size, size, magnitude))
+    present = chart.present
 
-    _, jacobians = linearise(
-        equations.field, np.where(absent[1:], NEARLY_ABSENT, positions), np.array([params] * 2)
+    jacobians = np.concatenate(
+        [
+            linearised_end(chart, own[present], position[None, present], params[None])[1]
+            for own, position in zip(absent, positions, strict=True)
+        ]
     )
-    jacobians = jacobians[:, present][:, :, present] * chart.size / chart.size[:, None]
     if not (np.isfinite(jacobians).all() and jacobians.any(axis=(1, 2)).all()):
         return None
     values = np.linalg.eigvals(jacobians)
@@ -58,7 +60,7 @@ def curve_near(region: Region, guess: ConnectionGuess) -> tuple[ConnectionCurve,
         unstable_dimension(values[0], at_start=True),
         unstable_dimension(values[1], at_start=False),
     ]
-    if counts[0] != counts[1] or not 0 < counts[0] < chart.count:
+    if counts[0] != counts[1] or not 0 < counts[0] < chart.count - chart.totals:
         return None
 
     times, w = guess.times, (guess.states - guess.source)[:, present] / chart.size
@@ -66,9 +68,9 @@ def curve_near(region: Region, guess: ConnectionGuess) -> tuple[ConnectionCurve,
     for side, sign in enumerate((1, -1)):
         rate = abs(values[side]).max()
         split = SpectralSplitting(jacobians[side, None] / rate, counts[side])
-        near = _NEAR_IF_NEUTRAL if split.is_neutral else _NEAR
+        near = max(_NEAR_IF_NEUTRAL if split.is_neutral else _NEAR, 3 * chart.rounding**0.5)
         slowest = abs(gap(values[side], counts[side])).min() / rate * (not split.is_neutral)
-        endpoints.append(Endpoint(absent[1 + side, present], counts[side], near, rate, slowest))
+        endpoints.append(Endpoint(absent[side][present], counts[side], near, rate, slowest))
         offsets = (w - side * shift)[::sign]
         found = _with_tail(sign * times[::sign], offsets, sign * jacobians[side], split, side, near)
         if found is None:
@@ -78,7 +80,11 @@ def curve_near(region: Region, guess: ConnectionGuess) -> tuple[ConnectionCurve,
     duration = times[-1] - times[0]
     spline = CubicSpline((times - times[0]) / duration, w)
     mesh = fitted_mesh(spline)
-    kind = "homoclinic" if abs(shift).max() < _SAME_EQUILIBRIUM else "heteroclinic"
+    kind = (
+        "homoclinic"
+        if abs(shift).max() < _SAME_EQUILIBRIUM + 10 * chart.rounding
+        else "heteroclinic"
+    )
     curve = ConnectionCurve(chart, mesh, kind, (endpoints[0], endpoints[1]))
     scalars = [guess.source[present], chart.first_free, [np.log(duration)]]
     scalars += [guess.target[present]] * (kind == "heteroclinic")

@@ -1,5 +1,6 @@
 """Everything that a phase-plane picture shows."""
 
+import contextlib
 import warnings
 from collections.abc import Mapping
 from typing import Any, Unpack
@@ -9,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from jaxchain._bifurcation.equilibria.find import equilibria
+from jaxchain._bifurcation.orbits.totals import total_weights
 from jaxchain._bifurcation.results.point import record_of
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._integrate.settings import Options
@@ -16,7 +18,7 @@ from jaxchain._model.box import checked_range
 from jaxchain._model.derivatives import LARGE_TILE, linearise
 from jaxchain._model.diagnosis import as_rhs
 from jaxchain._model.equations import Equations
-from jaxchain._model.layout import Bounds, Layout
+from jaxchain._model.layout import Bounds
 from jaxchain._model.model import Model
 from jaxchain._results.record import record
 from jaxchain._util.checks import positive_number
@@ -43,8 +45,9 @@ def phase_plane(
     """The flow in a plane, with its nullclines, its equilibria, their manifolds and one orbit.
 
     `bounds` gives two components and their ranges, as in {"x": (0, 1), "y": (0, 2)}. A model of two
-    components needs none: the window then holds the equilibria and the orbit. Any others are held
-    at the model's state, which makes the plane a subsystem. The orbit runs from there for `time`.
+    components, apart from conserved totals and counters, needs none: the window then holds the
+    equilibria and the orbit. Unless totals determine them all, any others are held at the model's
+    state, which makes the plane a subsystem. The orbit runs from there for `time`.
 
     `plot` draws the result. It has `slope` (up, across, component), `equilibrium_state`,
     `equilibrium_type` and `equilibrium_stable`, the `path`, and the variables of `manifolds`.
@@ -54,9 +57,10 @@ def phase_plane(
     >>> plane.equilibrium_state.values.round(6).tolist()
     [[0.0, 0.0], [1.0, 0.0], [0.105263, 0.235457]]
     """
-    whole = Equations("phase_plane", model).model
-    window = _window(whole, bounds)
-    planar = _restricted(whole, list(whole.state if window is None else bounds or ()))
+    whole = (whole_equations := Equations("phase_plane", model)).model
+    names = _independent(whole_equations)
+    window = None if not bounds and len(names) == 2 else _window(whole, bounds)
+    planar = _restricted(whole_equations, names if window is None else list(bounds or ()))
     equations = Equations("phase_plane", planar)
     integrator = BatchIntegrator("phase_plane", planar, options)
     params, start = equations.params, equations.state
@@ -65,7 +69,7 @@ def phase_plane(
         if time is None
         else positive_number("time", time)
     )
-    path = _path(integrator, start, params, span or 1.0)
+    path = _path(integrator, start, params, span or equations.scales.time)
 
     negative = window is not None and bool((window < 0).any())
     points = [*map(record_of, equilibria(planar, negative=negative))]
@@ -110,7 +114,7 @@ def phase_plane(
         ),
         "equilibrium_stable": ("equilibrium", np.array([p.stable for p in points], bool)),
     }
-    result = manifolds_of(integrator, saddles, abs(window).max(axis=0), None, 2).assign(variables)
+    result = manifolds_of(integrator, saddles, np.ptp(window, axis=0), None, 2).assign(variables)
     return result.assign_coords(across=across, up=up).assign_attrs(record("phase_plane", whole))
 
 
@@ -122,9 +126,11 @@ def _path(
     At even times, an orbit that lingers becomes a chord.
     """
     fractions = even = np.linspace(0, 1, _SAMPLES)
+    least = _ON_THE_EDGE * abs(start) + 1e-300  # What moves less is not seen to.
     for _ in range(_REFINEMENTS):
         [path], _ = integrator(start, params, span, fractions, 1e6)
-        chords = np.nan_to_num(np.linalg.norm(np.diff(path, axis=0), axis=1), posinf=0)
+        steps = np.nan_to_num(np.diff(path, axis=0), posinf=0, neginf=0)
+        chords = np.linalg.norm(steps / (np.ptp(steps.cumsum(axis=0), axis=0) + least), axis=1)
         if chords.max() <= _EVEN_ENOUGH * chords.mean():
             break
         progress = np.append(0, np.cumsum(chords)) / chords.sum() + fractions / 4
@@ -132,10 +138,22 @@ def _path(
     return path
 
 
-def _window(model: Model, bounds: Any) -> np.ndarray | None:
-    """The low and the high corner, (2, 2), or None if the window is to be chosen."""
-    if not bounds and Layout.of(model).dimension == 2:
-        return None
+def _independent(equations: Equations) -> list[str]:
+    """The components of a plane model, or those of a larger one that are no counters, and that the
+    totals do not determine from earlier ones."""
+    names, kept = equations.layout.components, ~equations.conserved.counters
+    if len(names) == 2:
+        return list(names)
+    weights = total_weights(equations, equations.params) * equations.size
+    for row in range(len(weights)):
+        last = np.flatnonzero(abs(weights[row]) > _SAME * abs(weights[row]).max())[-1]
+        weights[row + 1 :] -= np.outer(weights[row + 1 :, last] / weights[row, last], weights[row])
+        kept[last] = False
+    return [name for name, is_kept in zip(names, kept, strict=True) if is_kept]
+
+
+def _window(model: Model, bounds: Any) -> np.ndarray:
+    """The low and the high corner, (2, 2)."""
     if not isinstance(bounds, Mapping) or len(bounds) != 2:
         raise InputError(
             "phase_plane needs two components with their ranges, as in {'x': (0, 1), 'y': (0, 2)}. "
@@ -149,26 +167,49 @@ def _window(model: Model, bounds: Any) -> np.ndarray | None:
     return np.transpose(ranges)
 
 
-def _restricted(model: Model, names: list[str]) -> Model:
-    """The model in these components, with the others as parameters."""
-    layout = Layout.of(model)
+def _restricted(equations: Equations, names: list[str]) -> Model:
+    """The model in these components, with the others as parameters.
+
+    Where conserved totals determine all the others, those follow these instead.
+    """
+    model, layout = equations.model, equations.layout
     every = layout.components
     held = {name: value for name, value in model.state.items() if name not in names}
+    slopes = _slopes(equations, np.isin(every, names))
 
     def field(t: Any, y: Any, p: dict[str, Any]) -> Any:
         state = jnp.stack([y[names.index(name)] if name in names else p[name] for name in every])
+        if slopes.any():
+            state = state + slopes @ (state - equations.state)
         rhs = as_rhs(model.field(t, state, {name: p[name] for name in model.params}), every)
         return [rhs[layout.component_index(name)] for name in names]
 
     state = {name: model.state[name] for name in names}
-    return Model(field, state, {**model.params, **held}, positive=model.positive, name=model.name)
+    scales = {name: scale for name, scale in model.scales.items() if name in names}
+    params = {**model.params, **held}
+    return Model(field, state, params, positive=model.positive, name=model.name, scales=scales)
+
+
+def _slopes(equations: Equations, shown: np.ndarray) -> np.ndarray:
+    """The change in each hidden component for a change in each `shown` one, if totals fix them."""
+    slopes, hidden = np.zeros((len(shown), len(shown))), ~shown & ~equations.conserved.counters
+    weights = total_weights(equations, equations.params)
+    weights = weights[weights[:, hidden].any(axis=1)]
+    if len(weights) == hidden.sum() > 0:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            slopes[np.ix_(hidden, shown)] = -np.linalg.solve(weights[:, hidden], weights[:, shown])
+    return slopes
 
 
 def _around(equations: Equations, path: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """A window that holds the start, the equilibria and the orbit, unless that diverges."""
-    bound = 10 * abs(np.vstack([positions, equations.size])).max()
-    held = np.vstack([equations.state, positions, path[(abs(path) < bound).all(axis=1)]])
+    start, units = equations.state, equations.frame_at(equations.state).unit
+    # An orbit that moves far further than its equilibria lie apart has diverged, unless the pilot
+    # run, which ignores such growth, moved as far.
+    moved = equations.range * (equations.scales.last != start)
+    bound = 10 * np.vstack([abs(positions - start), units, moved]).max(axis=0)
+    held = np.vstack([start, positions, path[(abs(path - start) < bound).all(axis=1)]])
     low, high = held.min(axis=0), held.max(axis=0)
-    margin = 0.12 * np.where(high - low > 1e-6 * equations.size, high - low, 5 * equations.size)
+    margin = 0.12 * np.where(high - low > 1e-6 * units, high - low, 5 * units)
     floor = 0 if equations.model.positive and (low >= 0).all() else -np.inf
     return np.array([np.maximum(low - margin, floor), high + margin])

@@ -5,6 +5,8 @@ import dataclasses
 import numpy as np
 
 from jaxchain._bifurcation.equilibria.find import ordinary_points
+from jaxchain._bifurcation.orbits.counters import first_state, with_counters
+from jaxchain._bifurcation.orbits.totals import nontrivial
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.orbit import Orbit
 from jaxchain._bifurcation.results.point_record import PointRecord
@@ -58,16 +60,21 @@ def connection(
 
     Its `state` and `eigenvalues` are those of the equilibrium that it leaves.
     """
+    equations = source.equations
+    positions = np.array([first_state(equations, params, position) for position in positions])
     start, end = ordinary_points(source, positions, np.array([params] * 2))
-    coefficients = saddle_quantities(start.eigenvalues)
+    coefficients = saddle_quantities(nontrivial(equations, start.eigenvalues))
     if kind == "heteroclinic":
-        coefficients |= {
-            f"target_{k}": value for k, value in saddle_quantities(end.eigenvalues).items()
-        }
+        at_target = saddle_quantities(nontrivial(equations, end.eigenvalues))
+        coefficients |= {f"target_{name}": value for name, value in at_target.items()}
         del coefficients["shilnikov"], coefficients["target_shilnikov"]
     nothing = np.zeros(positions.shape[1], bool)
     orbit = Orbit(mesh, states, nothing, duration, nothing, ends=np.array([start.state, end.state]))
     polygon = np.vstack([start.state, orbit.at(mesh.subdivided(4)), end.state])
+    polygon, orbit = (
+        polygon[:, ~equations.conserved.counters],
+        with_counters(equations, params, orbit),
+    )
     coefficients["length"] = float(np.linalg.norm(np.diff(polygon, axis=0), axis=1).sum())
     return dataclasses.replace(start, kind=kind, known_coefficients=coefficients, orbit=orbit)
 

@@ -2,9 +2,23 @@
 
 import numpy as np
 
+from jaxchain._bifurcation.equilibria.newton import NewtonStarts, find_roots
+from jaxchain._model.equations import Equations
+
 _NEUTRAL = 1e-9  # Of the fastest rate: a real part that counts as zero.
 # On the last step of the sign iteration, which leaves an error of about its square.
 _SIGN_TOLERANCE = 1e-9
+
+
+def roots_from(equations: Equations, starts: NewtonStarts, tile: int) -> np.ndarray:
+    """The equilibria, of either sign, that have the model's totals; NaN where there is none."""
+    constraints, origin = (
+        equations.constraints(starts.params),
+        equations.frame_at(equations.state).origin,
+    )
+    return find_roots(
+        equations.field, starts, positive=False, tile=tile, constraints=constraints, origin=origin
+    ).state
 
 
 def unstable_dimension(values: np.ndarray, *, at_start: bool) -> int:
@@ -15,7 +29,7 @@ def unstable_dimension(values: np.ndarray, *, at_start: bool) -> int:
 
 def gap(values: np.ndarray, count: int) -> np.ndarray:
     """The real parts on each side of the split after the `count` greatest, along the last axis."""
-    far = 1 + abs(values).max(axis=-1, keepdims=True)
+    far = 1e-300 + 2 * abs(values).max(axis=-1, keepdims=True)
     parts = np.concatenate([far, -np.sort(-values.real), -far], axis=-1)
     return parts[..., count : count + 2]
 

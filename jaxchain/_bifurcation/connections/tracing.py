@@ -52,7 +52,7 @@ def point_at(source: Source, node: CurveNode) -> PointRecord:
     curve = node.curve
     assert isinstance(curve, ConnectionCurve)
     point = point_of(source, curve, curve.snapped(node))
-    point.arrival = Arrival(curve.kind, curve.chart.direction(node.tangent))
+    point.arrival = Arrival(curve.kind, curve.chart.direction(node.u, node.tangent))
     return point
 
 

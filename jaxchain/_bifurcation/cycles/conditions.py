@@ -20,15 +20,15 @@ CRITICAL = {"cycle-fold": 1.0, "cycle-branch-point": 1.0, "period-doubling": -1.
 def conditions_of(curve: OrbitCurve, u: np.ndarray, anchor: np.ndarray) -> BoundaryConditions:
     """The periodicity, mean and integral phase conditions, and those on any variation."""
     (_, profile), (_, anchored), mesh = curve.split(u), curve.split(anchor), curve.mesh
-    count, logs = curve.chart.count, curve.chart.logs
+    count, logs, unit = curve.chart.count, curve.chart.logs, curve.chart.unit
     w, each = profile[:, :count], np.arange(count)
     found = BoundaryConditions.zeros(2 * count + 1, curve.scalars, profile)
     found.values[:count] = w[-1] - w[0]
     found.by_profile[each, -1, each], found.by_profile[each, 0, each] = 1, -1
 
-    factors = np.exp(w * logs)
+    factors = np.exp(w * (logs * unit))
     means = mesh.weights @ factors
-    found.values[count:-1] = np.where(logs, np.log(means), mesh.weights @ w)
+    found.values[count:-1] = np.where(logs, np.log(means) / unit, mesh.weights @ w)
     found.by_profile[count + each, :, each] = mesh.weights * (factors / means).T
 
     phase_weights = np.zeros_like(w)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxchain._bifurcation.equilibria.starts import perturbed_params
 from jaxchain._bifurcation.orbits.chart import Chart, VariationalSolutions
 from jaxchain._bifurcation.orbits.curve import OrbitCurve
 from jaxchain._bifurcation.region import Region
@@ -20,6 +19,7 @@ from jaxchain._numerics.collocation.problem import (
 )
 
 from .conditions import CRITICAL, conditions_of
+from .coordinates import coordinates_for
 from .floquet import Floquet, floquet_eigenfunction, floquet_of
 
 # The products of the multipliers are used as they are up to this size, and compressed beyond.
@@ -32,9 +32,6 @@ _IS_CRITICAL = 1e-3
 # From a multiplier further off, inverse iteration gives no useful first eigenfunction.
 _NEARLY_CRITICAL = 0.3
 _MAX_NOISE = 1e-6  # The most of a test that is put down to noise. More would hide a crossing.
-# Above this width-weighted refinement factor of the Jacobian, an interval may hold a corner, and is
-# quartered. A lower value gives more digits in the multipliers, on a larger mesh.
-_CORNER = 0.6
 # Rounds of quartering, and the most intervals that they may lead to. A few corners stay far below
 # that size, and a Jacobian that is rough everywhere would quadruple the mesh in every round.
 _MAX_QUARTERINGS, _MAX_MESH_GROWTH, _SPARE_INTERVALS = 12, 4, 200
@@ -61,11 +58,14 @@ class CycleCurve(OrbitCurve):
         region = chart.region
         self.kind, self.coordinates = "cycle", chart.free.stop + 1
         self.populations = np.flatnonzero(
-            chart.logs & (region.equations.model.positive and not region.negative)
+            chart.logs
+            & ~chart.persistent
+            & (region.equations.model.positive and not region.negative)
         )
         self.first_population = self.first_amplitude + 3
+        self.settings = self.settings._replace(first_population=self.first_population)
         self.limits = self.first_population + len(self.populations)
-        self.first_transverse = self.limits + chart.count
+        self.first_transverse = self.limits + chart.count - chart.totals
 
     def conditions(self, u: np.ndarray, anchor: np.ndarray) -> BoundaryConditions:
         return conditions_of(self, u, anchor)
@@ -79,7 +79,7 @@ class CycleCurve(OrbitCurve):
         mesh, refinements = self.mesh, [super().refinement(u)]
         if not self.may_be_non_smooth:
             refinements.append(0.6 * mesh.refinement_for_jacobian(self._jacobians(u)))
-        if not self.chart.present.all():
+        if self.chart.absent.any():
             transverse = np.nan_to_num(
                 self.chart.transverse_jacobians(*self.split(u)), posinf=0, neginf=0
             )
@@ -89,7 +89,7 @@ class CycleCurve(OrbitCurve):
     def _jacobians(self, u: np.ndarray) -> np.ndarray:
         """The Jacobians' entries in a row for each point, in the face and transverse to it."""
         parts = [self.derivatives(*self.split(u))[:, : self.chart.count, 1 : 1 + self.chart.count]]
-        if not self.chart.present.all():
+        if self.chart.absent.any():
             parts.append(self.chart.transverse_jacobians(*self.split(u)))
         return np.nan_to_num(
             np.hstack([part.reshape(len(part), -1) for part in parts]), posinf=0, neginf=0
@@ -159,8 +159,8 @@ class CycleCurve(OrbitCurve):
         )
         most_intervals = _SPARE_INTERVALS + _MAX_MESH_GROWTH * len(self.mesh)
         for _ in range(_MAX_QUARTERINGS if floquet.error > _ACCURATE or may_be_rough else 0):
-            mesh, jacobians = curve.mesh, curve._jacobians(solved.u)
-            is_rough = mesh.refinement(jacobians) * mesh.widths ** (1 / STAGES) > _CORNER
+            mesh = curve.mesh
+            is_rough = mesh.is_rough(curve._jacobians(solved.u))
             if not is_rough.any() or len(mesh) > most_intervals:
                 break
             finer, [u, *moved] = curve.remeshed(mesh.quartered(is_rough), solved.u, *plane)
@@ -172,7 +172,9 @@ class CycleCurve(OrbitCurve):
         return curve, solved, floquet if curve is self else curve.final_floquet(solved)
 
     def floquet(self, here: LinearisedProblem) -> Floquet:
-        return floquet_of(self.mesh, here, self.chart.count, self._transverse_jacobians(here.u))
+        scalars, profile = self.split(here.u)
+        gradients = self.chart.total_gradients(scalars, profile[STAGES::STAGES])
+        return floquet_of(self.mesh, here, gradients, self._transverse_jacobians(here.u))
 
     def final_floquet(self, solved: CollocationSolution) -> Floquet:
         """The multipliers of a solution, linearised again if they are inaccurate.
@@ -187,7 +189,7 @@ class CycleCurve(OrbitCurve):
     def _transverse_jacobians(self, u: np.ndarray) -> np.ndarray | None:
         """The Jacobians among the absent species at each Radau point, if any are absent."""
         scalars, profile = self.split(u)
-        if self.chart.present.all():
+        if not self.chart.absent.any():
             return None
         return np.nan_to_num(
             self.chart.transverse_jacobians(scalars, profile[1:]), posinf=0, neginf=0
@@ -244,7 +246,8 @@ class CycleCurve(OrbitCurve):
             v, extras = np.hstack([v.real, v.imag]), np.array([angle])
         curve, (scalars, profile) = copy.copy(self), self.split(u)
         curve.kind, curve.scalars = kind, self.scalars + len(extras)
-        curve.rounding = 1e-6  # These systems are nearly singular where their curves end.
+        # These systems are nearly singular where their curves end.
+        curve.rounding = max(1e-6, self.rounding)
         curve.variations = VariationalSolutions(
             1 + (kind == "torus"), bool(is_transverse), flow is not None
         )
@@ -269,14 +272,6 @@ def curve_through(
     region: Region, params: np.ndarray, mesh: Mesh, states: np.ndarray, period: float
 ) -> tuple[CycleCurve, np.ndarray]:
     """The branch of cycles in the chart that suits these states, and the states as its unknowns."""
-    equations, centre = region.equations, mesh.weights @ states
-    other_params, count = perturbed_params(region, params), len(centre)
-    faces = np.vstack([~states.any(axis=0), np.eye(count, dtype=bool)])
-    invariant = equations.invariant(faces, centre, other_params)
-    keeps_sign = (states > 0).all(axis=0) | (states < 0).all(axis=0)
-    logs = keeps_sign & (equations.model.positive | invariant[1:].diagonal())
-
-    usual, extent = np.maximum(abs(centre), equations.size), np.ptp(states, axis=0)
-    size = np.maximum(extent, usual * np.clip(200 * (extent / usual).max(), 1e-8, 1))
-    chart = Chart(region, params, ~invariant[0], logs, np.where(logs, usual, size))
+    centre = mesh.weights @ states
+    chart = Chart(region, params, coordinates_for(region, params, states, centre, period))
     return CycleCurve(chart, mesh), chart.unknowns(states, centre, period)

@@ -27,6 +27,7 @@ from .starts import start_born_at
 
 _GUESSES = "a state, states along one turn, a result of simulate, or a cycle"
 _PERIOD_SLACK = 1.001  # The states may fall this little short of a period that was rounded.
+_DIVERGED = 100  # In the components' units.
 _ROUGH_RETURN = 0.3  # Of the orbit's extent: how near a later turn must return to be tried.
 
 
@@ -175,16 +176,15 @@ def _runs(
     if period is not None:
         yield from (run(state, sign * period) for sign in (1, -1))
         return
+    units = equations.frame_at(state).unit
     for steps in (100, 600, 4000, 30_000):
         for sign in (1, -1):
             span = sign * integrator.for_steps(state, params, steps, sign)[1]
             [states], _ = integrator(state, params, span, np.linspace(0, 1, 8192), 1e6)
             states = states[np.isfinite(states).all(axis=1)]
             # What the run does after it has diverged says nothing of the cycle.
-            bound = 10 * np.maximum(abs(state), equations.size)
-            states = states[
-                np.logical_and.accumulate((abs(states - state) < 10 * bound).all(axis=1))
-            ]
+            is_near = (abs(states - state) < _DIVERGED * units) | equations.conserved.counters
+            states = states[np.logical_and.accumulate(is_near.all(axis=1))]
             # From a poor guess, the run's later turns are a better one.
             for first in (0, len(states) // 3) if len(states) > 16 else ():
                 start, lags, misses = section_returns(equations, states[first:], at_once=not first)

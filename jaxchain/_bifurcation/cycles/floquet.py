@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxchain._bifurcation.orbits.chart import RESTORING
 from jaxchain._numerics.collocation.linear import BoundaryConditions, CondensedSystem
 from jaxchain._numerics.collocation.mesh import STAGES, Mesh
 from jaxchain._numerics.collocation.problem import LinearisedProblem
-from jaxchain._numerics.products import householder_reflectors, log_eigenvalues
+from jaxchain._numerics.products import frames_along, log_eigenvalues
 
 # A logarithm below this may belong to a direction that is too stiff for the mesh.
 _UNRESOLVED = -100.0
@@ -35,37 +36,44 @@ class Floquet(NamedTuple):
 
 
 def floquet_of(
-    mesh: Mesh, here: LinearisedProblem, count: int, transverse: np.ndarray | None
+    mesh: Mesh, here: LinearisedProblem, gradients: np.ndarray, transverse: np.ndarray | None
 ) -> Floquet:
-    """The multipliers of a linearised cycle with `count` components present.
+    """The multipliers of a linearised cycle, other than those of its conserved totals.
 
-    `transverse` holds the Jacobians among the absent species. The flow's own direction is split off
-    at every edge. The other multipliers are then those of the Poincare map, and a second multiplier
-    at 1 costs no accuracy.
+    `gradients` (interval, total, component) are those of the totals at the end of each interval,
+    and `transverse` holds the Jacobians among the absent species. The totals' directions and the
+    flow's own are split off at every edge. The other multipliers are then those of the Poincare
+    map, and a second multiplier at 1 costs no accuracy.
     """
-    reflectors = householder_reflectors(here.derivative[STAGES - 1 :: STAGES, :count])
-    factors = (
-        reflectors @ here.linear.transitions[:, :count, :count] @ np.roll(reflectors, 1, axis=0)
-    )
+    _, totals, count = gradients.shape
+    flows = here.derivative[STAGES - 1 :: STAGES, None, :count]
+    gradients = gradients / (abs(gradients).max(axis=2, keepdims=True) + 1e-300)
+    frames = frames_along(np.concatenate([gradients, flows], axis=1))[:, :, totals:]
+    factors = frames.mT @ here.linear.transitions[:, :count, :count] @ np.roll(frames, 1, axis=0)
     along = factors[:, 0, 0]
     trivial = complex(np.log(abs(along) + 1e-300).sum(), np.pi * ((along < 0).sum() % 2))
-    jacobians = here.jacobians[:, :count, :count]
-    in_face, error = _by_liouville(mesh, log_eigenvalues(factors[:, 1:, 1:]), jacobians)
+    growth = _integral_of_trace(mesh, here.jacobians[:, :count, :count]) + RESTORING * totals
+    in_face, error = _by_liouville(log_eigenvalues(factors[:, 1:, 1:]), growth)
     if transverse is None:
         return Floquet(trivial, in_face, np.empty(0, complex), max(error, abs(trivial)))
     transverse_logs, transverse_error = _by_liouville(
-        mesh, log_eigenvalues(CondensedSystem(mesh, transverse).transitions), transverse
+        log_eigenvalues(CondensedSystem(mesh, transverse).transitions),
+        _integral_of_trace(mesh, transverse),
     )
     return Floquet(trivial, in_face, transverse_logs, max(error, transverse_error, abs(trivial)))
 
 
-def _by_liouville(mesh: Mesh, logs: np.ndarray, jacobians: np.ndarray) -> tuple[np.ndarray, float]:
+def _integral_of_trace(mesh: Mesh, jacobians: np.ndarray) -> float:
+    return float(mesh.weights[1:] @ np.einsum("pii->p", jacobians))
+
+
+def _by_liouville(logs: np.ndarray, growth: float) -> tuple[np.ndarray, float]:
     """The logarithms corrected by Liouville's formula, and their error.
 
-    Their sum is the integral of the trace. That gives a lone one, or that
+    Their sum is the `growth`, the integral of the trace. That gives a lone one, or that
     of a stiff direction too fast for the mesh, or shows that several are as good as zero.
     """
-    missing = mesh.weights[1:] @ np.einsum("pii->p", jacobians) - logs.real.sum()
+    missing = growth - logs.real.sum()
     suspects = (logs.real < _UNRESOLVED) | (len(logs) == 1)
     if suspects.sum() == 1:
         angle = np.pi * (np.cos(logs.imag[~suspects].sum()) < 0)

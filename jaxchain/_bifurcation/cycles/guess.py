@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxchain._bifurcation.orbits.extents import extents, populations
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.orbit import Orbit
 from jaxchain._bifurcation.results.point_record import PointRecord
@@ -11,7 +12,7 @@ from jaxchain._bifurcation.results.source import Source
 from jaxchain._model.box import box_between
 from jaxchain._model.equations import Equations
 from jaxchain._numerics.collocation.mesh import fitted_mesh
-from jaxchain._numerics.log_coordinates import to_logs
+from jaxchain._numerics.log_coordinates import LOG_FLOOR, to_logs
 from jaxchain._util.errors import warn
 
 from .curve import CycleCurve, curve_through
@@ -43,7 +44,8 @@ def cycle_near(
     if (found := curve.solve_adaptively(guess)) is None:
         return None
     curve, solution = found
-    floquet = curve.final_floquet(solution)
+    solution = solution._replace(last=curve.linearised(solution.u) or solution.last)
+    floquet = curve.floquet(solution.last)
     # An equilibrium solves the same equations, with any period.
     if (
         curve.amplitudes(solution.u)[0] < _COLLAPSED * guessed_amplitude
@@ -66,13 +68,16 @@ def curve_near_guess(
     """The branch of cycles on a mesh that suits the guess, and the guess as its unknowns."""
 
     def profile(fractions: np.ndarray) -> np.ndarray:
-        states = orbit_guess(fractions)
-        logs = region.equations.model.positive & (states > 0).all(axis=0)
-        return np.nan_to_num(to_logs(states, logs))
+        states = np.nan_to_num(orbit_guess(fractions), posinf=0, neginf=0)
+        centre, extent = states.mean(axis=0), extents(region.equations, states)
+        logs = populations(region.equations, states, params)
+        relative = np.where(logs, states / np.where(logs, centre, 1), states - centre)
+        units = np.where(logs, np.minimum(extent / np.where(logs, centre, 1), 1), extent)
+        return to_logs(relative, logs, floor=LOG_FLOOR) / units
 
     mesh = fitted_mesh(profile)
-    states = orbit_guess(mesh.times)
-    if not (np.isfinite(states).all() and np.ptp(states, axis=0).any()):
+    states, counters = orbit_guess(mesh.times), region.equations.conserved.counters
+    if not (np.isfinite(states).all() and np.ptp(states, axis=0)[~counters].any()):
         return None
     curve, guess = curve_through(region, params, mesh, states, period)
     with np.errstate(all="ignore"):
@@ -86,12 +91,6 @@ def warn_if_inaccurate(point: PointRecord, error: float) -> PointRecord:
     if error > INACCURATE:
         warn(f"The cycle of period {point.period:.6g} was found, but {inaccuracy_text(error)}.")
     return point
-
-
-def extents(equations: Equations, states: np.ndarray) -> np.ndarray:
-    """Each component's range, unless that is slight beside the others'."""
-    extent, usual = np.ptp(states, axis=0), np.maximum(abs(states).max(axis=0), equations.size)
-    return np.maximum(extent, 1e-3 * usual * (extent / usual).max() + 1e-300)
 
 
 def turns_in(equations: Equations, orbit: Orbit) -> int:
@@ -116,7 +115,12 @@ def section_returns(
     scaled = states / extents(equations, states)
     chords = np.diff(scaled[: len(scaled) // 3 + 2], axis=0)
     lengths = np.linalg.norm(chords, axis=1)
-    start = 0 if at_once else int(np.argmax(lengths >= 0.5 * np.quantile(lengths, 0.8)))
+    # A run cannot be started again from a population that has underflowed.
+    is_usable = (abs(states[: len(lengths)]) > LOG_FLOOR) | ~(states[len(lengths) :] != 0).any(
+        axis=0
+    )
+    lengths = lengths * (is_usable | equations.conserved.counters).all(axis=1)
+    start = 0 if at_once else int(np.argmax(lengths > 0.5 * np.quantile(lengths, 0.8)))
     offsets = scaled[start:] - scaled[start]
     heights = offsets @ chords[start]
     before = np.flatnonzero((heights[:-1] < 0) & (heights[1:] >= 0))

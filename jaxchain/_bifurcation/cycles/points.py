@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxchain._bifurcation.orbits.counters import with_counters
 from jaxchain._bifurcation.results.orbit import Orbit, multipliers_of
 from jaxchain._bifurcation.results.point_record import Arrival, PointRecord
 from jaxchain._bifurcation.results.source import Source
@@ -19,6 +20,8 @@ from .floquet import Floquet
 _LOCATED = 1e-2
 # Of a population's size. A mean below this is zero, to the accuracy of a located point.
 _EXTINCT = 1e-8
+# In scaled arclength. One that would not reach zero within this, at its slope, is only small.
+_PASSING = 1e-4
 # An error in the multipliers' logarithms that would spoil the six digits that are promised.
 _RESOLVE_ABOVE = 1e-6
 # In the logarithm. It tells a complex pair on the unit circle from another pair off it.
@@ -44,13 +47,15 @@ def point_of(
     growing, decaying = (logs.real > 0) & ~neutral, (logs.real < 0) & ~neutral
     type_ = EquilibriumType.of(neutral.any(), growing.any() and decaying.any(), values.imag.any())
 
-    every = np.append(floquet.trivial, logs)
+    # Each total and each counter has a multiplier of exactly 1, which has no say in the above.
+    every = np.concatenate([[floquet.trivial], logs, np.zeros(states.shape[1] - 1 - len(logs))])
     order = np.argsort(every)[::-1]
-    transverse = order > len(floquet.in_face)
+    transverse = (order > len(floquet.in_face)) & (order <= len(logs))
     orbit = Orbit(curve.mesh, states, chart.widened(chart.logs), period, transverse)
+    orbit = with_counters(chart.region.equations, chart.params(scalars), orbit)
     return PointRecord(
         kind,
-        states[0] + 0.0,
+        orbit.states[0] + 0.0,
         every[order].real / period + 1j * (every[order].imag / period),
         (),
         bool(decaying.all()),
@@ -75,7 +80,7 @@ def points_at(source: Source, node: CurveNode) -> CyclePoints:
     """The cycle at a node, classified if the node is an event."""
     curve, u, event = node.curve, node.u, node.event
     assert isinstance(curve, CycleCurve)
-    arrival, kinds = Arrival(curve.kind, curve.chart.direction(node.tangent)), [curve.kind]
+    arrival, kinds = Arrival(curve.kind, curve.chart.direction(u, node.tangent)), [curve.kind]
     is_abrupt = False
     if event is None:
         assert node.solution is not None
@@ -83,7 +88,7 @@ def points_at(source: Source, node: CurveNode) -> CyclePoints:
         if floquet.error > _RESOLVE_ABOVE or curve.may_be_non_smooth:
             curve, u, floquet = _solved_again(curve, node, floquet)
     else:
-        on_face, u = _on_its_face(curve, curve.snapped(node))
+        on_face, u = _on_its_face(curve, curve.snapped(node), node.tangent)
         here, died_out = on_face.linearised(u), on_face is not curve
         floquet = on_face.floquet(here) if here else event.stencil.samples[2].solution.measured[0]
         if (floquet.error > _RESOLVE_ABOVE or curve.may_be_non_smooth) and not died_out:
@@ -116,13 +121,16 @@ def _solved_again(
     return curve, curve.snapped(node), floquet
 
 
-def _on_its_face(curve: CycleCurve, u: np.ndarray) -> tuple[CycleCurve, np.ndarray]:
+def _on_its_face(
+    curve: CycleCurve, u: np.ndarray, tangent: np.ndarray
+) -> tuple[CycleCurve, np.ndarray]:
     """The curve and the unknowns without any species that has just died out."""
     chart, (scalars, profile) = curve.chart, curve.split(u)
-    extinct = chart.widened(chart.logs & (abs(scalars[: chart.count]) < _EXTINCT * chart.size))
-    if not extinct.any():
+    centres = abs(scalars[: chart.count])
+    extinct = chart.logs & ~chart.persistent & (centres < _EXTINCT * chart.size)
+    if not (extinct & (centres < _PASSING * abs(tangent[: chart.count]))).any():
         return curve, u
-    states = np.where(extinct, 0, chart.states(scalars, profile))
+    states = np.where(chart.widened(extinct), 0, chart.states(scalars, profile))
     return curve_through(chart.region, chart.params(u), curve.mesh, states, chart.duration(u))
 
 

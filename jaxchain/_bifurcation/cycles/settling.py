@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxchain._bifurcation.orbits.extents import extents, is_moving
+from jaxchain._bifurcation.orbits.totals import nontrivial
 from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
 from jaxchain._dynamics.batch import BatchIntegrator
@@ -17,7 +19,6 @@ from .guess import (
     OrbitGuess,
     closest_returns,
     cycle_near,
-    extents,
     section_returns,
     warn_if_inaccurate,
 )
@@ -29,7 +30,7 @@ _MOST_TURNS = 300  # In the stretch that is searched, so that each turn has enou
 # Of the orbit's extent. A run that stays this near a stable cycle is settling on it.
 _ARRIVED = 0.03
 _ELSEWHERE = "For an unstable cycle, give a guess or start from a Hopf point."
-_MOVING = 1e-7  # Relative. A run that varies less is at rest, to the solver's accuracy.
+_MOVING = 1e-7  # Of its unit. A run that varies less is at rest, to the solver's accuracy.
 _CLOSE_RETURN = 0.05  # Of the orbit's extent: near enough to be worth Newton's method.
 # A return this close that leads to no cycle suggests a family of closed orbits.
 _ALL_BUT_REPEATS = 1e-3
@@ -55,10 +56,7 @@ def settled_cycle(source: Source, options: Options) -> PointRecord:
         [states], _ = integrator(
             state, params, span, np.linspace(0, 1, _SAMPLES), 4 * steps + _SAMPLES
         )
-        moves = (
-            np.isfinite(states).all()
-            and (np.ptp(states, axis=0) > _MOVING * abs(states).max(axis=0)).any()
-        )
+        moves = np.isfinite(states).all() and is_moving(equations, states, _MOVING)
         start, lags, misses = (
             section_returns(equations, states) if moves else (0, np.empty(0), np.empty(0))
         )
@@ -78,8 +76,8 @@ def settled_cycle(source: Source, options: Options) -> PointRecord:
     if repeats := closest_returns(misses, _ALL_BUT_REPEATS):
         raise InputError(
             f"{where} all but repeats after a time of {periods[repeats[0]]:.6g}, but that orbit is "
-            "no isolated, smooth cycle. If the model conserves a quantity, eliminate one component "
-            "with it; peaks gives the period of any orbit."
+            "no isolated, smooth cycle. If the model conserves a quantity other than a linear "
+            "total, its closed orbits form a family; peaks gives the period of any of them."
         )
     raise InputError(
         f"{where} has not settled on a cycle after {steps:,} steps. It may be very near a "
@@ -97,8 +95,9 @@ def _guesses(
         return integrator(start, equations.params, period, fractions)[0][0]
 
     states = orbit_guess(np.linspace(0, 1, 200))
-    fading = (abs(states[-1]) < abs(start)) & (abs(states).max(axis=0) < _FADING * equations.size)
-    fading |= ~states.any(axis=0) | (abs(states).max(axis=0) < _EXTINCT * equations.size)
+    greatest, usual = abs(states).max(axis=0), equations.size_at(0 * start)
+    fading = (abs(states[-1]) < abs(start)) & (greatest < _FADING * usual)
+    fading |= greatest <= _EXTINCT * usual
     [extinct] = equations.invariant(fading[None], states.mean(axis=0), equations.params)
     if (extinct & (start != 0)).any():
         yield lambda fractions: np.where(extinct, 0, orbit_guess(fractions))
@@ -112,7 +111,8 @@ def _is_reached(cycle: PointRecord, orbit_guess: OrbitGuess, period: float) -> b
     """
     equations, orbit = cycle.source.equations, cycle.required_orbit
     logs = cycle.eigenvalues.real * orbit.duration
-    in_face = np.delete(logs[~orbit.transverse], abs(logs[~orbit.transverse]).argmin())
+    in_face = nontrivial(equations, logs[~orbit.transverse])
+    in_face = np.delete(in_face, abs(in_face).argmin())
     was_there = (~orbit.states.any(axis=0) & (equations.state != 0)).any()
     if not (in_face < -_NEUTRAL).all() or (was_there and (logs[orbit.transverse] > _NEUTRAL).any()):
         return False

@@ -5,9 +5,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jaxchain._bifurcation.orbits.curve import OrbitCurveStart
+from jaxchain._bifurcation.orbits.extents import populations
+from jaxchain._bifurcation.orbits.magnification import LONGEST, eigenvector, nonlinear_factor
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.point_record import PointRecord
-from jaxchain._model.derivatives import linearise
+from jaxchain._model.derivatives import SMALL_TILE, linearise
+from jaxchain._model.equations import Equations
 from jaxchain._numerics.arclength.curve import sample, unit
 from jaxchain._numerics.collocation.mesh import Mesh
 
@@ -15,16 +18,16 @@ from .curve import CycleCurve, curve_through
 
 BORN_AT = {"hopf": "cycle", "generalized-hopf": "cycle-fold", "double-hopf": "torus"}
 BORN_AT["zero-hopf"] = "cycle-branch-point"
-_AMPLITUDE = 2e-3  # The usual size of the first step off a point, relative to the state.
+_AMPLITUDE = 2e-3  # The usual size of the first step off a point, relative to the field's length.
 _PROBES = 8  # Half the directions tried round a plane of null vectors.
-# Of an eigenvector's largest entry. Rounding must not push the cycle off its face.
-_ZERO_ENTRY = 1e-10
-_ZERO_INVADER = 1e-7  # The same for an eigenfunction, which is less accurate.
+# Of an eigenfunction's largest entry. Rounding must not push the cycle off its face.
+_ZERO_INVADER = 1e-7
 _INVASION = 1e-4  # A transverse multiplier this near 1 makes the branch point an invasion.
 # A first cycle is judged by the least logarithm of a multiplier, and by the relative shift of its
 # period. Above these, a bifurcation could lie between it and the point.
 _MAX_GAP, _MAX_SHIFT = 0.05, 0.01
-_MIN_GAP, _MIN_SHIFT = 1e-7, 1e-5  # Below both of these, its stability is lost in noise.
+# Below both of these, its stability does not show. The first is in units of the multipliers' noise.
+_MIN_GAP, _MIN_SHIFT = 50, 1e-5
 _PARALLEL = 0.97  # The cosine above which two chords lie along one branch, which bends within them.
 _MAX_DISTANCE = 4  # Times `_AMPLITUDE`. A sample further off is on a branch that misses the point.
 
@@ -47,12 +50,8 @@ def start_born_at(
     bifurcations."""
     equations, state, period = region.equations, point.state, 2 * np.pi / frequency
     _, [jacobian] = linearise(equations.field, state[None], point.params[None])
-    values, vectors = np.linalg.eig(jacobian)
-    size = np.where((state != 0) & equations.model.positive, 0, equations.size)
-    size = np.maximum(abs(state), size)
-    vector = vectors[:, abs(values - 1j * frequency).argmin()] / size
-    largest = abs(vector).max()
-    vector = np.where(abs(vector) > _ZERO_ENTRY * largest, vector, 0) * size / largest
+    values = np.linalg.eigvals(jacobian)
+    vector = _sized_mode(equations, point, eigenvector(jacobian, 1j * frequency), frequency)
     mesh = Mesh.even()
     mesh = mesh.adapted(
         1.5 * mesh.refinement_for_rates(np.tile(values * period, (len(mesh) + 1, 1)))
@@ -74,6 +73,20 @@ def start_born_at(
     if kind == "cycle":
         return _at_suitable_amplitude(at_amplitude, period, grows=True)
     return next(filter(None, map(at_amplitude, _AMPLITUDE * np.array([2, 8, 30, 0.2]))), None)
+
+
+def _sized_mode(
+    equations: Equations, point: PointRecord, vector: np.ndarray, frequency: float
+) -> np.ndarray:
+    """An equilibrium's complex mode, as long as the field's own length or the rarest population."""
+    state, vector = point.state, np.where(equations.conserved.counters, 0, vector)
+    vector = vector / abs(vector / equations.size_at(state)).max()
+    offsets = (np.exp(0.25j * np.pi * np.arange(8))[:, None] * vector).real
+    factor = nonlinear_factor(equations.field, point.params, state, offsets, frequency)
+    if factor >= LONGEST:  # The field is linear along the mode, to the first order at least.
+        factor = 1.0
+    limited = populations(equations, state[None], point.params) & (vector != 0)
+    return vector * (state[limited] / abs(vector[limited])).min(initial=factor)
 
 
 def start_doubled(region: Region, point: PointRecord) -> OrbitCurveStart | None:
@@ -101,8 +114,10 @@ def starts_at_branch_point(region: Region, point: PointRecord) -> list[OrbitCurv
     if found is None or point.transverse is None or (abs(point.transverse - 1) > _INVASION).all():
         return sorted(_starts_in_null_space(curve, u), key=lambda d: _alignment(d, point))
     (states, perturbation), period = _states_and_eigenfunction(*found), curve.chart.duration(u)
-    if region.equations.model.positive:
-        perturbation = np.where(perturbation.any(axis=0), np.maximum(abs(perturbation), 1e-300), 0)
+    invaders = perturbation.any(axis=0)
+    are_populations = populations(region.equations, states + abs(perturbation), point.params)
+    if region.equations.model.positive or are_populations[invaders].all():
+        perturbation = np.where(invaders, np.maximum(abs(perturbation), 1e-300), 0)
     guesses = (
         _perturbed(region, point, curve.mesh, states, fraction * _AMPLITUDE * perturbation, period)
         for fraction in (1, 1e-2)
@@ -112,7 +127,7 @@ def starts_at_branch_point(region: Region, point: PointRecord) -> list[OrbitCurv
         start_along(region, point),
     ]
     arrival = point.arrival
-    has_invaded = arrival and arrival.direction[: len(point.state)][perturbation.any(axis=0)].any()
+    has_invaded = arrival and arrival.direction[: len(point.state)][invaders].any()
     return [curve_start for curve_start in both[:: -1 if has_invaded else 1] if curve_start]
 
 
@@ -126,12 +141,21 @@ def _states_and_eigenfunction(curve: CycleCurve, u: np.ndarray) -> tuple[np.ndar
     chart, (scalars, profile) = curve.chart, curve.split(u)
     states, v = chart.states(scalars, profile), profile[:, chart.count :]
     if not curve.variations.transverse:
-        v = v / max(1, abs(v).max() / 20)
-        return states, chart.widened(v * np.where(chart.logs, states[:, chart.present], chart.size))
-    perturbation, size = np.zeros_like(states), chart.region.equations.size[~chart.present]
-    extent = abs(v / size).max(axis=0)
-    perturbation[:, ~chart.present] = v * (extent > _ZERO_INVADER * extent.max()) / extent.max()
-    return states, perturbation
+        v = v * chart.unit / max(1, abs(v).max() / 20)
+        return states, chart.widened(v * np.where(chart.logs, states[:, chart.present], 1))
+    perturbation, extent = np.zeros_like(states), abs(v).max(axis=0)
+    v = v * (extent > _ZERO_INVADER * extent.max()) / extent.max()
+    perturbation[:, chart.absent] = v * chart.absent_unit
+    # An absent species shows no size of its own, but for the amount at which it starts to matter.
+    rows = np.linspace(0, len(states) - 1, SMALL_TILE).astype(int)
+    factor = nonlinear_factor(
+        chart.region.equations.field,
+        chart.params(u),
+        states[rows],
+        abs(perturbation[rows]),
+        2 * np.pi / chart.duration(u),
+    )
+    return states, perturbation * (factor if factor < LONGEST else 1)
 
 
 def _perturbed(
@@ -167,7 +191,12 @@ def _at_suitable_amplitude(
             if best is not None:
                 break
             amplitude /= 5
-        elif grows and gap < _MIN_GAP and shift < _MIN_SHIFT and amplitude >= _AMPLITUDE:
+        elif (
+            grows
+            and gap < _MIN_GAP * floquet.noise
+            and shift < _MIN_SHIFT
+            and amplitude >= _AMPLITUDE
+        ):
             best, amplitude = found, 5 * amplitude
         else:
             return found
@@ -214,9 +243,8 @@ def _alignment(curve_start: OrbitCurveStart, point: PointRecord) -> float:
     position, box = slice(curve.chart.free.stop), curve.box
     scale = curve.scale(first.u)[position]
     direction = point.arrival.direction if point.arrival else np.zeros(count + len(point.params))
-    other = (
-        np.append(direction[:count][curve.chart.present], direction[count + box.columns]) / scale
-    )
+    centres = direction[:count][curve.chart.present] / curve.chart.centre_units(first.u)
+    other = np.append(centres, direction[count + box.columns]) / scale
     # The rest of a tangent is in the profile, so its length here tells something too.
     return -min(
         float(np.linalg.norm(first.tangent[position] / scale + side * other)) for side in (1, -1)

@@ -40,6 +40,9 @@ _LOWEST_FLOOR = 1e-6
 # A mesh this much larger than is needed wastes time, and is coarsened.
 _OVERSIZED = 2
 _SPARE_INTERVALS = 16
+# How much the rounding of a state may be magnified in a Newton step: by the square of the
+# amplitude beside a Hopf point, and by the distance at which a connection is cut off.
+_ROUNDING_GAIN, _MOST_ROUNDING = 1e6, 1e-3
 
 
 class OrbitCurveStart(NamedTuple):
@@ -80,9 +83,13 @@ class OrbitCurve(BoundaryValueProblem):
         self.variations, self.scalars = VariationalSolutions(), chart.free.stop + 1 + extras
         self.coordinates = chart.free.stop
         self.first_amplitude = 2 * len(self.box.names) + 1
-        self._max_norm = DIVERGENCE_FACTOR * max(
-            chart.size.max(), 1, *abs(self.box.low), *abs(self.box.high)
+        # A state may grow in proportion to a parameter.
+        growth = (self.box.width / self.box.scale(chart.first_free, chart.first_free)).max(
+            initial=1
         )
+        usual = np.maximum(chart.widened(chart.size), chart.magnitude)
+        self._max_state = DIVERGENCE_FACTOR * growth * np.where(chart.present, usual, np.inf)
+        self.rounding = min(_ROUNDING_GAIN * chart.rounding, _MOST_ROUNDING)
 
     @abc.abstractmethod
     def amplitudes(self, u: np.ndarray, before: np.ndarray | None = None) -> np.ndarray:
@@ -106,7 +113,9 @@ class OrbitCurve(BoundaryValueProblem):
         """For each unknown, a change that counts as large. The profile gets the L2 norm."""
         chart, (scalars, profile) = self.chart, self.split(u)
         own = np.maximum(abs(scalars), 4)
-        own[: chart.count] = np.maximum(abs(scalars[: chart.count]), chart.size)
+        own[: chart.count] = np.maximum(
+            abs(scalars[: chart.count]), np.where(chart.persistent, 1, chart.size)
+        )
         own[chart.free] = self.box.scale(scalars[chart.free], chart.first_free)
         own[chart.free.stop] = _DURATION_SCALE
         sizes = np.maximum(1, 2 * self.mesh.rms(profile))
@@ -119,7 +128,8 @@ class OrbitCurve(BoundaryValueProblem):
         extents = (profile.max(axis=0) - profile.min(axis=0)) / 2
         extents[:count] = np.maximum(extents[:count], max(1e-3 * extents[:count].max(), 1e-7))
         # An error in a logarithm is a relative one already.
-        extents[:count] = np.where(self.chart.logs, np.minimum(extents[:count], 2), extents[:count])
+        most = np.where(self.chart.logs, 2 / self.chart.unit, np.inf)
+        extents[:count] = np.minimum(extents[:count], most)
         extents[count:] = abs(profile[:, count:]).max(initial=0)
         return self.mesh.refinement(profile / extents)
 
@@ -146,7 +156,7 @@ class OrbitCurve(BoundaryValueProblem):
     def tests(self, solution: Solution) -> np.ndarray:
         probes, chart = solution.probes, self.chart
         here, ahead = (self.amplitudes(u, self._before) - self.floors for u in probes[:2])
-        sizes = [abs(chart.states(*self.split(u))).max() / self._max_norm for u in probes[:2]]
+        sizes = [abs(chart.states(*self.split(u)) / self._max_state).max() for u in probes[:2]]
         shared = [self.box.margins(probes[:, chart.free]), 1 - np.array(sizes)[[0, 1, 0], None]]
         return np.concatenate([*shared, [here, ahead, here], self.own_tests(solution)], axis=1)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxchain._bifurcation.cycles.guess import cycle_near
 from jaxchain._bifurcation.cycles.tracing import INACCURATE, inaccuracy_text
+from jaxchain._bifurcation.orbits.totals import onto_the_plane
 from jaxchain._bifurcation.results.point import Point
 from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
@@ -80,7 +81,7 @@ def periodic_orbits(
     precise: Options = {**options, "rtol": options.get("rtol") or 1e-12}
     integrator = BatchIntegrator("periodic_orbits", model, precise)
 
-    samples = _attractor(model, surface, direction, count, options)
+    samples = _attractor(equations, surface, direction, count, options)
     name, return_map = _return_map(samples, source.layout.components, of)
     critical = return_map.critical_points() if return_map else np.empty(0)
     if not has_symbols(critical):
@@ -119,10 +120,10 @@ def periodic_orbits(
 
 
 def _attractor(
-    model: Model, surface: Any, direction: int, count: int, options: Options
+    equations: Equations, surface: Any, direction: int, count: int, options: Options
 ) -> SectionSamples:
     """About `count` crossings of the model's chaotic attractor, or an error if it has none."""
-    attractor = classify_attractor(model, options)
+    attractor = classify_attractor(model := equations.model, options)
     if attractor.regime is not Regime.CHAOS:
         remedy = (
             "cycle finds it" if attractor.regime is Regime.CYCLE else "Choose parameters with chaos"
@@ -141,9 +142,12 @@ def _attractor(
         )
 
     # Chaos soon pulls these apart.
-    spread = attractor.state * np.random.default_rng(0).normal(
-        1, 1e-7, (_MEMBERS, len(attractor.state))
+    usual = equations.frame_at(attractor.state).unit
+    units = np.minimum(abs(attractor.state), usual)
+    spread = attractor.state + units * np.random.default_rng(0).normal(
+        0, 1e-7, (_MEMBERS, len(units))
     )
+    spread = onto_the_plane(equations, equations.params, spread, units)
     each, gap = count // _MEMBERS, attractor.time / seen
     runs = section(
         model,
@@ -158,11 +162,12 @@ def _attractor(
     states, times = runs["state"].values, runs["times"].values.copy()
     # Chaos that is only a transient leaves some runs on a cycle, or with no more crossings.
     times[runs["status"].values != 0] = np.nan
-    if len(np.unique(states[np.isfinite(times)].astype(np.float32), axis=0)) < _FEWEST_DISTINCT:
+    crossed = (states[np.isfinite(times)] / usual)[:, ~equations.conserved.counters]
+    if len(np.unique(crossed.round(7), axis=0)) < _FEWEST_DISTINCT:
         raise InputError(
             f"The chaos of {model.name} at these parameters does not last. Choose others."
         )
-    return SectionSamples(states, times, model.positive)
+    return SectionSamples(equations, states, times)
 
 
 def _return_map(
@@ -222,5 +227,7 @@ def _cycle(
     heights = direction * linearise(height, orbit.at(fractions), every, LARGE_TILE)[0][:, 0]
     if ((np.roll(heights, 1) < 0) & (heights >= 0)).sum() != len(spans):
         return None
-    point.state, orbit.crossings = states[0], states
+    counters = source.equations.conserved.counters
+    orbit.crossings = np.where(counters, orbit.at(starts[:-1] / period), states)
+    point.state = orbit.crossings[0]
     return point

@@ -5,13 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse, spatial
 
+from jaxchain._bifurcation.orbits.extents import ROUNDING, populations, units_along
+from jaxchain._model.equations import Equations
 from jaxchain._numerics.log_coordinates import LOG_FLOOR, from_logs, to_logs
 
 _CELLS = 500  # The most. Smaller cells give closer returns, but a larger graph to search.
 _LEAST_IN_A_CELL = 50  # On average. With few, no crossing may show a link between two cells.
 _MOST_WALKS = 200_000  # Of one length, that are counted. Their number grows exponentially with it.
 _MOST_CHAINS = 3000  # The closest of them, which are refined.
-# Relative. A component that varies less is fixed by the section, but for the solver's error.
+# Of its unit. A component that varies less is fixed by the section, but for the solver's
+# error.
 _VARIES = 1e-6
 # A point belongs to the attractor within so many times the distance to a crossing's 16th neighbour,
 # give or take its own error. Cycles further off are in the model, but not in this attractor.
@@ -22,24 +25,26 @@ class SectionSamples:
     """Samples of the Poincare map: links from each crossing (`states`) to the next (`following`).
 
     They come from runs' `states` (run, crossing, component) and `times` (run, crossing). Positions
-    are scaled to the attractor's extent, and populations are on a logarithmic scale.
+    are scaled to the attractor's extent, and populations are on a logarithmic scale. Counters are
+    set to zero.
     """
 
-    def __init__(self, states: np.ndarray, times: np.ndarray, positive: bool) -> None:
-        is_link = np.isfinite(times[:, 1:])
+    def __init__(self, equations: Equations, states: np.ndarray, times: np.ndarray) -> None:
+        is_link, self.counters = np.isfinite(times[:, 1:]), equations.conserved.counters
+        states = np.where(self.counters, 0, states)
         self.states, self.following = states[:, :-1][is_link], states[:, 1:][is_link]
         self.spans = np.diff(times, axis=1)[is_link]
-        self.logs = positive & (self.states > 0).all(axis=0) & (self.following > 0).all(axis=0)
+        self.logs = populations(equations, states[np.isfinite(times)], equations.params)
         extent = np.ptp(self.coordinates(self.states), axis=0)
-        usual = np.where(
-            self.logs, 1, np.maximum(abs(self.states).max(axis=0), 1e-3 * abs(self.states).max())
-        )
-        self.varies = extent > _VARIES * usual
+        magnitude = abs(self.states).max(axis=0)
+        usual = units_along(equations, self.states)
+        usual = np.where(self.logs, usual / np.maximum(usual, magnitude), usual)
+        self.varies = extent > _VARIES * usual + ROUNDING * np.where(self.logs, 1, magnitude)
         self.scale = np.where(self.varies, extent, 0.1 * usual + 1e-300)
         self._tree = spatial.KDTree(self.positions(self.states))
 
     def coordinates(self, states: np.ndarray) -> np.ndarray:
-        return to_logs(states, self.logs, floor=LOG_FLOOR)
+        return to_logs(np.where(self.counters, 0, states), self.logs, floor=LOG_FLOOR)
 
     def positions(self, states: np.ndarray) -> np.ndarray:
         return self.coordinates(states) / self.scale

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import spatial
 
+from jaxchain._bifurcation.orbits.totals import onto_the_plane
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._model.derivatives import LARGE_TILE, linearise
 from jaxchain._model.equations import Equations
@@ -90,16 +91,18 @@ class MultipleShooting:
         ends = self._integrator(starts.reshape(-1, size), params, spans, steps=2e5)[0].reshape(
             starts.shape
         )
-        arrivals, every = samples.positions(ends), np.tile(params, (len(positions), 1))
 
         def units(states: np.ndarray) -> np.ndarray:
             return np.where(samples.logs, states, 1) * samples.scale
 
+        # Left to itself, each total would have a multiplier of 1, and the equations be singular.
+        ends = onto_the_plane(self._equations, params, ends, units(ends) * moving)
+        arrivals, every = samples.positions(ends), np.tile(params, (len(positions), 1))
         heights, normals = linearise(self._surface, starts[:, 0], every, LARGE_TILE)
         own = np.zeros((len(positions), size + 1, size + 1))
         own[:, :size, :size] = (arrivals[:, 1:] - arrivals[:, :1]).swapaxes(1, 2) / _DIFFERENCE
         rhs, _ = linearise(self._equations.field, ends[:, 0], every, LARGE_TILE)
-        own[:, :size, size] = rhs / units(ends[:, 0])
+        own[:, :size, size] = np.where(samples.counters, 0, rhs) / units(ends[:, 0])
         own[:, size, :size] = normals[:, 0] * units(starts[:, 0])
         misses = arrivals[:, 0].reshape(chains.positions.shape) - np.roll(
             chains.positions, -1, axis=1

@@ -136,6 +136,7 @@ class ReturnMap:
                         ends = np.interp([max(start, low), min(end, high)], x, self.y)
                         images[min(ends), max(ends)] += weight
             length = sum((end - start) * weight for (start, end), weight in images.items())
+            length /= self._extent
             if not length > 0:
                 return 0.0
             growth.append(np.log(length))

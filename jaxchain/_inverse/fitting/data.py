@@ -18,7 +18,7 @@ from jaxchain._util.errors import InputError, unknown, warn
 from jaxchain._util.tables.series import read_series, time_column
 
 # Of a series' level. One that varies less is constant, and its spread is no scale to divide by.
-CONSTANT_SERIES = 1e-6
+CONSTANT_SERIES = 1e-8
 
 
 class Observations(NamedTuple):

@@ -37,13 +37,18 @@ class Uncertainty(NamedTuple):
     correlation: np.ndarray
 
 
+def acts(root: np.ndarray) -> np.ndarray:
+    """A mask of the unknowns that act on the data at all, from the R of `uncertainty_of`."""
+    lengths = np.linalg.norm(root, axis=0)
+    return lengths > _ZERO_COLUMN * lengths.max()
+
+
 def uncertainty_of(root: np.ndarray) -> Uncertainty:
     """The uncertainty from R (row, unknown), where R^T R is Fisher's information matrix.
 
     The covariance is that matrix's pseudoinverse, from the SVD of R with its columns normalised.
     """
-    lengths = np.linalg.norm(root, axis=0)
-    lengths = np.where(lengths > _ZERO_COLUMN * lengths.max(), lengths, np.inf)
+    lengths = np.where(acts(root), np.linalg.norm(root, axis=0), np.inf)
     _, singular_values, directions = np.linalg.svd(root / lengths)
     singular_values = np.pad(singular_values, (0, len(lengths) - len(singular_values)))
     in_range = singular_values > _SINGULAR

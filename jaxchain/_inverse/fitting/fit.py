@@ -6,13 +6,17 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from jaxchain._bifurcation.orbits.magnification import OFFSET
 from jaxchain._integrate.settings import Options
 from jaxchain._integrate.solvers import name_of
 from jaxchain._inverse.estimates import Fit
 from jaxchain._model.box import Box, box_between, box_of
+from jaxchain._model.frame import frame_at
 from jaxchain._model.layout import Bounds, Layout
-from jaxchain._model.model import Model
+from jaxchain._model.model import Model, field_of
 from jaxchain._model.quantity import Named
+from jaxchain._model.structure.scales import scales_of
+from jaxchain._model.structure.signs import nonnegative
 from jaxchain._results.record import record
 from jaxchain._sensitivity.flow import trial_run_of
 from jaxchain._sensitivity.inputs import inputs_of
@@ -73,7 +77,7 @@ def fit(
     full_box = box_between([], {}) if is_empty else box_of(model, bounds, state_too=True)
     box, limits = _split_bounds(model, full_box)
     _fix_known(model, known, limits)
-    face, spreads = _coordinates(model, series, x.sizes[: layout.dimension])
+    face, spreads = _coordinates(model, series)
     run, rows = trial_run_of("fit", model, options), len(series.times)
     n_segments = min(rows - 1, max(120, rows // 10)) if segments is None else segments
     shooting = Segments(run, x, box, face, series, counting_number("segments", n_segments))
@@ -136,20 +140,35 @@ def _fix_known(model: Model, known: Any, limits: np.ndarray) -> None:
         limits[:, index] = state[index]
 
 
-def _coordinates(model: Model, data: Observations, sizes: np.ndarray) -> tuple[Face, np.ndarray]:
+def _coordinates(model: Model, data: Observations) -> tuple[Face, np.ndarray]:
     """The nodes' coordinates, and each one's spread, which is the unit of a gap.
 
-    Populations are in logarithms, unless they may be zero. An observed component takes its size and
-    its spread from the data.
+    An observed component takes its size and its spread from the data, and a hidden one from the
+    model's motion. Populations are in logarithms, unless they may be zero. Without `positive`, that
+    is so only if some errors are relative, since no others can tell how deep a dip is.
     """
-    state = Layout.of(model).flat_state(model.state)
-    logs, sizes = model.positive & (state > 0), np.array(sizes)
-    if not model.positive:
-        sizes = np.maximum(sizes, 0.3 * sizes.max())
-    spreads = np.ones(len(state))
+    field = field_of(model)
+    state, params = field.layout.flat_state(model.state), field.layout.flat_params(model.params)
+    levels, deviations = state.copy(), np.full(len(state), np.nan)
     for column, component in zip(data.values.T, data.components, strict=True):
         if component is not None and (own := column[np.isfinite(column)]).any():
-            sizes[component] = np.sqrt(np.mean(own**2))
-            spread = own.std() / sizes[component]
-            spreads[component] = spread if spread > CONSTANT_SERIES else 1
-    return Face(np.zeros(len(state), bool), logs, sizes), spreads
+            levels[component] = level = np.copysign(np.sqrt(np.mean(own**2)), own.mean())
+            varies = own.std() > CONSTANT_SERIES * abs(level)
+            deviations[component] = own.std() if varies else abs(level)
+    origin, hidden = np.where(abs(levels) > OFFSET * deviations, levels, 0), np.isnan(deviations)
+    if hidden.any():
+        declared = np.array([model.scales.get(name, np.nan) for name in model.state])
+        frame = frame_at(field, state, np.array([params, params]), state, declared)
+        # A start that happens to be near zero says little of a component that changes sign.
+        moved = 0 if model.positive else scales_of(model).range / 3 * (frame.origin == 0)
+        origin[hidden], deviations[hidden] = (
+            frame.origin[hidden],
+            np.maximum(frame.unit, moved)[hidden],
+        )
+    logs = (state > 0) & (origin == 0)
+    if not model.positive:
+        logs &= data.logs.any() and nonnegative(field, state[None], params[None])[0]
+    sizes = abs(levels - origin)
+    sizes = np.where(logs | (~hidden & (origin == 0)), sizes, np.maximum(sizes, deviations))
+    face = Face(np.zeros(len(state), bool), logs, sizes, origin)
+    return face, np.where(hidden, 1, deviations / sizes)

@@ -62,7 +62,7 @@ def _interpolated_nodes(shooting: Segments, state: np.ndarray, count: int) -> np
         if component is not None:
             is_observed = np.isfinite(column)
             values = np.interp(shooting.starts, data.times[is_observed], column[is_observed])
-            values /= face.size[component]
+            values = (values - face.origin[component]) / face.size[component]
             floor = np.min(column[column > 0] / face.size[component], initial=1e-2)
             nodes[..., component] = to_logs(values, face.logs[component], floor=floor)
     return np.maximum(nodes, shooting.lower_bounds)

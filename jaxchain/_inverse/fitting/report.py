@@ -9,7 +9,7 @@ from jaxchain._util.errors import warn
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import take
 
-from .diagnostics import is_poorly_determined, residual_warnings, uncertainty_of
+from .diagnostics import acts, is_poorly_determined, residual_warnings, uncertainty_of
 from .penalty import FitIterates, PenaltyMethod
 
 _EQUIVALENT_DEVIANCE = 4  # A fit that is worse by less is within two standard errors of the best.
@@ -26,7 +26,9 @@ def fit_dataset(layout: Layout, method: PenaltyMethod, fits: FitIterates) -> xr.
     shooting, free, best = method.segments, method.free, take(fits, slice(1))
     data, box, face, n = shooting.data, shooting.box, shooting.face, layout.dimension
     [rms], total = method.rms_residuals(best), data.counts.sum()
-    noise = rms * np.sqrt(total / (total - free.sum())) if data.noise is None else data.noise
+    noise = data.noise
+    if noise is None:  # An unknown that acts on no series, such as a counter, takes no freedom.
+        noise = rms * np.sqrt(total / (total - acts(method.information(best, rms)).sum()))
     errors, correlation = uncertainty_of(method.information(best, noise))
 
     names = np.array([*layout.components, *box.names])[free]

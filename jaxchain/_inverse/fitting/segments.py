@@ -52,7 +52,8 @@ class Segments:
         self, run: RunSpec, x: Inputs, box: Box, face: Face, data: Observations, count: int
     ) -> None:
         self.box, self.face, self.data = box, face, data
-        self.lower_bounds = np.where(run.system.orbit.positive & ~face.logs, 0, -np.inf)
+        is_bounded = run.system.orbit.positive & ~face.logs
+        self.lower_bounds = np.where(is_bounded, -face.origin / face.size, -np.inf)
         self.starts, self.rows = _partition(data.times, count)
         self.lengths = np.diff(self.starts, append=data.times[-1])
         elapsed = np.where(self.rows < 0, np.inf, data.times[self.rows] - self.starts[:, None])

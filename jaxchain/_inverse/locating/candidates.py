@@ -7,9 +7,11 @@ import numpy as np
 
 from jaxchain._backends.program import Progress
 from jaxchain._bifurcation.kinds import KINDS
+from jaxchain._bifurcation.orbits.extents import units_along
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.point_record import PointRecord
-from jaxchain._sensitivity.invariants import Face, nodes_of
+from jaxchain._sensitivity.invariants import nodes_of
+from jaxchain._util.pytrees import take
 
 from .descent import DescentResults
 from .problem import DescentProblem, DescentStarts
@@ -45,7 +47,7 @@ def candidates(
     if kind == "cycle-fold" and len(arrived := np.flatnonzero(distances < _ARRIVED)):
         distances[arrived[_is_branch_point(problem, arrived, found.best[arrived])]] = np.inf
     for k, params in enumerate(params_at(region, fractions)):
-        face = Face(*(part[k] for part in starts.face))
+        face = take(starts.face, k)
         is_cycle = KINDS[kind].family == "cycle"
         states, period = nodes_of(u[k], face) if is_cycle else (face.states(u[k])[None], 1.0)
         rows.append(Candidate(params, states, period, found.frequencies[k], distances[k]))
@@ -110,7 +112,7 @@ def _are_similar(
     `tolerance` is on the parameters. The rest may differ by a few times as much, since they move
     with those. A cycle's nodes could be anywhere along it, so only their mean counts, and roughly.
     """
-    sizes = np.maximum(abs(one.states).max(axis=0), region.equations.size)
+    sizes = _sizes(region, one.states)
     spread = np.ptp(one.states, axis=0) + np.ptp(other.states, axis=0)
     shifts = abs(one.states.mean(axis=0) - other.states.mean(axis=0)) - spread / 8
     return bool(
@@ -126,14 +128,20 @@ def _are_similar(
 
 def _is_same_point(region: Region, one: PointRecord, other: PointRecord) -> bool:
     """Whether two verified points agree in kind, parameters, extremes and frequencies."""
-    size = np.maximum(abs(one.greatest), region.equations.size)
+    size = _sizes(region, one.greatest[None])
     extremes = [np.array([point.least, point.greatest]) / size for point in (one, other)]
     return (
         one.kind == other.kind
         and box_distance(region, one.params, other.params) < _SAME_PARAMS
         and np.allclose(extremes[0], extremes[1], rtol=0, atol=_SAME_ORBIT)
-        and np.allclose(one.frequencies, other.frequencies, rtol=_SAME_ORBIT)
+        and np.allclose(one.frequencies, other.frequencies, rtol=_SAME_ORBIT, atol=0)
     )
+
+
+def _sizes(region: Region, states: np.ndarray) -> np.ndarray:
+    """The change in each component that counts as large at these states; none for a counter."""
+    equations = region.equations
+    return np.where(equations.conserved.counters, np.inf, units_along(equations, states))
 
 
 def box_distance(region: Region, one: np.ndarray, other: np.ndarray) -> float:

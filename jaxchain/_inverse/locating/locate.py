@@ -14,8 +14,7 @@ from jaxchain._bifurcation.results.source import Source
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._integrate.settings import Options
 from jaxchain._inverse.descents import checked_optimizer, paths_of
-from jaxchain._model.box import box_of
-from jaxchain._model.equations import Equations
+from jaxchain._model.equations import Equations, equations_in
 from jaxchain._model.layout import Bounds, Layout
 from jaxchain._model.model import Model
 from jaxchain._results.record import record
@@ -74,9 +73,8 @@ def locate(
     >>> round(hopf.params["b1"], 9)
     2.113786521
     """
-    source = Source(equations := Equations("locate", model))
-    box = box_of(model, bounds)
-    method = _checked_method(model, kind, method, len(box.names))
+    equations, box = equations_in("locate", model, bounds)
+    source, method = Source(equations), _checked_method(equations, kind, method, len(box.names))
     region = Region(equations, equations.varying(box.names), box, negative=False)
     chosen = POLYAK if optimizer is None else checked_optimizer(optimizer)
     of_cycles, max_steps = method == "multipliers", counting_number("steps", steps)
@@ -99,7 +97,9 @@ def locate(
         fractions, gaps = np.empty((0, 1, len(box.names))), np.empty((0, 1))
         points, reached = list[PointRecord](), list[int]()
         if first is not None:
-            problem = DescentProblem(_SPECTRUM_METHODS[method], run, x, box, first)
+            problem = DescentProblem(
+                _SPECTRUM_METHODS[method], run, x, Layout.of(model), box, first
+            )
             found = descend(
                 kind, problem, problem.initial, chosen, max_steps, lambda s: show(0.7 * s)
             )
@@ -132,7 +132,7 @@ def locate(
     return result
 
 
-def _checked_method(model: Model, kind: Any, method: Any, free: int) -> str:
+def _checked_method(equations: Equations, kind: Any, method: Any, free: int) -> str:
     """The method to use, after checks that the kind suits it, the model and the `free` count."""
     if not isinstance(kind, str) or kind not in CRITICAL_COUNTS:
         if isinstance(kind, str) and kind in KINDS:
@@ -147,10 +147,12 @@ def _checked_method(model: Model, kind: Any, method: Any, free: int) -> str:
         raise unknown(f"method for a {kind} point", method, methods)
     if free < KINDS[kind].codimension:
         raise InputError(f"A {kind} point needs 2 free parameters. Give bounds for another.")
-    dimension = Layout.of(model).dimension
+    conserved = equations.conserved
+    dimension = equations.layout.dimension - conserved.closed - conserved.counters.sum()
     if dimension < (least := 2 * pairs + zeros + of_cycles + (kind == "period-doubling")):
         raise InputError(
-            f"A {kind} point needs at least {least} components, and {model.name} has "
-            f"{dimension}. Look for another kind."
+            f"A {kind} point needs at least {least} components, and {equations.model.name} has "
+            f"{dimension}{' beside its totals and counters' * bool(conserved)}. Look for another "
+            "kind."
         )
     return method or methods[0]

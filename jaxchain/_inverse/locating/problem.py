@@ -14,6 +14,7 @@ from jax import lax
 
 from jaxchain._model.box import Box
 from jaxchain._model.derivatives import in_tiles, value_and_jacobian
+from jaxchain._model.layout import Layout
 from jaxchain._sensitivity import invariants
 from jaxchain._sensitivity.flow import state_after
 from jaxchain._sensitivity.inputs import Inputs
@@ -70,7 +71,7 @@ def by_simulation(run: RunSpec, u: jax.Array, x: Inputs, face: Face) -> tuple[ja
 
     up, down = jax.vmap(jax.vmap(end_state))(perturbations)
     propagator = (up - down) / (amounts * jnp.where(one_sided, 1, 2))[:, None]
-    return residual, jnp.log(eigenvalues(propagator)) / time
+    return residual, jnp.log(eigenvalues(face.within(propagator.T, x))) / time
 
 
 def by_multipliers(
@@ -89,7 +90,13 @@ class DescentProblem:
     """
 
     def __init__(
-        self, method: SpectrumMethod, run: RunSpec, x: Inputs, box: Box, starts: DescentStarts
+        self,
+        method: SpectrumMethod,
+        run: RunSpec,
+        x: Inputs,
+        layout: Layout,
+        box: Box,
+        starts: DescentStarts,
     ) -> None:
         self.n_unknowns = starts.u.shape[1]
         self.weight = np.full(self.n_unknowns, 0.5)
@@ -97,8 +104,8 @@ class DescentProblem:
             self.weight[:-1] /= np.sqrt(invariants.NODES)
         self.initial = np.hstack([starts.u * self.weight, starts.fractions])
         self._faces, self._x, self._box = starts.face, x, box
-        self._n_spectrum = run.system.orbit.dimension - (method is by_multipliers)
-        active = tuple((run.system.orbit.dimension + box.columns).tolist())
+        self._n_spectrum = layout.dimension - starts.face.kept.count - (method is by_multipliers)
+        active = tuple(map(layout.names.index, box.names))
         self._tile = functools.partial(_linearise, method, run, active)
 
     def linearise(self, starts: np.ndarray, iterates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,9 +9,12 @@ from scipy.spatial import KDTree
 from jaxchain._bifurcation.cycles.guess import closest_returns, section_returns
 from jaxchain._bifurcation.equilibria.newton import NewtonStarts, find_roots
 from jaxchain._bifurcation.equilibria.search import distinct_states, random_multiples
+from jaxchain._bifurcation.orbits.extents import stays_nonnegative
+from jaxchain._bifurcation.orbits.totals import onto_the_plane
 from jaxchain._bifurcation.region import Region
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._model.derivatives import LARGE_TILE, linearise
+from jaxchain._model.equations import Equations
 from jaxchain._sensitivity.invariants import NODES, Face, amplitude, unknowns_of
 from jaxchain._util.pytrees import take
 
@@ -48,18 +51,27 @@ def equilibrium_starts(region: Region, count: int) -> DescentStarts | None:
     """
     equations, fractions = region.equations, region.box.low_discrepancy(count)
     rng = np.random.default_rng(0)
-    params, positive, size = params_at(region, fractions), equations.model.positive, equations.size
+    params, positive = params_at(region, fractions), equations.model.positive
+    origin, size = equations.frame_at(equations.state)
     faces, each = equations.faces(params[0], LARGE_TILE), _INTERIOR_GUESSES + _FACE_GUESSES
     absent = faces[
         rng.integers(len(faces), size=(count, each)) * (np.arange(each) >= _INTERIOR_GUESSES)
     ]
-    guesses = size * random_multiples(rng, count * each, len(size), positive)
-    guesses[::each], absent = equations.state, absent.reshape(guesses.shape)
+    guesses = _scattered(equations, rng, count * each)
+    guesses[::each], absent = equations.start(params), absent.reshape(guesses.shape)
     deflated = ~absent & (faces.any(axis=0) | positive) & (guesses != 0)
     newton_starts = NewtonStarts(
         guesses, params.repeat(each, 0), np.tile(size, (len(guesses), 1)), absent, deflated
     )
-    roots = find_roots(equations.field, newton_starts, positive=positive, tile=LARGE_TILE).state
+    constraints = equations.constraints(newton_starts.params)
+    roots = find_roots(
+        equations.field,
+        newton_starts,
+        positive=positive,
+        tile=LARGE_TILE,
+        constraints=constraints,
+        origin=origin,
+    ).state
     rows = []
     for fraction, values, own in zip(fractions, params, np.split(roots, count), strict=True):
         by_richness = distinct_states(own[np.isfinite(own[:, 0])], size)[::-1]
@@ -73,6 +85,29 @@ def equilibrium_starts(region: Region, count: int) -> DescentStarts | None:
     return _stacked(rows)
 
 
+def _scattered(equations: Equations, rng: np.random.Generator, count: int) -> np.ndarray:
+    """Random states. Most are of the order of the model's own motion, and some are far from it."""
+    origin, units = equations.frame_at(equations.state)
+    multiples = random_multiples(rng, count, len(units), equations.model.positive)
+    if origin.any():
+        multiples = multiples * np.where(origin == 0, 1, rng.choice([-1, 1], multiples.shape))
+    return origin + units * multiples
+
+
+def _with_the_totals(equations: Equations, states: np.ndarray, params: np.ndarray) -> np.ndarray:
+    """The states moved onto the plane of the totals, and back towards the model's start as far as
+    it takes to leave no population below zero."""
+    if not equations.conserved.closed:
+        return states
+    units, moved = equations.frame_at(equations.state).unit, []
+    for state, row in zip(states, params, strict=True):
+        start = equations.start(row)
+        change = onto_the_plane(equations, row, state, units) - start
+        is_low = stays_nonnegative(equations, start, row) & (start + change < 0)
+        moved.append(start + change * (0.9 * start[is_low] / -change[is_low]).min(initial=1))
+    return np.array(moved)
+
+
 def cycle_starts(region: Region, count: int, integrator: BatchIntegrator) -> DescentStarts | None:
     """Guesses of cycles at about `count` sets of parameters, or None if there are none.
 
@@ -80,12 +115,13 @@ def cycle_starts(region: Region, count: int, integrator: BatchIntegrator) -> Des
     ellipses round equilibria, which lead to the cycles of a Hopf point, stable or not.
     """
     equations, fractions = region.equations, region.box.low_discrepancy(count)
-    rng, size, positive = np.random.default_rng(0), equations.size, equations.model.positive
+    rng, positive = np.random.default_rng(0), equations.model.positive
+    size = equations.frame_at(equations.state).unit
     # Each set of parameters runs from beside the model's state, and from far away.
     near = equations.state + 1e-2 * size * rng.random((count, len(size)))
     if positive:
         near = np.where(equations.state == 0, 0, near)
-    states = np.vstack([near, size * random_multiples(rng, count, len(size), positive)])
+    states = np.vstack([near, _scattered(equations, rng, count)])
     fractions = np.vstack([fractions, region.box.low_discrepancy(2 * count)[count:]])
     rows = list[DescentStarts]()
     ellipses = list[DescentStarts]()
@@ -95,6 +131,7 @@ def cycle_starts(region: Region, count: int, integrator: BatchIntegrator) -> Des
             equations.field, steady_states, params_at(region, steady.fractions), LARGE_TILE
         )[1]
         jacobians = np.nan_to_num(jacobians, posinf=0, neginf=0)
+        jacobians[:, equations.conserved.counters] = 0
         ellipses = _hopf_ellipses(steady, jacobians, count, positive)
         # A small attractor may be reached only from near an equilibrium, at the right distance.
         centres = take(steady, rng.integers(len(steady.u), size=_NEARBY_RUNS * count))
@@ -105,14 +142,17 @@ def cycle_starts(region: Region, count: int, integrator: BatchIntegrator) -> Des
         states = np.vstack([states, face.states(centres.u + offsets)])
         fractions = np.vstack([fractions, centres.fractions])
     params = params_at(region, fractions)
-    states = integrator(states, params, 1e30, steps=_TRANSIENT_STEPS)[1].augmented[:, 0]
+    states = _with_the_totals(equations, states, params)
+    states = integrator(states, equations.own(params), 1e30, steps=_TRANSIENT_STEPS)[1].augmented[
+        :, 0
+    ]
     for steps in _WINDOW_STEPS:
-        spans = integrator(states, params, 1e30, steps=steps)[1].t
-        runs, _ = integrator(
-            states, params, spans, np.linspace(0, 1, _SAMPLES), 4 * steps + _SAMPLES
-        )
+        own = equations.own(params)
+        spans = integrator(states, own, 1e30, steps=steps)[1].t
+        runs, _ = integrator(states, own, spans, np.linspace(0, 1, _SAMPLES), 4 * steps + _SAMPLES)
         unresolved = np.isfinite(runs).all(axis=(1, 2))
-        unresolved[unresolved] = (np.ptp(runs[unresolved], axis=1) > _MIN_RANGE * size).any(axis=1)
+        moves = np.ptp(runs[unresolved], axis=1) > _MIN_RANGE * size
+        unresolved[unresolved] = moves[:, ~equations.conserved.counters].any(axis=1)
         for k in np.flatnonzero(unresolved):
             found = _close_returns(region, runs[k], spans[k], fractions[k], params[k])
             rows, unresolved[k] = rows + found, not found
@@ -150,7 +190,7 @@ def _hopf_ellipses(
     """Ellipses of many sizes round equilibria, in the modes nearest to the imaginary axis."""
     modes = []
     for k, jacobian in enumerate(jacobians):
-        face = Face(*(part[k] for part in steady.face))
+        face = take(steady.face, k)
         units = face.units(face.states(steady.u[k]))
         values, vectors = np.linalg.eig(jacobian * units / units[:, None])
         for value, vector in zip(values, vectors.T, strict=True):
@@ -177,7 +217,7 @@ def _close_returns(
     """Up to two guesses of cycles, from a run (time, component) sampled evenly over `span`."""
     equations = region.equations
     peaks = abs(run[: len(run) // 2]).max(axis=0), abs(run[len(run) // 2 :]).max(axis=0)
-    dying_out = (peaks[1] < _EXTINCT * equations.size) & (peaks[1] <= peaks[0])
+    dying_out = (peaks[1] < _EXTINCT * equations.size_at(0 * run[0])) & (peaks[1] <= peaks[0])
     run = np.where(equations.invariant(dying_out[None], run.mean(axis=0), params)[0], 0, run)
     face = Face.through(equations, run, params)
     start, lags, misses = section_returns(equations, run)

@@ -16,6 +16,7 @@ from jaxchain._bifurcation.equilibria.points import points_at
 from jaxchain._bifurcation.equilibria.starts import start_along
 from jaxchain._bifurcation.equilibria.tracing import trace
 from jaxchain._bifurcation.kinds import KINDS
+from jaxchain._bifurcation.orbits.counters import first_state
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
@@ -70,10 +71,12 @@ def _points_on_curves(
     """
     params, states, period, frequencies, _ = candidate
     if integrator is not None:
+        own_params = region.equations.own(params)
         yield _points_on_cycle_branch(
-            kind, source, region, params, _orbit_guess(integrator, candidate), period
+            kind, source, region, params, _orbit_guess(integrator, candidate, own_params), period
         )
         return
+    states = first_state(region.equations, params, states[0])[None]
     parent = "hopf" if KINDS[kind].codimension == 2 else "equilibrium"
     for own in [(omega,) for omega in frequencies] if kind == "double-hopf" else [frequencies]:
         [point] = points_at(source, [kind], states, params[None], [own], [None])
@@ -97,7 +100,9 @@ def _points_on_cycle_branch(
     return points
 
 
-def _orbit_guess(integrator: BatchIntegrator, candidate: Candidate) -> OrbitGuess:
+def _orbit_guess(
+    integrator: BatchIntegrator, candidate: Candidate, params: np.ndarray
+) -> OrbitGuess:
     """The candidate's cycle as a function of the fraction of a turn.
 
     Each node's run covers its own segment, since an unstable cycle could not be run whole.
@@ -106,6 +111,6 @@ def _orbit_guess(integrator: BatchIntegrator, candidate: Candidate) -> OrbitGues
     def guess(fractions: np.ndarray) -> np.ndarray:
         nodes = np.minimum(fractions * NODES, NODES - 1).astype(int)
         spans = (fractions - nodes / NODES) * candidate.period
-        return integrator(candidate.states[nodes], candidate.params, spans)[0][:, 0]
+        return integrator(candidate.states[nodes], params, spans)[0][:, 0]
 
     return guess

@@ -24,13 +24,17 @@ _TO_SERIES = np.linalg.inv(legendre.legvander(_POINTS, STAGES))
 _DERIVATIVES = 2 * legendre.legvander(_POINTS, STAGES - 1) @ legendre.legder(_TO_SERIES)
 DIFFERENTIATION = _DERIVATIVES[1:, 1:]
 """The matrix from the change since an interval's start to the derivative, at its Radau points."""
-_WEIGHTS = np.linalg.inv(DIFFERENTIATION)[-1]
+_INTEGRATION = np.linalg.inv(DIFFERENTIATION)
+_WEIGHTS = _INTEGRATION[-1]
 
 Interpolator = Callable[[np.ndarray], np.ndarray]
 # Of an interval's range: how far its polynomial is allowed to rise above its points.
 _CANDIDATE_OVERSHOOT = 0.2
 # Of its modulus. A mode that decays faster is damped by Radau's rule, resolved or not.
 _STRONGLY_DAMPED = 0.5
+# Above this width-weighted refinement factor, an interval may hold a corner. A lower value gives
+# more digits in an integral, on a larger mesh.
+_CORNER = 0.6
 _GOOD_GUESS = 2.5  # The refinement factor at which a mesh will do for Newton's method to start on.
 
 
@@ -78,6 +82,12 @@ class Mesh:
         changes = DIFFERENTIATION @ (pieces[:, 1:] - pieces[:, :1])
         return (changes / self.widths[:, None, None]).reshape(-1, profile.shape[1])
 
+    def integral(self, profile: np.ndarray) -> np.ndarray:
+        """The integral of a profile from 0 to each of the `times`."""
+        parts = self.widths[:, None, None] * (_INTEGRATION @ profile[self._rows[:, 1:]])
+        before = np.cumsum(parts[:, -1:], axis=0) - parts[:, -1:]
+        return np.vstack([0 * parts[0, 0], *(before + parts)])
+
     def rms(self, profile: np.ndarray) -> np.ndarray:
         return np.sqrt(self.weights @ profile**2)
 
@@ -100,6 +110,10 @@ class Mesh:
         # The last coefficient alone passes through zero here and there.
         errors = np.maximum(tail[:, 1], 0.3 * tail[:, 0] ** (STAGES / (STAGES - 1)))
         return (errors / TOLERANCE) ** (1 / STAGES)
+
+    def is_rough(self, profile: np.ndarray) -> np.ndarray:
+        """A mask of the intervals that would spoil the integral of a profile of about 1."""
+        return self.refinement(profile) * self.widths ** (1 / STAGES) > _CORNER
 
     def refinement_for_jacobian(self, entries: np.ndarray) -> np.ndarray:
         """The refinement factors for the Jacobian's entries, which act for an interval's width."""
