@@ -220,7 +220,7 @@ def apply(node: Node, args: list[Any], xp: Any) -> Any:
             index = xp.asarray(args[0]).astype(np.int32)
             return xp.take(node.detail.values, index, mode="clip")
         case "round":
-            return xp.trunc(args[0] + xp.copysign(0.5, args[0]))
+            return xp.trunc(args[0] + np.copysign(0.5, args[0])) if xp is np else lax.round(*args)
         case "select":
             return xp.where(*args)
         case "function" if node.detail in _IN_NUMPY:

@@ -365,13 +365,7 @@ def function(name: str, a: Signal) -> Signal:
 
 
 def angle(y: Value, x: Value) -> Signal:
-    """atan2(y, x), whose levels cannot be located."""
-    operands = tuple(a for a in (y, x) if isinstance(a, Signal))
-    slopes = tuple(a.slope * jnp.ones(()) if isinstance(a, Signal) else 0.0 for a in (y, x))
-    value, slope = jax.jvp(jax.lax.atan2, (value_of(y), value_of(x)), slopes)
-    return Signal(
-        value,
-        slope,
-        operands,
-        inverse=lambda window: [(a, window) for a in operands] if window is MONOTONE else None,
-    )
+    """atan2(y, x), while neither changes its sign."""
+    tangent = product(y, power(x, -1) if isinstance(x, Signal) else 1 / x)
+    principal, value = function("atan", tangent), jnp.arctan2(value_of(y), value_of(x))
+    return shifted(principal, math.pi * jnp.rint((value - principal.value) / math.pi), value)

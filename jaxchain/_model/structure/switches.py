@@ -244,8 +244,8 @@ class _Analysis:
                 log = signals.function("log", base) if isinstance(base, Signal) else jnp.log(base)
                 return self._function(node, "exp", signals.product(log, b))
             case "atan2":
-                if isinstance(a, Signal):
-                    self._keep_apart(node, a, 0.0, a.value >= 0)
+                for side in (side for side in (a, b) if isinstance(side, Signal)):
+                    self._keep_apart(node, side, 0.0, side.value >= 0)
                 return signals.angle(a, b)
         return self._function(node, name, a)
 
