@@ -8,21 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxchain._model.structure.forcing_noise import forcing_noise_of
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import PyTree, select
 
 from . import control, guards
 from .attempt import AugmentedODE, attempt_step
 from .events import Events, EventState
+from .forcing_noise import forcing_noise, is_forced
 from .member import Ending, Member
 from .observer import MemberODE, Step
 from .populations import Depth, Populations
 from .steppers.base import Stepper
 from .switches import Span, Switches, functions_in
 from .tolerance import ErrorControl, Motion, Rates, Tolerance
-
-_NOISE_MARGIN = 30  # The controller aims far below the tolerance, and must not aim below the noise.
 
 
 class Carry(NamedTuple):
@@ -230,22 +228,20 @@ class Loop:
         self, tolerance: Tolerance, member: Member, carry: Carry, h: jax.Array, span: Span | None
     ) -> Tolerance:
         """The default tolerance, with room for the rounding error of the forcing."""
-        if carry.motion is None or not (noise_at := forcing_noise_of(self.ode.field)):
+        if carry.motion is None or not is_forced(self.ode.field):
             return tolerance
         (origin, params), y = self.switches.arguments(member), carry.augmented[0]
         if span:
             t = jnp.minimum(carry.t + h, span.last)
-            ahead = span.with_clocks(y[None], t - carry.t)[0]
-            noise = noise_at(t + origin, ahead, params.astype(self.dtype))
-        else:
-            # Without switches, a component can be set off only at the start of the run.
-            first = member.augmented[0].astype(self.dtype)
-            noise = noise_at(member.t + origin, first, params.astype(self.dtype))
-            is_setting_off = 2 * abs(y) >= carry.motion.high - carry.motion.low
-            noise = jnp.where(is_setting_off, jnp.where(first == 0, noise, 0), 0)
-        return tolerance._replace(
-            atol=tolerance.atol + (_NOISE_MARGIN * h).astype(self.dtype) * noise
-        )
+            state = span.with_clocks(y[None], t - carry.t)[0]
+        else:  # Without switches, a component can be set off only at the start of the run.
+            t, state = member.t, member.augmented[0].astype(self.dtype)
+        at = t + origin, state, params.astype(self.dtype)
+        noise = forcing_noise(self.ode.field, *at, h, implicit=self.stepper.implicit)
+        if not span:
+            is_setting_off = (state == 0) & (2 * abs(y) >= carry.motion.high - carry.motion.low)
+            noise = jnp.where(is_setting_off, noise, 0)
+        return tolerance._replace(atol=tolerance.atol + noise)
 
     def _observed(self, depth: Depth, state: jax.Array) -> jax.Array:
         """The state as the observers see it. Those that evaluate the user's quantities must not
@@ -255,4 +251,6 @@ class Loop:
     def _member_ode(self, member: Member, tolerance: Tolerance) -> MemberODE:
         field, params = self.ode.field, member.params.astype(self.dtype)
         positive, implicit = self.ode.positive, self.stepper.implicit
-        return MemberODE(field, params, tolerance.rtol, tolerance, positive, implicit)
+        return MemberODE(
+            field, params, tolerance.rtol, tolerance, positive, implicit, member.relative
+        )

@@ -31,7 +31,7 @@ class MemberODE(NamedTuple):
     allowed: Tolerance  # The error in the state, in this step.
     positive: bool
     stiff: bool  # Whether the solver is implicit.
-    relative: PyTree = None  # As in `Member`.
+    relative: PyTree  # As in `Member`.
 
     def rhs(self, t: jax.Array, state: jax.Array) -> jax.Array:
         return self.field(t, state, self.params)
@@ -46,7 +46,7 @@ class MemberODE(NamedTuple):
         """The error that a step may make in each quantity: the state's, through its gradient."""
         # A population at the end of the float range has a derivative, but does not follow it.
         allowed, cap = self.allowed.at(abs(state)) + negligible(state.dtype), self.allowed.cap
-        if not (self.positive or cap is None or self.relative is None):
+        if not (self.positive or cap is None):
             # A spiral into the origin is followed for ever, but comes to rest as any other does.
             least = cap * ((1 - self.relative) * (RANGE_FRACTION / RANGES)).astype(cap.dtype)
             allowed = jnp.where(allowed < least, least, allowed)

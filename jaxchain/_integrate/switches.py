@@ -121,7 +121,7 @@ class Switches:
 
         rates = jnp.zeros(state.shape, jnp.float64)
         if timing.clocks:
-            own = clock_rates(self.functions[0], timing.clocks, params)
+            own = clock_rates(self.functions[0], timing.clocks, state, params)
             rates = rates.at[np.array(timing.clocks)].set(jnp.stack(own))
         is_clock = mask_of(timing.clocks, state)
         return Span(t, _held(first - t), _held(last), end, beyond, is_blur, state, rates, is_clock)

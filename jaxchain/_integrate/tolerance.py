@@ -37,7 +37,7 @@ _BRIEF, _CLOCK_ROUNDING = 1e-8, 2e-15  # Of the time, too.
 _MOST_IF_BRIEF = 1e-3  # Of a step's change. More could carry it across a singularity.
 _EARLY, _EARLY_SHIFT = 1e-6, 1e-2  # Of the time since the start, and of rtol times that.
 _CANCELLING = 100  # Terms this much larger than their sum leave rounding in it that matters.
-_NOISE_ULPS = 32  # The controller aims far below the tolerance, and must not aim below the noise.
+NOISE_ULPS = 32  # The controller aims far below the tolerance, and must not aim below the noise.
 _MOST_NOISE_ULPS = 1e3  # Of the largest component.
 
 Rates = Callable[[jax.Array], jax.Array]
@@ -186,7 +186,7 @@ class ErrorControl:
     ) -> jax.Array:
         """`moved` is how far the terms of the rates would move the state, if none cancelled."""
         info = np.finfo(y.dtype)
-        noise = _NOISE_ULPS * float(info.eps) * moved
+        noise = NOISE_ULPS * float(info.eps) * moved
         if implicit:  # Its steps outlast the time in which the model forgets such errors.
             noise = jnp.minimum(noise, _MOST_NOISE_ULPS * float(info.eps) * jnp.max(abs(y)))
         weights = jnp.where(member.relative > 0, 0, RANGE_FRACTION * member.rtol).astype(y.dtype)

@@ -122,6 +122,17 @@ def test_pulses_on_a_clock_in_any_units(name, period, unit, sign, origin, width)
     assert_allclose(found, PERIODS * TRAINS[name][1](w), rtol=1e-6)
 
 
+def test_a_clock_whose_rate_is_a_constant_component():
+    model = jc.parse("x' = mod(c, 9) < 0.01; c' = k + 0*x; k' = 0; x(0) = 0; c(0) = 1; k(0) = 3")
+    assert jc.simulate(model, 300).state[0] == pytest.approx(1 / 3, rel=1e-9)
+
+
+def test_a_population_keeps_its_digits_long_after_a_smooth_pulse():
+    model = jc.parse("x' = tanh(50*(t - 2)) - tanh(50*(t - 3)) - x; x(0) = 0", positive=True)
+    early, late = jc.simulate(model, [5, 205]).state.values[:, 0]
+    assert late / early == pytest.approx(np.exp(-200), rel=1e-6, abs=0)
+
+
 def test_a_million_doses_use_none_of_the_budget_of_steps():
     result = jc.simulate(dosed("mod").replace(period=24), 24e6, max_steps=1000)
     assert_allclose(result.state[0], 1e4, rtol=1e-7)

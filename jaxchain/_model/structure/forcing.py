@@ -11,6 +11,7 @@ from jaxchain._model.field import Field
 from jaxchain._util.cache import cached
 
 from .dependence import dependence_of
+from .expansion import expansion_of
 from .graph import FieldGraph, graph_of, is_computable, is_smooth
 
 MAX_NODES = 10_000
@@ -111,13 +112,21 @@ class Forcing:
 @cached
 def forcing_of(function: Field, field: Field) -> Forcing:
     """That of a function which is evaluated along a field's orbits, or of the field itself."""
-    graph, roles = graph_of(field), dependence_of(field)
-    clocks = [
-        int(place)
-        for place in np.flatnonzero(roles.clocks)
-        if all(map(is_computable, dependencies([graph.rhs[place]], lambda node: False)))
-    ]
-    return Forcing(graph_of(function), clocks, np.flatnonzero(roles.constants).tolist())
+    expansion, constants = expansion_of(field), np.flatnonzero(dependence_of(field).constants)
+    graph = expansion.graph
+    steady = sum(1 << int(place) for place in constants)
+
+    def is_clock(rate: Node) -> bool:
+        """Whether it reads only parameters and constants, once its terms have cancelled."""
+        atoms = {expansion.atoms[atom] for term in expansion.of[rate] for atom, _ in term}
+        return (
+            bool(expansion.of[rate])
+            and not any(graph.arguments[atom] & ~steady for atom in atoms)
+            and all(map(is_computable, dependencies([rate], lambda node: False)))
+        )
+
+    clocks = [place for place, rate in enumerate(graph.rhs) if is_clock(rate)]
+    return Forcing(graph_of(function), clocks, constants.tolist())
 
 
 def _gate_of(node: Node, place: int) -> tuple[Node | None, bool]:

@@ -15,26 +15,30 @@ _CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
 # These round their result however exact their arguments are. So do products, but never by more
 # than they inherit.
 _ROUNDING = frozenset(
-    {"add", "sub", "exp", "cos", "cosh", "sqrt", "pow", "log", "tanh", "logistic"}
+    {"add", "sub", "exp", "cos", "cosh", "sqrt", "pow", "log", "sin", "tanh", "logistic", "erf"}
 )
+_SATURATING = frozenset({"erf", "logistic", "tanh"})
 
 _Bounded = tuple[Any, Any]
 """A value and its magnitude, which is None if the value does not depend on the state."""
 
 
-def with_magnitudes(function: Callable[[jax.Array], jax.Array], y: jax.Array) -> _Bounded:
+def with_magnitudes(
+    function: Callable[[jax.Array], jax.Array], y: jax.Array, only_noise: bool = False
+) -> _Bounded:
     """function(y), and a magnitude for each entry: its rounding error is about eps times that.
 
-    The magnitude is zero where it cannot be found.
+    The magnitude is zero where it cannot be found. `only_noise` leaves out the rounding of a
+    function that has saturated, which is the same at every point nearby.
     """
     traced = jax.make_jaxpr(function)(y)
-    [(value, magnitude)] = _evaluate(traced, [(y, abs(y))])
+    [(value, magnitude)] = _evaluate(traced, [(y, abs(y))], only_noise)
     if magnitude is None:
         return value, jnp.zeros_like(value)
     return value, jnp.where(magnitude < jnp.inf, magnitude, 0)
 
 
-def _evaluate(closed: Any, args: Sequence[_Bounded]) -> list[_Bounded]:
+def _evaluate(closed: Any, args: Sequence[_Bounded], only_noise: bool) -> list[_Bounded]:
     jaxpr = getattr(closed, "jaxpr", closed)
     known = dict(zip(jaxpr.invars, args, strict=True))
     consts = getattr(closed, "consts", ())
@@ -44,15 +48,18 @@ def _evaluate(closed: Any, args: Sequence[_Bounded]) -> list[_Bounded]:
         return (var.val, None) if isinstance(var, Literal) else known[var]
 
     for eqn in jaxpr.eqns:
-        known.update(zip(eqn.outvars, _equation(eqn, [*map(read, eqn.invars)]), strict=True))
+        results = _equation(eqn, [*map(read, eqn.invars)], only_noise)
+        known.update(zip(eqn.outvars, results, strict=True))
     return [*map(read, jaxpr.outvars)]
 
 
-def _equation(eqn: JaxprEqn, args: list[_Bounded]) -> list[_Bounded]:
+def _equation(eqn: JaxprEqn, args: list[_Bounded], only_noise: bool) -> list[_Bounded]:
     name, values = eqn.primitive.name, [value for value, _ in args]
     if name in _CALLS:
         [inner] = jaxprs_in_params(eqn.params)
-        return _evaluate(eqn.params.get("jaxpr", eqn.params.get("call_jaxpr", inner)), args)
+        return _evaluate(
+            eqn.params.get("jaxpr", eqn.params.get("call_jaxpr", inner)), args, only_noise
+        )
 
     def apply(*operands: Any) -> list[Any]:
         results = eqn.primitive.bind(*operands, **eqn.params)
@@ -77,5 +84,8 @@ def _equation(eqn: JaxprEqn, args: list[_Bounded]) -> list[_Bounded]:
                 earlier = magnitudes[index]
                 magnitudes[index] = abs(change) if earlier is None else earlier + abs(change)
     if name in _ROUNDING and magnitudes[0] is not None:
-        magnitudes[0] = jnp.maximum(magnitudes[0], abs(results[0]))
+        own = abs(results[0])
+        if only_noise and name in _SATURATING:
+            own = jnp.where(magnitudes[0] > 0, own, 0)
+        magnitudes[0] = jnp.maximum(magnitudes[0], own)
     return list(zip(results, magnitudes, strict=True))

@@ -22,7 +22,7 @@ from jaxchain._util.cache import cached
 
 from . import signals
 from .forcing import MAX_NODES, ROUNDINGS, SATURATING, Forcing, forcing_of, name_of
-from .graph import apply, graph_of
+from .graph import FieldGraph, apply, evaluate, graph_of
 from .signals import EPSILON, MONOTONE, Signal, Value, Window, value_of
 
 # The stages of an argument x. From far off it may come to _ZONE, where exp(-x) is negligible.
@@ -50,9 +50,12 @@ class Timing(NamedTuple):
     meets_state: bool = False  # It enters a switch or a steep function together with the state.
 
 
-def clock_rates(field: Field, clocks: Sequence[int], params: jax.Array) -> list[jax.Array]:
+def clock_rates(
+    field: Field, clocks: Sequence[int], state: jax.Array, params: jax.Array
+) -> list[jax.Array]:
     graph = graph_of(field)
-    rates = graph.at_params([graph.rhs[place] for place in clocks], params)
+    given = {graph.time: 0.0, **_arguments(graph, state, params)}
+    rates = evaluate([graph.rhs[place] for place in clocks], given, jnp)
     return [jnp.asarray(rate, jnp.float64) for rate in rates]
 
 
@@ -70,7 +73,7 @@ def timing_of(field: Field, *quantities: Field) -> Timing:
     analyses: list[_Analysis] = []
 
     def next_switch(t: jax.Array, ahead: jax.Array, state: jax.Array, params: jax.Array) -> Any:
-        rates = dict(zip(clocks, clock_rates(field, clocks, params), strict=True))
+        rates = dict(zip(clocks, clock_rates(field, clocks, state, params), strict=True))
         analyses.extend(_Analysis(part, t, ahead, state, params, rates) for part in parts)
         limits = [limit for analysis in analyses for limit in analysis.limits]
         return jnp.min(jnp.array(limits), axis=0) if limits else None
@@ -107,8 +110,7 @@ class _Analysis:
         self._forcing, graph, self._now = forcing, forcing.graph, t + ahead
         self._values: dict[Node, Value] = {
             graph.time: Signal(self._now, 1.0, error=0.0),
-            **dict(zip(graph.state, jnp.unstack(state), strict=True)),
-            **{node: params[place] for place, node in enumerate(graph.params)},
+            **_arguments(graph, state, params),
         }
         for place, rate in clock_rates.items():
             self._values[graph.state[place]] = Signal(
@@ -332,6 +334,11 @@ class _Analysis:
                     self._watch_power(node, self._values[node], exponent)
                 elif self._values[base].is_affine:
                     self._demand(self._values[node], MONOTONE, node)
+
+
+def _arguments(graph: FieldGraph, state: jax.Array, params: jax.Array) -> dict[Node, Any]:
+    values = *jnp.unstack(state), *(jnp.unstack(params) if graph.params else ())
+    return dict(zip([*graph.state, *graph.params], values, strict=True))
 
 
 def _real(x: Value) -> Value:
