@@ -98,7 +98,12 @@ def dosed(name, on_clock=False):
     return jc.Model(field, {"x": 0, "c": 0}, {"period": 1, "w": 0.01, "unit": 1})
 
 
-@pytest.mark.parametrize("name", TRAINS)
+SLOW = ("round", "triangle", "threshold on a bell", "sigmoid product", "eighth power", "von Mises")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in TRAINS]
+)
 def test_every_pulse_counts(name):
     result = jc.simulate(dosed(name), PERIODS, MEMBERS)
     assert_allclose(result.state[:, 0], PERIODS * TRAINS[name][1](result.w.values), rtol=2e-7)
@@ -204,22 +209,35 @@ def test_a_sine_that_barely_passes_a_state_at_rest():
     assert_allclose(jc.simulate(model, 400 * PI).state[1], 400 * np.arccos(0.9999), rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("rate", "total"),
+    [
+        ("k/(1 + 1e12*sin(t)^2)", 200 * PI / np.sqrt(1 + 1e12)),
+        ("tanh(1e3*k*(t - 300)) - tanh(1e3*k*(t - 300.1))", 0.2),
+    ],
+)
+def test_pulses_that_the_state_scales(rate, total):
+    model = jc.parse(f"x' = {rate}; k' = 1 - k; x(0) = 1; k(0) = 1")
+    assert_allclose(jc.simulate(model, 200 * PI).state[0] - 1, total, rtol=1e-5)
+
+
 def test_plain_forcing_sets_no_limit():
     for text in ("x' = sin(3*t) - x", "x' = x/(2 + cos(c) + x); c' = 1; c(0) = 0", "x' = abs(x)"):
         assert timing_of(field_of(jc.parse(f"{text}; x(0) = 1"))) == (None, (), False, False)
 
 
+@pytest.mark.slow
 def test_a_forcing_that_cannot_be_searched_warns_unless_steps_are_limited():
     def field(t, y, p):
         return [jnp.sort(jnp.array([0.0, 1 - abs(t - 50), -1]))[2]]
 
-    model = jc.Model(field, {"x": 1})
+    model = jc.Model(field, {"x": 0})
     with pytest.warns(jc.JaxchainWarning, match="dt_max") as caught:
         jc.simulate(model, 100, engine="diffrax")
     assert len(caught) == 1
     with warnings.catch_warnings(action="error"):
         found = jc.simulate(model, 100, engine="diffrax", dt_max=0.5).state.item()
-    assert found == pytest.approx(2, rel=1e-6)
+    assert found == pytest.approx(1, rel=1e-6)
 
 
 def test_infinitely_many_switches_end_the_run(monkeypatch):
@@ -259,6 +277,7 @@ def test_a_brief_stop_condition_is_met():
     assert_allclose(result.time_reached, 707 - 1e-3 * np.log(2) ** 0.5, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_the_exponent_of_a_briefly_harvested_population():
     model = jc.parse("x' = x*(1 - x) - x*(mod(t, 1) < 1e-4)*1e4*log(2); x(0) = 0.5")
     assert_allclose(jc.lyapunov(model).exponents, np.log(2) - 1, atol=5e-3)

@@ -75,7 +75,16 @@ class Forcing:
     def against_state(self) -> list[Node]:
         """The moving nodes that enter a switch or a steep function together with the state."""
         abrupt = [node for node in self._mixed if name_of(node) in _ABRUPT]
-        return [n for n in dependencies(abrupt, self.known.__contains__) if n in self.moving]
+        return self.moving_in(abrupt)
+
+    @functools.cached_property
+    def divisors(self) -> list[Node]:
+        """The divisors that depend on time, of quotients that also read the state."""
+        return [n.args[1] for n in self._mixed if n.op == "div" and n.args[1] in self.timed]
+
+    def moving_in(self, nodes: list[Node]) -> list[Node]:
+        """The outermost moving nodes of which these are made."""
+        return [n for n in dependencies(nodes, self.known.__contains__) if n in self.moving]
 
     def _reads_motion(self, node: Node) -> bool:
         """Whether a node reads a component that is not a clock or a constant."""

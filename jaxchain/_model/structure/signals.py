@@ -216,7 +216,7 @@ def product(a: Value, b: Value) -> Signal:
 
     def inverse(window: Window) -> Demands:
         if window is MONOTONE:
-            return [(x, _same_sign(x) if x.is_affine else window) for x in (a, b)]
+            return [(x, same_sign(x) if x.is_affine else window) for x in (a, b)]
         # It is a sum of logarithms, while the factors keep their signs.
         signs = [_sign(x) for x in (a, b)]
         logs = [jnp.log(jnp.maximum(abs(x.value), _UNDERFLOW)) for x in (a, b)]
@@ -226,7 +226,7 @@ def product(a: Value, b: Value) -> Signal:
         demands = []
         for x, sign, log, own in zip((a, b), signs, logs, rooms, strict=True):
             bounds = own.mapped(lambda u, s=sign, log=log: s * jnp.exp(log + u), sign > 0)  # type: ignore[misc]
-            demands.append((x, bounds & _same_sign(x)))
+            demands.append((x, bounds & same_sign(x)))
         return demands
 
     slope = a.slope * b.value + a.value * b.slope
@@ -237,8 +237,8 @@ def _sign(x: Signal) -> jax.Array:
     return jnp.where(x.value < 0, -1.0, 1.0)
 
 
-def _same_sign(x: Signal) -> Window:
-    """An affine signal allows for rounding by itself, which is half the work."""
+def same_sign(x: Signal) -> Window:
+    """Its present side of zero. An affine signal allows for rounding by itself."""
     window = Window.beside(0.0, x.value >= 0)
     return Window(window.low[0], window.high[0]) if x.is_affine else window
 
@@ -256,7 +256,7 @@ def _outer(bound: Any) -> Any:
 def _even_inverse(a: Signal, sizes: Window) -> Demands:
     """The demand that |a| stays in a window, and that `a` keeps its sign."""
     sign = _sign(a)
-    return [(a, sizes.mapped(partial(jnp.multiply, sign), sign > 0) & _same_sign(a))]
+    return [(a, sizes.mapped(partial(jnp.multiply, sign), sign > 0) & same_sign(a))]
 
 
 def power(a: Signal, n: Any) -> Signal:
@@ -270,7 +270,7 @@ def power(a: Signal, n: Any) -> Signal:
 
     def inverse(window: Window) -> Demands:
         if window is MONOTONE:
-            return [(a, _same_sign(a))]
+            return [(a, same_sign(a))]
         return _even_inverse(a, _magnitudes(window, is_positive_power(a, n)).mapped(root, n > 0))
 
     return Signal(a.value**n, n * a.value ** (n - 1) * a.slope, (a,), inverse=inverse)

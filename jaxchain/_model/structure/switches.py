@@ -66,7 +66,7 @@ def timing_of(field: Field, *quantities: Field) -> Timing:
     parts = [forcing_of(f, field) for f in (field, *quantities) if f.time_dependent or clocks]
     is_opaque = any(part.has_opaque_part or len(part.readers) > MAX_NODES for part in parts)
     meets_state = any(part.against_state for part in parts)
-    parts = [p for p in parts if (p.readers or p.against_state) and len(p.readers) <= MAX_NODES]
+    parts = [p for p in parts if p.timed & {*p.graph.nodes} and len(p.readers) <= MAX_NODES]
     if not parts:
         return Timing(None, (), is_opaque, meets_state)
     clocks = [c for c in clocks if any(p.graph.state[c] in p.graph.nodes for p in parts)]
@@ -127,14 +127,18 @@ class _Analysis:
         self.is_opaque = False
 
         gates = [gate for node in forcing.readers for gate, _ in forcing.conditions[node]]
-        wanted = [*forcing.readers, *forcing.against_state, *gates]
+        wanted = [
+            *forcing.readers,
+            *forcing.against_state,
+            *forcing.moving_in(forcing.divisors),
+            *gates,
+        ]
         for node in dependencies(wanted, self._values.__contains__):
             if node not in self._values:
                 self._values[node] = self._computed(node)
             self._note(self._values[node], node)
         self._watch_powers()
-        for node in forcing.against_state:
-            self._demands.append((self._values[node], MONOTONE, node))
+        self._watch_mixed()
         self.limits = self._passed_back()
 
     def _note(self, value: Value, node: Node) -> None:
@@ -323,6 +327,19 @@ class _Analysis:
         sign = jnp.where(signals.is_positive_power(power.operands[0], n), 1.0, -1.0)
         stage = _next_ratio(abs(power.value)).mapped(partial(jnp.multiply, sign), sign > 0)
         self._demand(power, stage.only_if(abs(n) > _LOW_POWER), node)
+
+    def _watch_mixed(self) -> None:
+        """Where the state has a part in a pulse, the pulse is likeliest at the zero of a ramp or at
+        the extreme of anything else."""
+        forcing = self._forcing
+        for node in forcing.against_state:
+            signal = self._values[node]
+            is_ramp = signal.is_affine and node.op != "input"
+            self._demand(signal, signals.same_sign(signal) if is_ramp else MONOTONE, node)
+        for node in forcing.moving_in(forcing.divisors):
+            signal = self._values[node]
+            if node in forcing.divisors or signal in self._growing or self._crossovers.get(signal):
+                self._watch_divisor(node, signal)
 
     def _watch_powers(self) -> None:
         """The same for whole powers, other than those that are only steps to a higher one."""
