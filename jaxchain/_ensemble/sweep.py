@@ -141,7 +141,7 @@ class Sweep:
         return functools.partial(
             Loop,
             VariationalODE(self.field, positive),
-            ErrorControl.of(self.model, self.field, self.settings.atol is None, at_rest),
+            ErrorControl.of(self.model, self.field, self.settings.atol is None, relative, at_rest),
             Populations.of(self.field, params, relative),
             Events(observer, self._terminal),
         )

@@ -121,8 +121,19 @@ def error_norm(
     It is NaN if the step ends on a value that is not finite, or on a negative population.
     """
     size = abs(after) if positive else jnp.where(abs(before) > abs(after), abs(before), abs(after))
-    usable = (abs(after) < jnp.inf) & ((after >= -floor(after.dtype)) if positive else True)
-    return jnp.where(usable.all(), jnp.max(abs(error) / tolerance.at(size)), jnp.nan)
+    ratios = abs(error) / tolerance.at(size)
+    # Zero, or NaN if anything is not finite. That is cheaper than a test of each value.
+    norm = _greatest(ratios) + 0 * jnp.sum(after + error)
+    return jnp.where((after >= -floor(after.dtype)).all(), norm, jnp.nan) if positive else norm
+
+
+def _greatest(values: jax.Array) -> jax.Array:
+    """The maximum, without the tests that would make it NaN if any value is."""
+    while len(values) > 1:
+        first, second = values[: len(values) // 2], values[-(len(values) // 2) :]
+        middle = values[len(first) : -len(second)]
+        values = jnp.concatenate([jnp.where(first > second, first, second), middle])
+    return values[0]
 
 
 def step_factor(error: jax.Array, error_order: float) -> jax.Array:

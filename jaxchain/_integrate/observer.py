@@ -11,7 +11,7 @@ from jaxchain._model.quantity import rate_of
 from jaxchain._util.pytrees import PyTree
 
 from .populations import negligible
-from .tolerance import RANGE_FRACTION, RANGES, Tolerance
+from .tolerance import RANGE_FRACTION, Tolerance
 
 
 class Jet(NamedTuple):
@@ -45,10 +45,10 @@ class MemberODE(NamedTuple):
     def tolerance(self, quantities: Field, t: jax.Array, state: jax.Array) -> jax.Array:
         """The error that a step may make in each quantity: the state's, through its gradient."""
         # A population at the end of the float range has a derivative, but does not follow it.
-        allowed, cap = self.allowed.at(abs(state)) + negligible(state.dtype), self.allowed.cap
-        if not (self.positive or cap is None):
+        allowed, extent = self.allowed.at(abs(state)) + negligible(state.dtype), self.allowed.extent
+        if not (self.positive or extent is None):
             # A spiral into the origin is followed for ever, but comes to rest as any other does.
-            least = cap * ((1 - self.relative) * (RANGE_FRACTION / RANGES)).astype(cap.dtype)
+            least = extent * ((1 - self.relative) * RANGE_FRACTION * self.rtol).astype(state.dtype)
             allowed = jnp.where(allowed < least, least, allowed)
         gradients = jax.jacfwd(quantities, 1)(t, state, self.params)
         errors = _finite(jnp.sum(abs(gradients) * allowed, axis=1))

@@ -100,8 +100,9 @@ class Populations:
         if implicit:
             falls &= powers < _DEEPEST_IF_STIFF / np.log(factor)
         falls, rises = falls & followed, rises & followed
-        factors = jnp.where(falls, factor, jnp.where(rises, 1 / factor, 1)).astype(dtype)
-        powers = jnp.where(followed, powers + falls - rises, depth.powers)
+        factors = jnp.where(falls, factor, jnp.where(rises, 1 / factor, jnp.ones_like(y)))
+        change = jnp.where(falls, 1, jnp.where(rises, -1, jnp.zeros_like(y)))
+        powers = jnp.where(followed, powers + change, depth.powers)
 
         below = augmented[1:]
         below = jnp.where(followed & (abs(below) < least**_PROPORTIONAL), below * factors, below)

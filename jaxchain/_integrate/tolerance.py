@@ -45,13 +45,13 @@ Rates = Callable[[jax.Array], jax.Array]
 
 
 class Tolerance(NamedTuple):
-    """The error allowed in one step. `cap` limits its relative part. A step may also be wrong by
-    the fraction `of_change` of the change that it makes. Either may be None."""
+    """The error allowed in one step. The default one has more than `atol` and `rtol`."""
 
     atol: jax.Array
     rtol: jax.Array
-    cap: jax.Array | None
-    of_change: jax.Array | None = None
+    extent: jax.Array | None = None  # The range of each component so far.
+    cap: jax.Array | None = None  # On the size that `rtol` is a fraction of.
+    of_change: jax.Array | None = None  # A further fraction, of the change that the step makes.
 
     def after(self, change: jax.Array) -> "Tolerance":
         """For a step that has made this change."""
@@ -63,9 +63,7 @@ class Tolerance(NamedTuple):
         """For components of these magnitudes."""
         if self.cap is None:
             return self.atol + self.rtol * size
-        relative = self.rtol * size
-        rounding = ROUNDING_ULPS * float(np.finfo(size.dtype).eps)
-        return jnp.where(relative < self.cap, relative, self.cap) + (self.atol + rounding * size)
+        return self.atol + self.rtol * jnp.where(size < self.cap, size, self.cap)
 
 
 class Motion(NamedTuple):
@@ -73,7 +71,7 @@ class Motion(NamedTuple):
 
     low: jax.Array
     high: jax.Array
-    terms: jax.Array  # The size of the rate's terms at the start, where they cancel.
+    noise: jax.Array  # The rounding allowed in each rate, from its terms at the start.
     onset: jax.Array | None  # When each began to move, if the field may jump.
 
 
@@ -86,25 +84,32 @@ class ErrorControl:
     may_jump: bool = False
     constants: Group = ()  # Their rates are zero but for rounding, which no step can resolve.
     siphons: tuple[Group, ...] = ()
-    has_signed: bool = False  # Whether any component could need an absolute tolerance.
+    closed: Group = ()  # Each is a siphon by itself, so its error is always relative.
+    fed: Group = ()  # The others whose error is relative in any member: influx can raise them.
     at_rest: bool = False  # Whether any member `starts_at_rest`.
     ranges: tuple[float, ...] = ()  # Those that the model declares, with 0 for the others.
 
     @classmethod
-    def of(cls, model: Model, field: Field, automatic: bool, at_rest: bool) -> "ErrorControl":
-        """For the model's traced `field`, at its default parameters."""
-        params, positive = field.layout.flat_params(model.params), model.positive
+    def of(
+        cls, model: Model, field: Field, automatic: bool, relative: np.ndarray, at_rest: bool
+    ) -> "ErrorControl":
+        """For the model's traced `field`. It holds at any parameters, and serves members whose
+        relative components are within the mask `relative`."""
+        positive = model.positive
         if not automatic:
-            return cls(automatic, positive, field.time_dependent)
+            everything = tuple(range(len(relative)))
+            return cls(automatic, positive, field.time_dependent, fed=everything * positive)
         is_opaque = any(node.op == "opaque" for node in graph_of(field).nodes)
-        groups = () if positive else siphons_of(field, params).minimal
+        groups = siphons_of(field).minimal
+        closed = [group[0] for group in groups if len(group) == 1]
         return cls(
             automatic,
             positive,
             may_jump=field.time_dependent or field.may_be_non_smooth or is_opaque,
             constants=tuple(np.flatnonzero(dependence_of(field).constants).tolist()),
-            siphons=tuple(group for group in groups if len(group) > 1),
-            has_signed=not positive and len(groups) < field.layout.dimension,
+            siphons=tuple(group for group in groups if len(group) > 1 and not positive),
+            closed=tuple(closed),
+            fed=tuple(index for index in np.flatnonzero(relative).tolist() if index not in closed),
             at_rest=at_rest,
             ranges=tuple(model.scales.get(n, 0.0) for n in model.state) if model.scales else (),
         )
@@ -112,22 +117,23 @@ class ErrorControl:
     def start(self, member: "Member", rhs: Rates, y: jax.Array) -> Motion | None:
         if not self.automatic:
             return None
-        terms = jnp.zeros_like(y)
-        if self.has_signed:
+        noise = jnp.zeros_like(y)
+        if not self.positive and len(self.closed) < len(y):
             # Beside an equilibrium, a component that starts at zero has no range to drown this in.
             rates, terms = with_magnitudes(rhs, y)
-            terms = jnp.where((terms > _CANCELLING * abs(rates)) & (member.relative == 0), terms, 0)
+            matters = (terms > _CANCELLING * abs(rates)) & (member.relative == 0)
+            noise = jnp.where(matters, _noise_of(terms), 0)
         low, high = member.low.astype(y.dtype), member.high.astype(y.dtype)
         onset = jnp.full(len(y), -jnp.inf, jnp.float64) if self.may_jump else None
-        return self.update(Motion(low, high, terms, onset), member.t, y)
+        return self.update(Motion(low, high, noise, onset), member.t, y)
 
     def update(self, motion: Motion | None, t: jax.Array, y: jax.Array) -> Motion | None:
         if motion is None:
             return None
-        low, high, terms, onset = motion
+        low, high, noise, onset = motion
         if onset is not None:
             onset = jnp.where(low == high, t, onset)
-        return Motion(jnp.where(y < low, y, low), jnp.where(y > high, y, high), terms, onset)
+        return Motion(jnp.where(y < low, y, low), jnp.where(y > high, y, high), noise, onset)
 
     def tolerance(
         self,
@@ -143,60 +149,81 @@ class ErrorControl:
         """For the step from `y`. A living population has no absolute part."""
         rtol, tiny = member.rtol.astype(y.dtype), float(np.finfo(y.dtype).tiny)
         atol = (member.atol + tiny).astype(y.dtype)
-        atol = jnp.where(y == 0, atol, tiny) if self.positive or self.automatic else atol
+        if self.positive or self.automatic:
+            from_zero = jnp.where((y == 0) & (member.relative > 0), atol, tiny)
+            atol = jnp.where(mask_of(self.fed, y), from_zero, tiny)
         if implicit and (self.positive or self.automatic):
             # A population that is held at the floor must not hold up the steps.
             atol = jnp.where(abs(y) == floor(y.dtype), 10 * floor(y.dtype), atol)
         if motion is None:
-            coarse, cap = rtol * jnp.max(member.initial_size).astype(y.dtype), None
-        else:
-            extent = motion.high - motion.low
-            if self.ranges:
-                declared = np.array(self.ranges, y.dtype)
-                extent = jnp.where(declared > 0, declared, extent)
-            coarse, cap = jnp.where(extent > 0, rtol * extent, jnp.inf), (RANGES * rtol) * extent
-            if not self.positive:
-                moved = h.astype(y.dtype) * self._terms(member, motion, rhs, y)
-                atol = atol + self._absolute_part(member, extent, moved, y, implicit)
-            atol = jnp.where(mask_of(self.constants, y), float(np.finfo(y.dtype).max), atol)
-        if self.may_jump:
-            # A switch cannot be placed more finely than the clock ticks, so no step across it is
-            # relatively accurate for a component near zero.
-            atol = jnp.where((h <= _CLOCK_TICKS * t) & (coarse > atol), coarse, atol)
-        if motion is None or motion.onset is None:
-            return Tolerance(atol, rtol, cap)
+            coarse = rtol * jnp.max(member.initial_size).astype(y.dtype)
+            return Tolerance(self._across_switch(atol, coarse, t, h), rtol)
+
+        # The cap holds only while a component is near its start, so that gives its rounding.
+        first, extent = abs(member.augmented[0]), motion.high - motion.low
+        rounding = first * (ROUNDING_ULPS * float(np.finfo(y.dtype).eps) / member.rtol)
+        least_cap = jnp.where(first > 0, rounding, jnp.inf)
+        if self.ranges:
+            declared = np.array(self.ranges, y.dtype)
+            extent = jnp.where(declared > 0, declared, extent)
+            least_cap = jnp.where(declared > 0, rounding, least_cap)
+        if not self.positive:
+            noise = h.astype(y.dtype) * self._noise(member, motion, rhs, y)
+            part = self._absolute_part(member, extent, noise, y, implicit)
+            atol = jnp.where(mask_of(self.closed, y), atol, atol + part)
+        atol = jnp.where(mask_of(self.constants, y), float(np.finfo(y.dtype).max), atol)
+        atol = self._across_switch(atol, jnp.where(extent > 0, rtol * extent, jnp.inf), t, h)
+        tolerance = Tolerance(atol, rtol, extent, RANGES * extent + least_cap.astype(y.dtype))
+        if motion.onset is None:
+            return tolerance
         # Just after a switch, the rate of a component that was zero is mostly rounding. So it may
         # be out by a small shift in time. In a very brief step any may, by the clock's rounding.
         brief = jnp.where(h <= _BRIEF * t, jnp.minimum(_CLOCK_ROUNDING * t / h, _MOST_IF_BRIEF), 0)
         early = jnp.minimum(_EARLY_SHIFT * member.rtol * t / h, 1)
         of_change = jnp.where(t - motion.onset < _EARLY * t, early, brief)
-        return Tolerance(atol, rtol, cap, of_change.astype(y.dtype))
+        return tolerance._replace(of_change=of_change.astype(y.dtype))
 
-    def _terms(self, member: "Member", motion: Motion, rhs: Rates, y: jax.Array) -> jax.Array:
-        """The size of the terms whose rounding each rate is allowed."""
+    def _across_switch(
+        self, atol: jax.Array, coarse: jax.Array, t: jax.Array, h: jax.Array
+    ) -> jax.Array:
+        """A switch cannot be placed more finely than the clock ticks, so no step across it is
+        relatively accurate for a component near zero. Such a step is allowed a `coarse` error."""
+        if not self.may_jump:
+            return atol
+        return jnp.where((h <= _CLOCK_TICKS * t) & (coarse > atol), coarse, atol)
+
+    def _noise(self, member: "Member", motion: Motion, rhs: Rates, y: jax.Array) -> jax.Array:
+        """The rounding error that each rate is allowed."""
         if not self.at_rest:
-            return motion.terms
+            return motion.noise
         # At a state of its own, so that the step is compiled as it is for members that are not at
         # rest, and rounds in the same way.
         _, terms = with_magnitudes(rhs, y * (1 + np.finfo(y.dtype).eps))
-        return jnp.where((member.at_rest > 0) & (member.relative == 0), terms, motion.terms)
+        is_wanted = (member.at_rest > 0) & (member.relative == 0)
+        return jnp.where(is_wanted, _noise_of(terms), motion.noise)
 
     def _absolute_part(
-        self, member: "Member", extent: jax.Array, moved: jax.Array, y: jax.Array, implicit: bool
+        self, member: "Member", extent: jax.Array, noise: jax.Array, y: jax.Array, implicit: bool
     ) -> jax.Array:
-        """`moved` is how far the terms of the rates would move the state, if none cancelled."""
+        """That of the components that can cross zero."""
         info = np.finfo(y.dtype)
-        noise = NOISE_ULPS * float(info.eps) * moved
         if implicit:  # Its steps outlast the time in which the model forgets such errors.
             noise = jnp.minimum(noise, _MOST_NOISE_ULPS * float(info.eps) * jnp.max(abs(y)))
-        weights = jnp.where(member.relative > 0, 0, RANGE_FRACTION * member.rtol).astype(y.dtype)
-        part = weights * extent + noise
-        # Components that vanish together are accurate relative to the largest of them.
+        weights, least = (
+            jnp.where(member.relative > 0, 0, value).astype(y.dtype)
+            for value in (RANGE_FRACTION * member.rtol, member.atol)
+        )
+        part = weights * extent + (noise + least)
+        # Components that vanish together are accurate relative to their sum.
         for group in self.siphons:
             rows = np.array(group)
-            fraction = jnp.max(abs(y[rows]) / (extent[rows] + float(info.tiny)))
-            part = jnp.where(mask_of(group, y), part * jnp.minimum(fraction, 1), part)
+            fraction = jnp.sum(abs(y[rows]) / (extent[rows] + float(info.tiny)))
+            part = jnp.where(mask_of(group, y), part * jnp.where(fraction < 1, fraction, 1), part)
         return part
+
+
+def _noise_of(terms: jax.Array) -> jax.Array:
+    return NOISE_ULPS * float(np.finfo(terms.dtype).eps) * terms
 
 
 def starts_at_rest(

@@ -81,7 +81,7 @@ class StateSystem:
             field,
             positive,
             tuple(np.flatnonzero(relative).tolist()),
-            ErrorControl.of(model, field, True, bool(at_rest)),
+            ErrorControl.of(model, field, True, relative, bool(at_rest)),
             Populations.of(field, params, relative),
         )
 
@@ -89,7 +89,8 @@ class StateSystem:
         """The loop for an ODE whose state is this one, with or without the default `atol`."""
         if automatic:
             return Loop(ode, self.error_control, self.populations, events, stepper)
-        control = ErrorControl(False, self.positive, may_jump=self.field.time_dependent)
+        fed = self.relative if self.positive else ()
+        control = ErrorControl(False, self.positive, self.field.time_dependent, fed=fed)
         populations = self.populations if self.positive else Populations()
         return Loop(ode, control, populations, events, stepper)
 

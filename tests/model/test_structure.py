@@ -46,6 +46,7 @@ def test_the_totals_of_an_enzyme_are_written_as_a_chemist_would():
         ("a' = 2*b - 2*a^2; b' = a^2 - b", [[0.5, 1]]),
         ("a' = if(t < 1, b, 0); b' = if(t < 1, -b, 0)", [[1, 1]]),
         ("a' = -a; b' = a*b/(b + c); c' = a*c/(c + b)", [[1, 1, 1]]),
+        ("a' = 2e6*b - 1e6*a; b' = 1e6*a - 2e6*b - 1e-6*b + c; c' = 1e-6*b - c", [[1, 1, 1]]),
         ("a' = b; b' = -a", []),
         ("a' = 0; b' = a - b", [[1, 0]]),
     ],

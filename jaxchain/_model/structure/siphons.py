@@ -24,9 +24,12 @@ class Siphons(NamedTuple):
     decaying: Group  # Those that only influx can raise, if no component is negative.
 
 
-def siphons_of(field: Field, params: np.ndarray) -> Siphons:
-    """The siphons at these parameters, of which only the signs of the coefficients matter."""
-    return _siphons(field, sign_rules_of(field).coefficient_signs(params[None])[0].tobytes())
+def siphons_of(field: Field, params: np.ndarray | None = None) -> Siphons:
+    """The siphons at these parameters, or with None those that hold at any."""
+    rules = sign_rules_of(field)
+    if params is None:
+        return _siphons(field, bytes([ANY] * len(rules.coefficients)))
+    return _siphons(field, rules.coefficient_signs(params[None])[0].tobytes())
 
 
 @cached
@@ -36,11 +39,11 @@ def _siphons(field: Field, pattern: bytes) -> Siphons:
 
     def largest_within(sets: np.ndarray) -> np.ndarray:
         """The largest siphon within each row of a mask."""
-        while (
-            leaving := sets & (rules.of_rates(np.where(sets, ZERO, ANY), coefficients) != ZERO)
-        ).any():
+        while True:
+            rates = rules.of_rates(np.where(sets, ZERO, ANY), coefficients, in_the_limit=True)
+            if not (leaving := sets & (rates != ZERO)).any():
+                return sets
             sets = sets & ~leaving
-        return sets
 
     alone = largest_within(one).diagonal()
     minimal, left = [_indices(row) for row in one[alone]], ~alone

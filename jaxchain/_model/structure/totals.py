@@ -5,6 +5,7 @@ are solved by Gaussian elimination, in which an entry is zero only if it is lost
 its own terms. So a leak is found however slow it is, and units do not matter.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,6 +18,8 @@ from jaxchain._numerics.generic import generic_numbers
 from jaxchain._util.cache import cached
 
 from .expansion import Coefficient, Expansion, Monomial, Polynomial, expansion_of, times
+
+_LEAST_PIVOTS = 0.1, 1e-4, 1e-8, 0  # Of the magnitude of their terms, in each pass over the rows.
 
 
 class _Equations(NamedTuple):
@@ -182,14 +185,16 @@ def _eliminate(
     count, _, width = values.shape
     basis = np.tile(np.eye(width), (count, 1, 1))
     bounds, members, pivots = basis.copy(), np.arange(count), []
-    for row in range(values.shape[1] if width else 0):
+    # A pivot that is what remains of larger terms would pass their rounding on, so it waits.
+    for least, row in itertools.product(_LEAST_PIVOTS, range(values.shape[1] if width else 0)):
         used = np.flatnonzero(values[0, row])
         residuals = (basis[:, :, used] * values[:, row][:, None, used]).sum(axis=2)
         noise = rounding * (bounds[:, :, used] * magnitudes[:, row][:, None, used]).sum(axis=2)
         residuals[abs(residuals) <= noise] = 0
+        column = (residuals != 0).argmax(axis=1)
+        residuals[abs(residuals[members, column]) * rounding < least * noise[members, column]] = 0
         if not residuals.any():
             continue
-        column = (residuals != 0).argmax(axis=1)
         pivot = residuals[members, column]
         factors = (residuals / np.where(pivot == 0, 1, pivot)[:, None])[:, :, None]
         basis = basis - factors * basis[members, None, column]
