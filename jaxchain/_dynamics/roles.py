@@ -36,7 +36,10 @@ def roles_of(sweep: Sweep) -> Roles:
     ignored, dimension = counters_and_clocks(field), sweep.layout.dimension
     reads_time = np.array([graph.arguments[rate] >> dimension > 0 for rate in graph.rhs])
     forced = (reads_time | dependence_of(field).reads[:, ignored].any(axis=1))[~ignored].any()
-    angles = {sweep.layout.component_index(n): turn for n, turn in angles_of(sweep.model).items()}
+    params, angles = sweep.layout.flat_params(sweep.model.params)[None], {}
+    # `angles_of` traces the model again, which most do not need.
+    if sweep.model.angles or any(periods_in(field, i, params)[0] > 0 for i in range(dimension)):
+        angles = {sweep.layout.component_index(n): a for n, a in angles_of(sweep.model).items()}
     return Roles(field, ignored, {i: a for i, a in angles.items() if not ignored[i]}, bool(forced))
 
 

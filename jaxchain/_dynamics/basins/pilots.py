@@ -6,7 +6,8 @@ import numpy as np
 from scipy.spatial.distance import directed_hausdorff
 
 from jaxchain._backends.program import no_progress
-from jaxchain._dynamics.lyapunov.horizon import Horizon, measure
+from jaxchain._dynamics.lyapunov.horizon import Horizon
+from jaxchain._dynamics.lyapunov.measuring import measure
 from jaxchain._integrate.member import Member
 from jaxchain._integrate.observer import Observer
 from jaxchain._integrate.tangents import initial_augmented_states
@@ -57,7 +58,9 @@ def run_pilots(sampler: PoincareSampler, members: Member, origins: np.ndarray) -
             members.high, np.maximum(origins[:, 0], state + has_moved * sampler.finest)
         ),
     )
-    measured, ends = measure(sweep, Horizon(None, 0.0, classifies=True), start, no_progress)
+    measured, ends = measure(
+        sweep, Horizon(None, 0.0, classifies=True), start, no_progress, goes_on=True
+    )
     status, steps, regimes = measured["status"], measured["steps"], measured["regime"]
 
     # Exact rest takes steps of any length, and would leave the clock too coarse to run on.

@@ -47,6 +47,8 @@ def classify(
     # In chaos an angle may wind on for ever, but nothing may grow exponentially.
     early, late = round_.ranges[:, :2].max(axis=1), round_.ranges[:, 3]
     chaotic &= (round_.turns >= _MIN_TURNS) & (late <= _RANGE_GROWTH * early).all(axis=1)
+    rises_from_the_deep = round_.frozen & (round_.end.underflowed < round_.start.underflowed)
+    chaotic &= ~rises_from_the_deep.any(axis=1)
     # Growth at a constant rate may be an unstable cycle that symmetry keeps the orbit on.
     erratic = (sustained & (errors * time > ZERO)).any(axis=1)
     regular = stationary & ((signs.zero | signs.negative) == counted).all(axis=1)

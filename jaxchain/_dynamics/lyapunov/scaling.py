@@ -6,17 +6,53 @@ the steps collapse. So the units S are changed when that happens, and only as fa
 rare species couples weakly, and so is never given a tiny unit.
 """
 
+import jax
 import numpy as np
 
+from jaxchain._backends.program import Progress, no_progress
+from jaxchain._dynamics.roles import Roles
+from jaxchain._ensemble.sweep import Sweep
 from jaxchain._integrate.member import Member
 from jaxchain._model.field import Field
-from jaxchain._util.pytrees import take
+from jaxchain._util.flags import Status
+from jaxchain._util.pytrees import put, take
 
+from .rounds import Round, run_round
 from .subspace import independent, linearised, with_fresh_vectors
 
+_BADLY_SCALED, _MOST_RETRIES = 1e4, 3  # A round is run again if the units were off by so much.
 _SWEEPS = 60
 _TOLERATED = 256  # The excess of a coupling over the rates that does no harm.
 _BALANCED = 2  # The factor below which a sweep's change is not worth making.
+
+
+def in_first_units(field: Field, members: Member) -> Member:
+    """The members, in units that suit the Jacobian at their start."""
+    jacobians = linearised(field, members, members.augmented[:, 0])[1]
+    return _in_units(members, balanced_units(jacobians, members.tangent_scale, 0 * members.t))
+
+
+def run_in_good_units(
+    sweep: Sweep, roles: Roles, start: Member, progress: Progress
+) -> tuple[Round, Member, np.ndarray]:
+    """The round from `start`, run again where its units prove far off; the members at its end, in
+    the units that suit them there; and the steps of all the attempts."""
+    round_ = run_round(sweep, roles, start, progress)
+    scales, steps = _units_after(sweep.field, round_), round_.end.steps.copy()
+    rows = np.flatnonzero((scales != start.tangent_scale).any(axis=1))
+    for _ in range(_MOST_RETRIES):
+        change = _spread(scales[rows] / round_.start.tangent_scale[rows], True)
+        rows = rows[change > np.where(_has_failed(round_)[rows], 1, _BADLY_SCALED)]
+        if not len(rows):
+            break
+        again = run_round(sweep, roles, _in_units(take(start, rows), scales[rows]), no_progress)
+        steps[rows] += again.end.steps
+        # Where both fail, the one that got further knows better why.
+        is_better = again.end.t >= round_.end.t[rows]
+        rows, again = rows[is_better], take(again, is_better)
+        round_, scales = jax.tree.map(np.array, (round_, scales))
+        put((round_, scales), rows, (again, _units_after(sweep.field, again)))
+    return round_, _in_units(round_.start.continued_from(round_.end), scales), steps
 
 
 def balanced_units(jacobians: np.ndarray, scales: np.ndarray, least_rate: np.ndarray) -> np.ndarray:
@@ -49,31 +85,40 @@ def balanced_units(jacobians: np.ndarray, scales: np.ndarray, least_rate: np.nda
     return scales
 
 
-def units_at(
-    field: Field, members: Member, ranges: np.ndarray, least_rate: np.ndarray
-) -> np.ndarray:
-    """The units for members whose components have lately moved over these `ranges`.
+def _units_after(field: Field, round_: Round) -> np.ndarray:
+    """Units that agree with the ranges of the motion will do. Otherwise the Jacobian decides."""
+    scales, live, end = round_.start.tangent_scale, independent(round_.start), round_.end
+    ranges = round_.high[:, 3] - round_.low[:, 3]
+    rows = np.flatnonzero(~(_spread(ranges / scales, live) < _TOLERATED))
+    if not len(rows):
+        return scales
+    members, scales = take(round_.start.continued_from(end), rows), scales.copy()
+    jacobians = linearised(field, members, members.augmented[:, 0])[1]
+    least_rate = (2 * np.pi * round_.turns[rows] + 1) / round_.time[rows]
+    scales[rows] = balanced_units(jacobians, members.tangent_scale, least_rate)
 
-    Units that agree with the ranges will do. For the others, the Jacobian decides.
-    """
-    scales, live = members.tangent_scale, independent(members)
-    least = np.where(live, ranges / scales, np.inf).min(axis=1)
-    agree = np.where(live, ranges / scales, 0).max(axis=1) < _TOLERATED * least
-    rows = np.flatnonzero(~agree)
-    if len(rows):
-        doubtful, scales = take(members, rows), scales.copy()
-        jacobians = linearised(field, doubtful, doubtful.augmented[:, 0])[1]
-        scales[rows] = balanced_units(jacobians, doubtful.tangent_scale, least_rate[rows])
+    # A coupling that a kink switches on is not in the Jacobian of a run that stalled before it.
+    is_unexplained = _has_failed(round_)[rows] & (scales[rows] == members.tangent_scale).all(axis=1)
+    for place in np.flatnonzero(is_unexplained):
+        row, ratios = rows[place], (members.high - members.low)[place] / scales[rows[place]]
+        moved = live[row] & (ratios > 0) & (ratios < np.inf)
+        if moved.any() and ratios[moved].max() > _BADLY_SCALED * ratios[moved].min():
+            powers = np.log2(ratios[moved])
+            scales[row, moved] *= 2 ** (powers - np.median(powers)).round()
     return scales
 
 
-def change_of_units(members: Member, scales: np.ndarray) -> np.ndarray:
-    """The greatest factor by which `scales` would change one unit against another."""
-    ratios = scales / members.tangent_scale
-    return ratios.max(axis=1) / ratios.min(axis=1)
+def _has_failed(round_: Round) -> np.ndarray:
+    return (round_.end.status != Status.OK) & (round_.end.status != Status.STOPPED)
 
 
-def in_units(members: Member, scales: np.ndarray) -> Member:
+def _spread(values: np.ndarray, among: np.ndarray | bool) -> np.ndarray:
+    """The greatest of each row's values that are `among` those wanted, over the least."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.where(among, values, 0).max(axis=1) / np.where(among, values, np.inf).min(axis=1)
+
+
+def _in_units(members: Member, scales: np.ndarray) -> Member:
     """The members with these units. Those whose units change get new tangent vectors: converted
     ones would be parallel to within rounding."""
     rows = np.flatnonzero((scales != members.tangent_scale).any(axis=1))

@@ -17,7 +17,8 @@ from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Regime
 
 from .averaging import INTERVALS
-from .horizon import USUAL_PATIENCE, Horizon, measure
+from .horizon import USUAL_PATIENCE, Horizon
+from .measuring import measure
 
 _MOST_PATIENCE = 100_000
 
