@@ -18,6 +18,7 @@ from .signs import CHAOTIC, ZERO, Signs, signs_of, within_face
 
 _SUSTAINED = 0.25  # Of its mean: growth that falls lower in the last quarter was a transient's.
 _MIN_TURNS = 2  # With fewer, an orbit has not shown that it comes back.
+_MIN_TURNS_OF_CHAOS = 6  # A few long passages by saddles can also stretch a tangent vector.
 _RANGE_GROWTH = 20  # From early to late. An angle that winds on stays below it, and an escape not.
 _NOT_SLOWING = 0.5  # The last quarter's range over the first's, for a drift that goes on.
 _PERSISTING = 0.9  # The same ratio, for an oscillation that does.
@@ -46,9 +47,10 @@ def classify(
     chaotic = sustained.any(axis=1) & (forced | signs.compatible_with_zero.any(axis=1))
     # In chaos an angle may wind on for ever, but nothing may grow exponentially.
     early, late = round_.ranges[:, :2].max(axis=1), round_.ranges[:, 3]
-    chaotic &= (round_.turns >= _MIN_TURNS) & (late <= _RANGE_GROWTH * early).all(axis=1)
+    chaotic &= (round_.turns >= _MIN_TURNS_OF_CHAOS) & (late <= _RANGE_GROWTH * early).all(axis=1)
     rises_from_the_deep = round_.frozen & (round_.end.underflowed < round_.start.underflowed)
-    chaotic &= ~rises_from_the_deep.any(axis=1)
+    is_heteroclinic = (round_.end.underflowed > 0).any(axis=1) & _is_slowing_down(round_)
+    chaotic &= ~rises_from_the_deep.any(axis=1) & ~is_heteroclinic
     # Growth at a constant rate may be an unstable cycle that symmetry keeps the orbit on.
     erratic = (sustained & (errors * time > ZERO)).any(axis=1)
     regular = stationary & ((signs.zero | signs.negative) == counted).all(axis=1)
