@@ -73,9 +73,13 @@ def run_pilots(sampler: PoincareSampler, members: Member, origins: np.ndarray) -
     if not len(rows):
         return found
 
+    oscillates = regimes[rows] != Regime.STEADY
+
     def advance(span: np.ndarray, keep: int) -> PoincareSamples:
         some = take(members, rows)
-        samples = sampler.sample(some, span * (status[rows] == Status.OK), keep)
+        samples = sampler.sample(
+            some, span * (status[rows] == Status.OK), keep, oscillates=oscillates
+        )
         status[rows] = np.where(status[rows] == Status.OK, samples.end.status, status[rows])
         steps[rows] += samples.end.steps.astype(np.int64)
         put(members, rows, some.continued_from(samples.end))

@@ -21,6 +21,7 @@ from jaxchain._model.structure.scales import scales_of
 from jaxchain._util.flags import Status
 
 ESCAPES = (Status.DIVERGED, Status.STOPPED)
+_NEGLIGIBLE = 0.02  # Of the spread of the starts: the least range from which a tolerance is taken.
 
 
 class PoincareSamples(NamedTuple):
@@ -71,11 +72,22 @@ class PoincareSampler:
         self._observer = Maxima(Quantities([mixture], model, sweep.field.dtype, "quantity"), 0.0)
 
     def sample(
-        self, members: Member, span: np.ndarray, keep: int, progress: Progress = no_progress
+        self,
+        members: Member,
+        span: np.ndarray,
+        keep: int,
+        progress: Progress = no_progress,
+        *,
+        oscillates: np.ndarray | bool = False,
     ) -> PoincareSamples:
-        """The last `keep` peaks of each member in a run of this `span`."""
+        """The last `keep` peaks of each member in a run of this `span`.
+
+        The tolerances follow the motion in this run. Unless a member is known to be one that
+        `oscillates`, they stop short of what cannot tell attractors apart, since rest would be slow.
+        """
         first, extent = members.augmented[:, 0], np.maximum(members.high - members.low, self.spread)
-        members = focused(members, first, first, extent, self.sweep.field.dtype)
+        margin = np.where(np.asarray(oscillates)[..., None], 0, _NEGLIGIBLE * self.finest)
+        members = focused(self.sweep, members, first - margin, first + margin, extent)
         events, end = events_of(self.sweep, self._observer, members, Spans(span), keep, progress)
         last = abs(self.remoteness(end.augmented[:, 0]))
         end = with_escapes(

@@ -49,16 +49,16 @@ def transient_of(sweep: Sweep, members: Member, progress: Progress) -> Ending:
     """
     bounds, end = sweep.integrate(_Extremes(), members, _HALVES, progress)
     low, high, state = bounds.low[:, 1], bounds.high[:, 1], end.augmented[:, 0]
-    after, extent, dtype = members.continued_from(end), end.high - end.low, sweep.field.dtype
+    after, extent = members.continued_from(end), end.high - end.low
     with np.errstate(invalid="ignore"):
-        noise, finer = after.noise(state), focused(after, low, high, extent, dtype).noise(state)
+        noise, finer = after.noise(state), focused(sweep, after, low, high, extent).noise(state)
         is_coarse = (high - low > noise) & (noise > _TOO_COARSE * finer)
     rows = np.flatnonzero(is_coarse.any(axis=1) & (end.status == Status.OK))
     if not len(rows):
         return end
     first = take(members._replace(span=members.span / 2), rows)
     _, middle = sweep.integrate(_Extremes(), first, _HALVES)
-    second = focused(first.continued_from(middle), low[rows], high[rows], extent[rows], dtype)
+    second = focused(sweep, first.continued_from(middle), low[rows], high[rows], extent[rows])
     _, last = sweep.integrate(_Extremes(), second, _HALVES)
     end = jax.tree.map(np.array, end)
     put(end, rows, last._replace(steps=end.steps[rows] + middle.steps + last.steps))

@@ -24,6 +24,8 @@ class RoundSequence:
     def __init__(self, sweep: Sweep, roles: Roles, members: Member) -> None:
         self._sweep, self._roles = sweep, roles
         self.members = in_first_units(sweep.field, members)
+        if sweep.model.scales:
+            self.members = focused(sweep, self.members, members.low, members.high, 0 * members.low)
         self.period = np.full(len(members.t), np.nan)  # Of the forcing.
         if roles.forced:
             self.period = period_of(sweep.model, members.params)
@@ -43,7 +45,7 @@ class RoundSequence:
         # The next round's tolerances are those of the motion in the second half of this one.
         low = np.where(ignored, members.low, round_.low[:, 2:].min(axis=1))
         high = np.where(ignored, members.high, round_.high[:, 2:].max(axis=1))
-        self.members = focused(members, low, high, extent, self._sweep.field.dtype)
+        self.members = focused(self._sweep, members, low, high, extent)
         return round_, rest, steps
 
     def is_surely_steady(self, round_: Round, rest: Rest) -> np.ndarray:
