@@ -67,8 +67,9 @@ class Branch:
         return iter(self._steps)
 
     def __repr__(self) -> str:
-        title = f"{KINDS[self.kind].curve} over {', '.join(self.bounds)}"
         record = self._record
+        names = ", ".join(map(record.source.layout.label, self.bounds))
+        title = f"{KINDS[self.kind].curve} over {names}"
         points = record.special_points()
         special = table(points[:_MOST_ROWS], record.box.names) if points else "no special points"
         if len(points) > _MOST_ROWS:

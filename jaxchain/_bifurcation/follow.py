@@ -67,16 +67,18 @@ def follow(
         from .cycles.find import cycle  # It loads diffrax, which nothing else here needs.
 
         start = cycle(start)
-    elif isinstance(start, Model):
-        start = Point(nearest_point(Source(equations_in("follow", start, bounds)[0])))
-    if not isinstance(start, Point):
+    if isinstance(start, Model):
+        equations, box = equations_in("follow", start, bounds)
+        point = nearest_point(source := Source(equations))
+        region = _region(point, box, negative)
+    elif isinstance(start, Point):
+        source, region, point = region_of("follow", record_of(start), bounds, negative)
+    else:
         hint = " Take one of them, as in points[0]." if isinstance(start, list) and start else ""
         hint = " Take one of branch.points()." if isinstance(start, Branch) else hint
         raise InputError(
             f"follow starts from a point or a Model, not a {type(start).__name__}.{hint}"
         )
-    point = record_of(start)
-    source, region, point = region_of("follow", point, bounds, negative)
     count = len(region.box.names)
     _check_count(point, count, kind)
     if kind is None and KINDS[point.kind].family != "equilibrium":
@@ -98,9 +100,13 @@ def region_of(
     """The source for new points, the region of a user's `bounds`, and the start within it."""
     equations, box = equations_in(verb, _model_of(start), bounds, start.source.free)
     start = start.moved_to(source := Source(equations))
+    return source, _region(start, box, negative), start
+
+
+def _region(start: PointRecord, box: Box, negative: bool) -> Region:
     box.check_holds(start.params)
-    negative = bool(negative or (start.state < 0).any())
-    return source, Region(equations, equations.varying(box.names), box, negative), start
+    equations, negative = start.source.equations, bool(negative or (start.state < 0).any())
+    return Region(equations, equations.varying(box.names), box, negative)
 
 
 def _model_of(point: PointRecord) -> Model:

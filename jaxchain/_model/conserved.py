@@ -27,15 +27,15 @@ class Conserved:
     ) -> None:
         self._totals, self._own = totals_of(field, params, free), len(params)
         self.counters, self.count = dependence_of(field).counters, len(self._totals)
-        self.varies = self._totals.at(params) is not self._totals.matrix
+        self.varies = self._totals.varies
         self._freed = np.eye(len(self.counters))[:, list(freed)]
 
         matrix, self.held = self._totals.matrix, self.counters.copy()
         self._eliminated: list[tuple[int, int]] = []
         for row in range(self.count):
-            for column in np.flatnonzero(self.held & (matrix[row] != 0))[-1:]:
-                self._eliminated.append((row, int(column)))
-                matrix, self.held[column] = _eliminated(matrix, row, int(column)), False
+            if (weights := abs(matrix[row]) * self.held).any():
+                self._eliminated.append((row, column := int(weights.argmax())))
+                matrix, self.held[column] = _eliminated(matrix, row, column), False
         mixed = [row for row, _ in self._eliminated]
         self._order = np.array([*sorted({*range(self.count)} - {*mixed}), *mixed], int)
         self.closed = self.count - len(mixed)

@@ -96,7 +96,6 @@ class Constraints(NamedTuple):
         rates = _RESTORING * np.where(rates > 0, rates, 1)
         return rates[:, None, None] * self.pivoted_at(jacobians, states).combination
 
-    def restricted(self, jacobians: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """The Jacobians of the stabilised field that `gains` describes."""
-        own = np.where(self.counters[:, None], 0, jacobians)
-        return own - self.gains(jacobians, states) @ self.matrix
+    def stabilised(self, jacobians: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        """The Jacobians of that field."""
+        return np.where(self.counters[:, None], 0, jacobians) - gains @ self.matrix

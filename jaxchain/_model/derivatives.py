@@ -31,6 +31,8 @@ def linearise(
     field: Field, states: np.ndarray, params: np.ndarray, tile: int = SMALL_TILE
 ) -> tuple[np.ndarray, np.ndarray]:
     """The right-hand sides (row, n) and Jacobians (row, n, n) at rows of states and parameters."""
+    if not len(states):
+        return np.empty(states.shape), np.empty((*states.shape, states.shape[1]))
     both = _at_rows(_linearisation(field), field, states, params, tile)
     return both[:, :, 0], both[:, :, 1:]
 

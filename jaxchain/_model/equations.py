@@ -27,7 +27,7 @@ NEARLY_ABSENT = 1e-300
 
 _MOST_FACES = 1024  # Up to ten components, every subset is tried.
 _RUNAWAY = 100  # In units. A run that goes further is no measure of what is near.
-_varied_fields = Cache[Field]()
+_varied_fields, _conserved = Cache[Field](), Cache[Conserved]()
 
 
 class Equations:
@@ -57,13 +57,16 @@ class Equations:
             self.field = self.varying(model.params)
         self.state = self.layout.flat_state(self.model.state)
         self.params = self.layout.flat_params(self.model.params | self.model.state)
+        self.declared_ranges = np.array([model.scales.get(name, np.nan) for name in model.state])
         self.box: Box | None = None  # If it is known, it shows how far the parameters will move.
 
     @functools.cached_property
     def conserved(self) -> Conserved:
         free = [column for column, name in enumerate(self.model.params) if name in self.free]
         freed = [*map(self.layout.component_index, self.freed)]
-        return Conserved(self._own_field, self.own(self.params), free, freed)
+        field, params = self._own_field, self.own(self.params)
+        key = field, params.tobytes(), tuple(free), tuple(freed)
+        return _conserved.get(key, lambda: Conserved(field, params, free, freed))
 
     @functools.cached_property
     def scales(self) -> Scales:
@@ -83,8 +86,9 @@ class Equations:
     def frame_at(self, state: np.ndarray) -> Frame:
         """The origin and the unit of each component near this state. They need no run."""
         moved = self.params if self.box is None else self.box.moved(self.params, 0.1)
-        declared = np.array([self.model.scales.get(name, np.nan) for name in self.model.state])
-        return frame_at(self.field, self.state, np.array([self.params, moved]), state, declared)
+        return frame_at(
+            self.field, self.state, np.array([self.params, moved]), state, self.declared_ranges
+        )
 
     def size_at(self, state: np.ndarray) -> np.ndarray:
         """The magnitude of each component near this state, which is above zero."""
@@ -103,10 +107,19 @@ class Equations:
         return self.conserved.constraints(params, self.state)
 
     def jacobian(self, state: np.ndarray, params: np.ndarray) -> np.ndarray:
-        """The Jacobian, with the zero eigenvalue of each total and counter moved to the left."""
-        _, jacobians = linearise(self.field, state[None], params[None])
-        constraints = self.constraints(params[None])
-        return (constraints.restricted(jacobians, state[None]) if constraints else jacobians)[0]
+        """The Jacobian, with the zero eigenvalue of each total and counter moved to the left.
+
+        There is one for each row, if `state` has rows.
+        """
+        states = np.atleast_2d(state)
+        every = np.tile(params, (len(states), 1))
+        _, jacobians = linearise(self.field, states, every)
+        if constraints := self.constraints(every):
+            # At a bifurcation every rate may vanish, so the rates are also taken beside it.
+            beside = states + 0.1 * self.frame_at(states[0]).unit * generic_numbers(len(self.state))
+            sizes = np.fmax(abs(jacobians), abs(linearise(self.field, beside, every)[1]))
+            jacobians = constraints.stabilised(jacobians, constraints.gains(sizes, states))
+        return jacobians.reshape(*state.shape, -1)
 
     def varying(self, names: Collection[str]) -> Field:
         """The field with no derivatives in the other parameters, where some may not exist."""

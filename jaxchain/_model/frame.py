@@ -39,6 +39,10 @@ class Frame(NamedTuple):
         """For each component, a change that counts as large at these states."""
         return np.maximum(abs(states - self.origin), self.unit)
 
+    def take(self, rows: np.ndarray) -> "Frame":
+        """The frames of these rows, if each row has its own."""
+        return self if self.unit.ndim == 1 else Frame(self.origin[rows], self.unit[rows])
+
 
 def frame_at(
     field: Field, start: np.ndarray, params: np.ndarray, state: np.ndarray, declared: np.ndarray
@@ -57,9 +61,12 @@ def frame_at(
     lengths = np.where(np.isnan(declared), probe.lengths(), declared)
     shifted = abs(start) > _OFFSET * lengths
     small = (vanishes | (declared > 0)) & (abs(start) < _NEARLY_ZERO * lengths)
-    unit = np.where(small, np.maximum(magnitude, lengths), magnitude)
     moved = np.max([_UNIT * lengths, abs(state - start), _FINEST * magnitude], axis=0)
-    return Frame(np.where(shifted, start, 0), np.where(shifted, moved, unit))
+    unit = np.where(shifted, moved, magnitude)
+    # A faint nonlinearity is far away, and so large a unit would swamp the other components.
+    lengths = np.minimum(lengths, _OFFSET * probe.matters_at(np.where(small, np.inf, unit)))
+    unit = np.where(small, np.maximum(magnitude, lengths), unit)
+    return Frame(np.where(shifted, start, 0), unit)
 
 
 class _Probe:
@@ -104,6 +111,11 @@ class _Probe:
         return self._lengths
 
     @np.errstate(all="ignore")
+    def matters_at(self, units: np.ndarray) -> np.ndarray:
+        """The change in each component that would move another by one of these units."""
+        return (units[:, None] / _finite(self._couplings / self._rates[:, None])).min(axis=0)
+
+    @np.errstate(all="ignore")
     def _length(self, component: int) -> float:
         """The least displacement at which the gain would reach 1, or infinity."""
         magnitude, along = abs(self._state[component]), np.eye(len(self._state))[component]
@@ -138,8 +150,15 @@ class _Probe:
     def _completed(self, lengths: np.ndarray) -> np.ndarray:
         """The lengths, with one for each component in which the field is linear: the change that
         matters to another component, or else the change that the others cause in it."""
-        paths = _finite(self._couplings / self._rates[:, None])
+        couplings, off_diagonal = self._couplings, 1 - np.eye(len(lengths))
         while (unknown := np.isinf(lengths)).any():
+            # At the state itself a product of components may couple nothing.
+            moved = self._state + 0.3 * np.where(unknown, 0, lengths) * generic_numbers(
+                len(lengths)
+            )
+            _, [jacobian] = linearise(self._field, moved[None], self._params[None])
+            couplings = np.maximum(couplings, _finite(abs(jacobian)) * off_diagonal)
+            paths = _finite(couplings / self._rates[:, None])
             matters = (lengths[:, None] / paths).min(axis=0)
             caused = (paths * np.where(unknown, 0, lengths)).max(axis=1)
             found = np.where(matters < np.inf, matters, np.where(caused > 0, caused, np.inf))

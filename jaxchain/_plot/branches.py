@@ -73,7 +73,8 @@ def diagram(ax: Axes, branches: Sequence[Branch], components: Sequence[str]) -> 
             entries.append((Line2D([], [], color=colour), escaped(component)))
         _mark_special_points(ax, [b for b in branches if b.kind == "cycle"], bottom, labelled=False)
         marks = _mark_special_points(ax, branches, top, labelled=number == 0)
-    ax.set(xlabel=escaped(name), ylabel=escaped(components[0]) if len(components) == 1 else "state")
+    ylabel = escaped(components[0]) if len(components) == 1 else "state"
+    ax.set(xlabel=escaped(source.layout.label(name)), ylabel=ylabel)
     return entries + _stability_entries(branches, "stable", "unstable") + marks
 
 
@@ -90,7 +91,7 @@ def periods(ax: Axes, branches: Sequence[Branch]) -> Entries:
     for branch in branches:
         _draw_branch(ax, branch, project, color=BLUE)
     ax.set(
-        xlabel=escaped(name),
+        xlabel=escaped(source_of(branches[0]).layout.label(name)),
         ylabel="period",
         yscale="log" if max(finite) > 10 * min(finite) else "linear",
     )
@@ -125,7 +126,7 @@ def multipliers(ax: Axes, branches: Sequence[Branch]) -> Entries:
         ax.axhline(height, color="0.6", linewidth=0.6)
     ax.set_yscale("symlog", linthresh=1, linscale=1.5)
     ax.yaxis.set_major_formatter("{x:g}")
-    ax.set(xlabel=escaped(name), ylabel="multiplier")
+    ax.set(xlabel=escaped(source_of(branches[0]).layout.label(name)), ylabel="multiplier")
 
     def project(point: Point) -> Sequence[float]:
         return point.params[name], -1 if point.kind == "period-doubling" else 1
@@ -148,7 +149,8 @@ def curves(
     """Bifurcation curves in two or three parameters, in colours for white or for a regime map."""
 
     def project(point: Point) -> Sequence[float]:
-        return [point.params[name] for name in names]
+        values = source_of(point).state | point.params  # Not every curve has freed the same.
+        return [values[name] for name in names]
 
     entries = {}
     for branch in branches:
@@ -157,7 +159,7 @@ def curves(
         # On the legend's white, a pale line needs some of the map behind it.
         behind = [withStroke(linewidth=7, foreground=SKY)] * on_a_map
         entries[_name(branch.kind)] = Line2D([], [], color=colour, path_effects=behind)
-    name_axes(ax, names)
+    name_axes(ax, [*map(source_of(branches[0]).layout.label, names)] if branches else names)
     return [
         *((line, name) for name, line in entries.items()),
         *_stability_entries(branches, "bounds a stable state", "unstable on both sides"),

@@ -82,7 +82,9 @@ def stability(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
             result["unstable"].clip(max=_MORE),
             _NEUTRAL,
         )
-        codes = codes.where(result["status"].values == Status.OK, _NO_EQUILIBRIUM)
+        codes = codes.where(
+            np.isin(result["status"], [Status.OK, Status.NOT_ISOLATED]), _NO_EQUILIBRIUM
+        )
         colours = ListedColormap([colour for _, colour in _CLASSES])
         draw_cells(ax, codes, names, cmap=colours, vmin=-0.5, vmax=len(_CLASSES) - 0.5)
         legend(ax, [(Patch(facecolor=_CLASSES[c][1]), _CLASSES[c][0]) for c in np.unique(codes)])

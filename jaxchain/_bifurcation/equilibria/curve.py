@@ -10,6 +10,7 @@ from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.spectrum import spectra_at
 from jaxchain._model.derivatives import SMALL_TILE, linearise
 from jaxchain._model.frame import Frame
+from jaxchain._numerics.arclength.continuation import START_OFFSET
 from jaxchain._numerics.arclength.corrector import Corrector, Solution
 from jaxchain._numerics.arclength.curve import ContinuationSettings, CurveSample, sample, unit
 from jaxchain._numerics.eigenvalues import (
@@ -31,12 +32,14 @@ _EIGENVECTOR_SCALE = 4.0  # A turning eigenvector shortens the steps, but less t
 _HAS_EIGENVALUES = 1e-5
 # A singular value of the scaled Jacobian that is zero, to the accuracy of a located point.
 _NULL = 1e-8
+_NEAR_AXIS = 1e-5  # Of the spectral radius. No noise moves an eigenvalue so far.
 # A component's unit is renewed when it has grown to so many units, unless the parameters have all
 # but stopped, as they do where it runs off to infinity.
 _OUTGROWN, _STOPPED = 1e3, 1e-3
 # A species is rare below this fraction of its unit. Its unit then shrinks to so many times its
 # value, or Newton's method could not tell it from an absent one.
 _RARE, _RARE_UNIT = 1e-4, 30
+_NO_LOSS = 100  # In units. On a greater offset, rounding shows in the test functions.
 _BELOW_ZERO = 1e-14  # In units. A population must fall this far below zero, beyond any rounding.
 
 
@@ -55,6 +58,8 @@ class EquilibriumCurve:
     Sorted real parts change sign only when an eigenvalue does, so never at a neutral saddle.
     A line in three parameters has only the limits, and the gap between its two frequencies.
     """
+
+    settings = ContinuationSettings()
 
     def __init__(
         self,
@@ -86,9 +91,9 @@ class EquilibriumCurve:
         stabilisation = None
         if constraints := equations.constraints(params[None]):
             # The field is at rest at the point, so the fluxes and rates are taken beside it too.
-            [gains] = constraints.gains(np.nanmax(abs(jacobians), axis=0)[None], state[None])
+            [gains] = constraints.gains(np.fmax.reduce(abs(jacobians))[None], state[None])
             [matrix], counters = constraints.matrix, constraints.counters
-            jacobians = np.where(counters[:, None], 0, jacobians) - gains @ matrix
+            jacobians = constraints.stabilised(jacobians, gains)
             fixed, freed = equations.start(0 * params), conserved.start(np.eye(len(params)), 0)
             stabilisation = Stabilisation(gains, matrix, fixed, freed, counters)
         jacobians = in_units(jacobians, self.size)
@@ -133,7 +138,13 @@ class EquilibriumCurve:
         self.first_frequency_limit = 2 * len(box.names) + 1
         self.first_population_limit = self.first_frequency_limit + len(planes) * self._oscillates
         self.limits = self.first_population_limit + len(self.populations)
-        self.settings = ContinuationSettings(first_population=self.first_population_limit)
+        usual, coarser = self.settings, max(1, abs(state / self.size).max() / _NO_LOSS)
+        self.start_offset = START_OFFSET * coarser**0.4
+        self.settings = usual._replace(
+            location_tol=usual.location_tol * coarser**0.5,
+            tangency_rtol=usual.tangency_rtol * coarser,
+            first_population=self.first_population_limit,
+        )
         self.product_test = self.limits + n - self.system.zeros - 2 * len(planes)
 
     @property
@@ -152,7 +163,7 @@ class EquilibriumCurve:
         """The curve in new units, if a component has outgrown its own or become rare."""
         n, frame = len(self.size), self.frame
         relative = abs(here.u[:n] - frame.origin) / self.size
-        if relative.max() < _OUTGROWN and not ((relative < _RARE) & (relative > _RARE**2)).any():
+        if all(_RARE < x < _OUTGROWN or x < _RARE**2 for x in relative.tolist()):
             return self, here
         state, params = self.state_and_params(here.u)
         speeds = abs(here.tangent / self.scale(here.u))[n : self.coordinates]
@@ -204,11 +215,10 @@ class EquilibriumCurve:
         probes, box, n = solution.probes, self.region.box, len(self.size)
         states, free = probes[:, :n], probes[:, n : self.coordinates]
         squares = self.squared_frequencies(probes)
+        relative = (states - self.frame.origin) / self.size
         tests = [
             box.margins(free),
-            1
-            - (((states - self.frame.origin) / self.size) ** 2).sum(axis=1, keepdims=True)
-            / DIVERGENCE_FACTOR**2,
+            1 - (relative * relative).sum(axis=1, keepdims=True) / DIVERGENCE_FACTOR**2,
             (squares / self._frequency_scale**2)[
                 :, : len(self._frequency_scale) * self._oscillates
             ],
@@ -245,10 +255,16 @@ class EquilibriumCurve:
         Each function has the sign of their product and the size of the least. The first is of them
         all, and the second of those that are off the axis.
         """
-        values = np.sort(np.linalg.eigvals(jacobians).astype(complex))[:, ::-1]
-        moduli = np.sort(abs(values[0]))
-        fastest = moduli[-1]
-        if (moduli[self.system.zeros :] < SLOW * fastest).any():
+        if self.kind == "equilibrium":
+            # The third probe measures noise, which matters only near the axis.
+            values = np.linalg.eigvals(jacobians[:2])
+            is_near = abs(values[0].real).min() <= _NEAR_AXIS * abs(values[0]).max()
+            values = np.vstack([values, np.linalg.eigvals(jacobians[2]) if is_near else values[0]])
+        else:
+            values = np.linalg.eigvals(jacobians)
+        values = np.sort(values.astype(complex))[:, ::-1]
+        *_, fastest = moduli = sorted(abs(values[0]).tolist())
+        if min(moduli[self.system.zeros :], default=fastest) < SLOW * fastest:
             jacobians = np.array([*jacobians[:2], with_rounding(jacobians[2])])
             values = sharpened(jacobians, np.linalg.eigvals(jacobians))
         if self.kind != "equilibrium":
@@ -298,7 +314,8 @@ def _for_rare_species(
     rare = (state != 0) & (units < _RARE_UNIT * _RARE * frame.unit)
     if not rare.any():
         return frame
-    [on_a_face] = region.equations.invariant((rare | (state == 0))[None], state, params)
+    other_params = region.box.moved(params, 1e-3)
+    [on_a_face] = region.equations.invariant((rare | (state == 0))[None], state, other_params)
     return frame._replace(unit=np.where(rare & on_a_face, units, frame.unit))
 
 

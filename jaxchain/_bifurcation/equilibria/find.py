@@ -87,9 +87,7 @@ def nearest(source: Source, params: np.ndarray, n_starts: int) -> list[PointReco
     equations = source.equations
     tile = SMALL_TILE if len(params) * n_starts <= 256 and equations.state.size <= 4 else LARGE_TILE
     starts, constraints = equations.start(params), equations.constraints(params)
-    searcher = NearestSearch(
-        equations, starts, params, constraints, lambda _: equations.range, tile
-    )
+    searcher = NearestSearch(equations, starts, params, constraints, tile)
     states = searcher.search(equations.faces(params[0], tile), n_starts)
     if np.isnan(states).any():
         states = searcher.also_from(equations.scales.last)

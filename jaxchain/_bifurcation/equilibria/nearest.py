@@ -1,7 +1,5 @@
 """The equilibrium nearest a state. Newton's method from that state need not find it."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from jaxchain._model.constraints import Constraints
@@ -10,9 +8,11 @@ from jaxchain._model.equations import Equations
 from jaxchain._model.frame import Frame
 from jaxchain._model.structure.linear_response import linear_response
 
+from .continua import on_a_continuum, singular_roots
 from .newton import NewtonStarts, find_roots
+from .ranges import member_ranges
 from .residuals import RootEquations, term_sizes
-from .search import pivot_preference, random_multiples, singular_roots
+from .search import pivot_preference, random_multiples
 
 _SCARCE = 0.05  # Of its size. A population below this is compared by difference.
 # Populations this near, that Newton's first step all but reached, are taken as the nearest.
@@ -26,15 +26,12 @@ _STRAIGHT, _UNCHANGED = 0.1, 0.25
 # Distances that differ by less are equal, so that rounding does not choose between roots.
 _SAME_DISTANCE = 1e-6
 
-Ranges = Callable[[np.ndarray], np.ndarray]
-"""Gives the range of each component's motion (row, component), for the rows with these numbers."""
-
 
 class NearestSearch:
     """A multi-start search for the equilibrium nearest each row of `states`, at its `params`.
 
-    Populations are compared by their ratios. Other components are measured against their `ranges`,
-    which are asked for only where the choice is open. Counters do not count.
+    Populations are compared by their ratios. Other components are measured against the ranges
+    of their motion, which are found only where the choice is open. Counters do not count.
 
     No row's result depends on another's.
     """
@@ -45,16 +42,13 @@ class NearestSearch:
         states: np.ndarray,
         params: np.ndarray,
         constraints: Constraints | None,
-        ranges: Ranges,
         tile: int,
     ) -> None:
         self._system = RootEquations(equations.field, params, constraints, tile)
-        self._positive, self._ranges = equations.model.positive, ranges
+        self._positive, self._declared = equations.model.positive, equations.declared_ranges
         self._start, self._counted = states, ~equations.conserved.counters
         rhs, jacobians = linearise(equations.field, states, params, tile)
-        self._response, _ = linear_response(states, rhs, jacobians)
-        self._size = np.maximum(abs(states), self._response)
-        self._unit = self._size if self._positive else self._response.copy()
+        self._unit = np.maximum(linear_response(states, rhs, jacobians)[0], states * self._positive)
         self.state, self._distance = np.full_like(states, np.nan), np.full(len(states), np.inf)
         self._seen_uninvadable = np.zeros(len(states), bool)
 
@@ -76,7 +70,8 @@ class NearestSearch:
         chosen = rows[~self._is_straight(first_step) & (self._distance > _SAME_DISTANCE)]
         rows = rows if self._positive else chosen
         if len(rows) and not self._positive:
-            self._unit[rows] = self._ranges(rows)
+            ranges = member_ranges(self._system.take(rows), self._start[rows], ~self._counted)
+            self._unit[rows] = np.where(np.isnan(self._declared), ranges, self._declared)
             self._distance[rows] = self._distances(rows, self.state[rows, None])[:, 0]
 
         offsets = np.random.default_rng(0).standard_normal((n_starts, count))
@@ -98,20 +93,32 @@ class NearestSearch:
             self._try(chosen, starts, faces[0], deflate=self._positive)
             # Bounded populations have an equilibrium that no absent species can invade.
             chosen = chosen[~self._seen_uninvadable[chosen]]
-        if len(lost := np.flatnonzero(np.isnan(self.state[:, 0]))):
-            frame = Frame(*(part[lost] for part in self.frame))
-            found = singular_roots(
-                self._system.take(lost), self._start[lost], frame, self._positive
-            )
-            self._keep(lost, found[:, None])
+        # Newton's method misses a continuum, or slides along it.
+        if len(rows := np.flatnonzero(np.isnan(self.state[:, 0]) | self.not_isolated())):
+            self._project(rows, self._start[rows])
         return self.state
 
     def also_from(self, state: np.ndarray) -> np.ndarray:
         """The nearest equilibria, with any that lie beside this state among the choices."""
         rows, states = np.arange(len(self._start)), np.broadcast_to(state, self._start.shape)
         self._try(rows, states[:, None], np.zeros(len(state), bool), deflate=False)
-        self._keep(rows, singular_roots(self._system, states, self.frame, self._positive)[:, None])
+        self._project(rows, states)
         return self.state
+
+    def not_isolated(self) -> np.ndarray:
+        """A mask of the rows whose equilibrium lies on a line or a surface of them."""
+        found, rows = np.zeros(len(self.state), bool), np.flatnonzero(np.isfinite(self.state[:, 0]))
+        found[rows] = on_a_continuum(
+            self._system.take(rows), self.state[rows], self.frame.take(rows)
+        )
+        return found
+
+    def _project(self, rows: np.ndarray, states: np.ndarray) -> None:
+        """Keeps the point of a continuum beside each row's state, if it is the nearest."""
+        found = singular_roots(
+            self._system.take(rows), states, self.frame.take(rows), self._positive
+        )
+        self._keep(rows, found[:, None])
 
     @np.errstate(all="ignore")
     def _is_straight(self, first_step: np.ndarray) -> np.ndarray:
@@ -163,7 +170,7 @@ class NearestSearch:
         if not len(rows):
             return flat
         owner, absent = np.repeat(rows, states.shape[1]), np.broadcast_to(face, flat.shape)
-        system, (origin, unit) = self._system.take(owner), (part[owner] for part in self.frame)
+        system, (origin, unit) = self._system.take(owner), self.frame.take(owner)
         roots = find_roots(
             system.field,
             NewtonStarts(flat, system.params, unit, absent, ~absent & deflate),

@@ -19,13 +19,15 @@ _MOST_STEPS = 60
 _TOLERANCE = 1e-12
 # The relative step and residual that are accepted. Rounding allows no better at a multiple root.
 _AT_A_MULTIPLE_ROOT = 1e-7
+# Where a slow rate is added to a fast one, rounding keeps the steps almost this long for ever.
+_JITTER = 1e-2
 _SMALL = 1e-4  # Of its usual size. Below this, a component's steps are measured against that.
 # Of its magnitude. On an offset, a step is measured against at least this, or it would never
 # reach the tolerance.
 _ON_AN_OFFSET = 1e-4
 # Times a component's size. A longer step is damped, or it would leave the root's basin.
 _MAX_STEP = 3
-_DIVERGED = 1e18  # Times its size. A component this far out is running to infinity.
+_DIVERGED = 1e12  # Times its size. A component this far out is running to infinity.
 # Of its size. A deflated population still pushed below zero from here has no positive root.
 _COLLAPSED = 1e-14
 _STAGNANT = 0.9  # Steps that shrink by less than this factor have reached the level of rounding.
@@ -95,8 +97,10 @@ def find_roots(
         least = np.maximum(_SMALL * here.size, _ON_AN_OFFSET * magnitude)
         length = _largest(change / np.maximum(abs(moved - centre), least))
         stagnant = (length < _AT_A_MULTIPLE_ROOT) & (length >= _STAGNANT * last[rows])
-        # However small a component is, it is found to relative accuracy.
-        resolved = (length <= _TOLERANCE) & ~_largest(change > _AT_A_MULTIPLE_ROOT * magnitude)
+        # A component of any size is found to relative accuracy, unless it keeps collapsing.
+        is_open = change > _AT_A_MULTIPLE_ROOT * magnitude
+        is_open &= (change < _UNRESOLVED * magnitude) | (last[rows, None] > _TOLERANCE)
+        resolved = (length <= _TOLERANCE) & ~_largest(is_open)
         abandoned = _largest(diverging) | np.isnan(length)
         last[rows], last_step[rows] = np.where(abandoned, np.inf, length), step
         return NewtonUpdate(moved, resolved | stagnant, abandoned)
@@ -105,11 +109,14 @@ def find_roots(
         state = batched_newton(update, guesses, _MOST_STEPS).u
     # A row that is still creeping towards a multiple root when the steps run out counts too.
     found = np.full_like(state, np.nan)
-    rows = np.flatnonzero(last < _AT_A_MULTIPLE_ROOT)
+    settled = last < _AT_A_MULTIPLE_ROOT
+    if len(rows := np.flatnonzero(~settled & (last < _JITTER))):
+        settled[rows] = equations.take(rows).holds_at(state[rows])
+    rows = np.flatnonzero(settled)
     if len(rows):
         ended, size = equations.take(rows), starts.size[rows]
         tiny = abs(state[rows]) < np.minimum(NEGLIGIBLE * size, _UNRESOLVED * abs(last_step[rows]))
-        roots = ended.with_exact_zeros(_on_their_faces(ended, state[rows], tiny), size, tiny)
+        roots = ended.refined(_on_their_faces(ended, state[rows], tiny), size, tiny)
         found[rows] = np.where(_is_root(ended, roots, origins[rows], size)[:, None], roots, np.nan)
     if positive:
         found[(found < 0).any(axis=1)] = np.nan
@@ -118,7 +125,7 @@ def find_roots(
 
 def _largest(values: np.ndarray) -> np.ndarray:
     """The maximum along the last axis. NumPy's own reduction is ten times slower on a short one."""
-    return functools.reduce(np.maximum, np.moveaxis(values, -1, 0))
+    return functools.reduce(np.maximum, values.T).T
 
 
 def _step(

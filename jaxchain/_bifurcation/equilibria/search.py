@@ -8,15 +8,17 @@ from jaxchain._model.derivatives import LARGE_TILE
 from jaxchain._model.equations import Equations
 from jaxchain._model.frame import Frame
 
-from .continua import on_a_continuum, projected
+from .continua import is_lost_in_rounding, on_a_continuum, singular_roots
 from .newton import NewtonStarts, find_roots
 from .residuals import ROUNDING, RootEquations, term_sizes
 
 # Relative. Roots this close are one, since a multiple root is found only to about 1e-7.
 _SAME = 1e-6
-# Of a component's unit. A value nearer zero is first compared as if it were this large, since a
+# Of a component's unit. A value nearer zero is compared as if it were this large, since a
 # root at zero has no relative accuracy.
 _LEAST_COMPARED = 1e-3
+_CLOSE = 1e-2  # In units. Rounding can scatter the copies of a very slow equilibrium so far.
+_BETWEEN = 0.38  # Of the way from one root to another. In the middle there may be a third.
 _MOST_ROUNDS = 4  # A model with an angle would give new equilibria for ever.
 # On a component's claim to give up its equation for a total, if it is never absent. The others
 # need theirs for deflation.
@@ -41,12 +43,18 @@ def random_multiples(
 
 
 def search(
-    equations: Equations, params: np.ndarray, *, negative: bool, n_starts: int
+    equations: Equations,
+    params: np.ndarray,
+    *,
+    negative: bool,
+    n_starts: int,
+    continua: bool = True,
 ) -> SearchResult:
     """The equilibria from rounds of Newton starts, until a round adds nothing.
 
     A round has `n_starts` starts in the interior, and fewer on each face. The first two are the
-    model's state, and the end of the pilot run from there.
+    model's state, and the end of the pilot run from there. Newton's method may miss a line of
+    equilibria, so with `continua` one is looked for beside those two.
     """
     faces, count = equations.faces(params, LARGE_TILE), len(equations.state)
     positive = equations.model.positive and not negative
@@ -72,6 +80,17 @@ def search(
             origin=frame.origin,
         ).state
 
+    def verified(roots: np.ndarray) -> np.ndarray:
+        """A unit that is far too large hides an error, so doubtful roots are found again."""
+        sure = system.take(np.zeros(len(roots), int)).holds_at(roots)
+        if len(again := roots[~sure]):
+            on_faces = equations.invariant(again == 0, equations.state, params, LARGE_TILE)
+            units, none = np.tile(frame.unit, (len(again), 1)), np.zeros(again.shape, bool)
+            again = solved(NewtonStarts(again, every[: len(again)], units, on_faces, none))
+        roots = np.concatenate([roots[sure], again[np.isfinite(again[:, 0])]])
+        at_roots = system.take(np.zeros(len(roots), int))
+        return roots[~is_lost_in_rounding(at_roots, roots, frame, 1 / equations.scales.time)]
+
     rng, states = np.random.default_rng(0), np.empty((0, count))
     for number in range(_MOST_ROUNDS):
         units = np.where(rng.random((len(absent), 1)) < 0.5, frame.unit, reached)
@@ -80,16 +99,11 @@ def search(
         deflated = ~absent & (faces.any(axis=0) | positive) & (rng.random((len(absent), 1)) < 0.75)
         deflated[:2] = False
         roots = solved(NewtonStarts(guesses, every, units, absent, deflated))
-        # A unit that is far too large hides an error, so each root is found again in the frame's.
-        roots = _separate_roots(system, roots[np.isfinite(roots[:, 0])], frame)
-        units, none = np.tile(frame.unit, (len(roots), 1)), np.zeros(roots.shape, bool)
-        on_faces = equations.invariant(roots == 0, equations.state, params, LARGE_TILE)
-        roots = solved(NewtonStarts(roots, every[: len(roots)], units, on_faces, none))
-        if number == 0:
+        roots = verified(_separate_roots(system, roots[np.isfinite(roots[:, 0])], frame))
+        if number == 0 and continua:
             singular = singular_roots(system.take(np.arange(2)), guesses[:2], frame, positive)
-            roots = np.concatenate([singular, roots])
-        roots = np.concatenate([states, roots[np.isfinite(roots[:, 0])]])
-        roots = _separate_roots(system, roots, frame)
+            roots = np.concatenate([singular[np.isfinite(singular[:, 0])], roots])
+        roots = _separate_roots(system, np.concatenate([states, roots]), frame)
         known, (states, isolated) = len(states), _one_of_each_family(equations, system, roots)
         if len(states) == known:
             break
@@ -110,60 +124,51 @@ def pivot_preference(faces: np.ndarray) -> np.ndarray:
     return np.where(faces.any(axis=0), 1, _NEVER_ABSENT)
 
 
-def singular_roots(
-    system: RootEquations, states: np.ndarray, frame: Frame, positive: bool
-) -> np.ndarray:
-    """For each state, a point beside it on a continuum of equilibria; NaN where there is none."""
-    roots = projected(system, states, frame.scale(states))
-    rows = np.flatnonzero(np.isfinite(roots[:, 0]) & ~(positive & (roots < 0).any(axis=1)))
-    own = Frame(*(np.broadcast_to(part, states.shape)[rows] for part in frame))
-    kept = rows[on_a_continuum(system.take(rows), roots[rows], own)]
-    return np.where(np.isin(np.arange(len(states)), kept)[:, None], roots, np.nan)
-
-
 def distinct_states(states: np.ndarray, size: np.ndarray) -> np.ndarray:
     """The states without repeats.
 
     Of those that coincide, it keeps the one with the most zeros, which is the most exact.
     """
-    groups = _groups(states, Frame(np.zeros_like(size), size))
+    groups = _groups(states, Frame(np.zeros_like(size), _LEAST_COMPARED * size), _SAME)
     return np.array([group[0] for group in groups]).reshape(-1, len(size))
 
 
-def _groups(states: np.ndarray, frame: Frame) -> list[np.ndarray]:
-    """The states in groups that coincide in this frame, each with the most zeros first."""
+def _groups(states: np.ndarray, frame: Frame, radius: float) -> list[np.ndarray]:
+    """The states in groups of this radius in the frame, each with the most zeros first."""
     states, groups = states[np.argsort((states != 0).sum(axis=1), kind="stable")], []
     while len(states):
-        scale = np.maximum(abs(states[0] - frame.origin), _LEAST_COMPARED * frame.unit)
-        scale = np.maximum(scale, frame.unit * (frame.origin != 0))
-        apart = (abs(states - states[0]) > _SAME * scale).any(axis=1)
+        apart = (abs(states - states[0]) > radius * frame.scale(states[0])).any(axis=1)
         groups.append(states[~apart])
         states = states[apart]
     return groups
 
 
 def _separate_roots(system: RootEquations, roots: np.ndarray, frame: Frame) -> np.ndarray:
-    """The roots without repeats.
-
-    Two that differ only in tiny components are both kept if the field bends between them, and is
-    clearly not zero there. Otherwise they differ by rounding.
-    """
+    """The roots without repeats. Those that are close in this frame are looked at more closely."""
     kept = []
-    for group in _groups(roots, frame):
+    for group in _groups(roots, frame, _CLOSE):
         while len(group):
             kept.append(first := group[0])
-            group = group[(abs(group - first) > _SAME * abs(first)).any(axis=1)]
-            if len(group):
-                chords = group - first
-                states = np.concatenate([[first], group, first + 0.38 * chords])
-                rhs, jacobians = system.take(np.zeros(len(states), int)).at(states)
-                (there, between), slopes = np.split(abs(rhs[1:]), 2), jacobians[1 : 1 + len(group)]
-                noise = np.maximum(abs(rhs[0]), there) + ROUNDING * term_sizes(slopes, group)
-                with np.errstate(invalid="ignore"):
-                    bend = term_sizes(slopes - jacobians[0], chords)
-                bends = bend > 0.1 * term_sizes(slopes, chords)
-                group = group[(bends & (between > 100 * noise + 0.01 * bend)).any(axis=1)]
+            scale = np.minimum(abs(first), frame.scale(first))
+            if len(group := group[(abs(group - first) > _SAME * scale).any(axis=1)]):
+                group = group[_are_others(system, first, group)]
     return np.array(kept).reshape(-1, roots.shape[1])
+
+
+@np.errstate(invalid="ignore")
+def _are_others(system: RootEquations, root: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """A mask of the `others` that differ from a root by more than rounding.
+
+    Between two roots the field must bend, and be clearly not zero.
+    """
+    chords = others - root
+    states = np.array([np.broadcast_to(root, others.shape), root + _BETWEEN * chords, others])
+    rhs, jacobians = system.take(np.zeros(3 * len(others), int)).at(np.concatenate(states))
+    rhs, jacobians = abs(rhs).reshape(states.shape), jacobians.reshape(*states.shape, -1)
+    slopes = (jacobians * chords[:, None]).sum(axis=-1)
+    bends = ~(np.ptp(slopes, axis=0) <= 0.1 * abs(slopes).max(axis=0))
+    noise = np.maximum(rhs[0], rhs[2]) + ROUNDING * term_sizes(jacobians[2], others)
+    return (bends & ~(rhs[1] <= 100 * noise)).any(axis=1)
 
 
 def _one_of_each_family(

@@ -16,16 +16,14 @@ from jaxchain._integrate.settings import settings_of
 from jaxchain._model.conserved import constraints_by_member
 from jaxchain._model.derivatives import LARGE_TILE
 from jaxchain._model.equations import Equations
-from jaxchain._model.frame import Frame
 from jaxchain._model.model import Model
 from jaxchain._results.record import record
-from jaxchain._util.flags import EquilibriumType, Status
+from jaxchain._util.errors import warn
+from jaxchain._util.flags import EquilibriumType, Status, counts
 from jaxchain._util.threads import run_on_threads
 
-from .continua import on_a_continuum
+from .continua import NOT_ISOLATED
 from .nearest import NearestSearch
-from .ranges import member_ranges
-from .residuals import RootEquations
 
 _STARTS = 8  # For each member. It trades the time of a large grid against missing a nearer root.
 _JACOBIAN_ENTRIES_A_THREAD = 2**16
@@ -65,19 +63,13 @@ def stability(model: Model, over: Over = None, **options: Unpack[EnsembleOptions
     def solve(numbers: np.ndarray) -> dict[str, np.ndarray]:
         starts, params = members.rows(numbers)
         field, constraints = equations.field, constraints_by_member(equations.field, starts, params)
-
-        def ranges(rows: np.ndarray) -> np.ndarray:
-            return member_ranges(equations, starts[rows], params[rows])
-
-        search = NearestSearch(equations, starts, params, constraints, ranges, LARGE_TILE)
+        search = NearestSearch(equations, starts, params, constraints, LARGE_TILE)
         state, frame = search.search(faces, _STARTS), search.frame
         units = np.nan_to_num(frame.scale(state), nan=1)
         spectra = spectra_at(field, state, params, units, LARGE_TILE, None, constraints)
         status = np.where(np.isnan(state[:, 0]), Status.NO_EQUILIBRIUM, Status.OK)
-        rows = np.flatnonzero(spectra.type == EquilibriumType.NON_HYPERBOLIC)
-        system = RootEquations(field, params, constraints, LARGE_TILE).take(rows)
-        own = Frame(*(part[rows] for part in frame))
-        status[rows[on_a_continuum(system, state[rows], own)]] = Status.NOT_ISOLATED
+        if (spectra.type == EquilibriumType.NON_HYPERBOLIC).any():
+            status[search.not_isolated()] = Status.NOT_ISOLATED
         return {"state": state, "status": status, **spectra._asdict()}
 
     def work(numbers: np.ndarray, progress: Progress) -> Part:
@@ -90,4 +82,10 @@ def stability(model: Model, over: Over = None, **options: Unpack[EnsembleOptions
     coords = {"component": list(layout.components), "order": np.arange(1, layout.dimension + 1)}
     attrs = {**record("stability", model), "threads": settings.threads}
     job = Job(work, _VARIABLES, coords, attrs, [equations.field], chunk=each * settings.threads)
-    return collect(members, job, placement, settings.progress)
+    result = collect(members, job, placement, settings.progress, expected=(Status.NOT_ISOLATED,))
+    if count := counts(result["status"]).get("not_isolated"):
+        warn(
+            f"For {count:,} of {members.count:,} members the equilibrium is {NOT_ISOLATED}. "
+            "`status` says which they are."
+        )
+    return result

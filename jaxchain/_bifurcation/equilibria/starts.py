@@ -13,9 +13,7 @@ from jaxchain._bifurcation.kinds import KINDS, critical_eigenvalues
 from jaxchain._bifurcation.normal_forms import modes
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.point_record import PointRecord
-from jaxchain._numerics.arclength.continuation import START_OFFSET
 from jaxchain._numerics.arclength.curve import CurveSample, sample, unit
-from jaxchain._numerics.generic import generic_numbers
 
 from .curve import EquilibriumCurve
 
@@ -32,7 +30,9 @@ _SAME_AS_ARRIVAL = 0.99
 _CRITICAL_RTOL = 1e-4
 _SOLVES = 1e-6  # A greater scaled residual means that the point is not on this system's curve.
 _NULL = 1e-8  # A scaled singular value that is zero, to the accuracy of a located point.
-_MAX_DISTANCE = 3  # Times `START_OFFSET`. A sample further off is on a curve that misses the point.
+_MAX_DISTANCE = (
+    3  # Times the start's offset. A sample further off is on a curve that misses the point.
+)
 _PARALLEL = 0.9999  # The cosine above which two tangents belong to one curve.
 # Of its size. An invader that has not grown beyond this has not left the face.
 _STILL_ABSENT = 3e-9
@@ -100,9 +100,9 @@ def _groups(
 ) -> Iterator[list[EquilibriumCurveStart]]:
     """The starts that each defining system gives, for every system that could hold at the point."""
     equations, state, params = region.equations, point.state, point.params
-    if not np.isfinite(equations.jacobian(state, params)).all():
-        return
     local = modes.linearised(equations, state, params)
+    if not np.isfinite(local.jacobian).all():
+        return
     other_params = perturbed_params(region, params)
     [absent] = equations.invariant((state == 0)[None], state, other_params)
     critical = critical_eigenvalues(point.kind, point.frequencies)
@@ -141,10 +141,7 @@ def perturbed_params(region: Region, params: np.ndarray) -> np.ndarray:
 
     A face counts as invariant only if it is so at other values of them too.
     """
-    box, moved = region.box, params.copy()
-    inward = np.where(params[box.columns] - box.low < box.high - params[box.columns], 1, -1)
-    moved[box.columns] += 1e-3 * box.width * inward * generic_numbers(len(box.names))
-    return moved
+    return region.box.moved(params, 1e-3)
 
 
 def _pairs(kind: str, point: PointRecord) -> list[tuple[float, ...]]:
@@ -186,10 +183,14 @@ def _first_samples(curve: EquilibriumCurve, may_cross: bool) -> list[CurveSample
 
     found: list[CurveSample] = []
     for direction in map(unit, combinations @ directions[-combinations.shape[1] :]):
-        first = sample(curve, curve.start + START_OFFSET * direction * scale, direction, scale, 30)
+        first = sample(
+            curve, curve.start + curve.start_offset * direction * scale, direction, scale, 30
+        )
         if first is None or not (first.value[: curve.limits] > 0).all():
             continue
-        is_near = np.linalg.norm((first.u - curve.start) / scale) < _MAX_DISTANCE * START_OFFSET
+        is_near = (
+            np.linalg.norm((first.u - curve.start) / scale) < _MAX_DISTANCE * curve.start_offset
+        )
         if is_near and all(
             abs((first.tangent / scale) @ (old.tangent / scale)) < _PARALLEL for old in found
         ):
@@ -209,8 +210,12 @@ def _is_regular(curve: EquilibriumCurve, first: CurveSample, invaders: np.ndarra
         if (on_a_face & invaders).any():
             return False
     scale = curve.scale(first.u)
-    second = curve.correct(first.u + START_OFFSET * first.tangent, first.tangent / scale, scale)
-    direction = first.tangent if second is None else (second.probes[0] - first.u) / START_OFFSET
+    second = curve.correct(
+        first.u + curve.start_offset * first.tangent, first.tangent / scale, scale
+    )
+    direction = (
+        first.tangent if second is None else (second.probes[0] - first.u) / curve.start_offset
+    )
     if abs(direction / scale)[: curve.coordinates].max() < _STATIONARY:
         return False  # Only an eigenvector turns, within a plane of them.
     if (first.value[curve.first_frequency_limit : curve.first_population_limit] < _ROUNDING).any():

@@ -114,6 +114,7 @@ class EquilibriumSystem:
         jacobian *= data.size / data.size[:, None]
         inner = jnp.where(block[:, None] & block, jacobian, -jnp.diag(data.rate))
 
+        @jax.jit  # Its nested derivatives are then traced once.
         def within_block(shift: jax.Array) -> jax.Array:
             # Only its higher derivatives are used, to which the stabilisation adds nothing.
             rates = autonomous_rhs(self.field, state + data.size * shift, params)

@@ -30,7 +30,7 @@ class Linearised(NamedTuple):
 def linearised(equations: Equations, state: np.ndarray, params: np.ndarray) -> Linearised:
     units = equations.frame_at(state).unit
     beside = state + 0.1 * units * generic_numbers(len(state))
-    both = in_units(np.array([equations.jacobian(at, params) for at in (state, beside)]), units)
+    both = in_units(equations.jacobian(np.array([state, beside]), params), units)
     return Linearised(both[0], units, np.nan_to_num(abs(both), posinf=0).max(axis=(0, 2)))
 
 

@@ -10,6 +10,7 @@ from jaxchain._util.text import aligned
 
 from .point_record import PointRecord, with_one_layout
 
+_ROUNDING = 1e-8  # Relative. Values that differ by less are not told apart in print.
 _MOST_COLUMNS = 6  # Of the state, and of the eigenvalues.
 
 
@@ -76,7 +77,7 @@ def table(points: Sequence[PointRecord], free: Sequence[str] | None = None) -> s
     columns += [("period", periods), ("multipliers", [_numbers(p.multipliers) for p in points])]
     if not any(periods) and (ordinary or layout.dimension + len(free) <= _MOST_COLUMNS):
         for index, name in enumerate(layout.components[:_MOST_COLUMNS]):
-            columns.append((name, [f"{p.state[index]:.6g}" for p in points]))
+            columns.append((name, _column([p.state[index] for p in points])))
         if layout.dimension > _MOST_COLUMNS:
             columns.append(("...", ["..."] * len(points)))
     if ordinary and not any(periods):
@@ -87,6 +88,13 @@ def table(points: Sequence[PointRecord], free: Sequence[str] | None = None) -> s
         )
         columns.append(("coefficients", [*map(_coefficients, points)]))
     return aligned(columns)
+
+
+def _column(values: list[float]) -> list[str]:
+    """Values to six digits, or to more if they sit on an offset that would hide their spread."""
+    spread, largest = np.ptp(values), np.max(np.abs(values))
+    hidden = np.log10(largest / spread) if _ROUNDING * largest < spread < 1e-3 * largest else 0
+    return [f"{value:.{6 + int(hidden)}g}" for value in values]
 
 
 def _type_of(point: PointRecord) -> str:

@@ -77,7 +77,7 @@ class EquilibriumSurvey:
         if not self._every:
             starts = nearest(source, params, n_starts=8)
         for row in params if self._every else ():
-            found = search(source.equations, row, negative=False, n_starts=48)
+            found = search(source.equations, row, negative=False, n_starts=48, continua=False)
             states = found.states[found.isolated]
             starts += ordinary_points(source, states, np.tile(row, (len(states), 1)))
         return [start for start in starts if start.type != "not-smooth"]

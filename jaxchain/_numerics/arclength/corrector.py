@@ -13,10 +13,12 @@ from jaxchain._util.jit import on_host, quick_jit
 
 TOLERANCE = 1e-9  # On the last step, which leaves an error of about its square.
 _ON_AN_OFFSET = 2e-12  # Of an unknown's magnitude. Near a singular point, rounding allows no less.
+_RESIDUAL_ROUNDING = 5e-16  # Of an equation's terms.
 # In scaled units: the finite-difference step along the tangent that gives a test function's slope.
 SLOPE_STEP = 1e-6
 # Relative, and a little more than rounding. What it changes in a test function is noise.
 _PERTURBATION = 1e-12
+_ROUNDING = 2e-15  # On an offset the perturbation is of the scale, but at least this of the value.
 
 
 class DefiningSystem(Hashable, Protocol):
@@ -113,6 +115,10 @@ def _compiled(system: DefiningSystem) -> Callable[..., Any]:
             both, rest = least_squares(jnp.vstack([plane, jnp.pad(linearised, (0, 1))]), 2)
             step, tangent = both.T
             error = jnp.maximum(jnp.linalg.norm(step), abs(rest[0, 0])) / tolerance
+            # Where slow rates are added to fast ones, a step may be long and yet only rounding.
+            rounding = _RESIDUAL_ROUNDING * abs(matrix) @ abs(at.u / scale)
+            is_noise = (error > 1) & (abs(linearised[:, -1]) <= rounding).all()
+            step, error = jnp.where(is_noise, 0, step), jnp.where(is_noise, 0, error)
             return _Iterate(at.u + scale * step, tangent, error, at.iterations + 1, linearised)
 
         def unfinished(at: _Iterate) -> jax.Array:
@@ -124,8 +130,9 @@ def _compiled(system: DefiningSystem) -> Callable[..., Any]:
 
         tangent = last.tangent * scale / jnp.linalg.norm(last.tangent)
         rng = np.random.default_rng(0)
-        perturbed = 1 + _PERTURBATION * rng.uniform(0.3, 1, size) * rng.choice([-1, 1], size)
-        probes = jnp.stack([last.u, last.u + SLOPE_STEP * tangent, last.u * perturbed])
+        change = _PERTURBATION * rng.uniform(0.3, 1, size) * rng.choice([-1, 1], size)
+        change *= jnp.clip(scale / abs(last.u), _ROUNDING / _PERTURBATION, 1)
+        probes = jnp.stack([last.u, last.u + SLOPE_STEP * tangent, last.u * (1 + change)])
         measured = jax.vmap(system.measure, (0, None))(probes, data)
         out = jnp.pad(jnp.column_stack([probes, measured]), (0, 1))
         return out.at[3, :size].set(tangent).at[3, -1].set(last.error), last.linearised
