@@ -153,8 +153,8 @@ class ErrorControl:
             from_zero = jnp.where((y == 0) & (member.relative > 0), atol, tiny)
             atol = jnp.where(mask_of(self.fed, y), from_zero, tiny)
         if implicit and (self.positive or self.automatic):
-            # A population that is held at the floor must not hold up the steps.
-            atol = jnp.where(abs(y) == floor(y.dtype), 10 * floor(y.dtype), atol)
+            # A population at the floor, or past it, must not hold up the steps.
+            atol = jnp.where(abs(y) <= floor(y.dtype), atol + 10 * floor(y.dtype), atol)
         if motion is None:
             coarse = rtol * jnp.max(member.initial_size).astype(y.dtype)
             return Tolerance(self._across_switch(atol, coarse, t, h), rtol)

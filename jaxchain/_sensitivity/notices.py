@@ -20,6 +20,10 @@ CHAOS = (
     "does. Its gradient holds for changes too small to matter, and says nothing of the long-term "
     "behaviour. Shorten the run, or differentiate a cycle or an equilibrium."
 )
+ADJOINT_DIFFERS = (
+    "The adjoint's gradient contradicts a forward derivative, so it is wrong. That happens where a "
+    "population dips below the range of floats. Use adjoint=False."
+)
 FAILED = {int(status): f"Some runs {how}, and give NaN." for status, how in FAILURES.items()}
 
 

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .adjoint import adjoint_vjp
 from .inputs import Active, Inputs
-from .notices import CHAOS, FAILED, MAGNIFIED, with_warning
+from .notices import ADJOINT_DIFFERS, CHAOS, FAILED, MAGNIFIED, with_warning
 from .rules import active_in, nan_safe, nan_where_weighted
 from .runs import RunSpec, augmented_states_at
 from .systems import Sensitivities
@@ -49,7 +49,7 @@ def _rule(run: RunSpec, primals: tuple[Inputs, jax.Array], tangents: tuple[Input
         # The adjoint's run is told to end wherever this one failed.
         reached = lax.cummax(jnp.where(failed[:, 0, 0], 0, lax.stop_gradient(times)))
         linear = functools.partial(_forward_jvp, run.in_xla().silenced(), active, x, reached)
-        transposed = functools.partial(adjoint_vjp, run, active, x, reached)
+        transposed = functools.partial(_checked_adjoint, run, system, x, reached, value, columns)
         change = _with_transpose(linear, transposed, dx.at(active), value)
         change += failed * dx.at(active).sum()
     elif active:
@@ -63,6 +63,31 @@ def _rule(run: RunSpec, primals: tuple[Inputs, jax.Array], tangents: tuple[Input
 
 
 solve.defjvp(_rule, symbolic_zeros=True)
+
+
+def _checked_adjoint(
+    run: RunSpec,
+    system: Sensitivities,
+    x: Inputs,
+    times: jax.Array,
+    value: jax.Array,
+    columns: jax.Array,
+    weights: jax.Array,
+) -> jax.Array:
+    """The adjoint's gradient, with a warning if it contradicts the one forward derivative.
+
+    The adjoint has a run of its own, which cannot follow a population below the float range.
+    """
+    gradient = adjoint_vjp(run, system.active, x, times, weights)
+    if run.quiet or isinstance(run.system, Sensitivities):
+        return gradient
+    x, value, columns = lax.stop_gradient((x, value, columns))
+    reverse, forward = gradient * system.directions(x)[0], weights * columns[:, 0]
+    size = abs(reverse).sum() + abs(forward).sum() + abs(weights * value).sum()
+    differs = abs(reverse.sum() - forward.sum()) > run.settings.rtol**0.25 * size
+    return with_warning(
+        gradient, differs & ~_is_magnified(system, x, value, columns), {1: ADJOINT_DIFFERS}
+    )
 
 
 def _forward_jvp(

@@ -211,7 +211,7 @@ class Sensitivities:
         value, linear = jax.linearize(
             lambda own: self.base.start(x.replaced(self.active, own)), x.at(self.active)
         )
-        return jnp.concatenate([value, *jax.vmap(linear)(self._directions(x))])
+        return jnp.concatenate([value, *jax.vmap(linear)(self.directions(x))])
 
     def rhs(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array:
         def rhs(rows: jax.Array, own: jax.Array) -> jax.Array:
@@ -220,7 +220,7 @@ class Sensitivities:
         value, tangents = self.split(augmented)
         with derivative_needed("Gradients"):
             rate, linear = jax.linearize(rhs, value, x.at(self.active))
-            rates = jax.vmap(linear)(tangents, self._directions(x))
+            rates = jax.vmap(linear)(tangents, self.directions(x))
         return jnp.concatenate([rate[None], rates]).reshape(augmented.shape)
 
     def atol(self, step: TrialStep, x: Inputs) -> jax.Array:
@@ -235,7 +235,8 @@ class Sensitivities:
         )
         return blocks[..., 0, :, :], blocks[..., 1:, :, :]
 
-    def _directions(self, x: Inputs) -> jax.Array:
+    def directions(self, x: Inputs) -> jax.Array:
+        """The changes (direction, active input) of which the rows are derivatives."""
         if self.mixed:
             return (generic_numbers(len(self.active)) * self.changes(x))[None]
         return checkpoint_name(jnp.eye(len(self.active)), SPARSE)

@@ -40,6 +40,14 @@ def test_a_gradient_through_a_dip():
     assert jax.grad(lambda a: jc.flow(dip(), 100, {"a": a})[0])(50.0) == approx(-100, rel=1e-5)
 
 
+@pytest.mark.slow
+def test_the_adjoint_says_that_it_cannot_follow_such_a_dip():
+    slope = jax.grad(lambda a: jc.flow(dip(), 2 * a, {"a": a}, adjoint=True)[0])
+    assert slope(20.0) == approx(0, abs=1e-4)
+    with pytest.warns(jc.JaxchainWarning, match="adjoint=False"):
+        jax.block_until_ready(slope(50.0))
+
+
 def test_the_exposed_and_the_infectious_dip_together():
     model = jc.parse(
         "E' = if(t < 1000, 0, 9)*I - E; I' = E - 2*I; R' = 2*I - 3*R", {"E": 0.5, "I": 1, "R": 0}

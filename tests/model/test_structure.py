@@ -154,6 +154,11 @@ def test_scales_come_from_the_motion_of_a_stiff_model():
     assert scales == approx({"a": 1, "b": 3.65e-5, "c": 1}, rel=0.01)  # Hairer and Wanner's peak.
 
 
+def test_scales_come_from_brief_doses_too():
+    model = parsed("x' = if(mod(t, 24) > 23.9, 5e3, 0) - x", 0)
+    assert jc.structure(model).scales["x"] == approx(5e3 * (1 - np.exp(-0.1)), rel=0.02)
+
+
 @pytest.mark.parametrize("equations", ["x' = x", "x' = x^2"])
 def test_an_escape_does_not_set_the_scale(equations):
     assert 0.1 < jc.structure(parsed(equations)).scales["x"] < 100

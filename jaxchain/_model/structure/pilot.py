@@ -21,9 +21,11 @@ from jaxchain._util.jit import on_host, quick_jit
 from .dependence import dependence_of
 from .linear_response import ROUNDING
 from .signs import keeps_sign
+from .switches import timing_of
 
 _STEPS, _RTOL = 500, 3e-3
 _LONGEST = 1e18  # Times the shortest time scale.
+_PAST = 1e-12  # Of the time.
 _NEGLIGIBLE = 1e-3  # Of its range: a falling component is not followed accurately below this.
 
 _GAMMA = 0.43586652150845899942
@@ -51,6 +53,7 @@ def pilot_run(
         here = at(0.0, state)
         for _ in range(_STEPS):
             t, y, extent = times[-1], orbit[-1], np.maximum(high - low, _NEGLIGIBLE * guess)
+            h = min(h, _until_switch(field, t, y, params))
             new, error = rosenbrock_step(at, here, t, h, y, extent)
             size = np.maximum(abs(y), abs(new))
             invades = one_sign & (y * here[0] > 0)
@@ -66,6 +69,14 @@ def pilot_run(
                     break
             h *= np.clip(0.8 * norm ** (-1 / 3), 0.2, 5) if norm >= 0 else 0.2
     return np.array(times), np.array(orbit)
+
+
+def _until_switch(field: Field, t: float, y: np.ndarray, params: np.ndarray) -> float:
+    """The step that ends just past the next switch in time, so that no pulse is missed."""
+    if (next_switch := timing_of(field).next_switch) is None:
+        return np.inf
+    _, most = np.asarray(next_switch(t, 0.0, y.astype(field.dtype), params.astype(field.dtype)))
+    return float(most + _PAST * (t + most)) or np.inf
 
 
 def rosenbrock_step(
