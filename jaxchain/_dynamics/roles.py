@@ -9,6 +9,7 @@ from jaxchain._model.field import Field
 from jaxchain._model.structure.dependence import dependence_of
 from jaxchain._model.structure.graph import graph_of
 from jaxchain._model.structure.periodicity import angles_of, periods_in
+from jaxchain._util.cache import cached
 
 
 class Roles(NamedTuple):
@@ -32,15 +33,22 @@ class Roles(NamedTuple):
 
 
 def roles_of(sweep: Sweep) -> Roles:
-    field, graph = sweep.field, graph_of(sweep.field)
-    ignored, dimension = counters_and_clocks(field), sweep.layout.dimension
-    reads_time = np.array([graph.arguments[rate] >> dimension > 0 for rate in graph.rhs])
+    params = sweep.layout.flat_params(sweep.model.params)
+    roles = _found_in(sweep.field, params.tobytes())
+    if sweep.model.angles is None:
+        return roles
+    angles = {sweep.layout.component_index(n): a for n, a in angles_of(sweep.model).items()}
+    return roles._replace(angles={i: a for i, a in angles.items() if not roles.ignored[i]})
+
+
+@cached
+def _found_in(field: Field, packed_params: bytes) -> Roles:
+    graph, ignored = graph_of(field), counters_and_clocks(field)
+    reads_time = np.array([graph.arguments[rate] >> len(ignored) > 0 for rate in graph.rhs])
     forced = (reads_time | dependence_of(field).reads[:, ignored].any(axis=1))[~ignored].any()
-    params, angles = sweep.layout.flat_params(sweep.model.params)[None], {}
-    # `angles_of` traces the model again, which most do not need.
-    if sweep.model.angles or any(periods_in(field, i, params)[0] > 0 for i in range(dimension)):
-        angles = {sweep.layout.component_index(n): a for n, a in angles_of(sweep.model).items()}
-    return Roles(field, ignored, {i: a for i, a in angles.items() if not ignored[i]}, bool(forced))
+    params, others = np.frombuffer(packed_params)[None], np.flatnonzero(~ignored).tolist()
+    turns = {index: float(periods_in(field, index, params)[0]) for index in others}
+    return Roles(field, ignored, {i: turn for i, turn in turns.items() if turn > 0}, bool(forced))
 
 
 def counters_and_clocks(field: Field) -> np.ndarray:

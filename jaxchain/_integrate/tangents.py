@@ -95,11 +95,13 @@ def _is_full(augmented: jax.Array) -> bool:
     return len(augmented) == 1 + augmented.shape[1]
 
 
+@functools.cache
 def generic_frame(dimension: int) -> np.ndarray:
     """Orthonormal rows (dimension, dimension) in general position."""
     return np.linalg.qr(_directions(dimension))[0].T
 
 
+@functools.cache
 def _directions(dimension: int) -> np.ndarray:
     return np.random.default_rng(0).standard_normal((dimension, dimension))
 
@@ -117,12 +119,13 @@ def initial_augmented_states(states: np.ndarray, count: int) -> np.ndarray:
     augmented[:, 0] = states
     if count:
         augmented[:, 1:] = generic_frame(dimension)[:count]
-    if count == dimension:
+    if count == dimension and not states.all():
         directions = _directions(dimension)
         for absent in np.unique(states[(states == 0).any(axis=1)] == 0, axis=0):
             frame, size = np.zeros_like(directions), np.sum(~absent)
             frame[:size, ~absent] = np.linalg.qr(directions[:size, :size])[0].T
             frame[size:, absent] = np.linalg.qr(directions[size:, size:])[0].T
             augmented[((states == 0) == absent).all(axis=1), 1:] = frame
+    if count == dimension:
         augmented[:, -1] = 0
     return augmented

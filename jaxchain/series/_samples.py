@@ -20,10 +20,11 @@ from ._members import MemberIndex
 # Times within this fraction of a step of an even grid count as even, as rounded ones should.
 _EVEN_SPACING = 0.01
 _ROUNDING_ULPS = 8  # Values that differ by less may be one value, rounded in two ways.
-# The solver's noise in tolerances, as `jaxchain.peaks` takes it. This repeats the constant in
-# `_integrate.control`, which cannot be imported without JAX; a test keeps the two equal.
+# The solver's noise in tolerances, as `jaxchain.peaks` takes it. This and the two numbers of the
+# default tolerance repeat `_integrate`'s, which cannot be imported without JAX; a test keeps them
+# equal.
 NOISE_TOLERANCES = 30
-_AUTO_ATOL = 1e-3  # The solver's default atol, in rtols, for a state of size 1.
+RANGES, RANGE_FRACTION = 10, 1e-3
 
 
 class SampledSeries(NamedTuple):
@@ -44,12 +45,16 @@ class SampledSeries(NamedTuple):
     def noise(self) -> np.ndarray:
         """The noise floor (member, time): how far rounding or the solver may move a value."""
         size = abs(self.values)
+        rounding = _ROUNDING_ULPS * np.finfo(float).eps * size
         if self.tolerances is None:
-            return _ROUNDING_ULPS * np.finfo(float).eps * size
+            return rounding
         rtol, atol, positive = self.tolerances
         if atol is None:
-            atol = _AUTO_ATOL * rtol * np.minimum(size.max(axis=1, keepdims=True), 1)
-        return NOISE_TOLERANCES * (rtol * size + (0 if positive else atol))
+            extent = np.ptp(self.values, axis=1, keepdims=True)
+            atol = RANGE_FRACTION * rtol * extent
+            if self.times[0] == 0:  # A later start hides the range that the solver has seen.
+                size = np.minimum(size, RANGES * extent)
+        return NOISE_TOLERANCES * (rtol * size + (0 if positive else atol) + rounding)
 
     @property
     def is_varying(self) -> np.ndarray:

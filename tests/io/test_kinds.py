@@ -15,6 +15,7 @@ from jaxchain._bifurcation.periodic.collection import Orbits
 from jaxchain._cli.saved import POINT_LISTS
 from jaxchain._cli.summary import SUMMARIES, summary
 from jaxchain._integrate.control import NOISE_TOLERANCES
+from jaxchain._integrate.tolerance import RANGE_FRACTION, RANGES
 from jaxchain._io.stored import CODECS
 from jaxchain._plot import PLOTTERS
 from jaxchain._plot.datasets import DRAWERS
@@ -163,6 +164,7 @@ def test_the_record_gives_typed_values():
 
 def test_series_takes_the_noise_of_the_solver_as_the_solver_does():
     assert _samples.NOISE_TOLERANCES == NOISE_TOLERANCES
+    assert (_samples.RANGES, _samples.RANGE_FRACTION) == (RANGES, RANGE_FRACTION)
 
 
 def test_a_dataset_is_opened_analysed_and_saved_without_jax(tmp_path):

@@ -83,7 +83,7 @@ class PoincareSampler:
         """The last `keep` peaks of each member in a run of this `span`.
 
         The tolerances follow the motion in this run. Unless a member is known to be one that
-        `oscillates`, they stop short of what cannot tell attractors apart, since rest would be slow.
+        `oscillates`, they are no finer than tells attractors apart, since rest would be slow.
         """
         first, extent = members.augmented[:, 0], np.maximum(members.high - members.low, self.spread)
         margin = np.where(np.asarray(oscillates)[..., None], 0, _NEGLIGIBLE * self.finest)

@@ -47,6 +47,7 @@ def _sliding(pieces: np.ndarray) -> np.ndarray:
 _NARROW = _Windows(_sliding(_SPLINE), (INTERVALS - 3) * 151 / 315 - 1, 2.1)
 _BLEND = np.stack([np.convolve(power, np.hanning(11)[1:-1]) for power in _SPLINE.T], axis=1)
 _BROAD = _Windows(_sliding(_BLEND), (INTERVALS - 11) / 7 - 0.5, 3.2)
+_WEIGHTS = np.hstack([_NARROW.weights, _BROAD.weights])
 
 
 class ExponentEstimates(NamedTuple):
@@ -86,7 +87,7 @@ def _in_windows(intervals: IntervalSums) -> np.ndarray:
     series = np.empty((members, vectors + 1, INTERVALS, 4))
     series[:, :-1], series[:, -1] = np.moveaxis(intervals.growth, 3, 1), intervals.time
     # One small product for each member, so that no member's rounding depends on the others.
-    return series.reshape(members, vectors + 1, -1) @ np.hstack([_NARROW.weights, _BROAD.weights])
+    return series.reshape(members, vectors + 1, -1) @ _WEIGHTS
 
 
 def _estimate(sums: np.ndarray, earlier: np.ndarray, windows: _Windows) -> tuple[np.ndarray, ...]:

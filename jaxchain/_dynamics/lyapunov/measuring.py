@@ -24,7 +24,9 @@ def measure(
     roles, states = roles_of(sweep), members.augmented[:, 0]
     results, done = blank_results(horizon, members), 0.0
     ends = jax.tree.map(np.array, members) if goes_on else members
-    relative = computable_relatively(sweep.field, states, members.params) | sweep.model.positive
+    relative = np.full(states.shape, sweep.model.positive)
+    if not sweep.model.positive and sweep.settings.atol is None:
+        relative = computable_relatively(sweep.field, states, members.params)
     members = members._replace(relative=1.0 * relative)
     totals = totals_by_member(sweep.field, members.params)
     is_reduced = np.asarray(totals.any(axis=(1, 2)) | roles.ignored.any())

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxchain._ensemble.sweep import Sweep
 from jaxchain._numerics.eigenvalues import eigenvalues_of
+from jaxchain._numerics.generic import generic_numbers
 from jaxchain._numerics.newton import NewtonUpdate, batched_newton
 from jaxchain._util.pytrees import take
 
@@ -76,18 +77,23 @@ def equilibrium_near(
 
     there, found, _ = batched_newton(update, here, _MANY_STEPS, is_finite(slice(None)))
 
-    # Rounding moves a repeated eigenvalue much more than a simple one, so its effect is measured.
-    rounding, dimension = _ROUNDING * np.finfo(sweep.field.dtype).eps, here.shape[1]
-    shake = 1 + rounding * np.random.default_rng(0).standard_normal((dimension + 1, dimension))
-    shaken = linearised(sweep.field, start, there * shake[0])[1] * shake[1:]
     values = _eigenvalues(jacobian, live)
     fastest = np.fmax.reduce(abs(values), axis=1, initial=0)
-    errors = abs(_eigenvalues(previous + (shaken - jacobian), live).real - values.real)
+    rate_there, has_held = values[:, 0].real.copy(), (moving != live).any(axis=1)
+    if has_held.any():
+        rate_there[has_held] = _eigenvalues(jacobian[has_held], moving[has_held])[:, 0].real
+
+    # Rounding moves a repeated eigenvalue much more than a simple one, so its effect is measured.
+    # That of the state matters only where it could change the sign of the greatest.
+    rounding = _ROUNDING * np.finfo(sweep.field.dtype).eps
+    generic = generic_numbers(here.shape[1] + 1, here.shape[1])
+    shake = 1 + rounding * (4 * generic - 2.4)  # They have both signs.
+    shaken, rows = jacobian.copy(), np.flatnonzero(abs(rate_there) <= rounding**0.25 * fastest)
+    if len(rows):
+        shaken[rows] = linearised(sweep.field, take(start, rows), there[rows] * shake[0])[1]
+    errors = abs(_eigenvalues(previous + (shaken * shake[1:] - jacobian), live).real - values.real)
     errors += rounding * fastest[:, None]
     found &= np.isfinite(errors).sum(axis=1) == live.sum(axis=1)
-
-    rate_there, has_held = values[:, 0].real.copy(), (moving != live).any(axis=1)
-    rate_there[has_held] = _eigenvalues(jacobian[has_held], moving[has_held])[:, 0].real
     rates = rate_here, rate_there, fastest
     return Nearby(found, abs(there - here), is_balanced, values.real, errors, *rates)
 

@@ -16,6 +16,7 @@ from jaxchain._integrate.populations import negligible
 
 from .averaging import INTERVALS, ExponentEstimates, averages
 from .growth import Growth
+from .subspace import linearised
 
 SCHEDULE = np.arange(1, INTERVALS + 1) / INTERVALS
 
@@ -75,7 +76,10 @@ def run_round(sweep: Sweep, roles: Roles, start: Member, progress: Progress) -> 
         is_rare = is_deep[:, None] & (np.maximum(-low, high) < negligible(low.dtype) ** 0.9)
         low[is_rare] = high[is_rare] = 0
     extent = high.max(axis=1) - low.min(axis=1)
-    noise = start.continued_from(end).noise(end.augmented[:, 0])
+    members = start.continued_from(end)
+    noise = members.noise(end.augmented[:, 0])
+    if roles.forced:  # No equilibrium will tell rest from a tiny cycle.
+        noise = np.fmax(noise, NOISE_TOLERANCES * _rounding_passed_on(sweep, members))
 
     with np.errstate(all="ignore"):
         halves = np.split(intervals.path.swapaxes(0, 1), 2)
@@ -89,6 +93,17 @@ def run_round(sweep: Sweep, roles: Roles, start: Member, progress: Progress) -> 
         turns = np.where(extent > noise, oscillations.sum(axis=1), 0).max(axis=1)
         measured = averages(intervals, start.t / start.span, start.rtol, end.steps / start.span)
     return Round(start, end, measured, low, high, noise, oscillations, turns)
+
+
+def _rounding_passed_on(sweep: Sweep, members: Member) -> np.ndarray:
+    """How far the rounding of the others moves each component, as a position on a large offset
+    does its velocity. A population's rate is relatively accurate."""
+    state = members.augmented[:, 0]
+    with np.errstate(all="ignore"):
+        sizes = abs(linearised(sweep.field, members, state)[1])
+        rates = np.sqrt(sizes * sizes.swapaxes(1, 2)).max(axis=2)
+        moved = (sizes * abs(state)[:, None]).sum(axis=2) * np.finfo(sweep.field.dtype).eps / rates
+    return np.where((members.relative == 0) & (rates > 0), moved, 0)
 
 
 def time_scale(sweep: Sweep, start: Member) -> np.ndarray:

@@ -27,9 +27,15 @@ _BALANCED = 2  # The factor below which a sweep's change is not worth making.
 
 
 def in_first_units(field: Field, members: Member) -> Member:
-    """The members, in units that suit the Jacobian at their start."""
-    jacobians = linearised(field, members, members.augmented[:, 0])[1]
-    return _in_units(members, balanced_units(jacobians, members.tangent_scale, 0 * members.t))
+    """The members, in units that suit the Jacobian at their start. A start whose components are
+    of one size is given the benefit of the doubt."""
+    states, scales = members.augmented[:, 0], members.tangent_scale
+    rows = np.flatnonzero(~(_spread(abs(states) / scales, independent(members)) < _TOLERATED))
+    if not len(rows):
+        return members
+    jacobians, scales = linearised(field, take(members, rows), states[rows])[1], scales.copy()
+    scales[rows] = balanced_units(jacobians, scales[rows], np.zeros(len(rows)))
+    return _in_units(members, scales)
 
 
 def run_in_good_units(

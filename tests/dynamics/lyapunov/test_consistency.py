@@ -42,6 +42,15 @@ def test_sharp_cycles_and_deep_dips_under_forcing():
     assert first == second == "cycle" and deep in ("cycle", "chaos")
 
 
+def test_a_tiny_forced_cycle_is_no_rest_and_rounding_is_no_cycle():
+    def spring(t, y, p):
+        return y[1], 0.1 - 1.3 * (y[0] - p["base"]) - 0.3 * y[1] + p["force"] * jnp.sin(t)
+
+    model = jc.Model(spring, {"x": 1, "v": 0}, {"base": 0, "force": 0})
+    members = jc.pairs(base=[0, 0, 1e8, 1e5], x=[1, 1, 1e8 + 1, 0], force=[0, 1e-7, 0, 1e-2])
+    assert flags(jc.regimes(model, members).regime) == ["steady", "cycle", "steady", "cycle"]
+
+
 def test_a_map_of_steady_states_has_their_eigenvalues():
     rho, sigma = np.linspace(0.1, 0.95, 9), np.linspace(2, 16, 8)
     model = jc.load("lorenz").replace(x=1, y=2, z=20)
@@ -68,7 +77,7 @@ def test_a_chemostat_in_moles_and_cells():
     assert result.converged and result.exponents_error.max() < 1e-4
 
 
-@pytest.mark.parametrize("positive", [False, True])
+@pytest.mark.parametrize("positive", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_heteroclinic_cycle_is_no_steady_state_or_cycle(positive):
     """May and Leonard, SIAM J. Appl. Math. 29 (1975): it attracts if alpha + beta is above 2."""
 
@@ -78,6 +87,18 @@ def test_a_heteroclinic_cycle_is_no_steady_state_or_cycle(positive):
     model = jc.Model(field, {"a": 0.6, "b": 0.3, "c": 0.1}, {"beta": 1}, positive=positive)
     result = jc.regimes(model, {"beta": [1.1, 1.21, 1.3, 2]}, patience=2)
     assert flags(result.regime) == ["steady"] + ["undecided"] * 3
+
+
+@pytest.mark.slow
+def test_a_heteroclinic_cycle_of_replicators_is_no_chaos():
+    """Rock, paper, scissors, in which a loss costs more than a win brings."""
+
+    def field(t, y, p):
+        payoff = jnp.roll(y, -1) - 1.2 * jnp.roll(y, 1)
+        return y * (payoff - y @ payoff)
+
+    result = jc.regimes(jc.Model(field, {"rock": 0.5, "paper": 0.3, "scissors": 0.2}))
+    assert flags(result.regime) == "undecided"
 
 
 @pytest.mark.parametrize("time", [None, 100])

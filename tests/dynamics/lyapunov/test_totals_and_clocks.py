@@ -48,12 +48,14 @@ def test_a_member_with_a_total_does_not_depend_on_one_without():
         assert (jc.regimes(EPIDEMIC.replace(death=death)).exponents == both.exponents[index]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 2, 3])
 def test_the_first_n_exponents_include_the_zeros(n):
     result = jc.lyapunov(EPIDEMIC.replace(S=0.9, I=0.001, R=0.099), n=n)
     assert_allclose(result.exponents, [0, -0.1, -1][:n], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_period_and_the_peak_of_an_epidemic():
     # By SciPy's DOP853 at a tolerance of 1e-11.
     tops = jc.peaks(EPIDEMIC, "I", transient=10_000, time=100)
@@ -74,6 +76,7 @@ def test_a_cascade_with_three_totals():
     assert_allclose(tops.value[0], 296.62011063, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_basins_of_starts_that_share_a_total_and_of_those_that_do_not():
     model, infected = EPIDEMIC.replace(beta=160), np.array([0.001, 0.002, 0.083, 0.084])
     result = jc.basins(model, jc.pairs(S=[0.075] * 4, I=infected, R=0.925 - infected))
@@ -106,6 +109,7 @@ def test_forcing_through_a_clock():
     assert_allclose(result.exponents, [[0, -1]] * 3, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_counter_that_reads_the_time_is_no_forcing():
     def field(t, y, p):
         return *hopf(*y[:2], p["mu"], 1), jnp.exp(0.01 * t) * y[0] ** 2 / (1 + jnp.exp(0.01 * t))
@@ -115,6 +119,7 @@ def test_a_counter_that_reads_the_time_is_no_forcing():
     assert_allclose(result.exponents, [[0, -1, -1], [0, 0, -2]], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_angles_that_wind_on():
     """Two phases lock while the pull between them is above half their detuning."""
 
