@@ -98,6 +98,10 @@ def search(
         guesses[:2], units[1] = given, reached
         deflated = ~absent & (faces.any(axis=0) | positive) & (rng.random((len(absent), 1)) < 0.75)
         deflated[:2] = False
+        if len(states) > 1:  # Between two equilibria there is often a third, with a narrow basin.
+            rows = np.arange(2, 2 + n_starts // 3)
+            one, other = states[rng.integers(len(states), size=(2, len(rows)))]
+            guesses[rows], deflated[rows] = one + rng.random((len(rows), 1)) * (other - one), False
         roots = solved(NewtonStarts(guesses, every, units, absent, deflated))
         roots = verified(_separate_roots(system, roots[np.isfinite(roots[:, 0])], frame))
         if number == 0 and continua:
