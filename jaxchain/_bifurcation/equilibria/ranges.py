@@ -15,7 +15,9 @@ from .residuals import RootEquations
 
 _STEPS, _RTOL = 36, 0.15
 _GAMMA = 1 - 0.5**0.5
-_RUNAWAY = 10  # A range that grows by this factor in the last third of the steps has no limit.
+# A range that grows by this factor in the last third of the steps has no limit in sight. That
+# member's ranges are those of the first third.
+_RUNAWAY = 3
 
 
 @np.errstate(all="ignore")
@@ -43,8 +45,8 @@ def member_ranges(system: RootEquations, starts: np.ndarray, counters: np.ndarra
         h = h * np.where(error >= 0, np.clip(0.8 / np.sqrt(error), 0.2, 5), 0.2)
         low, high, (rhs, jacobians) = np.minimum(low, state), np.maximum(high, state), at(state)
         history.append(np.maximum(high - low, response))
-    runs_away = ~(history[-1] < _RUNAWAY * history[2 * _STEPS // 3])
-    return np.where(runs_away, history[_STEPS // 6], history[-1])
+    runs_away = ~(history[-1] < _RUNAWAY * history[2 * _STEPS // 3]).all(axis=1, keepdims=True)
+    return np.where(runs_away, history[_STEPS // 3], history[-1])
 
 
 def _inverses(matrices: np.ndarray) -> np.ndarray:
