@@ -22,9 +22,9 @@ class Model:
     `field` is a pure JAX function. It gets the time, the state as a 1-D array in the order of
     `state`, and the parameters as a dict of scalars. It returns an array, tuple or list.
 
-    `positive=True` says that the state is populations. Each component then keeps its sign and
-    its relative accuracy however small it gets, and one that starts at zero on an invariant
-    face stays there.
+    A component that cannot cross zero keeps its relative accuracy however small it gets.
+    `positive=True` says that of every component, whether or not the equations show it, and leaves
+    out negative equilibria.
 
     `aux` names further functions(t, y, p), which `simulate` returns and which can be asked for
     wherever a component can. `time` is the default length of a run, and `dt_max` the default

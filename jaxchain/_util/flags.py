@@ -82,7 +82,9 @@ FAILURES = {
         "ran out of steps (if the model is stiff, use solver='kvaerno5'; if not, raise max_steps)"
     ),
     Status.NEGATIVE: "crossed zero (the field does not keep this positive=True state positive)",
-    Status.UNDERFLOW: "came back from a value too small for the float type (integrate logarithms)",
+    Status.UNDERFLOW: (
+        "came back from a depth below the float range that was lost (integrate logarithms)"
+    ),
     Status.NO_EQUILIBRIUM: "have no equilibrium that Newton's method finds",
     Status.NOT_ISOLATED: "have equilibria that are not isolated, but fill a line or a surface",
     Status.UNFINISHED: "are not computed yet",

@@ -52,6 +52,14 @@ def test_a_rare_invader_needs_no_declaration():
         assert jc.simulate(model.replace(x=start), -np.log(start)).state[0] == approx(0.5, abs=1e-6)
 
 
+def test_a_drug_keeps_its_digits_long_after_a_table_of_doses():
+    def field(t, y, p):
+        return jax.numpy.interp(t, np.arange(3.0), np.array([0, 1.0, 0])) - y
+
+    left = (np.e - 1) ** 2 * np.exp(-200)  # The integral of the hat function times exp(s - t).
+    assert jc.simulate(jc.Model(field, {"x": 0}), 200).state.item() == approx(left, 1e-6, abs=0)
+
+
 def test_a_spiral_keeps_its_size_through_a_slow_hopf_bifurcation():
     """The radius falls by exp(-50), and is back where it began at t = 200."""
     model = jc.parse(

@@ -14,7 +14,8 @@ from jaxchain._backends.ir.graph import COMPARISONS, Node, dependencies
 from jaxchain._model.field import Field
 from jaxchain._util.cache import cached
 
-from .graph import FieldGraph, evaluate, graph_of
+from .graph import FieldGraph, graph_of
+from .intervals import ODD, ranges_of
 
 # The signs that a value may have are a set of these bits.
 NEGATIVE, ZERO, POSITIVE, _INFINITE = 1, 2, 4, 8
@@ -26,7 +27,6 @@ _SAMPLES = {
     _INFINITE: (np.inf, -np.inf),
 }
 
-_ODD = ("asin", "asinh", "atan", "atanh", "cbrt", "erf", "expm1", "log1p", "sign", "sinh", "tanh")
 _ABOVE_ZERO = ("cosh", "erfc", "exp", "exp2", "logistic")
 
 
@@ -70,7 +70,7 @@ _RULES = {
         "pow": lambda a, b: np.where(a < 0, np.nan, abs(a) ** b),
         "sin": lambda a, _: np.where(a == 0, 0, np.nan),
         "tan": lambda a, _: np.where(a == 0, 0, np.nan),
-        **dict.fromkeys(_ODD, lambda a, _: np.where(np.isinf(a), np.nan, a)),
+        **dict.fromkeys(ODD, lambda a, _: np.where(np.isinf(a), np.nan, a)),
         **dict.fromkeys(_ABOVE_ZERO, lambda a, _: np.ones_like(a)),
     }.items()
 }
@@ -88,10 +88,22 @@ class SignRules:
         self._constants = {n: np.uint8(_sign(n.detail)) for n in given if n.op == "constant"}
         self.coefficients = [node for node in given if node.op != "constant"]
 
+    @functools.cached_property
+    def is_piecewise(self) -> np.ndarray:
+        """A mask of the coefficients that are put together from pieces in time."""
+
+        def has_pieces(node: Node) -> bool:
+            parts = dependencies([node], lambda part: part.invariant)
+            return any(part.op in ("lookup", "select") and not part.invariant for part in parts)
+
+        return np.array([*map(has_pieces, self.coefficients)], bool)
+
     def coefficient_signs(self, params: np.ndarray) -> np.ndarray:
         """The signs (member, coefficient) that each takes at any time."""
         signs = np.empty((len(self.coefficients), len(params)), np.uint8)
-        for row, (low, high) in zip(signs, self._ranges(params), strict=True):
+        for row, (low, high) in zip(
+            signs, ranges_of(self.graph, self.coefficients, params), strict=True
+        ):
             below, above = np.asarray(~(low >= 0)), np.asarray(~(high <= 0))
             zero = np.asarray(~((low > 0) | (high < 0)))
             row[:] = below * np.uint8(NEGATIVE) | zero * np.uint8(ZERO) | above * np.uint8(POSITIVE)
@@ -162,19 +174,6 @@ class SignRules:
                 return part, signs[factor]
         return None
 
-    def _ranges(self, params: np.ndarray) -> list[tuple[Any, Any]]:
-        """The least and the greatest value of each coefficient, by interval arithmetic."""
-        nodes = dependencies(self.coefficients, lambda node: node.invariant)
-        fixed = [node for node in nodes if node.invariant]
-        values = self.graph.at_params(fixed, params)
-        ranges = {node: (1.0 * v, 1.0 * v) for node, v in zip(fixed, values, strict=True)}
-        with np.errstate(all="ignore"):
-            for node in nodes:
-                if not node.invariant:
-                    low, high = _range(node, [ranges[arg] for arg in node.args])
-                    ranges[node] = np.fmax(low, -np.inf), np.fmin(high, np.inf)
-        return [tuple(map(np.asarray, ranges[node])) for node in self.coefficients]
-
 
 def _rule(node: Node, args: list[Any]) -> Any:
     name = node.detail if node.op == "function" else node.op
@@ -189,37 +188,6 @@ def _rule(node: Node, args: list[Any]) -> Any:
         args = [args[0], np.where(args[1] == ZERO, ZERO, args[1] & (15 - ZERO))]
     is_integer = node.dtype.kind in "iu"
     return _RULES[name][args[0], args[-1]] if name in _RULES and not is_integer else np.uint8(ANY)
-
-
-def _range(node: Node, args: list[tuple[Any, Any]]) -> tuple[Any, Any]:
-    """The range of a function of time. NaN stands for an end that is not known."""
-    name = node.detail if node.op == "function" else node.op
-    if name == "input":
-        return 0.0, np.inf
-    if name in ("sin", "cos") or node.dtype.kind == "b":
-        return -float(name in ("sin", "cos")), 1.0
-    (a, b), (c, d) = args[len(args) == 3] if args else (0, 0), args[-1] if args else (0, 0)
-    if name == "select":
-        return np.fmin(a, c), np.fmax(b, d)
-    if name == "fabs" or (name == "mul" and node.args[0] is node.args[1]):
-        return 0.0, np.maximum(abs(a), abs(b)) ** len(args)
-    if name in ("mul", "div"):
-        if name == "div":
-            c, d = (np.where((c > 0) | (d < 0), 1 / end, np.nan) for end in (d, c))
-        ends = [np.where((x == 0) | (y == 0), 0, x * y) for x in (a, b) for y in (c, d)]
-        return np.minimum.reduce(np.broadcast_arrays(*ends)), np.maximum.reduce(
-            np.broadcast_arrays(*ends)
-        )
-    if name in ("sub", "neg"):
-        return (a - d, b - c) if name == "sub" else (-b, -a)
-    rising = "add", "convert", "exp", "floor", "logistic", "max", "min", "sqrt", *_ODD
-    if name in rising and node.dtype.kind == "f":
-        low, high = (
-            evaluate([node], dict(zip(node.args, ends, strict=True)))[0]
-            for ends in zip(*args, strict=True)
-        )
-        return low, high
-    return (0.0 if name == "pow" and np.all(a >= 0) else np.nan), np.nan
 
 
 @cached
@@ -247,6 +215,10 @@ def computable_relatively(field: Field, states: np.ndarray, params: np.ndarray) 
 
 def _by_pattern(field: Field, states: np.ndarray, params: np.ndarray, clean: bool) -> np.ndarray:
     signs = sign_rules_of(field).coefficient_signs(params)
+    if clean:
+        # A table of doses is seldom negative, though intervals cannot show it. If it is, the
+        # component only crosses zero in shorter steps.
+        signs = np.where((signs == ANY) & sign_rules_of(field).is_piecewise, ZERO, signs)
     patterns = np.concatenate([(states >= 0).T, signs.T]).astype(np.uint8, order="C")
     found, remaining = np.empty(states.shape, bool), np.ones(len(states), bool)
     while remaining.any():
