@@ -70,7 +70,8 @@ def update(
     budget = state.budget - 1 + advance * (_BUDGET_RATE * member.max_steps / member.duration)
     far = (_FAR * member.initial_size).astype(after.dtype)
     is_escaping = ((abs(after) >= abs(before)) & (abs(after) > far)).any()
-    is_stuck = trial.is_unresolved | (is_escaping & (trial.h < _SLOWED * state.longest_step))
+    has_slowed = (trial.h < _SLOWED * state.longest_step) & ~trial.is_cut
+    is_stuck = trial.is_unresolved | (is_escaping & has_slowed)
     stuck = jnp.where(is_stuck, state.stuck + 1, 0.0)
     # Growth in short steps of one size is only a stiff model's.
     weight = jnp.where(stuck <= _MAX_STUCK / 2, _STILL_SLOWING, -1.0)

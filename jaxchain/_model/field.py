@@ -111,7 +111,7 @@ class Field:
 
     def check(self, state: Mapping[str, float], params: Mapping[str, float]) -> None:
         """Warns of, or refuses, the mistakes that JAX lets pass: float32 data, and bad indices."""
-        if any(np.asarray(const).dtype == np.float32 for const in self._traced.consts):
+        if any(const.dtype == np.float32 for const in self._traced.consts):
             warn(
                 "The field uses a float32 array, which holds 7 digits. Make it with NumPy's "
                 "default type, or import jaxchain before making JAX arrays."

@@ -54,6 +54,17 @@ def test_fixed_numbers_are_accepted(field, factor):
     assert jc.Model(field, {"x": 1}).field(0.0, jnp.ones(1), {}) == pytest.approx(factor)
 
 
+def test_a_table_from_a_fixed_key_is_a_table_like_any_other():
+    key, days = jax.random.key(3), np.arange(500.0)
+
+    def field(t, y, p):
+        first, second = jax.random.split(key)
+        return [jnp.interp(t, days, jax.random.normal(first, (500,))) + jax.random.normal(second)]
+
+    exact = np.trapezoid(jax.vmap(lambda t: field(t, None, None)[0])(days))
+    assert jc.simulate(jc.Model(field, {"x": 0}), 499, engine="fused").state == pytest.approx(exact)
+
+
 def test_a_global_may_change_between_calls_but_not_within_one():
     rate, noise = 1.0, False
     model = jc.Model(lambda t, y, p: y * (np.random.rand() if noise else -rate), {"x": 1})

@@ -69,13 +69,15 @@ def _divide(op: str, a: Node, b: Node) -> Node:
 def _shift_right(x: Node, count: Node) -> Node:
     if count.op != "constant" or not 0 <= count.detail < 8 * x.dtype.itemsize:
         raise Untranslatable("the primitive 'shift_right_logical', unless by a small constant")
+    if x.op == "constant":
+        return x.coerce(x.detail.view(f"u{x.dtype.itemsize}") >> int(count.detail))
     return x.apply("lshr", count)
 
 
 def _bitcast(x: Node, dtype: np.dtype) -> Node:
     if x.dtype.itemsize != dtype.itemsize:
         raise Untranslatable("the primitive 'bitcast_convert_type' between types of two sizes")
-    return x.bitcast(dtype)
+    return x.graph.constant(x.detail.view(dtype), dtype) if x.op == "constant" else x.bitcast(dtype)
 
 
 def _select(which: Node, *cases: Node) -> Node:

@@ -12,7 +12,7 @@ import hashlib
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ from jax.extend.core import JaxprEqn
 
 from .arrays import MAX_SHORT, all_constant, constants, map_nodes, static_move, values_of
 from .elementwise import Rule, maximum, minimum
-from .graph import BOOL, Graph, Node
+from .graph import BOOL, Graph, Node, Untranslatable
 
 _INDEX = np.dtype(np.int32)
 _MAX_SELECTED = 4  # Among so few constants, selects are quicker than a lookup.
@@ -89,11 +89,25 @@ class TableRules:
 
     def constant(self, given: Any, dtype: np.dtype) -> Value:
         """The translator's value for a constant array of any length."""
+        if not isinstance(dtype, np.dtype):  # A key of jax.random, which has no nodes.
+            refuse = functools.partial(_refuse, dtype)
+            return LongArray(given.shape, refuse, refuse, given)
         if not is_long(np.shape(given)):
             return constants(self._graph, given, dtype)
         if id(given) not in self._arrays:  # The array is kept, so that its id is not used again.
             self._arrays[id(given)] = given, self._in_memory(np.asarray(given, dtype))
         return self._arrays[id(given)][1]
+
+    def from_fixed_key(self, eqn: JaxprEqn, args: list[Value]) -> Any:
+        """The result of an equation that draws from a constant key, or None for any other."""
+        has_key = any(
+            isinstance(arg, LongArray) and isinstance(arg.values, jax.Array) for arg in args
+        )
+        if not (has_key and all(map(_is_constant, args))):
+            return None
+        if (key := _key_of(eqn, args)) not in self._results:
+            self._results[key] = self._constants(eqn, _bound(eqn, _numbers(eqn.invars, args)))
+        return self._results[key]
 
     def apply(
         self, eqn: JaxprEqn, args: list[Value], rule: Rule | None, on_nodes: Callable[[], Any]
@@ -109,8 +123,7 @@ class TableRules:
             return self._read(eqn, args[0], [*map(nodes_of, args[1:])])
         if not (makes_long or reads_long) or "callback" in name:
             return None
-        key = eqn, *(arg if isinstance(arg, LongArray) else tuple(arg.flat) for arg in args)
-        if key not in self._results:
+        if (key := _key_of(eqn, args)) not in self._results:
             self._results[key] = self._on_long_arrays(eqn, args, rule, on_nodes)
         return self._results[key]
 
@@ -148,10 +161,13 @@ class TableRules:
 
     def _fold(self, eqn: JaxprEqn, args: list[Value]) -> Any:
         """The result of an equation on constants, which is computed once, here."""
-        outs: list[Any] = [var.aval for var in eqn.outvars]
+        out: Any = eqn.outvars[0].aval
         values = _numbers(eqn.invars, args)
-        results = static_move(eqn.primitive.name, eqn.params, values, outs[0].shape)
-        results = _bound(eqn, values) if results is None else results
+        results = static_move(eqn.primitive.name, eqn.params, values, out.shape)
+        return self._constants(eqn, _bound(eqn, values) if results is None else results)
+
+    def _constants(self, eqn: JaxprEqn, results: Any) -> Any:
+        outs: list[Any] = [var.aval for var in eqn.outvars]
         if not eqn.primitive.multiple_results:
             return self.constant(results, outs[0].dtype)
         return [self.constant(x, out.dtype) for x, out in zip(results, outs, strict=True)]
@@ -199,6 +215,14 @@ class TableRules:
         if eqn.primitive.name == "gather":
             return _gather(self._graph, data, indices[0], eqn.params, out.dtype)
         return _slice(data, [index.item() for index in indices], out.shape)
+
+
+def _refuse(dtype: Any, *_: Node) -> NoReturn:
+    raise Untranslatable(f"values of type {dtype}")
+
+
+def _key_of(eqn: JaxprEqn, args: list[Value]) -> Hashable:
+    return eqn, *(arg if isinstance(arg, LongArray) else tuple(arg.flat) for arg in args)
 
 
 def _is_constant(value: Value) -> bool:

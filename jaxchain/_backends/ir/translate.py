@@ -67,8 +67,6 @@ class Translator:
         return [read(var) for var in jaxpr.outvars]
 
     def _constants(self, value: Any, var: Any) -> Value:
-        if not isinstance(var.aval.dtype, np.dtype):
-            raise Untranslatable(f"values of type {var.aval.dtype}")
         return self._tables.constant(value, var.aval.dtype)
 
     def _equation(self, eqn: JaxprEqn, args: list[Value]) -> Any:
@@ -76,6 +74,8 @@ class Translator:
         name, params = eqn.primitive.name, eqn.params
         if eqn.effects or not eqn.outvars:
             raise Untranslatable(f"the primitive '{_source_of_effect(eqn)}'")
+        if (drawn := self._tables.from_fixed_key(eqn, args)) is not None:
+            return drawn
         if name == "jit" and params["name"] == REPEATED:
             return self._routines.call(params["jaxpr"], args)
         if name in _CALLS:

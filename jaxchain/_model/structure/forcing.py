@@ -53,7 +53,12 @@ class Forcing:
                 is_level = node.dtype.kind != "f" or name_of(node) in ROUNDINGS | {"sign"}
                 if not (is_level or self.moving.isdisjoint(node.args)):
                     self.moving.add(node)
-        self._mixed = [node for node in graph.nodes if node in self.timed - self.known]
+        # The other nodes that change with time between switches.
+        self._mixed, changing = list[Node](), set(self.moving)
+        for node in graph.nodes:
+            if node not in self.known and not changing.isdisjoint(node.args):
+                self._mixed.append(node)
+                changing.add(node)
 
     @functools.cached_property
     def readers(self) -> list[Node]:

@@ -129,8 +129,8 @@ def _opaque(graph: Graph, name: str, args: list[Node], results: list[Any]) -> li
     source = graph.node("opaque", FLOAT64, read, (name, len(graph.nodes)))
 
     def array(result: Any) -> np.ndarray:
-        dtype = np.dtype(result.dtype)
-        dtype = dtype if dtype.kind in "fiub" else FLOAT64
+        is_number = isinstance(result.dtype, np.dtype) and result.dtype.kind in "fiub"
+        dtype = result.dtype if is_number else FLOAT64
         return map_nodes(
             lambda _: graph.node("opaque", dtype, (source,), (name, len(graph.nodes))),
             np.empty(result.shape, object),
