@@ -12,7 +12,7 @@ from jaxchain._model.field import Field
 from .control import error_norm
 from .member import Member
 from .steppers.base import RightHandSide, Stepper
-from .switches import Span
+from .switches import Clocks, Span, one_sided
 from .tolerance import Tolerance
 
 
@@ -59,16 +59,16 @@ def attempt_step(
     h: jax.Array,
     augmented: jax.Array,
     of_state: Tolerance,
-    span: Span | None = None,
+    between: tuple[Span, Clocks] | None = None,
 ) -> Attempt:
-    """One step from `t` to `t + h`, with all the rows of the augmented state. It lies within
-    `span`, if the field has switches in time."""
+    """One step from `t` to `t + h`, with all the rows of the augmented state. If the field has
+    switches in time, it lies in a span `between` two."""
     before = augmented[0]
     tolerance = ode.tolerance(member, t, h, augmented, of_state.at(abs(before)))
     rhs: RightHandSide = functools.partial(ode.rhs, member)
-    rhs = span.one_sided(rhs) if span else rhs
+    rhs = one_sided(rhs, *between) if between else rhs
     new, error = stepper.attempt(rhs, t, h, augmented, tolerance)
-    new = span.with_clocks(new, h) if span else new
+    new = between[1].set(new, t + h) if between else new
     after = new[0]
     if ode.positive and stepper.implicit:
         after = _kept_on_faces(rhs, t + 0.5 * h, before, after)

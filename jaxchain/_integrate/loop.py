@@ -111,8 +111,9 @@ class Loop:
         trial, span = self._trial(member, carry)
         tolerance = self._tolerance(member, carry.motion, t, trial.h, before)
         tolerance = self._with_forcing_noise(tolerance, member, carry, trial.h, span)
+        between = span and (span, self.switches.clocks(member))
         new = attempt_step(
-            self.ode, self.stepper, member, t, trial.h, carry.augmented, tolerance, span
+            self.ode, self.stepper, member, t, trial.h, carry.augmented, tolerance, between
         )
 
         ends = (self._observed(carry.depth, y) for y in (before, new.rows[0]))
@@ -161,7 +162,9 @@ class Loop:
         if carry.cleared is None:
             return control.propose(carry.control, t, t_out, member.rtol), None
         arguments = switches.arguments(member)
-        span = switches.span(arguments, t, carry.cleared, t_out, carry.augmented[0])
+        span = switches.span(
+            arguments, t, carry.cleared, t_out, carry.control.h, carry.augmented[0]
+        )
         trial = control.propose(carry.control, t, jnp.minimum(span.end, t_out), member.rtol)
         return trial._replace(is_tiny=trial.is_tiny | span.is_blur), span
 
@@ -233,7 +236,7 @@ class Loop:
         (origin, params), y = self.switches.arguments(member), carry.augmented[0]
         if span:
             t = jnp.minimum(carry.t + h, span.last)
-            state = span.with_clocks(y[None], t - carry.t)[0]
+            state = self.switches.clocks(member).set(y[None], t)[0]
         else:  # Without switches, a component can be set off only at the start of the run.
             t, state = member.t, member.augmented[0].astype(self.dtype)
         at = t + origin, state, params.astype(self.dtype)

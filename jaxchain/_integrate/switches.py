@@ -15,7 +15,6 @@ import numpy as np
 from jax import lax
 
 from jaxchain._model.field import Field
-from jaxchain._model.structure.siphons import mask_of
 from jaxchain._model.structure.switches import Timing, clock_rates, timing_of
 from jaxchain._util.errors import warn
 
@@ -30,32 +29,43 @@ class Span(NamedTuple):
     """The time from `t` to the next switch, in which the field is smooth."""
 
     t: jax.Array
-    lead: jax.Array  # The field may be evaluated from t + lead,
-    last: jax.Array  # and until this time.
+    first: jax.Array  # The field may be evaluated from this time,
+    last: jax.Array  # and until this.
     end: jax.Array  # Where a step must end, at the latest.
     beyond: jax.Array  # The first time that is certainly past the switch.
     is_blur: jax.Array  # Whether it is only the blur of a switch.
-    clocks: jax.Array  # The state at t.
-    rates: jax.Array  # (component,): those of the clocks, and 0 for the others.
-    is_clock: Any
 
-    def with_clocks(self, augmented: jax.Array, elapsed: jax.Array) -> jax.Array:
-        """The augmented state, with its clocks exact at t + elapsed."""
-        if not self.is_clock.any():
-            return augmented
-        exact = (self.clocks + self.rates * elapsed).astype(augmented.dtype)
-        return jnp.concatenate([jnp.where(self.is_clock, exact, augmented[:1]), augmented[1:]])
-
-    def one_sided(self, rhs: RightHandSide) -> RightHandSide:
-        def within(t: jax.Array, augmented: jax.Array) -> jax.Array:
-            t = jnp.where(t + self.lead > self.last, self.last, t + self.lead)
-            return rhs(t, self.with_clocks(augmented, t - self.t))
-
-        return within
+    def within(self, t: jax.Array) -> jax.Array:
+        """The nearest time at which the field may be evaluated."""
+        return t + _held(jnp.where(t > self.last, self.last - t, jnp.maximum(self.first - t, 0)))
 
     def cleared_after(self, cleared: jax.Array, reached: jax.Array) -> jax.Array:
         """The time up to which switches are behind a run that has `reached` this time."""
         return jnp.where((reached >= self.last) & (reached > self.t), self.beyond, cleared)
+
+
+class Clocks(NamedTuple):
+    """The clock components that switches read. They are set from the time, since adding up steps
+    would round them, and would leave one that is far from zero standing still in short steps."""
+
+    places: tuple[int, ...]
+    t: jax.Array
+    state: jax.Array  # At that time.
+    rates: list[jax.Array]
+
+    def set(self, augmented: jax.Array, t: jax.Array) -> jax.Array:
+        """The augmented state, with the clocks as they are at the time `t`."""
+        state = list(jnp.unstack(augmented[0]))
+        for place, rate in zip(self.places, self.rates, strict=True):
+            state[place] = (self.state[place] + rate * (t - self.t)).astype(augmented.dtype)
+        return (
+            jnp.concatenate([jnp.stack(state)[None], augmented[1:]]) if self.places else augmented
+        )
+
+
+def one_sided(rhs: RightHandSide, span: Span, clocks: Clocks) -> RightHandSide:
+    """The right-hand side, as it is within the span."""
+    return lambda t, augmented: rhs(inside := span.within(t), clocks.set(augmented, inside))
 
 
 @dataclass(frozen=True)
@@ -100,14 +110,16 @@ class Switches:
         t: jax.Array,
         cleared: jax.Array,
         t_out: jax.Array,
+        h: jax.Array,
         state: jax.Array,
     ) -> Span:
-        """The span from `t`, for a run that has the switches up to `cleared` behind it."""
+        """The span from `t`, for a run that has the switches up to `cleared` behind it, and would
+        take a step of `h`."""
         timing, (origin, params) = self.timing, arguments
         assert timing.next_switch
         tick = _TICKS * (abs(t) + abs(origin)) + _AFTER_ZERO
         first, params = jnp.maximum(cleared, t + tick), params.astype(state.dtype)
-        least, most = timing.next_switch(t + origin, first - t, state, params)
+        least, most = timing.next_switch(t + origin, first - t, h, state, params)
         blur = jnp.where(most > least, tick + _TICKS * most, 0)
         last, beyond = first + (least - blur), first + (most + blur)
         end = last if self.brackets else first + 0.5 * (least + most)
@@ -119,12 +131,13 @@ class Switches:
             end = jnp.where((t_out >= last) & (t_out <= beyond), t_out, end)
         last, end = jnp.where(is_blur, first, last), jnp.where(is_blur, beyond, end)
 
-        rates = jnp.zeros(state.shape, jnp.float64)
-        if timing.clocks:
-            own = clock_rates(self.functions[0], timing.clocks, state, params)
-            rates = rates.at[np.array(timing.clocks)].set(jnp.stack(own))
-        is_clock = mask_of(timing.clocks, state)
-        return Span(t, _held(first - t), _held(last), end, beyond, is_blur, state, rates, is_clock)
+        return Span(t, first, last, end, beyond, is_blur)
+
+    def clocks(self, member: Member) -> Clocks:
+        field, places = self.functions[0], self.timing.clocks
+        state, params = member.augmented[0], self.arguments(member)[1]
+        rates = clock_rates(field, places, state.astype(field.dtype), params.astype(field.dtype))
+        return Clocks(places, member.t, state, rates)
 
 
 def functions_in(*parts: Any) -> tuple[Field, ...]:

@@ -105,7 +105,7 @@ class _Bracketing(diffrax.AbstractStepSizeController):
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, *others: Any) -> Any:
         end, inner = self.inner.init(terms, t0, t1, y0, *others)
-        span = self._span(t0, t0, y0)
+        span = self._span(t0, t0, end - t0, y0)
         return jnp.minimum(end, span.end), _Approach(inner, end - t0, t0, span)
 
     def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, *others: Any) -> Any:
@@ -117,14 +117,14 @@ class _Bracketing(diffrax.AbstractStepSizeController):
         # A step that was cut short says nothing against the longer one.
         wanted = jnp.where(keeps & (t1 >= span.end), jnp.maximum(wanted, end - start), end - start)
         cleared = span.cleared_after(cleared, start)
-        following = self._span(start, cleared, jnp.where(keeps, y1, y0))
+        following = self._span(start, cleared, wanted, jnp.where(keeps, y1, y0))
         later = jnp.min(jnp.where(self.inner.step_ts > start, self.inner.step_ts, jnp.inf))
         end = jnp.minimum(jnp.minimum(start + wanted, later), following.end)
         state = lax.stop_gradient(_Approach(inner, wanted, cleared, following))
         return keeps, start, lax.stop_gradient(end), keeps & span.is_blur, state, result
 
-    def _span(self, t: Any, cleared: Any, augmented: jax.Array) -> Span:
-        given: Any = lax.stop_gradient((self.arguments, t, cleared, jnp.inf, augmented[0]))
+    def _span(self, t: Any, cleared: Any, h: Any, augmented: jax.Array) -> Span:
+        given: Any = lax.stop_gradient((self.arguments, t, cleared, jnp.inf, h, augmented[0]))
         return self.switches.span(*given)
 
 

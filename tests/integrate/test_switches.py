@@ -127,6 +127,13 @@ def test_pulses_on_a_clock_in_any_units(name, period, unit, sign, origin, width)
     assert_allclose(found, PERIODS * TRAINS[name][1](w), rtol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["mod", "Gaussian"])
+def test_a_clock_that_is_far_from_zero(name):
+    """Its last digit is 1e-5 of the pulse's width."""
+    found = jc.simulate(dosed(name, on_clock=True).replace(c=1e9), PERIODS).state[0]
+    assert_allclose(found, PERIODS * TRAINS[name][1](0.01), rtol=3e-5)
+
+
 def test_a_clock_whose_rate_is_a_constant_component():
     model = jc.parse("x' = mod(c, 9) < 0.01; c' = k + 0*x; k' = 0; x(0) = 0; c(0) = 1; k(0) = 3")
     assert jc.simulate(model, 300).state[0] == pytest.approx(1 / 3, rel=1e-9)

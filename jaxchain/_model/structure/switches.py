@@ -29,19 +29,18 @@ from .signals import EPSILON, MONOTONE, Signal, Value, Window, value_of
 # Then |x| may shrink or grow by _RATIO, and by _STRIDE more.
 _ZONE, _RATIO, _STRIDE = 20.0, 4.0, 2.0
 _LOW_POWER = 4  # Up to this, a power of a sine is no narrower than a sine.
-# A switch that rounding blurs over more than this power of the precision, as a part of the way to
-# it, is left to the error control.
-_SHARP = 3 / 8
+# A switch that rounding blurs over more than this part of a step is left to the error control.
+_SHARP = 1e-3
 _TICKS = 1e3  # Units in the last place of the time, over which a switch is sharp in any case.
 
 
 class Timing(NamedTuple):
     """What is known of how some functions depend on time.
 
-    `next_switch(t, ahead, state, params)` gives two lengths of time from t + ahead, for the `state`
-    at t. Nothing switches within the first, and the step must end by the second. They differ only
-    by rounding. It is None if steps need no such limit. `clocks` are the components that it reads
-    as time.
+    `next_switch(t, ahead, h, state, params)` gives two lengths of time from t + ahead, for the
+    `state` at t. Nothing switches within the first, and the step must end by the second. They
+    differ only by rounding, and by little against a step of `h`. It is None if steps need no such
+    limit. `clocks` are the components that it reads as time.
     """
 
     next_switch: Callable[..., Any] | None
@@ -72,10 +71,11 @@ def timing_of(field: Field, *quantities: Field) -> Timing:
     clocks = [c for c in clocks if any(p.graph.state[c] in p.graph.nodes for p in parts)]
     analyses: list[_Analysis] = []
 
-    def next_switch(t: jax.Array, ahead: jax.Array, state: jax.Array, params: jax.Array) -> Any:
+    def next_switch(t: Any, ahead: Any, h: Any, state: jax.Array, params: jax.Array) -> Any:
         rates = dict(zip(clocks, clock_rates(field, clocks, state, params), strict=True))
         analyses.extend(_Analysis(part, t, ahead, state, params, rates) for part in parts)
-        limits = [limit for analysis in analyses for limit in analysis.limits]
+        blur = _SHARP * h + _TICKS * EPSILON * abs(t)
+        limits = [_sharpened(*limit, blur) for analysis in analyses for limit in analysis.limits]
         return jnp.min(jnp.array(limits), axis=0) if limits else None
 
     time = jax.ShapeDtypeStruct((), np.float64)
@@ -83,7 +83,7 @@ def timing_of(field: Field, *quantities: Field) -> Timing:
         jax.ShapeDtypeStruct((size,), field.dtype) for size in (len(graph.state), len(graph.params))
     )
     with jax.enable_x64(True), jax.core.eval_context(), np.errstate(all="ignore"):
-        traced = jax.make_jaxpr(next_switch)(time, time, state, params)
+        traced = jax.make_jaxpr(next_switch)(time, time, time, state, params)
     is_opaque = is_opaque or any(analysis.is_opaque for analysis in analyses)
     if not traced.out_avals:
         return Timing(None, (), is_opaque, meets_state)
@@ -107,9 +107,9 @@ class _Analysis:
         params: jax.Array,
         clock_rates: dict[int, jax.Array],
     ) -> None:
-        self._forcing, graph, self._now = forcing, forcing.graph, t + ahead
+        self._forcing, graph = forcing, forcing.graph
         self._values: dict[Node, Value] = {
-            graph.time: Signal(self._now, 1.0, error=0.0),
+            graph.time: Signal(t + ahead, 1.0, error=0.0),
             **_arguments(graph, state, params),
         }
         for place, rate in clock_rates.items():
@@ -159,7 +159,7 @@ class _Analysis:
             if signal.window is None or (signal.is_affine and signal.window is MONOTONE):
                 continue
             if signal.is_affine:
-                limits.append(self._sharpened(*signal.time_in_window(), signal.precision))
+                limits.append(signal.time_in_window())
                 continue
             demands = signal.demands()
             self.is_opaque |= demands is None
@@ -172,11 +172,6 @@ class _Analysis:
         for gate, truth in sorted(self._forcing.conditions[node], key=lambda c: c[0].number):
             result = result & ((self._values[gate] != 0) == truth)
         return result
-
-    def _sharpened(self, least: Any, most: Any, precision: float) -> tuple[jax.Array, jax.Array]:
-        blur = precision**_SHARP * most + _TICKS * EPSILON * abs(self._now)
-        most = jnp.where(most < np.inf, most, np.inf)
-        return jnp.where(most - least < blur, least, most), most
 
     def _computed(self, node: Node) -> Value:
         """A node's signal or number, from those of its arguments."""
@@ -356,6 +351,12 @@ class _Analysis:
 def _arguments(graph: FieldGraph, state: jax.Array, params: jax.Array) -> dict[Node, Any]:
     values = *jnp.unstack(state), *(jnp.unstack(params) if graph.params else ())
     return dict(zip([*graph.state, *graph.params], values, strict=True))
+
+
+def _sharpened(least: Any, most: Any, blur: Any) -> tuple[jax.Array, jax.Array]:
+    """The times to a switch, as one time if they are more than `blur` apart. NaN is never."""
+    most = jnp.where(most < np.inf, most, np.inf)
+    return jnp.where(most - least < blur, least, most), most
 
 
 def _real(x: Value) -> Value:
