@@ -35,6 +35,7 @@ _MAX_NOISE = 1e-6  # The most of a test that is put down to noise. More would hi
 # Rounds of quartering, and the most intervals that they may lead to. A few corners stay far below
 # that size, and a Jacobian that is rough everywhere would quadruple the mesh in every round.
 _MAX_QUARTERINGS, _MAX_MESH_GROWTH, _SPARE_INTERVALS = 12, 4, 200
+_UNDERFLOWED = 1e-280  # Near the least float, a run or a stored orbit may have held a value up.
 ROUGH_ITERATIONS = 12
 """Newton's iterations for an orbit with corners or near stops, where convergence is slower."""
 
@@ -274,4 +275,12 @@ def curve_through(
     """The branch of cycles in the chart that suits these states, and the states as its unknowns."""
     centre = mesh.weights @ states
     chart = Chart(region, params, coordinates_for(region, params, states, centre, period))
-    return CycleCurve(chart, mesh), chart.unknowns(states, centre, period)
+    curve, u = CycleCurve(chart, mesh), chart.unknowns(states, centre, period)
+    # Where a population has underflowed, its logarithm is the integral of its rate per capita.
+    scalars, profile = curve.split(u)
+    if (is_lost := chart.logs & (abs(states[:, chart.present]) < _UNDERFLOWED)).any():
+        logs = mesh.integral(curve.derivatives(scalars, profile)[..., 0])
+        logs -= mesh.times[:, None] * logs[-1]
+        peaks = profile.argmax(axis=0), np.arange(chart.count)
+        profile[:] = np.where(is_lost.any(axis=0), logs - logs[peaks] + profile[peaks], profile)
+    return curve, u

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import PchipInterpolator
 
+from jaxchain._bifurcation.orbits.totals import nontrivial
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.point import Point, record_of
 from jaxchain._bifurcation.results.point_record import PointRecord
@@ -18,16 +19,18 @@ from jaxchain._model.equations import Equations
 from jaxchain._model.model import Model
 from jaxchain._numerics.arclength.continuation import node_at
 from jaxchain._util.checks import finite_array, positive_number
-from jaxchain._util.errors import InputError
+from jaxchain._util.errors import InputError, warn
 
 from .guess import OrbitGuess, closest_returns, cycle_near, section_returns, warn_if_inaccurate
 from .points import points_at
 from .settling import settled_cycle
 from .starts import start_born_at
+from .tracing import INACCURATE
 
 _GUESSES = "a state, states along one turn, a result of simulate, or a cycle"
 _PERIOD_SLACK = 1.001  # The states may fall this little short of a period that was rounded.
 _DIVERGED = 100  # In the components' units.
+_AT_ONE = 1e-8  # The logarithm of a multiplier that cannot be told from 1.
 _ROUGH_RETURN = 0.3  # Of the orbit's extent: how near a later turn must return to be tried.
 
 
@@ -72,11 +75,24 @@ def cycle(
     period = None if period is None else positive_number("period", period)
     for orbit_guess, guessed_period in _guesses(source, guess, period, options):
         if found := cycle_near(source, source.equations.params, orbit_guess, guessed_period):
+            _warn_if_not_isolated(*found)
             return Point(warn_if_inaccurate(*found))
     raise InputError(
         f"Newton's method found no cycle of {start.name} near this guess. Give a nearer one, with "
-        "its period, or follow a cycle here from other parameters; there may be none."
+        "its period, or follow a cycle here from other parameters; there may be none. The closed "
+        "orbits of a conservative model are not isolated, and so are not found."
     )
+
+
+def _warn_if_not_isolated(found: PointRecord, error: float) -> None:
+    """Warns of a second multiplier at 1, other than those of totals and counters."""
+    orbit = found.required_orbit
+    logs = nontrivial(found.source.equations, found.eigenvalues[~orbit.transverse]) * orbit.duration
+    if (abs(logs) < _AT_ONE + 10 * error).sum() > 1 and error < INACCURATE:
+        warn(
+            f"The cycle of period {orbit.duration:.6g} has a second multiplier of 1, so it may not "
+            "be isolated: it is at a bifurcation, or one of a family in a conservative model."
+        )
 
 
 def _beside_hopf(hopf: PointRecord) -> PointRecord:

@@ -81,7 +81,7 @@ def curve_near_guess(
         return None
     curve, guess = curve_through(region, params, mesh, states, period)
     with np.errstate(all="ignore"):
-        better = mesh.adapted(np.clip(curve.refinement(guess), 0.5, 3))
+        better = mesh.adapted(np.clip(np.nan_to_num(curve.refinement(guess)), 0.5, 3))
     curve, [guess] = curve.remeshed(better, guess)
     return curve, guess
 

@@ -10,7 +10,7 @@ term is the shortest in w, since in any fixed direction its rounding would swamp
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -245,7 +245,13 @@ def _compiled(
     return quick_jit(jax.vmap(one, (0, None)))
 
 
+@jax.custom_jvp
 def _per_capita(rate: jax.Array, population: jax.Array) -> jax.Array:
     """The per-capita growth rate, with derivatives that never square a tiny number."""
-    unit = lax.stop_gradient(population)
-    return (rate / unit) / (population / unit)
+    return rate / population
+
+
+@_per_capita.defjvp
+def _per_capita_rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    value = _per_capita(*primals)
+    return value, _per_capita(tangents[0] - value * tangents[1], primals[1])
