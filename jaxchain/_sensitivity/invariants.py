@@ -16,6 +16,7 @@ from jaxchain._bifurcation.orbits.extents import populations
 from jaxchain._model.conserved import Conserved
 from jaxchain._model.derivatives import value_and_jacobian
 from jaxchain._model.equations import Equations
+from jaxchain._model.frame import Frame
 from jaxchain._numerics.log_coordinates import from_logs, to_logs
 from jaxchain._numerics.products import frames_along, right_inverse
 
@@ -28,6 +29,7 @@ from .systems import StateSystem
 # Of multiple shooting. Each run covers only this fraction of a period, so that an unstable cycle's
 # errors stay small.
 NODES = 8
+_MUCH_FINER = 1e3
 
 
 @jax.tree_util.register_static
@@ -63,9 +65,18 @@ class Face(NamedTuple):
     kept: Kept = Kept()
 
     @classmethod
-    def through(cls, equations: Equations, states: np.ndarray, params: np.ndarray) -> "Face":
-        """The coordinates that suit an equilibrium, or the states along a cycle, given in rows."""
+    def through(
+        cls, equations: Equations, states: np.ndarray, params: np.ndarray, own: Frame | None = None
+    ) -> "Face":
+        """The coordinates that suit an equilibrium, or the states along a cycle, given in rows.
+
+        Their `own` frame overrules that of the model's start where it shows a much finer scale.
+        """
         conserved, (origin, units) = equations.conserved, equations.frame_at(states.mean(axis=0))
+        if own is not None:
+            finest = np.maximum(own.unit, np.ptp(states, axis=0))
+            is_finer = units > _MUCH_FINER * finest
+            origin, units = np.where(is_finer, [own.origin, finest], [origin, units])
         absent = absent_from(equations, states, params) | conserved.counters
         origin = np.where(~absent & (abs(states - origin) < abs(origin) / 2).all(axis=0), origin, 0)
         # Unless the model is positive, an equilibrium goes on to negative populations.

@@ -169,13 +169,15 @@ def _base_point(
     _check_initial_values(family, equations, names)
     n, params = equations.layout.dimension, equations.params
     generic_params = params + _GENERIC_OFFSET * inputs.sizes[n:-1] * generic_numbers(1)
+    there = model.replace(**equations.layout.named_state(point.state.tolist()))
+    own = Equations(family, there).frame_at(point.state)
     if family == "equilibrium":
-        face = Face.through(equations, point.state[None], generic_params)
+        face = Face.through(equations, point.state[None], generic_params, own)
         return _BasePoint(inputs, face.coordinates(point.state), face)
     orbit = record_of(point).required_orbit
     phases = orbit.mesh.subdivided(32)
     states = orbit.at(phases)
-    face = Face.through(equations, states, generic_params)
+    face = Face.through(equations, states, generic_params, own)
     chosen = _peak_component(equations, states, peak)
     nodes = orbit.at((phases[states[:, chosen].argmax()] + np.arange(NODES) / NODES) % 1)
     u = invariants.unknowns_of(nodes, orbit.duration, face)
