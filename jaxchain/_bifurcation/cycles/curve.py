@@ -269,6 +269,11 @@ def _on_multipliers(floquet: Floquet) -> np.ndarray:
     )
 
 
+def has_underflowed(chart: Chart, states: np.ndarray) -> np.ndarray:
+    """A mask (point, present component) of the populations that are too small for a float."""
+    return chart.logs & (abs(states[:, chart.present]) < _UNDERFLOWED)
+
+
 def curve_through(
     region: Region, params: np.ndarray, mesh: Mesh, states: np.ndarray, period: float
 ) -> tuple[CycleCurve, np.ndarray]:
@@ -278,9 +283,10 @@ def curve_through(
     curve, u = CycleCurve(chart, mesh), chart.unknowns(states, centre, period)
     # Where a population has underflowed, its logarithm is the integral of its rate per capita.
     scalars, profile = curve.split(u)
-    if (is_lost := chart.logs & (abs(states[:, chart.present]) < _UNDERFLOWED)).any():
+    if (is_lost := has_underflowed(chart, states)).any():
         logs = mesh.integral(curve.derivatives(scalars, profile)[..., 0])
-        logs -= mesh.times[:, None] * logs[-1]
+        lost_time = mesh.integral(1.0 * is_lost)  # Any error in closing is put down to that.
+        logs -= lost_time / (lost_time[-1] + 1e-300) * logs[-1]
         peaks = profile.argmax(axis=0), np.arange(chart.count)
         profile[:] = np.where(is_lost.any(axis=0), logs - logs[peaks] + profile[peaks], profile)
     return curve, u

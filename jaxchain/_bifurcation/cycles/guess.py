@@ -15,7 +15,7 @@ from jaxchain._numerics.collocation.mesh import fitted_mesh
 from jaxchain._numerics.log_coordinates import LOG_FLOOR, to_logs
 from jaxchain._util.errors import warn
 
-from .curve import CycleCurve, curve_through
+from .curve import CycleCurve, curve_through, has_underflowed
 from .points import point_of
 from .tracing import INACCURATE, inaccuracy_text
 
@@ -28,6 +28,7 @@ _REPEATS = 2e-6
 # Of the guess's amplitude. A solution that has shrunk below this is an equilibrium.
 _COLLAPSED = 1e-4
 _MAX_TRIVIAL = 0.1  # The logarithm of the trivial multiplier, which is 0 on a true cycle.
+_REFITS = 4
 _MUCH_CLOSER = 3  # A later return is worth solving for only if it misses by this factor less.
 
 
@@ -81,6 +82,10 @@ def curve_near_guess(
         return None
     curve, guess = curve_through(region, params, mesh, states, period)
     with np.errstate(all="ignore"):
+        # The mesh could not be fitted to what has underflowed, until its logarithm was known.
+        for _ in range(_REFITS * has_underflowed(curve.chart, states).any()):
+            mesh = mesh.adapted(np.clip(np.nan_to_num(curve.profile_refinement(guess)), 0.5, 3))
+            curve, guess = curve_through(region, params, mesh, orbit_guess(mesh.times), period)
         better = mesh.adapted(np.clip(np.nan_to_num(curve.refinement(guess)), 0.5, 3))
     curve, [guess] = curve.remeshed(better, guess)
     return curve, guess

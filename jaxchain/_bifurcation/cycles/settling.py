@@ -26,6 +26,7 @@ from .guess import (
 # Of each run in turn. Most models settle in the first few, which are cheap.
 _STEPS = [1500 * 4**k for k in range(8)]
 _SAMPLES = 2**15
+_SLACK = 0.02  # Of a period: how far out it may be, with the fewest samples in a turn.
 _MOST_TURNS = 300  # In the stretch that is searched, so that each turn has enough of the samples.
 # Of the orbit's extent. A run that stays this near a stable cycle is settling on it.
 _ARRIVED = 0.03
@@ -62,6 +63,7 @@ def settled_cycle(source: Source, options: Options) -> PointRecord:
         )
         periods, turns = span * lags / (_SAMPLES - 1), len(lags)
         for period in periods[closest_returns(misses, _CLOSE_RETURN)]:
+            period = _sharpened(source, integrator, states[start], period)
             for orbit_guess in _guesses(source, integrator, states[start], period):
                 found = cycle_near(source, params, orbit_guess, period)
                 if found and _is_reached(found[0], orbit_guess, period):
@@ -82,6 +84,20 @@ def settled_cycle(source: Source, options: Options) -> PointRecord:
     raise InputError(
         f"{where} has not settled on a cycle after {steps:,} steps. It may be very near a "
         f"bifurcation, or have an angle that grows. {_ELSEWHERE}"
+    )
+
+
+def _sharpened(
+    source: Source, integrator: BatchIntegrator, start: np.ndarray, period: float
+) -> float:
+    """The time of a return, from a run of its own. A long run has too few samples in a spike."""
+    times = (1 + _SLACK) * period * np.linspace(0, 1, _SAMPLES)
+    [states], _ = integrator(start, source.equations.params, times[-1], times / times[-1], 1e6)
+    if not np.isfinite(states).all():
+        return period
+    returns = times[1] * section_returns(source.equations, states, at_once=True)[1]
+    return min(
+        returns[returns > (1 - _SLACK) * period], key=lambda t: abs(t - period), default=period
     )
 
 

@@ -16,7 +16,7 @@ from jaxchain._numerics.arclength.continuation import (
     continue_curve,
     node_at,
 )
-from jaxchain._numerics.arclength.corrector import SLOPE_STEP, Solution
+from jaxchain._numerics.arclength.corrector import SLOPE_STEP, TOLERANCE, Solution
 from jaxchain._numerics.arclength.curve import ContinuationSettings, CurveSample, sample, unit
 from jaxchain._numerics.collocation.mesh import MOST_INTERVALS, Mesh
 from jaxchain._numerics.collocation.problem import (
@@ -90,6 +90,8 @@ class OrbitCurve(BoundaryValueProblem):
         usual = np.maximum(chart.widened(chart.size), chart.magnitude)
         self._max_state = DIVERGENCE_FACTOR * growth * np.where(chart.present, usual, np.inf)
         self.rounding = min(_ROUNDING_GAIN * chart.rounding, _MOST_ROUNDING)
+        location_tol = max(self.settings.location_tol, self.rounding * _FLOOR)
+        self.settings = self.settings._replace(location_tol=location_tol)
 
     @abc.abstractmethod
     def amplitudes(self, u: np.ndarray, before: np.ndarray | None = None) -> np.ndarray:
@@ -116,7 +118,9 @@ class OrbitCurve(BoundaryValueProblem):
         own[: chart.count] = np.maximum(
             abs(scalars[: chart.count]), np.where(chart.persistent, 1, chart.size)
         )
-        own[chart.free] = self.box.scale(scalars[chart.free], chart.first_free)
+        # In a finer unit, a parameter would show the rounding of a state on an offset.
+        finest = min(1, chart.rounding / TOLERANCE) * self.box.width
+        own[chart.free] = np.maximum(self.box.scale(scalars[chart.free], chart.first_free), finest)
         own[chart.free.stop] = _DURATION_SCALE
         sizes = np.maximum(1, 2 * self.mesh.rms(profile))
         sizes[chart.count :] = 4 * sizes[chart.count :].max(initial=0)

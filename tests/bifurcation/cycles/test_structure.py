@@ -133,7 +133,10 @@ def test_deep_dips_without_positive(capacity):
     def least_prey(t, logs):
         return in_logarithms(t, logs)[0]
 
-    least_prey.direction = 1
+    def most_predators(t, logs):
+        return logs[0]
+
+    least_prey.direction, most_predators.direction = 1, -1
     found = jc.cycle(ENRICHED.replace(K=capacity))
     with np.errstate(all="ignore"):
         run = solve_ivp(
@@ -141,12 +144,14 @@ def test_deep_dips_without_positive(capacity):
             (0, 13 * capacity),
             [0, 0],
             "DOP853",
-            events=least_prey,
+            events=[most_predators, least_prey],
             rtol=1e-12,
             atol=1e-12,
         )
     assert found.stable and found.period == pytest.approx(np.diff(run.t_events[0])[-1], rel=1e-8)
-    assert found.least[0] == pytest.approx(np.exp(run.y_events[0][-1, 0]), rel=1e-5, abs=1e-300)
+    assert found.least[0] == pytest.approx(
+        np.exp(run.y_events[1][run.t_events[1] > 8 * capacity, 0].min()), rel=1e-5, abs=1e-300
+    )
 
 
 def test_a_small_species_has_not_died_out():
