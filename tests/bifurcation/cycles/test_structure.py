@@ -63,8 +63,10 @@ def test_kholodenkos_cascade_has_three_totals():
     """Kholodenko (2000). The values are those of SciPy's DOP853, and of brentq on an eigenvalue."""
     model = jc.parse(
         "v1 = 2.5*a/((1 + c2/Ki)*(10 + a)) - 0.25*a1/(8 + a1)\n"
-        "v2 = 0.025*a1*b/(15 + b) - 0.75*b1/(15 + b1); v3 = 0.025*a1*b1/(15 + b1) - 0.75*b2/(15 + b2)\n"
-        "v4 = 0.025*b2*c/(15 + c) - 0.5*c1/(15 + c1); v5 = 0.025*b2*c1/(15 + c1) - 0.5*c2/(15 + c2)\n"
+        "v2 = 0.025*a1*b/(15 + b) - 0.75*b1/(15 + b1)\n"
+        "v3 = 0.025*a1*b1/(15 + b1) - 0.75*b2/(15 + b2)\n"
+        "v4 = 0.025*b2*c/(15 + c) - 0.5*c1/(15 + c1)\n"
+        "v5 = 0.025*b2*c1/(15 + c1) - 0.5*c2/(15 + c2)\n"
         "a' = -v1; a1' = v1; b' = -v2; b1' = v2 - v3; b2' = v3; c' = -v4; c1' = v4 - v5; c2' = v5\n"
         "Ki = 9; a(0) = 90; a1(0) = 10; b(0) = 280; b1(0) = 10; b2(0) = 10\n"
         "c(0) = 280; c1(0) = 10; c2(0) = 10"
@@ -113,7 +115,8 @@ def test_the_plane_of_a_total():
 
 def test_counters_add_up_along_a_cycle():
     model = jc.parse(
-        "x' = x - y - x*(x^2 + y^2); y' = x + y - y*(x^2 + y^2); total' = x^2; up' = if(x > 0, 1, 0)\n"
+        "x' = x - y - x*(x^2 + y^2); y' = x + y - y*(x^2 + y^2)\n"
+        "total' = x^2; up' = if(x > 0, 1, 0)\n"
         "x(0) = 2; y(0) = 0; total(0) = 5; up(0) = 0"
     )
     found = jc.cycle(model)
