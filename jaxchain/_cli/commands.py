@@ -118,7 +118,7 @@ def stability(**arguments: Any) -> None:
 
 @command_line.command()
 @click.argument("start")
-@vary("NAME=LO:HI", "Set a parameter free within bounds. Give one to three.", required=True)
+@vary("NAME=LO:HI", "Free a parameter, or a component's totals. Give one to three.", required=True)
 @click.option("--kind", help="Where curves meet, the one to take: hopf, fold, cycle, torus, ...")
 @click.option("--which", type=int, default=0, help="Which of the curves that remain, from 0.")
 @with_options([POINT, ITS_MODEL, NEGATIVE, SET, OUT, PLOT, COMPONENTS])

@@ -118,7 +118,7 @@ class Sweep:
             augmented=_with_tangents_times(end.augmented, 1 / members.tangent_scale)
         )
 
-    def _relative(self, states: np.ndarray, params: np.ndarray) -> np.ndarray:
+    def relative(self, states: np.ndarray, params: np.ndarray) -> np.ndarray:
         """A mask (member, component) of those whose error is relative alone."""
         if self.model.positive or self.settings.atol is not None:
             return np.full(states.shape, self.model.positive)
@@ -127,7 +127,7 @@ class Sweep:
     def _classified(self, members: Member) -> Member:
         """The members, with `relative` and `at_rest` for the states that they have now."""
         start = members.augmented[:, 0], members.params
-        relative, at_rest = self._relative(*start), members.at_rest
+        relative, at_rest = self.relative(*start), members.at_rest
         if not self.model.positive and self.settings.atol is None:
             at_rest = np.maximum(at_rest, starts_at_rest(self.field, members.t, *start, relative))
         return members._replace(relative=1.0 * relative, at_rest=at_rest)
@@ -137,7 +137,7 @@ class Sweep:
         relative, at_rest = members.relative.any(axis=0), bool(members.at_rest.any())
         params, positive = self.layout.flat_params(self.model.params), self.model.positive
         # With those of the defaults, so that nearly all chunks of members get the same program.
-        relative = relative | self._relative(np.ones((1, len(relative))), params[None])[0]
+        relative = relative | self.relative(np.ones((1, len(relative))), params[None])[0]
         return functools.partial(
             Loop,
             VariationalODE(self.field, positive),

@@ -153,9 +153,8 @@ class _Probe:
         couplings, off_diagonal = self._couplings, 1 - np.eye(len(lengths))
         while (unknown := np.isinf(lengths)).any():
             # At the state itself a product of components may couple nothing.
-            moved = self._state + 0.3 * np.where(unknown, 0, lengths) * generic_numbers(
-                len(lengths)
-            )
+            step = 0.3 * np.where(unknown, 0, lengths) * generic_numbers(len(lengths))
+            moved = self._state + step
             _, [jacobian] = linearise(self._field, moved[None], self._params[None])
             couplings = np.maximum(couplings, _finite(abs(jacobian)) * off_diagonal)
             paths = _finite(couplings / self._rates[:, None])

@@ -30,9 +30,8 @@ _SAME_AS_ARRIVAL = 0.99
 _CRITICAL_RTOL = 1e-4
 _SOLVES = 1e-6  # A greater scaled residual means that the point is not on this system's curve.
 _NULL = 1e-8  # A scaled singular value that is zero, to the accuracy of a located point.
-_MAX_DISTANCE = (
-    3  # Times the start's offset. A sample further off is on a curve that misses the point.
-)
+# Times the start's offset. A sample further off is on a curve that misses the point.
+_MAX_DISTANCE = 3
 _PARALLEL = 0.9999  # The cosine above which two tangents belong to one curve.
 # Of its size. An invader that has not grown beyond this has not left the face.
 _STILL_ABSENT = 3e-9

@@ -9,7 +9,6 @@ from jaxchain._backends.program import Progress
 from jaxchain._dynamics.roles import roles_of
 from jaxchain._ensemble.sweep import Sweep
 from jaxchain._integrate.member import Member
-from jaxchain._model.structure.signs import computable_relatively
 from jaxchain._model.structure.totals import totals_by_member
 from jaxchain._util.pytrees import put, take
 
@@ -24,10 +23,7 @@ def measure(
     roles, states = roles_of(sweep), members.augmented[:, 0]
     results, done = blank_results(horizon, members), 0.0
     ends = jax.tree.map(np.array, members) if goes_on else members
-    relative = np.full(states.shape, sweep.model.positive)
-    if not sweep.model.positive and sweep.settings.atol is None:
-        relative = computable_relatively(sweep.field, states, members.params)
-    members = members._replace(relative=1.0 * relative)
+    members = members._replace(relative=1.0 * sweep.relative(states, members.params))
     totals = totals_by_member(sweep.field, members.params)
     is_reduced = np.asarray(totals.any(axis=(1, 2)) | roles.ignored.any())
     # Members with nothing to leave out have a faster program, whatever their neighbours need.

@@ -143,9 +143,8 @@ def cycle_starts(region: Region, count: int, integrator: BatchIntegrator) -> Des
         fractions = np.vstack([fractions, centres.fractions])
     params = params_at(region, fractions)
     states = _with_the_totals(equations, states, params)
-    states = integrator(states, equations.own(params), 1e30, steps=_TRANSIENT_STEPS)[1].augmented[
-        :, 0
-    ]
+    _, end = integrator(states, equations.own(params), 1e30, steps=_TRANSIENT_STEPS)
+    states = end.augmented[:, 0]
     for steps in _WINDOW_STEPS:
         own = equations.own(params)
         spans = integrator(states, own, 1e30, steps=steps)[1].t
