@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from jaxchain._backends.program import Progress, no_progress, one_member
+from jaxchain._integrate.error_control import ErrorControl, starts_at_rest
 from jaxchain._integrate.events import Events
 from jaxchain._integrate.loop import Loop
 from jaxchain._integrate.member import Ending, Member, initial_sizes
@@ -23,7 +24,6 @@ from jaxchain._integrate.solvers import name_of
 from jaxchain._integrate.switches import Switches, functions_in
 from jaxchain._integrate.tangents import VariationalODE, initial_augmented_states
 from jaxchain._integrate.terminal import terminal_event_of
-from jaxchain._integrate.tolerance import ErrorControl, starts_at_rest
 from jaxchain._model.field import Field
 from jaxchain._model.model import Model, check_model, field_of
 from jaxchain._model.quantity import label_of
@@ -138,11 +138,12 @@ class Sweep:
         params, positive = self.layout.flat_params(self.model.params), self.model.positive
         # With those of the defaults, so that nearly all chunks of members get the same program.
         relative = relative | self.relative(np.ones((1, len(relative))), params[None])[0]
+        least = abs(members.params).min(axis=0)  # A half-saturation of zero makes a ratio.
         return functools.partial(
             Loop,
             VariationalODE(self.field, positive),
             ErrorControl.of(self.model, self.field, self.settings.atol is None, relative, at_rest),
-            Populations.of(self.field, params, relative),
+            Populations.of(self.field, np.array([params, least]), relative),
             Events(observer, self._terminal),
         )
 

@@ -12,7 +12,7 @@ from jaxchain._model.field import Field
 from jaxchain._model.structure.forcing import forcing_of
 from jaxchain._model.structure.rounding import with_magnitudes
 
-from .tolerance import NOISE_ULPS
+from .error_control import NOISE_ULPS
 
 
 def is_forced(field: Field) -> bool:

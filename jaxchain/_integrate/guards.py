@@ -10,8 +10,8 @@ import numpy as np
 from jaxchain._util.flags import Status
 
 from .control import Trial
+from .error_control import Motion
 from .member import Member
-from .tolerance import Motion
 
 # Steps that get nowhere are allowed, since a spike can need them, but not this many in a row.
 _MAX_STUCK = 10_000

@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxchain._model.structure.thresholds import thresholds_of
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import PyTree, select
 
 from . import control, guards
 from .attempt import AugmentedODE, attempt_step
+from .error_control import ErrorControl, Motion, Rates
 from .events import Events, EventState
 from .forcing_noise import forcing_noise, is_forced
 from .member import Ending, Member
@@ -20,7 +22,8 @@ from .observer import MemberODE, Step
 from .populations import Depth, Populations
 from .steppers.base import Stepper
 from .switches import Span, Switches, functions_in
-from .tolerance import ErrorControl, Motion, Rates, Tolerance
+from .thresholds import End, may_hide_a_pulse
+from .tolerance import Tolerance
 
 
 class Carry(NamedTuple):
@@ -116,9 +119,16 @@ class Loop:
             self.ode, self.stepper, member, t, trial.h, carry.augmented, tolerance, between
         )
 
-        ends = (self._observed(carry.depth, y) for y in (before, new.rows[0]))
+        if thresholds := thresholds_of(self.ode.field):
+            ends = self._ends(member, carry, trial, span, new.rows[0])
+            noise = control.NOISE_TOLERANCES * tolerance.at(abs(before))
+            params = self.switches.arguments(member)[1].astype(self.dtype)
+            is_doubtful = may_hide_a_pulse(thresholds, params, *ends, noise) & ~trial.is_tiny
+            new = new._replace(error=jnp.where(is_doubtful, jnp.inf, new.error))
+
+        seen = (self._observed(carry.depth, y) for y in (before, new.rows[0]))
         ode = self._member_ode(member, tolerance)
-        step = Step(ode, t, trial.h, next(ends), next(ends), new.growth, trial.is_tiny)
+        step = Step(ode, t, trial.h, next(seen), next(seen), new.growth, trial.is_tiny)
         observed, accepts, limit = self.events.observe(carry.events, step)
         next_control, accepted = control.update(
             carry.control, trial, new.error, self.stepper.error_order, member.dt_max, accepts, limit
@@ -137,9 +147,11 @@ class Loop:
         )
         motion = self.error_control.update(carry.motion, reached, augmented[0])
         implicit = self.stepper.implicit
+        rates, after = self._rates(member, reached), augmented[0]
         augmented, depth = self.populations.rescaled(
             carry.depth, before, augmented, implicit=implicit
         )
+        depth = self.populations.checked(depth, rates, after, augmented[0], trial.h, member.rtol)
         halted = halted | self.populations.has_recovered(depth, augmented[0], implicit=implicit)
         if events.terminal:
             halted = halted | (events.stop_time < jnp.inf)
@@ -167,6 +179,21 @@ class Loop:
         )
         trial = control.propose(carry.control, t, jnp.minimum(span.end, t_out), member.rtol)
         return trial._replace(is_tiny=trial.is_tiny | span.is_blur), span
+
+    def _ends(
+        self, member: Member, carry: Carry, trial: control.Trial, span: Span | None, new: jax.Array
+    ) -> tuple[End, End]:
+        """Those of a trial step, on its own side of any switch in time."""
+        before, origin = carry.augmented[0], self.switches.arguments(member)[0]
+
+        def end(t: jax.Array, y: jax.Array) -> End:
+            if span:
+                y = self.switches.clocks(member).set(y[None], t := span.within(t))[0]
+            if self.stepper.implicit:  # A stiff component's rate is mostly its error, magnified.
+                return End(t + origin, y, new - before)
+            return End(t + origin, y, trial.h * self._rates(member, t)(y))
+
+        return end(carry.t, before), end(trial.end, new)
 
     def row(self, member: Member, carry: Carry) -> PyTree:
         """The observer's row, or NaN if the member did not reach the output time."""

@@ -6,9 +6,10 @@ back: a dip of any depth is exact. Meanwhile it is reported as zero. The compone
 such as the exposed and the infectious, are multiplied together.
 
 That fails where the ratio of two such populations matters: if one feeds the other, or the field
-divides by their sum. Their depth is then `lost`, and the run fails if they recover.
+divides or compares them. Their depth is then `lost`, and the run fails if they recover.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,13 +19,16 @@ import numpy as np
 
 from jaxchain._model.field import Field
 from jaxchain._model.structure.dependence import dependence_of
-from jaxchain._model.structure.siphons import Group, mask_of, siphons_of
+from jaxchain._model.structure.siphons import Group, is_singular_at_zero, mask_of, siphons_of
 
 # Powers of the floor. The first bounds what has been multiplied up, with room for other units. The
 # second bounds a derivative that is in proportion to such a population.
 _RARE, _PROPORTIONAL = 0.75, 1 / 3
 # E-foldings below the floor. An implicit method would otherwise follow a fast decay for ever.
 _DEEPEST_IF_STIFF = 3000
+_UNNOTICED = 0.25  # A power of the floor: an error too small to matter to the other components.
+_ROUNDING_ULPS = 1e3
+_GOLDEN = 0.618034  # Its multiples have fractional parts that all differ.
 
 
 def floor(dtype: np.dtype) -> float:
@@ -55,15 +59,16 @@ class Populations:
     groups: tuple[Group, ...] = ()
     growing: Group = ()  # Those of them that can grow without influx.
     fed: tuple[tuple[Group, Group], ...] = ()  # A group that has influx, and what its rates read.
-    ratios: tuple[Group, ...] = ()
+    is_singular: bool = False  # Whether the field may not be linear in rare populations.
 
     @classmethod
     def of(cls, field: Field, params: np.ndarray, one_sign: np.ndarray) -> "Populations":
         """For the components in the mask `one_sign`. One that can only decay is left to reach
-        zero, unless it may feed one that can grow."""
+        zero, unless it may feed one that can grow. `params` has a row for each set that is typical
+        of the run, with the model's own first."""
         if not one_sign.any():
             return cls()
-        siphons, reads = siphons_of(field, params), dependence_of(field).reads
+        siphons, reads = siphons_of(field, params[0]), dependence_of(field).reads
         closed = [group for group in siphons.minimal if one_sign[list(group)].all()]
         growing = {*np.flatnonzero(one_sign).tolist()} - {*siphons.decaying}
         followed = growing.union(*(group for group in closed if len(group) > 1))
@@ -76,7 +81,7 @@ class Populations:
             (*groups, *((index,) for index in fed)),
             tuple(sorted(growing)),
             tuple(((index,), tuple(sorted(read))) for index, read in fed.items() if read),
-            tuple(ratio for ratio in siphons.ratios if followed.intersection(ratio)),
+            bool(followed) and is_singular_at_zero(field, params),
         )
 
     def rescaled(
@@ -114,25 +119,49 @@ class Populations:
             y, lost = jnp.where(held, jnp.sign(before) * least, y), lost | held
         return jnp.concatenate([y[None], below]), Depth(powers, lost)
 
+    def checked(
+        self,
+        depth: Depth,
+        rates: Callable[[jax.Array], jax.Array],
+        reached: jax.Array,
+        rescaled: jax.Array,
+        h: jax.Array,
+        rtol: jax.Array,
+    ) -> Depth:
+        """The depth, lost for each component whose rate depends on how far populations have been
+        multiplied up. A step of `h` has `reached` one state, which was then `rescaled`."""
+        if not self.is_singular:
+            return depth
+        # Multiplying them further shows two that have drifted near each other, at unlike depths.
+        turns, is_deep = _GOLDEN * depth.powers, depth.powers > 0
+        first = reached * jnp.where(is_deep, 2, jnp.ones_like(reached))
+        second = rescaled * jnp.where(is_deep, 3 + turns - jnp.floor(turns), 1)
+        change = rates(first) - rates(second) * jnp.where(first == second, 1, first / second)
+        least = np.where(mask_of(sum(self.groups, ()), first), 0, floor(first.dtype) ** _UNNOTICED)
+        allowed = (rtol + _ROUNDING_ULPS * float(np.finfo(first.dtype).eps)) * abs(first) + least
+        return depth._replace(lost=depth.lost | (is_deep.any() & (h * abs(change) > allowed)))
+
     def _lost(self, lost: jax.Array, powers: jax.Array, size: jax.Array) -> jax.Array:
         is_small = size < negligible(size.dtype)
         for group, read in self.fed:
             # Once its sources are back, their influx outweighs the error.
             is_fed_wrongly = (lost | is_small) & (powers[np.array(read)] > 0).any()
             lost = jnp.where(mask_of(group, size), is_fed_wrongly, lost)
-        for ratio in self.ratios:
-            rows = np.array(ratio)
-            lost |= mask_of(ratio, size) & is_small[rows].all() & (powers[rows] > 0).any()
         return lost
+
+    @property
+    def _can_be_lost(self) -> bool:
+        return bool(self.fed or self.is_singular or any(len(group) > 1 for group in self.groups))
 
     def has_recovered(self, depth: Depth, state: jax.Array, *, implicit: bool) -> jax.Array:
         """Whether a population whose depth was lost is on its way back, at the wrong time."""
-        can_be_lost = self.fed or self.ratios or any(len(group) > 1 for group in self.groups)
-        if not (can_be_lost or (implicit and self.groups)):
+        if not (self._can_be_lost or (implicit and self.groups)):
             return jnp.zeros((), bool)
         return (depth.lost & (abs(state) > floor(state.dtype) ** _RARE)).any()
 
     def visible(self, depth: Depth, state: jax.Array) -> jax.Array:
-        """The state, with zero for what has been multiplied up."""
-        followed = mask_of(sum(self.groups, ()), state)
-        return jnp.where(followed & (depth.powers > 0), 0, state) if self.groups else state
+        """The state, with zero for what has been multiplied up or has lost its depth."""
+        if not self.groups:
+            return state
+        is_hidden = (depth.powers > 0) | depth.lost if self._can_be_lost else depth.powers > 0
+        return jnp.where(mask_of(sum(self.groups, ()), state) & is_hidden, 0, state)

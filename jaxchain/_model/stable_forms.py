@@ -1,8 +1,9 @@
 """Rewrites a trace in stable forms: the same function, without needless NaN or rounding.
 
 1 - exp(u) and log(1 + u) become `expm1` and `log1p`, which keep their relative accuracy for a rare
-species. An operation that makes a finite value of one that may be infinite gets a rule from
-`finite_derivatives`. A trace with neither is left as it is.
+species, and x y / (x + y) becomes x (y / (x + y)), which does not underflow before they do. An
+operation that makes a finite value of one that may be infinite gets a rule from
+`finite_derivatives`. A trace with none of these is left as it is.
 """
 
 from __future__ import annotations
@@ -70,7 +71,7 @@ def _form_of(term: Term) -> Form | None:
         return _with_stable_bodies(term)
     if not (term.varies and term.args and term.is_real):
         return None
-    return _without_cancellation(term) or _with_finite_derivative(term)
+    return _without_cancellation(term) or _as_frequency(term) or _with_finite_derivative(term)
 
 
 def _with_stable_bodies(term: Term) -> Form | None:
@@ -117,6 +118,25 @@ def _scaled_expm1(term: Term, sign: int, factor: Term | None, u: Term, value: Va
         result = finite.flat_where(_is_saturated, result, value(u))
     result = result if factor is None else value(factor) * result
     return _like(term, result if sign > 0 else -result)
+
+
+def _as_frequency(term: Term) -> Form | None:
+    """A product over a sum of populations, as the other factors times one's share of the sum."""
+    parts = _operands("add", term.args[1]) if term.name == "div" else []
+    if sum(part.may_vanish for part in parts) < 2 or not all(part.varies for part in parts):
+        return None
+    *others, shared = sorted(_operands("mul", term.args[0]), key=lambda part: part.may_vanish)
+
+    def form(value: Values) -> jax.Array:
+        share = finite.quotient(_like(term, value(shared)), _like(term, value(term.args[1])))
+        return functools.reduce(operator.mul, [*map(value, others), share])
+
+    return form if shared.may_vanish else None
+
+
+def _operands(name: str, term: Term) -> list[Term]:
+    """All the terms of a sum, or all the factors of a product."""
+    return [x for arg in term.args for x in _operands(name, arg)] if term.name == name else [term]
 
 
 def _with_finite_derivative(term: Term) -> Form | None:

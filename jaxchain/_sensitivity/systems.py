@@ -16,12 +16,12 @@ from jax.ad_checkpoint import checkpoint_name
 
 from jaxchain._backends.program import SPARSE
 from jaxchain._integrate.attempt import AugmentedODE
+from jaxchain._integrate.error_control import ErrorControl, starts_at_rest
 from jaxchain._integrate.events import Events
 from jaxchain._integrate.loop import Loop
 from jaxchain._integrate.populations import Populations
 from jaxchain._integrate.steppers.base import Stepper
 from jaxchain._integrate.tangents import generic_frame
-from jaxchain._integrate.tolerance import ErrorControl, starts_at_rest
 from jaxchain._model.diagnosis import derivative_needed
 from jaxchain._model.field import Field
 from jaxchain._model.model import Model, field_of
@@ -82,7 +82,7 @@ class StateSystem:
             positive,
             tuple(np.flatnonzero(relative).tolist()),
             ErrorControl.of(model, field, True, relative, bool(at_rest)),
-            Populations.of(field, params, relative),
+            Populations.of(field, params[None], relative),
         )
 
     def loop(self, ode: AugmentedODE, automatic: bool, events: Events, stepper: Stepper) -> Loop:

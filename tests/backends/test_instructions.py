@@ -104,7 +104,8 @@ def test_an_interpreter_runs_the_integrators_own_program(monkeypatch):
     init, call, seen = Kernel.__init__, Kernel.__call__, []
     monkeypatch.setattr(Kernel, "__init__", lambda *args: seen.extend(args[1:3]) or init(*args))
     monkeypatch.setattr(Kernel, "__call__", lambda *args: seen.append(args[1:3]) or call(*args))
-    model = jc.Model(lambda t, y, p: y * (1 - y / 7.25), {"y": 1})  # In no other test's cache.
+    # In no other test's cache. With no range yet, rounding would choose the second step.
+    model = jc.Model(lambda t, y, p: y * (1 - y / 7.25), {"y": 1}, scales={"y": 1})
     found = jc.simulate(model, 2, solver="taylor", rtol=1e-8).state.item()
     program, spec, (members, schedule) = seen
     member = jax.tree.map(lambda leaf: leaf[0], members)

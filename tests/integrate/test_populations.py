@@ -98,3 +98,29 @@ def test_competitors_that_dip_in_turn():
     ).y.T
     assert logs.min() < -2000
     assert jc.simulate(model, times).state.values == approx(np.exp(logs), rel=1e-3, abs=1e-290)
+
+
+COLLAPSING = (
+    "x' = x*(1 - x) - x*y/(K + x + y); y' = 10*x*y/(K + x + y) - y - 11*y*z/(K + y + z)\n"
+    "z' = 2.3*y*z/(K + y + z) - z; K = 1; x(0) = 0.72; y(0) = 0.28; z(0) = 0.36"
+)
+
+
+@pytest.mark.parametrize("swept", [False, True])
+def test_a_ratio_of_dying_populations(swept):
+    """With K = 0 the consumers die at the rates 2 and 1, until their ratio is out of range."""
+    model, over = jc.parse(COLLAPSING.replace("K + ", "K + " * swept)), {"K": [0.0]}
+    logs = np.log(jc.simulate(model, [300, 400], over).state.values[0])
+    assert logs[1] - logs[0] == approx([0, -200, -100], abs=1e-6)
+    with failures_expected():
+        result = jc.simulate(model, [1000, 3000], over)
+    assert result.state.values[0, 0] == approx([1, 0, 0], rel=1e-9, abs=0)
+    assert flags(result.status) == ["underflow"]
+
+
+@pytest.mark.parametrize("share", ["x/(x + y)", "x/max(x + y, 1e-300)", "if(x > y, 1, 0)"])
+def test_a_share_of_populations_below_the_floor_is_not_guessed_at(share):
+    model = jc.parse(f"x' = x*(z - 2); y' = y*(z - 1); z' = {share} - z", {"x": 1, "y": 1, "z": 0})
+    assert jc.simulate(model, 300).state[2] == approx(0, abs=1e-12)
+    with failures_expected():
+        assert flags(jc.simulate(model, 900).status) == "underflow"

@@ -302,3 +302,11 @@ def test_gradients_through_doses(adjoint):
 def test_a_gradient_in_the_time_of_a_switch_warns():
     with pytest.warns(jc.JaxchainWarning, match="crosses a jump"):
         jax.grad(lambda w: jc.flow(DRUG, 48.0, {"w": w})[0])(0.01)
+
+
+@pytest.mark.parametrize("rows", [5, 730])
+def test_a_table_with_a_period(rows):
+    days, rain = np.linspace(0, 365, rows, endpoint=False), np.eye(rows)[2]
+    model = jc.Model(lambda t, y, p: [jnp.interp(t, days, rain, period=365)], {"x": 0})
+    result = jc.simulate(model, 3650, engine="fused")
+    assert_allclose(result.state, 3650 / rows, rtol=1e-9)

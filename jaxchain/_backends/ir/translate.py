@@ -110,6 +110,9 @@ class Translator:
     def _on_nodes(self, eqn: JaxprEqn, rule: Rule | None, args: list[np.ndarray]) -> Any:
         """The result of a primitive that calls nothing, given its elementwise `rule` if any."""
         name = eqn.primitive.name
+        # The graph folds no remainder, and `interp` with a period sorts those of its knots.
+        if name == "rem" and all(map(all_constant, args)):
+            return self._fold(eqn, args)
         if rule:
             return map_nodes(rule, *args)
         if (result := self._arrays.apply(eqn, args)) is not None:

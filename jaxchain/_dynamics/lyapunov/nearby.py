@@ -19,6 +19,8 @@ _FEW_STEPS, _MANY_STEPS = 8, 48
 _ROUNDING = 8  # Units in the last place that the state and the Jacobian's entries may be wrong by.
 _REGULAR = 1e-8  # A determinant, of rows whose largest entry is 1.
 _LEAST_SIZE = 1e-3  # Of its range: the size of a component that Newton's method takes to zero.
+_ARRIVED = 1e-20  # Of its range: so near, a smooth field's Jacobian is that at the equilibrium.
+_DISCONTINUOUS = 20  # E-foldings in the round. Decay as a power of the time gives a few.
 
 
 class Nearby(NamedTuple):
@@ -58,6 +60,7 @@ def equilibrium_near(
 
     is_balanced = (abs(rhs) <= (abs(jacobian) * round_.noise[:, None, :]).sum(axis=2)).all(axis=1)
     rate_here, previous = _eigenvalues(jacobian, moving)[:, 0].real, jacobian.copy()
+    first = jacobian.copy()
     units = balanced_units(jacobian, start.tangent_scale, 1 / round_.time)
 
     def is_finite(rows: np.ndarray | slice) -> np.ndarray:
@@ -76,6 +79,18 @@ def equilibrium_near(
         return NewtonUpdate(state, (abs(change) <= allowed[rows]).all(axis=1), gives_up)
 
     there, found, _ = batched_newton(update, here, _MANY_STEPS, is_finite(slice(None)))
+
+    # A ratio of dying populations has no derivative at zero, but has a limit along the orbit.
+    reach = _ARRIVED * extent + np.finfo(sweep.field.dtype).eps * abs(here)
+    rows = np.flatnonzero((abs(there - here) <= reach).all(axis=1) & (rate_here < 0))
+    jump = abs(jacobian[rows] - first[rows]).diagonal(0, 1, 2).max(axis=1) * round_.time[rows]
+    rows = rows[~(jump < _DISCONTINUOUS)]
+    there[rows], jacobian[rows], previous[rows], found[rows] = (
+        here[rows],
+        first[rows],
+        first[rows],
+        True,
+    )
 
     values = _eigenvalues(jacobian, live)
     fastest = np.fmax.reduce(abs(values), axis=1, initial=0)

@@ -53,7 +53,7 @@ def pilot_run(
         here = at(0.0, state)
         for _ in range(_STEPS):
             t, y, extent = times[-1], orbit[-1], np.maximum(high - low, _NEGLIGIBLE * guess)
-            h = min(h, _until_switch(field, t, y, params))
+            h = min(h, _until_switch(field, t, h, y, params))
             new, error = rosenbrock_step(at, here, t, h, y, extent)
             size = np.maximum(abs(y), abs(new))
             invades = one_sign & (y * here[0] > 0)
@@ -71,11 +71,12 @@ def pilot_run(
     return np.array(times), np.array(orbit)
 
 
-def _until_switch(field: Field, t: float, y: np.ndarray, params: np.ndarray) -> float:
+def _until_switch(field: Field, t: float, h: float, y: np.ndarray, params: np.ndarray) -> float:
     """The step that ends just past the next switch in time, so that no pulse is missed."""
     if (next_switch := timing_of(field).next_switch) is None:
         return np.inf
-    _, most = np.asarray(next_switch(t, 0.0, y.astype(field.dtype), params.astype(field.dtype)))
+    given = y.astype(field.dtype), params.astype(field.dtype)
+    _, most = np.asarray(next_switch(t, 0.0, h, *given))
     return float(most + _PAST * (t + most)) or np.inf
 
 

@@ -8,19 +8,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxchain._backends.ir.graph import Node
 from jaxchain._model.field import Field
+from jaxchain._numerics.generic import generic_numbers
 from jaxchain._util.cache import cached
 
-from .signs import ANY, ZERO, SignRules, sign_rules_of
+from .forcing import name_of
+from .graph import evaluate, graph_of
+from .signs import ANY, ZERO, sign_rules_of
 
 Group = tuple[int, ...]
+
+_COMPARISONS = frozenset({"le", "lt", "max", "min"})
+_SINGULAR = frozenset({"cbrt", "div", "log", "pow", "sqrt"})
+_NEARLY_LINEAR = 1.1  # Above this exponent, a rare population's power is negligible beside it.
 
 
 class Siphons(NamedTuple):
     """Components by their indices."""
 
     minimal: tuple[Group, ...]  # Siphons that hold no smaller one, and that do not overlap.
-    ratios: tuple[Group, ...]  # What each denominator reads, if it is zero when they all are.
     decaying: Group  # Those that only influx can raise, if no component is negative.
 
 
@@ -55,19 +62,41 @@ def _siphons(field: Field, pattern: bytes) -> Siphons:
         left = left & ~siphon
 
     decaying = _indices(~rules.amplifying(coefficients))
-    return Siphons(tuple(minimal), _ratios(rules, coefficients), decaying)
+    return Siphons(tuple(minimal), decaying)
 
 
-def _ratios(rules: SignRules, coefficients: np.ndarray) -> tuple[Group, ...]:
-    graph = rules.graph
-    signs = rules.of_nodes(np.full(len(graph.state), ZERO), coefficients)
-    singular = [
-        node.args[-1 if node.op == "div" else 0]
-        for node in graph.nodes
-        if node.op == "div" or (node.op == "function" and node.detail == "log")
-    ]
-    found = [arg for arg in singular if graph.reads_state(arg) and signs[arg] == ZERO]
-    return tuple(dict.fromkeys(_indices(graph.components_read(node)) for node in found))
+def is_singular_at_zero(field: Field, params: np.ndarray) -> bool:
+    """Whether, at any row of `params`, the field may not be linear in components that are rare: it
+    divides by them, compares them, or takes their logarithm or root."""
+    graph, suspects = graph_of(field), _suspects(field)
+    if not suspects or any(node.op == "opaque" for node in suspects):
+        return bool(suspects)
+    rare = np.finfo(field.dtype).tiny ** 0.5 * generic_numbers(len(graph.state))
+    given = dict(zip([graph.time, *graph.state, *graph.params], [1, *rare, *params.T], strict=True))
+    operands = [arg for node in suspects for arg in node.args]
+    value = dict(zip(operands, evaluate(operands, given), strict=True))
+
+    def is_singular(node: Node) -> Any:
+        first, *_, last = (abs(value[arg]) < rare.max() ** 0.2 for arg in 2 * node.args)
+        if name_of(node) == "pow":
+            return first & (value[node.args[1]] < _NEARLY_LINEAR)
+        return last if node.op == "div" else first & last
+
+    return any(np.any(is_singular(node)) for node in suspects)
+
+
+@cached
+def _suspects(field: Field) -> list[Node]:
+    graph = graph_of(field)
+
+    def is_suspect(node: Node) -> bool:
+        if name_of(node) in _COMPARISONS:
+            return all(map(graph.reads_state, node.args))
+        if name_of(node) in _SINGULAR:
+            return graph.reads_state(node.args[-1 if node.op == "div" else 0])
+        return node.op == "opaque" and graph.reads_state(node)
+
+    return [*filter(is_suspect, graph.nodes)]
 
 
 def mask_of(group: Group, state: Any) -> np.ndarray:

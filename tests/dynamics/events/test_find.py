@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from problems import (
     CIRCLE,
@@ -136,6 +136,7 @@ def test_the_last_events_are_kept_and_all_are_counted():
 def test_prominence_is_scipys(a, w, prominence):
     t = np.linspace(0, 30, 600_001)
     x = np.sin(t) + a * np.sin(w * t)
+    assume(np.diff(np.sort(x[find_peaks(x)[0]])).min() > 1e-6)  # Rounding would decide a tie.
     expected = t[find_peaks(x, prominence=prominence)[0]]
     found = jc.peaks(TONES.replace(a=a, w=w), "x", time=30, prominence=prominence)
     assert kept(found) == near(expected, 1e-4)
