@@ -22,11 +22,12 @@ from jaxchain._integrate.loop import Loop
 from jaxchain._integrate.populations import Populations
 from jaxchain._integrate.steppers.base import Stepper
 from jaxchain._integrate.tangents import generic_frame
+from jaxchain._integrate.tolerance import RANGE_FRACTION
 from jaxchain._model.diagnosis import derivative_needed
 from jaxchain._model.field import Field
 from jaxchain._model.model import Model, field_of
 from jaxchain._model.structure.signs import computable_relatively
-from jaxchain._model.structure.siphons import Group
+from jaxchain._model.structure.siphons import Group, mask_of
 from jaxchain._numerics.generic import generic_numbers
 
 from .inputs import Active, Inputs
@@ -224,9 +225,19 @@ class Sensitivities:
         return jnp.concatenate([rate[None], rates]).reshape(augmented.shape)
 
     def atol(self, step: TrialStep, x: Inputs) -> jax.Array:
-        own = self.base.atol(step, x)
-        scales = [1.0] if self.mixed else [x.scale(place) for place in self.active]
-        return jnp.concatenate([own, *(own * (1 / scale) for scale in scales)])
+        own, size = self.base.atol(step, x), abs(step.state)
+        if self.mixed:
+            return jnp.concatenate([own, own])
+        # A component that stays at zero but for rounding still has derivatives of its usual size.
+        least = RANGE_FRACTION * x.sizes[: len(size)]
+        is_zero = (size < least) & ~mask_of(self.orbit.relative, size)
+        of_base = own.at[0].max(jnp.where(is_zero, step.rtol * least, 0))
+        # On an offset, a large change in a component is of the size of its range.
+        shares = jnp.where(
+            step.tolerance < step.rtol * size, step.tolerance / (step.rtol * size), 1
+        )
+        scales = [x.scale(k) * (shares[k] if k < len(size) else 1) for k in self.active]
+        return jnp.concatenate([own, *(of_base * (1 / scale) for scale in scales)])
 
     def split(self, augmented_states: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The base (..., row, component), and its derivatives (..., direction, row, component)."""

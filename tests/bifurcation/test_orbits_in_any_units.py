@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from loops import BAUTIN, FISH, TURN, kinds, reasons
 from problems import near, only
 from units import EXTRAS, transformed, units
@@ -22,7 +22,10 @@ BRUSSELATOR = jc.parse(
 def in_any_units(model, examples, **changes):
     disguised = transformed(model, shifted=True, extras=tuple(EXTRAS), reverse=True)
     strategy = units(disguised, model.replace(**changes))
-    return lambda test: settings(max_examples=examples)(given(strategy)(test))
+    # Shrinking a failure would take many minutes.
+    return lambda test: settings(max_examples=examples, phases=[Phase.generate])(
+        given(strategy)(test)
+    )
 
 
 def saddle_of(case):
