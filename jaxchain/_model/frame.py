@@ -21,6 +21,7 @@ _UNIT = 3  # Its unit, in lengths.
 _FINEST = 2e-5  # Of the magnitude. In a smaller unit, rounding would keep Newton's method busy.
 _NEARLY_ZERO = 1e-3  # Of a length, or of the initial value. So little says nothing about scale.
 _LINEAR = 1e-3  # A gain below this shows that a displacement is neither too long nor rounding.
+_FAINT = 1e-6  # Of its value nearby: a coupling this weak says nothing about scale.
 # Displacements, over the magnitude: those that look for an offset, and those that find a length.
 _QUICK = 10.0 ** -np.arange(1, 8) / 3
 _RELATIVE, _ABSOLUTE = 1.07 * 10.0 ** np.arange(-13, 32), 1.07 * 10.0 ** np.arange(-40, 41)
@@ -84,13 +85,11 @@ class _Probe:
         self._speeds = _finite(abs(rhs)).max(axis=0)
         moduli = _finite(abs(jacobians)).max(axis=0)
         self._couplings = couplings = moduli - np.diag(moduli.diagonal())
-        square = couplings @ couplings
-        loops = [
-            moduli.diagonal(),
-            square.diagonal() ** 0.5,
-            (square * couplings.T).sum(1) ** (1 / 3),
-        ]
-        rates = _finite(np.max(loops, axis=0))
+        rates = _loop_rates(moduli)
+        if ((rates > 0) & (rates < _FAINT * rates.max())).any():
+            # A rate may be slow only because another component is nearly zero, for a moment.
+            _, [soon] = linearise(field, (state + 0.3 * rhs[0] / rates.max())[None], params[:1])
+            rates[rates < _FAINT * np.minimum(_loop_rates(_finite(abs(soon))), rates.max())] = 0
         self._rates = rates if rates.all() else np.where(rates > 0, rates, fastest_rates(moduli))
         paths = _finite(couplings / self._rates[:, None])
         self._paths = np.eye(len(state)) + paths + paths @ paths
@@ -107,8 +106,19 @@ class _Probe:
     def lengths(self) -> np.ndarray:
         """For each component, the distance over which the field is nonlinear in it."""
         if self._lengths is None:
-            self._lengths = self._completed(np.array([*map(self._length, range(len(self._state)))]))
+            lengths = np.array([*map(self._length, range(len(self._state)))])
+            self._lengths = self._completed(np.where(self._is_faint(lengths), np.inf, lengths))
         return self._lengths
+
+    @np.errstate(all="ignore")
+    def _is_faint(self, lengths: np.ndarray) -> np.ndarray:
+        """A mask of the lengths that are long only because another component is nearly zero."""
+        moved = self._state + np.diag(0.3 * _finite(lengths))
+        _, jacobians = linearise(self._field, moved, np.tile(self._params, (len(moved), 1)))
+        others = 1 - np.eye(len(moved))
+        couplings = (_finite(abs(jacobians)) * others[:, None]).max(axis=0) * others
+        matters = (lengths[:, None] / _finite(couplings / self._rates[:, None])).min(axis=0)
+        return matters < _FAINT * np.minimum(lengths, self.matters_at(lengths))
 
     @np.errstate(all="ignore")
     def matters_at(self, units: np.ndarray) -> np.ndarray:
@@ -168,6 +178,14 @@ class _Probe:
                 found[first] = guesses[first] or 1
             lengths = np.where(unknown, found, lengths)
         return lengths
+
+
+def _loop_rates(moduli: np.ndarray) -> np.ndarray:
+    """Each component's fastest rate, round the loops of up to three entries of a Jacobian."""
+    couplings = moduli - np.diag(moduli.diagonal())
+    square = couplings @ couplings
+    loops = moduli.diagonal(), square.diagonal() ** 0.5, (square * couplings.T).sum(1) ** (1 / 3)
+    return _finite(np.max(loops, axis=0))
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
