@@ -103,8 +103,9 @@ def _power_jvp(primals: Any, tangents: Any) -> Any:
     (x, n), (dx, dn) = primals, tangents
     result, terms = power(x, n), []
     if _is_given(dx):
-        base = jnp.where((n == 0) & (abs(x) < _size(x, _NEAR_ZERO)), 1, x)
-        terms.append(dx * (n * power(base, n - 1)))
+        # On the same base, so that the two powers share a logarithm.
+        slope = discardable(n) * power(discardable(x), discardable(n) - 1)
+        terms.append(dx * jnp.where((n == 0) & (abs(x) < _size(x, _NEAR_ZERO)), 0, slope))
     if _is_given(dn):
         terms.append(dn * (result * jnp.log(jnp.where(x == 0, 1, abs(x)))))
     return result, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(result)

@@ -79,18 +79,25 @@ def _expm1_small(r: Node) -> Node:
     return r * r * _polynomial(r, [1 / math.factorial(n) for n in range(2, 14)]) + r
 
 
-def exp(x: Node, correction: Node | float = 0.0) -> Node:
-    """exp(x + correction), where the correction holds digits that do not fit in x."""
+def _exp_parts(x: Node, correction: Node | float) -> tuple[Node, Node, Node]:
+    """u, and two powers of two, whose product with 1 + u is exp(x + correction)."""
     k, r = _reduce_range(_clip(x, -_EXP_LIMIT, _EXP_LIMIT), _LN2, 2)
     # Two factors, because 2**k alone can overflow when the product does not.
     half = (k + 2048).apply("lshr", 1) - 1024
-    return (_expm1_small(r + correction) + 1.0) * _power_of_two(half) * _power_of_two(k - half)
+    return _expm1_small(r + correction), _power_of_two(half), _power_of_two(k - half)
+
+
+def exp(x: Node, correction: Node | float = 0.0) -> Node:
+    """exp(x + correction), where the correction holds digits that do not fit in x."""
+    u, first, second = _exp_parts(x, correction)
+    return (u + 1.0) * first * second
 
 
 def expm1(x: Node) -> Node:
-    k, r = _reduce_range(_clip(x, -50.0, 710.0), _LN2, 2)  # Beyond, it is -1 or infinite.
-    half_scale = _power_of_two(k - 1)
-    return x.eq(0).select(x, _fma(_expm1_small(r), half_scale, half_scale - 0.5) * 2.0)
+    """It shares nearly all its work with exp(x), which is its derivative."""
+    u, first, second = _exp_parts(x, 0.0)
+    scale = first * second
+    return x.eq(0).select(x, (x > 50.0).select(exp(x), _fma(u, scale, scale - 1.0)))
 
 
 def _log_parts(x: Node) -> tuple[Node, Node]:
