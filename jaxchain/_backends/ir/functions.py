@@ -79,15 +79,16 @@ def _expm1_small(r: Node) -> Node:
     return r * r * _polynomial(r, [1 / math.factorial(n) for n in range(2, 14)]) + r
 
 
-def _exp_parts(x: Node, correction: Node | float) -> tuple[Node, Node, Node]:
+def _exp_parts(x: Node, correction: Node | None = None) -> tuple[Node, Node, Node]:
     """u, and two powers of two, whose product with 1 + u is exp(x + correction)."""
     k, r = _reduce_range(_clip(x, -_EXP_LIMIT, _EXP_LIMIT), _LN2, 2)
     # Two factors, because 2**k alone can overflow when the product does not.
     half = (k + 2048).apply("lshr", 1) - 1024
-    return _expm1_small(r + correction), _power_of_two(half), _power_of_two(k - half)
+    u = _expm1_small(r if correction is None else r + correction)
+    return u, _power_of_two(half), _power_of_two(k - half)
 
 
-def exp(x: Node, correction: Node | float = 0.0) -> Node:
+def exp(x: Node, correction: Node | None = None) -> Node:
     """exp(x + correction), where the correction holds digits that do not fit in x."""
     u, first, second = _exp_parts(x, correction)
     return (u + 1.0) * first * second
@@ -95,7 +96,7 @@ def exp(x: Node, correction: Node | float = 0.0) -> Node:
 
 def expm1(x: Node) -> Node:
     """It shares nearly all its work with exp(x), which is its derivative."""
-    u, first, second = _exp_parts(x, 0.0)
+    u, first, second = _exp_parts(x)
     scale = first * second
     return x.eq(0).select(x, (x > 50.0).select(exp(x), _fma(u, scale, scale - 1.0)))
 
@@ -168,7 +169,10 @@ def fmod(x: Node, y: Node) -> Node:
 
 
 def tanh(x: Node) -> Node:
-    t = expm1(abs(x) * -2.0)
+    y = abs(x) * -2.0
+    k, r = _reduce_range((y < -50.0).select(-50.0, y), _LN2, 2)
+    scale = _power_of_two(k)
+    t = _fma(_expm1_small(r), scale, scale - 1.0)  # expm1(y), which cannot overflow.
     return (t / (t + 2.0)).apply("copysign", x)
 
 
