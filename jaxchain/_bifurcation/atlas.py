@@ -1,6 +1,7 @@
 """The regime map, with the bifurcation curves that cross it."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -16,6 +17,7 @@ from jaxchain._model.model import Model
 from jaxchain._util.checks import finite_array
 from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Regime
+from jaxchain._util.threads import meanwhile
 
 from .results.branch_record import BranchRecord
 from .results.branch_rows import with_curves
@@ -57,10 +59,11 @@ def atlas(
     equations, box = equations_in("atlas", model, bounds)
     source = Source(equations)
     members_of(model, grid)
-    result = regimes(model, grid, time=time, transient=transient, patience=patience, **options)
-
     survey = EquilibriumSurvey(source, box, (0, 1), equations.params, every_equilibrium=True)
-    survey.scan_grid(_LINES)
+    scans = [partial(survey.scan, *line) for line in survey.grid(_LINES)]
+    with meanwhile(scans, has_room=options.get("threads") != 1):
+        result = regimes(model, grid, time=time, transient=transient, patience=patience, **options)
+
     ordered = result["regime"].sortby(list(grid))
     axes, edge = [ordered[name].values for name in grid], _edge_of_steady(ordered.values)
     for _ in range(_EXTRA_LINES):

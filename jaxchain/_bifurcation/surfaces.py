@@ -62,7 +62,8 @@ def surfaces(
                     source, box, (one, other), params, every_equilibrium=False
                 )
             )
-            survey.scan_grid(_LINES)
+            for line in survey.grid(_LINES):
+                survey.scan(*line)
             special = [p for curve in survey.curves.branches for p in curve.special_points()]
             for point in special:
                 if KINDS[point.kind].curve and box.surrounds(point.params):

@@ -1,13 +1,28 @@
 """Running native code on threads, so that the main thread stays free to answer Ctrl-C."""
 
+import contextlib
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, wait
 from typing import TypeVar
 
 T = TypeVar("T")
 
 _POLL_SECONDS = 0.1
+
+
+def _started(job: Callable[[], T]) -> Future[T]:
+    """The future result of a job, which now runs on a thread of its own."""
+    future = Future[T]()
+
+    def work() -> None:
+        try:
+            future.set_result(job())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    return future
 
 
 def run_on_threads(
@@ -19,18 +34,33 @@ def run_on_threads(
     the interpreter from exiting. Whoever owns the jobs tells them to stop.
     """
 
-    def work(job: Callable[[], T], future: Future[T]) -> None:
-        try:
-            future.set_result(job())
-        except BaseException as error:
-            future.set_exception(error)
-
-    futures: list[Future[T]] = [Future() for _ in jobs]
-    for job, future in zip(jobs, futures, strict=True):
-        threading.Thread(target=work, args=(job, future), daemon=True).start()
+    futures = [*map(_started, jobs)]
     while True:
         done, pending = wait(futures, _POLL_SECONDS, FIRST_EXCEPTION)
         results = {future: future.result() for future in done}
         if not pending:
             return [results[future] for future in futures]
         poll()
+
+
+@contextlib.contextmanager
+def meanwhile(jobs: Sequence[Callable[[], None]], *, has_room: bool = True) -> Iterator[None]:
+    """A context that ends when the jobs are done. They run in order, on a thread beside its body
+    if it `has_room`, and otherwise after it. If the body raises, no further job starts."""
+    is_cancelled = threading.Event()
+
+    def work() -> None:
+        for job in jobs:
+            if not is_cancelled.is_set():
+                job()
+
+    futures = [_started(work)] if has_room else []
+    try:
+        yield
+        futures[0].result() if futures else work()
+    except Exception:
+        is_cancelled.set()
+        wait(futures)  # XLA may crash if the interpreter exits under it. Ctrl-C does not wait.
+        raise
+    finally:
+        is_cancelled.set()

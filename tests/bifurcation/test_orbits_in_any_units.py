@@ -119,3 +119,9 @@ def test_fit_and_steer(case):
         return (jc.flow(model, times[4] * case.time, values)[place] - series[4]) ** 2
 
     assert jc.steer(model, miss, {"B": (1, 5)}, starts=2).params["B"] == near(3, 1e-5)
+
+
+@pytest.mark.slow
+def test_a_start_that_is_nearly_zero_gives_no_scale():
+    hopf = only(jc.locate(BRUSSELATOR.replace(x=1e-11), "hopf", {"B": (1, 4)}, starts=8))
+    assert hopf.params["B"] == near(2, 1e-8)

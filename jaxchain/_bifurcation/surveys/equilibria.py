@@ -43,12 +43,14 @@ class EquilibriumSurvey:
         self.lines: list[tuple[Region, list[BranchRecord]]] = []
         self.has_equilibria = False
 
-    def scan_grid(self, lines: int) -> None:
-        """Scans so many lines along each axis, spread evenly over the plane."""
+    def grid(self, lines: int) -> list[tuple[int, float]]:
+        """The arguments of `scan` for so many lines along each axis, spread over the plane."""
         box = self.region.box
-        for fraction in np.linspace(EDGE, 1 - 1.3 * EDGE, lines):
-            for axis in (0, 1):
-                self.scan(axis, box.low[1 - axis] + fraction * box.width[1 - axis])
+        return [
+            (axis, box.low[1 - axis] + fraction * box.width[1 - axis])
+            for fraction in np.linspace(EDGE, 1 - 1.3 * EDGE, lines)
+            for axis in (0, 1)
+        ]
 
     def scan(self, axis: int, at: float) -> None:
         """Scans the line along `axis`, with the other parameter `at` a value."""
