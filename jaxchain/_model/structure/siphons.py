@@ -14,7 +14,7 @@ from jaxchain._numerics.generic import generic_numbers
 from jaxchain._util.cache import cached
 
 from .forcing import name_of
-from .graph import evaluate, graph_of
+from .graph import FieldGraph, evaluate, graph_of
 from .signs import ANY, ZERO, sign_rules_of
 
 Group = tuple[int, ...]
@@ -68,7 +68,7 @@ def _siphons(field: Field, pattern: bytes) -> Siphons:
 def is_singular_at_zero(field: Field, params: np.ndarray) -> bool:
     """Whether, at any row of `params`, the field may not be linear in components that are rare: it
     divides by them, compares them, or takes their logarithm or root."""
-    graph, suspects = graph_of(field), _suspects(field)
+    graph, suspects = _suspects(field)
     if not suspects or any(node.op == "opaque" for node in suspects):
         return bool(suspects)
     rare = np.finfo(field.dtype).tiny ** 0.5 * generic_numbers(len(graph.state))
@@ -86,7 +86,8 @@ def is_singular_at_zero(field: Field, params: np.ndarray) -> bool:
 
 
 @cached
-def _suspects(field: Field) -> list[Node]:
+def _suspects(field: Field) -> tuple[FieldGraph, list[Node]]:
+    """With their graph, which `graph_of` may have dropped and made anew by the next call."""
     graph = graph_of(field)
 
     def is_suspect(node: Node) -> bool:
@@ -96,7 +97,7 @@ def _suspects(field: Field) -> list[Node]:
             return graph.reads_state(node.args[-1 if node.op == "div" else 0])
         return node.op == "opaque" and graph.reads_state(node)
 
-    return [*filter(is_suspect, graph.nodes)]
+    return graph, [*filter(is_suspect, graph.nodes)]
 
 
 def mask_of(group: Group, state: Any) -> np.ndarray:
