@@ -10,6 +10,7 @@ Nodes that depend only on the parameters are `invariant`.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -102,6 +103,8 @@ class _Reader(Translator):
         result: Any = eqn.outvars[0].aval
         if (name in _IN_NUMPY or name in _IN_SCIPY) and result.dtype.kind == "f":
             return functools.partial(_function, name)
+        if name == "log2":  # A primitive only in newer versions of JAX.
+            return lambda x: _function("log", x) / math.log(2)
         return super()._rule(eqn)
 
     def _equation(self, eqn: JaxprEqn, args: list[Value]) -> Any:
