@@ -55,3 +55,13 @@ def batched_newton(
         u[rows], converged[rows], iterations[rows] = new.u, new.converged, iteration + 1
         rows = rows[~(new.converged | new.abandoned)]
     return NewtonResult(u, converged, iterations)
+
+
+def inverses(matrices: np.ndarray) -> np.ndarray:
+    """The inverses, with NaN for a matrix that has none."""
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        found, regular = np.full_like(matrices, np.nan), np.linalg.slogdet(matrices)[0] != 0
+        found[regular] = np.linalg.inv(matrices[regular])
+        return found

@@ -9,7 +9,8 @@ from jaxchain._model.constraints import Constraints
 from jaxchain._model.derivatives import linearise
 from jaxchain._model.equations import NEARLY_ABSENT
 from jaxchain._model.field import Field
-from jaxchain._numerics.newton import NewtonUpdate, batched_newton
+from jaxchain._numerics.eigenvalues import in_units
+from jaxchain._numerics.newton import NewtonUpdate, batched_newton, inverses
 
 from .residuals import NEGLIGIBLE, ROUNDING, RootEquations, term_sizes
 
@@ -121,6 +122,21 @@ def find_roots(
     if positive:
         found[(found < 0).any(axis=1)] = np.nan
     return Roots(found, first_step)
+
+
+@np.errstate(all="ignore")
+def with_line_search(equations: RootEquations, states: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """The states after some Newton steps, each halved until it lessens the residual."""
+    (rhs, jacobians), fractions = equations.at(states), np.ones((len(states), 1))
+    for _ in range(_MOST_STEPS):
+        steps = -(inverses(in_units(jacobians, units)) * (rhs / units)[:, None]).sum(axis=2)
+        steps *= fractions / np.maximum(1, _largest(abs(steps)))[:, None]
+        new_rhs, new_jacobians = equations.at(moved := states + steps * units)
+        better = ((new_rhs / units) ** 2 - (rhs / units) ** 2).sum(axis=1, keepdims=True) < 0
+        states, rhs = np.where(better, moved, states), np.where(better, new_rhs, rhs)
+        jacobians = np.where(better[..., None], new_jacobians, jacobians)
+        fractions = np.where(better, np.minimum(2 * fractions, 1), fractions / 2)
+    return states
 
 
 def _largest(values: np.ndarray) -> np.ndarray:

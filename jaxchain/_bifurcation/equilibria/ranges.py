@@ -10,6 +10,7 @@ import numpy as np
 from jaxchain._model.derivatives import linearise
 from jaxchain._model.structure.linear_response import linear_response
 from jaxchain._numerics.eigenvalues import in_units
+from jaxchain._numerics.newton import inverses
 
 from .residuals import RootEquations
 
@@ -34,7 +35,7 @@ def member_ranges(system: RootEquations, starts: np.ndarray, counters: np.ndarra
     state, low, high, h, history = starts, starts, starts, 0.2 / rates[:, None], [response]
     for _ in range(_STEPS):
         units = history[-1]
-        inverse = _inverses(
+        inverse = inverses(
             np.eye(len(counters)) - _GAMMA * h[..., None] * in_units(jacobians, units)
         )
         first = (inverse * (h * rhs / units)[:, None]).sum(axis=2)
@@ -47,13 +48,3 @@ def member_ranges(system: RootEquations, starts: np.ndarray, counters: np.ndarra
         history.append(np.maximum(high - low, response))
     runs_away = ~(history[-1] < _RUNAWAY * history[2 * _STEPS // 3]).all(axis=1, keepdims=True)
     return np.where(runs_away, history[_STEPS // 3], history[-1])
-
-
-def _inverses(matrices: np.ndarray) -> np.ndarray:
-    """The inverses, with NaN for a matrix that has none."""
-    try:
-        return np.linalg.inv(matrices)
-    except np.linalg.LinAlgError:
-        inverses, regular = np.full_like(matrices, np.nan), np.linalg.slogdet(matrices)[0] != 0
-        inverses[regular] = np.linalg.inv(matrices[regular])
-        return inverses

@@ -7,9 +7,11 @@ import numpy as np
 from jaxchain._model.derivatives import LARGE_TILE
 from jaxchain._model.equations import Equations
 from jaxchain._model.frame import Frame
+from jaxchain._numerics.eigenvalues import in_units
+from jaxchain._numerics.newton import inverses
 
 from .continua import is_lost_in_rounding, on_a_continuum, singular_roots
-from .newton import NewtonStarts, find_roots
+from .newton import NewtonStarts, find_roots, with_line_search
 from .residuals import ROUNDING, RootEquations, term_sizes
 
 # Relative. Roots this close are one, since a multiple root is found only to about 1e-7.
@@ -19,6 +21,8 @@ _SAME = 1e-6
 _LEAST_COMPARED = 1e-3
 _CLOSE = 1e-2  # In units. Rounding can scatter the copies of a very slow equilibrium so far.
 _BETWEEN = 0.38  # Of the way from one root to another. In the middle there may be a third.
+_FINER = 100  # A unit of the frame over the range of the run.
+_UNCERTAIN = 1e-9  # In units: the most that is put down to rounding in other components.
 _MOST_ROUNDS = 4  # A model with an angle would give new equilibria for ever.
 # On a component's claim to give up its equation for a total, if it is never absent. The others
 # need theirs for deflation.
@@ -68,8 +72,9 @@ def search(
     # The start may say little of how large a component gets, and the run of how small.
     reached = np.where(frame.origin == 0, equations.scales.size, equations.scales.range)
     reached = np.maximum(frame.unit, reached)
+    of_run = Frame(equations.scales.last, equations.scales.range)
 
-    def solved(starts: NewtonStarts) -> np.ndarray:
+    def solved(starts: NewtonStarts, origin: np.ndarray = frame.origin) -> np.ndarray:
         held = constraints and constraints.take(np.arange(len(starts.state)))
         return find_roots(
             system.field,
@@ -77,8 +82,15 @@ def search(
             positive=positive,
             tile=LARGE_TILE,
             constraints=held,
-            origin=frame.origin,
+            origin=origin,
         ).state
+
+    def beside_the_run(rng: np.random.Generator) -> np.ndarray:
+        rows = np.arange(max(2, n_starts // 8))
+        units, none = np.tile(of_run.unit, (len(rows), 1)), np.zeros((len(rows), count), bool)
+        states = of_run.origin + units * rng.uniform(-1, 1, units.shape)
+        states = with_line_search(system.take(rows), states, units)
+        return solved(NewtonStarts(states, every[rows], units, none, none), of_run.origin)
 
     def verified(roots: np.ndarray) -> np.ndarray:
         """A unit that is far too large hides an error, so doubtful roots are found again."""
@@ -103,6 +115,9 @@ def search(
             one, other = states[rng.integers(len(states), size=(2, len(rows)))]
             guesses[rows], deflated[rows] = one + rng.random((len(rows), 1)) * (other - one), False
         roots = solved(NewtonStarts(guesses, every, units, absent, deflated))
+        # Steep switches defeat Newton's full steps, and where they are saturated hide an offset.
+        if not (abs(roots) > 0).any() or (_FINER * of_run.unit < frame.unit).any():
+            roots = np.concatenate([roots, beside_the_run(rng)])
         roots = verified(_separate_roots(system, roots[np.isfinite(roots[:, 0])], frame))
         if number == 0 and continua:
             singular = singular_roots(system.take(np.arange(2)), guesses[:2], frame, positive)
@@ -155,12 +170,14 @@ def _separate_roots(system: RootEquations, roots: np.ndarray, frame: Frame) -> n
             kept.append(first := group[0])
             scale = np.minimum(abs(first), frame.scale(first))
             if len(group := group[(abs(group - first) > _SAME * scale).any(axis=1)]):
-                group = group[_are_others(system, first, group)]
+                group = group[_are_others(system, first, group, frame.unit)]
     return np.array(kept).reshape(-1, roots.shape[1])
 
 
 @np.errstate(invalid="ignore")
-def _are_others(system: RootEquations, root: np.ndarray, others: np.ndarray) -> np.ndarray:
+def _are_others(
+    system: RootEquations, root: np.ndarray, others: np.ndarray, units: np.ndarray
+) -> np.ndarray:
     """A mask of the `others` that differ from a root by more than rounding.
 
     Between two roots the field must bend, and be clearly not zero.
@@ -171,8 +188,15 @@ def _are_others(system: RootEquations, root: np.ndarray, others: np.ndarray) -> 
     rhs, jacobians = abs(rhs).reshape(states.shape), jacobians.reshape(*states.shape, -1)
     slopes = (jacobians * chords[:, None]).sum(axis=-1)
     bends = ~(np.ptp(slopes, axis=0) <= 0.1 * abs(slopes).max(axis=0))
-    noise = np.maximum(rhs[0], rhs[2]) + ROUNDING * term_sizes(jacobians[2], others)
-    return (bends & ~(rhs[1] <= 100 * noise)).any(axis=1)
+    rounding = ROUNDING * term_sizes(jacobians[2], others)
+    noise = np.maximum(rhs[0], rhs[2]) + rounding
+    # Rounding in a component on an offset leaves those that it drives uncertain, however small.
+    moved = np.zeros_like(others)
+    for jacobian in jacobians[::2]:
+        inverse = np.nan_to_num(abs(inverses(in_units(jacobian, units))))
+        moved = np.maximum(moved, (inverse * (rounding / units)[:, None]).sum(axis=2))
+    is_certain = abs(chords / units) > np.minimum(moved, _UNCERTAIN)
+    return (bends & ~(rhs[1] <= 100 * noise)).any(axis=1) & is_certain.any(axis=1)
 
 
 def _one_of_each_family(

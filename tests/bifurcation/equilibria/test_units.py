@@ -143,3 +143,22 @@ def test_a_slow_leak_from_a_fast_exchange_gives_one_equilibrium():
     )
     point = only(jc.equilibria(model, starts=64))
     assert point.stable and point.state == near([2.2, 1.1], 1e-3)
+
+
+def test_rounding_on_an_offset_makes_no_copies_of_a_root():
+    sprott = jc.parse("x' = y + z; y' = y/2 - x; z' = x^2 - z", {"x": -1, "y": -1.4, "z": 0.9})
+    moved = transformed(sprott, shifted=True)
+    for offset in (-115.6768, 1e4 / 3):
+        case = Units.of(moved, sprott, [1e-7, 3.7e5, 13], [0, offset, 0])
+        found = sorted(case.original([p.state for p in jc.equilibria(case.model)]).tolist())
+        assert found == [near([-2, -4, 4], 1e-9), near([0, 0, 0], 1e-9)]
+
+
+def test_saturated_switches_on_an_offset():
+    """A ring of repressors, each of which is fully on or off at the start."""
+
+    def ring(t, y, p):
+        return -jnp.tanh(40 * (jnp.roll(y, 1) - 2e4)) - (y - 2e4)
+
+    model = jc.Model(ring, {name: 2e4 + x for name, x in zip("abc", (0.9, -0.8, 0.7), strict=True)})
+    assert only(jc.equilibria(model)).state == near([2e4] * 3, 1e-8)
