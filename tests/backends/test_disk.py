@@ -38,6 +38,7 @@ def growth(rates):
     return jc.Model(lambda t, y, p: np.sum(rates * y[0], keepdims=True), {"y": 1})
 
 
+@pytest.mark.slow
 def test_a_second_process_neither_compiles_nor_imports_diffrax(anew):
     first, compiled = anew(jc.lyapunov, jc.load("lorenz"), time=5)
     script = """

@@ -12,6 +12,7 @@ from jaxchain._bifurcation.periodic.symbols import ReturnMap
 pytestmark = pytest.mark.usefixtures("every_figure_renders")
 
 
+@pytest.mark.slow
 def test_lorenz_has_every_necklace_once(tmp_path):
     """The periods are Viswanath's (2003). The two fixed points are not there."""
     found = jc.periodic_orbits(jc.load("lorenz"), ("z", 27), 6, crossings=30_000)

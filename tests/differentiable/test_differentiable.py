@@ -89,6 +89,7 @@ def test_a_crossing():
         assert np.isnan(second_zero(0.01))
 
 
+@pytest.mark.slow
 def test_an_equilibrium_far_from_the_defaults():
     def found(capacity):
         point = differentiable.equilibrium(predator_and_prey(), {"K": capacity})

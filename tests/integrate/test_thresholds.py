@@ -56,6 +56,7 @@ def test_a_pulse_whose_time_the_state_sets():
     assert jc.simulate(model, 1000).state[1] == approx(0.01 * np.pi**0.5, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_gradient_through_such_a_pulse():
     model = swept_through(PULSES["bell"][0])
     slope = jax.grad(lambda w: jc.flow(model, 1, {"w": w})[1])(1e-4)

@@ -63,6 +63,7 @@ def test_a_forced_model_keeps_the_clock_of_its_data():
     assert [found.params["a"], found.state["x"]] == near([2, 2], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_hidden_component_and_two_fits_that_are_as_good():
     def field(t, y, p):
         return -p["k"] * y[0], p["k"] * y[0] - p["m"] * y[1]

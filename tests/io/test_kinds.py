@@ -167,6 +167,7 @@ def test_series_takes_the_noise_of_the_solver_as_the_solver_does():
     assert (_samples.RANGES, _samples.RANGE_FRACTION) == (RANGES, RANGE_FRACTION)
 
 
+@pytest.mark.slow
 def test_a_dataset_is_opened_analysed_and_saved_without_jax(tmp_path):
     script = f"""
 import sys, jaxchain as jc

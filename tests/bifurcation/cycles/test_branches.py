@@ -43,6 +43,7 @@ def test_the_fold_curve_leaves_a_generalized_hopf_point():
     )
 
 
+@pytest.mark.slow
 def test_a_doubling_its_branch_and_its_curve():
     flip = only(jc.follow(TWISTED, {"a": (-0.5, 0.5)}, kind="cycle").points())
     assert flip.kind == "period-doubling" and flip.params["a"] == near(0, 1e-9)

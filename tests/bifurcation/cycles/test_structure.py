@@ -79,6 +79,7 @@ def test_kholodenkos_cascade_has_three_totals():
     assert branch[-1].period == near(1299.7702813, 1e-5)
 
 
+@pytest.mark.slow
 def test_gradients_of_an_equilibrium_in_its_total():
     """Here A + B / Y is conserved, and B = k A."""
     model = jc.parse("A' = B - k*A; B' = (k*A - B)*Y; k = 3; Y = 2; A(0) = 8; B(0) = 2")
