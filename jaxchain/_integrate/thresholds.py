@@ -14,7 +14,7 @@ from jaxchain._numerics.generic import generic_numbers
 
 _MOST_TURNS = 0.25  # Of a periodic function, in one step.
 _REACH = 2  # Steps. One would do for straight lines, and the rest is for curvature.
-_JUMP = 0.25
+_JUMP = 0.25  # Of the tangents' changes: a smooth level departs from their mean by less.
 _APART = 1e-6  # Of the step: two crossings that are closer are one switch, written twice.
 
 
