@@ -215,7 +215,6 @@ def test_regimes_of_the_four_level_chain(time):
 @pytest.mark.slow
 def test_shares_of_the_four_level_map():
     grid = {"p": np.linspace(1, 2, 21), "gamma": np.linspace(0.5, 0.7, 21)}
-    with failures_expected():
-        found = np.array(flags(jc.regimes(jc.load("four-level-chain"), grid).regime))
+    found = np.array(flags(jc.regimes(jc.load("four-level-chain"), grid).regime))
     shares = [np.mean(found == name) for name in ("steady", "cycle", "torus2", "chaos")]
     assert_allclose(shares, [0.195, 0.478, 0.029, 0.280], atol=0.03)
