@@ -9,10 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxchain._model.structure.thresholds import Thresholds
+from jaxchain._model.structure.thresholds import FOOT, Readings, Thresholds
 from jaxchain._numerics.generic import generic_numbers
 
-_MOST_TURNS = 0.25  # Of a periodic function, in one step.
 _REACH = 2  # Steps. One would do for straight lines, and the rest is for curvature.
 _JUMP = 0.25  # Of the tangents' changes: a smooth level departs from their mean by less.
 _APART = 1e-6  # Of the step: two crossings that are closer are one switch, written twice.
@@ -31,16 +30,44 @@ def may_hide_a_pulse(
 ) -> jax.Array:
     """Whether the step may, where `noise` is the change in each component that means nothing."""
 
-    def along(at: End, time: jax.Array, change: jax.Array) -> tuple[jax.Array, ...]:
-        def levels(t: jax.Array, state: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def along(at: End, time: jax.Array, change: jax.Array) -> tuple[Readings, Readings]:
+        def readings(t: jax.Array, state: jax.Array) -> Readings:
             return thresholds(t, state, params)
 
-        return jax.jvp(levels, (at.t, at.state), (time, change.astype(at.state.dtype)), True)
+        return jax.jvp(readings, (at.t, at.state), (time, change.astype(at.state.dtype)))
 
     h = end.t - start.t
-    first, first_slope, first_phase = along(start, h, start.change)
-    last, last_slope, last_phase = along(end, h, end.change)
-    _, blur, _ = along(start, 0 * h, noise * generic_numbers(len(noise)))
+    first, first_slope = along(start, h, start.change)
+    last, last_slope = along(end, h, end.change)
+    _, blur = along(start, 0 * h, noise * generic_numbers(len(noise)))
+    tangents = first, first_slope, last, last_slope
+    is_doubtful = (abs(last.bounded - first.bounded) > 1).any()
+    if len(first.levels):
+        is_doubtful |= _may_have_switched_twice(blur.levels, *(x.levels for x in tangents))
+    if len(first.arguments):
+        is_doubtful |= _may_have_passed_zero(*(x.arguments for x in tangents))
+    return is_doubtful
+
+
+def _may_have_passed_zero(
+    first: jax.Array, first_slope: jax.Array, last: jax.Array, last_slope: jax.Array
+) -> jax.Array:
+    """Whether an argument that is saturated at both ends may have been near zero between them."""
+    is_saturated = (abs(first) > FOOT) & (abs(last) > FOOT)
+    has_turned = (first * first_slope < 0) & (last * last_slope > 0)
+    # A parabola that touches zero has slopes of at least twice its heights.
+    may_have_returned = has_turned & (abs(first + last) < abs(last_slope - first_slope))
+    return (is_saturated & ((first * last < 0) | may_have_returned)).any()
+
+
+def _may_have_switched_twice(
+    blur: jax.Array,
+    first: jax.Array,
+    first_slope: jax.Array,
+    last: jax.Array,
+    last_slope: jax.Array,
+) -> jax.Array:
+    """Whether a level may have crossed zero and returned, or two levels have crossed it."""
     matters = abs(first) + abs(last) > abs(blur)
     has_crossed = (first > 0) != (last > 0)
 
@@ -58,4 +85,4 @@ def may_hide_a_pulse(
     crossings, counted = first / (first - last), matters & has_crossed
     earliest = jnp.min(jnp.where(counted, crossings, 1))
     crossed_two = (counted & (crossings > earliest + _APART)).any() if len(first) > 1 else False
-    return may_have_returned | crossed_two | (abs(last_phase - first_phase) > _MOST_TURNS).any()
+    return may_have_returned | crossed_two

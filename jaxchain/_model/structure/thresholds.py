@@ -1,33 +1,45 @@
 """The switches of a field whose time depends on its state, as that of `where(x > 1, ...)` does."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxchain._backends.ir.graph import Node, dependencies
 from jaxchain._model.field import Field
 from jaxchain._util.cache import cached
 
-from .forcing import MAX_NODES, forcing_of, name_of
+from .forcing import MAX_NODES, SATURATING, forcing_of, name_of
 from .graph import evaluate, is_computable
+from .increments import WAVES, bounded_quantities
+from .siphons import siphons_of
+
+FOOT = 5.0
+"""The function exp(u), or tanh(u), has all but reached its limit where |u| is above this."""
 
 _OF_TWO, _OF_ONE = frozenset({"le", "lt", "max", "min"}), frozenset({"fabs", "sign"})
-_WAVES = frozenset({"cos", "sin"})
-_FOOT = 5.0  # A bell exp(u) counts as a pulse where u is above minus this.
+_MAX_STEEP_NODES = 1000  # To watch every unit of a large network would cost as much as its rates.
 
 
-Thresholds = Callable[[jax.Array, jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
-"""From the time, the state and the parameters to two vectors. The field switches where a level in
-the first changes sign. The second has the phases, in turns, of periodic functions within those."""
+class Readings(NamedTuple):
+    """Three vectors, which show where a state is among the field's switches."""
+
+    levels: jax.Array  # The field switches where one changes sign.
+    arguments: jax.Array  # Of the functions that saturate, each a smooth switch near zero.
+    bounded: jax.Array  # One step may change each by at most 1.
+
+
+Thresholds = Callable[[jax.Array, jax.Array, jax.Array], Readings]
+"""The readings at a time, a state and parameters."""
 
 
 @cached
 def thresholds_of(field: Field) -> Thresholds | None:
     """None if the field has no such switch, or too many to watch."""
     forcing = forcing_of(field, field)
-    graph, unwatched, bent, switches = forcing.graph, set[Node](), set[Node](), list[Node]()
+    graph, unwatched, bent = forcing.graph, set[Node](), set[Node]()
+    switches, steep = list[Node](), list[Node]()
     for node in graph.nodes:
         if node in forcing.known:
             continue
@@ -37,30 +49,54 @@ def thresholds_of(field: Field) -> Thresholds | None:
             unwatched.add(node)
             continue
         is_square = name == "mul" and args[0] is args[1]
-        if is_square or name in _WAVES | {"fabs"} or not bent.isdisjoint(args):
+        if is_square or name in WAVES | {"fabs"} or not bent.isdisjoint(args):
             bent.add(node)
         is_switch = name in _OF_TWO | _OF_ONE and args[0].dtype.kind == "f"
         if is_switch or (name == "exp" and args[0] in bent):
             switches.append(node)
-    operands = [arg for node in switches for arg in node.args]
-    needed = dependencies(operands, lambda node: False)
-    if not switches or len(needed) > MAX_NODES:
-        return None
-    periodic = [n for n in needed if name_of(n) in _WAVES | {"rem"} and n not in forcing.known]
+        elif name in SATURATING and args[0] not in steep:
+            steep.append(args[0])
 
-    def at(t: jax.Array, state: jax.Array, params: jax.Array) -> tuple[jax.Array, jax.Array]:
+    if steep:  # A population never crosses zero, and the steps follow it when it comes near.
+        populations = {graph.state[one] for one, *more in siphons_of(field).minimal if not more}
+        steep = [node for node in steep if _unscaled(node) not in populations]
+    operands = [arg for node in switches for arg in node.args]
+    if len(_made_of(operands)) > MAX_NODES:
+        switches, operands = [], []
+    if len(_made_of(steep)) > _MAX_STEEP_NODES:
+        steep = []
+    bounded = bounded_quantities(forcing, [*operands, *steep])
+    if len(_made_of([node for each in bounded for node in each.nodes])) > MAX_NODES:
+        bounded = []
+    needed = _made_of([*operands, *steep, *(node for each in bounded for node in each.nodes)])
+    if not needed:
+        return None
+
+    def at(t: jax.Array, state: jax.Array, params: jax.Array) -> Readings:
         inputs = [graph.time, *graph.state, *graph.params]
         given = dict(zip(inputs, [t, *jnp.unstack(state), *jnp.unstack(params)], strict=True))
         value = dict(zip(needed, evaluate(needed, given, jnp), strict=True))
 
         def level(node: Node) -> jax.Array:
             first, *second = (value[arg] for arg in node.args)
-            return first - second[0] if second else first + _FOOT * (name_of(node) == "exp")
+            return first - second[0] if second else first + FOOT * (name_of(node) == "exp")
 
-        def phase(node: Node) -> jax.Array:
-            first, *second = (value[arg] for arg in node.args)
-            return first / (second[0] if second else 2 * np.pi)
-
-        return jnp.array([*map(level, switches)], float), jnp.array([*map(phase, periodic)], float)
+        vectors = (
+            [*map(level, switches)],
+            [value[node] for node in steep],
+            [each.function(*map(value.__getitem__, each.nodes)) for each in bounded],
+        )
+        return Readings(*(jnp.array(vector, float) for vector in vectors))
 
     return jax.jit(at)
+
+
+def _unscaled(node: Node) -> Node:
+    """The node without the factors that the parameters determine."""
+    varying = [arg for arg in node.args if not arg.invariant]
+    is_scaled = node.op in ("mul", "neg") or (node.op == "div" and node.args[1].invariant)
+    return _unscaled(varying[0]) if is_scaled and len(varying) == 1 else node
+
+
+def _made_of(nodes: list[Node]) -> list[Node]:
+    return dependencies(nodes, lambda node: False)
