@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxchain._model.structure.thresholds import FOOT, Readings, Thresholds
+from jaxchain._model.structure.thresholds import SATURATION, Readings, Thresholds
 from jaxchain._numerics.generic import generic_numbers
 
 _REACH = 2  # Steps. One would do for straight lines, and the rest is for curvature.
@@ -53,7 +53,7 @@ def _may_have_passed_zero(
     first: jax.Array, first_slope: jax.Array, last: jax.Array, last_slope: jax.Array
 ) -> jax.Array:
     """Whether an argument that is saturated at both ends may have been near zero between them."""
-    is_saturated = (abs(first) > FOOT) & (abs(last) > FOOT)
+    is_saturated = (abs(first) > SATURATION) & (abs(last) > SATURATION)
     has_turned = (first * first_slope < 0) & (last * last_slope > 0)
     # A parabola that touches zero has slopes of at least twice its heights.
     may_have_returned = has_turned & (abs(first + last) < abs(last_slope - first_slope))

@@ -247,7 +247,9 @@ def _identity_element(op: str, dtype: np.dtype) -> int | None:
     return 1 if op in ("mul", "div") or (op == "and" and dtype == BOOL) else None
 
 
-def dependencies(outputs: Iterable[Node], is_leaf: Callable[[Node], bool]) -> list[Node]:
+def dependencies(
+    outputs: Iterable[Node], is_leaf: Callable[[Node], bool] = lambda node: False
+) -> list[Node]:
     """`outputs` and the nodes that they depend on, in topological order. The search does not go
     past a node that `is_leaf`."""
     seen = set(outputs)

@@ -136,7 +136,7 @@ def forcing_of(function: Field, field: Field) -> Forcing:
         return (
             bool(expansion.of[rate])
             and not any(graph.arguments[atom] & ~steady for atom in atoms)
-            and all(map(is_computable, dependencies([rate], lambda node: False)))
+            and all(map(is_computable, dependencies([rate])))
         )
 
     clocks = [place for place, rate in enumerate(graph.rhs) if is_clock(rate)]

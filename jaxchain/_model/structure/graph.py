@@ -70,7 +70,7 @@ class FieldGraph:
     @functools.cached_property
     def nodes(self) -> list[Node]:
         """All that `rhs` depends on, in topological order."""
-        return dependencies(self.rhs, lambda node: False)
+        return dependencies(self.rhs)
 
     @functools.cached_property
     def arguments(self) -> dict[Node, int]:

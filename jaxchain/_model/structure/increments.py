@@ -21,7 +21,7 @@ WAVES = frozenset({"cos", "sin"})
 _QUARTER_TURN = np.pi / 2
 _WIDE_POWER = 64  # Up to this power of a sine, steps of a quarter turn sample its peak.
 _ROUNDING = 1e-12  # Of a table's range: a smaller rise or fall is none.
-_HALF = 0.6  # One such increment is allowed, and two are not.
+_OVER_HALF = 0.6  # One such increment is allowed, and two are not.
 
 
 class Bounded(NamedTuple):
@@ -31,8 +31,8 @@ class Bounded(NamedTuple):
     nodes: tuple[Node, ...]
 
 
-def bounded_quantities(forcing: Forcing, switched: list[Node]) -> list[Bounded]:
-    """Those of a field, given the nodes from which its switches in the state are computed."""
+def bounded_quantities(forcing: Forcing, operands: list[Node]) -> list[Bounded]:
+    """Those of a field, given the operands of its switches in the state."""
     nodes: dict[Node, None] = {}  # Those that read the state, and can be evaluated.
     for node in forcing.graph.nodes:
         has_values = all(arg in nodes or arg in forcing.known for arg in node.args)
@@ -41,10 +41,10 @@ def bounded_quantities(forcing: Forcing, switched: list[Node]) -> list[Bounded]:
     rounded = _rounded(nodes)
     # An equality can hold for a while only between whole numbers.
     matches = [n for n in nodes if n.op in ("eq", "ne") and not rounded.isdisjoint(n.args)]
-    periodic = dependencies([*switched, *matches], lambda node: False)
+    periodic = dependencies([*operands, *matches])
     found = [
         *_turns([node for node in periodic if node in nodes], rounded),
-        *(Bounded(_side, node.args) for node in matches),
+        *(Bounded(_sign_of_difference, node.args) for node in matches),
         *_powers_of_waves(nodes),
         *_tables(nodes, rounded),
     ]
@@ -92,10 +92,10 @@ def _powers_of_waves(nodes: dict[Node, None]) -> Iterator[Bounded]:
         return [n for n in dependencies(of, lambda n: n not in nodes) if name_of(n) in WAVES]
 
     for base, exponent in (node.args for node in powers):
-        function = functools.partial(_widths, degree[base])
+        function = functools.partial(_peak_widths, degree[base])
         yield from (Bounded(function, (wave.args[0], exponent)) for wave in waves([base]))
     products = [node for node in degree if degree[node] > _WIDE_POWER]
-    function = functools.partial(_widths, max(degree.values(), default=0))
+    function = functools.partial(_peak_widths, max(degree.values(), default=0))
     yield from (Bounded(function, wave.args) for wave in waves(products))
 
 
@@ -137,15 +137,16 @@ def _extrema_passed(values: np.ndarray) -> np.ndarray:
     reverses = np.diff(changes[places] > 0)
     counts = np.zeros(len(values))
     counts[places[:-1][reverses] + 1] = counts[places[1:][reverses] + 1] = 1
-    return _HALF * np.cumsum(counts)
+    return _OVER_HALF * np.cumsum(counts)
 
 
 def _itself(value: jax.Array) -> jax.Array:
     return value
 
 
-def _side(first: jax.Array, second: jax.Array) -> jax.Array:
-    return jnp.where(first < second, -_HALF, jnp.where(first > second, _HALF, 0))
+def _sign_of_difference(first: jax.Array, second: jax.Array) -> jax.Array:
+    """Scaled so that a step may reach equality or leave it, but not pass over it."""
+    return jnp.where(first < second, -_OVER_HALF, jnp.where(first > second, _OVER_HALF, 0))
 
 
 def _quarter_turns(angle: jax.Array) -> jax.Array:
@@ -156,7 +157,7 @@ def _quarters(value: jax.Array, period: jax.Array) -> jax.Array:
     return 4 * value / period
 
 
-def _widths(degree: int, angle: jax.Array, exponent: jax.Array | int = 1) -> jax.Array:
+def _peak_widths(degree: int, angle: jax.Array, exponent: jax.Array | int = 1) -> jax.Array:
     return _quarter_turns(angle) * jnp.sqrt(jnp.abs(exponent) * (degree / _WIDE_POWER))
 
 

@@ -103,7 +103,7 @@ def _phases(field: Field, component: int | None) -> list[_Phase]:
         slopes = {graph.state[component]: one}
     rates = [rate for rate, counts in zip(graph.rhs, roles.counters, strict=True) if not counts]
     phases: list[_Phase] = []
-    for node in dependencies(rates, lambda node: False):
+    for node in dependencies(rates):
         if node not in slopes:
             slopes[node] = _slope(expansion, node, [slopes[arg] for arg in node.args], phases)
     return phases if all(slopes[rate] == {} for rate in rates) else []

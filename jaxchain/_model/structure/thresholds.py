@@ -15,7 +15,7 @@ from .graph import evaluate, is_computable
 from .increments import WAVES, bounded_quantities
 from .siphons import siphons_of
 
-FOOT = 5.0
+SATURATION = 5.0
 """The function exp(u), or tanh(u), has all but reached its limit where |u| is above this."""
 
 _OF_TWO, _OF_ONE = frozenset({"le", "lt", "max", "min"}), frozenset({"fabs", "sign"})
@@ -61,14 +61,14 @@ def thresholds_of(field: Field) -> Thresholds | None:
         populations = {graph.state[one] for one, *more in siphons_of(field).minimal if not more}
         steep = [node for node in steep if _unscaled(node) not in populations]
     operands = [arg for node in switches for arg in node.args]
-    if len(_made_of(operands)) > MAX_NODES:
+    if len(dependencies(operands)) > MAX_NODES:
         switches, operands = [], []
-    if len(_made_of(steep)) > _MAX_STEEP_NODES:
+    if len(dependencies(steep)) > _MAX_STEEP_NODES:
         steep = []
     bounded = bounded_quantities(forcing, [*operands, *steep])
-    if len(_made_of([node for each in bounded for node in each.nodes])) > MAX_NODES:
+    if len(dependencies([node for each in bounded for node in each.nodes])) > MAX_NODES:
         bounded = []
-    needed = _made_of([*operands, *steep, *(node for each in bounded for node in each.nodes)])
+    needed = dependencies([*operands, *steep, *(node for each in bounded for node in each.nodes)])
     if not needed:
         return None
 
@@ -79,7 +79,7 @@ def thresholds_of(field: Field) -> Thresholds | None:
 
         def level(node: Node) -> jax.Array:
             first, *second = (value[arg] for arg in node.args)
-            return first - second[0] if second else first + FOOT * (name_of(node) == "exp")
+            return first - second[0] if second else first + SATURATION * (name_of(node) == "exp")
 
         vectors = (
             [*map(level, switches)],
@@ -96,7 +96,3 @@ def _unscaled(node: Node) -> Node:
     varying = [arg for arg in node.args if not arg.invariant]
     is_scaled = node.op in ("mul", "neg") or (node.op == "div" and node.args[1].invariant)
     return _unscaled(varying[0]) if is_scaled and len(varying) == 1 else node
-
-
-def _made_of(nodes: list[Node]) -> list[Node]:
-    return dependencies(nodes, lambda node: False)
