@@ -21,7 +21,7 @@ from jaxchain._integrate.method import Method, ProgramWith, general_solver
 from jaxchain._integrate.observer import Observer
 from jaxchain._integrate.populations import Populations
 from jaxchain._integrate.settings import Options, settings_of
-from jaxchain._integrate.solvers import name_of
+from jaxchain._integrate.solvers import RODAS, name_of
 from jaxchain._integrate.switches import Switches, functions_in
 from jaxchain._integrate.tangents import VariationalODE, initial_augmented_states
 from jaxchain._integrate.terminal import terminal_event_of
@@ -46,10 +46,11 @@ _COMMON = {
     "status": Variable((), np.int8, "how the run ended", Status.attrs()),
     "time_reached": Variable((), np.float64, "time at which the run ended"),
     "steps": Variable((), np.int64, "steps attempted"),
+    "stiff_steps": Variable((), np.int64, "steps attempted by an implicit solver"),
 }
 
 # Not the sweep's own, since a worker's threads share one sweep.
-_retried_with = ContextVar[list[str]]("retried_with")
+_solvers_used = ContextVar[list[str]]("solvers_used")
 
 
 class Sweep:
@@ -110,15 +111,24 @@ class Sweep:
         # The engines take tangent vectors in the model's own units.
         augmented = _with_tangents_times(members.augmented, members.tangent_scale)
         members = self._classified(members._replace(augmented=augmented))
+        earlier, members = members.stiff_steps, members._replace(stiff_steps=None)
         loop_with = self._loop_with(observer, members)
-        rows, end = self.run(loop_with, members, schedule, progress)
-        failed = np.flatnonzero((end.status != Status.OK) & (end.status != Status.STOPPED))
-        if len(failed) and (second := self._method.for_failures()):
-            again = self.run(loop_with, take(members, failed), schedule, method=second)
-            _retried_with.get([]).append(name_of(second.solver))
-            put((rows, end), failed, again)
+
+        def run(method: Method, some: Member, progress: Progress) -> tuple[PyTree, Ending]:
+            rows, end = self.run(loop_with, some, schedule, progress, method)
+            was_handed_over = method.switches and end.stiff_steps.any()
+            _solvers_used.get([]).extend([name_of(method.solver), RODAS * bool(was_handed_over)])
+            if not method.switches:
+                end = end._replace(stiff_steps=end.steps * method.is_implicit)
+            return rows, end
+
+        rows, end = run(self._method, members, progress)
+        for method, needs_it in self._method.for_failures():
+            if len(failed := np.flatnonzero(needs_it(end))):
+                put((rows, end), failed, run(method, take(members, failed), no_progress))
         return rows, end._replace(
-            augmented=_with_tangents_times(end.augmented, 1 / members.tangent_scale)
+            augmented=_with_tangents_times(end.augmented, 1 / members.tangent_scale),
+            stiff_steps=earlier + end.stiff_steps,
         )
 
     def relative(self, states: np.ndarray, params: np.ndarray) -> np.ndarray:
@@ -182,8 +192,9 @@ class Sweep:
 
         def part(numbers: np.ndarray, progress: Progress) -> Part:
             later = total - int(numbers[-1]) - 1
-            with _noting_retries() as others, sharing_chunk(len(numbers), later, total) as chunk:
+            with _noting_solvers() as others, sharing_chunk(len(numbers), later, total) as chunk:
                 values = work(self.inputs(numbers, tangents), progress)
+            values = {"stiff_steps": np.full_like(values["steps"], -1), **values}
             solver = all_solvers([name_of(self._method.solver), *others])
             engine = all_engines([self._method.engine.name, CUDA.name * chunk.used_gpus])
             return Part(values, engine, solver)
@@ -236,6 +247,7 @@ class Sweep:
             automatic=shared(self.settings.atol is None),
             max_steps=shared(self.settings.max_steps),
             dt_max=shared(self.settings.dt_max),
+            stiff_steps=shared(0),
         )
         return members if state.all() else self._classified(members)
 
@@ -257,13 +269,13 @@ class Sweep:
 
 
 @contextlib.contextmanager
-def _noting_retries() -> Iterator[list[str]]:
-    """A context that lists the solvers with which failed members are run again."""
-    token = _retried_with.set(solvers := list[str]())
+def _noting_solvers() -> Iterator[list[str]]:
+    """A context that lists the solvers that runs have used."""
+    token = _solvers_used.set(solvers := list[str]())
     try:
         yield solvers
     finally:
-        _retried_with.reset(token)
+        _solvers_used.reset(token)
 
 
 def _with_tangents_times(augmented: np.ndarray, factors: np.ndarray) -> np.ndarray:

@@ -9,9 +9,13 @@ import jax.numpy as jnp
 
 from jaxchain._model.field import Field
 
-from .control import error_norm
+from . import stiffness
+from .conservation import conserving
+from .control import error_norm, error_weights
+from .logarithms import Logarithms
 from .member import Member
-from .steppers.base import RightHandSide, Stepper
+from .steppers.base import Levels, RightHandSide, Stepper
+from .steppers.rosenbrock import RosenbrockStepper
 from .switches import Clocks, Span, one_sided
 from .tolerance import Tolerance
 
@@ -32,6 +36,9 @@ class AugmentedODE(Hashable, Protocol):
     def rhs(self, member: Member, t: jax.Array, augmented: jax.Array) -> jax.Array:
         """The time derivative of every row. It may also be given row 0 alone."""
 
+    def levels(self, member: Member) -> Levels:
+        """Which rows drive which."""
+
     def tolerance(
         self, member: Member, t: jax.Array, h: jax.Array, augmented: jax.Array, of_state: jax.Array
     ) -> jax.Array:
@@ -49,6 +56,9 @@ class Attempt(NamedTuple):
     rows: jax.Array
     growth: jax.Array  # The logarithm of the factor by which each tangent vector grew.
     error: jax.Array  # The scaled error norm.
+    ratios: jax.Array | None = None  # The scaled error of each component of the state.
+    powers: jax.Array | None = None  # Of the populations' `Depth`, if the step changed them.
+    suits_other: jax.Array | None = None  # See `stiffness.py`. None if the stepper cannot tell.
 
 
 def attempt_step(
@@ -60,35 +70,49 @@ def attempt_step(
     augmented: jax.Array,
     of_state: Tolerance,
     between: tuple[Span, Clocks] | None = None,
+    logarithms: Logarithms | None = None,
 ) -> Attempt:
     """One step from `t` to `t + h`, with all the rows of the augmented state. If the field has
     switches in time, it lies in a span `between` two. If nothing reads the stages' times, `h` may
     have the state's type."""
-    before = augmented[0]
+    before, levels, powers = augmented[0], ode.levels(member), None
     tolerance = ode.tolerance(member, t, h, augmented, of_state.at(abs(before)))
     rhs: RightHandSide = functools.partial(ode.rhs, member)
     rhs = one_sided(rhs, *between) if between else rhs
-    new, error = stepper.attempt(rhs, t, h, augmented, tolerance)
+    is_rosenbrock = isinstance(stepper, RosenbrockStepper)
+    rhs = conserving(ode.field, rhs, t, before) if is_rosenbrock else rhs
+    if logarithms:
+        start = logarithms.start(augmented)
+        solution = stepper.attempt(logarithms.rhs(rhs), t, h, start, tolerance, levels)
+        solution, powers = logarithms.finish(solution)
+    else:
+        solution = stepper.attempt(rhs, t, h, augmented, tolerance, levels)
+    new, error = solution.value, solution.error
     new = between[1].set(new, t + h) if between else new
     after = new[0]
-    if ode.positive and stepper.implicit:
+    if ode.positive and stepper.implicit and not is_rosenbrock:
         after = _kept_on_faces(rhs, t + 0.5 * h, before, after)
-    norm = error_norm(
-        before, after, error[0], of_state.after(after - before), positive=ode.positive
-    )
-    after = jnp.where(after < 0, 0, after) if ode.positive else after
-    if len(augmented) == 1:
-        return Attempt(after[None], jnp.zeros(0, before.dtype), norm)
-    below = ode.finish_step(member, new, error, tolerance)
-    rows = jnp.concatenate([after[None], below.rows])
-    return Attempt(rows, below.growth, jnp.maximum(norm, below.error))
+    judged = jnp.where(logarithms.is_used, before, after) if logarithms else after
+    weights = error_weights(before, judged, of_state.after(judged - before), positive=ode.positive)
+    norm = error_norm(after, error[0], weights, positive=ode.positive)
+
+    verdict = None if solution.stiffness is None else stiffness.is_mild(solution.stiffness)
+    if solution.secant:
+        of_rows = jnp.concatenate([weights[None], 1 / tolerance[1:]])
+        verdict = stiffness.is_stiff(solution.secant, after - before, of_rows, member.rtol)
+    rows, growth = (jnp.where(after < 0, 0, after) if ode.positive else after)[None], after[:0]
+    if len(augmented) > 1:
+        below = ode.finish_step(member, new, error, tolerance)
+        rows, growth = jnp.concatenate([rows, below.rows]), below.growth
+        norm = jnp.maximum(norm, below.error)
+    return Attempt(rows, growth, norm, abs(error[0]) * weights, powers, verdict)
 
 
 def _kept_on_faces(
     rhs: RightHandSide, t: jax.Array, before: jax.Array, after: jax.Array
 ) -> jax.Array:
     """`after`, with exact zeros for the species that were absent and cannot arise. The rounding
-    of an implicit method's linear solve would otherwise seed them."""
+    of a linear solve that swaps rows would otherwise seed them."""
     absent = before == 0
     rate = rhs(t, jnp.where(absent, 0, after)[None])[0]
     return jnp.where(absent & (rate == 0), 0, after)

@@ -128,17 +128,23 @@ def longest_step(dt_max: Any, duration: Any, may_miss_pulses: bool) -> Any:
     return duration.__array_namespace__().minimum(dt_max, duration / _FORCED_STEPS)
 
 
+def error_weights(
+    before: jax.Array, after: jax.Array, tolerance: Tolerance, *, positive: bool
+) -> jax.Array:
+    """The reciprocal of the error that a step may make in each component."""
+    size = abs(after) if positive else jnp.where(abs(before) > abs(after), abs(before), abs(after))
+    return 1 / tolerance.at(size)
+
+
 def error_norm(
-    before: jax.Array, after: jax.Array, error: jax.Array, tolerance: Tolerance, *, positive: bool
+    after: jax.Array, error: jax.Array, weights: jax.Array, *, positive: bool
 ) -> jax.Array:
     """The scaled error norm of a step: the greatest of the components' errors over those allowed.
 
     It is NaN if the step ends on a value that is not finite, or on a negative population.
     """
-    size = abs(after) if positive else jnp.where(abs(before) > abs(after), abs(before), abs(after))
-    ratios = abs(error) / tolerance.at(size)
     # Zero, or NaN if anything is not finite. That is cheaper than a test of each value.
-    norm = _greatest(ratios) + 0 * jnp.sum(after + error)
+    norm = _greatest(abs(error) * weights) + 0 * jnp.sum(after + error)
     return jnp.where((after >= -floor(after.dtype)).all(), norm, jnp.nan) if positive else norm
 
 

@@ -10,8 +10,10 @@ from jaxchain._backends.xla.lockstep import LockstepRunner
 from jaxchain._util.errors import InputError
 from jaxchain._util.pytrees import PyTree
 
-from .solvers import TAYLOR, Solver
+from .solvers import RODAS, TAYLOR, Solver
 from .steppers.base import Stepper
+from .steppers.linear_systems import DenseLU
+from .steppers.rosenbrock import RosenbrockStepper
 from .steppers.runge_kutta import TableauStepper
 
 
@@ -33,6 +35,8 @@ class DiffraxEngine:
         return InputError("The diffrax engine has no taylor solver. Leave out engine.")
 
     def stepper(self, solver: Solver, rtol: float) -> Stepper:
+        if isinstance(solver, str) and solver == RODAS:
+            return RosenbrockStepper(DenseLU())
         # diffrax is slow to import.
         from .steppers.with_diffrax import DiffraxStepper, has_plain_tableau
 

@@ -13,8 +13,10 @@ from jaxchain._util.errors import InputError
 from jaxchain._util.pytrees import PyTree
 
 from .diffrax_engine import DiffraxEngine
-from .solvers import TAYLOR, Solver
+from .solvers import RODAS, TAYLOR, Solver
 from .steppers.base import DIFFRAX_SOLVERS, Stepper
+from .steppers.linear_systems import SparseLU
+from .steppers.rosenbrock import RosenbrockStepper
 from .steppers.runge_kutta import TableauStepper
 from .steppers.taylor import TaylorStepper
 
@@ -55,7 +57,7 @@ class FusedEngine:
 
     name: ClassVar[str] = "fused"
     is_traceable = False
-    _SOLVERS = (TAYLOR, "tsit5", "dopri5", "dopri8")
+    _SOLVERS = (TAYLOR, "tsit5", "dopri5", "dopri8", RODAS)
 
     def supports(self, solver: Solver) -> bool:
         return isinstance(solver, str) and solver in self._SOLVERS
@@ -68,6 +70,8 @@ class FusedEngine:
         )
 
     def stepper(self, solver: Solver, rtol: float) -> Stepper:
+        if solver == RODAS:
+            return RosenbrockStepper(SparseLU())
         return TaylorStepper.for_tolerance(rtol) if solver == TAYLOR else TableauStepper(solver)
 
     def compile(self, program: Program, member_spec: PyTree, intervals: int) -> Runner:

@@ -8,20 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxchain._model.structure.siphons import Group, mask_of
 from jaxchain._model.structure.thresholds import thresholds_of
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import PyTree, select
 
-from . import control, guards
-from .attempt import AugmentedODE, attempt_step
+from . import control, guards, stiffness
+from .attempt import Attempt, AugmentedODE, attempt_step
 from .error_control import ErrorControl, Motion, Rates
 from .events import Events, EventState
 from .forcing_noise import forcing_noise, is_forced
+from .logarithms import Logarithms, logarithmic_components
 from .member import Ending, Member
 from .narrowing import as_count
 from .observer import MemberODE, Step
 from .populations import Depth, Populations
 from .steppers.base import Stepper
+from .steppers.rosenbrock import RosenbrockStepper
 from .switches import Span, Switches, functions_in
 from .thresholds import End, may_hide_a_pulse
 from .tolerance import Tolerance
@@ -115,6 +118,10 @@ class Loop:
         return going & ~self.events.observer.has_event(carry.events.observer)
 
     def advance(self, member: Member, carry: Carry) -> Carry:
+        return self.judged_step(member, carry)[0]
+
+    def judged_step(self, member: Member, carry: Carry) -> tuple[Carry, jax.Array]:
+        """The next carry, and whether the step suits the other kind of solver."""
         t, before = carry.t, carry.augmented[0]
         trial, span = self._trial(member, carry)
         tolerance = self._tolerance(member, carry.motion, t, trial.size, before)
@@ -122,9 +129,11 @@ class Loop:
         between = span and (span, self.switches.clocks(member))
         # Only the stages' times need the step in float64.
         h = trial.h if span or self.ode.field.time_dependent else trial.size
+        logarithms = self._logarithms(member, carry)
         new = attempt_step(
-            self.ode, self.stepper, member, t, h, carry.augmented, tolerance, between
+            self.ode, self.stepper, member, t, h, carry.augmented, tolerance, between, logarithms
         )
+        depth = carry.depth if new.powers is None else carry.depth._replace(powers=new.powers)
 
         if thresholds := thresholds_of(self.ode.field):
             ends = self._ends(member, carry, trial, span, new.rows[0])
@@ -133,15 +142,16 @@ class Loop:
             is_doubtful = may_hide_a_pulse(thresholds, params, *ends, noise) & ~trial.is_tiny
             new = new._replace(error=jnp.where(is_doubtful, jnp.inf, new.error))
 
-        seen = (self._observed(carry.depth, y) for y in (before, new.rows[0]))
+        seen = self._observed(carry.depth, before), self._observed(depth, new.rows[0])
         ode = self._member_ode(member, tolerance)
-        step = Step(ode, t, trial.h, next(seen), next(seen), new.growth, trial.is_tiny)
+        step = Step(ode, t, trial.h, *seen, new.growth, trial.is_tiny)
         observed, accepts, limit = self.events.observe(carry.events, step)
         next_control, accepted = control.update(
             carry.control, trial, new.error, self.stepper.error_order, member.dt_max, accepts, limit
         )
         events, moves = self.events.update(carry.events, observed, step, accepted)
         augmented, reached = select(moves, (new.rows, trial.end), (carry.augmented, t))
+        depth = select(moves, depth, carry.depth) if logarithms else depth
 
         counted, cleared = carry.guards, carry.cleared
         if span and cleared is not None:
@@ -154,14 +164,15 @@ class Loop:
         motion = self.error_control.update(carry.motion, advance, augmented[0])
         implicit = self.stepper.implicit
         rates, after = self._rates(member, reached), augmented[0]
+        limited = {*self.populations.followed} - {*(logarithms.components if logarithms else ())}
         augmented, depth = self.populations.rescaled(
-            carry.depth, before, augmented, implicit=implicit
+            depth, before, augmented, tuple(limited) * implicit
         )
         depth = self.populations.checked(depth, rates, after, augmented[0], trial.size, member.rtol)
         halted = halted | self.populations.has_recovered(depth, augmented[0], implicit=implicit)
         if events.terminal:
             halted = halted | (events.stop_time < jnp.inf)
-        return Carry(
+        following = Carry(
             augmented,
             reached,
             carry.t_out,
@@ -173,6 +184,39 @@ class Loop:
             depth,
             cleared,
         )
+        return following, self._suits_other(member, carry, trial, new)
+
+    def _logarithmic(self, member: Member) -> Group:
+        """The components of which a Rosenbrock step may take logarithms."""
+        is_relative = self.error_control.automatic or self.ode.positive
+        return logarithmic_components(self.ode.field, self.ode.levels(member)) if is_relative else ()
+
+    def _logarithms(self, member: Member, carry: Carry) -> Logarithms | None:
+        components = self._logarithmic(member)
+        if not (components and isinstance(self.stepper, RosenbrockStepper)):
+            return None
+        field, followed, powers = self.ode.field, self.populations.followed, carry.depth.powers
+        levels = self.ode.levels(member)
+        return Logarithms.of(field, levels, components, followed, member, carry.augmented, powers)
+
+    def _suits_other(
+        self, member: Member, carry: Carry, trial: control.Trial, new: Attempt
+    ) -> jax.Array:
+        """The stepper's own verdict, with what the populations and the rest of the run add."""
+        verdict, y = new.suits_other, carry.augmented[0]
+        if verdict is None or new.ratios is None:
+            return jnp.zeros((), bool)
+        if self.stepper.implicit:  # An explicit loop would not see a depth that this one lost.
+            return verdict & ~carry.depth.lost.any()
+        logarithmic, followed = self._logarithmic(member), self.populations.followed
+        if logarithmic or followed:
+            is_rare = jnp.where(
+                mask_of(logarithmic, y),
+                abs(y) < stiffness.very_rare(member, y.dtype),
+                jnp.where(mask_of(followed, y), self.populations.is_too_deep(carry.depth), False),
+            )
+            verdict |= stiffness.is_held_by(is_rare, new.ratios, new.error)
+        return verdict & stiffness.has_far_to_go(member, carry.t, trial.size)
 
     def _trial(self, member: Member, carry: Carry) -> tuple[control.Trial, Span | None]:
         """The next step to attempt, and the span between switches that holds it."""

@@ -39,6 +39,7 @@ class Member(NamedTuple):
     dt_max: PyTree
     # (component, component): B, if tangent vectors are to follow diag(B) J B in place of J.
     tangent_basis: PyTree = None
+    stiff_steps: PyTree = None  # So far. `Sweep` keeps the count, and the engines do not see it.
 
     def continued_from(self, end: "Ending") -> "Member":
         """The inputs of a run that goes on from `end`."""
@@ -50,6 +51,7 @@ class Member(NamedTuple):
             high=end.high.astype(np.float64),
             t=end.t,
             longest_step=end.longest_step,
+            stiff_steps=end.stiff_steps,
         )
 
     def with_duration(self, duration: PyTree, is_forced: bool) -> "Member":
@@ -84,11 +86,13 @@ class Ending(NamedTuple):
     status: PyTree
     events: PyTree  # How many there were, or None if the observer has none.
     longest_step: PyTree
+    stiff_steps: PyTree = None  # Those of an implicit solver, since time 0.
 
     @property
     def report(self) -> dict[str, PyTree]:
         """The variables that every verb's result has."""
-        return {"status": self.status, "time_reached": self.t, "steps": self.steps}
+        counts = {"steps": self.steps, "stiff_steps": self.stiff_steps}
+        return {"status": self.status, "time_reached": self.t, **counts}
 
 
 def initial_sizes(states: PyTree) -> PyTree:

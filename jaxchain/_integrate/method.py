@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -16,13 +16,16 @@ from jaxchain._backends.program import Program, Runner
 from jaxchain._model.field import Field
 from jaxchain._util.cache import cached
 from jaxchain._util.errors import InputError, warn
+from jaxchain._util.flags import Status
 from jaxchain._util.jit import on_host
 from jaxchain._util.pytrees import PyTree
 
 from .engines import DIFFRAX_ON_HOST, FUSED, Engine, compiled
+from .handover import JudgingProgram, Segment, SwitchingRunner
+from .member import Ending
 from .settings import Settings
-from .solvers import TAYLOR, Solver
-from .steppers.base import Stepper
+from .solvers import RODAS, TAYLOR, Solver
+from .steppers.base import STATE, Stepper
 from .steppers.taylor import TaylorStepper
 
 ProgramWith = Callable[[Stepper], Program]
@@ -35,6 +38,7 @@ _STEPS_PER_DOPRI8_STEP = {8: 1.1, 10: 0.9, 12: 0.7, 14: 0.55, 16: 0.45}
 _MAX_CACHED_WORK, _MAX_WORK, _TIGHT_ORDER = 4000, 30_000, 14
 # A dopri8 step evaluates the field 13 times, and sums its stages for each component.
 _DOPRI8_STAGES, _DOPRI8_WORK_PER_COMPONENT = 13, 150
+_SUCCESSES = Status.OK, Status.STOPPED
 
 
 class Method:
@@ -44,8 +48,10 @@ class Method:
     first choice; by default it is `general_solver(settings)`.
     """
 
-    def __init__(self, settings: Settings, solver: Solver = None) -> None:
+    def __init__(self, settings: Settings, solver: Solver = None, may_switch: bool = True) -> None:
         self._settings = settings
+        self.switches = may_switch and settings.solver is None
+        """Whether stiff members are handed over to the rodas solver."""
         self._first_choice = general_solver(settings) if solver is None else solver
         self.required_engine: Engine | None = settings.engine
         """The engine that the user's options demand, if any."""
@@ -67,19 +73,28 @@ class Method:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A cluster's worker chooses the engine again, and so warns if it must fall back."""
-        return Method, (self._settings, self._first_choice)
+        return Method, (self._settings, self._first_choice, self.switches)
 
     @property
     def solver(self) -> Solver:
         is_supported = self.engine.supports(self._first_choice)
         return self._first_choice if is_supported else general_solver(self._settings)
 
-    def for_failures(self) -> "Method | None":
-        """The method with which to try failed members again, if another could succeed.
+    @property
+    def is_implicit(self) -> bool:
+        return self.engine.stepper(self.solver, self._settings.rtol).implicit
 
-        A Taylor series can fail where the field does not, as in 1 / (1 + K / x) at x = 0.
+    def for_failures(self) -> Iterator[tuple["Method", Callable[[Ending], np.ndarray]]]:
+        """The methods with which to try members again, in turn, each with a test of who needs it.
+
+        A Taylor series can fail where the field does not, as in 1 / (1 + K / x) at x = 0. And only
+        an explicit solver follows the deepest dips of populations that vanish together.
         """
-        return Method(self._settings) if _is_taylor(self.solver) else None
+        if _is_taylor(self.solver):
+            yield Method(self._settings), lambda end: ~np.isin(end.status, _SUCCESSES)
+        if self.switches:
+            explicit = Method(self._settings, may_switch=False)
+            yield explicit, lambda end: (end.status == Status.UNDERFLOW) & (end.stiff_steps > 0)
 
     def members_to_fill(self) -> int:
         """How many members at once keep the accelerators busy that are in use by now, if any."""
@@ -116,8 +131,44 @@ class Method:
 
     def _compile(self, program_with: ProgramWith, member_spec: PyTree, intervals: int) -> Runner:
         program = program_with(self.engine.stepper(self.solver, self._settings.rtol))
-        runner = compiled(self.engine, program, member_spec, intervals)
-        return shared(runner, program, member_spec) if self._may_share else runner
+        if not (self.switches and hasattr(program, "judged_step")):
+            return self._runner_of(self.engine, program, member_spec, intervals)
+        explicit, engine = cast(JudgingProgram, program), self.engine
+
+        def resumer(is_implicit: bool, spec: PyTree) -> Runner | None:
+            if is_implicit:
+                return self._implicit_runner(program_with, spec, intervals)
+            return self._runner_of(engine, Segment(explicit, resumes=True), spec, intervals)
+
+        first = self._runner_of(engine, Segment(explicit, resumes=False), member_spec, intervals)
+        return SwitchingRunner(first, resumer, program.open_ended)
+
+    def _implicit_runner(
+        self, program_with: ProgramWith, spec: PyTree, intervals: int
+    ) -> Runner | None:
+        """That of the stiff members. XLA runs them if their Jacobian is too much for a kernel, and
+        nothing does if the field has none."""
+        may_fall_back = self.required_engine is None and self.engine != DIFFRAX_ON_HOST
+        for engine in (self.engine, *[DIFFRAX_ON_HOST] * may_fall_back):
+            program = cast(JudgingProgram, program_with(engine.stepper(RODAS, self._settings.rtol)))
+            segment = Segment(program, resumes=True)
+            if _compiles(engine, segment, spec, intervals):
+                return self._runner_of(engine, segment, spec, intervals)
+        return None
+
+    def _runner_of(self, engine: Engine, program: Program, spec: PyTree, intervals: int) -> Runner:
+        runner = compiled(engine, program, spec, intervals)
+        return shared(runner, program, spec) if self._may_share else runner
+
+
+@cached
+def _compiles(engine: Engine, program: Program, spec: PyTree, intervals: int) -> bool:
+    """Not if the engine cannot translate the program, or JAX cannot differentiate its field."""
+    try:
+        compiled(engine, program, spec, intervals)
+    except (Untranslatable, InputError):
+        return False
+    return True
 
 
 def general_solver(settings: Settings) -> Solver:
@@ -154,7 +205,7 @@ def _work(field: Field, taylor: TaylorStepper | None) -> float:
 
     def step(params: jax.Array, t: jax.Array, h: jax.Array, y: jax.Array) -> PyTree:
         rhs = functools.partial(field, params=params)
-        return taylor.attempt(rhs, t, h, y, y) if taylor else rhs(t, y)
+        return taylor.attempt(rhs, t, h, y, y, STATE)[:2] if taylor else rhs(t, y)
 
     shapes = (field.layout.dimension,), (len(field.layout.parameters),), ()
     state, params, time = (jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)

@@ -23,7 +23,7 @@ from jaxchain._model.structure.siphons import Group, is_singular_at_zero, mask_o
 
 # Powers of the floor. The first bounds what has been multiplied up, with room for other units. The
 # second bounds a derivative that is in proportion to such a population.
-_RARE, _PROPORTIONAL = 0.75, 1 / 3
+_RARE, PROPORTIONAL = 0.75, 1 / 3
 # E-foldings below the floor. An implicit method would otherwise follow a fast decay for ever.
 _DEEPEST_IF_STIFF = 3000
 _UNNOTICED = 0.25  # A power of the floor: an error too small to matter to the other components.
@@ -41,7 +41,8 @@ def negligible(dtype: np.dtype) -> float:
     return floor(dtype) ** 0.9
 
 
-def _multiplier(dtype: np.dtype) -> float:
+def multiplier(dtype: np.dtype) -> float:
+    """The factor of one power of a `Depth`."""
     return 2.0 ** (np.finfo(dtype).maxexp // 16)
 
 
@@ -84,15 +85,24 @@ class Populations:
             bool(followed) and is_singular_at_zero(field, params),
         )
 
+    @property
+    def followed(self) -> Group:
+        return sum(self.groups, ())
+
+    def is_too_deep(self, depth: Depth) -> jax.Array:
+        """A mask of those that an implicit method gives up, unless it takes their logarithms."""
+        return depth.powers >= _DEEPEST_IF_STIFF / np.log(multiplier(depth.powers.dtype))
+
     def rescaled(
-        self, depth: Depth, before: jax.Array, augmented: jax.Array, *, implicit: bool
+        self, depth: Depth, before: jax.Array, augmented: jax.Array, limited: Group
     ) -> tuple[jax.Array, Depth]:
-        """The augmented state after a step from the state `before`, and its depth."""
+        """The augmented state after a step from the state `before`, and its depth. The `limited`
+        components are held once they are too deep."""
         if not self.groups:
             return augmented, depth
         y, dtype = augmented[0], augmented.dtype
-        size, least, factor = abs(y), floor(dtype), _multiplier(dtype)
-        followed = mask_of(sum(self.groups, ()), y)
+        size, least, factor = abs(y), floor(dtype), multiplier(dtype)
+        followed = mask_of(self.followed, y)
         is_rare = size < least**_RARE  # If not, influx has made the depth irrelevant.
         sinks, powers = (size < least) & (size < abs(before)), jnp.where(is_rare, depth.powers, 0)
         falls, rises = sinks, (powers > 0) & (size > least * factor)
@@ -102,17 +112,18 @@ class Populations:
             powers = jnp.where(inside, shared, powers)
             falls = jnp.where(inside, sinks[rows].any() & is_rare[rows].all(), falls)
             rises = jnp.where(inside, (shared > 0) & (rises | (size == 0))[rows].all(), rises)
-        if implicit:
-            falls &= powers < _DEEPEST_IF_STIFF / np.log(factor)
+        if limited:
+            is_too_deep = self.is_too_deep(depth._replace(powers=powers))
+            falls = jnp.where(mask_of(limited, y), falls & ~is_too_deep, falls)
         falls, rises = falls & followed, rises & followed
         factors = jnp.where(falls, factor, jnp.where(rises, 1 / factor, jnp.ones_like(y)))
         change = jnp.where(falls, 1, jnp.where(rises, -1, jnp.zeros_like(y)))
         powers = jnp.where(followed, powers + change, depth.powers)
 
         below = augmented[1:]
-        below = jnp.where(followed & (abs(below) < least**_PROPORTIONAL), below * factors, below)
+        below = jnp.where(followed & (abs(below) < least**PROPORTIONAL), below * factors, below)
         y, lost = jnp.where(followed, y * factors, y), self._lost(depth.lost, powers, size)
-        shared_depth = sum((group for group in self.groups if len(group) > 1 or implicit), ())
+        shared_depth = sum((group for group in self.groups if len(group) > 1), limited)
         if can_be_held := {*shared_depth} & {*self.growing}:
             # At the floor it still shows whether it would recover, which a zero cannot.
             held = sinks & ~falls & mask_of(tuple(can_be_held), y)
@@ -137,7 +148,7 @@ class Populations:
         first = reached * jnp.where(is_deep, 2, jnp.ones_like(reached))
         second = rescaled * jnp.where(is_deep, 3 + turns - jnp.floor(turns), 1)
         change = rates(first) - rates(second) * jnp.where(first == second, 1, first / second)
-        least = np.where(mask_of(sum(self.groups, ()), first), 0, floor(first.dtype) ** _UNNOTICED)
+        least = np.where(mask_of(self.followed, first), 0, floor(first.dtype) ** _UNNOTICED)
         relative = (rtol + _ROUNDING_ULPS * float(np.finfo(first.dtype).eps)).astype(first.dtype)
         allowed = relative * abs(first) + least.astype(first.dtype)
         return depth._replace(lost=depth.lost | (is_deep.any() & (h * abs(change) > allowed)))
@@ -165,4 +176,4 @@ class Populations:
         if not self.groups:
             return state
         is_hidden = (depth.powers > 0) | depth.lost if self._can_be_lost else depth.powers > 0
-        return jnp.where(mask_of(sum(self.groups, ()), state) & is_hidden, 0, state)
+        return jnp.where(mask_of(self.followed, state) & is_hidden, 0, state)

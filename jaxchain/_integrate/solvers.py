@@ -9,7 +9,7 @@ from .steppers.base import DIFFRAX_SOLVERS
 Solver: TypeAlias = Any
 """A name in lower case, or a diffrax solver that has settings of its own."""
 
-TAYLOR = "taylor"
+TAYLOR, RODAS = "taylor", "rodas"
 
 
 def solver_of(given: Any) -> Solver:
@@ -18,7 +18,7 @@ def solver_of(given: Any) -> Solver:
         from .steppers.with_diffrax import checked  # diffrax is slow to import.
 
         return checked(given)
-    if given.lower() not in (names := [*DIFFRAX_SOLVERS, TAYLOR]):
+    if given.lower() not in (names := [*DIFFRAX_SOLVERS, TAYLOR, RODAS]):
         raise unknown("solver", given, names)
     return given.lower()
 

@@ -8,6 +8,7 @@ its place, the first entry of the last row is the logarithm of the volume.
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from jaxchain._model.field import Field
 
 from .attempt import Attempt
 from .member import Member
+from .steppers.base import STATE, Block, Levels
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,12 @@ class VariationalODE:
             lambda leaf: leaf.astype(self.field.dtype), (member.params, member.tangent_basis)
         )
         return _variational_rhs(self.field, params, basis, t, augmented)
+
+    def levels(self, member: Member) -> Levels:
+        rows, is_full = range(1, member.augmented.shape[0]), _is_full(member.augmented)
+        jacobian: Any = "state" if member.tangent_basis is None else "own"
+        vectors = Block.of_rows(rows[: len(rows) - is_full], jacobian, is_tangent=True)
+        return (*STATE, vectors + Block.of_rows(rows[-1:], "zero") * is_full) if rows else STATE
 
     def tolerance(
         self, member: Member, t: jax.Array, h: jax.Array, augmented: jax.Array, of_state: jax.Array

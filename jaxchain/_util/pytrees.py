@@ -14,7 +14,7 @@ def take(members: PyTree, rows: np.ndarray | slice | int) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[rows], members)
 
 
-def put(members: PyTree, rows: np.ndarray, some: PyTree) -> None:
+def put(members: PyTree, rows: np.ndarray | slice, some: PyTree) -> None:
     """The inverse of `take`: writes `some` into those rows, in place."""
     for whole, part in zip(jax.tree.leaves(members), jax.tree.leaves(some), strict=True):
         whole[rows] = part

@@ -10,7 +10,7 @@ from jaxchain._dynamics.lyapunov.growth import Growth
 from jaxchain._dynamics.lyapunov.rounds import SCHEDULE
 from jaxchain._ensemble.sweep import Sweep
 
-from .cases import END_STATES, SPECTRA, Case, Run
+from .cases import END_STATES, SPECTRA, STIFF, Case, Run
 
 
 def model_of(case: Case) -> jc.Model:
@@ -18,16 +18,17 @@ def model_of(case: Case) -> jc.Model:
     return jc.Model(lambda t, y, p: case.field(y, p["p"], jnp), state, {"p": case.bounds[0]})
 
 
-def _options(tolerance: float, settings: dict[str, Any]) -> Any:
-    return {"rtol": tolerance, "atol": tolerance, "threads": 1, "progress": False, **settings}
+def _options(case: Case, tolerance: float, settings: dict[str, Any]) -> Any:
+    tolerances = {"rtol": tolerance, "atol": case.floor * tolerance}
+    return {**tolerances, "threads": 1, "progress": False, **settings}
 
 
 def make(task: str, case: Case, **settings: Any) -> Run:
     model = model_of(case)
 
     def run(values: np.ndarray, span: float, tolerance: float) -> np.ndarray:
-        over, options = {"p": values}, _options(tolerance, settings)
-        if task == END_STATES:
+        over, options = {"p": values}, _options(case, tolerance, settings)
+        if task in (END_STATES, STIFF):
             return jc.simulate(model, span, over, **options).state.values
         if task == SPECTRA:
             return jc.lyapunov(model, over, time=span, transient=0, **options).exponents.values
@@ -42,7 +43,8 @@ def plain_averages(case: Case, **settings: Any) -> Run:
     the plain averages of the same program, with the peers' first vectors."""
 
     def run(values: np.ndarray, span: float, tolerance: float) -> np.ndarray:
-        sweep = Sweep("lyapunov", model_of(case), {"p": values}, _options(tolerance, settings), 1)
+        options = _options(case, tolerance, settings)
+        sweep = Sweep("lyapunov", model_of(case), {"p": values}, options, 1)
         members = sweep.inputs(np.arange(len(values)), tangents=case.size)
         members.augmented[:, 1:-1] = case.frame.T[:-1]
         members = members._replace(span=np.full(len(values), float(span)))

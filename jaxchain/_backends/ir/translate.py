@@ -11,7 +11,7 @@ from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jaxchain._backends.program import DISCARDABLE, REPEATED, SPARSE
 from jaxchain._util.pytrees import PyTree
 
-from . import taylor
+from . import sparse_lu, taylor
 from .arrays import ArrayRules, all_constant, map_nodes, values_of
 from .elementwise import Rule, elementwise_rule
 from .graph import Graph, Untranslatable
@@ -92,6 +92,8 @@ class Translator:
             return self._call(partial(expand, **params), [var.aval for var in eqn.invars], args)
         if eqn.primitive is taylor.SERIES:
             return taylor.expand(params["order"], *map(nodes_of, args))
+        if eqn.primitive in sparse_lu.RULES:
+            return sparse_lu.RULES[eqn.primitive](*map(nodes_of, args))
         if name == "cond":
             return self._cond(params["branches"], nodes_of(args[0]), args[1:])
         if name == "scan":

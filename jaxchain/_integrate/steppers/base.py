@@ -1,7 +1,7 @@
 """The interface of a one-step method with an embedded error estimate."""
 
-from collections.abc import Callable
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
 
@@ -14,6 +14,58 @@ _CLASSES = (
 )
 DIFFRAX_SOLVERS = {name.lower(): name for name in _CLASSES.split()}
 """diffrax's class for each name that `solver=` takes."""
+
+
+class Block(NamedTuple):
+    """Groups of rows of an augmented state, each of which drives itself by the same matrix.
+
+    That is the `jacobian` of the state, or zero as for integrals, or one of the block's own.
+    """
+
+    groups: tuple[tuple[int, ...], ...]
+    jacobian: Literal["state", "zero", "own"]
+    is_tangent: bool = False  # Whether each entry is a change in the component above it.
+
+    @staticmethod
+    def of_rows(
+        rows: Sequence[int], jacobian: Literal["state", "zero", "own"], is_tangent: bool = False
+    ) -> tuple["Block", ...]:
+        """The block in which each of these rows is a group, if there are any."""
+        return (Block(tuple((row,) for row in rows), jacobian, is_tangent),) * bool(rows)
+
+
+Levels = tuple[tuple[Block, ...], ...]
+"""All the rows, in levels. Beyond its own group, a row is driven only by earlier levels."""
+
+STATE: Levels = (Block.of_rows([0], "state", is_tangent=True),)
+"""Those of the state alone."""
+
+
+class Secant(NamedTuple):
+    """Two nearby states at one time, by their difference and h times that of their rates.
+
+    In a stiff step the difference lies along the fastest mode, so the ratio of their norms is h
+    times its rate (Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.2).
+    """
+
+    of_states: jax.Array
+    of_rates: jax.Array
+    limit: float  # The ratio beyond which the method is unstable.
+
+
+class Solution(NamedTuple):
+    """The outcome of a step. What it says of stiffness costs nothing unless it is used."""
+
+    value: jax.Array
+    error: jax.Array
+    secant: Secant | None = None  # From an explicit method.
+    stiffness: jax.Array | None = None  # From a Rosenbrock method: h times the fastest rate.
+
+
+def weighted_sum(factor: Any, weights: Sequence[float], terms: Sequence[jax.Array]) -> jax.Array:
+    """`factor` times the sum. With the first weight taken out, each term is one multiply-add."""
+    (first, total), *rest = [(float(w), k) for w, k in zip(weights, terms, strict=True) if w]
+    return (factor * first) * sum((w / first * k for w, k in rest), total)
 
 
 class Stepper(Protocol):
@@ -32,10 +84,16 @@ class Stepper(Protocol):
         """Whether it is a method for stiff problems."""
 
     def attempt(
-        self, rhs: RightHandSide, t: jax.Array, h: jax.Array, y: jax.Array, tolerance: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
+        self,
+        rhs: RightHandSide,
+        t: jax.Array,
+        h: jax.Array,
+        y: jax.Array,
+        tolerance: jax.Array,
+        levels: Levels,
+    ) -> Solution:
         """The solution at `t + h` and its error estimate, both with the shape of `y`.
 
         `tolerance` is the error allowed in each entry, to which an implicit method scales its
-        Newton iteration.
+        Newton iteration. `levels` is the structure of the Jacobian.
         """

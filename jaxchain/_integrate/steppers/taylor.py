@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxchain._backends.ir.taylor import taylor_terms
 
-from .base import RightHandSide
+from .base import Levels, RightHandSide, Secant, Solution
 
 _LOWEST_ORDER, _HIGHEST_ORDER = 8, 16
 
@@ -37,11 +37,20 @@ class TaylorStepper:
         return float(self.order)
 
     def attempt(
-        self, rhs: RightHandSide, t: jax.Array, h: jax.Array, y: jax.Array, tolerance: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
+        self,
+        rhs: RightHandSide,
+        t: jax.Array,
+        h: jax.Array,
+        y: jax.Array,
+        tolerance: jax.Array,
+        levels: Levels,
+    ) -> Solution:
         rhs, step = jax.jit(rhs), h.astype(y.dtype)
         terms = taylor_terms(t, h, y, rhs(t, y), self.order - 1)
         increment = terms.sum(axis=0)
         derivative = jnp.tensordot(np.arange(1, self.order, dtype=y.dtype), terms, 1)  # Times h.
         error = (step * rhs(t + h, y + increment) - derivative) * (1 / self.order)
-        return y + (increment + error), error
+        # The last term changes the rate by about the defect. The region of stability is nearly a
+        # half disc, whose radius grows as the order over e.
+        secant = Secant(terms[-1], error, (1.35 + self.order / math.e) / self.order)
+        return Solution(y + (increment + error), error, secant)

@@ -7,11 +7,13 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optimistix
 
 from jaxchain._util.errors import InputError
 
-from .base import DIFFRAX_SOLVERS, RightHandSide
+from .base import DIFFRAX_SOLVERS, Levels, RightHandSide, Secant, Solution
+from .runge_kutta import stability_limit, stages_at_the_end
 
 _ROUNDING = 32  # Units in the last place, below which a Newton correction is taken as zero.
 
@@ -80,30 +82,46 @@ class DiffraxStepper:
         return float(self._adaptive().error_order(self._terms(_ZERO_TERM)))
 
     def attempt(
-        self, rhs: RightHandSide, t: jax.Array, h: jax.Array, y: jax.Array, tolerance: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
+        self,
+        rhs: RightHandSide,
+        t: jax.Array,
+        h: jax.Array,
+        y: jax.Array,
+        tolerance: jax.Array,
+        levels: Levels,
+    ) -> Solution:
         step = h.astype(y.dtype)
         if not self.implicit:
-            return self._unit_step(lambda s, u: step * rhs(t + s * h, u), y)
+            new, error, dense = self._unit_step(lambda s, u: step * rhs(t + s * h, u), y)
+            return Solution(new, error, self._secant(dense.get("k"), y))
         rounding = _ROUNDING * jnp.finfo(y.dtype).eps * (abs(y) + abs(step * rhs(t, y)))
         # Newton's method solves for the change in units of the tolerance, so that it treats a
         # population of 1e-30 with the same care as one of 1.
-        change, error = self._unit_step(
+        change, error, _ = self._unit_step(
             lambda s, u: step * rhs(t + s * h, y + tolerance * u) / tolerance,
             jnp.zeros_like(y),
             jnp.minimum(rounding / tolerance, 1),
         )
-        return y + tolerance * change, tolerance * error
+        return Solution(y + tolerance * change, tolerance * error)
+
+    def _secant(self, stages: Any, y: jax.Array) -> Secant | None:
+        """From the `stages` of a Runge-Kutta step, each of which is h times a rate."""
+        tableau = self.solver.tableau if has_plain_tableau(self.solver) else None
+        if tableau is None or stages is None or (pair := stages_at_the_end(tableau)) is None:
+            return None
+        last, other = (np.pad(tableau.a_lower[k - 1], (0, len(stages) - k)) for k in pair)
+        of_states = jnp.tensordot((last - other).astype(y.dtype), stages, 1)
+        return Secant(of_states, stages[pair[0]] - stages[pair[1]], stability_limit(tableau))
 
     def _unit_step(
         self, rhs: RightHandSide, y: jax.Array, rounding: jax.Array | float = 0
-    ) -> tuple[jax.Array, jax.Array]:
+    ) -> tuple[jax.Array, jax.Array, dict[str, Any]]:
         solver = self._adaptive(rounding)
         terms = self._terms(diffrax.ODETerm(lambda s, u, _: rhs(s, u)))
         start, end = jnp.zeros((), y.dtype), jnp.ones((), y.dtype)
         solver_state = solver.init(terms, start, end, y, None)
-        new, error, _, _, result = solver.step(terms, start, end, y, None, solver_state, False)
-        return new, jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
+        new, error, dense, _, result = solver.step(terms, start, end, y, None, solver_state, False)
+        return new, jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf), dense
 
     def _terms(self, term: diffrax.AbstractTerm) -> Any:
         # An implicit-explicit method gets the whole field as its implicit part.

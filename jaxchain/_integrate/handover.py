@@ -1,0 +1,195 @@
+"""The hand-over of members between an explicit and an implicit solver, as their stiffness changes.
+
+One kernel with both solvers would pay for both at every step. So each has its own program, which
+pauses a member that suits the other. The member goes on there from the same carry, in the same
+output interval. A member's own steps decide, so its result does not depend on its neighbours.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxchain._backends.program import Program, Progress, Runner, one_member
+from jaxchain._util.pytrees import PyTree, put, select, take
+
+from .member import Ending, Member
+
+# The verdicts for the other solver, beyond those against it, at which a member is first paused.
+_EXPLICIT_PATIENCE, _IMPLICIT_PATIENCE = 8, 100
+
+
+class JudgingProgram(Program, Protocol):
+    """A program that says of each step whether it suits the other kind of solver."""
+
+    def judged_step(self, member: Member, carry: PyTree) -> tuple[PyTree, jax.Array]:
+        """`advance`, with the verdict."""
+
+
+class Paused(NamedTuple):
+    """A member that is to go on."""
+
+    member: Member
+    carry: PyTree
+    skipped: PyTree  # The entries of the schedule before that of its present interval.
+    patience: PyTree
+
+
+class Outcome(NamedTuple):
+    """How a segment ended. Its `ending` holds only if the member is not paused."""
+
+    ending: Ending
+    is_paused: PyTree
+    intervals: PyTree  # Those that it began.
+    carry: PyTree
+
+
+class _Carry(NamedTuple):
+    own: PyTree
+    margin: jax.Array  # The verdicts for the other solver, less those against, less the patience.
+    intervals: jax.Array  # Negative while it skips those that are behind it.
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A program's run until it ends or is paused. Its summary is an `Outcome`.
+
+    Its input is a `Member`, or if it `resumes` one that is `Paused`. Rows count from the interval
+    in which it starts to that in which it ends.
+    """
+
+    program: JudgingProgram
+    resumes: bool
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.program.dtype
+
+    @property
+    def open_ended(self) -> bool:
+        return self.program.open_ended
+
+    def start(self, given: PyTree) -> _Carry:
+        own, zero = self.program.start(self._member(given)), jnp.zeros((), jnp.int32)
+        if not self.resumes:
+            return _Carry(own, self._least_margin(given), zero)
+        own = jax.tree.map(lambda old, like: old.astype(like.dtype), given.carry, own)
+        return _Carry(own, self._least_margin(given), -1 - given.skipped.astype(jnp.int32))
+
+    def begin_interval(self, given: PyTree, carry: _Carry, entry: jax.Array) -> _Carry:
+        begun = self.program.begin_interval(self._member(given), carry.own, entry)
+        is_paused = self._is_paused(carry)
+        waits = is_paused | (carry.intervals < 0) if self.resumes else is_paused
+        intervals = jnp.where(is_paused, carry.intervals, carry.intervals + 1)
+        return _Carry(select(waits, carry.own, begun), carry.margin, intervals)
+
+    def busy(self, carry: _Carry) -> jax.Array:
+        is_busy = self.program.busy(carry.own) & (carry.margin < 0)
+        return is_busy & (carry.intervals >= 0) if self.resumes else is_busy
+
+    def advance(self, given: PyTree, carry: _Carry) -> _Carry:
+        own, suits_other = self.program.judged_step(self._member(given), carry.own)
+        margin, least = carry.margin + jnp.where(suits_other, 1, -1), self._least_margin(given)
+        return _Carry(own, jnp.where(margin > least, margin, least), carry.intervals)
+
+    def is_over(self, carry: _Carry) -> jax.Array:
+        return self.program.is_over(carry.own) | self._is_paused(carry)
+
+    def row(self, given: PyTree, carry: _Carry) -> PyTree:
+        return self.program.row(self._member(given), carry.own)
+
+    def summary(self, given: PyTree, carry: _Carry) -> Outcome:
+        ending = self.program.summary(self._member(given), carry.own)
+        own = jax.tree.map(lambda leaf: leaf.astype(jnp.float64), carry.own)
+        return Outcome(ending, self._is_paused(carry), carry.intervals, own)
+
+    def fraction_done(self, given: PyTree, carry: _Carry) -> jax.Array:
+        return self.program.fraction_done(self._member(given), carry.own)
+
+    def _is_paused(self, carry: _Carry) -> jax.Array:
+        return self.program.busy(carry.own) & (carry.margin >= 0)
+
+    def _member(self, given: PyTree) -> Member:
+        return given.member if self.resumes else given
+
+    def _least_margin(self, given: PyTree) -> jax.Array:
+        return -jnp.asarray(given.patience if self.resumes else _EXPLICIT_PATIENCE, self.dtype)
+
+
+def patience_after(handovers: int | jax.Array) -> float | jax.Array:
+    """That of the segment after so many hand-overs. It doubles at each return, so a run has few of
+    them, and one whose stiff phases keep coming back ends up with the implicit solver."""
+    first = _EXPLICIT_PATIENCE + (handovers % 2) * (_IMPLICIT_PATIENCE - _EXPLICIT_PATIENCE)
+    return first * 2.0 ** (handovers // 2)
+
+
+Resumer = Callable[[bool, PyTree], Runner | None]
+"""The runner of the implicit or the explicit `Segment` that resumes, for inputs of these shapes.
+It is None if the model does not allow that solver."""
+
+
+@dataclass(frozen=True)
+class SwitchingRunner:
+    """The `Runner` that starts every member in the explicit segment, and hands over from there.
+
+    The other two segments are compiled only when a member needs them.
+    """
+
+    first: Runner
+    resumer: Resumer
+    open_ended: bool
+
+    def __call__(
+        self, members: Member, schedule: np.ndarray, threads: int, progress: Progress
+    ) -> tuple[PyTree, Ending]:
+        rows, outcome = self.first(members, schedule, threads, progress)
+        count = len(outcome.is_paused)
+        end = outcome.ending._replace(stiff_steps=np.zeros(count))
+        numbers, places, handovers = np.arange(count), np.full(count, -1), 0
+        while outcome.is_paused.any():
+            if not handovers:  # XLA's arrays cannot be written to.
+                rows, end = jax.tree.map(lambda leaf: np.require(leaf, None, "W"), (rows, end))
+            some = slice(None) if outcome.is_paused.all() else outcome.is_paused
+            numbers, places = numbers[some], (places + outcome.intervals)[some]
+            chosen = slice(None) if len(numbers) == count else numbers
+            handovers += 1
+
+            skipped = places * float(not self.open_ended)
+            patience = np.full(len(places), patience_after(handovers))
+            paused = Paused(take(members, chosen), take(outcome.carry, some), skipped, patience)
+            shapes, is_implicit = one_member(paused), handovers % 2 == 1
+            if (runner := self.resumer(is_implicit, shapes)) is None:
+                runner, is_implicit, patience[:] = self.resumer(False, shapes), False, 2.0**100
+            assert runner
+
+            def report(fraction: float, share: float = len(numbers) / count) -> None:
+                progress(1 - share * (1 - fraction))
+
+            later, outcome = runner(paused, schedule, threads, report)
+            self._add_rows(rows, later, numbers, places, outcome.intervals)
+            taken = is_implicit * (outcome.ending.steps - end.steps[chosen])
+            put(end, chosen, outcome.ending._replace(stiff_steps=end.stiff_steps[chosen] + taken))
+        return rows, end
+
+    def _add_rows(
+        self,
+        rows: PyTree,
+        later: PyTree,
+        numbers: np.ndarray,
+        places: np.ndarray,
+        intervals: np.ndarray,
+    ) -> None:
+        """Writes the rows of a segment that resumed at these `places`, and began so many more
+        `intervals`."""
+        for whole, part in zip(jax.tree.leaves(rows), jax.tree.leaves(later), strict=True):
+            columns = np.arange(length := whole.shape[1])
+            if self.open_ended:
+                member, column = np.nonzero(columns <= intervals[:, None])
+                target = (places[member] + column) % length
+            else:
+                member, column = np.nonzero(columns >= places[:, None])
+                target = column
+            whole[numbers[member], target] = part[member, column]

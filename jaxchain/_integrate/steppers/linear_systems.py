@@ -1,0 +1,144 @@
+"""The linear systems (shift I - J) x = b of a Rosenbrock step, for an augmented state.
+
+Each row of the augmented state is driven only by itself and by rows of earlier levels, so J is
+block triangular. Only its diagonal blocks are factorised, and most are the state's own Jacobian.
+
+No rows are swapped. So the solution does not depend on the units, a population of 1e-200 keeps
+its digits, and an absent one stays exactly zero. A pivot that is too small shows as growth of the
+later ones, and the step is then refused: in a shorter step the shift dominates every pivot.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.ad_checkpoint import checkpoint_name
+
+from jaxchain._backends.ir import sparse_lu
+from jaxchain._backends.program import SPARSE
+
+from .base import Block, Levels
+
+Linear = Callable[[jax.Array], jax.Array]
+"""A linear map of arrays (row, component)."""
+
+_UNROLLED = 6  # The size up to which XLA's elimination is no loop.
+
+
+class LinearAlgebra(Protocol):
+    """The functions of `sparse_lu`, or the same for XLA."""
+
+    def pruned(self, derivatives: jax.Array) -> jax.Array: ...
+    def factors_of(self, matrix: jax.Array, shift: jax.Array) -> jax.Array: ...
+    def solved(self, factors: jax.Array, rows: jax.Array) -> jax.Array: ...
+
+
+@dataclass(frozen=True)
+class SparseLU:
+    """For the compiled back ends."""
+
+    pruned = staticmethod(sparse_lu.pruned)
+    factors_of = staticmethod(sparse_lu.factors_of)
+    solved = staticmethod(sparse_lu.solved)
+
+
+@dataclass(frozen=True)
+class DenseLU:
+    """For XLA. LAPACK's factorisation would swap rows."""
+
+    def pruned(self, derivatives: jax.Array) -> jax.Array:
+        return jnp.where(jnp.isfinite(derivatives), derivatives, 0)
+
+    def factors_of(self, matrix: jax.Array, shift: jax.Array) -> jax.Array:
+        size = len(matrix)
+        places, one = jnp.arange(size), jnp.eye(size, dtype=matrix.dtype)
+
+        def eliminated(k: jax.Array, both: jax.Array) -> jax.Array:
+            multipliers = jnp.where(places > k, both[:, k] / both[k, k], 0)[:, None]
+            updated = jnp.where(places == k, multipliers, both - multipliers * both[k])
+            return jnp.where((places[:, None] > k) & (places >= k), updated, both)
+
+        both = lax.fori_loop(0, size - 1, eliminated, shift * one - matrix, unroll=size <= _UNROLLED)
+        return jnp.stack([jnp.tril(both, -1), jnp.triu(both, 1) + one / jnp.diagonal(both)])
+
+    def solved(self, factors: jax.Array, rows: jax.Array) -> jax.Array:
+        lower, upper = factors
+        reciprocals = jnp.diagonal(upper)[:, None]
+        half = lax.linalg.triangular_solve(
+            lower, rows.T, left_side=True, lower=True, unit_diagonal=True
+        )
+        return lax.linalg.triangular_solve(
+            reciprocals * upper, reciprocals * half, left_side=True, unit_diagonal=True
+        ).T
+
+
+class ShiftedSystem(NamedTuple):
+    """A factorised system."""
+
+    solve: Linear
+    jacobian: jax.Array  # That of the state alone.
+    is_accurate: jax.Array  # Whether the solutions keep at least half of their digits.
+
+
+def shifted_system(
+    algebra: LinearAlgebra, rhs: Linear, y: jax.Array, shift: jax.Array, levels: Levels
+) -> ShiftedSystem:
+    """The system for the Jacobian of `rhs` at `y`. `rhs` may also be given row 0 alone."""
+    jacobian = algebra.pruned(_diagonal_block(jax.linearize(rhs, y[:1])[1], y[:1], (0,)))
+    linear = jax.jit(jax.linearize(rhs, y)[1]) if len(y) > 1 else None
+    factors, checks = dict[Block | None, jax.Array](), list[jax.Array]()
+
+    def key(block: Block) -> Block | None:
+        return block if block.jacobian == "own" else None
+
+    for block in (block for level in levels for block in level if block.jacobian != "zero"):
+        if key(block) not in factors:
+            matrix = jacobian
+            if linear and key(block):
+                matrix = algebra.pruned(_diagonal_block(linear, y, block.groups[0]))
+            factors[key(block)] = found = algebra.factors_of(matrix, shift)
+            checks.append(_has_small_growth(matrix, shift, found[1]))
+
+    def solve(given: jax.Array) -> jax.Array:
+        rows = list(jnp.unstack(_sparse(np.zeros(y.shape, y.dtype))))
+        for number, level in enumerate(levels):
+            driven = given + algebra.pruned(linear(jnp.stack(rows))) if linear and number else given
+            for block in level:
+                sides = jnp.stack([_joined(driven, group) for group in block.groups])
+                if block.jacobian == "zero":
+                    found = sides * (1 / shift)
+                else:
+                    found = algebra.solved(factors[key(block)], sides)
+                each = jnp.unstack(found.reshape(-1, y.shape[1]))
+                for row, solution in zip(sum(block.groups, ()), each, strict=True):
+                    rows[row] = solution
+        return jnp.stack(rows)
+
+    return ShiftedSystem(jax.jit(solve), jacobian, jnp.stack(checks).all())
+
+
+def _diagonal_block(linear: Linear, y: jax.Array, group: tuple[int, ...]) -> jax.Array:
+    """The matrix by which a group of rows drives itself."""
+    size = len(group) * y.shape[1]
+    axes = np.zeros((size, *y.shape), y.dtype)
+    axes[:, list(group)] = np.eye(size).reshape(size, len(group), -1)
+    return jax.vmap(lambda axis: _joined(linear(axis), group), out_axes=1)(_sparse(axes))
+
+
+def _has_small_growth(matrix: jax.Array, shift: jax.Array, upper: jax.Array) -> jax.Array:
+    """Wilkinson's growth factor, of the diagonal alone, since that has no units."""
+    given = sum(abs(matrix[k, k]) for k in range(len(matrix))) + shift
+    most = given * float(np.finfo(matrix.dtype).eps) ** -0.5
+    return jnp.stack([abs(upper[k, k]) * most > 1 for k in range(len(matrix))]).all()
+
+
+def _joined(rows: jax.Array, group: tuple[int, ...]) -> jax.Array:
+    return jnp.concatenate([rows[row] for row in group])
+
+
+def _sparse(constant: np.ndarray) -> jax.Array:
+    return checkpoint_name(jnp.asarray(constant), SPARSE)

@@ -1,0 +1,59 @@
+"""Whether a step would have been better taken by the other kind of method, explicit or implicit.
+
+`handover.py` counts these verdicts. An explicit step pays for its own, so that is a few operations
+for each component, on what the step has computed anyway.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .member import Member
+from .narrowing import narrowed, rounded_up
+from .steppers.base import Secant
+
+# Of the limit of stability. Steps that it holds back vary by a third, and accurate ones stay below.
+_NEARLY_UNSTABLE = 0.6
+_FEWEST_STEPS = 500  # Left to take. Fewer are not worth another solver, which must be compiled.
+_MILD = 1.5  # Up to this step times the fastest rate, any explicit method is stable.
+
+
+def is_stiff(
+    secant: Secant, change: jax.Array, weights: jax.Array, rtol: jax.Array
+) -> jax.Array:
+    """Whether stability holds an explicit step to a small part of what accuracy allows.
+
+    `change` is the state's in the step, and `weights` are the reciprocals of all the tolerances.
+    """
+
+    def norm(rows: jax.Array) -> jax.Array:
+        return jnp.sum(abs(rows) * weights[: len(rows)])
+
+    is_at_limit = norm(secant.of_rates) > _NEARLY_UNSTABLE * secant.limit * norm(secant.of_states)
+    # A step of order 5 changes the state by a few times rtol**(1/5). This is a fifth of that.
+    most = math.sqrt(len(change)) / (jnp.sqrt(rtol) * jnp.sqrt(jnp.sqrt(rtol)))
+    return is_at_limit & (norm(change[None]) < most.astype(change.dtype))
+
+
+def is_held_by(chosen: jax.Array, ratios: jax.Array, norm: jax.Array) -> jax.Array:
+    """Whether the `chosen` components, by their scaled errors, set the step's error `norm`."""
+    return jnp.sum(jnp.where(chosen, ratios, 0)) > 0.5 * norm
+
+
+def has_far_to_go(member: Member, t: jax.Array, size: jax.Array) -> jax.Array:
+    """Whether many more steps of this size are needed, and allowed."""
+    end = jnp.where(member.max_steps > _FEWEST_STEPS, member.t + member.duration, 0)
+    return narrowed(t, size.dtype) + _FEWEST_STEPS * size < rounded_up(end, size.dtype)
+
+
+def is_mild(stiffness: jax.Array) -> jax.Array:
+    """Whether an explicit method could have taken a Rosenbrock step."""
+    return stiffness < _MILD
+
+
+def very_rare(member: Member, dtype: np.dtype) -> jax.Array:
+    """The size (component,) below which a population that sets the steps is better followed in
+    logarithms. Ordinary cycles stay above it, and so need no second solver."""
+    return (float(np.finfo(dtype).eps) ** 2 * member.initial_size).astype(dtype)
