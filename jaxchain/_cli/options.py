@@ -36,7 +36,9 @@ POINT = click.option(
     help="A point of the saved result: its number in the table, its kind, or start or end.",
 )
 ITS_MODEL = click.option("--model", help="The saved result's model, if it is not in the catalogue.")
-SOLVER = click.option("--solver", help="dopri8, tsit5, dopri5, taylor; kvaerno5 for stiff models.")
+SOLVER = click.option(
+    "--solver", help="dopri8, tsit5, taylor, rodas (stiff). By default, as needed."
+)
 RTOL = click.option("--rtol", type=float, help="Relative tolerance of a step.")
 SURFACE = click.option("--surface", required=True, metavar="X=LEVEL", help="Such as x=0.8 or z'=0.")
 DIRECTIONS = {"rising": 1, "falling": -1, "both": 0, "1": 1, "-1": -1, "0": 0}

@@ -99,13 +99,13 @@ def attempt_step(
     verdict = None if solution.stiffness is None else stiffness.is_mild(solution.stiffness)
     if solution.secant:
         of_rows = jnp.concatenate([weights[None], 1 / tolerance[1:]])
-        verdict = stiffness.is_stiff(solution.secant, after - before, of_rows, member.rtol)
+        verdict = stiffness.is_stiff(solution.secant, new - augmented, of_rows, levels, member.rtol)
     rows, growth = (jnp.where(after < 0, 0, after) if ode.positive else after)[None], after[:0]
     if len(augmented) > 1:
         below = ode.finish_step(member, new, error, tolerance)
         rows, growth = jnp.concatenate([rows, below.rows]), below.growth
         norm = jnp.maximum(norm, below.error)
-    return Attempt(rows, growth, norm, abs(error[0]) * weights, powers, verdict)
+    return Attempt(rows, growth, norm, abs(error[0] * weights), powers, verdict)
 
 
 def _kept_on_faces(

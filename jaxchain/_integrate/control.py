@@ -144,7 +144,7 @@ def error_norm(
     It is NaN if the step ends on a value that is not finite, or on a negative population.
     """
     # Zero, or NaN if anything is not finite. That is cheaper than a test of each value.
-    norm = _greatest(abs(error) * weights) + 0 * jnp.sum(after + error)
+    norm = _greatest(abs(error * weights)) + 0 * jnp.sum(after + error)
     return jnp.where((after >= -floor(after.dtype)).all(), norm, jnp.nan) if positive else norm
 
 

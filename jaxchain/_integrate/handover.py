@@ -5,13 +5,13 @@ pauses a member that suits the other. The member goes on there from the same car
 output interval. A member's own steps decide, so its result does not depend on its neighbours.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxchain._backends.program import Program, Progress, Runner, one_member
 from jaxchain._util.pytrees import PyTree, put, select, take
@@ -20,6 +20,7 @@ from .member import Ending, Member
 
 # The verdicts for the other solver, beyond those against it, at which a member is first paused.
 _EXPLICIT_PATIENCE, _IMPLICIT_PATIENCE = 8, 100
+_ENDLESS = 2.0**100
 
 
 class JudgingProgram(Program, Protocol):
@@ -92,8 +93,8 @@ class Segment:
 
     def advance(self, given: PyTree, carry: _Carry) -> _Carry:
         own, suits_other = self.program.judged_step(self._member(given), carry.own)
-        margin, least = carry.margin + jnp.where(suits_other, 1, -1), self._least_margin(given)
-        return _Carry(own, jnp.where(margin > least, margin, least), carry.intervals)
+        margin = _counted(carry.margin, suits_other, self._least_margin(given))
+        return _Carry(own, margin, carry.intervals)
 
     def is_over(self, carry: _Carry) -> jax.Array:
         return self.program.is_over(carry.own) | self._is_paused(carry)
@@ -119,16 +120,56 @@ class Segment:
         return -jnp.asarray(given.patience if self.resumes else _EXPLICIT_PATIENCE, self.dtype)
 
 
-def patience_after(handovers: int | jax.Array) -> float | jax.Array:
+def patience_after(handovers: Any) -> Any:
     """That of the segment after so many hand-overs. It doubles at each return, so a run has few of
     them, and one whose stiff phases keep coming back ends up with the implicit solver."""
     first = _EXPLICIT_PATIENCE + (handovers % 2) * (_IMPLICIT_PATIENCE - _EXPLICIT_PATIENCE)
     return first * 2.0 ** (handovers // 2)
 
 
-Resumer = Callable[[bool, PyTree], Runner | None]
-"""The runner of the implicit or the explicit `Segment` that resumes, for inputs of these shapes.
-It is None if the model does not allow that solver."""
+class InLine(NamedTuple):
+    """The carry of a member whose hand-overs are inside a JAX computation."""
+
+    own: PyTree
+    margin: jax.Array
+    handovers: jax.Array
+
+    @staticmethod
+    def at_start(own: PyTree) -> "InLine":
+        return InLine(own, jnp.asarray(-patience_after(0), float), jnp.zeros((), jnp.int32))
+
+
+def to_end_of_interval(
+    programs: tuple[JudgingProgram, JudgingProgram], member: Member, carry: InLine
+) -> InLine:
+    """The same hand-overs as JAX loops, between the explicit and the implicit program."""
+
+    def steps(kind: int, carry: InLine) -> InLine:
+        def step(carry: InLine) -> InLine:
+            own, suits_other = programs[kind].judged_step(member, carry.own)
+            margin = _counted(carry.margin, suits_other, -patience_after(carry.handovers))
+            handovers = carry.handovers + (margin >= 0)
+            return InLine(own, jnp.where(margin < 0, margin, -patience_after(handovers)), handovers)
+
+        return lax.while_loop(lambda c: is_busy(c) & (c.handovers % 2 == kind), step, carry)
+
+    def is_busy(carry: InLine) -> jax.Array:
+        return programs[0].busy(carry.own)
+
+    return lax.while_loop(is_busy, lambda carry: steps(1, steps(0, carry)), carry)
+
+
+def _counted(margin: jax.Array, suits_other: jax.Array, least: Any) -> jax.Array:
+    margin = margin + jnp.where(suits_other, 1, -jnp.ones_like(margin))
+    return jnp.where(margin > least, margin, least)
+
+
+class Resumer(Protocol):
+    def __call__(
+        self, is_implicit: bool, spec: PyTree, *, may_use_xla: bool = True
+    ) -> Runner | None:
+        """The runner of a `Segment` that resumes, for inputs of these shapes, or None if it cannot
+        be compiled."""
 
 
 @dataclass(frozen=True)
@@ -162,8 +203,9 @@ class SwitchingRunner:
             paused = Paused(take(members, chosen), take(outcome.carry, some), skipped, patience)
             shapes, is_implicit = one_member(paused), handovers % 2 == 1
             if (runner := self.resumer(is_implicit, shapes)) is None:
-                runner, is_implicit, patience[:] = self.resumer(False, shapes), False, 2.0**100
-            assert runner
+                runner, is_implicit, patience[:] = self.resumer(False, shapes), False, _ENDLESS
+            if runner is None:  # Those that are paused have the status of a stiff run.
+                break
 
             def report(fraction: float, share: float = len(numbers) / count) -> None:
                 progress(1 - share * (1 - fraction))

@@ -60,7 +60,7 @@ class Logarithms(NamedTuple):
     ) -> "Logarithms":
         y, entries = augmented[0], np.zeros(augmented.shape, bool)
         for block in (block for level in levels for block in level if block.is_tangent):
-            entries[list(sum(block.groups, ()))] = mask_of(components, y)
+            entries[list(block.rows)] = mask_of(components, y)
         rare = (_RARE_IN_A_TOTAL * member.initial_size).astype(y.dtype)
         is_used = (member.relative > 0) & (abs(y) >= float(np.finfo(y.dtype).tiny))
         is_used &= jnp.where(generic_totals(field).any(axis=0), abs(y) < rare, True)

@@ -189,7 +189,9 @@ class Loop:
     def _logarithmic(self, member: Member) -> Group:
         """The components of which a Rosenbrock step may take logarithms."""
         is_relative = self.error_control.automatic or self.ode.positive
-        return logarithmic_components(self.ode.field, self.ode.levels(member)) if is_relative else ()
+        return (
+            logarithmic_components(self.ode.field, self.ode.levels(member)) if is_relative else ()
+        )
 
     def _logarithms(self, member: Member, carry: Carry) -> Logarithms | None:
         components = self._logarithmic(member)

@@ -135,20 +135,20 @@ class Method:
             return self._runner_of(self.engine, program, member_spec, intervals)
         explicit, engine = cast(JudgingProgram, program), self.engine
 
-        def resumer(is_implicit: bool, spec: PyTree) -> Runner | None:
+        def resumer(is_implicit: bool, spec: PyTree, *, may_use_xla: bool = True) -> Runner | None:
             if is_implicit:
-                return self._implicit_runner(program_with, spec, intervals)
+                return self._implicit_runner(program_with, spec, intervals, may_use_xla)
             return self._runner_of(engine, Segment(explicit, resumes=True), spec, intervals)
 
         first = self._runner_of(engine, Segment(explicit, resumes=False), member_spec, intervals)
         return SwitchingRunner(first, resumer, program.open_ended)
 
     def _implicit_runner(
-        self, program_with: ProgramWith, spec: PyTree, intervals: int
+        self, program_with: ProgramWith, spec: PyTree, intervals: int, may_use_xla: bool
     ) -> Runner | None:
         """That of the stiff members. XLA runs them if their Jacobian is too much for a kernel, and
         nothing does if the field has none."""
-        may_fall_back = self.required_engine is None and self.engine != DIFFRAX_ON_HOST
+        may_fall_back = may_use_xla and self._may_share
         for engine in (self.engine, *[DIFFRAX_ON_HOST] * may_fall_back):
             program = cast(JudgingProgram, program_with(engine.stepper(RODAS, self._settings.rtol)))
             segment = Segment(program, resumes=True)

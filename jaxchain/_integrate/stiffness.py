@@ -4,37 +4,43 @@
 for each component, on what the step has computed anyway.
 """
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .member import Member
 from .narrowing import narrowed, rounded_up
-from .steppers.base import Secant
+from .steppers.base import Levels, Secant
 
 # Of the limit of stability. Steps that it holds back vary by a third, and accurate ones stay below.
 _NEARLY_UNSTABLE = 0.6
+_DAMPING = 0.8  # E-foldings in a step. At tight tolerances, stiff Runge-Kutta steps cover about 1.
+_WITH_TANGENTS = 10  # Their kernels are slow to compile, so the gain must be 3 times as large.
 _FEWEST_STEPS = 500  # Left to take. Fewer are not worth another solver, which must be compiled.
 _MILD = 1.5  # Up to this step times the fastest rate, any explicit method is stable.
 
 
 def is_stiff(
-    secant: Secant, change: jax.Array, weights: jax.Array, rtol: jax.Array
+    secant: Secant, change: jax.Array, weights: jax.Array, levels: Levels, rtol: jax.Array
 ) -> jax.Array:
-    """Whether stability holds an explicit step to a small part of what accuracy allows.
+    """Whether a fast mode holds an explicit step to a small part of what the motion allows.
 
-    `change` is the state's in the step, and `weights` are the reciprocals of all the tolerances.
+    `change` is that of the augmented state in the step, and `weights` are the reciprocals of its
+    tolerances. Integrals are left out: they have no modes, and may grow at any rate.
     """
-
-    def norm(rows: jax.Array) -> jax.Array:
-        return jnp.sum(abs(rows) * weights[: len(rows)])
-
-    is_at_limit = norm(secant.of_rates) > _NEARLY_UNSTABLE * secant.limit * norm(secant.of_states)
-    # A step of order 5 changes the state by a few times rtol**(1/5). This is a fifth of that.
-    most = math.sqrt(len(change)) / (jnp.sqrt(rtol) * jnp.sqrt(jnp.sqrt(rtol)))
-    return is_at_limit & (norm(change[None]) < most.astype(change.dtype))
+    blocks = (block for level in levels for block in level if block.jacobian != "zero")
+    rows = [row for block in blocks for row in block.rows]
+    states, rates, change = (
+        jnp.stack([each[row] * weights[row] for row in rows])
+        for each in (secant.of_states, secant.of_rates, change)
+    )
+    square = jnp.sum(states * states)
+    is_fast = jnp.sum(rates * rates) > (_NEARLY_UNSTABLE * secant.limit) ** 2 * square
+    if secant.loses_order:
+        is_fast |= jnp.sum(states * rates) < -_DAMPING * square
+    # A step of order 5 changes the state by a few times rtol**(1/5), and this is a fifth of that.
+    most = change.shape[1] / (rtol * jnp.sqrt(rtol)) / (_WITH_TANGENTS if len(change) > 1 else 1)
+    return is_fast & (jnp.sum(change * change) < most.astype(change.dtype))
 
 
 def is_held_by(chosen: jax.Array, ratios: jax.Array, norm: jax.Array) -> jax.Array:

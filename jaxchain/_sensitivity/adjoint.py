@@ -11,7 +11,10 @@ import optimistix
 from jax import lax
 
 from jaxchain._integrate.control import longest_step
-from jaxchain._integrate.steppers.with_diffrax import instance_of
+from jaxchain._integrate.solvers import RODAS, name_of
+from jaxchain._integrate.steppers.linear_systems import DenseLU
+from jaxchain._integrate.steppers.rosenbrock import RosenbrockStepper
+from jaxchain._integrate.steppers.with_diffrax import AsDiffraxSolver, instance_of
 from jaxchain._integrate.switches import Span, Switches
 from jaxchain._integrate.tolerance import RANGE_FRACTION
 from jaxchain._model.structure.siphons import mask_of
@@ -43,9 +46,14 @@ def _augmented_states(
     """
     system, settings, changed = run.system, run.settings, x.replaced(active, jnp.unstack(own))
     probed, rows = Sensitivities(system, active, mixed=True), system.rows
+    is_rodas = name_of(run.solver) == RODAS
+    rodas = AsDiffraxSolver(RosenbrockStepper(DenseLU()), probed.levels)
 
     def rhs(t: Any, augmented: jax.Array, inputs: Inputs) -> jax.Array:
-        probe = probed.rhs(t, lax.stop_gradient(augmented), x)[rows:]
+        if len(augmented) == 1:
+            return system.orbit.rhs(t, augmented, inputs)
+        # A Rosenbrock step needs the probe's true Jacobian.
+        probe = probed.rhs(t, augmented if is_rodas else lax.stop_gradient(augmented), x)[rows:]
         return jnp.concatenate([system.rhs(t, augmented[:rows], inputs), probe])
 
     first = jnp.concatenate([system.start(changed), probed.start(x)[rows:]])
@@ -73,7 +81,7 @@ def _augmented_states(
         controller = _Bracketing(controller, switches, (x.start, params))
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(rhs),
-        instance_of(run.solver),
+        rodas if is_rodas else instance_of(run.solver),
         0.0,
         duration,
         1e-9 * duration + 1e-300,

@@ -24,6 +24,10 @@ ADJOINT_DIFFERS = (
     "The adjoint's gradient contradicts a forward derivative, so it is wrong. That happens where a "
     "population dips below the range of floats. Use adjoint=False."
 )
+STIFF_ADJOINT = (
+    "This run is stiff, and the adjoint does not change its solver by itself, so the gradient may "
+    "take very long. Use solver='rodas'."
+)
 FAILED = {int(status): f"Some runs {how}, and give NaN." for status, how in FAILURES.items()}
 
 

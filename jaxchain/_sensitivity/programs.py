@@ -16,7 +16,7 @@ from jaxchain._integrate.events import Events
 from jaxchain._integrate.loop import Carry, Loop
 from jaxchain._integrate.member import Ending, Member
 from jaxchain._integrate.observer import Observer
-from jaxchain._integrate.steppers.base import Stepper
+from jaxchain._integrate.steppers.base import Levels, Stepper
 from jaxchain._integrate.switches import Switches, functions_in
 from jaxchain._model.field import Field
 
@@ -70,6 +70,9 @@ class SystemODE:
     def rhs(self, member: Member, t: jax.Array, augmented: jax.Array) -> jax.Array:
         system = self.system.orbit if len(augmented) == 1 else self.system
         return _system_rhs(system, member.params, t, augmented)
+
+    def levels(self, member: Member) -> Levels:
+        return self.system.levels
 
     def tolerance(
         self, member: Member, t: jax.Array, h: jax.Array, augmented: jax.Array, of_state: jax.Array
@@ -139,11 +142,14 @@ class SystemProgram:
         return self._loop.busy(carry.loop)
 
     def advance(self, member: Member, carry: _Carry) -> _Carry:
-        (old, jumps), new = carry, self._loop.advance(member, carry.loop)
+        return self.judged_step(member, carry)[0]
+
+    def judged_step(self, member: Member, carry: _Carry) -> tuple[_Carry, jax.Array]:
+        (old, jumps), (new, suits_other) = carry, self._loop.judged_step(member, carry.loop)
         if self.counts_jumps:
             before, after = (old.t, old.augmented), (new.t, new.augmented)
             jumps += has_jumped(self.system, _inputs(member.params), before, after, member.duration)
-        return _Carry(new, jumps)
+        return _Carry(new, jumps), suits_other
 
     def row(self, member: Member, carry: _Carry) -> jax.Array:
         below = jnp.where(self._loop.has_arrived(carry.loop), carry.loop.augmented[1:], jnp.nan)

@@ -9,14 +9,17 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxchain._integrate.steppers.rosenbrock import fastest_rate
+
 from .adjoint import adjoint_vjp
 from .inputs import Active, Inputs
-from .notices import ADJOINT_DIFFERS, CHAOS, FAILED, MAGNIFIED, with_warning
+from .notices import ADJOINT_DIFFERS, CHAOS, FAILED, MAGNIFIED, STIFF_ADJOINT, with_warning
 from .rules import active_in, nan_safe, nan_where_weighted
 from .runs import RunSpec, augmented_states_at
 from .systems import Sensitivities
 
 _MAX_FORWARD_INPUTS = 48  # Inputs. With more, a reverse derivative is quicker by the adjoint.
+_MANY_STEPS = 1e5
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -78,6 +81,9 @@ def _checked_adjoint(
 
     The adjoint has a run of its own, which cannot follow a population below the float range.
     """
+    if run.settings.solver is None:
+        is_stiff = _explicit_steps(system, *lax.stop_gradient((x, times, value))) > _MANY_STEPS
+        weights = with_warning(weights, is_stiff, {1: STIFF_ADJOINT})
     gradient = adjoint_vjp(run, system.active, x, times, weights)
     if run.quiet or isinstance(run.system, Sensitivities):
         return gradient
@@ -88,6 +94,14 @@ def _checked_adjoint(
     return with_warning(
         gradient, differs & ~_is_magnified(system, x, value, columns), {1: ADJOINT_DIFFERS}
     )
+
+
+def _explicit_steps(
+    system: Sensitivities, x: Inputs, times: jax.Array, value: jax.Array
+) -> jax.Array:
+    """Roughly those that stability demands, by the Jacobian at the end of the run."""
+    jacobian = jax.jacfwd(lambda y: system.orbit.rhs(times[-1], y[None], x)[0])(value[-1, 0])
+    return times[-1] * fastest_rate(jacobian) / 5
 
 
 def _forward_jvp(

@@ -20,7 +20,7 @@ from jaxchain._integrate.error_control import ErrorControl, starts_at_rest
 from jaxchain._integrate.events import Events
 from jaxchain._integrate.loop import Loop
 from jaxchain._integrate.populations import Populations
-from jaxchain._integrate.steppers.base import Stepper
+from jaxchain._integrate.steppers.base import STATE, Block, Levels, Stepper
 from jaxchain._integrate.tangents import generic_frame
 from jaxchain._integrate.tolerance import RANGE_FRACTION
 from jaxchain._model.diagnosis import derivative_needed
@@ -50,6 +50,8 @@ class AugmentedSystem(Hashable, Protocol):
     def orbit(self) -> "StateSystem": ...
     @property
     def rows(self) -> int: ...
+    @property
+    def levels(self) -> Levels: ...
 
     def start(self, x: Inputs) -> jax.Array: ...
     def rhs(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array: ...
@@ -70,6 +72,7 @@ class StateSystem:
     error_control: ErrorControl  # For the default `atol`.
     populations: Populations
     rows = 1
+    levels = STATE
 
     @classmethod
     def of(cls, model: Model) -> "StateSystem":
@@ -132,6 +135,10 @@ class Integrals:
     def rows(self) -> int:
         return 1 - (-self.count // self.orbit.dimension)
 
+    @property
+    def levels(self) -> Levels:
+        return *STATE, Block.of_rows(range(1, self.rows), "zero")
+
     def start(self, x: Inputs) -> jax.Array:
         return jnp.pad(self.orbit.start(x), ((0, self.rows - 1), (0, 0)))
 
@@ -163,6 +170,11 @@ class OrthonormalFrame:
     @property
     def rows(self) -> int:
         return 2 + self.count
+
+    @property
+    def levels(self) -> Levels:
+        vectors = (Block.of_rows([row], "own") for row in range(1, self.rows - 1))
+        return *STATE, *vectors, Block.of_rows([self.rows - 1], "zero")
 
     def start(self, x: Inputs) -> jax.Array:
         state = self.orbit.start(x)
@@ -207,6 +219,16 @@ class Sensitivities:
     @property
     def rows(self) -> int:
         return self.base.rows * (1 + (1 if self.mixed else len(self.active)))
+
+    @property
+    def levels(self) -> Levels:
+        """Each derivative drives itself as the base does."""
+        starts = range(self.base.rows, self.rows, self.base.rows)
+
+        def derived(block: Block) -> Block:
+            return block._replace(rows=tuple(start + row for start in starts for row in block.rows))
+
+        return *self.base.levels, *(tuple(map(derived, level)) for level in self.base.levels)
 
     def start(self, x: Inputs) -> jax.Array:
         value, linear = jax.linearize(

@@ -4,7 +4,10 @@ XLA runs it in line. A compiled kernel is called back, with all the members of a
 `vmap` at once.
 """
 
+import contextlib
+import dataclasses
 import functools
+from concurrent.futures import Future
 from typing import Any
 
 import jax
@@ -12,14 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxchain._backends.program import Program, Runner, no_progress
+from jaxchain._backends.program import Runner, no_progress
 from jaxchain._backends.xla.lockstep import run_interval
 from jaxchain._integrate.engines import DIFFRAX_ON_HOST, Engine
+from jaxchain._integrate.handover import InLine, JudgingProgram, SwitchingRunner, to_end_of_interval
 from jaxchain._integrate.member import Ending, Member
 from jaxchain._integrate.method import Method, ProgramWith
 from jaxchain._integrate.settings import Settings
+from jaxchain._integrate.solvers import RODAS, Solver
+from jaxchain._util.errors import InputError
 from jaxchain._util.pytrees import PyTree, take
-from jaxchain._util.threads import run_on_threads
+from jaxchain._util.threads import result_unless_blocked, run_on_threads, started
 
 from .host import called_back
 
@@ -36,9 +42,16 @@ def run_traced(
     compiled = functools.partial(method.kernel, program_with, spec, len(schedule))
     wants_kernel = member.augmented.size <= _MAX_KERNEL_ENTRIES or method.required_engine
     [kernel] = run_on_threads([compiled]) if wants_kernel else [None]  # Outside the caller's trace.
-    program = program_with(engine_in_line(settings).stepper(method.solver, settings.rtol))
+
+    def in_line(solver: Solver) -> Any:
+        return program_with(engine_in_line(settings).stepper(solver, settings.rtol))
+
+    program = in_line(method.solver)
     if kernel is None:
-        return _in_line(program, member, schedule)
+        with contextlib.suppress(InputError):  # The field may lack a further derivative.
+            if method.switches:
+                return _in_line(program, in_line(RODAS), member, schedule)
+        return _in_line(program, None, member, schedule)
 
     def one_row(member: Member) -> tuple[PyTree, Ending]:
         carry = program.start(member)
@@ -47,7 +60,7 @@ def run_traced(
     row, end = jax.eval_shape(one_row, spec)
     rows = jax.tree.map(lambda r: jax.ShapeDtypeStruct((len(schedule), *r.shape), r.dtype), row)
     flat = jnp.concatenate([*map(jnp.ravel, jax.tree.leaves(member)), schedule])
-    call = functools.partial(_on_the_kernel, kernel, spec, settings.threads)
+    call = functools.partial(_on_the_kernel, _for_callbacks(kernel), spec, settings.threads)
     return called_back(call, (rows, _brief(end)), flat)
 
 
@@ -82,16 +95,48 @@ def _on_the_kernel(kernel: Runner, spec: Member, threads: int, flat: Any) -> tup
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), results)
 
 
-def _in_line(program: Program, member: Member, schedule: jax.Array) -> tuple[PyTree, Ending]:
-    """The program as JAX loops. Of an open-ended one, only the last row is kept."""
-    interval, carry = functools.partial(run_interval, program, member), program.start(member)
+def _for_callbacks(kernel: Runner) -> Runner:
+    """The kernel, with what it needs for stiff members compiled on another thread.
+
+    That happens within a callback, so that other models need not wait for it. But the translator
+    asks JAX for some constants, and JAX may be waiting for the callback. Those members then fail.
+    """
+    if not isinstance(kernel, SwitchingRunner):
+        return kernel
+    futures = dict[bool, Future[Runner | None]]()
+
+    def resumer(is_implicit: bool, spec: PyTree, *, may_use_xla: bool = False) -> Runner | None:
+        if (future := futures.get(is_implicit)) is None:
+            job = functools.partial(kernel.resumer, is_implicit, spec, may_use_xla=False)
+            futures[is_implicit] = future = started(job)
+            return result_unless_blocked(future)
+        return future.result() if future.done() else None
+
+    return dataclasses.replace(kernel, resumer=resumer)
+
+
+def _in_line(
+    program: Any, implicit: JudgingProgram | None, member: Member, schedule: jax.Array
+) -> tuple[PyTree, Ending]:
+    """The program as JAX loops, with an `implicit` one for its stiff phases if there is one. Of an
+    open-ended program, only the last row is kept."""
+
+    def interval(carry: InLine, entry: jax.Array) -> tuple[InLine, PyTree]:
+        if implicit is None:
+            own, row = run_interval(program, member, carry.own, entry)
+            return carry._replace(own=own), row
+        carry = carry._replace(own=program.begin_interval(member, carry.own, entry))
+        carry = to_end_of_interval((program, implicit), member, carry)
+        return carry, program.row(member, carry.own)
+
+    carry = InLine.at_start(program.start(member))
     if program.open_ended:
         carry = lax.while_loop(
-            lambda carry: ~program.is_over(carry),
+            lambda carry: ~program.is_over(carry.own),
             lambda carry: interval(carry, schedule[0])[0],
-            program.begin_interval(member, carry, schedule[0]),
+            carry._replace(own=program.begin_interval(member, carry.own, schedule[0])),
         )
-        rows = jax.tree.map(lambda leaf: leaf[None], program.row(member, carry))
+        rows = jax.tree.map(lambda leaf: leaf[None], program.row(member, carry.own))
     else:
         carry, rows = lax.scan(interval, carry, schedule)
-    return rows, program.summary(member, carry)
+    return rows, program.summary(member, carry.own)

@@ -79,7 +79,7 @@ FAILURES = {
     Status.NOT_FINITE: "met NaN or infinity in the field or its derivative",
     Status.STALLED: "stalled (the step shrank to nothing at a singularity)",
     Status.STIFF_OR_OUT_OF_STEPS: (
-        "ran out of steps (if the model is stiff, use solver='kvaerno5'; if not, raise max_steps)"
+        "ran out of steps (if the model is stiff, use solver='rodas'; if not, raise max_steps)"
     ),
     Status.NEGATIVE: "crossed zero (the field does not keep this positive=True state positive)",
     Status.UNDERFLOW: (

@@ -1,7 +1,9 @@
 """Running native code on threads, so that the main thread stays free to answer Ctrl-C."""
 
 import contextlib
+import math
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, wait
 from typing import TypeVar
@@ -11,6 +13,7 @@ from .jit import on_host
 T = TypeVar("T")
 
 _POLL_SECONDS = 0.1
+_PATIENT_SECONDS, _IDLE = 3.0, 0.01  # The second is a share of one core.
 
 
 def started(job: Callable[[], T]) -> Future[T]:
@@ -44,6 +47,16 @@ def run_on_threads(
         if not pending:
             return [results[future] for future in futures]
         poll()
+
+
+def result_unless_blocked(future: Future[T]) -> T | None:
+    """Its result, or None once this process has been idle for a while: the job then waits for
+    something that its caller is holding up."""
+    used = -math.inf
+    while not future.done() and time.process_time() > used + _IDLE * _PATIENT_SECONDS:
+        used = time.process_time()
+        wait([future], _PATIENT_SECONDS)
+    return future.result() if future.done() else None
 
 
 @contextlib.contextmanager

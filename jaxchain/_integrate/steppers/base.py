@@ -17,12 +17,12 @@ DIFFRAX_SOLVERS = {name.lower(): name for name in _CLASSES.split()}
 
 
 class Block(NamedTuple):
-    """Groups of rows of an augmented state, each of which drives itself by the same matrix.
+    """Rows of an augmented state, each of which drives itself by the same matrix.
 
     That is the `jacobian` of the state, or zero as for integrals, or one of the block's own.
     """
 
-    groups: tuple[tuple[int, ...], ...]
+    rows: tuple[int, ...]
     jacobian: Literal["state", "zero", "own"]
     is_tangent: bool = False  # Whether each entry is a change in the component above it.
 
@@ -30,12 +30,12 @@ class Block(NamedTuple):
     def of_rows(
         rows: Sequence[int], jacobian: Literal["state", "zero", "own"], is_tangent: bool = False
     ) -> tuple["Block", ...]:
-        """The block in which each of these rows is a group, if there are any."""
-        return (Block(tuple((row,) for row in rows), jacobian, is_tangent),) * bool(rows)
+        """The level with the one block of these rows, if there are any."""
+        return (Block(tuple(rows), jacobian, is_tangent),) * bool(rows)
 
 
 Levels = tuple[tuple[Block, ...], ...]
-"""All the rows, in levels. Beyond its own group, a row is driven only by earlier levels."""
+"""All the rows, in levels. A row is driven only by itself and by earlier levels."""
 
 STATE: Levels = (Block.of_rows([0], "state", is_tangent=True),)
 """Those of the state alone."""
@@ -51,6 +51,7 @@ class Secant(NamedTuple):
     of_states: jax.Array
     of_rates: jax.Array
     limit: float  # The ratio beyond which the method is unstable.
+    loses_order: bool = True  # Whether a fast decay limits its accuracy well before that.
 
 
 class Solution(NamedTuple):

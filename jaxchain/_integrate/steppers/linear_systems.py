@@ -62,7 +62,9 @@ class DenseLU:
             updated = jnp.where(places == k, multipliers, both - multipliers * both[k])
             return jnp.where((places[:, None] > k) & (places >= k), updated, both)
 
-        both = lax.fori_loop(0, size - 1, eliminated, shift * one - matrix, unroll=size <= _UNROLLED)
+        both = lax.fori_loop(
+            0, size - 1, eliminated, shift * one - matrix, unroll=size <= _UNROLLED
+        )
         return jnp.stack([jnp.tril(both, -1), jnp.triu(both, 1) + one / jnp.diagonal(both)])
 
     def solved(self, factors: jax.Array, rows: jax.Array) -> jax.Array:
@@ -88,7 +90,7 @@ def shifted_system(
     algebra: LinearAlgebra, rhs: Linear, y: jax.Array, shift: jax.Array, levels: Levels
 ) -> ShiftedSystem:
     """The system for the Jacobian of `rhs` at `y`. `rhs` may also be given row 0 alone."""
-    jacobian = algebra.pruned(_diagonal_block(jax.linearize(rhs, y[:1])[1], y[:1], (0,)))
+    jacobian = algebra.pruned(_diagonal_block(jax.linearize(rhs, y[:1])[1], y[:1], 0))
     linear = jax.jit(jax.linearize(rhs, y)[1]) if len(y) > 1 else None
     factors, checks = dict[Block | None, jax.Array](), list[jax.Array]()
 
@@ -99,34 +101,32 @@ def shifted_system(
         if key(block) not in factors:
             matrix = jacobian
             if linear and key(block):
-                matrix = algebra.pruned(_diagonal_block(linear, y, block.groups[0]))
+                matrix = algebra.pruned(_diagonal_block(linear, y, block.rows[0]))
             factors[key(block)] = found = algebra.factors_of(matrix, shift)
             checks.append(_has_small_growth(matrix, shift, found[1]))
 
     def solve(given: jax.Array) -> jax.Array:
-        rows = list(jnp.unstack(_sparse(np.zeros(y.shape, y.dtype))))
+        rows = list(jnp.unstack(sparse(np.zeros(y.shape, y.dtype))))
         for number, level in enumerate(levels):
             driven = given + algebra.pruned(linear(jnp.stack(rows))) if linear and number else given
             for block in level:
-                sides = jnp.stack([_joined(driven, group) for group in block.groups])
+                sides = jnp.stack([driven[row] for row in block.rows])
                 if block.jacobian == "zero":
                     found = sides * (1 / shift)
                 else:
                     found = algebra.solved(factors[key(block)], sides)
-                each = jnp.unstack(found.reshape(-1, y.shape[1]))
-                for row, solution in zip(sum(block.groups, ()), each, strict=True):
+                for row, solution in zip(block.rows, jnp.unstack(found), strict=True):
                     rows[row] = solution
         return jnp.stack(rows)
 
     return ShiftedSystem(jax.jit(solve), jacobian, jnp.stack(checks).all())
 
 
-def _diagonal_block(linear: Linear, y: jax.Array, group: tuple[int, ...]) -> jax.Array:
-    """The matrix by which a group of rows drives itself."""
-    size = len(group) * y.shape[1]
-    axes = np.zeros((size, *y.shape), y.dtype)
-    axes[:, list(group)] = np.eye(size).reshape(size, len(group), -1)
-    return jax.vmap(lambda axis: _joined(linear(axis), group), out_axes=1)(_sparse(axes))
+def _diagonal_block(linear: Linear, y: jax.Array, row: int) -> jax.Array:
+    """The matrix by which a row drives itself."""
+    axes = np.zeros((y.shape[1], *y.shape), y.dtype)
+    axes[:, row] = np.eye(y.shape[1])
+    return jax.vmap(lambda axis: linear(axis)[row], out_axes=1)(sparse(axes))
 
 
 def _has_small_growth(matrix: jax.Array, shift: jax.Array, upper: jax.Array) -> jax.Array:
@@ -136,9 +136,6 @@ def _has_small_growth(matrix: jax.Array, shift: jax.Array, upper: jax.Array) -> 
     return jnp.stack([abs(upper[k, k]) * most > 1 for k in range(len(matrix))]).all()
 
 
-def _joined(rows: jax.Array, group: tuple[int, ...]) -> jax.Array:
-    return jnp.concatenate([rows[row] for row in group])
-
-
-def _sparse(constant: np.ndarray) -> jax.Array:
+def sparse(constant: np.ndarray) -> jax.Array:
+    """The array, whose zeros the translator drops from every product."""
     return checkpoint_name(jnp.asarray(constant), SPARSE)

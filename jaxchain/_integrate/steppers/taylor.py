@@ -52,5 +52,6 @@ class TaylorStepper:
         error = (step * rhs(t + h, y + increment) - derivative) * (1 / self.order)
         # The last term changes the rate by about the defect. The region of stability is nearly a
         # half disc, whose radius grows as the order over e.
-        secant = Secant(terms[-1], error, (1.35 + self.order / math.e) / self.order)
+        limit = (1.35 + self.order / math.e) / self.order
+        secant = Secant(terms[-1], error, limit, loses_order=False)
         return Solution(y + (increment + error), error, secant)

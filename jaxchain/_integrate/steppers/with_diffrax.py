@@ -1,5 +1,6 @@
 """Steps by diffrax's solvers. diffrax is slow to import, so others import this only at need."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ import optimistix
 
 from jaxchain._util.errors import InputError
 
-from .base import DIFFRAX_SOLVERS, Levels, RightHandSide, Secant, Solution
+from .base import DIFFRAX_SOLVERS, Levels, RightHandSide, Secant, Solution, Stepper
 from .runge_kutta import stability_limit, stages_at_the_end
 
 _ROUNDING = 32  # Units in the last place, below which a Newton correction is taken as zero.
@@ -141,6 +142,31 @@ class DiffraxStepper:
             solver = eqx.tree_at(tolerances, solver, (0.0, 1.0, norm))
         has_estimate = isinstance(solver, diffrax.AbstractAdaptiveSolver)
         return solver if has_estimate else diffrax.HalfSolver(solver)
+
+
+class AsDiffraxSolver(diffrax.AbstractAdaptiveSolver):
+    """A Rosenbrock stepper as a solver for `diffeqsolve`. Its steps must end on the output times,
+    since it interpolates only linearly."""
+
+    stepper: Stepper = eqx.field(static=True)
+    levels: Levels = eqx.field(static=True)
+    term_structure = diffrax.ODETerm
+    interpolation_cls = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: Any) -> int:
+        return int(self.stepper.error_order)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, *others: Any) -> Any:
+        rhs = functools.partial(terms.vf, args=args)
+        h = jnp.where(t1 > t0, t1 - t0, 1)  # diffrax differentiates steps of no length too.
+        new, error, *_ = self.stepper.attempt(rhs, t0, h, y0, y0, self.levels)
+        return new, error, {"y0": y0, "y1": new}, None, diffrax.RESULTS.successful
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
 
 
 _ZERO_TERM = diffrax.ODETerm(lambda t, y, _: jnp.zeros_like(y))

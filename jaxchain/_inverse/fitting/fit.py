@@ -110,7 +110,7 @@ def fit(
         raise InputError(
             f"No start could run {model.name} through the data: each blew up, met NaN or ran out "
             "of steps. Narrow the bounds, or give the components that are not observed likely "
-            "values with model.replace(...). If the model is stiff, use solver='kvaerno5'."
+            "values with model.replace(...)."
         )
     attrs = {"bounds": json.dumps(full_box.bounds()), "starts": n_starts}
     attrs |= {
