@@ -8,6 +8,10 @@ import numpy as np
 
 from jaxchain._util.pytrees import PyTree
 
+_PACKED_AT_ONCE = (
+    512  # Members. Each field is a pass over their rows, which must stay in the cache.
+)
+
 
 class Outputs(NamedTuple):
     """The shapes and types of one member's row and summary."""
@@ -25,7 +29,10 @@ class Arrays:
         self.count = count = len(leaves[0])
         assert count > 0 and len(schedule) > 0
         self.inputs = np.empty((count, sum(math.prod(leaf.shape[1:]) for leaf in leaves)))
-        np.concatenate([leaf.reshape(count, -1) for leaf in leaves], axis=1, out=self.inputs)
+        columns = [leaf.reshape(count, -1) for leaf in leaves]
+        for first in range(0, count, _PACKED_AT_ONCE):
+            rows = slice(first, first + _PACKED_AT_ONCE)
+            np.concatenate([column[rows] for column in columns], axis=1, out=self.inputs[rows])
         self.schedule = np.ascontiguousarray(schedule, dtype=np.float64)
         self.rows = np.zeros((count, len(schedule), _flat_size(outputs.row)))  # Some may stay 0.
         self.summaries = np.empty((count, _flat_size(outputs.summary)))

@@ -31,6 +31,7 @@ class Variable:
     dtype: DTypeLike
     long_name: str
     attrs: Mapping[str, Any] = default(default_factory=dict)
+    is_new: bool = False  # Whether a store that an earlier version began may lack it.
 
 
 class Part(NamedTuple):

@@ -56,8 +56,9 @@ class Store:
         except InputError as error:
             raise InputError(f"{error} Nothing there is changed: name a new store.") from None
         self._check(identity)
+        held = [n for n, v in job.variables.items() if not v.is_new or (self._path / n).exists()]
         self._arrays: dict[str, Any] = {
-            name: self._array(name) for name in sorted(job.variables, key="status".__eq__)
+            name: self._array(name) for name in sorted(held, key="status".__eq__)
         }
         self.blocks = Blocks(members.shape, self._arrays["status"].chunks[: len(members.shape)])
         recorded = self._root.attrs

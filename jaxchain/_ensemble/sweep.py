@@ -29,6 +29,7 @@ from jaxchain._model.field import Field
 from jaxchain._model.model import Model, check_model, field_of
 from jaxchain._model.quantity import label_of
 from jaxchain._model.structure.signs import computable_relatively
+from jaxchain._model.structure.siphons import is_singular_at_zero
 from jaxchain._results.record import record
 from jaxchain._util.flags import Status
 from jaxchain._util.jit import on_host
@@ -46,7 +47,7 @@ _COMMON = {
     "status": Variable((), np.int8, "how the run ended", Status.attrs()),
     "time_reached": Variable((), np.float64, "time at which the run ended"),
     "steps": Variable((), np.int64, "steps attempted"),
-    "stiff_steps": Variable((), np.int64, "steps attempted by an implicit solver"),
+    "stiff_steps": Variable((), np.int64, "steps attempted by an implicit solver", is_new=True),
 }
 
 # Not the sweep's own, since a worker's threads share one sweep.
@@ -112,7 +113,10 @@ class Sweep:
         augmented = _with_tangents_times(members.augmented, members.tangent_scale)
         members = self._classified(members._replace(augmented=augmented))
         earlier, members = members.stiff_steps, members._replace(stiff_steps=None)
-        loop_with = self._loop_with(observer, members)
+        loop_with, is_singular = self._loop_with(observer, members)
+        if is_singular:
+            singular = is_singular_at_zero(self.field, members.params)
+            members = members._replace(singular=1.0 * singular)
 
         def run(method: Method, some: Member, progress: Progress) -> tuple[PyTree, Ending]:
             rows, end = self.run(loop_with, some, schedule, progress, method)
@@ -145,20 +149,22 @@ class Sweep:
             at_rest = np.maximum(at_rest, starts_at_rest(self.field, members.t, *start, relative))
         return members._replace(relative=1.0 * relative, at_rest=at_rest)
 
-    def _loop_with(self, observer: Observer, members: Member) -> ProgramWith:
-        """The loop that has what any of these members needs."""
+    def _loop_with(self, observer: Observer, members: Member) -> tuple[ProgramWith, bool]:
+        """The loop that has what any of these members needs, and whether any may be singular."""
         relative, at_rest = members.relative.any(axis=0), bool(members.at_rest.any())
         params, positive = self.layout.flat_params(self.model.params), self.model.positive
         # With those of the defaults, so that nearly all chunks of members get the same program.
         relative = relative | self.relative(np.ones((1, len(relative))), params[None])[0]
         least = abs(members.params).min(axis=0)  # A half-saturation of zero makes a ratio.
-        return functools.partial(
+        populations = Populations.of(self.field, np.array([params, least]), relative)
+        loop_with = functools.partial(
             Loop,
             VariationalODE(self.field, positive),
             ErrorControl.of(self.model, self.field, self.settings.atol is None, relative, at_rest),
-            Populations.of(self.field, np.array([params, least]), relative),
+            populations,
             Events(observer, self._terminal),
         )
+        return loop_with, populations.is_singular
 
     def collect(
         self,

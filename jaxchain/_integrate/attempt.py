@@ -19,6 +19,8 @@ from .steppers.rosenbrock import RosenbrockStepper
 from .switches import Clocks, Span, one_sided
 from .tolerance import Tolerance
 
+_WITHIN = 30  # Tolerances. Events are located at the ends of steps, so this error does not last.
+
 
 class AugmentedODE(Hashable, Protocol):
     """The equations of an augmented state (row, component).
@@ -71,10 +73,12 @@ def attempt_step(
     of_state: Tolerance,
     between: tuple[Span, Clocks] | None = None,
     logarithms: Logarithms | None = None,
+    *,
+    is_observed: bool = False,
 ) -> Attempt:
     """One step from `t` to `t + h`, with all the rows of the augmented state. If the field has
     switches in time, it lies in a span `between` two. If nothing reads the stages' times, `h` may
-    have the state's type."""
+    have the state's type. A step that `is_observed` must also show the motion within it."""
     before, levels, powers = augmented[0], ode.levels(member), None
     tolerance = ode.tolerance(member, t, h, augmented, of_state.at(abs(before)))
     rhs: RightHandSide = functools.partial(ode.rhs, member)
@@ -95,6 +99,8 @@ def attempt_step(
     judged = jnp.where(logarithms.is_used, before, after) if logarithms else after
     weights = error_weights(before, judged, of_state.after(judged - before), positive=ode.positive)
     norm = error_norm(after, error[0], weights, positive=ode.positive)
+    if is_observed and solution.error_within is not None:
+        norm = jnp.maximum(norm, jnp.max(abs(solution.error_within * weights)) * (1 / _WITHIN))
 
     verdict = None if solution.stiffness is None else stiffness.is_mild(solution.stiffness)
     if solution.secant:

@@ -10,7 +10,7 @@ from jaxchain._backends.xla.lockstep import LockstepRunner
 from jaxchain._util.errors import InputError
 from jaxchain._util.pytrees import PyTree
 
-from .solvers import RODAS, TAYLOR, Solver
+from .solvers import RODAS, TAYLOR, Solver, is_own
 from .steppers.base import Stepper
 from .steppers.linear_systems import DenseLU
 from .steppers.rosenbrock import RosenbrockStepper
@@ -35,8 +35,8 @@ class DiffraxEngine:
         return InputError("The diffrax engine has no taylor solver. Leave out engine.")
 
     def stepper(self, solver: Solver, rtol: float) -> Stepper:
-        if isinstance(solver, str) and solver == RODAS:
-            return RosenbrockStepper(DenseLU())
+        if is_own(solver):
+            return RosenbrockStepper(DenseLU()) if solver == RODAS else TableauStepper(solver)
         # diffrax is slow to import.
         from .steppers.with_diffrax import DiffraxStepper, has_plain_tableau
 

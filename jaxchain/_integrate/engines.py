@@ -19,6 +19,7 @@ from .steppers.linear_systems import SparseLU
 from .steppers.rosenbrock import RosenbrockStepper
 from .steppers.runge_kutta import TableauStepper
 from .steppers.taylor import TaylorStepper
+from .steppers.verner import VERNER
 
 _compiled = Cache[Runner]()
 
@@ -57,7 +58,7 @@ class FusedEngine:
 
     name: ClassVar[str] = "fused"
     is_traceable = False
-    _SOLVERS = (TAYLOR, "tsit5", "dopri5", "dopri8", RODAS)
+    _SOLVERS = (TAYLOR, "tsit5", "dopri5", "dopri8", VERNER, RODAS)
 
     def supports(self, solver: Solver) -> bool:
         return isinstance(solver, str) and solver in self._SOLVERS

@@ -37,6 +37,11 @@ class Events:
     def limits_steps(self) -> bool:
         return self.observer.limits_steps or self.terminal is not None
 
+    @property
+    def sees_steps(self) -> bool:
+        """Whether it needs more than the state at the output times."""
+        return self != Events(Observer())
+
     def start(self, ode: MemberODE, t: jax.Array, augmented: jax.Array) -> EventState:
         return EventState(
             observer=self.observer.start(ode, t, augmented),

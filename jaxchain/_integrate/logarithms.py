@@ -20,7 +20,7 @@ from jaxchain._model.structure.siphons import Group, mask_of, siphons_of
 
 from .conservation import generic_totals
 from .member import Member
-from .populations import PROPORTIONAL, floor, multiplier
+from .populations import PROPORTIONAL, Populations, floor, multiplier
 from .steppers.base import Levels, RightHandSide, Solution
 
 # Of its first size. Only steps in the model's own units conserve a total exactly, so a component
@@ -53,7 +53,7 @@ class Logarithms(NamedTuple):
         field: Field,
         levels: Levels,
         components: Group,
-        followed: Group,
+        populations: Populations,
         member: Member,
         augmented: jax.Array,
         powers: jax.Array,
@@ -63,12 +63,14 @@ class Logarithms(NamedTuple):
             entries[list(block.rows)] = mask_of(components, y)
         rare = (_RARE_IN_A_TOTAL * member.initial_size).astype(y.dtype)
         is_used = (member.relative > 0) & (abs(y) >= float(np.finfo(y.dtype).tiny))
+        is_used &= populations.is_linear_when_rare(member.singular)
         is_used &= jnp.where(generic_totals(field).any(axis=0), abs(y) < rare, True)
         # A vector that points along a population at the floor is no change in proportion to it.
         for row in np.flatnonzero(entries[1:].any(axis=1)) + 1:
             is_used &= abs(augmented[row]) * floor(y.dtype) ** (1 - PROPORTIONAL) < abs(y)
         is_used = jnp.where(entries[0], is_used, False)
-        return Logarithms(components, entries, mask_of(followed, y), is_used, y, powers)
+        followed = mask_of(populations.followed, y)
+        return Logarithms(components, entries, followed, is_used, y, powers)
 
     def start(self, augmented: jax.Array) -> jax.Array:
         """The augmented state in these coordinates."""
@@ -95,7 +97,8 @@ class Logarithms(NamedTuple):
     def finish(self, solution: Solution) -> tuple[Solution, jax.Array]:
         """The solution in the model's units, and its powers. The error of a logarithmic component
         is for the size that it had at the start."""
-        new, error, _, stiffness = solution
+        new, error, _, stiffness, within = solution
+        assert stiffness is not None and within is not None
         change, per_power = new[0] * self._per_origin, 1 / self._e_foldings
         to_floor = jnp.log(abs(self.origin)) - float(np.log(2 * floor(new.dtype)))
         powers = jnp.maximum(self.powers + jnp.ceil(-(change + to_floor) * per_power), 0)
@@ -108,9 +111,9 @@ class Logarithms(NamedTuple):
         weights = jnp.broadcast_to(jnp.maximum(half * half, 1), new.shape)
         weights = weights.at[0].set(1) / (1 + abs(change) * (1 / _E_FOLDINGS))
         error = jnp.where(self.entries, error * weights, error)
-        if stiffness is not None:  # An explicit step covers about one e-folding, not five.
-            stiffness = jnp.maximum(stiffness, 2 * jnp.max(abs(change)))
-        return Solution(new, error, stiffness=stiffness), powers
+        # An explicit step covers about one e-folding, not five.
+        stiffness = jnp.maximum(stiffness, 2 * jnp.max(abs(change)))
+        return Solution(new, error, None, stiffness, within * weights[0]), powers
 
     @property
     def _per_origin(self) -> jax.Array:

@@ -130,9 +130,8 @@ class Loop:
         # Only the stages' times need the step in float64.
         h = trial.h if span or self.ode.field.time_dependent else trial.size
         logarithms = self._logarithms(member, carry)
-        new = attempt_step(
-            self.ode, self.stepper, member, t, h, carry.augmented, tolerance, between, logarithms
-        )
+        given = member, t, h, carry.augmented, tolerance, between, logarithms
+        new = attempt_step(self.ode, self.stepper, *given, is_observed=self.events.sees_steps)
         depth = carry.depth if new.powers is None else carry.depth._replace(powers=new.powers)
 
         if thresholds := thresholds_of(self.ode.field):
@@ -197,9 +196,8 @@ class Loop:
         components = self._logarithmic(member)
         if not (components and isinstance(self.stepper, RosenbrockStepper)):
             return None
-        field, followed, powers = self.ode.field, self.populations.followed, carry.depth.powers
-        levels = self.ode.levels(member)
-        return Logarithms.of(field, levels, components, followed, member, carry.augmented, powers)
+        structure = self.ode.field, self.ode.levels(member), components, self.populations
+        return Logarithms.of(*structure, member, carry.augmented, carry.depth.powers)
 
     def _suits_other(
         self, member: Member, carry: Carry, trial: control.Trial, new: Attempt
@@ -212,9 +210,10 @@ class Loop:
             return verdict & ~carry.depth.lost.any()
         logarithmic, followed = self._logarithmic(member), self.populations.followed
         if logarithmic or followed:
+            is_linear = self.populations.is_linear_when_rare(member.singular)
             is_rare = jnp.where(
                 mask_of(logarithmic, y),
-                abs(y) < stiffness.very_rare(member, y.dtype),
+                abs(y) < stiffness.very_rare(member, y.dtype) * is_linear,
                 jnp.where(mask_of(followed, y), self.populations.is_too_deep(carry.depth), False),
             )
             verdict |= stiffness.is_held_by(is_rare, new.ratios, new.error)

@@ -39,6 +39,8 @@ class Member(NamedTuple):
     dt_max: PyTree
     # (component, component): B, if tangent vectors are to follow diag(B) J B in place of J.
     tangent_basis: PyTree = None
+    # 1 if its field `is_singular_at_zero`. None if that is the same for all members.
+    singular: PyTree = None
     stiff_steps: PyTree = None  # So far. `Sweep` keeps the count, and the engines do not see it.
 
     def continued_from(self, end: "Ending") -> "Member":

@@ -27,6 +27,7 @@ from .settings import Settings
 from .solvers import RODAS, TAYLOR, Solver
 from .steppers.base import STATE, Stepper
 from .steppers.taylor import TaylorStepper
+from .steppers.verner import VERNER
 
 ProgramWith = Callable[[Stepper], Program]
 """Builds a program around a stepper, which is known only once the engine is."""
@@ -38,6 +39,7 @@ _STEPS_PER_DOPRI8_STEP = {8: 1.1, 10: 0.9, 12: 0.7, 14: 0.55, 16: 0.45}
 _MAX_CACHED_WORK, _MAX_WORK, _TIGHT_ORDER = 4000, 30_000, 14
 # A dopri8 step evaluates the field 13 times, and sums its stages for each component.
 _DOPRI8_STAGES, _DOPRI8_WORK_PER_COMPONENT = 13, 150
+_VERNER_RTOL = 1e-10  # From here on, its order makes up for its three further stages.
 _SUCCESSES = Status.OK, Status.STOPPED
 
 
@@ -66,10 +68,15 @@ class Method:
 
     @classmethod
     def for_ensemble(cls, settings: Settings, field: Field, *, prefers_taylor: bool) -> "Method":
-        """The user's solver; or else Taylor's, if the verb prefers it and it is the quicker."""
+        """The user's solver; or else one of a high order, if the verb prefers that and it is the
+        quicker."""
         method = cls(settings, settings.solver)
-        may_choose = prefers_taylor and settings.solver is None and method.engine.supports(TAYLOR)
-        return cls(settings, TAYLOR) if may_choose and _taylor_wins(field, settings) else method
+        if not (prefers_taylor and settings.solver is None and method.engine.supports(TAYLOR)):
+            return method
+        if _taylor_wins(field, settings):
+            return cls(settings, TAYLOR)
+        is_smooth = not (field.time_dependent or field.may_be_non_smooth)
+        return cls(settings, VERNER) if is_smooth and settings.rtol <= _VERNER_RTOL else method
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A cluster's worker chooses the engine again, and so warns if it must fall back."""

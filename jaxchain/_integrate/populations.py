@@ -82,12 +82,16 @@ class Populations:
             (*groups, *((index,) for index in fed)),
             tuple(sorted(growing)),
             tuple(((index,), tuple(sorted(read))) for index, read in fed.items() if read),
-            bool(followed) and is_singular_at_zero(field, params),
+            bool(followed and is_singular_at_zero(field, params).any()),
         )
 
     @property
     def followed(self) -> Group:
         return sum(self.groups, ())
+
+    def is_linear_when_rare(self, singular: jax.Array | None) -> jax.Array | bool:
+        """Whether one member's field is, given its `Member.singular`."""
+        return not self.is_singular if singular is None else singular == 0
 
     def is_too_deep(self, depth: Depth) -> jax.Array:
         """A mask of those that an implicit method gives up, unless it takes their logarithms."""

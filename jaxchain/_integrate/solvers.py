@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 from jaxchain._util.errors import unknown
 
 from .steppers.base import DIFFRAX_SOLVERS
+from .steppers.verner import VERNER
 
 Solver: TypeAlias = Any
 """A name in lower case, or a diffrax solver that has settings of its own."""
@@ -18,9 +19,14 @@ def solver_of(given: Any) -> Solver:
         from .steppers.with_diffrax import checked  # diffrax is slow to import.
 
         return checked(given)
-    if given.lower() not in (names := [*DIFFRAX_SOLVERS, TAYLOR, RODAS]):
+    if given.lower() not in (names := [*DIFFRAX_SOLVERS, TAYLOR, VERNER, RODAS]):
         raise unknown("solver", given, names)
     return given.lower()
+
+
+def is_own(solver: Solver) -> bool:
+    """Whether it is one that diffrax lacks."""
+    return isinstance(solver, str) and solver not in DIFFRAX_SOLVERS
 
 
 def name_of(solver: Solver) -> str:

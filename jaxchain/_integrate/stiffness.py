@@ -15,6 +15,7 @@ from .steppers.base import Levels, Secant
 # Of the limit of stability. Steps that it holds back vary by a third, and accurate ones stay below.
 _NEARLY_UNSTABLE = 0.6
 _DAMPING = 0.8  # E-foldings in a step. At tight tolerances, stiff Runge-Kutta steps cover about 1.
+_UNSEEN = 3e-3  # Tolerances. A mode that is smaller holds no step back.
 _WITH_TANGENTS = 10  # Their kernels are slow to compile, so the gain must be 3 times as large.
 _FEWEST_STEPS = 500  # Left to take. Fewer are not worth another solver, which must be compiled.
 _MILD = 1.5  # Up to this step times the fastest rate, any explicit method is stable.
@@ -35,7 +36,7 @@ def is_stiff(
         for each in (secant.of_states, secant.of_rates, change)
     )
     square = jnp.sum(states * states)
-    is_fast = jnp.sum(rates * rates) > (_NEARLY_UNSTABLE * secant.limit) ** 2 * square
+    is_fast = jnp.sum(rates * rates) > (_NEARLY_UNSTABLE * secant.limit) ** 2 * square + _UNSEEN**2
     if secant.loses_order:
         is_fast |= jnp.sum(states * rates) < -_DAMPING * square
     # A step of order 5 changes the state by a few times rtol**(1/5), and this is a fifth of that.

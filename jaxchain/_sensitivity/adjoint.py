@@ -11,9 +11,8 @@ import optimistix
 from jax import lax
 
 from jaxchain._integrate.control import longest_step
-from jaxchain._integrate.solvers import RODAS, name_of
-from jaxchain._integrate.steppers.linear_systems import DenseLU
-from jaxchain._integrate.steppers.rosenbrock import RosenbrockStepper
+from jaxchain._integrate.engines import DIFFRAX
+from jaxchain._integrate.solvers import RODAS, is_own, name_of
 from jaxchain._integrate.steppers.with_diffrax import AsDiffraxSolver, instance_of
 from jaxchain._integrate.switches import Span, Switches
 from jaxchain._integrate.tolerance import RANGE_FRACTION
@@ -47,7 +46,10 @@ def _augmented_states(
     system, settings, changed = run.system, run.settings, x.replaced(active, jnp.unstack(own))
     probed, rows = Sensitivities(system, active, mixed=True), system.rows
     is_rodas = name_of(run.solver) == RODAS
-    rodas = AsDiffraxSolver(RosenbrockStepper(DenseLU()), probed.levels)
+    if is_own(run.solver):
+        solver: Any = AsDiffraxSolver(DIFFRAX.stepper(run.solver, settings.rtol), probed.levels)
+    else:
+        solver = instance_of(run.solver)
 
     def rhs(t: Any, augmented: jax.Array, inputs: Inputs) -> jax.Array:
         if len(augmented) == 1:
@@ -81,7 +83,7 @@ def _augmented_states(
         controller = _Bracketing(controller, switches, (x.start, params))
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(rhs),
-        rodas if is_rodas else instance_of(run.solver),
+        solver,
         0.0,
         duration,
         1e-9 * duration + 1e-300,

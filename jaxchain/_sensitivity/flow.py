@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxchain._integrate.method import general_solver
 from jaxchain._integrate.settings import Options, whole_orbit_settings
-from jaxchain._integrate.solvers import RODAS, name_of
+from jaxchain._integrate.solvers import is_own
 from jaxchain._integrate.steppers.with_diffrax import instance_of
 from jaxchain._model.model import Model
 from jaxchain._util.errors import InputError
@@ -59,9 +59,7 @@ def run_of(verb: str, model: Model, options: Options, adjoint: bool | None = Non
     """The specification of a differentiable run of the model, from a verb's keywords."""
     settings = whole_orbit_settings(verb, model, options, default_rtol=1e-10)
     solver = general_solver(settings)
-    has_estimate = name_of(solver) == RODAS or isinstance(
-        instance_of(solver), diffrax.AbstractAdaptiveSolver
-    )
+    has_estimate = is_own(solver) or isinstance(instance_of(solver), diffrax.AbstractAdaptiveSolver)
     if not has_estimate and adjoint is not False:
         if adjoint:
             raise InputError("The adjoint needs a solver with an error estimate, such as dopri8.")

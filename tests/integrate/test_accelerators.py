@@ -141,7 +141,7 @@ def test_written_out_steps_have_their_order(launches, solver):
 
     h = np.float64(0.02)
     with jax.disable_jit():
-        new, estimate = stepper.attempt(lambda t, y: t * y**2, 1.0, h, np.ones(1), None)
+        new, estimate, *_ = stepper.attempt(lambda t, y: t * y**2, 1.0, h, np.ones(1), None, ())
     assert abs(new - 2 / (3 - (1 + h) ** 2)) < abs(estimate) < 2 * h**stepper.error_order
 
 

@@ -56,7 +56,7 @@ def test_running_out_of_steps_far_from_a_tiny_start_is_not_divergence():
 @pytest.mark.parametrize(
     ("rhs", "status"),
     [
-        ("-1e12*a*(x - cos(t))", "stiff_or_out_of_steps"),
+        ("1e12*a*cos(1e12*t)", "stiff_or_out_of_steps"),
         ("-a*sign(x - 0.5) + 0.1*a", "stiff_or_out_of_steps"),
         ("a*x^3", "diverged"),
     ],

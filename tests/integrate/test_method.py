@@ -25,6 +25,7 @@ def method_for(model, **options):
         ({}, "fused", "taylor"),
         ({"engine": "diffrax"}, "diffrax", "dopri8"),
         ({"dtype": "float32"}, "fused", "tsit5"),
+        ({"solver": "rodas"}, "fused", "rodas"),
         ({"solver": "Dopri5"}, "fused", "dopri5"),
         ({"solver": "kvaerno5"}, "diffrax", "kvaerno5"),
     ],
@@ -51,7 +52,7 @@ def test_the_choice_does_not_ask_jax_for_its_devices_here_or_on_a_worker(monkeyp
 
 @pytest.mark.parametrize(
     ("engine", "solver", "message"),
-    [("fused", "heun", "and dopri8, not Heun"), ("diffrax", "taylor", "has no taylor solver")],
+    [("fused", "heun", "and rodas, not Heun"), ("diffrax", "taylor", "has no taylor solver")],
 )
 def test_a_solver_that_the_engine_lacks_is_refused(engine, solver, message):
     with pytest.raises(jc.InputError, match=message):

@@ -11,7 +11,8 @@ ROBERTSON_AT_40 = [0.715827069, 9.18553476e-6, 0.284163746]
 
 
 @pytest.mark.parametrize(
-    ("solver", "order", "longest"), [("tsit5", 5, 0.1), ("dopri5", 5, 0.1), ("dopri8", 8, 0.4)]
+    ("solver", "order", "longest"),
+    [("tsit5", 5, 0.1), ("dopri5", 5, 0.1), ("dopri8", 8, 0.4), ("rodas", 5, 0.1)],
 )
 def test_order_of_convergence(engine, solver, order, longest):
     """A loose tolerance leaves the step to dt_max. The solution is 1 / (2 - sin t)."""
@@ -27,7 +28,7 @@ def test_order_of_convergence(engine, solver, order, longest):
     assert order - 0.2 < measured < order + 1
 
 
-@pytest.mark.parametrize("solver", ["tsit5", "dopri5", "dopri8", "taylor"])
+@pytest.mark.parametrize("solver", ["tsit5", "dopri5", "dopri8", "vern9", "taylor"])
 def test_the_error_follows_the_tolerance(solver):
     """Along a cycle, the errors of the steps add up and do not grow."""
     for rtol in (1e-4, 1e-7, 1e-10, 1e-13):
@@ -46,9 +47,9 @@ def test_a_stiff_solver(positive):
 
 
 def test_an_explicit_solver_gets_a_stiff_answer_or_says_why_not():
-    assert_allclose(jc.simulate(robertson(), 40).state, ROBERTSON_AT_40, rtol=1e-7)
-    with pytest.warns(jc.JaxchainWarning, match="if the model is stiff, use solver='kvaerno5'"):
-        result = jc.simulate(robertson(), 1e9)
+    assert_allclose(jc.simulate(robertson(), 40, solver="dopri8").state, ROBERTSON_AT_40, rtol=1e-7)
+    with pytest.warns(jc.JaxchainWarning, match="if the model is stiff, use solver='rodas'"):
+        result = jc.simulate(robertson(), 1e9, solver="dopri8")
     assert flags(result.status) == "stiff_or_out_of_steps"
     assert np.isnan(result.state).all()
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
+import numpy as np
 
 RightHandSide = Callable[[Any, jax.Array], jax.Array]
 """f(t, y) in y' = f(t, y)."""
@@ -41,6 +42,16 @@ STATE: Levels = (Block.of_rows([0], "state", is_tangent=True),)
 """Those of the state alone."""
 
 
+class Tableau(NamedTuple):
+    """An explicit pair's Butcher tableau, with diffrax's names. It leaves out the first stage's
+    row and node."""
+
+    a_lower: tuple[np.ndarray, ...]
+    b_sol: np.ndarray
+    b_error: np.ndarray
+    c: np.ndarray
+
+
 class Secant(NamedTuple):
     """Two nearby states at one time, by their difference and h times that of their rates.
 
@@ -55,12 +66,15 @@ class Secant(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """The outcome of a step. What it says of stiffness costs nothing unless it is used."""
+    """The outcome of a step. The last three fields cost nothing unless they are used."""
 
     value: jax.Array
     error: jax.Array
     secant: Secant | None = None  # From an explicit method.
     stiffness: jax.Array | None = None  # From a Rosenbrock method: h times the fastest rate.
+    # From the same: that of a cubic through the state's ends. A fast component that follows its
+    # forcing is right at the end of any step, however much it does within.
+    error_within: jax.Array | None = None
 
 
 def weighted_sum(factor: Any, weights: Sequence[float], terms: Sequence[jax.Array]) -> jax.Array:

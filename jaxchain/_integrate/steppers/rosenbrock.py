@@ -23,7 +23,7 @@ from jax import lax
 from jaxchain._backends.program import repeated
 from jaxchain._model.diagnosis import derivative_needed
 
-from .base import Levels, RightHandSide, Solution
+from .base import Levels, RightHandSide, Solution, weighted_sum
 from .linear_systems import LinearAlgebra, shifted_system, sparse
 
 GAMMA = 0.21193756319429014
@@ -62,6 +62,9 @@ C = _strictly_lower(
     (37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047,
      -40.06618937091002, -54.66780262877968, -9.48861652309627),
 )
+QUARTIC = (11.419903575922262, 2.8879645146136994, 72.92137995996029, 80.12511834622643,
+           -52.072871366152654, -59.78993625266729, -0.15582684282751913, 4.883087185713722)
+"""The stages' weights in the last term of the method's interpolant, s**3 (1 - s)."""
 # fmt: on
 
 
@@ -106,7 +109,12 @@ class RosenbrockStepper:
         rows = np.arange(len(NODES)), sparse(np.array(NODES, h.dtype)), *tables
         (stages, state), _ = lax.scan(stage, (jnp.zeros((len(NODES), *y.shape), y.dtype), y), rows)
         error = jnp.where(system.is_accurate, stages[-1], jnp.inf)
-        return Solution(state + stages[-1], error, stiffness=step * fastest_rate(system.jacobian))
+        return Solution(
+            state + stages[-1],
+            error,
+            stiffness=step * fastest_rate(system.jacobian),
+            error_within=weighted_sum(1 / 16, QUARTIC, jnp.unstack(stages[:, 0])),
+        )
 
 
 def fastest_rate(jacobian: jax.Array) -> jax.Array:

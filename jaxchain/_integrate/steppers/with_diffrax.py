@@ -145,8 +145,8 @@ class DiffraxStepper:
 
 
 class AsDiffraxSolver(diffrax.AbstractAdaptiveSolver):
-    """A Rosenbrock stepper as a solver for `diffeqsolve`. Its steps must end on the output times,
-    since it interpolates only linearly."""
+    """A stepper as a solver for `diffeqsolve`. Its steps must end on the output times, since
+    it interpolates only linearly."""
 
     stepper: Stepper = eqx.field(static=True)
     levels: Levels = eqx.field(static=True)

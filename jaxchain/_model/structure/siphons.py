@@ -4,6 +4,7 @@ exposed and the infectious together. The term is that of reaction network theory
 Near zero a siphon's equations are linear, so its components become rare and recover together.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,12 +66,12 @@ def _siphons(field: Field, pattern: bytes) -> Siphons:
     return Siphons(tuple(minimal), decaying)
 
 
-def is_singular_at_zero(field: Field, params: np.ndarray) -> bool:
-    """Whether, at any row of `params`, the field may not be linear in components that are rare: it
+def is_singular_at_zero(field: Field, params: np.ndarray) -> np.ndarray:
+    """Whether, at each row of `params`, the field may not be linear in components that are rare: it
     divides by them, compares them, or takes their logarithm or root."""
     graph, suspects = _suspects(field)
     if not suspects or any(node.op == "opaque" for node in suspects):
-        return bool(suspects)
+        return np.full(len(params), bool(suspects))
     rare = np.finfo(field.dtype).tiny ** 0.5 * generic_numbers(len(graph.state))
     given = dict(zip([graph.time, *graph.state, *graph.params], [1, *rare, *params.T], strict=True))
     operands = [arg for node in suspects for arg in node.args]
@@ -82,7 +83,7 @@ def is_singular_at_zero(field: Field, params: np.ndarray) -> bool:
             return first & (value[node.args[1]] < _NEARLY_LINEAR)
         return last if node.op == "div" else first & last
 
-    return any(np.any(is_singular(node)) for node in suspects)
+    return functools.reduce(np.logical_or, map(is_singular, suspects), np.zeros(len(params), bool))
 
 
 @cached
