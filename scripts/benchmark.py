@@ -10,7 +10,10 @@ import sys
 
 # A module of `benchmarks`, its function, and the arguments.
 PARTS = {
-    **{task: ("peers", "compare", task) for task in ("end-states", "spectra", "orbit-diagrams")},
+    **{
+        task: ("peers", "compare", task)
+        for task in ("end-states", "spectra", "orbit-diagrams", "stiff")
+    },
     "first-runs": ("peers", "first_runs"),
     "arithmetic": ("arithmetic", "share_of_peak"),
     "gpu-counts": ("gpu", "counts"),

@@ -108,6 +108,16 @@ class ErrorControl:
             age = jnp.where(low == high, 0, age)
         return Motion(jnp.where(y < low, y, low), jnp.where(y > high, y, high), noise, age)
 
+    def after_implicit_step(
+        self, motion: Motion | None, advance: jax.Array, y: jax.Array
+    ) -> Motion | None:
+        """With no more allowance for rounding than that step had. The large terms of a stiff start
+        may be gone when an explicit solver takes the member back."""
+        if motion is None or self.positive:
+            return motion
+        most = _most_noise(y) / advance
+        return motion._replace(noise=jnp.where(most < motion.noise, most, motion.noise))
+
     def tolerance(
         self,
         member: Member,
@@ -128,6 +138,8 @@ class ErrorControl:
         if implicit and (self.positive or self.automatic):
             # A population at the floor, or past it, must not hold up the steps.
             atol = jnp.where(abs(y) <= floor(y.dtype), atol + 10 * floor(y.dtype), atol)
+        if implicit:  # Its estimate for a fast component holds that component's own rounding.
+            atol += NOISE_ULPS * float(np.finfo(y.dtype).eps) * abs(y)
         if motion is None:
             coarse = rtol * jnp.max(member.initial_size).astype(y.dtype)
             return Tolerance(self._across_switch(atol, coarse, t, h), rtol)
@@ -186,7 +198,7 @@ class ErrorControl:
         """That of the components that can cross zero."""
         info = np.finfo(y.dtype)
         if implicit:  # Its steps outlast the time in which the model forgets such errors.
-            noise = jnp.minimum(noise, _MOST_NOISE_ULPS * float(info.eps) * jnp.max(abs(y)))
+            noise = jnp.minimum(noise, _most_noise(y))
         weights, least = (
             jnp.where(member.relative > 0, 0, value).astype(y.dtype)
             for value in (RANGE_FRACTION * member.rtol, member.atol)
@@ -202,6 +214,10 @@ class ErrorControl:
 
 def _noise_of(terms: jax.Array) -> jax.Array:
     return NOISE_ULPS * float(np.finfo(terms.dtype).eps) * terms
+
+
+def _most_noise(y: jax.Array) -> jax.Array:
+    return _MOST_NOISE_ULPS * float(np.finfo(y.dtype).eps) * jnp.max(abs(y))
 
 
 def starts_at_rest(

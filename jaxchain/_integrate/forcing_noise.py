@@ -37,6 +37,7 @@ def forcing_noise(
         noise += float(np.finfo(y.dtype).eps) * with_magnitudes(at_clocks, y[clocks], True)[1]
     lasting = h.astype(y.dtype)
     if implicit:  # Its steps outlast the time in which a fast component forgets such errors.
-        decay = abs(jnp.diagonal(jax.jacfwd(field, 1)(t, y, params)))
+        jacobian = jax.jacfwd(field, 1)(t, y, params)
+        decay = abs(jnp.stack([jacobian[k, k] for k in range(len(y))]))
         lasting = jnp.fmin(lasting, 1 / decay)
     return (NOISE_ULPS * lasting) * noise

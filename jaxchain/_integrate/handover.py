@@ -20,6 +20,8 @@ from .member import Ending, Member
 
 # The verdicts for the other solver, beyond those against it, at which a member is first paused.
 _EXPLICIT_PATIENCE, _IMPLICIT_PATIENCE = 8, 100
+# What a verdict against it counts for. A fast oscillation shows in only half of the explicit steps.
+_AGAINST_IMPLICIT, _AGAINST_EXPLICIT = 0.5, 1.0
 _ENDLESS = 2.0**100
 
 
@@ -64,6 +66,7 @@ class Segment:
 
     program: JudgingProgram
     resumes: bool
+    is_implicit: bool = False
 
     @property
     def dtype(self) -> np.dtype:
@@ -93,7 +96,7 @@ class Segment:
 
     def advance(self, given: PyTree, carry: _Carry) -> _Carry:
         own, suits_other = self.program.judged_step(self._member(given), carry.own)
-        margin = _counted(carry.margin, suits_other, self._least_margin(given))
+        margin = _counted(carry.margin, suits_other, self._least_margin(given), self.is_implicit)
         return _Carry(own, margin, carry.intervals)
 
     def is_over(self, carry: _Carry) -> jax.Array:
@@ -147,7 +150,9 @@ def to_end_of_interval(
     def steps(kind: int, carry: InLine) -> InLine:
         def step(carry: InLine) -> InLine:
             own, suits_other = programs[kind].judged_step(member, carry.own)
-            margin = _counted(carry.margin, suits_other, -patience_after(carry.handovers))
+            margin = _counted(
+                carry.margin, suits_other, -patience_after(carry.handovers), kind == 1
+            )
             handovers = carry.handovers + (margin >= 0)
             return InLine(own, jnp.where(margin < 0, margin, -patience_after(handovers)), handovers)
 
@@ -159,8 +164,9 @@ def to_end_of_interval(
     return lax.while_loop(is_busy, lambda carry: steps(1, steps(0, carry)), carry)
 
 
-def _counted(margin: jax.Array, suits_other: jax.Array, least: Any) -> jax.Array:
-    margin = margin + jnp.where(suits_other, 1, -jnp.ones_like(margin))
+def _counted(margin: jax.Array, suits_other: jax.Array, least: Any, is_implicit: bool) -> jax.Array:
+    against = _AGAINST_EXPLICIT if is_implicit else _AGAINST_IMPLICIT
+    margin = margin + jnp.where(suits_other, 1, jnp.full_like(margin, -against))
     return jnp.where(margin > least, margin, least)
 
 

@@ -161,7 +161,8 @@ class Loop:
         advance = control.advance_of(trial, t, reached, moves)
         next_guards, halted = guards.update(counted, member, trial, advance, before, augmented[0])
         motion = self.error_control.update(carry.motion, advance, augmented[0])
-        implicit = self.stepper.implicit
+        if implicit := self.stepper.implicit:
+            motion = self.error_control.after_implicit_step(motion, advance, augmented[0])
         rates, after = self._rates(member, reached), augmented[0]
         limited = {*self.populations.followed} - {*(logarithms.components if logarithms else ())}
         augmented, depth = self.populations.rescaled(

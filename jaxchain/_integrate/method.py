@@ -51,7 +51,7 @@ class Method:
     """
 
     def __init__(self, settings: Settings, solver: Solver = None, may_switch: bool = True) -> None:
-        self._settings = settings
+        self._settings, self._has_warned = settings, False
         self.switches = may_switch and settings.solver is None
         """Whether stiff members are handed over to the rodas solver."""
         self._first_choice = general_solver(settings) if solver is None else solver
@@ -155,12 +155,19 @@ class Method:
     ) -> Runner | None:
         """That of the stiff members. XLA runs them if their Jacobian is too much for a kernel, and
         nothing does if the field has none."""
-        may_fall_back = may_use_xla and self._may_share
-        for engine in (self.engine, *[DIFFRAX_ON_HOST] * may_fall_back):
+        for engine in (self.engine, *[DIFFRAX_ON_HOST] * (may_use_xla and self._may_share)):
             program = cast(JudgingProgram, program_with(engine.stepper(RODAS, self._settings.rtol)))
-            segment = Segment(program, resumes=True)
-            if _compiles(engine, segment, spec, intervals):
+            segment = Segment(program, resumes=True, is_implicit=True)
+            if (obstacle := _obstacle(engine, segment, spec, intervals)) is None:
                 return self._runner_of(engine, segment, spec, intervals)
+            if isinstance(obstacle, InputError):
+                break
+            if may_use_xla and self._may_share and not self._has_warned:
+                self._has_warned = True
+                warn(
+                    f"The {engine.name} engine cannot translate {obstacle} in this model, so the "
+                    "slower diffrax engine runs its stiff members."
+                )
         return None
 
     def _runner_of(self, engine: Engine, program: Program, spec: PyTree, intervals: int) -> Runner:
@@ -169,13 +176,13 @@ class Method:
 
 
 @cached
-def _compiles(engine: Engine, program: Program, spec: PyTree, intervals: int) -> bool:
-    """Not if the engine cannot translate the program, or JAX cannot differentiate its field."""
+def _obstacle(engine: Engine, program: Program, spec: PyTree, intervals: int) -> Exception | None:
+    """What keeps the program from being compiled: the translator, or a missing derivative."""
     try:
         compiled(engine, program, spec, intervals)
-    except (Untranslatable, InputError):
-        return False
-    return True
+    except (Untranslatable, InputError) as error:
+        return error.with_traceback(None)
+    return None
 
 
 def general_solver(settings: Settings) -> Solver:

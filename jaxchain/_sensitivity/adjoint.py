@@ -96,7 +96,8 @@ def _augmented_states(
         throw=False,
     )
     is_valid = solution.result == diffrax.RESULTS.successful
-    return solution.ys[:, :rows] * jnp.where(is_valid, 1, jnp.nan)
+    # Times that were not reached hold a constant, whose derivative would pass for zero.
+    return solution.ys[:, :rows] + jnp.where(is_valid, 0, jnp.nan) * own.sum()
 
 
 class _Bracketing(diffrax.AbstractStepSizeController):

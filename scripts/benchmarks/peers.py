@@ -9,12 +9,16 @@ from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
 
-from .cases import CASES, END_STATES, SPECTRA
+import numpy as np
+
+from .cases import CASES, END_STATES, SPECTRA, STIFF
 from .measures import peak_memory, seconds, use_one_core
-from .race import ERRORS, OURS, entrants, members_of, race, time_at
+from .race import OURS, cases_of, entrants, errors_of, members_of, race, time_at
+from .stiff_cases import NETWORK
 
 _PICTURES = Path(__file__).resolve().parents[2] / "figures"
 _HEADLINE = (1e-6, 1e-8)
+_FASTER = "the faster peer"
 
 
 def in_new_processes(function: Callable[..., Any], jobs: Iterable[tuple]) -> list[Any]:
@@ -54,10 +58,15 @@ def figure(value: float) -> str:
 
 def compare(task: str) -> None:
     # The slowest first, so that both cores finish together.
-    races = in_new_processes(race, [(task, name) for name in reversed(CASES)])[::-1]
+    races = in_new_processes(race, [(task, name) for name in reversed(cases_of(task))])[::-1]
     peers = [tool for tool in races[0]["curves"] if tool != OURS]
 
+    peers += [_FASTER] * (task == STIFF)
+
     def ratio(race: dict[str, Any], peer: str, error: float) -> float:
+        if peer == _FASTER:
+            others = (each for each in peers if each in ("numbalsoda", "CyRK"))
+            return float(np.fmin.reduce([ratio(race, each, error) for each in others]))
         return time_at(error, race["curves"][peer]) / time_at(error, race["curves"][OURS])
 
     print(f"\n{task}: microseconds a member for jaxchain, and the others' times over that.\n")
@@ -65,12 +74,13 @@ def compare(task: str) -> None:
         [race["model"], f"{error:.0e}", figure(1e6 * time_at(error, race["curves"][OURS]))]
         + [figure(ratio(race, peer, error)) for peer in peers]
         for race in races
-        for error in ERRORS
+        for error in errors_of(task)
     ]
     means = []
     for peer in peers:
+        small = (race for race in races if race["model"] != NETWORK)
         known = [
-            r for race in races for e in _HEADLINE if not math.isnan(r := ratio(race, peer, e))
+            r for race in small for e in _HEADLINE if not math.isnan(r := ratio(race, peer, e))
         ]
         means.append(figure(geometric_mean(known) if known else math.nan))
     rows.append(["geometric mean", "1e-06, 1e-08", "", *means])
@@ -86,13 +96,14 @@ def _draw(task: str, races: list[dict[str, Any]]) -> None:
 
     # Every tool enters for spectra, so each keeps its colour from picture to picture.
     tools = [entrant.tool for entrant in entrants(SPECTRA, CASES["lorenz"])]
+    tools, errors = list(races[0]["curves"]) if task == STIFF else tools, errors_of(task)
     figure = Figure(figsize=(13, 3.6), layout="constrained")
     for ax, each in zip(figure.subplots(1, len(races)), races, strict=True):
         for number, (tool, curves) in enumerate(each["curves"].items()):
-            times = [time_at(error, curves) for error in ERRORS]
+            times = [time_at(error, curves) for error in errors]
             style = {"color": f"C{tools.index(tool)}", "linewidth": 1 if number else 2.5}
-            ax.loglog(ERRORS, times, "o-", label=tool, markersize=3, **style)
-        ax.set(title=each["model"], xlabel="median error", xlim=(3e-4, 3e-13))
+            ax.loglog(errors, times, "o-", label=tool, markersize=3, **style)
+        ax.set(title=each["model"], xlabel="median error", xlim=(3 * errors[0], 0.3 * errors[-1]))
     figure.supylabel("seconds a member", fontsize="medium")
     figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=7)
     figure.savefig(path := _PICTURES / f"work-precision-{task}.png", dpi=100)

@@ -5,17 +5,21 @@ import sys
 import time
 from collections.abc import Iterator
 from functools import partial
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cases import CASES, END_STATES, PEAKS, SPECTRA, Case, Run
+from .cases import CASES, END_STATES, PEAKS, SPECTRA, STIFF, Case, Run
 from .measures import best_times, seconds
+from .stiff_cases import STIFF_CASES
 
 OURS, OURS_IN_XLA = "jaxchain", "jaxchain's diffrax engine"
 OURS_IN_CUDA = "jaxchain's cuda engine"
+OURS_NAMED = 'solver="rodas"'
 ERRORS = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
 _TOLERANCES = (1e-3, 1e-5, 1e-7, 1e-9, 1e-11, 1e-13, 1e-15)
+_STIFF_TOLERANCES = tuple(10.0**-n for n in range(3, 14))  # Their costs are less regular.
 _USUAL_TOLERANCE = 1e-9
 _FOR_A_GPU = 64  # Times as many members, since a GPU idles with few.
 _CHECKED = 32  # Members.
@@ -44,6 +48,15 @@ class Entrant(NamedTuple):
         return importlib.import_module(f".with_{self.module}", __package__)
 
 
+def cases_of(task: str) -> dict[str, Case]:
+    return STIFF_CASES if task == STIFF else CASES
+
+
+def errors_of(task: str) -> tuple[float, ...]:
+    """Those at which the tools are compared. A stiff model's true values are less accurate."""
+    return ERRORS[:-1] if task == STIFF else ERRORS
+
+
 def entrants(task: str, case: Case, on_gpu: bool = False) -> list[Entrant]:
     ours = Entrant(OURS, "jaxchain", [{"engine": "fused"}])
     solvers = [{"solver": name} for name in ("Dopri8", "Tsit5")]
@@ -53,6 +66,14 @@ def entrants(task: str, case: Case, on_gpu: bool = False) -> list[Entrant]:
             Entrant(OURS_IN_CUDA, "jaxchain", [{"engine": "cuda"}], on_gpu=True),
             Entrant("vmap", "diffrax", solvers, 16, on_gpu=True),
             Entrant(OURS_IN_XLA, "jaxchain", [{"engine": "diffrax"}], 16, on_gpu=True),
+        ]
+    if task == STIFF:
+        methods = [{"method": name} for name in ("LSODA", "BDF", "Radau")]
+        return [
+            ours,
+            *[Entrant("numbalsoda", "numbalsoda", [{}], 128)] * bool(find_spec("numbalsoda")),
+            Entrant("CyRK", "cyrk", methods, 128),
+            Entrant(OURS_NAMED, "jaxchain", [{"engine": "fused", "solver": "rodas"}]),
         ]
     # Written out in full, 420 equations would take heyoka hours to compile.
     is_compact = task == SPECTRA and case.size > 10
@@ -69,7 +90,7 @@ def entrants(task: str, case: Case, on_gpu: bool = False) -> list[Entrant]:
 
 
 def members_of(task: str, case: Case, entrant: Entrant) -> np.ndarray:
-    count = (8192 if task == END_STATES else 2048) // (1 if case.size < 10 else 4)
+    count = (8192 if task in (END_STATES, STIFF) else 2048) // (1 if case.size < 10 else 4)
     count //= 8 if task == SPECTRA and case.size > 10 else 1
     if entrant.on_gpu:
         return case.values(_FOR_A_GPU * count)
@@ -84,9 +105,10 @@ def race(
     """`curves` has (error, seconds for a member) for each tool, setting and tolerance."""
     import jax
 
-    from .with_heyoka import truth
-
-    case, errors, works, counts = CASES[name], {}, {}, {}
+    truth = importlib.import_module(
+        f".with_{'cyrk' if task == STIFF else 'heyoka'}", __package__
+    ).truth
+    case, errors, works, counts = cases_of(task)[name], {}, {}, {}
     checked = case.values(_CHECKED if case.size < 10 else _CHECKED // 2)
     true = truth(task, case, checked, case.checked_span)
     for entrant in entrants(task, case, on_gpu):
@@ -95,19 +117,20 @@ def race(
         print(f"{time.strftime('%X')} {task}, {name}: {entrant.tool}", file=sys.stderr)
         values = members_of(task, case, entrant)
         # The slowest tools are checked on a quarter of the members.
-        some = slice(1, None, 4) if entrant.stride > 32 else slice(None)
+        some = slice(1, None, 4) if entrant.stride > 128 else slice(None)
         counts[entrant.tool] = len(values)
         for settings, run in _contenders(entrant, task, case, values):
             run(values, case.interval, _USUAL_TOLERANCE)  # A JAX program knows its size.
             check, key = entrant.checker(task, case, settings, run), (entrant.tool, str(settings))
             # The slow tools would spend minutes on members that blow up.
-            for tolerance in _TOLERANCES if entrant.stride <= 4 else (1e-4, *_TOLERANCES[1:]):
+            ladder = _TOLERANCES if entrant.stride <= 4 else (1e-4, *_TOLERANCES[1:])
+            for tolerance in _STIFF_TOLERANCES if task == STIFF else ladder:
                 found = check(checked[some], case.checked_span, tolerance)
-                misses = abs(found - true[some]) / (1 + abs(true[some]))
+                misses = abs(found - true[some]) / (case.floor + abs(true[some]))
                 errors[*key, tolerance] = error = float(np.median(misses.max(axis=1)))
                 works[*key, tolerance] = work = partial(run, values, case.span, tolerance)
                 # The first run may have to compile.
-                if error < min(ERRORS) or (
+                if error < min(errors_of(task)) or (
                     entrant.stride > 4
                     and tolerance <= _USUAL_TOLERANCE
                     and all(seconds(work) > _LONGEST_RUN for _ in range(2))

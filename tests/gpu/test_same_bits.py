@@ -11,7 +11,7 @@ from gpu.standin import control
 from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from lanes import Evaluation
-from problems import failures_expected, flags
+from problems import failures_expected, flags, robertson
 
 import jaxchain as jc
 from jaxchain._backends.cpu.kernel import Kernel
@@ -53,6 +53,10 @@ DOSED = jc.Model(_dosed, {"x": 0.1, "y": 0, "z": 0}, {"width": 1})
 LARGE = jc.Model(_large, dict.fromkeys("abcdefg", 0.3), {"r": 1}, positive=True)
 DECAY = jc.Model(lambda t, y, p: -p["k"] * y, {"x": 1}, {"k": 1})
 BLOW_UP = jc.Model(lambda t, y, p: p["a"] * y**2 + jnp.sqrt(4 - y), {"y": 1}, {"a": 1})
+SLOW_FAST = jc.parse(
+    "x' = k*x*(1 - x - 5*y/(1 + 4*x)); y' = y*(5*x/(1 + 4*x) - 0.4 - 0.1*z/(1 + 2*y))\n"
+    "z' = z*(0.1*y/(1 + 2*y) - 0.01); k = 1; x(0) = 0.8; y(0) = 0.2; z(0) = 6"
+)
 FORCES, DYING = {"force": np.linspace(1, 1.5, 9)}, {"d2": np.linspace(0.01, 2, 9)}
 SINGLE = {"dtype": "float32"}
 
@@ -76,6 +80,10 @@ CALLS = {
     "averages": (jc.averages, DOSED, {"width": [0.01, 1, 3]}, {"time": 40}),
     "basins": (jc.basins, NEURON, {"v": [-60, -20, 20], "w": [0.05, 0.3]}, {}),
     "failures": (jc.simulate, BLOW_UP, 3, {"a": [-1, 1, np.e], "y": [1, 5]}, {"solver": "tsit5"}),
+    "stiff, with dips": (
+        jc.simulate, SLOW_FAST, np.linspace(0, 20, 5), {"k": [1, 1e3, 1e5], "z": [6, 0]}, {}),
+    "stiff spectra": (jc.lyapunov, SLOW_FAST, {"k": [1, 1e5]}, {"time": 20}),
+    "stiff in float32": (jc.simulate, robertson(), 1e5, {"a": [1, 2]}, SINGLE),
     "a field that is a routine": (jc.simulate, LARGE, 30, {"r": [0.5, 2]}, {"solver": "tsit5"}),
 }
 # fmt: on

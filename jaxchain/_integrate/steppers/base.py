@@ -1,6 +1,6 @@
 """The interface of a one-step method with an embedded error estimate."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
@@ -77,7 +77,7 @@ class Solution(NamedTuple):
     error_within: jax.Array | None = None
 
 
-def weighted_sum(factor: Any, weights: Sequence[float], terms: Sequence[jax.Array]) -> jax.Array:
+def weighted_sum(factor: Any, weights: Iterable[float], terms: Sequence[jax.Array]) -> jax.Array:
     """`factor` times the sum. With the first weight taken out, each term is one multiply-add."""
     (first, total), *rest = [(float(w), k) for w, k in zip(weights, terms, strict=True) if w]
     return (factor * first) * sum((w / first * k for w, k in rest), total)
