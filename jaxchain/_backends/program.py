@@ -42,7 +42,8 @@ class Program(Hashable, Protocol):
         return rows, summary(member, carry)
 
     An `open_ended` program goes round the schedule until `is_over(carry)` at an interval's end,
-    and its later rows overwrite the earlier ones. Rows that it does not reach hold zeros.
+    and its later rows overwrite the earlier ones. Rows that it does not reach hold zeros. If any
+    other has `may_end_early = True`, an engine may likewise leave out the rest of its schedule.
 
     The loops are left to the engine so that it can give a finished member's lane to the next.
     Programs that compare equal share their compiled code.

@@ -60,13 +60,14 @@ class _Carry(NamedTuple):
 class Segment:
     """A program's run until it ends or is paused. Its summary is an `Outcome`.
 
-    Its input is a `Member`, or if it `resumes` one that is `Paused`. Rows count from the interval
-    in which it starts to that in which it ends.
+    Its input is a `Member`, or if it `resumes` one that is `Paused`. Only the rows from the
+    interval in which it starts to that in which it ends mean anything.
     """
 
     program: JudgingProgram
     resumes: bool
     is_implicit: bool = False
+    may_end_early = True
 
     @property
     def dtype(self) -> np.dtype:
@@ -100,7 +101,7 @@ class Segment:
         return _Carry(own, margin, carry.intervals)
 
     def is_over(self, carry: _Carry) -> jax.Array:
-        return self.program.is_over(carry.own) | self._is_paused(carry)
+        return self._is_paused(carry) | (self.open_ended and self.program.is_over(carry.own))
 
     def row(self, given: PyTree, carry: _Carry) -> PyTree:
         return self.program.row(self._member(given), carry.own)
@@ -193,7 +194,7 @@ class SwitchingRunner:
         self, members: Member, schedule: np.ndarray, threads: int, progress: Progress
     ) -> tuple[PyTree, Ending]:
         rows, outcome = self.first(members, schedule, threads, progress)
-        count = len(outcome.is_paused)
+        count, runners = len(outcome.is_paused), dict[bool, Runner | None]()
         end = outcome.ending._replace(stiff_steps=np.zeros(count))
         numbers, places, handovers = np.arange(count), np.full(count, -1), 0
         while outcome.is_paused.any():
@@ -204,40 +205,61 @@ class SwitchingRunner:
             chosen = slice(None) if len(numbers) == count else numbers
             handovers += 1
 
-            skipped = places * float(not self.open_ended)
+            first = 0 if self.open_ended else places.min()
+            skipped = (places - first) * float(not self.open_ended)
             patience = np.full(len(places), patience_after(handovers))
             paused = Paused(take(members, chosen), take(outcome.carry, some), skipped, patience)
-            shapes, is_implicit = one_member(paused), handovers % 2 == 1
-            if (runner := self.resumer(is_implicit, shapes)) is None:
-                runner, is_implicit, patience[:] = self.resumer(False, shapes), False, _ENDLESS
-            if runner is None:  # Those that are paused have the status of a stiff run.
+            for is_implicit in (handovers % 2 == 1, False):
+                if is_implicit not in runners:
+                    runners[is_implicit] = self.resumer(is_implicit, one_member(paused))
+                if runner := runners[is_implicit]:
+                    break
+                patience[:] = _ENDLESS
+            else:  # Those that are paused keep the status of a stiff run, and get no more rows.
+                for whole in [] if self.open_ended else jax.tree.leaves(rows):
+                    for number, place in zip(numbers, places, strict=True):
+                        whole[number, place:] = np.nan
                 break
 
             def report(fraction: float, share: float = len(numbers) / count) -> None:
                 progress(1 - share * (1 - fraction))
 
-            later, outcome = runner(paused, schedule, threads, report)
-            self._add_rows(rows, later, numbers, places, outcome.intervals)
+            later, outcome = runner(paused, schedule[first:], threads, report)
+            add = _add_to_ring if self.open_ended else _add_rows
+            for whole, part in zip(jax.tree.leaves(rows), jax.tree.leaves(later), strict=True):
+                add(whole, part, numbers, places, places + outcome.intervals)
             taken = is_implicit * (outcome.ending.steps - end.steps[chosen])
             put(end, chosen, outcome.ending._replace(stiff_steps=end.stiff_steps[chosen] + taken))
         return rows, end
 
-    def _add_rows(
-        self,
-        rows: PyTree,
-        later: PyTree,
-        numbers: np.ndarray,
-        places: np.ndarray,
-        intervals: np.ndarray,
-    ) -> None:
-        """Writes the rows of a segment that resumed at these `places`, and began so many more
-        `intervals`."""
-        for whole, part in zip(jax.tree.leaves(rows), jax.tree.leaves(later), strict=True):
-            columns = np.arange(length := whole.shape[1])
-            if self.open_ended:
-                member, column = np.nonzero(columns <= intervals[:, None])
-                target = (places[member] + column) % length
-            else:
-                member, column = np.nonzero(columns >= places[:, None])
-                target = column
-            whole[numbers[member], target] = part[member, column]
+
+def _add_rows(
+    whole: np.ndarray, part: np.ndarray, numbers: np.ndarray, first: np.ndarray, last: np.ndarray
+) -> None:
+    """Writes each of these members' rows from its `first` interval to its `last`. Those of the
+    segment, `part`, start at the earliest member's. What comes after a pause is written again."""
+    low, middle, high = first.min(), first.max(), min(last.max() + 1, whole.shape[1])
+    whole[numbers, middle:high] = part[:, middle - low : high - low]
+    if low < middle:
+        is_new = np.arange(low, middle) >= first[:, None]
+        is_new = is_new.reshape(*is_new.shape, *[1] * (whole.ndim - 2))
+        old = whole[numbers, low:middle]
+        whole[numbers, low:middle] = np.where(is_new, part[:, : middle - low], old)
+
+
+def _add_to_ring(
+    whole: np.ndarray, part: np.ndarray, numbers: np.ndarray, first: np.ndarray, last: np.ndarray
+) -> None:
+    """The same for an open-ended program, whose segment starts each member at the ring's start."""
+    member, place = np.nonzero(np.arange(length := whole.shape[1]) <= (last - first)[:, None])
+    whole[numbers[member], (first[member] + place) % length] = part[member, place]
+
+
+def with_any_length(runner: Runner, intervals: int) -> Runner:
+    """A runner that is compiled for so many intervals, for the end of such a schedule too."""
+
+    def run(members: PyTree, schedule: np.ndarray, threads: int, progress: Progress) -> Any:
+        padded = np.pad(schedule, (0, intervals - len(schedule)), "edge")
+        return runner(members, padded, threads, progress)
+
+    return run

@@ -21,7 +21,7 @@ from jaxchain._util.jit import on_host
 from jaxchain._util.pytrees import PyTree
 
 from .engines import DIFFRAX_ON_HOST, FUSED, Engine, compiled
-from .handover import JudgingProgram, Segment, SwitchingRunner
+from .handover import JudgingProgram, Segment, SwitchingRunner, with_any_length
 from .member import Ending
 from .settings import Settings
 from .solvers import RODAS, TAYLOR, Solver
@@ -172,6 +172,8 @@ class Method:
 
     def _runner_of(self, engine: Engine, program: Program, spec: PyTree, intervals: int) -> Runner:
         runner = compiled(engine, program, spec, intervals)
+        if engine.is_traceable:
+            return with_any_length(runner, intervals)
         return shared(runner, program, spec) if self._may_share else runner
 
 

@@ -41,15 +41,16 @@ def driver_text(slots: Slots, lanes: int, *, is_x86: bool) -> str:
 
     # The mode is the thread's, and the thread ends with the call.
     flush = f"store i32 {_MXCSR}, ptr %csr\n  call void @llvm.x86.sse.ldmxcsr(ptr %csr)" * is_x86
-    if slots.is_over is None:
-        ending = """%last = icmp eq i64 %interval.after, %intervals
-  %intervals.more = add i64 1, 0"""
-    else:
-        # The number of intervals is not known, so a member's progress is counted at its end.
+    ending = "%is.over = or i1 false, false"
+    if slots.is_over is not None:
         ending = f"""{slot("over.slot", slots.is_over)}
   %over = load double, ptr %over.slot
-  %last = fcmp one double %over, 0.0
-  %intervals.more = select i1 %last, i64 %intervals, i64 0"""
+  %is.over = fcmp one double %over, 0.0"""
+    # If the number of intervals is not known, a member's progress is counted at its end.
+    ending += f"""
+  %last = or i1 %is.over, {"false" if slots.open_ended else "%wraps"}
+  %rest = sub i64 %intervals, {0 if slots.open_ended else "%interval"}
+  %intervals.more = select i1 %last, i64 %rest, i64 {int(not slots.open_ended)}"""
     all_lanes = (1 << lanes) - 1
     return f"""
 {"declare void @llvm.x86.sse.ldmxcsr(ptr)" * is_x86}

@@ -52,7 +52,8 @@ def entry_text(traced: TracedProgram, emitter: Emitter) -> str:
     if slots.is_over is not None:
         ending = f"""{find("%over.at", slots.is_over)}
   %over = load double, {GLOBAL} %over.at
-  %is.last = fcmp one double %over, 0.0"""
+  %is.over = fcmp one double %over, 0.0
+  %is.last = or i1 %is.over, {"false" if slots.open_ended else "%wraps"}"""
     arrays = "workspaces", "members", "schedule", "rows", "summaries", "active", "reports"
     parameters = [f"{GLOBAL} %{name}" for name in arrays]
     parameters += [f"i32 %{name}" for name in ("count", "intervals", "budget", "starts")]

@@ -35,7 +35,8 @@ class Slots:
     row: range
     summary: range
     fraction_done: int | None
-    is_over: int | None  # Written by `row`, if the program is open-ended.
+    is_over: int | None  # Written by `row`, if the program is open-ended or may end early.
+    open_ended: bool
     start_flag: int | None  # These two are read by predicated blocks.
     interval_flag: int | None
 
@@ -115,7 +116,8 @@ def trace_program(
     advanced = translate(program.advance, specs, args)
     row = outputs(translate(row_of, specs, args))
     summary = outputs(translate(summary_of, specs, args))
-    over = outputs(translate(program.is_over, (carry_spec,), carry)) if program.open_ended else {}
+    has_own_end = program.open_ended or getattr(program, "may_end_early", False)
+    over = outputs(translate(program.is_over, (carry_spec,), carry)) if has_own_end else {}
     done = outputs(translate(program.fraction_done, specs, args)) if with_fraction_done else {}
 
     step = flat_nodes(advanced)
@@ -142,6 +144,7 @@ def trace_program(
             summary=_span(list(summary)),
             fraction_done=next(iter(done), None),
             is_over=next(iter(over), None),
+            open_ended=program.open_ended,
             start_flag=_slot_of(start_flag),
             interval_flag=_slot_of(interval_flag),
         ),
