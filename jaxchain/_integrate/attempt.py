@@ -96,21 +96,22 @@ def attempt_step(
     after = new[0]
     if ode.positive and stepper.implicit and not is_rosenbrock:
         after = _kept_on_faces(rhs, t + 0.5 * h, before, after)
-    judged = jnp.where(logarithms.is_used, before, after) if logarithms else after
+    judged = after if solution.predicted is None else solution.predicted[0]
+    judged = jnp.where(logarithms.is_used, before, judged) if logarithms else judged
     weights = error_weights(before, judged, of_state.after(judged - before), positive=ode.positive)
     norm = error_norm(after, error[0], weights, positive=ode.positive)
     if is_observed and solution.error_within is not None:
         norm = jnp.maximum(norm, jnp.max(abs(solution.error_within * weights)) * (1 / _WITHIN))
 
-    verdict = None if solution.stiffness is None else stiffness.is_mild(solution.stiffness)
-    if solution.secant:
-        of_rows = jnp.concatenate([weights[None], 1 / tolerance[1:]])
-        verdict = stiffness.is_stiff(solution.secant, new - augmented, of_rows, levels, member.rtol)
     rows, growth = (jnp.where(after < 0, 0, after) if ode.positive else after)[None], after[:0]
     if len(augmented) > 1:
         below = ode.finish_step(member, new, error, tolerance)
         rows, growth = jnp.concatenate([rows, below.rows]), below.growth
         norm = jnp.maximum(norm, below.error)
+    verdict = None if solution.stiffness is None else stiffness.is_mild(solution.stiffness)
+    if solution.terms:
+        of_rows = jnp.concatenate([weights[None], 1 / tolerance[1:]])
+        verdict = stiffness.is_stiff(solution.terms, norm, of_rows, levels, member.rtol)
     return Attempt(rows, growth, norm, abs(error[0] * weights), powers, verdict)
 
 

@@ -74,15 +74,15 @@ def update(
     rate = rounded_up(_BUDGET_RATE * member.max_steps / member.duration, advance.dtype)
     budget = budget.plus(advance * rate)
     far = (_FAR * member.initial_size).astype(after.dtype)
-    is_escaping = ((abs(after) >= abs(before)) & (abs(after) > far)).any()
+    is_escaping = (abs(after) >= jnp.where(abs(before) > far, abs(before), far)).any()
     has_slowed = (trial.size < _SLOWED * state.longest_step) & ~trial.is_cut
-    is_stuck = trial.is_unresolved | (is_escaping & has_slowed)
-    stuck = jnp.where(is_stuck, state.stuck + 1, 0.0)
+    stuck = state.stuck + 1
     # Growth in short steps of one size is only a stiff model's.
     weight = jnp.where(stuck <= _MAX_STUCK / 2, _STILL_SLOWING, -jnp.ones_like(advance))
-    slowing = jnp.where(is_stuck, state.slowing + weight * advance, 0.0)
-    is_steady = (stuck > _MAX_STUCK) & (slowing < 0) & ~trial.is_unresolved
-    stuck, slowing = jnp.where(is_steady, 0.0, stuck), jnp.where(is_steady, 0.0, slowing)
+    slowing = state.slowing + weight * advance
+    is_steady = (stuck > _MAX_STUCK) & (slowing < 0)
+    is_stuck = trial.is_unresolved | (is_escaping & has_slowed & ~is_steady)
+    stuck, slowing = jnp.where(is_stuck, stuck, 0.0), jnp.where(is_stuck, slowing, 0.0)
     halts = (stuck > _MAX_STUCK) | (budget.value < 0) | (steps >= state.max_steps)
     longest = jnp.where(advance > state.longest_step, advance, state.longest_step)
     budget = budget.at_most(MAX_BUDGET)

@@ -5,6 +5,7 @@ pauses a member that suits the other. The member goes on there from the same car
 output interval. A member's own steps decide, so its result does not depend on its neighbours.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -18,10 +19,9 @@ from jaxchain._util.pytrees import PyTree, put, select, take
 
 from .member import Ending, Member
 
-# The verdicts for the other solver, beyond those against it, at which a member is first paused.
-_EXPLICIT_PATIENCE, _IMPLICIT_PATIENCE = 8, 100
-# What a verdict against it counts for. A fast oscillation shows in only half of the explicit steps.
+# What a verdict against it counts for. At the limit of stability, errors swing from step to step.
 _AGAINST_IMPLICIT, _AGAINST_EXPLICIT = 0.5, 1.0
+_FEWEST_STIFF_STEPS = 10
 _ENDLESS = 2.0**100
 
 
@@ -121,26 +121,36 @@ class Segment:
         return given.member if self.resumes else given
 
     def _least_margin(self, given: PyTree) -> jax.Array:
-        return -jnp.asarray(given.patience if self.resumes else _EXPLICIT_PATIENCE, self.dtype)
+        return -jnp.asarray(given.patience if self.resumes else Patience().explicit, self.dtype)
 
 
-def patience_after(handovers: Any) -> Any:
-    """That of the segment after so many hand-overs. It doubles at each return, so a run has few of
-    them, and one whose stiff phases keep coming back ends up with the implicit solver."""
-    first = _EXPLICIT_PATIENCE + (handovers % 2) * (_IMPLICIT_PATIENCE - _EXPLICIT_PATIENCE)
-    return first * 2.0 ** (handovers // 2)
+class Patience(NamedTuple):
+    """The verdicts for the other solver, beyond those against it, at which a segment pauses."""
+
+    explicit: Any = 8.0
+    implicit: Any = 100.0
+
+    def after_implicit(self, steps: Any) -> "Patience":
+        """Both double at each return, so a run has few hand-overs, and one whose stiff phases keep
+        coming back ends up with the implicit solver. But if hardly any of these `steps` was stiff,
+        the explicit solver had misjudged, and must be far surer next time."""
+        was_stiff = steps >= self.implicit + _FEWEST_STIFF_STEPS
+        return Patience(self.explicit * (8 - 6 * was_stiff), self.implicit * (1 + was_stiff))
 
 
 class InLine(NamedTuple):
     """The carry of a member whose hand-overs are inside a JAX computation."""
 
     own: PyTree
+    is_implicit: jax.Array
     margin: jax.Array
-    handovers: jax.Array
+    steps: jax.Array  # Since the last hand-over.
+    patience: Patience
 
     @staticmethod
     def at_start(own: PyTree) -> "InLine":
-        return InLine(own, jnp.asarray(-patience_after(0), float), jnp.zeros((), jnp.int32))
+        patience = Patience(*(jnp.asarray(first, float) for first in Patience()))
+        return InLine(own, jnp.zeros((), bool), -patience.explicit, jnp.zeros(()), patience)
 
 
 def to_end_of_interval(
@@ -148,21 +158,24 @@ def to_end_of_interval(
 ) -> InLine:
     """The same hand-overs as JAX loops, between the explicit and the implicit program."""
 
-    def steps(kind: int, carry: InLine) -> InLine:
+    def segment(is_implicit: bool, carry: InLine) -> InLine:
         def step(carry: InLine) -> InLine:
-            own, suits_other = programs[kind].judged_step(member, carry.own)
-            margin = _counted(
-                carry.margin, suits_other, -patience_after(carry.handovers), kind == 1
+            (own, suits_other), old = (
+                programs[is_implicit].judged_step(member, carry.own),
+                carry.patience,
             )
-            handovers = carry.handovers + (margin >= 0)
-            return InLine(own, jnp.where(margin < 0, margin, -patience_after(handovers)), handovers)
+            margin = _counted(carry.margin, suits_other, -old[is_implicit], is_implicit)
+            stays = InLine(own, carry.is_implicit, margin, carry.steps + 1, old)
+            new = old.after_implicit(stays.steps) if is_implicit else old
+            leaves = InLine(own, ~carry.is_implicit, -new[not is_implicit], 0 * carry.steps, new)
+            return select(margin < 0, stays, leaves)
 
-        return lax.while_loop(lambda c: is_busy(c) & (c.handovers % 2 == kind), step, carry)
+        return lax.while_loop(lambda c: is_busy(c) & (c.is_implicit == is_implicit), step, carry)
 
     def is_busy(carry: InLine) -> jax.Array:
         return programs[0].busy(carry.own)
 
-    return lax.while_loop(is_busy, lambda carry: steps(1, steps(0, carry)), carry)
+    return lax.while_loop(is_busy, lambda carry: segment(True, segment(False, carry)), carry)
 
 
 def _counted(margin: jax.Array, suits_other: jax.Array, least: Any, is_implicit: bool) -> jax.Array:
@@ -194,28 +207,29 @@ class SwitchingRunner:
         self, members: Member, schedule: np.ndarray, threads: int, progress: Progress
     ) -> tuple[PyTree, Ending]:
         rows, outcome = self.first(members, schedule, threads, progress)
-        count, runners = len(outcome.is_paused), dict[bool, Runner | None]()
+        count, resumer = len(outcome.is_paused), functools.cache(self.resumer)
         end = outcome.ending._replace(stiff_steps=np.zeros(count))
-        numbers, places, handovers = np.arange(count), np.full(count, -1), 0
+        if not outcome.is_paused.any():
+            return rows, end
+        # XLA's arrays cannot be written to.
+        rows, end = jax.tree.map(lambda leaf: np.require(leaf, None, "W"), (rows, end))
+        numbers, places, is_implicit = np.arange(count), np.full(count, -1), False
+        patiences = Patience(*(np.full(count, first) for first in Patience()))
         while outcome.is_paused.any():
-            if not handovers:  # XLA's arrays cannot be written to.
-                rows, end = jax.tree.map(lambda leaf: np.require(leaf, None, "W"), (rows, end))
             some = slice(None) if outcome.is_paused.all() else outcome.is_paused
             numbers, places = numbers[some], (places + outcome.intervals)[some]
             chosen = slice(None) if len(numbers) == count else numbers
-            handovers += 1
+            patiences, is_implicit = take(patiences, some), not is_implicit
 
             first = 0 if self.open_ended else places.min()
             skipped = (places - first) * float(not self.open_ended)
-            patience = np.full(len(places), patience_after(handovers))
+            patience = patiences[is_implicit].copy()
             paused = Paused(take(members, chosen), take(outcome.carry, some), skipped, patience)
-            for is_implicit in (handovers % 2 == 1, False):
-                if is_implicit not in runners:
-                    runners[is_implicit] = self.resumer(is_implicit, one_member(paused))
-                if runner := runners[is_implicit]:
-                    break
-                patience[:] = _ENDLESS
-            else:  # Those that are paused keep the status of a stiff run, and get no more rows.
+            if (runner := resumer(is_implicit, spec := one_member(paused))) is None:
+                runner, is_implicit, patience[:] = resumer(False, spec), False, _ENDLESS
+            if (
+                runner is None
+            ):  # Those that are paused keep the status of a stiff run, and get no more rows.
                 for whole in [] if self.open_ended else jax.tree.leaves(rows):
                     for number, place in zip(numbers, places, strict=True):
                         whole[number, place:] = np.nan
@@ -230,6 +244,7 @@ class SwitchingRunner:
                 add(whole, part, numbers, places, places + outcome.intervals)
             taken = is_implicit * (outcome.ending.steps - end.steps[chosen])
             put(end, chosen, outcome.ending._replace(stiff_steps=end.stiff_steps[chosen] + taken))
+            patiences = patiences.after_implicit(taken) if is_implicit else patiences
         return rows, end
 
 

@@ -10,38 +10,36 @@ import numpy as np
 
 from .member import Member
 from .narrowing import narrowed, rounded_up
-from .steppers.base import Levels, Secant
+from .steppers.base import Levels
 
-# Of the limit of stability. Steps that it holds back vary by a third, and accurate ones stay below.
-_NEARLY_UNSTABLE = 0.6
-_DAMPING = 0.8  # E-foldings in a step. At tight tolerances, stiff Runge-Kutta steps cover about 1.
-_UNSEEN = 3e-3  # Tolerances. A mode that is smaller holds no step back.
-_WITH_TANGENTS = 10  # Their kernels are slow to compile, so the gain must be 3 times as large.
+# Tolerances. A fast mode that only the steps' instability keeps alive bends them by less.
+_WOBBLE = 30
+_LEAST_ERROR = 3e-3  # Of the tolerance. A step with less is held back by something else.
+_WITH_TANGENTS = 3  # Their kernels are slow to compile, so the gain must be this much larger.
 _FEWEST_STEPS = 500  # Left to take. Fewer are not worth another solver, which must be compiled.
 _MILD = 1.5  # Up to this step times the fastest rate, any explicit method is stable.
 
 
 def is_stiff(
-    secant: Secant, change: jax.Array, weights: jax.Array, levels: Levels, rtol: jax.Array
+    terms: tuple[jax.Array, jax.Array],
+    error: jax.Array,
+    weights: jax.Array,
+    levels: Levels,
+    rtol: jax.Array,
 ) -> jax.Array:
-    """Whether a fast mode holds an explicit step to a small part of what the motion allows.
+    """Whether an explicit step's `error` holds it back, though the solution is nearly straight.
 
-    `change` is that of the augmented state in the step, and `weights` are the reciprocals of its
-    tolerances. Integrals are left out: they have no modes, and may grow at any rate.
+    That is stiffness as Lambert defines it (Numerical Methods for Ordinary Differential Systems,
+    1991, section 6.2), and takes no eigenvalue. `weights` are the reciprocals of the augmented
+    state's tolerances. Integrals are left out, since they may grow at any rate.
     """
     blocks = (block for level in levels for block in level if block.jacobian != "zero")
     rows = [row for block in blocks for row in block.rows]
-    states, rates, change = (
-        jnp.stack([each[row] * weights[row] for row in rows])
-        for each in (secant.of_states, secant.of_rates, change)
-    )
-    square = jnp.sum(states * states)
-    is_fast = jnp.sum(rates * rates) > (_NEARLY_UNSTABLE * secant.limit) ** 2 * square + _UNSEEN**2
-    if secant.loses_order:
-        is_fast |= jnp.sum(states * rates) < -_DAMPING * square
-    # A step of order 5 changes the state by a few times rtol**(1/5), and this is a fifth of that.
-    most = change.shape[1] / (rtol * jnp.sqrt(rtol)) / (_WITH_TANGENTS if len(change) > 1 else 1)
-    return is_fast & (jnp.sum(change * change) < most.astype(change.dtype))
+    first, second = (sum(jnp.sum((term[k] * weights[k]) ** 2) for k in rows) for term in terms)
+    # A step of order 5 covers a few times rtol**(1/5) of the solution's time scale. This is a
+    # step that covers rtol**(1/4).
+    bend = jnp.sqrt(rtol) / (2 * (_WITH_TANGENTS if len(rows) > 1 else 1)) ** 2
+    return (second < bend.astype(error.dtype) * first + _WOBBLE**2) & (error > _LEAST_ERROR)
 
 
 def is_held_by(chosen: jax.Array, ratios: jax.Array, norm: jax.Array) -> jax.Array:

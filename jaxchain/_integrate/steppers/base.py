@@ -52,25 +52,15 @@ class Tableau(NamedTuple):
     c: np.ndarray
 
 
-class Secant(NamedTuple):
-    """Two nearby states at one time, by their difference and h times that of their rates.
-
-    In a stiff step the difference lies along the fastest mode, so the ratio of their norms is h
-    times its rate (Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.2).
-    """
-
-    of_states: jax.Array
-    of_rates: jax.Array
-    limit: float  # The ratio beyond which the method is unstable.
-    loses_order: bool = True  # Whether a fast decay limits its accuracy well before that.
-
-
 class Solution(NamedTuple):
-    """The outcome of a step. The last three fields cost nothing unless they are used."""
+    """The outcome of a step. The optional fields cost nothing unless they are used."""
 
     value: jax.Array
     error: jax.Array
-    secant: Secant | None = None  # From an explicit method.
+    # From an explicit method: the terms of the step's change that go as h, and as h squared.
+    terms: tuple[jax.Array, jax.Array] | None = None
+    # The value to within its error, if that is ready sooner. The next step waits for the tolerance.
+    predicted: jax.Array | None = None
     stiffness: jax.Array | None = None  # From a Rosenbrock method: h times the fastest rate.
     # From the same: that of a cubic through the state's ends. A fast component that follows its
     # forcing is right at the end of any step, however much it does within.

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxchain._backends.ir.taylor import taylor_terms
 
-from .base import Levels, RightHandSide, Secant, Solution
+from .base import Levels, RightHandSide, Solution
 
 _LOWEST_ORDER, _HIGHEST_ORDER = 8, 16
 
@@ -50,8 +50,4 @@ class TaylorStepper:
         increment = terms.sum(axis=0)
         derivative = jnp.tensordot(np.arange(1, self.order, dtype=y.dtype), terms, 1)  # Times h.
         error = (step * rhs(t + h, y + increment) - derivative) * (1 / self.order)
-        # The last term changes the rate by about the defect. The region of stability is nearly a
-        # half disc, whose radius grows as the order over e.
-        limit = (1.35 + self.order / math.e) / self.order
-        secant = Secant(terms[-1], error, limit, loses_order=False)
-        return Solution(y + (increment + error), error, secant)
+        return Solution(y + (increment + error), error, (terms[0], terms[1]), y + increment)

@@ -8,13 +8,11 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optimistix
 
 from jaxchain._util.errors import InputError
 
-from .base import DIFFRAX_SOLVERS, Levels, RightHandSide, Secant, Solution, Stepper
-from .runge_kutta import stability_limit, stages_at_the_end
+from .base import DIFFRAX_SOLVERS, Levels, RightHandSide, Solution, Stepper
 
 _ROUNDING = 32  # Units in the last place, below which a Newton correction is taken as zero.
 
@@ -94,7 +92,8 @@ class DiffraxStepper:
         step = h.astype(y.dtype)
         if not self.implicit:
             new, error, dense = self._unit_step(lambda s, u: step * rhs(t + s * h, u), y)
-            return Solution(new, error, self._secant(dense.get("k"), y))
+            first = dense["k"][0] if has_plain_tableau(self.solver) else None
+            return Solution(new, error, None if first is None else (first, new - y - first))
         rounding = _ROUNDING * jnp.finfo(y.dtype).eps * (abs(y) + abs(step * rhs(t, y)))
         # Newton's method solves for the change in units of the tolerance, so that it treats a
         # population of 1e-30 with the same care as one of 1.
@@ -104,15 +103,6 @@ class DiffraxStepper:
             jnp.minimum(rounding / tolerance, 1),
         )
         return Solution(y + tolerance * change, tolerance * error)
-
-    def _secant(self, stages: Any, y: jax.Array) -> Secant | None:
-        """From the `stages` of a Runge-Kutta step, each of which is h times a rate."""
-        tableau = self.solver.tableau if has_plain_tableau(self.solver) else None
-        if tableau is None or stages is None or (pair := stages_at_the_end(tableau)) is None:
-            return None
-        last, other = (np.pad(tableau.a_lower[k - 1], (0, len(stages) - k)) for k in pair)
-        of_states = jnp.tensordot((last - other).astype(y.dtype), stages, 1)
-        return Secant(of_states, stages[pair[0]] - stages[pair[1]], stability_limit(tableau))
 
     def _unit_step(
         self, rhs: RightHandSide, y: jax.Array, rounding: jax.Array | float = 0
