@@ -15,11 +15,22 @@ from .control import error_norm, error_weights
 from .logarithms import Logarithms
 from .member import Member
 from .steppers.base import Levels, RightHandSide, Stepper
+from .steppers.linear_systems import LinearAlgebra
 from .steppers.rosenbrock import RosenbrockStepper
 from .switches import Clocks, Span, one_sided
 from .tolerance import Tolerance
 
 _WITHIN = 30  # Tolerances. Events are located at the ends of steps, so this error does not last.
+
+
+class StiffStep(NamedTuple):
+    """What a Rosenbrock step began from, for rows that need its Jacobian."""
+
+    algebra: LinearAlgebra
+    rhs: RightHandSide
+    times: tuple[jax.Array, jax.Array]  # Of its start and its end.
+    h: jax.Array  # In the state's type.
+    before: jax.Array
 
 
 class AugmentedODE(Hashable, Protocol):
@@ -47,7 +58,12 @@ class AugmentedODE(Hashable, Protocol):
         """The error that a step may make in each entry, given that for row 0."""
 
     def finish_step(
-        self, member: Member, new: jax.Array, error: jax.Array, tolerance: jax.Array
+        self,
+        member: Member,
+        new: jax.Array,
+        error: jax.Array,
+        tolerance: jax.Array,
+        stiff: StiffStep | None,
     ) -> "Attempt":
         """The rows below the state as they are to be kept, with their growth and error norm."""
 
@@ -58,6 +74,7 @@ class Attempt(NamedTuple):
     rows: jax.Array
     growth: jax.Array  # The logarithm of the factor by which each tangent vector grew.
     error: jax.Array  # The scaled error norm.
+    doubt: jax.Array | None = None  # The error of each growth, if some are estimates.
     ratios: jax.Array | None = None  # The scaled error of each component of the state.
     powers: jax.Array | None = None  # Of the populations' `Depth`, if the step changed them.
     suits_other: jax.Array | None = None  # See `stiffness.py`. None if the stepper cannot tell.
@@ -83,8 +100,10 @@ def attempt_step(
     tolerance = ode.tolerance(member, t, h, augmented, of_state.at(abs(before)))
     rhs: RightHandSide = functools.partial(ode.rhs, member)
     rhs = one_sided(rhs, *between) if between else rhs
-    is_rosenbrock = isinstance(stepper, RosenbrockStepper)
-    rhs = conserving(ode.field, rhs, t, before) if is_rosenbrock else rhs
+    stiff = doubt = None
+    if isinstance(stepper, RosenbrockStepper):
+        stiff = StiffStep(stepper.algebra, rhs, (t, t + h), h.astype(before.dtype), augmented)
+        rhs = conserving(ode.field, rhs, t, before)
     if logarithms:
         start = logarithms.start(augmented)
         solution = stepper.attempt(logarithms.rhs(rhs), t, h, start, tolerance, levels)
@@ -94,7 +113,7 @@ def attempt_step(
     new, error = solution.value, solution.error
     new = between[1].set(new, t + h) if between else new
     after = new[0]
-    if ode.positive and stepper.implicit and not is_rosenbrock:
+    if ode.positive and stepper.implicit and not stiff:
         after = _kept_on_faces(rhs, t + 0.5 * h, before, after)
     judged = after if solution.predicted is None else solution.predicted[0]
     judged = jnp.where(logarithms.is_used, before, judged) if logarithms else judged
@@ -105,14 +124,14 @@ def attempt_step(
 
     rows, growth = (jnp.where(after < 0, 0, after) if ode.positive else after)[None], after[:0]
     if len(augmented) > 1:
-        below = ode.finish_step(member, new, error, tolerance)
-        rows, growth = jnp.concatenate([rows, below.rows]), below.growth
+        below = ode.finish_step(member, new, error, tolerance, stiff)
+        rows, growth, doubt = jnp.concatenate([rows, below.rows]), below.growth, below.doubt
         norm = jnp.maximum(norm, below.error)
     verdict = None if solution.stiffness is None else stiffness.is_mild(solution.stiffness)
     if solution.terms:
         of_rows = jnp.concatenate([weights[None], 1 / tolerance[1:]])
         verdict = stiffness.is_stiff(solution.terms, norm, of_rows, levels, member.rtol)
-    return Attempt(rows, growth, norm, abs(error[0] * weights), powers, verdict)
+    return Attempt(rows, growth, norm, doubt, abs(error[0] * weights), powers, verdict)
 
 
 def _kept_on_faces(

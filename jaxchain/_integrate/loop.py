@@ -143,7 +143,7 @@ class Loop:
 
         seen = self._observed(carry.depth, before), self._observed(depth, new.rows[0])
         ode = self._member_ode(member, tolerance)
-        step = Step(ode, t, trial.h, *seen, new.growth, trial.is_tiny)
+        step = Step(ode, t, trial.h, *seen, new.growth, trial.is_tiny, new.doubt)
         observed, accepts, limit = self.events.observe(carry.events, step)
         next_control, accepted = control.update(
             carry.control, trial, new.error, self.stepper.error_order, member.dt_max, accepts, limit

@@ -76,6 +76,7 @@ class Step(NamedTuple):
     after: jax.Array
     growth: jax.Array  # The logarithm of the factor by which each tangent vector grew.
     is_tiny: jax.Array  # No shorter step could place an event better.
+    doubt: jax.Array | None = None  # The error of each growth: see `fast_vectors.py`.
 
     @property
     def size(self) -> jax.Array:

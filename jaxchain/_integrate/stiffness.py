@@ -12,6 +12,9 @@ from .member import Member
 from .narrowing import narrowed, rounded_up
 from .steppers.base import Levels
 
+FASTER = 30
+"""How many times faster than those before it a tangent vector decays, if it counts as fast."""
+
 # Tolerances. A fast mode that only the steps' instability keeps alive bends them by less.
 _WOBBLE = 30
 _LEAST_ERROR = 3e-3  # Of the tolerance. A step with less is held back by something else.
@@ -35,11 +38,15 @@ def is_stiff(
     """
     blocks = (block for level in levels for block in level if block.jacobian != "zero")
     rows = [row for block in blocks for row in block.rows]
-    first, second = (sum(jnp.sum((term[k] * weights[k]) ** 2) for k in rows) for term in terms)
+    first, second = ([jnp.sum((term[k] * weights[k]) ** 2) for k in rows] for term in terms)
+    for k in range(2, len(rows)):  # An implicit step need not follow a fast tangent vector.
+        is_fast = (first[k] > FASTER**2 * (slow := sum(first[1:k]))) & (slow > 0)
+        first[k], second[k] = jnp.where(is_fast, 0, first[k]), jnp.where(is_fast, 0, second[k])
     # A step of order 5 covers a few times rtol**(1/5) of the solution's time scale. This is a
     # step that covers rtol**(1/4).
     bend = jnp.sqrt(rtol) / (2 * (_WITH_TANGENTS if len(rows) > 1 else 1)) ** 2
-    return (second < bend.astype(error.dtype) * first + _WOBBLE**2) & (error > _LEAST_ERROR)
+    is_straight = sum(second) < bend.astype(error.dtype) * sum(first) + _WOBBLE**2
+    return is_straight & (error > _LEAST_ERROR)
 
 
 def is_held_by(chosen: jax.Array, ratios: jax.Array, norm: jax.Array) -> jax.Array:

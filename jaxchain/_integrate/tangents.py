@@ -19,9 +19,11 @@ from jaxchain._backends.program import SPARSE
 from jaxchain._model.diagnosis import derivative_needed
 from jaxchain._model.field import Field
 
-from .attempt import Attempt
+from .attempt import Attempt, StiffStep
+from .fast_vectors import Frame, Jacobians, gram_schmidt, with_fast_vectors
 from .member import Member
 from .steppers.base import STATE, Block, Levels
+from .steppers.linear_systems import Linear, shifted_system, sparse
 
 
 @dataclass(frozen=True)
@@ -53,26 +55,51 @@ class VariationalODE:
         return allowed.at[-1].set(member.rtol.astype(augmented.dtype)) if is_full else allowed
 
     def finish_step(
-        self, member: Member, new: jax.Array, error: jax.Array, tolerance: jax.Array
+        self,
+        member: Member,
+        new: jax.Array,
+        error: jax.Array,
+        tolerance: jax.Array,
+        stiff: StiffStep | None,
     ) -> Attempt:
         """Makes the tangent vectors orthonormal again, by modified Gram-Schmidt."""
-        rows, growth, errors = [], [], []
-        scale = member.tangent_scale.astype(new.dtype)
-        remaining = new[1 : len(new) - _is_full(new)] * (1 / scale)
-        for index in range(1, 1 + len(remaining)):
-            length = jnp.sqrt(jnp.sum(remaining[0] * remaining[0]))
-            unit, remaining = remaining[0] * (1 / length), remaining[1:]
-            remaining = remaining - jnp.sum(remaining * unit, axis=1, keepdims=True) * unit
-            rows.append(unit * scale)
-            growth.append(jnp.log(length))
+        scale, rtol = member.tangent_scale.astype(new.dtype), member.rtol.astype(new.dtype)
+        count, frame = len(new) - 1 - _is_full(new), Frame(new[:0], [], [])
+        if count:
+            vectors, lengths = gram_schmidt(new[1 : 1 + count] * (1 / scale))
             # Against what is left of the vector, so that no step is long enough to lose it.
-            errors.append(jnp.max(abs(error[index]) * (1 / scale)) * (1 / length))
+            errors = [
+                jnp.max(abs(error[row]) * (1 / (scale * rtol))) * (1 / length)
+                for row, length in enumerate(lengths, 1)
+            ]
+            frame = Frame(vectors, [*map(jnp.log, lengths)], errors)
+        if stiff and count > 1:
+            before, jacobians = stiff.before[1 : 1 + count], self._jacobians(member, stiff, new)
+            frame = with_fast_vectors(frame, before * (1 / scale), jacobians, stiff.h, member.rtol)
+        rows, (_, growth, errors, doubts) = frame.vectors * scale, frame
         if _is_full(new):
-            rows.append(jnp.zeros_like(new[0]))
+            rows = jnp.concatenate([rows, jnp.zeros_like(new[:1])])
             growth.append(new[-1, 0] - sum(growth))
-            errors.append(abs(error[-1, 0]) / (1 + abs(new[-1, 0])))
-        norm = jnp.max(jnp.stack(errors)) * (1 / member.rtol.astype(new.dtype))
-        return Attempt(jnp.stack(rows), jnp.stack(growth), norm)
+            errors.append(abs(error[-1, 0]) / (1 + abs(new[-1, 0])) * (1 / rtol))
+            doubts = doubts and [*doubts, jnp.asarray(sum(doubts))]
+        doubt = jnp.stack(doubts) if doubts else None
+        return Attempt(rows, jnp.stack(growth), jnp.max(jnp.stack(errors)), doubt)
+
+    def _jacobians(self, member: Member, step: StiffStep, new: jax.Array) -> Jacobians:
+        scale = member.tangent_scale.astype(new.dtype)
+
+        def on_vectors(function: Linear, state: jax.Array, vectors: jax.Array) -> jax.Array:
+            volume = sparse(np.zeros((len(new) - 1 - len(vectors), len(scale)), new.dtype))
+            rows = function(jnp.concatenate([state[None], vectors * scale, volume]))
+            return rows[1 : 1 + len(vectors)] * (1 / scale)
+
+        first, last = (functools.partial(step.rhs, t) for t in step.times)
+        system = shifted_system(step.algebra, first, step.before, 1 / step.h, self.levels(member))
+        return Jacobians(
+            functools.partial(on_vectors, first, step.before[0]),
+            functools.partial(on_vectors, last, new[0]),
+            functools.partial(on_vectors, system.solve, sparse(np.zeros(len(scale), new.dtype))),
+        )
 
 
 # Under jit, so that it is traced once for all the parts of all of a model's programs.

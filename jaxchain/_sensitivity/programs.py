@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxchain._integrate.attempt import Attempt
+from jaxchain._integrate.attempt import Attempt, StiffStep
 from jaxchain._integrate.events import Events
 from jaxchain._integrate.loop import Carry, Loop
 from jaxchain._integrate.member import Ending, Member
@@ -85,7 +85,12 @@ class SystemODE:
         return jnp.concatenate([of_state[None], below[1:]])
 
     def finish_step(
-        self, member: Member, new: jax.Array, error: jax.Array, tolerance: jax.Array
+        self,
+        member: Member,
+        new: jax.Array,
+        error: jax.Array,
+        tolerance: jax.Array,
+        stiff: StiffStep | None,
     ) -> Attempt:
         allowed = jnp.maximum(tolerance[1:], member.rtol * abs(new[1:]))
         scaled = jnp.where(abs(new[1:]) < jnp.inf, abs(error[1:]) / allowed, jnp.inf)
