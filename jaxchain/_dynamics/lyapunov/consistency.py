@@ -1,6 +1,7 @@
 """What is reported of a round. Every result passes through here, so that its parts agree.
 
 - An unforced steady state has its eigenvalues for exponents.
+- A cycle that shooting has closed has its Floquet exponents.
 - A torus has a zero exponent for each frequency that the forcing cannot give it.
 - An exponent has converged only if its error is small beside it, or, if it is zero, beside the
   motion's other rates.
@@ -11,9 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxchain._integrate.member import Member
 from jaxchain._util.flags import Regime
 
 from .averaging import kaplan_yorke
+from .closing import Cycles
 from .rest import Rest
 from .rounds import Round
 from .signs import ZERO, is_full_spectrum, signs_of, within_face
@@ -50,11 +53,26 @@ def spectrum_of(round_: Round, rest: Rest, *, forced: bool) -> Spectrum:
         at_equilibrium[:, 0], is_known.all(axis=1), has_converged(round_, forced=forced)
     )
 
-    if round_.start.tangent_basis is not None:
-        zeros = np.where(independent(round_.start), np.nan, 0)
+    return Spectrum(*_completed(exponents, errors, round_.start), dimension, converged)
+
+
+def spectrum_of_cycles(cycles: Cycles, members: Member, *, forced: bool) -> Spectrum:
+    """That of stable cycles. A forced one has no zero exponent, and so no dimension."""
+    ones = np.ones(len(cycles.rows))
+    completed = _completed(cycles.exponents, cycles.errors, members)
+    return Spectrum(*completed, ones * (not forced), ones > 0)
+
+
+def _completed(
+    exponents: np.ndarray, errors: np.ndarray, members: Member
+) -> tuple[np.ndarray, np.ndarray]:
+    """Both in order, with the zeros of totals, counters and clocks in place of any NaN."""
+    count = exponents.shape[1]
+    if members.tangent_basis is not None:
+        zeros = np.where(independent(members), np.nan, 0)
         exponents, errors = np.hstack([exponents, zeros]), np.hstack([errors, zeros])
     exponents, errors = _in_order(exponents, errors)
-    return Spectrum(exponents[:, :count], errors[:, :count], dimension, converged)
+    return exponents[:, :count], errors[:, :count]
 
 
 def has_converged(round_: Round, *, forced: bool) -> np.ndarray:

@@ -15,7 +15,8 @@ from jaxchain._util.flags import Regime, Status
 from jaxchain._util.pytrees import take
 
 from .classify import classify, positive_exponents
-from .consistency import has_converged, spectrum_of, supported
+from .consistency import has_converged, spectrum_of, spectrum_of_cycles, supported
+from .lookahead import LookAhead
 from .rest import Rest
 from .rounds import Round, time_scale
 from .sequence import RoundSequence
@@ -34,13 +35,15 @@ class Horizon:
     """How long to run. A `time` of None is chosen member by member, from its oscillations.
 
     The last round is `patience` times as long. A run that `classifies` ends once the regime is
-    known; any other, once the exponents have converged.
+    known; any other, once the exponents have converged. One that `closes_cycles` ends a member
+    as soon as it is seen to close in on a stable cycle.
     """
 
     time: float | None
     transient: float | None
     classifies: bool
     patience: float = USUAL_PATIENCE
+    closes_cycles: bool = False
 
     @property
     def turns(self) -> int:
@@ -75,6 +78,7 @@ class AdaptiveHorizon:
         self._sweep, self._roles, self._horizon, self._progress = sweep, roles, horizon, progress
         self._sequence, count = RoundSequence(sweep, roles, members), len(members.t)
         self._active, self._fractions = np.arange(count), np.zeros(count)
+        self._ahead = LookAhead(sweep, roles, members) if horizon.closes_cycles else None
         self.results = blank_results(horizon, members)
         # For each round: which members ran, as they were after it, and a mask of those that ended.
         self.history: list[tuple[np.ndarray, Member, np.ndarray]] = []
@@ -115,6 +119,8 @@ class AdaptiveHorizon:
             turns = np.where(rest.steady, steps / _STEPS_A_TURN_AT_REST, round_.turns)
             is_last = (turns > _NEARLY * most) | (steps > most_steps) | (number == _MOST_ROUNDS)
             going_on = self._judge(round_, rest, (turns >= _NEARLY * wanted) | is_last, is_last)
+            if self._ahead and going_on.any():
+                going_on[going_on] = self._close_cycles(self._ahead, take(round_, going_on))
             if not going_on.any():
                 return
             factor = _lengthening(wanted / np.maximum(turns, 1))
@@ -170,6 +176,25 @@ class AdaptiveHorizon:
             results["regime"][self._active[good & rest.steady]] = Regime.STEADY
             results["regime"][self._active[end.status == Status.DIVERGED]] = Regime.DIVERGED
 
+        return self._keep(going_on)
+
+    def _close_cycles(self, ahead: LookAhead, round_: Round) -> np.ndarray:
+        """Record those that are closing in on a cycle. Returns which members go on."""
+        sequence, going_on = self._sequence, np.ones(len(self._active), bool)
+        for cycles, time in ahead.cycles(
+            self._active, round_, sequence.members, sequence.extent, sequence.period
+        ):
+            members = take(sequence.members, cycles.rows)
+            spectrum = spectrum_of_cycles(cycles, members, forced=self._roles.forced)
+            measured = {**spectrum._asdict(), "state": cycles.state, "time_measured": cycles.period}
+            for name, values in {**measured, "regime": Regime.CYCLE, "time_reached": time}.items():
+                self.results[name][self._active[cycles.rows]] = values
+            going_on[cycles.rows] = False
+        self.results["steps"] += ahead.steps.astype(np.int64)
+        ahead.steps[:] = 0
+        return self._keep(going_on)
+
+    def _keep(self, going_on: np.ndarray) -> np.ndarray:
         self._fractions[self._active[~going_on]] = 1.0
         self.history.append((self._active, self._sequence.members, ~going_on))
         self._sequence.keep(going_on)

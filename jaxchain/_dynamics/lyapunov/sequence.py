@@ -32,6 +32,11 @@ class RoundSequence:
         self._low, self._high = roles.watched(members.low), roles.watched(members.high)
         self._first_size = np.maximum(abs(self._low), abs(self._high))  # The first that is not 0.
 
+    @property
+    def extent(self) -> np.ndarray:
+        """Each component's range since time 0."""
+        return self._high - self._low
+
     def run(self, span: np.ndarray, progress: Progress) -> tuple[Round, Rest, np.ndarray]:
         """The next round, which members are at rest after it, and the steps that it took."""
         start = self.members._replace(span=span)
@@ -39,7 +44,7 @@ class RoundSequence:
         round_ = self._with_escapes(round_)
         self._low = np.fmin(self._low, round_.low.min(axis=1))
         self._high = np.fmax(self._high, round_.high.max(axis=1))
-        extent, ignored = self._high - self._low, self._roles.ignored
+        extent, ignored = self.extent, self._roles.ignored
         rest = rest_of(self._sweep, self._roles, round_, extent, self.period)
 
         # The next round's tolerances are those of the motion in the second half of this one.

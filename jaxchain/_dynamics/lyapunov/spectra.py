@@ -1,5 +1,6 @@
 """Lyapunov spectra and regimes."""
 
+from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
@@ -83,9 +84,10 @@ def regimes(
     ['steady', 'cycle']
     """
     sweep = Sweep("regimes", model, over, options, default_rtol=1e-6)
-    return _spectra(
-        sweep, _horizon(time, transient, patience, classifies=True), sweep.layout.dimension
-    )
+    horizon = _horizon(time, transient, patience, classifies=True)
+    # The way from an orbit to its cycle might meet a stop condition.
+    closes_cycles = time is None and not sweep.settings.stop
+    return _spectra(sweep, replace(horizon, closes_cycles=closes_cycles), sweep.layout.dimension)
 
 
 def _horizon(

@@ -1,0 +1,133 @@
+"""Close returns: the time after which an orbit comes back to where it was, as a guess at a period.
+
+These runs have no tangent vectors, and cost about a quarter of a round of the same length.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxchain._dynamics.roles import Roles
+from jaxchain._ensemble.sweep import Sweep
+from jaxchain._integrate.control import NOISE_TOLERANCES
+from jaxchain._integrate.member import Ending, Member
+from jaxchain._integrate.observer import MemberODE, Observation, Observer, Step
+from jaxchain._util.pytrees import PyTree, select
+
+HALVES = np.array([0.5, 1])
+# Distances are in units of each component's range. An orbit must go this far to come back.
+_AWAY = 0.4
+# A later return replaces an earlier one if it is so many times closer, and the difference is more
+# than the error of interpolation. Otherwise it would be a multiple of the period.
+_CLOSER, _INTERPOLATION = 3, 2e-3
+_OVERLAP = 0.1  # Of a step: on the outside of a bend, a point can lie beside neither chord.
+_NOISE_RANGE = 100  # Times the noise: a smaller range is not magnified.
+_FORCING_PERIODS = 12  # The longest period of a forced cycle that is looked for.
+
+
+class Return(NamedTuple):
+    """An orbit's closest return to its state at the start of an interval, and its range there."""
+
+    time: PyTree  # Since that start.
+    distance: PyTree  # Infinite if it did not come back.
+    low: PyTree
+    high: PyTree
+
+
+class _ReturnState(NamedTuple):
+    best: Return
+    origin: jax.Array
+    weights: jax.Array  # One over each component's range in the interval before.
+    noise: jax.Array
+    elapsed: jax.Array
+    has_left: jax.Array
+
+
+@dataclass(frozen=True)
+class Returns(Observer):
+    """Gives the `Return` of each output interval but the first, which only measures the ranges."""
+
+    ignored: tuple[bool, ...]
+
+    def start(self, ode: MemberODE, t: jax.Array, augmented: jax.Array) -> _ReturnState:
+        y = augmented[0]
+        return _fresh(y, jnp.zeros_like(y), jnp.zeros_like(y))
+
+    def begin_interval(
+        self, state: _ReturnState, augmented: jax.Array, t: jax.Array, t_out: jax.Array
+    ) -> _ReturnState:
+        unit = state.best.high - state.best.low + _NOISE_RANGE * state.noise
+        weights = jnp.where((unit > 0) & ~np.array(self.ignored), 1 / unit, 0)
+        return _fresh(augmented[0], weights, state.noise)
+
+    def observe(self, state: _ReturnState, step: Step) -> Observation:
+        best, h, weights = state.best, step.size, state.weights
+        offset, chord = weights * (step.before - state.origin), weights * (step.after - step.before)
+        u = -jnp.sum(offset * chord) / jnp.sum(chord * chord)
+
+        # The cubic Hermite interpolant at u, and then the nearest point of its tangent.
+        first = h * weights * step.ode.rhs(step.t, step.before) - chord
+        last = h * weights * step.ode.rhs(step.t + step.h, step.after) - chord
+        bend = first - u * (first + last)
+        gap = offset + u * (chord + (1 - u) * bend)
+        slope = chord + (1 - 2 * u) * bend - u * (1 - u) * (first + last)
+        shift = -jnp.sum(gap * slope) / jnp.sum(slope * slope)
+        distance = jnp.sqrt(jnp.sum((gap + shift * slope) ** 2))
+
+        is_closer = _CLOSER * distance + _INTERPOLATION < best.distance
+        is_closer &= state.has_left & (abs(u - 0.5) < 0.5 + _OVERLAP) & (abs(shift) < 0.5)
+        found = state.elapsed + (u + shift) * h, distance
+        time, distance = select(is_closer, found, (best.time, best.distance))
+        low = jnp.where(step.after < best.low, step.after, best.low)
+        high = jnp.where(step.after > best.high, step.after, best.high)
+        state = state._replace(
+            best=Return(time, distance, low, high),
+            noise=NOISE_TOLERANCES * step.ode.allowed.at(abs(step.before)),
+            elapsed=state.elapsed + h,
+            has_left=state.has_left | (jnp.sum(offset * offset) > _AWAY**2),
+        )
+        return Observation(state)
+
+    def row(self, state: _ReturnState, y: jax.Array) -> Return:
+        return state.best
+
+
+def _fresh(y: jax.Array, weights: jax.Array, noise: jax.Array) -> _ReturnState:
+    zero = jnp.zeros((), y.dtype)
+    best = Return(zero, jnp.full((), jnp.inf, y.dtype), y, y)
+    return _ReturnState(best, y, weights, noise, zero, jnp.zeros((), bool))
+
+
+def run_halves(sweep: Sweep, roles: Roles, members: Member) -> tuple[Return, Ending]:
+    """Runs each member's state for its `span`, and gives the `Return` of each half of that."""
+    alone = members._replace(augmented=members.augmented[:, :1], tangent_basis=None)
+    return sweep.integrate(Returns(tuple(roles.ignored.tolist())), alone, HALVES)
+
+
+def close_returns(
+    sweep: Sweep, roles: Roles, members: Member, forcing_period: np.ndarray
+) -> tuple[Return, Ending]:
+    """Runs each member's state for its `span`, and gives the return and range of the second half.
+
+    A forced orbit can only return after whole periods of the forcing, so it goes on for a few.
+    """
+    halves, end = run_halves(sweep, roles, members)
+    found = jax.tree.map(lambda leaf: leaf[:, 1].astype(np.float64), halves)
+    if not roles.forced:
+        return found, end
+    time, distance = forcing_period.copy(), np.full_like(forcing_period, np.inf)
+    origin, steps = end.augmented[:, 0], end.steps
+    unit = found.high - found.low + _NOISE_RANGE * members.noise(origin)
+    for count in range(1, _FORCING_PERIODS + 1):
+        span = forcing_period * (end.status == 0)
+        status = end.status
+        end = run_halves(sweep, roles, members.continued_from(end)._replace(span=span))[1]
+        steps, end = steps + end.steps, end._replace(status=np.maximum(status, end.status))
+        with np.errstate(all="ignore"):
+            gap = np.linalg.norm(roles.watched((end.augmented[:, 0] - origin) / unit), axis=1)
+        is_closer = _CLOSER * gap + _INTERPOLATION < distance
+        time[is_closer], distance[is_closer] = count * forcing_period[is_closer], gap[is_closer]
+    return found._replace(time=time, distance=distance), end._replace(steps=steps)
