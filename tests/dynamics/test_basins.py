@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import CUSP, flags, lotka_volterra, near, predator_and_prey, scalar
+from scipy.integrate import solve_ivp
 from scipy.stats import binomtest
 
 import jaxchain as jc
@@ -135,3 +136,45 @@ def test_a_result_reopens(tmp_path):
     result = jc.basins(CUSP, {"a": [0, 3], "x": SPAN})
     jc.save(result, tmp_path / "basins.nc")
     assert jc.open(tmp_path / "basins.nc").identical(result)
+
+
+def competition(half_saturations, contents, supply):
+    """Species on essential resources (Huisman and Weissing, Nature 402, 1999)."""
+    half_saturations, contents, supply = map(np.array, (half_saturations, contents, supply))
+    count = len(supply)
+
+    def field(t, y, p, np=jnp):
+        species, resources = y[:count], y[count:, None]
+        growth = np.min(resources / (half_saturations + resources), axis=0)
+        supplied = (supply - y[count:]) / 4 - contents @ (growth * species)
+        return np.concatenate([species * (growth - 0.25), supplied])
+
+    species = {f"N{i + 1}": 0.11 + i / 100 for i in range(count)}
+    return jc.Model(field, species | {f"R{j + 1}": float(s) for j, s in enumerate(supply)})
+
+
+@pytest.mark.slow
+def test_a_costly_cycle_is_measured_once():
+    """Their Fig. 1a."""
+    half_saturations = [np.roll([1, 0.75, 0.25], shift) for shift in range(3)]
+    contents = [np.roll([0.1, 0.2, 0.15], shift) for shift in range(3)]
+    model, starts = competition(half_saturations, contents, [10] * 3), np.linspace(0.1, 20, 12)
+    result = jc.basins(model, {"N1": starts, "N2": starts})
+    assert (result.attractor == 0).all() and result.steps.sum() < 6e6
+
+    def level(t, y):
+        return y[0] - 30
+
+    level.direction, start = 1, [*model.state.values()]
+    options = {"method": "LSODA", "events": level, "rtol": 1e-10, "atol": 1e-12}
+    times = solve_ivp(lambda t, y: model.field(t, y, {}, np), (0, 1200), start, **options).t_events
+    assert result.period.sel(label=0).item() == near(np.diff(times[0])[-1], 1e-4)
+
+
+@pytest.mark.slow
+def test_costly_chaos_gets_the_mean_exponents_of_its_pilots(monkeypatch):
+    """Sprott's values for the Lorenz attractor."""
+    monkeypatch.setattr("jaxchain._dynamics.basins.sorting._COSTLY", 0)
+    result = jc.basins(jc.load("lorenz"), {"x": SPAN, "y": 5 * SPAN + 1})
+    assert (result.attractor == 0).all() and flags(result.regime.sel(label=[0])) == ["chaos"]
+    assert result.exponents.sel(label=0).values == near([0.9056, 0, -14.5723], 0.03)

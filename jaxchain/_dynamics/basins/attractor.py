@@ -11,6 +11,7 @@ from jaxchain._util.pytrees import take
 
 from .poincare import PoincareSamples
 
+ESCAPED, UNDECIDED = -1, -2  # The labels of members that have no attractor.
 RESOLUTION = 1e-4  # Of an attractor's size: sets that are closer than this are one.
 MATCHED_PEAKS = 16  # Kept for each member: enough that one chance visit is no match.
 _NEIGHBOURS = 8  # A ball reaches twice as far as this neighbour, so the balls leave few gaps.

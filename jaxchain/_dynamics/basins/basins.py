@@ -16,12 +16,12 @@ from jaxchain._util.checks import positive_number
 from jaxchain._util.errors import InputError, warn
 from jaxchain._util.flags import Status
 
-from .attractor import MATCHED_PEAKS
+from .attractor import MATCHED_PEAKS, UNDECIDED
 from .description import RESERVED, description
 from .linking import families
 from .poincare import PoincareSampler
 from .settings import ParameterSettings
-from .sorting import MOST_ATTRACTORS, UNDECIDED, BasinClassifier
+from .sorting import MOST_ATTRACTORS, BasinClassifier
 from .transients import drop_transients
 
 

@@ -7,10 +7,9 @@ from scipy.special import ndtri
 
 from jaxchain._util.flags import Regime
 
-from .attractor import Attractor
+from .attractor import ESCAPED, UNDECIDED, Attractor
 from .pilots import ORBIT_POINTS
 from .settings import ParameterSettings
-from .sorting import ESCAPED, UNDECIDED
 
 ABSENT = -1
 _ORBIT_FLOATS = 2**25

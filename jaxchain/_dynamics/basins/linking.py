@@ -16,9 +16,9 @@ from jaxchain._integrate.member import Member
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import take
 
-from .attractor import MATCHED_PEAKS, Attractor
+from .attractor import MATCHED_PEAKS, UNDECIDED, Attractor
 from .poincare import PoincareSamples
-from .sorting import UNDECIDED, BasinClassifier
+from .sorting import BasinClassifier
 
 Key = tuple[int, int]  # A setting, and an index among its attractors.
 

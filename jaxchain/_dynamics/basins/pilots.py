@@ -1,5 +1,6 @@
 """Pilot trajectories: a few long runs, which find and describe the attractors that they reach."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,8 @@ _STATIONARY = 0.8  # The overlap of early and late samples, in an orbit that is 
 # magnitude, but no more than so much of the starts' spread, and no less than so much of it.
 _OF_MAGNITUDE, _MOST_OF_SPREAD, _LEAST_OF_SPREAD = 0.1, 1e-2, 1e-3
 _BOUNDLESS = 1e150  # The size of a counter or a clock, in which no distance then counts.
+_USUAL = Horizon(None, 0.0, classifies=True)
+_BRIEF = Horizon(64, 12, classifies=True, patience=1)  # In peaks.
 _NEUTRAL_DIRECTIONS = {Regime.STEADY: 0, Regime.CYCLE: 1, Regime.TORUS2: 2, Regime.TORUS3: 3}
 
 
@@ -40,12 +43,18 @@ class PilotResults(NamedTuple):
     members: Member
     status: np.ndarray
     steps: np.ndarray
+    exponents: np.ndarray
+    errors: np.ndarray
+    time_measured: np.ndarray
 
 
-def run_pilots(sampler: PoincareSampler, members: Member, origins: np.ndarray) -> PilotResults:
+def run_pilots(
+    sampler: PoincareSampler, members: Member, origins: np.ndarray, *, is_brief: bool
+) -> PilotResults:
     """Classifies each member's attractor, waits for it to settle, and samples it.
 
-    `origins` are the augmented states that the members first started from.
+    `origins` are the augmented states that the members first started from. If the run `is_brief`,
+    each member's `span` is its time from peak to peak. That run is too short to tell a torus.
     """
     sweep, dimension = sampler.sweep, members.augmented.shape[-1]
     # The tolerances of the last run were those of its own motion, which may have been next to none.
@@ -59,17 +68,24 @@ def run_pilots(sampler: PoincareSampler, members: Member, origins: np.ndarray) -
         ),
     )
     measured, ends = measure(
-        sweep, Horizon(None, 0.0, classifies=True), start, no_progress, goes_on=True
+        sweep, _BRIEF if is_brief else _USUAL, start, no_progress, goes_on=True
     )
     status, steps, regimes = measured["status"], measured["steps"], measured["regime"]
 
     # Exact rest takes steps of any length, and would leave the clock too coarse to run on.
     longest = np.where(regimes == Regime.STEADY, _LONGEST_WAIT * members.t, np.inf)
+    # Its rounds also leave so fine a tolerance that rounding would have peaks to locate.
+    at_rest = (regimes == Regime.STEADY)[:, None]
     members = ends._replace(
-        augmented=ends.augmented[:, :1], t=np.minimum(ends.t, members.t + longest)
+        augmented=ends.augmented[:, :1],
+        t=np.minimum(ends.t, members.t + longest),
+        low=np.where(at_rest, np.minimum(ends.low, start.low), ends.low),
+        high=np.where(at_rest, np.maximum(ends.high, start.high), ends.high),
     )
-    found = PilotResults([None] * len(status), members, status, steps)
-    rows = np.flatnonzero((status == Status.OK) & (regimes != Regime.UNDECIDED))
+    spectra = (measured[name] for name in ("exponents", "exponents_error", "time_measured"))
+    found = PilotResults([None] * len(status), members, status, steps, *spectra)
+    unknown = [Regime.UNDECIDED, *[Regime.TORUS2, Regime.TORUS3] * is_brief]
+    rows = np.flatnonzero((status == Status.OK) & ~np.isin(regimes, unknown))
     if not len(rows):
         return found
 
@@ -119,9 +135,7 @@ def run_pilots(sampler: PoincareSampler, members: Member, origins: np.ndarray) -
         if cover is None:
             continue
         absent = (origins[row, 0] == 0) & (sample.state[0] == 0) & ~sampler.roles.ignored
-        # Those of totals, counters and clocks are zero with no error, and do not count.
-        counts = (exponents[index] != 0) | (errors[index] != 0)
-        own = exponents[index, counts], errors[index, counts]
+        own = exponents[index], errors[index]
         attracting, repelling = _stability(regime, *own, sampler.roles.forced, absent.any())
         found.attractors[row] = Attractor(
             regime=regime,
@@ -138,6 +152,17 @@ def run_pilots(sampler: PoincareSampler, members: Member, origins: np.ndarray) -
             absent=absent,
         )
     return found
+
+
+def with_pooled_spectra(
+    attractor: Attractor, pilots: PilotResults, rows: np.ndarray, *, forced: bool
+) -> Attractor:
+    """A chaotic attractor with the mean exponents of these pilots, which are all on it."""
+    weights = pilots.time_measured[rows] / pilots.time_measured[rows].sum()
+    exponents = weights @ pilots.exponents[rows]
+    errors = np.sqrt(weights**2 @ pilots.errors[rows] ** 2)
+    attracting, _ = _stability(Regime.CHAOS, exponents, errors, forced, attractor.absent.any())
+    return replace(attractor, exponents=exponents, attracting=attracting)
 
 
 def _units(
@@ -195,6 +220,8 @@ def _cover(
     late, early = np.array_split(points, 2)
     if regime == Regime.CYCLE:
         return BallCover(late, unit, radius) if radius < np.inf else None
+    if _period(sample.times[0], points, unit, RESOLUTION / 4) > 0:  # A transient has just ended.
+        return None
     last = points[: len(points) // 8]
     stays = (
         BallCover(last, unit).fraction_covered(early) > _STATIONARY
@@ -207,6 +234,9 @@ def _stability(
     regime: Regime, exponents: np.ndarray, errors: np.ndarray, forced: bool, on_face: bool
 ) -> tuple[bool, bool]:
     """Whether it is known to attract all that is near it, and whether to repel some of that."""
+    # Those of totals, counters and clocks are zero with no error, and do not count.
+    counts = (exponents != 0) | (errors != 0)
+    exponents, errors = exponents[counts], errors[counts]
     if regime == Regime.CHAOS:
         # On a face, a positive exponent may be an invader's.
         is_uninvadable = not on_face or np.sum(exponents > 2 * errors) == 1

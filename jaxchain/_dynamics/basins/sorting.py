@@ -15,20 +15,22 @@ from jaxchain._backends.program import Progress
 from jaxchain._dynamics.events.run import end_state
 from jaxchain._dynamics.lyapunov.rounds import time_scale
 from jaxchain._integrate.member import Member
-from jaxchain._util.flags import Status
+from jaxchain._util.flags import Regime, Status
 from jaxchain._util.pytrees import put, take
 
-from .attractor import Attractor, nearest
+from .approach import Approach, approach
+from .attractor import ESCAPED, MATCHED_PEAKS, UNDECIDED, Attractor, nearest
 from .escape import sample_with_escapes
 from .groups import evenly, groups_of
 from .levels import Levels
-from .pilots import PilotResults, run_pilots
+from .pilots import PilotResults, run_pilots, with_pooled_spectra
 from .poincare import ESCAPES, PoincareSampler, PoincareSamples
 
-ESCAPED, UNDECIDED = -1, -2
 MOST_ATTRACTORS = 32  # For one setting of the parameters.
 _ROUNDS, _ROUNDS_WITHOUT_TIME = 5, 9  # Each doubles the time run so far.
 _PILOTS_AT_ONCE = 256
+# A peak's steps times the numbers in the variational equations: a usual pilot run takes seconds.
+_COSTLY = 5000
 _AT_REST = 1e25  # A time scale this long is that of a start whose steps grew without limit.
 
 
@@ -45,6 +47,11 @@ class _Round(NamedTuple):
     @property
     def is_unmatched(self) -> np.ndarray:
         return (self.labels == UNDECIDED) & (self.status == Status.OK)
+
+    def update(self, rows: np.ndarray, labels: np.ndarray, run: Approach | PilotResults) -> None:
+        self.labels[rows], self.status[rows] = labels, run.status
+        self.steps[rows] += run.steps
+        put(self.members, rows, run.members)
 
 
 class BasinClassifier:
@@ -120,11 +127,59 @@ class BasinClassifier:
             searching = {s: tried[s] for s in tried if len(self.found[s]) > known[s]}
 
     def _run_pilots(self, now: _Round, rows: np.ndarray) -> None:
-        piloted = run_pilots(self.sampler, take(now.members, rows), now.origins[rows])
-        now.labels[rows] = self._register(piloted, now.settings[rows])
-        now.status[rows] = piloted.status
-        now.steps[rows] += piloted.steps
-        put(now.members, rows, piloted.members)
+        """Labels these members, by measuring the attractors of those that reach no known one."""
+        reached, dimension = self._approach(now, rows), now.origins.shape[-1]
+        is_unmatched = now.is_unmatched[rows]
+        rows, reached = rows[is_unmatched], take(reached, is_unmatched)
+        work = reached.steps_a_peak * dimension * (dimension + 1)
+        is_brief = np.zeros(len(rows), bool)
+        for own in groups_of(now.settings[rows]).values():
+            if len(costly := own[work[own] > _COSTLY]):
+                is_brief[own] = True
+                now.members.span[rows[own]] = np.median(reached.time_a_peak[costly])
+        if is_brief.any():
+            self._measure(now, rows[is_brief], is_brief=True)
+        if len(rows := rows[now.is_unmatched[rows]]):
+            self._measure(now, rows, is_brief=False)
+
+    def _approach(self, now: _Round, rows: np.ndarray) -> Approach:
+        """Runs these members on, and labels those that reach a known attractor."""
+        settings = now.settings[rows]
+        span = np.array([self._span_to_match(setting) for setting in settings.tolist()])
+        reached = approach(
+            self.sampler,
+            take(now.members, rows),
+            span,
+            lambda samples, some: self._match(samples, groups_of(settings[some]))[0],
+        )
+        now.update(rows, reached.labels, reached)
+        return reached
+
+    def _span_to_match(self, setting: int) -> float:
+        """A time in which an orbit on any known attractor has all the peaks that a match needs."""
+        gaps = [each.longest_gap for each in self.found[setting]]
+        return max(self.spans[setting], MATCHED_PEAKS * max(gaps, default=0))
+
+    def _measure(self, now: _Round, rows: np.ndarray, *, is_brief: bool) -> None:
+        """Runs these members as pilots. Of brief runs, one that is sure of an attractor is enough.
+
+        New chaos gets the mean exponents of all that are on it. Those that were sure of it alone
+        would give too large a first one.
+        """
+        settings, forced = now.settings[rows], self.sampler.roles.forced
+        known = {setting: len(self.found[setting]) for setting in settings.tolist()}
+        members, origins = take(now.members, rows), now.origins[rows]
+        piloted = run_pilots(self.sampler, members, origins, is_brief=is_brief)
+        now.update(rows, self._register(piloted, settings), piloted)
+        if is_brief and len(unsure := rows[now.is_unmatched[rows]]):
+            self._approach(now, unsure)
+        for setting, count in known.items():
+            found = self.found[setting]
+            for label in range(count, len(found)):
+                if found[label].regime == Regime.CHAOS:
+                    own = np.flatnonzero((settings == setting) & (now.labels[rows] == label))
+                    found[label] = with_pooled_spectra(found[label], piloted, own, forced=forced)
+                    found[label].attracting &= setting not in self.levels.mixed
 
     def _first_span(self, members: Member, settings: np.ndarray) -> np.ndarray:
         """With no `time`, what a quick member of the setting covers in 400 steps."""

@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxchain._util.pytrees import take
 
-from .attractor import MATCHED_PEAKS, Attractor, nearest
-from .sorting import ESCAPED, UNDECIDED, BasinClassifier
+from .attractor import ESCAPED, MATCHED_PEAKS, UNDECIDED, Attractor, nearest
+from .sorting import BasinClassifier
 
 _PROBES, _PEAKS = 16, 8192
 

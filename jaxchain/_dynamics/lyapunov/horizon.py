@@ -34,6 +34,7 @@ _PARTS_OF_TRANSIENT = np.array([1 / 512, 1 / 64, 1 / 8, 1])
 class Horizon:
     """How long to run. A `time` of None is chosen member by member, from its oscillations.
 
+    `time` and `transient` are in units of each member's `span`, which is 1 unless a caller sets it.
     The last round is `patience` times as long. A run that `classifies` ends once the regime is
     known; any other, once the exponents have converged. One that `closes_cycles` ends a member
     as soon as it is seen to close in on a stable cycle.
@@ -78,6 +79,7 @@ class AdaptiveHorizon:
         self._sweep, self._roles, self._horizon, self._progress = sweep, roles, horizon, progress
         self._sequence, count = RoundSequence(sweep, roles, members), len(members.t)
         self._active, self._fractions = np.arange(count), np.zeros(count)
+        self._began, self._unit = members.t, members.span
         self._ahead = LookAhead(sweep, roles, members) if horizon.closes_cycles else None
         self.results = blank_results(horizon, members)
         # For each round: which members ran, as they were after it, and a mask of those that ended.
@@ -89,7 +91,8 @@ class AdaptiveHorizon:
         for end in transient * _PARTS_OF_TRANSIENT:
             if transient and len(self._active):
                 fraction = end / (transient + (horizon.time or 4 * transient))
-                round_, rest = self._round(end - self._sequence.members.t, fraction)
+                ends = (self._began + end * self._unit)[self._active]
+                round_, rest = self._round(ends - self._sequence.members.t, fraction)
                 self._record(round_, rest, self._has_settled(rest))
         if len(self._active) and horizon.time is not None:
             self._run_from(horizon.time)
@@ -101,7 +104,7 @@ class AdaptiveHorizon:
         longer = int(np.ceil(np.log2(self._horizon.patience) / 2))
         for number, span in enumerate(time * np.geomspace(1, self._horizon.patience, longer + 1)):
             fraction = 1.0 if number == longer else 1 - 0.5 ** (number + 1)
-            round_, rest = self._round(np.full(len(self._active), span), fraction)
+            round_, rest = self._round(span * self._unit[self._active], fraction)
             everyone = np.ones_like(rest.steady)
             if not self._judge(round_, rest, everyone, everyone & (number == longer)).any():
                 return
