@@ -47,12 +47,13 @@ _KNOWN = 0.05  # The greatest relative error of an exponent.
 
 
 class Cycles(NamedTuple):
-    """The members that have a stable cycle, by their `rows`, with a `state` on it.
+    """The members that have a stable cycle, by their `rows`, with a `state` on it at a `time`.
 
     `exponents` (member, order) are those of the independent components, and then NaN.
     """
 
     rows: np.ndarray
+    time: np.ndarray
     state: np.ndarray
     period: np.ndarray  # It may be a multiple of the least.
     exponents: np.ndarray
@@ -149,13 +150,17 @@ class Shooting:
             linearised(self._sweep.field, members, each.augmented[:, 0])[0] / turn.units
             for each in (members, turn.end)
         )
-        speed = np.linalg.norm(first, axis=1, keepdims=True)
-        normal = first / speed
+        # The section is normal to the flow. A rare population is left out of it, or taking that to
+        # zero would move the others along the cycle. It is rare if it grows as its perturbation.
+        growth = (turn.end.augmented[:, 0] - members.augmented[:, 0]) / turn.units
+        is_rare = abs(monodromy.diagonal(0, 1, 2) - 1 - growth) < _DYING * abs(growth)
+        normal = np.where(is_rare & (members.relative > 0), 0, first)
+        normal /= np.linalg.norm(normal, axis=1, keepdims=True)
         system[:, :-1, -1], system[:, -1, :-1], system[:, -1, -1] = -last, normal, 0
         along = last / (last * normal).sum(axis=1, keepdims=True)
         across = monodromy - along[:, :, None] * (normal[:, None] @ monodromy)
-        mismatch = (monodromy @ normal[:, :, None])[:, :, 0] - last / speed
-        return across, system, np.linalg.norm(mismatch, axis=1)
+        mismatch = np.linalg.norm((monodromy @ first[:, :, None])[:, :, 0] - last, axis=1)
+        return across, system, mismatch / np.linalg.norm(first, axis=1)
 
     def _correction(
         self, members: Member, end: Ending, inverse: np.ndarray, units: np.ndarray
@@ -197,7 +202,8 @@ class Shooting:
         is_trivial = (places == 0) & (not self._roles.forced)
         known = ((errors < -_KNOWN * logs) | is_trivial | ~is_measured).all(axis=1)
         exponents, errors = np.where(is_measured, [logs, errors], np.nan) / cycles.span[:, None]
-        return take(Cycles(rows, cycles.augmented[:, 0], cycles.span, exponents, errors), known)
+        found = Cycles(rows, cycles.t, cycles.augmented[:, 0], cycles.span, exponents, errors)
+        return take(found, known)
 
 
 def _at(members: Member, u: np.ndarray) -> Member:

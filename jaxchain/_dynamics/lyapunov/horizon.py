@@ -98,6 +98,8 @@ class AdaptiveHorizon:
             self._run_from(horizon.time)
         elif len(self._active):
             self._run_by_turns()
+        if self._ahead:
+            self.results["steps"] += self._ahead.steps
 
     def _run_from(self, time: float) -> None:
         """Rounds that start at this length, and grow up to fourfold each."""
@@ -184,17 +186,16 @@ class AdaptiveHorizon:
     def _close_cycles(self, ahead: LookAhead, round_: Round) -> np.ndarray:
         """Record those that are closing in on a cycle. Returns which members go on."""
         sequence, going_on = self._sequence, np.ones(len(self._active), bool)
-        for cycles, time in ahead.cycles(
+        for cycles in ahead.cycles(
             self._active, round_, sequence.members, sequence.extent, sequence.period
         ):
             members = take(sequence.members, cycles.rows)
             spectrum = spectrum_of_cycles(cycles, members, forced=self._roles.forced)
-            measured = {**spectrum._asdict(), "state": cycles.state, "time_measured": cycles.period}
-            for name, values in {**measured, "regime": Regime.CYCLE, "time_reached": time}.items():
+            measured = {**spectrum._asdict(), "regime": Regime.CYCLE, "state": cycles.state}
+            measured |= {"time_measured": cycles.period, "time_reached": cycles.time}
+            for name, values in measured.items():
                 self.results[name][self._active[cycles.rows]] = values
             going_on[cycles.rows] = False
-        self.results["steps"] += ahead.steps.astype(np.int64)
-        ahead.steps[:] = 0
         return self._keep(going_on)
 
     def _keep(self, going_on: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from jaxchain._ensemble.sweep import Sweep
 from jaxchain._integrate.control import NOISE_TOLERANCES
 from jaxchain._integrate.member import Ending, Member
 from jaxchain._integrate.observer import MemberODE, Observation, Observer, Step
+from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import PyTree, select
 
 HALVES = np.array([0.5, 1])
@@ -122,10 +123,9 @@ def close_returns(
     origin, steps = end.augmented[:, 0], end.steps
     unit = found.high - found.low + _NOISE_RANGE * members.noise(origin)
     for count in range(1, _FORCING_PERIODS + 1):
-        span = forcing_period * (end.status == 0)
-        status = end.status
+        status, span = end.status, forcing_period * (end.status == Status.OK)
         end = run_halves(sweep, roles, members.continued_from(end)._replace(span=span))[1]
-        steps, end = steps + end.steps, end._replace(status=np.maximum(status, end.status))
+        steps, end = steps + end.steps, end._replace(status=np.where(span > 0, end.status, status))
         with np.errstate(all="ignore"):
             gap = np.linalg.norm(roles.watched((end.augmented[:, 0] - origin) / unit), axis=1)
         is_closer = _CLOSER * gap + _INTERPOLATION < distance
