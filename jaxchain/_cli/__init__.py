@@ -1,5 +1,6 @@
 """The command line. Nothing here imports JAX until there is work to do, so help is instant."""
 
+import atexit
 import gc
 import os
 import sys
@@ -20,6 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. Bad input exits with status 2, and a lack of memory with 1."""
     if arguments is None:
         gc.set_threshold(200_000)  # Collecting during JAX's imports finds nothing, and is slow.
+        atexit.register(gc.freeze)  # So is collecting at the exit. Files are closed by then.
         if not any(word.endswith("diffrax") for word in sys.argv):
             # No other engine uses XLA's GPU back end, which JAX would open, or warn of lacking.
             os.environ.setdefault("JAX_PLATFORMS", "cpu")

@@ -1,5 +1,7 @@
 """Where a result goes: the terminal, a file and a picture."""
 
+import contextlib
+import importlib
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -47,6 +49,12 @@ class OutputFiles:
     def popped_from(cls, arguments: dict[str, Any]) -> "OutputFiles":
         """Made from a command's options, which are removed from `arguments`."""
         return cls(*(arguments.pop(name, None) for name in ("out", "plot", "kind", "components")))
+
+    def prepare(self) -> None:
+        """Import what drawing needs, which can go on beside the run. `write` reports a failure."""
+        if self.plot is not None:
+            with contextlib.suppress(Exception):
+                importlib.import_module("matplotlib.pyplot")
 
     def write(self, result: Any, text: str, to_draw: Callable[[], Any] | None = None) -> None:
         """Save the result and its picture, and print `text`. `to_draw` makes another to draw."""

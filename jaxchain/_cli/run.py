@@ -15,6 +15,7 @@ from jaxchain._results.kinds import DATASET_KIND_OF_VERB
 from jaxchain._results.row import MANY_TIMES
 from jaxchain._util.errors import InputError, JaxchainWarning
 from jaxchain._util.tables.members import read_members
+from jaxchain._util.threads import meanwhile
 
 from . import values
 from .output import OutputFiles
@@ -83,7 +84,10 @@ def run(
 
     if verb == "locate":
         arguments["kind"] = arguments.pop("point")
-    with _executor_option(arguments.pop("scheduler", None)) as executor:
+    with (
+        _executor_option(arguments.pop("scheduler", None)) as executor,
+        meanwhile([output.prepare], has_room=arguments.get("threads") != 1),
+    ):
         started = time.perf_counter()
         result = getattr(jaxchain, verb)(loaded, **arguments, **executor)
         seconds = time.perf_counter() - started

@@ -1,29 +1,29 @@
 """`plot`, which draws any result: its kind names the plotter, and the pictures that it offers."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from __future__ import annotations
 
-from matplotlib.axes import Axes
+from collections.abc import Sequence
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from jaxchain._results.kinds import kind_of
 from jaxchain._util.errors import InputError
 
 from .choice import PlotRequest
-from .datasets import plot_dataset
-from .descents import plot_located, plot_steered
-from .fits import plot_fit
-from .points import plot_branches, plot_points
-from .style import StyleOverride
 
-PLOTTERS: dict[str, Callable[[Any, Any, PlotRequest], Axes]] = {
-    "dataset": plot_dataset,
-    "points": plot_points,
-    "branches": plot_branches,
-    "located": plot_located,
-    "steered": plot_steered,
-    "fit": plot_fit,
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+PLOTTERS = {
+    "dataset": ("datasets", "plot_dataset"),
+    "points": ("points", "plot_points"),
+    "branches": ("points", "plot_branches"),
+    "located": ("descents", "plot_located"),
+    "steered": ("descents", "plot_steered"),
+    "fit": ("fits", "plot_fit"),
 }
-"""By the `plotter` of a row in the table of kinds. Each takes a result, its row and a request."""
+"""A module and its function, by the `plotter` of a row in the table of kinds. Each takes a result,
+its row and a request. They are imported on use, since all of them together take seconds."""
 
 
 def plot(
@@ -63,7 +63,10 @@ def plot(
 
     Cut a result with more dimensions down first, as in `result.sel(d2=0.01, method="nearest")`.
     """
+    from .style import StyleOverride
+
     if (result_kind := kind_of(result)) is None:
         raise InputError(f"plot needs a whole result, not a {type(result).__name__}.")
     request = PlotRequest(ax, kind, components, StyleOverride(label, color, linewidth))
-    return PLOTTERS[result_kind.plotter](result, result_kind, request)
+    module, function = PLOTTERS[result_kind.plotter]
+    return getattr(import_module(f".{module}", __name__), function)(result, result_kind, request)

@@ -1,14 +1,15 @@
 """Chooses a picture and its components among those that a result offers, or says why it cannot."""
 
 from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
-
-from matplotlib.axes import Axes
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxchain._results.row import DatasetKind
 from jaxchain._util.errors import InputError, unknown
 
-from .style import StyleOverride
+if TYPE_CHECKING:  # A command checks its picture before the run, and need not wait for matplotlib.
+    from matplotlib.axes import Axes
+
+    from .style import StyleOverride
 
 # These pictures need an axis for each varied name. The others tell members apart by colour.
 _MOST_NAMES = {
@@ -20,10 +21,10 @@ _MOST_NAMES = {
 class PlotRequest(NamedTuple):
     """The arguments of `plot`, besides the result. `picture` is its `kind`."""
 
-    ax: Axes | None
+    ax: "Axes | None"
     picture: str | None
     components: Sequence[str] | None
-    style: StyleOverride
+    style: "StyleOverride"
 
 
 def choose_for_dataset(
