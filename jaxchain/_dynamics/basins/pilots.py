@@ -161,7 +161,8 @@ def with_pooled_spectra(
     weights = pilots.time_measured[rows] / pilots.time_measured[rows].sum()
     exponents = weights @ pilots.exponents[rows]
     errors = np.sqrt(weights**2 @ pilots.errors[rows] ** 2)
-    attracting, _ = _stability(Regime.CHAOS, exponents, errors, forced, attractor.absent.any())
+    on_face = bool(attractor.absent.any())
+    attracting, _ = _stability(Regime.CHAOS, exponents, errors, forced, on_face)
     return replace(attractor, exponents=exponents, attracting=attracting)
 
 

@@ -11,7 +11,7 @@ from jaxchain._model.model import Model, assignments
 from jaxchain._util.errors import JaxchainWarning
 from jaxchain._util.flags import FAILURES, Regime, Status
 
-from .spectra import regimes
+from .spectra import regime_after_all_turns
 
 
 class AttractorClass(NamedTuple):
@@ -27,7 +27,7 @@ class AttractorClass(NamedTuple):
 def classify_attractor(model: Model, options: Options) -> AttractorClass:
     """Runs `regimes` from the model's own state. A run that fails counts as diverged."""
     with warnings.catch_warnings(action="ignore", category=JaxchainWarning):
-        result = regimes(model, **options)
+        result = regime_after_all_turns(model, options)
     regime, status = Regime(result["regime"].item()), Status(result["status"].item())
     state, exponent = result["state"].values, float(result["exponents"][0])
     if status in FAILURES:

@@ -57,9 +57,10 @@ def linearised_turn(sweep: Sweep, members: Member) -> Turn:
     firsts, parts = np.searchsorted(rows, np.arange(count)), []
     for start in range(0, len(rows), most := max(_FLOATS_AT_ONCE // dimension**2, 1)):
         own, axes = rows[start : start + most], columns[start : start + most]
-        monodromy[own, :, axes], *measured = _images(sweep, take(members, own), axes)
-        steps += np.bincount(own, measured[0].steps, count)
-        parts.append(take(measured, firsts[(firsts >= start) & (firsts < start + most)] - start))
+        monodromy[own, :, axes], end, low, high = _images(sweep, take(members, own), axes)
+        np.add.at(steps, own, end.steps)
+        kept = firsts[(firsts >= start) & (firsts < start + most)] - start
+        parts.append(take((end, low, high), kept))
     end, low, high = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
     state, scale = members.augmented[:, 0], members.tangent_scale

@@ -12,6 +12,7 @@ from jaxchain._ensemble.members import Over
 from jaxchain._ensemble.placement import EnsembleOptions
 from jaxchain._ensemble.sweep import Sweep
 from jaxchain._integrate.member import Member
+from jaxchain._integrate.settings import Options
 from jaxchain._model.model import Model
 from jaxchain._util.checks import counting_number, finite_number, positive_number
 from jaxchain._util.errors import InputError
@@ -22,6 +23,7 @@ from .horizon import USUAL_PATIENCE, Horizon
 from .measuring import measure
 
 _MOST_PATIENCE = 100_000
+_RTOL_FOR_REGIMES = 1e-6
 
 
 def lyapunov(
@@ -71,10 +73,11 @@ def regimes(
     """What each member settles on: steady, cycle, torus2, torus3, chaos, diverged or undecided.
 
     The result is that of `lyapunov`, with `regime`, and in chaos `n_positive`: how many exponents
-    are clearly positive. With no `time`, each member runs for about 150 of its own oscillations.
-    One that is undecided goes on in longer rounds, up to `patience` times as long: by default 16,
-    or 1 if `time` is given. Chaos that lasts longer than the run, and only then gives way to a
-    cycle, is called chaos.
+    are clearly positive. With no `time`, each member runs for about 150 of its own oscillations,
+    or until it closes in on a stable cycle, whose Floquet exponents it then gets. One that is
+    undecided goes on in longer rounds, up to `patience` times as long: by default 16, or 1 if
+    `time` is given. Chaos that lasts longer than the run, and only then gives way to a cycle, is
+    called chaos.
 
     >>> def field(t, y, p):
     ...     x, v = y
@@ -83,11 +86,17 @@ def regimes(
     >>> [result.regime.flag_meanings.split()[code] for code in result.regime.values]
     ['steady', 'cycle']
     """
-    sweep = Sweep("regimes", model, over, options, default_rtol=1e-6)
+    sweep = Sweep("regimes", model, over, options, default_rtol=_RTOL_FOR_REGIMES)
     horizon = _horizon(time, transient, patience, classifies=True)
     # The way from an orbit to its cycle might meet a stop condition.
     closes_cycles = time is None and not sweep.settings.stop
     return _spectra(sweep, replace(horizon, closes_cycles=closes_cycles), sweep.layout.dimension)
+
+
+def regime_after_all_turns(model: Model, options: Options) -> xr.Dataset:
+    """`regimes` for the model's own state, in which a cycle too runs for all its turns."""
+    sweep = Sweep("regimes", model, None, options, default_rtol=_RTOL_FOR_REGIMES)
+    return _spectra(sweep, Horizon(None, None, classifies=True), sweep.layout.dimension)
 
 
 def _horizon(
