@@ -24,7 +24,7 @@ PARTS = {
         part: ("alone", part.replace("-", "_"))
         for part in (
             *("commands", "threads", "memory", "orbit-memory", "gradient-memory"),
-            *("store-scaling", "store-cost", "basins", "periodic-orbits"),
+            *("store-scaling", "store-cost", "basins", "competition-basins", "periodic-orbits"),
         )
     },
     "locate-double-hopf": (
