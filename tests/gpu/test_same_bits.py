@@ -63,6 +63,7 @@ CALLS = {
         jc.simulate, DECAY, np.linspace(690, 760, 71), {"k": [0.1, 0.97, 1], "x": [1, -3, 1e-315]},
         {}),
     "regimes": (jc.regimes, CHAIN, {"b1": [2, 2.2, 3], "d2": [0.01, 0.3]}, {"time": 2000}),
+    "cycles that close": (jc.regimes, CHAIN, {"b1": [2, 2.2], "d2": [0.01, 0.02]}, {}),
     "dopri5": (jc.simulate, CHAIN, 300, B1, {"solver": "dopri5"}),
     "dying populations": (jc.simulate, CHAIN, [300, 360, 3000], DYING, {"solver": "dopri8"}),
     "float32": (jc.simulate, CHAIN, [50, 500], DYING, SINGLE),
