@@ -41,7 +41,7 @@ _TIGHTER, _FINEST = 0.03, 30
 _CLOSED = 10  # The gap from which one more correction is enough, in those tolerances.
 _LINEAR = 0.2  # Of its distance from the unit circle: how far a multiplier may differ on the orbit.
 _LEAST_CONTRACTION, _CLEAR = 1e-3, 10  # That distance must be so large, and so many of its errors.
-_MOVING = 30  # Times the noise: a smaller range may be a state at rest.
+_MOVING = 30  # Times the noise, or the last correction: a smaller range may be a state at rest.
 _TRIVIAL = 0.01  # How far the flow's direction may fail to return. It does if the field has a jump.
 _KNOWN = 0.05  # The greatest relative error of an exponent.
 
@@ -89,12 +89,14 @@ class Shooting:
         state, change = there.augmented[:, 0], abs(sizes - on_orbit)
         ranges = self._roles.watched(turn.high - turn.low)
         noise = here.noise(np.maximum(abs(turn.low), abs(turn.high)))
-        holds = (ranges > _MOVING * noise).any(axis=1) & (mismatch < _TRIVIAL)
+        left = self._correction(there, turn.end, inverses(system), turn.units)[0]
+        # Round a focus, Newton's method always has half of the range still to go.
+        holds = (ranges > _MOVING * np.maximum(noise, abs(left))).any(axis=1)
+        holds &= mismatch < _TRIVIAL
         holds &= (1 - sizes > np.maximum(_LEAST_CONTRACTION, _CLEAR * errors)).all(axis=1)
         holds &= (change <= _LINEAR * (1 - sizes)).all(axis=1)
 
         # The multipliers changed on the way here, and would go on changing over what is left.
-        left = self._correction(there, turn.end, inverses(system), turn.units)[0]
         left, moved = (self._largest(each, unit) for each in (left, state - here.augmented[:, 0]))
         holds &= left <= _CONVERGING * moved + self._largest(here.noise(state), unit)
         errors += change * np.fmin(2 * left / moved, 1)[:, None]

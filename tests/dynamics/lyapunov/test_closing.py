@@ -101,6 +101,10 @@ def test_the_food_chain_against_its_monodromy_matrix():
 def test_a_slow_spiral_and_a_slow_drift_are_no_cycles():
     result = jc.regimes(oscillator(), {"mu": [-3e-3, -3e-4, -1e-5], "x": [1e-3, 0.03, 0.3]})
     assert "cycle" not in np.ravel(flags(result.regime))
+    # Just short of the Hopf point at K = 3, in spirals that are a few hundred tolerances wide.
+    near = {"K": 3 - np.geomspace(1e-3, 0.1, 8), "prey": 1 + np.geomspace(1e-4, 0.1, 8)}
+    result = jc.regimes(predator_and_prey().replace(predator=4 / 3), near, atol=1e-9, rtol=1e-5)
+    assert not ((result.regime == 1) & (result.exponents[..., 0] == 0)).any()
     # The second frequency is all but twice the first, so each turn nearly retraces the last.
     detuned = jc.regimes(three_oscillators().replace(c=-1), {"w": 2 + np.geomspace(1e-5, 1e-2, 8)})
     assert (detuned.time_measured > 500).all() and (abs(detuned.exponents[:, 1]) < 1e-3).all()
