@@ -15,7 +15,8 @@ from jaxchain._util.flags import Regime, Status
 from jaxchain._util.pytrees import take
 
 from .classify import classify, positive_exponents
-from .consistency import has_converged, spectrum_of, supported
+from .consistency import has_converged, spectrum_of, spectrum_of_cycles, supported
+from .lookahead import LookAhead
 from .rest import Rest
 from .rounds import Round, time_scale
 from .sequence import RoundSequence
@@ -33,14 +34,17 @@ _PARTS_OF_TRANSIENT = np.array([1 / 512, 1 / 64, 1 / 8, 1])
 class Horizon:
     """How long to run. A `time` of None is chosen member by member, from its oscillations.
 
+    `time` and `transient` are in units of each member's `span`, which is 1 unless a caller sets it.
     The last round is `patience` times as long. A run that `classifies` ends once the regime is
-    known; any other, once the exponents have converged.
+    known; any other, once the exponents have converged. One that `closes_cycles` ends a member
+    as soon as it is seen to close in on a stable cycle.
     """
 
     time: float | None
     transient: float | None
     classifies: bool
     patience: float = USUAL_PATIENCE
+    closes_cycles: bool = False
 
     @property
     def turns(self) -> int:
@@ -75,6 +79,8 @@ class AdaptiveHorizon:
         self._sweep, self._roles, self._horizon, self._progress = sweep, roles, horizon, progress
         self._sequence, count = RoundSequence(sweep, roles, members), len(members.t)
         self._active, self._fractions = np.arange(count), np.zeros(count)
+        self._began, self._unit = members.t, members.span
+        self._ahead = LookAhead(sweep, roles, members) if horizon.closes_cycles else None
         self.results = blank_results(horizon, members)
         # For each round: which members ran, as they were after it, and a mask of those that ended.
         self.history: list[tuple[np.ndarray, Member, np.ndarray]] = []
@@ -85,19 +91,22 @@ class AdaptiveHorizon:
         for end in transient * _PARTS_OF_TRANSIENT:
             if transient and len(self._active):
                 fraction = end / (transient + (horizon.time or 4 * transient))
-                round_, rest = self._round(end - self._sequence.members.t, fraction)
+                ends = (self._began + end * self._unit)[self._active]
+                round_, rest = self._round(ends - self._sequence.members.t, fraction)
                 self._record(round_, rest, self._has_settled(rest))
         if len(self._active) and horizon.time is not None:
             self._run_from(horizon.time)
         elif len(self._active):
             self._run_by_turns()
+        if self._ahead:
+            self.results["steps"] += self._ahead.steps
 
     def _run_from(self, time: float) -> None:
         """Rounds that start at this length, and grow up to fourfold each."""
         longer = int(np.ceil(np.log2(self._horizon.patience) / 2))
         for number, span in enumerate(time * np.geomspace(1, self._horizon.patience, longer + 1)):
             fraction = 1.0 if number == longer else 1 - 0.5 ** (number + 1)
-            round_, rest = self._round(np.full(len(self._active), span), fraction)
+            round_, rest = self._round(span * self._unit[self._active], fraction)
             everyone = np.ones_like(rest.steady)
             if not self._judge(round_, rest, everyone, everyone & (number == longer)).any():
                 return
@@ -115,6 +124,8 @@ class AdaptiveHorizon:
             turns = np.where(rest.steady, steps / _STEPS_A_TURN_AT_REST, round_.turns)
             is_last = (turns > _NEARLY * most) | (steps > most_steps) | (number == _MOST_ROUNDS)
             going_on = self._judge(round_, rest, (turns >= _NEARLY * wanted) | is_last, is_last)
+            if self._ahead and going_on.any():
+                going_on[going_on] = self._close_cycles(self._ahead, take(round_, going_on))
             if not going_on.any():
                 return
             factor = _lengthening(wanted / np.maximum(turns, 1))
@@ -170,6 +181,24 @@ class AdaptiveHorizon:
             results["regime"][self._active[good & rest.steady]] = Regime.STEADY
             results["regime"][self._active[end.status == Status.DIVERGED]] = Regime.DIVERGED
 
+        return self._keep(going_on)
+
+    def _close_cycles(self, ahead: LookAhead, round_: Round) -> np.ndarray:
+        """Record those that are closing in on a cycle. Returns which members go on."""
+        sequence, going_on = self._sequence, np.ones(len(self._active), bool)
+        for cycles in ahead.cycles(
+            self._active, round_, sequence.members, sequence.extent, sequence.period
+        ):
+            members = take(sequence.members, cycles.rows)
+            spectrum = spectrum_of_cycles(cycles, members, forced=self._roles.forced)
+            measured = {**spectrum._asdict(), "regime": Regime.CYCLE, "state": cycles.state}
+            measured |= {"time_measured": cycles.period, "time_reached": cycles.time}
+            for name, values in measured.items():
+                self.results[name][self._active[cycles.rows]] = values
+            going_on[cycles.rows] = False
+        return self._keep(going_on)
+
+    def _keep(self, going_on: np.ndarray) -> np.ndarray:
         self._fractions[self._active[~going_on]] = 1.0
         self.history.append((self._active, self._sequence.members, ~going_on))
         self._sequence.keep(going_on)
