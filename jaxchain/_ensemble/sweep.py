@@ -200,7 +200,6 @@ class Sweep:
             later = total - int(numbers[-1]) - 1
             with _noting_solvers() as others, sharing_chunk(len(numbers), later, total) as chunk:
                 values = work(self.inputs(numbers, tangents), progress)
-            values = {"stiff_steps": np.full_like(values["steps"], -1), **values}
             solver = all_solvers([name_of(self._method.solver), *others])
             engine = all_engines([self._method.engine.name, CUDA.name * chunk.used_gpus])
             return Part(values, engine, solver)

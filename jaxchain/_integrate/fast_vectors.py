@@ -15,6 +15,9 @@ import jax.numpy as jnp
 
 from .stiffness import FASTER
 
+_E_FOLDINGS = 5  # In a step. One that follows a vector covers about a tenth.
+_ULPS = 10  # The rounding in the error of a vector, which is all that a very short step shows.
+
 Map = Callable[[jax.Array], jax.Array]
 """A linear map of tangent vectors (vector, component), in the units that make them orthonormal."""
 
@@ -56,7 +59,10 @@ def with_fast_vectors(
     rates, residuals = jnp.sum(images * schur, axis=1), _residuals(images, schur)
     # First order, so its steps are about as long as those that the state needs at order 5.
     allowed = jnp.sqrt(jnp.sqrt(rtol)).astype(h.dtype) * -rates
-    is_fast = _fast(rates, images, [r < most for r, most in zip(residuals, allowed, strict=True)])
+    rounding = (_ULPS * float(jnp.finfo(h.dtype).eps) / rtol).astype(h.dtype)
+    # It is not worth giving up digits unless the slowest vector's accuracy allows far longer steps.
+    is_worth_it = (h * rates * (-1 / _E_FOLDINGS)) ** 5 > followed.errors[0] - rounding
+    is_fast = _fast(rates, images, jnp.unstack((jnp.stack(residuals) < allowed) & is_worth_it))
 
     # The step's own result is kept wherever it is accurate, being far more so.
     is_estimated = [jnp.zeros((), bool)]

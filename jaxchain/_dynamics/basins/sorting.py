@@ -77,6 +77,7 @@ class BasinClassifier:
             "status": np.zeros(count, np.int8),
             "time_reached": np.zeros(count),
             "steps": np.zeros(count, np.int64),
+            "stiff_steps": np.zeros(count, np.int64),
         }
         active, span = np.arange(count), self._first_span(members, settings)
         for number in range(_ROUNDS if self._time else _ROUNDS_WITHOUT_TIME):
@@ -96,6 +97,7 @@ class BasinClassifier:
             results["attractor"][active], results["end_state"][active] = labels, end_state(end)
             results["status"][active], results["time_reached"][active] = status, members.t
             results["steps"][active] += steps
+            results["stiff_steps"][active] = members.stiff_steps
             going_on = now.is_unmatched
             for setting, rows in groups.items():
                 going_on[rows] &= not self._is_continuum(setting)

@@ -77,6 +77,7 @@ def averages(
     # Each step may get a tangent vector's length wrong by the tolerance.
     bias = rtol * step_rate
     errors += bias[:, None] + rtol[:, None] * abs(exponents)
+    errors += intervals.doubt.sum(axis=1) / intervals.time[:, :, :1].sum(axis=1)
     last_quarter = in_narrow[..., -INTERVALS // 4 :].sum(axis=-1)
     return ExponentEstimates(exponents, errors, last_quarter[:, :-1] / last_quarter[:, -1:], bias)
 

@@ -44,6 +44,8 @@ _LEAST_CONTRACTION, _CLEAR = 1e-3, 10  # That distance must be so large, and so 
 _MOVING = 30  # Times the noise, or the last correction: a smaller range may be a state at rest.
 _TRIVIAL = 0.01  # How far the flow's direction may fail to return. It does if the field has a jump.
 _KNOWN = 0.05  # The greatest relative error of an exponent.
+# A stiff direction's is an estimate, which whole rounds would not improve. The first is a logarithm.
+_VANISHING, _KNOWN_IF_VANISHING = -100, 0.2
 
 
 class Cycles(NamedTuple):
@@ -58,6 +60,7 @@ class Cycles(NamedTuple):
     period: np.ndarray  # It may be a multiple of the least.
     exponents: np.ndarray
     errors: np.ndarray
+    stiff_steps: np.ndarray  # On the way there.
 
 
 class Shooting:
@@ -202,9 +205,11 @@ class Shooting:
         places = np.arange(logs.shape[1])
         is_measured = places < independent(cycles).sum(axis=1, keepdims=True)
         is_trivial = (places == 0) & (not self._roles.forced)
-        known = ((errors < -_KNOWN * logs) | is_trivial | ~is_measured).all(axis=1)
+        allowed = np.where(logs < _VANISHING, _KNOWN_IF_VANISHING, _KNOWN) * -logs
+        known = ((errors < allowed) | is_trivial | ~is_measured).all(axis=1)
         exponents, errors = np.where(is_measured, [logs, errors], np.nan) / cycles.span[:, None]
-        found = Cycles(rows, cycles.t, cycles.augmented[:, 0], cycles.span, exponents, errors)
+        where = rows, cycles.t, cycles.augmented[:, 0], cycles.span
+        found = Cycles(*where, exponents, errors, cycles.stiff_steps)
         return take(found, known)
 
 

@@ -24,6 +24,7 @@ ORTHOGONAL_ITERATIONS = 3
 _WHOLE = np.ones(1)
 _FLOATS_AT_ONCE = 2**20  # In the vectors of one run, which has a copy of a member for each column.
 _LEAST_UNIT = 1e-150  # That of a component that is zero. Its square is still a number.
+_TILT = 1e-16  # Below the rounding of a unit vector.
 _RETURNED = 0.01  # The angle by which a subspace may turn in a period, and count as invariant.
 _SAFETY = 4  # Where two multipliers nearly coincide, the vectors exaggerate their ratio.
 
@@ -78,6 +79,10 @@ def _images(
     first = np.sum(~live, axis=1)  # Vectors that stand still come before it.
     ranks = 2 * live - (np.arange(live.shape[1]) == axes[:, None])
     frames = np.eye(live.shape[1])[np.argsort(ranks, axis=1, kind="stable")]
+    # An axis can be invariant. If it also decays fast, it would hold back every stiff step.
+    sizes = live * np.minimum(abs(members.augmented[:, 0]) / members.tangent_scale, 1)
+    is_moving = np.arange(live.shape[1]) >= first[:, None]
+    frames += _TILT * is_moving[:, :, None] * generic_numbers(*frames.shape[1:]) * sizes[:, None]
     frames[:, -1] = 0  # The place of the volume's logarithm.
     augmented = np.concatenate([members.augmented[:, :1], frames], axis=1)
     sums, end = sweep.integrate(Growth(), members._replace(augmented=augmented), _WHOLE)
@@ -127,6 +132,7 @@ def orthogonal_iteration(sweep: Sweep, members: Member) -> tuple[Logarithms, np.
     # What is left is a geometric series, whose ratio is that of two neighbouring multipliers.
     ratios = np.exp(np.diff(growths[-1], 2, axis=1, prepend=0))
     errors[:, :-1] *= _SAFETY / np.maximum(1 - ratios, _RETURNED)
+    errors[:, :-1] += np.cumsum(sums.doubt[:, 0, :-1], axis=1)
     # Vectors that stand still come first, and have no growth.
     order = np.argsort(~measured_vectors(generic), axis=1, kind="stable")
     return Logarithms(*(np.take_along_axis(x, order, 1) for x in (growths[-1], errors))), steps

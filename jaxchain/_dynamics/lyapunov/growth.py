@@ -23,6 +23,7 @@ class IntervalSums(NamedTuple):
     path: PyTree  # (component,): the distance travelled, or total variation.
     low: PyTree
     high: PyTree
+    doubt: PyTree  # (tangent vector,): the error of the growth that stiff steps only estimated.
 
 
 class _GrowthState(NamedTuple):
@@ -41,7 +42,8 @@ class Growth(Observer):
         y = augmented[0]
         moments = Sum.full((4, len(augmented) - 1), 0, y.dtype), Sum.full((4,), 0, y.dtype)
         per_length = rounded_up(1 / (t_out - t), y.dtype)
-        return _GrowthState(IntervalSums(*moments, jnp.zeros_like(y), y, y), t, per_length)
+        doubt = jnp.zeros(len(augmented) - 1, y.dtype)
+        return _GrowthState(IntervalSums(*moments, jnp.zeros_like(y), y, y, doubt), t, per_length)
 
     def observe(self, state: _GrowthState, step: Step) -> Observation:
         old, h = state.sums, step.size
@@ -56,6 +58,7 @@ class Growth(Observer):
             path=old.path + abs(step.after - step.before),
             low=jnp.where(step.after < old.low, step.after, old.low),
             high=jnp.where(step.after > old.high, step.after, old.high),
+            doubt=old.doubt if step.doubt is None else old.doubt + step.doubt,
         )
         return Observation(state._replace(sums=sums))
 

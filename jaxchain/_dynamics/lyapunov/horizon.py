@@ -63,6 +63,7 @@ def blank_results(horizon: Horizon, members: Member) -> dict[str, np.ndarray]:
         "status": np.zeros(count, np.int8),
         "time_reached": np.zeros(count),
         "steps": np.zeros(count, np.int64),
+        "stiff_steps": np.zeros(count, np.int64),
     }
     if horizon.classifies:
         results["regime"] = np.full(count, Regime.UNDECIDED, np.int8)
@@ -177,6 +178,7 @@ class AdaptiveHorizon:
             for name, values in measured.items():
                 results[name][self._active[good]] = values
         results["status"][self._active], results["time_reached"][self._active] = end.status, end.t
+        results["stiff_steps"][self._active] = end.stiff_steps
         if self._horizon.classifies:
             results["regime"][self._active[good & rest.steady]] = Regime.STEADY
             results["regime"][self._active[end.status == Status.DIVERGED]] = Regime.DIVERGED
@@ -193,6 +195,7 @@ class AdaptiveHorizon:
             spectrum = spectrum_of_cycles(cycles, members, forced=self._roles.forced)
             measured = {**spectrum._asdict(), "regime": Regime.CYCLE, "state": cycles.state}
             measured |= {"time_measured": cycles.period, "time_reached": cycles.time}
+            measured["stiff_steps"] = cycles.stiff_steps
             for name, values in measured.items():
                 self.results[name][self._active[cycles.rows]] = values
             going_on[cycles.rows] = False

@@ -110,7 +110,7 @@ def _rounding_passed_on(sweep: Sweep, members: Member) -> np.ndarray:
 def time_scale(sweep: Sweep, start: Member) -> np.ndarray:
     """The time that each member covers in its first hundred steps."""
     probe = start._replace(span=np.full_like(start.t, 1e30), max_steps=np.full_like(start.t, 100))
-    # The steps are the same under either observer, and the caller will compile this one anyway.
+    # The caller will compile this one anyway.
     observer = Growth() if start.augmented.shape[1] > 1 else Observer()
     _, end = sweep.integrate(observer, probe, SCHEDULE)
     return np.where(end.t > start.t * (1 + 1e-9), end.t - start.t, 1.0)

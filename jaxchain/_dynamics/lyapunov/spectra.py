@@ -147,6 +147,6 @@ def _spectra(sweep: Sweep, horizon: Horizon, count: int) -> xr.Dataset:
             "patience": horizon.patience,
         },
         tangents=count,
-        floats_per_member=INTERVALS * (4 * count + 4 + 3 * len(components))
+        floats_per_member=INTERVALS * (5 * count + 4 + 3 * len(components))
         + 8 * len(components) ** 2,
     )
