@@ -12,6 +12,7 @@ from jaxchain._model.field import Field
 from . import stiffness
 from .conservation import conserving
 from .control import error_norm, error_weights
+from .growing_modes import has_growing_mode
 from .logarithms import Logarithms
 from .member import Member
 from .steppers.base import Levels, RightHandSide, Stepper
@@ -78,6 +79,7 @@ class Attempt(NamedTuple):
     ratios: jax.Array | None = None  # The scaled error of each component of the state.
     powers: jax.Array | None = None  # Of the populations' `Depth`, if the step changed them.
     suits_other: jax.Array | None = None  # See `stiffness.py`. None if the stepper cannot tell.
+    is_damping: jax.Array | None = None  # Whether it is refused for damping a growing mode.
 
 
 def attempt_step(
@@ -131,7 +133,11 @@ def attempt_step(
     if solution.terms:
         of_rows = jnp.concatenate([weights[None], 1 / tolerance[1:]])
         verdict = stiffness.is_stiff(solution.terms, norm, of_rows, levels, member.rtol)
-    return Attempt(rows, growth, norm, doubt, abs(error[0] * weights), powers, verdict)
+    is_damping = None
+    if solution.jacobian is not None and stiff:
+        is_damping = (norm <= 1) & has_growing_mode(ode.field, solution.jacobian, before, stiff.h)
+        norm = jnp.where(is_damping, jnp.inf, norm)
+    return Attempt(rows, growth, norm, doubt, abs(error[0] * weights), powers, verdict, is_damping)
 
 
 def _kept_on_faces(

@@ -19,8 +19,6 @@ from jaxchain._util.pytrees import PyTree, put, select, take
 
 from .member import Ending, Member
 
-# What a verdict against it counts for. At the limit of stability, errors swing from step to step.
-_AGAINST_IMPLICIT, _AGAINST_EXPLICIT = 0.5, 1.0
 _FEWEST_STIFF_STEPS = 10
 _ENDLESS = 2.0**100
 
@@ -29,7 +27,7 @@ class JudgingProgram(Program, Protocol):
     """A program that says of each step whether it suits the other kind of solver."""
 
     def judged_step(self, member: Member, carry: PyTree) -> tuple[PyTree, jax.Array]:
-        """`advance`, with the verdict."""
+        """`advance`, with the evidence for the other: 1 for a verdict, and less than 0 against."""
 
 
 class Paused(NamedTuple):
@@ -66,7 +64,6 @@ class Segment:
 
     program: JudgingProgram
     resumes: bool
-    is_implicit: bool = False
     may_end_early = True
 
     @property
@@ -96,8 +93,8 @@ class Segment:
         return is_busy & (carry.intervals >= 0) if self.resumes else is_busy
 
     def advance(self, given: PyTree, carry: _Carry) -> _Carry:
-        own, suits_other = self.program.judged_step(self._member(given), carry.own)
-        margin = _counted(carry.margin, suits_other, self._least_margin(given), self.is_implicit)
+        own, evidence = self.program.judged_step(self._member(given), carry.own)
+        margin = _counted(carry.margin, evidence, self._least_margin(given))
         return _Carry(own, margin, carry.intervals)
 
     def is_over(self, carry: _Carry) -> jax.Array:
@@ -160,11 +157,11 @@ def to_end_of_interval(
 
     def segment(is_implicit: bool, carry: InLine) -> InLine:
         def step(carry: InLine) -> InLine:
-            (own, suits_other), old = (
+            (own, evidence), old = (
                 programs[is_implicit].judged_step(member, carry.own),
                 carry.patience,
             )
-            margin = _counted(carry.margin, suits_other, -old[is_implicit], is_implicit)
+            margin = _counted(carry.margin, evidence, -old[is_implicit])
             stays = InLine(own, carry.is_implicit, margin, carry.steps + 1, old)
             new = old.after_implicit(stays.steps) if is_implicit else old
             leaves = InLine(own, ~carry.is_implicit, -new[not is_implicit], 0 * carry.steps, new)
@@ -178,10 +175,8 @@ def to_end_of_interval(
     return lax.while_loop(is_busy, lambda carry: segment(True, segment(False, carry)), carry)
 
 
-def _counted(margin: jax.Array, suits_other: jax.Array, least: Any, is_implicit: bool) -> jax.Array:
-    against = _AGAINST_EXPLICIT if is_implicit else _AGAINST_IMPLICIT
-    margin = margin + jnp.where(suits_other, 1, jnp.full_like(margin, -against))
-    return jnp.where(margin > least, margin, least)
+def _counted(margin: jax.Array, evidence: jax.Array, least: Any) -> jax.Array:
+    return jnp.where(margin + evidence > least, margin + evidence, least)
 
 
 class Resumer(Protocol):

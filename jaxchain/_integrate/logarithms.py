@@ -97,7 +97,7 @@ class Logarithms(NamedTuple):
     def finish(self, solution: Solution) -> tuple[Solution, jax.Array]:
         """The solution in the model's units, and its powers. The error of a logarithmic component
         is for the size that it had at the start."""
-        new, error, *_, stiffness, within = solution
+        new, error, *_, stiffness, _, within = solution
         assert stiffness is not None and within is not None
         change, per_power = new[0] * self._per_origin, 1 / self._e_foldings
         to_floor = jnp.log(abs(self.origin)) - float(np.log(2 * floor(new.dtype)))
@@ -113,7 +113,8 @@ class Logarithms(NamedTuple):
         error = jnp.where(self.entries, error * weights, error)
         # An explicit step covers about one e-folding, not five.
         stiffness = jnp.maximum(stiffness, 2 * jnp.max(abs(change)))
-        return Solution(new, error, stiffness=stiffness, error_within=within * weights[0]), powers
+        changed = {"stiffness": stiffness, "error_within": within * weights[0]}
+        return solution._replace(value=new, error=error, **changed), powers
 
     @property
     def _per_origin(self) -> jax.Array:

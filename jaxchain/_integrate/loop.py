@@ -121,7 +121,7 @@ class Loop:
         return self.judged_step(member, carry)[0]
 
     def judged_step(self, member: Member, carry: Carry) -> tuple[Carry, jax.Array]:
-        """The next carry, and whether the step suits the other kind of solver."""
+        """The next carry, and the step's evidence for the other kind of solver."""
         t, before = carry.t, carry.augmented[0]
         trial, span = self._trial(member, carry)
         tolerance = self._tolerance(member, carry.motion, t, trial.size, before)
@@ -184,7 +184,7 @@ class Loop:
             depth,
             cleared,
         )
-        return following, self._suits_other(member, carry, trial, new)
+        return following, self._evidence(member, carry, trial, new)
 
     def _logarithmic(self, member: Member) -> Group:
         """The components of which a Rosenbrock step may take logarithms."""
@@ -200,15 +200,17 @@ class Loop:
         structure = self.ode.field, self.ode.levels(member), components, self.populations
         return Logarithms.of(*structure, member, carry.augmented, carry.depth.powers)
 
-    def _suits_other(
+    def _evidence(
         self, member: Member, carry: Carry, trial: control.Trial, new: Attempt
     ) -> jax.Array:
         """The stepper's own verdict, with what the populations and the rest of the run add."""
         verdict, y = new.suits_other, carry.augmented[0]
         if verdict is None or new.ratios is None:
-            return jnp.zeros((), bool)
-        if self.stepper.implicit:  # An explicit loop would not see a depth that this one lost.
-            return verdict & ~carry.depth.lost.any()
+            return jnp.zeros((), y.dtype)
+        if new.is_damping is not None:
+            weight = jnp.where(new.is_damping, jnp.inf, stiffness.weight_of(verdict, y.dtype, True))
+            # An explicit loop would not see a depth that this one lost.
+            return jnp.where(carry.depth.lost.any(), 0, weight)
         logarithmic, followed = self._logarithmic(member), self.populations.followed
         if logarithmic or followed:
             is_linear = self.populations.is_linear_when_rare(member.singular)
@@ -218,7 +220,8 @@ class Loop:
                 jnp.where(mask_of(followed, y), self.populations.is_too_deep(carry.depth), False),
             )
             verdict |= stiffness.is_held_by(is_rare, new.ratios, new.error)
-        return verdict & stiffness.has_far_to_go(member, carry.t, trial.size)
+        verdict &= stiffness.has_far_to_go(member, carry.t, trial.size)
+        return stiffness.weight_of(verdict, y.dtype, False)
 
     def _trial(self, member: Member, carry: Carry) -> tuple[control.Trial, Span | None]:
         """The next step to attempt, and the span between switches that holds it."""

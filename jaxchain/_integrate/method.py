@@ -157,7 +157,7 @@ class Method:
         nothing does if the field has none."""
         for engine in (self.engine, *[DIFFRAX_ON_HOST] * (may_use_xla and self._may_share)):
             program = cast(JudgingProgram, program_with(engine.stepper(RODAS, self._settings.rtol)))
-            segment = Segment(program, resumes=True, is_implicit=True)
+            segment = Segment(program, resumes=True)
             if (obstacle := _obstacle(engine, segment, spec, intervals)) is None:
                 return self._runner_of(engine, segment, spec, intervals)
             if isinstance(obstacle, InputError):

@@ -49,6 +49,12 @@ def is_stiff(
     return is_straight & (error > _LEAST_ERROR)
 
 
+def weight_of(suits_other: jax.Array, dtype: np.dtype, is_implicit: bool) -> jax.Array:
+    """A verdict as evidence. At the limit of stability an explicit step's error swings widely, so
+    a verdict against stiffness counts for less there."""
+    return jnp.where(suits_other, 1, jnp.full((), -1 if is_implicit else -0.5, dtype))
+
+
 def is_held_by(chosen: jax.Array, ratios: jax.Array, norm: jax.Array) -> jax.Array:
     """Whether the `chosen` components, by their scaled errors, set the step's error `norm`."""
     return jnp.sum(jnp.where(chosen, ratios, 0)) > 0.5 * norm

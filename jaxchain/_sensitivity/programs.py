@@ -150,11 +150,11 @@ class SystemProgram:
         return self.judged_step(member, carry)[0]
 
     def judged_step(self, member: Member, carry: _Carry) -> tuple[_Carry, jax.Array]:
-        (old, jumps), (new, suits_other) = carry, self._loop.judged_step(member, carry.loop)
+        (old, jumps), (new, evidence) = carry, self._loop.judged_step(member, carry.loop)
         if self.counts_jumps:
             before, after = (old.t, old.augmented), (new.t, new.augmented)
             jumps += has_jumped(self.system, _inputs(member.params), before, after, member.duration)
-        return _Carry(new, jumps), suits_other
+        return _Carry(new, jumps), evidence
 
     def row(self, member: Member, carry: _Carry) -> jax.Array:
         below = jnp.where(self._loop.has_arrived(carry.loop), carry.loop.augmented[1:], jnp.nan)

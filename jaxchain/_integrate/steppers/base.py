@@ -62,6 +62,7 @@ class Solution(NamedTuple):
     # The value to within its error, if that is ready sooner. The next step waits for the tolerance.
     predicted: jax.Array | None = None
     stiffness: jax.Array | None = None  # From a Rosenbrock method: h times the fastest rate.
+    jacobian: jax.Array | None = None  # From the same: the state's.
     # From the same: that of a cubic through the state's ends. A fast component that follows its
     # forcing is right at the end of any step, however much it does within.
     error_within: jax.Array | None = None

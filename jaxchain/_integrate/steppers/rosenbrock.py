@@ -113,6 +113,7 @@ class RosenbrockStepper:
             state + stages[-1],
             error,
             stiffness=step * fastest_rate(system.jacobian),
+            jacobian=system.jacobian,
             error_within=weighted_sum(1 / 16, QUARTIC, jnp.unstack(stages[:, 0])),
         )
 

@@ -1,0 +1,89 @@
+"""Growing modes that an implicit step would damp.
+
+After a slow passage through a Hopf point, the oscillation that is to grow is still far below the
+tolerance. A long implicit step damps it as it does any fast mode, so the run would stay on the
+unstable branch for ever, with no error to show for it. The Jacobian shows it.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxchain._model.field import Field
+from jaxchain._model.structure.dependence import dependence_of
+from jaxchain._model.structure.rounding import with_magnitudes
+from jaxchain._model.structure.siphons import Group
+from jaxchain._util.cache import cached
+
+E_FOLDINGS = 2
+"""The growth in one step beyond which the step does not follow a mode."""
+
+# The test takes the fourth power of a block's size, and loses digits as that grows.
+_LARGEST_BLOCK = 6
+_ULPS = 16
+
+
+@cached
+def _blocks(field: Field) -> list[Group]:
+    """The sets of components that all drive one another. Each eigenvalue belongs to one."""
+    reaches = dependence_of(field).reads | np.eye(field.layout.dimension, dtype=bool)
+    for _ in range(len(reaches).bit_length()):
+        reaches = (1.0 * reaches) @ reaches > 0
+    return sorted({tuple(np.flatnonzero(row).tolist()) for row in reaches & reaches.T})
+
+
+def is_tested_in_full(field: Field) -> bool:
+    """Whether `has_growing_mode` sees all of the field's modes."""
+    return max(map(len, _blocks(field))) <= _LARGEST_BLOCK
+
+
+def has_growing_mode(field: Field, jacobian: jax.Array, y: jax.Array, h: jax.Array) -> jax.Array:
+    """Whether a mode clearly grows by more than `E_FOLDINGS` in a step of `h`. A species that is
+    absent has nothing to grow from."""
+    found, is_present = jnp.zeros((), bool), y != 0
+    for block in (block for block in _blocks(field) if len(block) <= _LARGEST_BLOCK):
+        rows = [
+            jnp.where(is_present[i], h, 0) * jnp.stack([jacobian[i, j] for j in block])
+            for i in block
+        ]
+        matrix = jnp.stack(rows) - E_FOLDINGS * np.eye(len(block), dtype=y.dtype)
+        values, magnitudes = with_magnitudes(_hurwitz_conditions, matrix)
+        found |= (values < -_ULPS * float(np.finfo(y.dtype).eps) * magnitudes).any()
+    return found
+
+
+def _hurwitz_conditions(matrix: jax.Array) -> jax.Array:
+    """Numbers that are all positive just if the matrix is stable: Liénard and Chipart's form of
+    the Routh-Hurwitz criterion."""
+    a, size = _characteristic(matrix), len(matrix)
+    minors: dict[tuple[int, ...], jax.Array | int] = {(): 1}
+
+    def minor(columns: tuple[int, ...]) -> jax.Array | int:
+        """That of the Hurwitz matrix's first rows, by expansion along the last of them."""
+        if columns not in minors:
+            row, total = len(columns) - 1, 0
+            for place, column in enumerate(columns):
+                if 0 <= (index := 2 * column - row + 1) <= size:
+                    term = a[index] * minor(columns[:place] + columns[place + 1 :])
+                    total = total - term if (row + place) % 2 else total + term
+            minors[columns] = total
+        return minors[columns]
+
+    determinants = [minor(tuple(range(order))) for order in range(size - 1, 0, -2)]
+    return jnp.stack([*a[size:0:-2], *determinants])
+
+
+def _characteristic(matrix: jax.Array) -> list[jax.Array | int]:
+    """The coefficients of det(s I - matrix), the highest power's first. Berkowitz's recurrence
+    has no division, and so no pivots."""
+    coefficients: list[jax.Array | int] = [1]
+    for k in range(len(matrix)):
+        column, terms = matrix[:k, k], [matrix[k, k]]
+        for _ in range(k):
+            terms.append(jnp.sum(matrix[k, :k] * column))
+            column = jnp.sum(matrix[:k, :k] * column, axis=1)
+        padded = [*coefficients, 0]
+        coefficients = [
+            padded[i] - sum(terms[i - 1 - j] * padded[j] for j in range(i)) for i in range(k + 2)
+        ]
+    return coefficients
