@@ -15,6 +15,7 @@ from jaxchain._backends.program import Progress, no_progress, one_member
 from jaxchain._integrate.engines import CUDA
 from jaxchain._integrate.error_control import ErrorControl, starts_at_rest
 from jaxchain._integrate.events import Events
+from jaxchain._integrate.growing_modes import warn_if_left_unstable
 from jaxchain._integrate.loop import Loop
 from jaxchain._integrate.member import Ending, Member, initial_sizes
 from jaxchain._integrate.method import Method, ProgramWith, general_solver
@@ -80,7 +81,7 @@ class Sweep:
         self.layout = self.field.layout
         self._terminal = terminal_event_of(model, self.settings.stop, self.settings.dtype)
         self._method = Method.for_ensemble(self.settings, self.field, prefers_taylor=prefers_taylor)
-        self._has_warned = False
+        self._has_warned = self._has_warned_of_growth = False
 
     def run(
         self,
@@ -130,6 +131,8 @@ class Sweep:
         for method, needs_it in self._method.for_failures():
             if len(failed := np.flatnonzero(needs_it(end))):
                 put((rows, end), failed, run(method, take(members, failed), no_progress))
+        if not self._has_warned_of_growth:
+            self._has_warned_of_growth = warn_if_left_unstable(self.field, members, end)
         return rows, end._replace(
             augmented=_with_tangents_times(end.augmented, 1 / members.tangent_scale),
             stiff_steps=earlier + end.stiff_steps,

@@ -11,9 +11,14 @@ import numpy as np
 
 from jaxchain._model.field import Field
 from jaxchain._model.structure.dependence import dependence_of
+from jaxchain._model.structure.pilot import linearisation_at
 from jaxchain._model.structure.rounding import with_magnitudes
 from jaxchain._model.structure.siphons import Group
 from jaxchain._util.cache import cached
+from jaxchain._util.errors import warn
+from jaxchain._util.flags import Status
+
+from .member import Ending, Member
 
 E_FOLDINGS = 2
 """The growth in one step beyond which the step does not follow a mode."""
@@ -21,6 +26,8 @@ E_FOLDINGS = 2
 # The test takes the fourth power of a block's size, and loses digits as that grows.
 _LARGEST_BLOCK = 6
 _ULPS = 16
+_SAMPLE = 16  # Members. The eigenvalues of each can cost more than its run.
+_STILL = 0.01  # Of the rate of growth: a state that changes more slowly is not leaving.
 
 
 @cached
@@ -30,11 +37,6 @@ def _blocks(field: Field) -> list[Group]:
     for _ in range(len(reaches).bit_length()):
         reaches = (1.0 * reaches) @ reaches > 0
     return sorted({tuple(np.flatnonzero(row).tolist()) for row in reaches & reaches.T})
-
-
-def is_tested_in_full(field: Field) -> bool:
-    """Whether `has_growing_mode` sees all of the field's modes."""
-    return max(map(len, _blocks(field))) <= _LARGEST_BLOCK
 
 
 def has_growing_mode(field: Field, jacobian: jax.Array, y: jax.Array, h: jax.Array) -> jax.Array:
@@ -50,6 +52,28 @@ def has_growing_mode(field: Field, jacobian: jax.Array, y: jax.Array, h: jax.Arr
         values, magnitudes = with_magnitudes(_hurwitz_conditions, matrix)
         found |= (values < -_ULPS * float(np.finfo(y.dtype).eps) * magnitudes).any()
     return found
+
+
+def warn_if_left_unstable(field: Field, members: Member, end: Ending) -> bool:
+    """Warns if some of a sample of the stiff members have ended nearly at rest on an unstable state,
+    in a block that is too large for the test within the steps. Returns whether it warned."""
+    rows = np.flatnonzero((end.stiff_steps > 0) & (end.status == Status.OK))
+    blocks = [np.array(block) for block in _blocks(field) if len(block) > _LARGEST_BLOCK]
+    for row in rows[:: -(-len(rows) // _SAMPLE)] if blocks and len(rows) else ():
+        y = np.where(end.underflowed[row], 0, end.augmented[row, 0]).astype(float)
+        rate, jacobian, _ = linearisation_at(field, end.t[row], y, members.params[row])
+        for block in (block[y[block] != 0] for block in blocks):
+            growth = np.linalg.eigvals(jacobian[np.ix_(block, block)]).real.max(initial=0)
+            size = np.where(members.relative[row], abs(y), end.high[row] - end.low[row] + abs(y))
+            is_still = (abs(rate) <= _STILL * growth * size)[block].all()
+            if is_still and growth * end.longest_step[row] > E_FOLDINGS:
+                warn(
+                    "Some stiff members end on an unstable state, which long implicit steps may "
+                    "have kept them from leaving. Check them with solver='dopri8', or with a "
+                    "dt_max that resolves the oscillation."
+                )
+                return True
+    return False
 
 
 def _hurwitz_conditions(matrix: jax.Array) -> jax.Array:

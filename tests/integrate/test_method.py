@@ -4,6 +4,7 @@ import pickle
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from problems import decay, scalar
 
@@ -40,6 +41,12 @@ def test_the_choice(options, engine, solver):
 )
 def test_no_field_with_a_jump_or_a_corner_gets_the_taylor_method_by_default(switch):
     assert method_for(scalar(lambda x: switch(x) - x, 1)).solver == "dopri8"
+
+
+def test_verners_pair_takes_the_tight_tolerances_of_a_model_too_large_for_series():
+    matrix = np.random.default_rng(0).standard_normal((40, 40))
+    web = jc.Model(lambda t, y, p: y * (matrix @ y), {f"n{k}": 1 for k in range(40)})
+    assert [method_for(web, rtol=rtol).solver for rtol in (1e-9, 1e-12)] == ["dopri8", "vern9"]
 
 
 def test_the_choice_does_not_ask_jax_for_its_devices_here_or_on_a_worker(monkeypatch):

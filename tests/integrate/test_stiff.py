@@ -14,6 +14,7 @@ from units import transformed, units
 
 import jaxchain as jc
 from jaxchain._backends.ir import sparse_lu
+from jaxchain._integrate.growing_modes import _hurwitz_conditions
 
 slow = pytest.mark.slow
 
@@ -203,6 +204,41 @@ def test_a_stiff_spring_that_rings():
     assert result.steps < 200_000
 
 
+def slow_passage(followers):
+    """Through a Hopf point at t = 5e4, to a cycle of radius sqrt(a). The followers feed back."""
+
+    def field(t, state, p):
+        x, y, a, *z = state
+        growth, lag = a - x * x - y * y, sum(each - x for each in z)
+        fast = (1e4 * (x - each) for each in z)
+        return growth * x - y + 1e-3 + 1e-3 * lag, growth * y + x, 1e-5, *fast
+
+    state = {"x": 0.1, "y": 0, "a": -0.5, **{f"z{k}": 0 for k in range(followers)}}
+    return jc.Model(field, state)
+
+
+@slow
+def test_an_oscillation_sets_in_after_a_slow_passage_through_a_hopf_point():
+    result = jc.simulate(slow_passage(1), 6e4)
+    assert np.hypot(*result.state.values[:2]) == near(np.sqrt(0.1), 3e-3) and result.stiff_steps > 0
+
+
+@slow
+def test_a_model_that_is_too_large_to_test_for_that_gives_a_warning():
+    with pytest.warns(jc.JaxchainWarning, match="end on an unstable state"):
+        jc.simulate(slow_passage(5), 6e4)
+    assert np.hypot(*jc.simulate(slow_passage(5), 4e4).state.values[:2]) < 2e-3
+
+
+@pytest.mark.parametrize("size", [2, 3, pytest.param(6, marks=slow)])
+def test_the_routh_hurwitz_conditions_agree_with_the_eigenvalues(size):
+    matrices = np.random.default_rng(size).standard_normal((300, size, size))
+    matrices -= 0.8 * np.sqrt(size) * np.eye(size)
+    is_stable = np.linalg.eigvals(matrices).real.max(axis=1) < 0
+    conditions = jax.jit(jax.vmap(_hurwitz_conditions))(matrices)
+    assert 50 < is_stable.sum() < 250 and ((conditions > 0).all(axis=1) == is_stable).all()
+
+
 @slow
 def test_a_jacobian_that_is_too_large_for_a_kernel_goes_to_xla(monkeypatch):
     monkeypatch.setattr(sparse_lu, "_MOST_ELIMINATIONS", 0)
@@ -278,3 +314,28 @@ def test_regimes_and_exponents():
     assert flags(result.regime) == ["steady", "cycle"]
     assert_allclose(result.exponents, [[-0.5, -0.5, -1e6], [0, -2, -1e6]], rtol=0, atol=1e-3)
     assert (result.steps < 100_000).all()
+
+
+@slow
+def test_the_exponents_of_several_fast_directions():
+    """The fast components do not act back, so their exponents are their mean rates of decay."""
+
+    def field(t, state, p):
+        x, y, z, w, u = state
+        k, cycle = p["k"], oscillator().field(t, (x, y), {"mu": 1, "speed": 1})
+        return *cycle, k * (2 + x) * (x - z), 5 * k * (1 + y * y) * (z - w), 40 * k * (w * z - u)
+
+    model, k = jc.Model(field, dict.fromkeys("xyzwu", 0.5), {"k": 1}), np.array([1e4, 1e8])
+    expected = np.array([0, -2, 0, 0, 0]) - np.outer(k, [0, 0, 2, 7.5, 40])
+    for result in jc.regimes(model, {"k": k}), jc.lyapunov(model, {"k": k}, time=200):
+        assert (abs(result.exponents - expected) <= result.exponents_error).all()
+        assert_allclose(result.exponents, expected, rtol=0.02, atol=1e-3)
+        assert (result.steps < 100_000).all()
+
+
+@slow
+def test_basins_of_a_stiff_switch():
+    model = jc.parse("x' = y - x^3; y' = 1e7*(x - y); z' = 1e9*(y - z)", {"x": 1, "y": 0, "z": 0})
+    result = jc.basins(model, {"x": [-2, -0.1, 0.1, 2], "y": [-1, 1]})
+    assert (np.sign(result.end_state[..., 0]).T == np.sign(result.x)).all()
+    assert len(np.unique(result.attractor)) == 2 and (result.stiff_steps > 0).all()
