@@ -55,7 +55,7 @@ def has_growing_mode(field: Field, jacobian: jax.Array, y: jax.Array, h: jax.Arr
 
 
 def warn_if_left_unstable(field: Field, members: Member, end: Ending) -> bool:
-    """Warns if some of a sample of the stiff members have ended nearly at rest on an unstable state,
+    """Warns if any of a sample of the stiff members has ended nearly at rest on an unstable state,
     in a block that is too large for the test within the steps. Returns whether it warned."""
     rows = np.flatnonzero((end.stiff_steps > 0) & (end.status == Status.OK))
     blocks = [np.array(block) for block in _blocks(field) if len(block) > _LARGEST_BLOCK]
@@ -85,7 +85,8 @@ def _hurwitz_conditions(matrix: jax.Array) -> jax.Array:
     def minor(columns: tuple[int, ...]) -> jax.Array | int:
         """That of the Hurwitz matrix's first rows, by expansion along the last of them."""
         if columns not in minors:
-            row, total = len(columns) - 1, 0
+            row = len(columns) - 1
+            total: jax.Array | int = 0
             for place, column in enumerate(columns):
                 if 0 <= (index := 2 * column - row + 1) <= size:
                     term = a[index] * minor(columns[:place] + columns[place + 1 :])

@@ -113,8 +113,8 @@ class Logarithms(NamedTuple):
         error = jnp.where(self.entries, error * weights, error)
         # An explicit step covers about one e-folding, not five.
         stiffness = jnp.maximum(stiffness, 2 * jnp.max(abs(change)))
-        changed = {"stiffness": stiffness, "error_within": within * weights[0]}
-        return solution._replace(value=new, error=error, **changed), powers
+        solution = solution._replace(stiffness=stiffness, error_within=within * weights[0])
+        return solution._replace(value=new, error=error), powers
 
     @property
     def _per_origin(self) -> jax.Array:

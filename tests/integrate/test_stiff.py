@@ -337,5 +337,5 @@ def test_the_exponents_of_several_fast_directions():
 def test_basins_of_a_stiff_switch():
     model = jc.parse("x' = y - x^3; y' = 1e7*(x - y); z' = 1e9*(y - z)", {"x": 1, "y": 0, "z": 0})
     result = jc.basins(model, {"x": [-2, -0.1, 0.1, 2], "y": [-1, 1]})
-    assert (np.sign(result.end_state[..., 0]).T == np.sign(result.x)).all()
+    assert (np.sign(result.x) == np.sign(result.end_state[..., 0]).T).all()
     assert len(np.unique(result.attractor)) == 2 and (result.stiff_steps > 0).all()

@@ -44,7 +44,7 @@ _LEAST_CONTRACTION, _CLEAR = 1e-3, 10  # That distance must be so large, and so 
 _MOVING = 30  # Times the noise, or the last correction: a smaller range may be a state at rest.
 _TRIVIAL = 0.01  # How far the flow's direction may fail to return. It does if the field has a jump.
 _KNOWN = 0.05  # The greatest relative error of an exponent.
-# A stiff direction's is an estimate, which whole rounds would not improve. The first is a logarithm.
+# Below this logarithm of a multiplier it may be an estimate, which whole rounds would not improve.
 _VANISHING, _KNOWN_IF_VANISHING = -100, 0.2
 
 
