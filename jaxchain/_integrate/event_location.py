@@ -18,6 +18,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxchain._model.field import Field
+
 from .control import NOISE_TOLERANCES
 from .narrowing import narrowed
 from .observer import Jet, Step
@@ -151,11 +153,13 @@ def is_underresolved(step: Step, differences: Sequence[jax.Array], noise: jax.Ar
 
 
 def needs_retry(
-    root: Root, step: Step, differences: Sequence[jax.Array], tolerance: jax.Array
+    root: Root, step: Step, differences: Sequence[jax.Array], quantities: Field
 ) -> jax.Array:
     """Whether a shorter step would locate the root better. Not if the quantity moves by no more
     than rounding: shorter steps would leave the state where it is, and close in for ever."""
-    rounding = tolerance * (4 * jnp.finfo(tolerance.dtype).eps / step.ode.rtol)
+    rounding = step.ode.rounding(quantities, step.t + step.h, step.after).reshape(
+        root.several.shape
+    )
     is_flat = greatest([abs(difference) for difference in differences]) <= rounding
     return ~root.is_located & ~is_flat
 

@@ -60,6 +60,14 @@ class MemberODE(NamedTuple):
         rounding = jnp.finfo(state.dtype).eps * (1 + abs(quantities(t, state, self.params)))
         return jnp.where(errors > 0, errors, _finite(rounding))
 
+    def rounding(self, quantities: Field, t: jax.Array, state: jax.Array) -> jax.Array:
+        """The change in each quantity that the state's last few bits make. A small motion on an
+        offset has a tolerance that is far below rtol times the state, and so is no guide."""
+        gradients = jax.jacfwd(quantities, 1)(t, state, self.params)
+        sizes = _finite(jnp.sum(abs(gradients) * abs(state), axis=1))
+        by_tolerance = self.tolerance(quantities, t, state) * (1 / self.rtol)
+        return 4 * jnp.finfo(state.dtype).eps * jnp.where(sizes > by_tolerance, sizes, by_tolerance)
+
 
 def _finite(values: jax.Array) -> jax.Array:
     """With zero for NaN and infinity: a root or a power has no derivative at an absent species."""

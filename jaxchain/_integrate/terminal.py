@@ -50,7 +50,9 @@ class TerminalEvent(Observer):
         may_hide = ~root.crosses & root.several & (locate.greatest(coefficients) > tolerance)
         may_hide |= locate.is_underresolved(step, differences, NOISE_TOLERANCES * tolerance)
         splits = (may_hide & ~step.is_tiny) | jnp.isnan(jet.value)
-        rejects = splits | (root.crosses & locate.needs_retry(root, step, differences, tolerance))
+        rejects = splits | (
+            root.crosses & locate.needs_retry(root, step, differences, self.functions)
+        )
         time = step.t + step.h * jnp.min(jnp.where(root.crosses, root.fraction, jnp.inf))
         limit = locate.step_limit(step, splits, rejects, root)
         return Observation(TerminalState(jet, time), ~rejects.any(), limit)

@@ -89,7 +89,7 @@ class Crossings(EventObserver):
         is_underresolved = locate.is_underresolved(step, differences, noise)
         splits = (hides | is_underresolved | (root.several & above & below)) & ~step.is_tiny
         splits |= jnp.isnan(jet.value)
-        rejects = splits | (wanted & locate.needs_retry(root, step, differences, tolerance))
+        rejects = splits | (wanted & locate.needs_retry(root, step, differences, self.quantity))
 
         # An angle that wraps round changes sign without passing zero, and so does a pole.
         continuous_change = _JUMP_RATIO * step.size * (abs(first.rate) + abs(jet.rate)) + noise
@@ -129,7 +129,7 @@ class Maxima(EventObserver):
             root, differences, tolerance
         )
         splits = (splits & ~step.is_tiny) | jnp.isnan(jet.value)
-        rejects = splits | (wanted & locate.needs_retry(root, step, differences, tolerance))
+        rejects = splits | (wanted & locate.needs_retry(root, step, differences, self.quantity))
 
         held = select(wanted, Event(*locate.interpolate(root.fraction, step), turn), state.held)
         is_held = state.is_held | wanted

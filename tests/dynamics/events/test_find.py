@@ -278,3 +278,12 @@ def _opaque(t, y, p):
 def test_bad_input(call, message):
     with pytest.raises(jc.InputError, match=message):
         call()
+
+
+@pytest.mark.slow
+def test_peaks_of_a_spiral_that_is_a_few_thousand_roundings_wide():
+    model = jc.parse("x' = 0.01*(1 - x) - (y - 2); y' = (x - 1) + 0.01*(2 - y)", {"x": 1, "y": 2})
+    found = jc.peaks(model, "x", {"x": 1 + np.geomspace(1e-11, 1e-9, 50)}, time=100, keep=15)
+    assert (found.steps < 5000).all() and (found.n_events == 15).all()
+    expected = 2 * np.pi * np.arange(1, 16) - np.arctan(0.01)
+    assert np.abs(found.times - expected).max() < 0.05
