@@ -124,7 +124,7 @@ class Segment:
 class Patience(NamedTuple):
     """The verdicts for the other solver, beyond those against it, at which a segment pauses."""
 
-    explicit: Any = 8.0
+    explicit: Any = 10.0
     implicit: Any = 100.0
 
     def after_implicit(self, steps: Any) -> "Patience":

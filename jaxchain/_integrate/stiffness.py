@@ -46,7 +46,7 @@ def is_stiff(
     # step that covers rtol**(1/4).
     bend = jnp.sqrt(rtol) / (2 * (_WITH_TANGENTS if len(rows) > 1 else 1)) ** 2
     is_straight = sum(second) < bend.astype(error.dtype) * sum(first) + _WOBBLE**2
-    return is_straight & (error > _LEAST_ERROR)
+    return is_straight & (error > _LEAST_ERROR) & (error <= 1)
 
 
 def weight_of(suits_other: jax.Array, dtype: np.dtype, is_implicit: bool) -> jax.Array:

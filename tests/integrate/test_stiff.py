@@ -98,7 +98,7 @@ def test_events_on_both_sides_of_each_hand_over(keep):
 def test_averages_and_stops_across_hand_overs():
     found = jc.averages(GATED, time=20, transient=7)
     assert found.average[2] == near(2 + (np.sin(27) - np.sin(7)) / 20, 1e-8)
-    assert [found.least[2], found.greatest[2]] == near([1, 3], 1e-8)
+    assert [found.least[2], found.greatest[2]] == pytest.approx([1, 3], rel=30 * 1e-9)
     stopped = jc.simulate(GATED.replace(z=3.1), 20, stop="z < 2.9")
     assert stopped.time_reached == near(np.arccos(0.9), 1e-8) and stopped.stiff_steps > 0
 

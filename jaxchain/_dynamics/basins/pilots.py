@@ -73,7 +73,10 @@ def run_pilots(
     status, steps, regimes = measured["status"], measured["steps"], measured["regime"]
 
     # Exact rest takes steps of any length, and would leave the clock too coarse to run on.
-    longest = np.where(regimes == Regime.STEADY, _LONGEST_WAIT * members.t, np.inf)
+    # But the time so far may be only a stiff model's fast one.
+    slowest = slowest_decay(measured["exponents"], measured["exponents_error"])
+    longest = np.maximum(_LONGEST_WAIT * members.t, _E_FOLDINGS / slowest)
+    longest = np.where(regimes == Regime.STEADY, longest, np.inf)
     # Its rounds also leave so fine a tolerance that rounding would have peaks to locate.
     at_rest = (regimes == Regime.STEADY)[:, None]
     members = ends._replace(
@@ -106,8 +109,7 @@ def run_pilots(
         np.minimum(measured["time_measured"], longest)[rows],
         regimes[rows] == Regime.STEADY,
     )
-    slowest = np.where(exponents < -2 * errors, -exponents, np.inf).min(axis=1)
-    wait = np.clip(_E_FOLDINGS / slowest, span / 4, _LONGEST_WAIT * span)
+    wait = np.clip(_E_FOLDINGS / slowest[rows], span / 4, _LONGEST_WAIT * span)
     settled = advance(wait, 1)
     gap = np.where(is_steady, span / _COVER_POINTS, wait / np.maximum(settled.end.events, 1))
     gap *= is_steady | (settled.end.events > 0)  # An angle that winds on has no peaks to sample.
@@ -152,6 +154,11 @@ def run_pilots(
             absent=absent,
         )
     return found
+
+
+def slowest_decay(exponents: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The least rate of each member's exponents that are clearly negative, or infinity."""
+    return np.where(exponents < -2 * errors, -exponents, np.inf).min(axis=1)
 
 
 def with_pooled_spectra(

@@ -23,13 +23,14 @@ from .attractor import ESCAPED, MATCHED_PEAKS, UNDECIDED, Attractor, nearest
 from .escape import sample_with_escapes
 from .groups import evenly, groups_of
 from .levels import Levels
-from .pilots import PilotResults, run_pilots, with_pooled_spectra
+from .pilots import PilotResults, run_pilots, slowest_decay, with_pooled_spectra
 from .poincare import ESCAPES, PoincareSampler, PoincareSamples
 
 MOST_ATTRACTORS = 32  # For one setting of the parameters.
 _ROUNDS, _ROUNDS_WITHOUT_TIME = 5, 9  # Each doubles the time run so far.
 _PILOTS_AT_ONCE = 256
 # A peak's steps times the numbers in the variational equations: a usual pilot run takes seconds.
+_E_FOLDINGS, _FAR_LONGER = 10, 30  # For a span to a steady state, and over the first span.
 _COSTLY = 5000
 _AT_REST = 1e25  # A time scale this long is that of a start whose steps grew without limit.
 
@@ -81,6 +82,8 @@ class BasinClassifier:
         }
         active, span = np.arange(count), self._first_span(members, settings)
         for number in range(_ROUNDS if self._time else _ROUNDS_WITHOUT_TIME):
+            for setting, rows in groups_of(settings).items():
+                span[rows] = self.spans[setting]
             length = span[active] * 2 ** max(number - 1, 0)
             shown, groups = partial(_show, progress, number), groups_of(settings[active])
             samples = sample_with_escapes(self.sampler, members, settings[active], length, shown)
@@ -173,6 +176,8 @@ class BasinClassifier:
         members, origins = take(now.members, rows), now.origins[rows]
         piloted = run_pilots(self.sampler, members, origins, is_brief=is_brief)
         now.update(rows, self._register(piloted, settings), piloted)
+        if not self._time:
+            self._lengthen_spans(piloted, settings)
         if is_brief and len(unsure := rows[now.is_unmatched[rows]]):
             self._approach(now, unsure)
         for setting, count in known.items():
@@ -182,6 +187,17 @@ class BasinClassifier:
                     own = np.flatnonzero((settings == setting) & (now.labels[rows] == label))
                     found[label] = with_pooled_spectra(found[label], piloted, own, forced=forced)
                     found[label].attracting &= setting not in self.levels.mixed
+
+    def _lengthen_spans(self, piloted: PilotResults, settings: np.ndarray) -> None:
+        """A first span is that of explicit steps, which says nothing of a stiff model's motion."""
+        settling = _E_FOLDINGS / slowest_decay(piloted.exponents, piloted.errors)
+        for row, found in enumerate(piloted.attractors):
+            if found is not None and piloted.members.stiff_steps[row] > 0:
+                time = min(settling[row], piloted.members.t[row])
+                if found.regime != Regime.STEADY:
+                    time = MATCHED_PEAKS * found.longest_gap
+                if time > _FAR_LONGER * self.spans[setting := int(settings[row])]:
+                    self.spans[setting] = float(time)
 
     def _first_span(self, members: Member, settings: np.ndarray) -> np.ndarray:
         """With no `time`, what a quick member of the setting covers in 400 steps."""
