@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .constraints import Constraints
-from .field import Field
+from .field import Field, digest_of
 from .structure.dependence import dependence_of
 from .structure.totals import totals_by_member, totals_of
 
@@ -49,6 +49,15 @@ class Conserved:
 
     def __hash__(self) -> int:
         return hash(self._key)
+
+    @property
+    def is_transparent(self) -> bool:
+        """Whether the `digest` shows all that it computes, as for a `Field`."""
+        return self._key[0].is_transparent
+
+    @property
+    def digest(self) -> str:
+        return digest_of(self._key)
 
     def matrix(self, params: Any) -> Any:
         """The weights (total, component). `params` may be traced."""

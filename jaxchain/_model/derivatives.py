@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxchain._backends.rows import RowFunction, compiled_rows, with_jacobian
+from jaxchain._backends.rows import in_tiles as in_tiles
 from jaxchain._util.cache import cached
-from jaxchain._util.jit import on_host, quick_jit
 
 from .field import Field
 
-# Rows of one call. Two sizes mean two compilations at most, whatever the number of states.
+# Rows of one call of XLA. Two sizes mean two compilations at most, whatever the number of states.
 SMALL_TILE, LARGE_TILE = 16, 512
+_NOTHING = np.empty(0)
 
 
 def autonomous_rhs(field: Field, state: jax.Array, params: jax.Array) -> jax.Array:
@@ -33,7 +35,7 @@ def linearise(
     """The right-hand sides (row, n) and Jacobians (row, n, n) at rows of states and parameters."""
     if not len(states):
         return np.empty(states.shape), np.empty((*states.shape, states.shape[1]))
-    both = _at_rows(_linearisation(field), field, states, params, tile)
+    both = _linearisation(field, tile)(np.concatenate([states, params], axis=1), _NOTHING)
     return both[:, :, 0], both[:, :, 1:]
 
 
@@ -52,45 +54,29 @@ def along_path(f: Callable[[jax.Array], jax.Array], path: Sequence[jax.Array]) -
 
 def along_paths(field: Field, paths: np.ndarray, params: np.ndarray) -> np.ndarray:
     """`along_path` for arrays (path, order, component)."""
-    return _at_rows(_derivatives(field), field, paths, params, SMALL_TILE)
-
-
-def in_tiles(function: Callable[[np.ndarray], jax.Array], count: int, tile: int) -> np.ndarray:
-    """The results for `count` rows, from a compiled function of exactly `tile` row numbers.
-
-    The last tile is filled up with copies of the last row.
-    """
-    rows = np.minimum(np.arange(max(1, -(-count // tile)) * tile), count - 1).reshape(-1, tile)
-    with on_host():
-        tiles = [function(chosen) for chosen in rows]
-    return np.concatenate([np.asarray(part) for part in tiles], dtype=float)[:count]
-
-
-def _at_rows(
-    function: Callable[..., jax.Array],
-    field: Field,
-    states: np.ndarray,
-    params: np.ndarray,
-    tile: int,
-) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        states, params = (np.asarray(array, field.dtype) for array in (states, params))
-    return in_tiles(lambda rows: function(states[rows], params[rows]), len(states), tile)
+    rows = np.concatenate([paths.reshape(len(paths), -1), params], axis=1)
+    return _derivatives(field, paths.shape[1])(rows, _NOTHING)
 
 
 @cached
-def _linearisation(field: Field) -> Callable[..., jax.Array]:
-    def one(state: jax.Array, params: jax.Array) -> jax.Array:
-        return jnp.column_stack(
-            value_and_jacobian(lambda x: autonomous_rhs(field, x, params), state)
-        )
+def _linearisation(field: Field, tile: int) -> RowFunction:
+    n = field.layout.dimension
 
-    return quick_jit(jax.vmap(one))
+    def one(row: jax.Array, _: jax.Array) -> jax.Array:
+        row = row.astype(field.dtype)
+        return with_jacobian(lambda x: autonomous_rhs(field, x, row[n:]), row[:n])
+
+    return compiled_rows(one, field, (n + len(field.layout.parameters), 0), n * (n + 1), tile)
 
 
 @cached
-def _derivatives(field: Field) -> Callable[..., jax.Array]:
-    def one(path: jax.Array, params: jax.Array) -> jax.Array:
-        return jnp.stack(along_path(lambda x: autonomous_rhs(field, x, params), jnp.unstack(path)))
+def _derivatives(field: Field, orders: int) -> RowFunction:
+    size = orders * field.layout.dimension
 
-    return quick_jit(jax.vmap(one))
+    def one(row: jax.Array, _: jax.Array) -> jax.Array:
+        row = row.astype(field.dtype)
+        path = jnp.unstack(row[:size].reshape(orders, -1))
+        return jnp.stack(along_path(lambda x: autonomous_rhs(field, x, row[size:]), path))
+
+    sizes = size + len(field.layout.parameters), 0
+    return compiled_rows(one, field, sizes, size * 2**orders, SMALL_TILE)

@@ -116,7 +116,13 @@ def right_inverse(rows: Any) -> Any:
     sizes = abs(rows).max(axis=-1, keepdims=True) + 1e-300
     rows = rows / sizes
     gram = rows @ rows.mT + _PARALLEL * xp.eye(rows.shape[-2])
-    return (xp.linalg.solve(gram, rows) / sizes).mT
+    # Gauss-Jordan elimination, which needs no pivoting here, and traces to plain arithmetic.
+    both, count = xp.concatenate([gram, rows], axis=-1), rows.shape[-2]
+    for k in range(count):
+        pivot_row = both[..., k : k + 1, :] / both[..., k : k + 1, k : k + 1]
+        is_pivot = np.arange(count)[:, None] == k
+        both = xp.where(is_pivot, pivot_row, both - both[..., k : k + 1] * pivot_row)
+    return (both[..., count:] / sizes).mT
 
 
 def householder_reflectors(vectors: Any) -> Any:

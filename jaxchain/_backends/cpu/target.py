@@ -10,6 +10,10 @@ import llvmlite.binding as llvm
 
 from jaxchain._backends.ir.llvm import in_source_order, parsed, target_machine
 
+FLUSH_TO_ZERO = 0x9FC0
+"""x86's default floating-point mode, with flush-to-zero and denormals-are-zero. Subnormal numbers
+cost such a core a hundred cycles each, and XLA flushes them too."""
+
 
 @dataclass(frozen=True)
 class Target:
@@ -62,10 +66,17 @@ class Target:
         with parsed(text, machine) as module, in_source_order():
             return str(machine.emit_assembly(module))
 
-    def compile(self, text: str) -> bytes:
-        """The object code of an LLVM module."""
+    def compile(self, text: str, *, optimise: bool = False) -> bytes:
+        """The object code of an LLVM module. Only one with loops and variables needs `optimise`."""
         machine = self._machine()
         with parsed(text, machine) as module, in_source_order():
+            if optimise:
+                options = llvm.create_pipeline_tuning_options(speed_level=2)
+                # The loops are short, and unrolling them triples the time to compile.
+                options.loop_unrolling = options.loop_interleaving = False
+                options.loop_vectorization = False
+                passes = llvm.create_pass_builder(machine, options)
+                passes.getModulePassManager().run(module, passes)
             return bytes(machine.emit_object(module))
 
     def load(self, code: bytes, name: str) -> tuple[int, object]:

@@ -17,7 +17,7 @@ from jaxchain._model.equations import NEARLY_ABSENT
 from jaxchain._numerics.arclength.corrector import Solution
 from jaxchain._numerics.collocation.linear import BoundaryConditions
 from jaxchain._numerics.collocation.mesh import Mesh
-from jaxchain._numerics.collocation.problem import CollocationSolution
+from jaxchain._numerics.collocation.problem import CollocationSolution, Conditions
 from jaxchain._numerics.products import right_inverse
 
 from .saddle import SpectralSplitting, gap
@@ -88,7 +88,10 @@ class ConnectionCurve(OrbitCurve):
             scale[self.chart.free.stop + 1 : self.scalars] = target
         return scale
 
-    def conditions(self, u: np.ndarray, anchor: np.ndarray) -> BoundaryConditions:
+    def conditions(self, anchor: np.ndarray) -> Conditions:
+        return lambda u: [self._boundary_conditions(u)]
+
+    def _boundary_conditions(self, u: np.ndarray) -> BoundaryConditions:
         """The boundary conditions. Their derivatives go through eigenspaces, so they are
         differenced."""
         (scalars, profile), count = self.split(u), self.chart.count
@@ -104,12 +107,8 @@ class ConnectionCurve(OrbitCurve):
         except np.linalg.LinAlgError:
             values = np.full((len(rows), count + self.scalars - len(self.box.names) + 1), np.nan)
         jacobian = ((values[1 : 1 + len(ends)] - values[1 + len(ends) :]) / (2 * steps[:, None])).T
-        found = BoundaryConditions.zeros(values.shape[1], self.scalars, profile)
-        found.values[:], found.by_scalars[:] = values[0], jacobian[:, : self.scalars]
-        found.by_profile[:, 0], found.by_profile[:, -1] = np.split(
-            jacobian[:, self.scalars :], 2, 1
-        )
-        return found
+        by_ends = jacobian[:, self.scalars :].reshape(-1, 2, count)
+        return BoundaryConditions(values[0], jacobian[:, : self.scalars], by_ends)
 
     def _at_the_ends(self, rows: np.ndarray) -> np.ndarray:
         """The conditions' values, for rows of (scalars, first point, last point).

@@ -11,67 +11,116 @@
 
 import numpy as np
 
+from jaxchain._backends.cpu.loops.native import Matrix, Stack, Vector, native
 from jaxchain._bifurcation.orbits.curve import OrbitCurve
 from jaxchain._numerics.collocation.linear import BoundaryConditions
 
 CRITICAL = {"cycle-fold": 1.0, "cycle-branch-point": 1.0, "period-doubling": -1.0}
 
 
-def conditions_of(curve: OrbitCurve, u: np.ndarray, anchor: np.ndarray) -> BoundaryConditions:
-    """The periodicity, mean and integral phase conditions, and those on any variation."""
-    (_, profile), (_, anchored), mesh = curve.split(u), curve.split(anchor), curve.mesh
-    count, logs, unit = curve.chart.count, curve.chart.logs, curve.chart.unit
-    w, each = profile[:, :count], np.arange(count)
-    found = BoundaryConditions.zeros(2 * count + 1, curve.scalars, profile)
-    found.values[:count] = w[-1] - w[0]
-    found.by_profile[each, -1, each], found.by_profile[each, 0, each] = 1, -1
+class CycleConditions:
+    """The periodicity, mean and integral phase conditions, and those on any variation v.
 
-    factors = np.exp(w * (logs * unit))
-    means = mesh.weights @ factors
-    found.values[count:-1] = np.where(logs, np.log(means) / unit, mesh.weights @ w)
-    found.by_profile[count + each, :, each] = mesh.weights * (factors / means).T
+    A call overwrites what the last one returned.
+    """
 
-    phase_weights = np.zeros_like(w)
-    phase_weights[1:] = mesh.derivative(anchored[:, :count])
-    phase_weights *= mesh.weights[:, None] / np.maximum(1, 2 * mesh.rms(anchored[:, :count])) ** 2
-    phase_weights /= abs(phase_weights).sum()
-    found.values[-1] = (phase_weights * (w - anchored[:, :count])).sum()
-    found.by_profile[-1, :, :count] = phase_weights
-    return (
-        found.joined(_on_variations(curve, u, anchor, phase_weights))
-        if curve.variations.count
-        else found
-    )
+    def __init__(self, curve: OrbitCurve, anchor: np.ndarray) -> None:
+        self._curve, self._anchor = curve, anchor
+        (scalars, profile), mesh, count = curve.split(anchor), curve.mesh, curve.chart.count
+        size, variations = profile.shape[1], curve.variations
+        self._ends = BoundaryConditions.zeros(size, curve.scalars, profile[:2])
+        self._ends.by_profile[:, 1] = identity = np.eye(size)
+        self._ends.by_profile[:, 0] = -identity
+        self._means = BoundaryConditions.zeros(count, curve.scalars, profile)
+        self._exponents = curve.chart.logs * curve.chart.unit
+
+        # The phase stays as it was. So do v's length, and its phase or its part along the flow.
+        rows = 1 + variations.count + variations.generalized
+        self._held = BoundaryConditions.zeros(rows, curve.scalars, profile)
+        held = self._held.by_profile
+        _phase_weights(mesh.weights, mesh.derivative(profile), mesh.rms(profile)[:count], held[0])
+        if variations.count:
+            held[1, :, count:] = mesh.weights[:, None] * profile[:, count:]
+        if variations.count == 1:
+            self._ends.by_profile[count:, 0] *= CRITICAL[curve.kind]
+        if variations.count == 2:
+            self._times_i = np.kron([[0, -1], [1, 0]], np.eye((size - count) // 2))
+            held[2, :, count:] = held[1, :, count:] @ self._times_i.T
+        if variations.generalized:
+            held[2, :, count:], self._held.by_scalars[1, -1] = held[0, :, :count], scalars[-1]
+
+    def __call__(self, u: np.ndarray) -> list[BoundaryConditions]:
+        curve, ends, means, held = self._curve, self._ends, self._means, self._held
+        (scalars, profile), count = curve.split(u), curve.chart.count
+        if curve.variations.count == 2:
+            times_i, angle = self._times_i, scalars[-1]
+            factor = np.cos(angle) * np.eye(len(times_i)) + np.sin(angle) * times_i
+            ends.by_profile[count:, 0, count:] = -factor
+            ends.by_scalars[count:, -1] = -times_i @ factor @ profile[0, count:]
+        ends.values[:] = profile[-1] + ends.by_profile[:, 0] @ profile[0]
+
+        # Those of components that are not logarithms are not used.
+        factors = np.exp(profile.T[:count] * self._exponents[:, None], order="C")
+        _means(
+            curve.mesh.weights, profile, factors, self._exponents, means.values, means.by_profile
+        )
+        np.log(means.values, out=means.values, where=curve.chart.logs)
+        np.divide(means.values, self._exponents, out=means.values, where=curve.chart.logs)
+        _changes(held.by_scalars, held.by_profile, u, self._anchor, held.values)
+        return [ends, means, held]
 
 
-def _on_variations(
-    curve: OrbitCurve, u: np.ndarray, anchor: np.ndarray, phase_weights: np.ndarray
-) -> BoundaryConditions:
-    """The boundary and normalising conditions on the variational solution v."""
-    (scalars, profile), (anchors, anchored) = curve.split(u), curve.split(anchor)
-    count = curve.chart.count
-    is_pair = curve.variations.count == 2
-    generalized = curve.variations.generalized
-    v, v_anchor = profile[:, count:], anchored[:, count:]
-    size = v.shape[1]
-    found = BoundaryConditions.zeros(size + 1 + is_pair + generalized, curve.scalars, profile)
-    if is_pair:
-        times_i = np.kron([[0, -1], [1, 0]], np.eye(size // 2))
-        factor = np.cos(scalars[-1]) * np.eye(size) + np.sin(scalars[-1]) * times_i
-        found.by_scalars[:size, -1] = -times_i @ factor @ v[0]
-    else:
-        factor = CRITICAL[curve.kind] * np.eye(size)
-    found.values[:size] = v[-1] - factor @ v[0]
-    found.by_profile[:size, -1, count:] = np.eye(size)
-    found.by_profile[:size, 0, count:] = -factor
+@native
+def _phase_weights(weights: Vector, derivative: Matrix, rms: Vector, phase: Matrix) -> None:
+    """Fills in the weights of the integral phase condition, whose moduli sum to 1."""
+    total = 0.0
+    for i in range(len(rms)):
+        size = max(1.0, 2 * rms[i])
+        for point in range(len(derivative)):
+            phase[point + 1, i] = weights[point + 1] * derivative[point, i] * (1 / (size * size))
+            total += abs(phase[point + 1, i])
+    for point in range(len(phase)):
+        for i in range(len(rms)):
+            phase[point, i] *= 1 / total
 
-    # Their length, and their phase or their part along the flow, stay as they were.
-    held = found.by_profile[size:, :, count:]
-    held[0] = curve.mesh.weights[:, None] * v_anchor
-    if is_pair:
-        held[1] = held[0] @ times_i.T
-    if generalized:
-        held[1], found.by_scalars[size, -1] = phase_weights, anchors[-1]
-    found.values[size:] = (held * (v - v_anchor)).sum(axis=(1, 2))
-    found.values[size:] += found.by_scalars[size:] @ (scalars - anchors)
-    return found
+
+@native
+def _means(
+    weights: Vector,
+    profile: Matrix,
+    factors: Matrix,
+    exponents: Vector,
+    means: Vector,
+    gradients: Stack,
+) -> None:
+    """Fills in the mean of each w, with its gradient. For a logarithm it is the mean of the
+    `factors` exp(exponent w), with the gradient of log(mean) / exponent."""
+    for i in range(len(means)):
+        total, is_log = 0.0, exponents[i] != 0
+        for point in range(len(weights)):
+            total += weights[point] * (factors[i, point] if is_log else profile[point, i])
+        means[i] = total
+        for point in range(len(weights)):
+            gradients[i, point, i] = weights[point] * (
+                factors[i, point] * (1 / total) if is_log else 1.0
+            )
+
+
+@native
+def _changes(
+    by_scalars: Matrix, by_profile: Stack, u: Vector, anchor: Vector, changes: Vector
+) -> None:
+    """Fills in how much some linear functions of the unknowns have changed since the `anchor`."""
+    (rows, points, size), scalars = by_profile.shape, by_scalars.shape[1]
+    assert len(u) == scalars + points * size and len(u) == len(anchor)
+    for row in range(rows):
+        total = 0.0
+        for k in range(scalars):
+            total += by_scalars[row, k] * (u[k] - anchor[k])
+        for point in range(points):
+            part = 0.0
+            for i in range(size):
+                k = scalars + point * size + i
+                part += by_profile[row, point, i] * (u[k] - anchor[k])
+            total += part
+        changes[row] = total

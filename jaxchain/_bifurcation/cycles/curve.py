@@ -10,15 +10,15 @@ from jaxchain._bifurcation.orbits.curve import OrbitCurve
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.orbit import multipliers_of
 from jaxchain._numerics.arclength.corrector import SLOPE_STEP, Solution
-from jaxchain._numerics.collocation.linear import BoundaryConditions
 from jaxchain._numerics.collocation.mesh import STAGES, Mesh
 from jaxchain._numerics.collocation.problem import (
     REJECT_ABOVE,
     CollocationSolution,
+    Conditions,
     LinearisedProblem,
 )
 
-from .conditions import CRITICAL, conditions_of
+from .conditions import CRITICAL, CycleConditions
 from .coordinates import coordinates_for
 from .floquet import Floquet, floquet_eigenfunction, floquet_of
 
@@ -68,8 +68,8 @@ class CycleCurve(OrbitCurve):
         self.limits = self.first_population + len(self.populations)
         self.first_transverse = self.limits + chart.count - chart.totals
 
-    def conditions(self, u: np.ndarray, anchor: np.ndarray) -> BoundaryConditions:
-        return conditions_of(self, u, anchor)
+    def conditions(self, anchor: np.ndarray) -> Conditions:
+        return CycleConditions(self, anchor)
 
     def refinement(self, u: np.ndarray) -> np.ndarray:
         """The refinement factors for the orbit, its variational equation and its Jacobians.
@@ -244,7 +244,7 @@ class CycleCurve(OrbitCurve):
         flow = here.derivative if kind == "cycle-fold" else None
         v, extras = floquet_eigenfunction(self.mesh, jacobians, wanted, flow)
         if kind == "torus":
-            v, extras = np.hstack([v.real, v.imag]), np.array([angle])
+            extras = np.array([angle])
         curve, (scalars, profile) = copy.copy(self), self.split(u)
         curve.kind, curve.scalars = kind, self.scalars + len(extras)
         # These systems are nearly singular where their curves end.

@@ -87,20 +87,27 @@ def floquet_eigenfunction(
     mesh: Mesh, jacobians: np.ndarray, multiplier: complex, flow: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The solution of v' = J v with v(1) = multiplier v(0), by inverse iteration: (point, n).
+    For a complex multiplier, the columns are its real part and then its imaginary part.
 
     Given the `flow`, it solves v' = J v + b flow, as at a fold. The second result holds b, or is
     empty.
     """
+    factor = multiplier.real * np.eye(jacobians.shape[1])
+    if is_complex := isinstance(
+        multiplier, complex
+    ):  # Its real and imaginary parts are solved for.
+        turn = [[multiplier.real, -multiplier.imag], [multiplier.imag, multiplier.real]]
+        factor, jacobians = np.kron(turn, np.eye(len(factor))), np.kron(np.eye(2), jacobians)
     size, generalized = jacobians.shape[1], int(flow is not None)
     forcing = np.zeros((*jacobians.shape[:2], generalized + 1))
-    blank = np.zeros((len(mesh.times), size), type(multiplier))
+    blank = np.zeros((len(mesh.times), size))
     ends = BoundaryConditions.zeros(size + generalized, generalized, blank)
     if flow is not None:
         forcing[..., 0], ends.by_profile[-1, 1:] = flow, mesh.weights[1:, None] * flow
     ends.by_profile[:size, -1] = np.eye(size)
-    ends.by_profile[:size, 0] = -multiplier * (1 + 1e-10) * np.eye(size)
-    ends.values[:size] = np.cos(1.0 + np.arange(size) ** 2)
+    ends.by_profile[:size, 0] = -(1 + 1e-10) * factor
+    ends.values[: size // (1 + is_complex)] = np.cos(1.0 + np.arange(size // (1 + is_complex)) ** 2)
     [found] = CondensedSystem(mesh, jacobians, forcing).solve(ends)
     v = found[generalized:].reshape(blank.shape)
-    length = np.linalg.norm(np.append(mesh.rms(abs(v)), found[:generalized]))
+    length = np.linalg.norm(np.append(mesh.rms(v), found[:generalized]))
     return v / length, found[:generalized] / length

@@ -213,11 +213,12 @@ def _starts_in_null_space(curve: CycleCurve, u: np.ndarray) -> Iterator[OrbitCur
         return
     scale, rng, kernel = curve.scale(u), np.random.default_rng(0), []
     for _ in range(2):
-        conditions = curve.conditions(u, u).joined(
-            curve.arclength_condition(rng.standard_normal(len(u)) / scale)
-        )
-        conditions.values[:] = rng.standard_normal(len(conditions.values))
-        kernel.append(here.linear.solve(conditions)[0] / scale)
+        plane = curve.arclength_condition(rng.standard_normal(len(u)) / scale)
+        conditions = [
+            part._replace(values=rng.standard_normal(len(part.values)))
+            for part in (*curve.conditions(u)(u), plane)
+        ]
+        kernel.append(here.linear.solve(*conditions)[0] / scale)
     basis, chords = np.linalg.qr(np.transpose(kernel))[0], list[np.ndarray]()
     curve.set_floors(u)
     for angle in np.linspace(0.1, 0.1 + 2 * np.pi, 2 * _PROBES, endpoint=False):

@@ -8,7 +8,6 @@ Conserved totals are kept by Baumgarte's stabilisation, as they are for equilibr
 term is the shortest in w, since in any fixed direction its rounding would swamp a deep dip.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,20 +16,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxchain._backends.rows import RowFunction, compiled_rows, with_jacobian
 from jaxchain._bifurcation.region import Region
 from jaxchain._model.conserved import Conserved
-from jaxchain._model.derivatives import LARGE_TILE, autonomous_rhs, in_tiles, linearise
+from jaxchain._model.derivatives import LARGE_TILE, autonomous_rhs, linearise
 from jaxchain._model.equations import NEARLY_ABSENT, Equations
 from jaxchain._model.field import Field
 from jaxchain._numerics.log_coordinates import LOG_FLOOR, from_logs, to_logs
 from jaxchain._numerics.products import right_inverse
 from jaxchain._util.cache import cached
-from jaxchain._util.jit import quick_jit
 
 from .totals import total_weights
 
 _LEAST_LOG = -600.0  # A population below exp of this, times its mean, acts on nothing.
-_TILE = 320  # Points in one compiled call, so that a finer mesh never compiles again.
+_TILE = 320  # Points in one call of XLA, so that a finer mesh never compiles again.
 RESTORING = 3.0
 """The e-foldings by which a total's error shrinks over the duration, to set it apart from 1."""
 
@@ -91,6 +90,8 @@ class Chart:
         self._params, self.count = params, int(self.present.sum())
         self.free = slice(self.count, self.count + len(region.box.names))
         self.first_free = params[region.box.columns]
+        self._any_persistent, self._compiled = self.persistent.any(), dict[Any, RowFunction]()
+        self._fixed = np.concatenate([self.unit, self.absent_unit, region.equations.state, params])
 
     def params(self, scalars: np.ndarray) -> np.ndarray:
         params = self._params.copy()
@@ -108,6 +109,8 @@ class Chart:
 
     def centres(self, scalars: np.ndarray) -> np.ndarray:
         """The present components' centres."""
+        if not self._any_persistent:
+            return scalars[: self.count]
         factors = from_logs(scalars[: self.count], self.persistent)
         return factors * np.where(self.persistent, self.size, 1)
 
@@ -150,16 +153,15 @@ class Chart:
         """The table that `BoundaryValueProblem.derivatives` describes, with the variational
         equations."""
         used = self.free.stop + 1 + variations.generalized
-        shape = self.present, self.absent, self.logs, self.region.box.columns
-        equations = self.region.equations
-        conserved = equations.conserved if self.totals else None
-        function = _compiled(
-            self.region.field, conserved, *(tuple(a.tolist()) for a in shape), variations
-        )
-        own = self.centres(scalars), scalars[self.count : used]
-        shared = np.concatenate([*own, self.unit, self.absent_unit, equations.state, self._params])
-        table = in_tiles(lambda rows: function(points[rows], shared), len(points), _TILE)
-        if self.persistent.any():
+        if variations not in self._compiled:
+            shape = self.present, self.absent, self.logs, self.region.box.columns
+            conserved = self.region.equations.conserved if self.totals else None
+            self._compiled[variations] = _compiled(
+                self.region.field, conserved, *(tuple(a.tolist()) for a in shape), variations
+            )
+        shared = np.concatenate([self.centres(scalars), scalars[self.count : used], self._fixed])
+        table = self._compiled[variations](points, shared)
+        if self._any_persistent:
             table[..., 1 + points.shape[1] :][..., : self.count] *= self.centre_units(scalars)
         if used == len(scalars):
             return table
@@ -183,8 +185,8 @@ def _compiled(
     logs: tuple[bool, ...],
     columns: tuple[int, ...],
     variations: VariationalSolutions,
-) -> Callable[..., jax.Array]:
-    """The compiled right-hand side in the chart, with its Jacobian, for a tile of points."""
+) -> RowFunction:
+    """The compiled right-hand side in the chart, with its Jacobian."""
     count, kept, absent = len(logs), np.flatnonzero(present), np.flatnonzero(is_absent)
     used = count + len(columns) + 1 + variations.generalized
 
@@ -222,12 +224,15 @@ def _compiled(
         w, found = point[:count], [rate(point[:count])]
         for v in jnp.split(point[count:], variations.count) if variations.count else ():
             if variations.transverse:
-                x = state(w).at[absent].set(NEARLY_ABSENT)
-                perturbation = jnp.zeros(len(present)).at[absent].set(v * absent_unit)
+                x, parts = (
+                    jnp.where(np.array(is_absent), NEARLY_ABSENT, state(w)),
+                    iter(v * absent_unit),
+                )
+                perturbation = jnp.stack([next(parts) if is_it else 0.0 for is_it in is_absent])
                 _, change = jax.jvp(
                     lambda x: autonomous_rhs(field, x, values), (x,), (perturbation,)
                 )
-                found.append(duration * change[absent] / absent_unit)
+                found.append(duration * jnp.stack([change[i] for i in absent]) / absent_unit)
             else:
                 found.append(
                     jax.jvp(rate, (w,), (v,))[1] + variations.generalized * scalars[-1] * found[0]
@@ -235,14 +240,13 @@ def _compiled(
         return jnp.concatenate(found)
 
     def one(point: jax.Array, shared: jax.Array) -> jax.Array:
-        def value_and_aux(both: jax.Array) -> tuple[jax.Array, jax.Array]:
-            value = rhs(both[: len(point)], both[len(point) :], shared)
-            return value, value
+        both = jnp.append(point, shared[:used])
+        return with_jacobian(lambda both: rhs(both[:width], both[width:], shared), both)
 
-        jacobian, value = jax.jacfwd(value_and_aux, has_aux=True)(jnp.append(point, shared[:used]))
-        return jnp.column_stack([value, jacobian])
-
-    return quick_jit(jax.vmap(one, (0, None)))
+    width = count + variations.count * (len(absent) if variations.transverse else count)
+    sizes = width, used + count + len(absent) + len(present) + len(field.layout.parameters)
+    key = field, conserved, present, is_absent, logs, columns, variations
+    return compiled_rows(one, key, sizes, width * (1 + width + used), _TILE)
 
 
 @jax.custom_jvp

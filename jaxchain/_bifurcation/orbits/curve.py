@@ -111,6 +111,10 @@ class OrbitCurve(BoundaryValueProblem):
     def derivatives(self, scalars: np.ndarray, points: np.ndarray) -> np.ndarray:
         return self.chart.derivatives(scalars, points, self.variations)
 
+    def cuts(self, size: int) -> tuple[int, ...]:
+        count, solutions = self.chart.count, self.variations.count
+        return 0, count, *(count + (size - count) * (k + 1) // solutions for k in range(solutions))
+
     def scale(self, u: np.ndarray) -> np.ndarray:
         """For each unknown, a change that counts as large. The profile gets the L2 norm."""
         chart, (scalars, profile) = self.chart, self.split(u)
@@ -286,9 +290,9 @@ class OrbitCurve(BoundaryValueProblem):
         normal[self.chart.free] += 1
         if (here := self.linearised(u)) is None:
             return None
-        conditions = self.conditions(u, u).joined(self.arclength_condition(normal / self.scale(u)))
+        plane = self.arclength_condition(normal / self.scale(u))
         try:
-            return here.linear.solve(conditions, tangent=True)[1]
+            return here.linear.solve(*self.conditions(u)(u), plane, tangent=True)[1]
         except np.linalg.LinAlgError:
             return None
 

@@ -1,8 +1,11 @@
 """What a curve must offer in order to be followed, and samples of it."""
 
+import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
+
+from jaxchain._backends.cpu.loops.native import Vector, native
 
 from .corrector import SLOPE_STEP, Solution
 
@@ -88,8 +91,26 @@ def sample(
     return CurveSample(solution.probes[0], solution.tangent, value, slope, sign, solution)
 
 
+def norm(vector: np.ndarray) -> float:
+    """The Euclidean length."""
+    return math.sqrt(dot(vector, vector))
+
+
+@native
+def dot(left: Vector, right: Vector) -> float:
+    """The inner product. BLAS would start threads for a long one, which crawl on a busy machine."""
+    assert len(left) == len(right)
+    even, odd = 0.0, 0.0
+    if len(left) % 2 == 1:
+        even = left[len(left) - 1] * right[len(left) - 1]
+    for i in range(0, len(left) - 1, 2):
+        even += left[i] * right[i]
+        odd += left[i + 1] * right[i + 1]
+    return even + odd
+
+
 def unit(vector: np.ndarray) -> np.ndarray:
-    return vector / np.sqrt(vector @ vector)
+    return vector / norm(vector)
 
 
 def hermite(

@@ -22,7 +22,7 @@ _STIFF_INTERVALS = 128  # A direction that needs more has shrunk by a factor of 
 _POINTS = np.concatenate([[-1], legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real[:-1], [1]])
 _TO_SERIES = np.linalg.inv(legendre.legvander(_POINTS, STAGES))
 _DERIVATIVES = 2 * legendre.legvander(_POINTS, STAGES - 1) @ legendre.legder(_TO_SERIES)
-DIFFERENTIATION = _DERIVATIVES[1:, 1:]
+DIFFERENTIATION = _DERIVATIVES[1:, 1:].copy()
 """The matrix from the change since an interval's start to the derivative, at its Radau points."""
 _INTEGRATION = np.linalg.inv(DIFFERENTIATION)
 _WEIGHTS = _INTEGRATION[-1]

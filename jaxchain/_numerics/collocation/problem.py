@@ -2,11 +2,13 @@
 
 import abc
 import copy
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from jaxchain._numerics.arclength.corrector import TOLERANCE
+from jaxchain._numerics.arclength.curve import norm
 
 from .linear import BoundaryConditions, CondensedSystem
 from .mesh import MOST_INTERVALS, STAGES, Mesh
@@ -22,6 +24,8 @@ _WELL_RESOLVED = 1.15  # A new mesh never gives factors of exactly 1, so one thi
 # A limit this low marks a continuation step, which is cheaper to shorten than to rescue.
 _FEW_ITERATIONS = 8
 _STAGNATION = 3  # Steps that shrink by less than this factor have stopped converging quadratically.
+
+Conditions = Callable[[np.ndarray], list[BoundaryConditions]]
 
 
 class LinearisedProblem(NamedTuple):
@@ -56,8 +60,8 @@ class BoundaryValueProblem(abc.ABC):
         """The rhs, and its derivatives by y and by the scalars: (point, component, column)."""
 
     @abc.abstractmethod
-    def conditions(self, u: np.ndarray, anchor: np.ndarray) -> BoundaryConditions:
-        """The boundary and integral conditions at `u`.
+    def conditions(self, anchor: np.ndarray) -> Conditions:
+        """The boundary and integral conditions, as a function of the unknowns.
 
         They may refer to `anchor`, the guess, to fix a phase or a basis.
         """
@@ -69,6 +73,10 @@ class BoundaryValueProblem(abc.ABC):
     @abc.abstractmethod
     def profile_refinement(self, u: np.ndarray) -> np.ndarray:
         """Each interval's refinement factor, for the profile alone."""
+
+    def cuts(self, size: int) -> tuple[int, ...]:
+        """The edges of the Jacobian's diagonal blocks. No block depends on a later one."""
+        return 0, size
 
     def refinement(self, u: np.ndarray) -> np.ndarray:
         """Each interval's refinement factor, for the profile and for its variational equation."""
@@ -85,21 +93,18 @@ class BoundaryValueProblem(abc.ABC):
         scalars, profile = self.split(u)
         size, mesh = profile.shape[1], self.mesh
         table = self.derivatives(scalars, profile[1:])
-        if not np.isfinite(table).all():
-            return None
-        rhs, jacobians = table[..., 0], table[..., 1 : 1 + size]
         derivative = mesh.derivative(profile)
-        forcing = np.concatenate([table[..., 1 + size :], (rhs - derivative)[..., None]], axis=2)
+        table[..., 0] -= derivative
         try:
-            return LinearisedProblem(
-                u, derivative, jacobians, CondensedSystem(mesh, jacobians, forcing)
-            )
+            system = CondensedSystem.of_table(mesh, table, self.cuts(size))
+            return LinearisedProblem(u, derivative, table[..., 1 : 1 + size], system)
         except np.linalg.LinAlgError:
             return None
 
     def arclength_condition(self, normal: np.ndarray) -> BoundaryConditions:
         """The pseudo-arclength condition: a step has no part along `normal`, in unscaled units."""
-        return BoundaryConditions(np.zeros(1), *(part[None] for part in self.split(normal)))
+        scalars, profile = self.split(normal)
+        return BoundaryConditions(np.zeros(1), scalars[None], profile[None])
 
     @np.errstate(all="ignore")
     def newton(
@@ -115,20 +120,22 @@ class BoundaryValueProblem(abc.ABC):
         It lies on the hyperplane through `guess`, unless `normal` is None because it is isolated.
         Given few iterations, this gives up as soon as a step grows.
         """
-        u, previous = guess, np.inf
+        u, previous, conditions = (
+            guess,
+            np.inf,
+            self.conditions(guess if anchor is None else anchor),
+        )
+        plane = [] if normal is None else [self.arclength_condition(normal / scale)]
         for _ in range(iterations):
             if (here := self.linearised(u)) is None:
                 return None
-            conditions = self.conditions(u, guess if anchor is None else anchor)
-            if normal is not None:
-                conditions = conditions.joined(self.arclength_condition(normal / scale))
             try:
-                both = here.linear.solve(conditions, tangent=normal is not None)
+                both = here.linear.solve(*conditions(u), *plane, tangent=normal is not None)
             except np.linalg.LinAlgError:
                 return None
-            length = float(np.linalg.norm(both[0] / scale))
+            length = norm(both[0] / scale)
             if length <= TOLERANCE or previous / _STAGNATION < length < self.rounding:
-                tangent = both[-1] / np.linalg.norm(both[-1] / scale)
+                tangent = both[-1] / norm(both[-1] / scale)
                 return CollocationSolution(u + both[0], tangent, here)
             if not length < (previous if iterations <= _FEW_ITERATIONS else np.inf):
                 return None
