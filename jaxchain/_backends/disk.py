@@ -62,13 +62,19 @@ def _path_for(inputs: Any) -> Path | None:
 
 def _code_version() -> tuple[Any, ...]:
     """A hash of this package's source, with the versions of what else shapes the code."""
-    sources = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(_PACKAGE.rglob("*.py")))))
+    sources = hashlib.sha256(b"".join(_SOURCES.values()))
     versions = map(importlib.metadata.version, ("jax", "diffrax", "llvmlite", "numpy"))
     return sources.hexdigest(), sys.version, *versions
 
 
 # Read now: after an upgrade, a running process must not file its old code under the new name.
+_SOURCES = {path: path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py"))}
 _CODE_VERSION = _code_version()
+
+
+def source_of(path: Path) -> bytes:
+    """A file's contents. For this package's, they are those that the cache's keys stand for."""
+    return _SOURCES.get(path) or path.read_bytes()
 
 
 def _key_of(value: Any) -> Any:

@@ -20,8 +20,6 @@ from .program import SPARSE
 RowFunction = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From rows (row, value) and a vector that they share, to a float64 result for each row."""
 
-# Entries of a row's result. The translator visits each, even the zeros of a sparse Jacobian.
-_MAX_RESULT = 20_000
 _kernels = Cache[RowKernel | None]()
 
 
@@ -29,19 +27,16 @@ def compiled_rows(
     function: Callable[[jax.Array, jax.Array], jax.Array],
     key: Any,
     sizes: tuple[int, int],
-    result_size: int,
     tile: int,
 ) -> RowFunction:
     """`function(row, shared)` for vectors of these `sizes`, over many rows.
 
     `key` must hold all that it depends on: it is not even traced if the disk cache has its code.
-    What the translator lacks, or has a `result_size` too large for it, is left to XLA, which takes
-    `tile` rows at a time.
+    What the translator lacks, or finds too large, is left to XLA, which takes `tile` rows a call.
     """
-    if result_size <= _MAX_RESULT:
-        inputs = function.__module__, function.__qualname__, key, sizes
-        if kernel := _kernels.get(inputs, lambda: _kernel(function, inputs, sizes)):
-            return kernel
+    inputs = function.__module__, function.__qualname__, key, sizes
+    if kernel := _kernels.get(inputs, lambda: _kernel(function, inputs, sizes)):
+        return kernel
     mapped = quick_jit(jax.vmap(function, (0, None)))
     return lambda rows, shared: in_tiles(lambda at: mapped(rows[at], shared), len(rows), tile)
 

@@ -16,6 +16,8 @@ from .model import Model
 _NEARLY_ZERO = 1e-6  # Of the range. So small a value says nothing about a parameter's scale.
 _ON_A_BOUND = 1e-9  # Of the range. A point that was located on a bound may miss it by this much.
 _WIDE_RATIO = 100  # Spread evenly over more than two decades, starts would miss the lower ones.
+MAGNITUDES = 10
+"""The most that a parameter's unit of arclength may be, as a multiple of its magnitude."""
 
 
 class Box(NamedTuple):
@@ -41,7 +43,7 @@ class Box(NamedTuple):
         """Each parameter's unit of arclength: the width of its range, unless that dwarfs its value
         both here and at `first`."""
         least = np.where(abs(first) > _NEARLY_ZERO * self.width, abs(first), self.width)
-        return np.minimum(self.width, 10 * np.maximum(abs(free), least))
+        return np.minimum(self.width, MAGNITUDES * np.maximum(abs(free), least))
 
     def moved(self, params: np.ndarray, fraction: float) -> np.ndarray:
         """The parameters, with each free one moved inward by about this fraction of its `scale`."""

@@ -66,7 +66,7 @@ def _linearisation(field: Field, tile: int) -> RowFunction:
         row = row.astype(field.dtype)
         return with_jacobian(lambda x: autonomous_rhs(field, x, row[n:]), row[:n])
 
-    return compiled_rows(one, field, (n + len(field.layout.parameters), 0), n * (n + 1), tile)
+    return compiled_rows(one, field, (n + len(field.layout.parameters), 0), tile)
 
 
 @cached
@@ -79,4 +79,4 @@ def _derivatives(field: Field, orders: int) -> RowFunction:
         return jnp.stack(along_path(lambda x: autonomous_rhs(field, x, row[size:]), path))
 
     sizes = size + len(field.layout.parameters), 0
-    return compiled_rows(one, field, sizes, size * 2**orders, SMALL_TILE)
+    return compiled_rows(one, field, sizes, SMALL_TILE)

@@ -1,5 +1,7 @@
 """Eigenvalues of stacks of small matrices."""
 
+from typing import Any
+
 import numpy as np
 
 from .generic import generic_numbers
@@ -85,10 +87,12 @@ def on_the_axis(values: np.ndarray, perturbed: np.ndarray, fastest: np.ndarray) 
     `perturbed` are those of a slightly perturbed matrix, which shows how sensitive each is, and
     `fastest` is the spectral radius.
     """
-    noise = (
-        abs(perturbed.real - values.real) + _OWN_ROUNDING * abs(values) + _SOLVER_ROUNDING * fastest
-    )
-    return abs(values.real) <= noise
+    return is_on_the_axis(values.real, perturbed.real, abs(values), fastest)
+
+
+def is_on_the_axis(real: Any, perturbed: Any, modulus: Any, fastest: Any) -> Any:
+    """`on_the_axis` from the real parts and the moduli, as a compiled loop can call it."""
+    return abs(real) <= abs(perturbed - real) + _OWN_ROUNDING * modulus + _SOLVER_ROUNDING * fastest
 
 
 def closest_to(values: np.ndarray, targets: np.ndarray) -> np.ndarray:

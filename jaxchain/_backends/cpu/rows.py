@@ -1,15 +1,18 @@
 """A JAX function of one row, compiled to vector code that runs over many."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import JaxprEqn
 
 from jaxchain._backends.ir.arrays import flat_nodes, inputs
-from jaxchain._backends.ir.graph import FLOAT64, Graph, Untranslatable
+from jaxchain._backends.ir.elementwise import Rule
+from jaxchain._backends.ir.graph import FLOAT64, Graph, Node, Untranslatable
 from jaxchain._backends.ir.instructions import Address
 from jaxchain._backends.ir.scheduling import basic_block
+from jaxchain._backends.ir.tables import Value
 from jaxchain._backends.ir.translate import Translator
 
 from .emit import Emitter
@@ -17,7 +20,9 @@ from .loops.native import Matrix, Vector, native
 from .loops.translate import call
 from .target import Target
 
-_MAX_INSTRUCTIONS = 20_000  # Beyond this, XLA compiles sooner.
+# Beyond either, XLA compiles sooner. The translator visits every entry of every array, even the
+# zeros of a sparse Jacobian.
+_MAX_ENTRIES, _MAX_INSTRUCTIONS = 400_000, 12_000
 
 
 class RowCode(NamedTuple):
@@ -34,10 +39,36 @@ class RowCode(NamedTuple):
     shape: tuple[int, ...]
 
 
+class _SparseTranslator(Translator):
+    """A translator that keeps a derivative's structural zeros through `where`, and that gives up
+    on a function with too many entries."""
+
+    _entries = 0
+
+    def _evaluate(self, closed: Any, args: Sequence[Value]) -> list[Value]:
+        results = [var for eqn in getattr(closed, "jaxpr", closed).eqns for var in eqn.outvars]
+        self._entries += sum(getattr(var.aval, "size", 1) for var in results)
+        if self._entries > _MAX_ENTRIES:
+            raise Untranslatable(f"arrays of more than {_MAX_ENTRIES:,} entries in all")
+        return super()._evaluate(closed, args)
+
+    def _rule(self, eqn: JaxprEqn) -> Rule | None:
+        rule = super()._rule(eqn)
+        if eqn.primitive.name != "select_n" or rule is None:
+            return rule
+
+        def select(which: Node, *cases: Node) -> Node:
+            zero = self.graph.structural_zero(cases[0].dtype)
+            is_zero = zero in cases and all(case.is_constant(0) for case in cases)
+            return zero if is_zero else rule(which, *cases)
+
+        return select
+
+
 def compile_rows(function: Callable[..., jax.Array], specs: Any, target: Target) -> RowCode:
     """The code of `function(row, shared)`. Raises `Untranslatable` if it is better left to XLA."""
     graph = Graph()
-    result = Translator(graph).call(function, specs, inputs(graph, specs))
+    result = _SparseTranslator(graph).call(function, specs, inputs(graph, specs))
     nodes = {n: node for n, node in enumerate(flat_nodes(result)) if not node.is_constant(0)}
     stores = {Address("workspace", graph.reserve()): x.convert(FLOAT64) for x in nodes.values()}
     if len(body := basic_block(stores, None, {})) > _MAX_INSTRUCTIONS:

@@ -4,25 +4,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxchain._backends.cpu.loops.native import Matrix, Vector, native
 from jaxchain._bifurcation.kinds import KINDS, critical_eigenvalues
 from jaxchain._bifurcation.normal_forms import modes
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.spectrum import spectra_at
+from jaxchain._model.box import MAGNITUDES
 from jaxchain._model.derivatives import SMALL_TILE, linearise
 from jaxchain._model.frame import Frame
 from jaxchain._numerics.arclength.continuation import START_OFFSET
 from jaxchain._numerics.arclength.corrector import Corrector, Solution
 from jaxchain._numerics.arclength.curve import ContinuationSettings, CurveSample, sample, unit
-from jaxchain._numerics.eigenvalues import (
-    SLOW,
-    closest_to,
-    in_units,
-    on_the_axis,
-    sharpened,
-    with_rounding,
-)
+from jaxchain._numerics.eigenvalues import in_units
 from jaxchain._numerics.generic import generic_numbers
 
+from .compiled import CompiledSystem
+from .spectral_tests import free_spectrum
 from .system import EquilibriumSystem, Stabilisation, SystemData
 
 # Times its unit. A component beyond it is running off to infinity.
@@ -32,7 +29,6 @@ _EIGENVECTOR_SCALE = 4.0  # A turning eigenvector shortens the steps, but less t
 _HAS_EIGENVALUES = 1e-5
 # A singular value of the scaled Jacobian that is zero, to the accuracy of a located point.
 _NULL = 1e-8
-_NEAR_AXIS = 1e-5  # Of the spectral radius. No noise moves an eigenvalue so far.
 # A component's unit is renewed when it has grown to so many units, unless the parameters have all
 # but stopped, as they do where it runs off to infinity.
 _OUTGROWN, _STOPPED = 1e3, 1e-3
@@ -115,6 +111,14 @@ class EquilibriumCurve:
         ]
         self.start = np.concatenate([np.ravel(part) for part in parts])
 
+        # A scale is so many times an unknown's distance from its origin, within two limits.
+        self._scaling = np.outer(
+            [0, _EIGENVECTOR_SCALE, _EIGENVECTOR_SCALE, np.inf], np.ones(len(self.start))
+        )
+        self._scaling[:3, :n] = self.frame.origin, np.ones(n), self.size
+        least = box.scale(0 * free, self._first_free)
+        self._scaling[1:, n : self.coordinates] = np.broadcast_arrays(MAGNITUDES, least, box.width)
+
         self._select = np.eye(len(params))[box.columns]
         self._fixed = np.where(self._select.any(axis=0), 0, params)
         widths = self.scale(self.start)[n : self.coordinates] * persists
@@ -129,7 +133,7 @@ class EquilibriumCurve:
             self._frequency_scale,
             stabilisation,
         )
-        self.correct = Corrector(self.system, data)
+        self.correct = Corrector(CompiledSystem(self.system, data, len(self.start)))
 
         self.populations = np.flatnonzero(
             ~absent & ~conserved.counters & (equations.model.positive and not region.negative)
@@ -146,6 +150,8 @@ class EquilibriumCurve:
             first_population=self.first_population_limit,
         )
         self.product_test = self.limits + n - self.system.zeros - 2 * len(planes)
+        self._bounds = np.array([box.low, box.high, box.width])
+        self._populations = self.populations.astype(float)
 
     @property
     def pace(self) -> float:
@@ -153,10 +159,7 @@ class EquilibriumCurve:
         return float(self._frequency_scale.max(initial=0))
 
     def scale(self, u: np.ndarray) -> np.ndarray:
-        scale, n = np.maximum(abs(u), 1) * _EIGENVECTOR_SCALE, len(self.size)
-        scale[:n] = self.frame.scale(u[:n])
-        free = slice(n, self.coordinates)
-        scale[free] = self.region.box.scale(u[free], self._first_free)
+        _scale(u, self._scaling, scale := np.empty(len(u)))
         return scale
 
     def adapted(self, here: CurveSample) -> tuple["EquilibriumCurve", CurveSample]:
@@ -203,81 +206,35 @@ class EquilibriumCurve:
 
     def squared_frequencies(self, u: np.ndarray) -> np.ndarray:
         """Each pair's omega^2 = det L, which is negative for a neutral saddle."""
-        small = u[..., u.shape[-1] - 4 * len(self._frequency_scale) :].reshape(
-            *u.shape[:-1], len(self._frequency_scale), 4
-        )
-        return self._frequency_scale**2 * (
-            small[..., 0] * small[..., 3] - small[..., 1] * small[..., 2]
-        )
+        rows = np.atleast_2d(u)
+        _squares(rows, self._frequency_scale, squares := np.empty((len(rows), self.system.pairs)))
+        return squares if u.ndim > 1 else squares[0]
 
     def tests(self, solution: Solution) -> np.ndarray | None:
         """The test functions (probe, test), or None if the Jacobian is not finite."""
-        probes, box, n = solution.probes, self.region.box, len(self.size)
-        states, free = probes[:, :n], probes[:, n : self.coordinates]
-        squares = self.squared_frequencies(probes)
-        relative = (states - self.frame.origin) / self.size
-        tests = [
-            box.margins(free),
-            1 - (relative * relative).sum(axis=1, keepdims=True) / DIVERGENCE_FACTOR**2,
-            (squares / self._frequency_scale**2)[
-                :, : len(self._frequency_scale) * self._oscillates
-            ],
-            (states / self.size)[:, self.populations] + _BELOW_ZERO,
-        ]
+        probes, limits, measured = solution.probes, self.limits, solution.measured
+        count = self.product_test + 1 + (self.kind != "equilibrium") if measured else limits
+        tests = np.empty((3, count + (self.kind == "double-hopf")))
+        squares, pairs = np.empty((3, self.system.pairs)), self.system.pairs * self._oscillates
+        _squares(probes, self._frequency_scale, squares)
+        _limits(probes, self._bounds, self.frame.origin, self.size, pairs, self._populations, tests)
         if self.kind == "double-hopf":
-            tests.append(np.diff(squares) / squares.sum(axis=1, keepdims=True))
-        elif KINDS[self.kind].codimension < 2:
-            jacobians = self._jacobians(solution)
+            tests[:, -1:] = np.diff(squares) / squares.sum(axis=1, keepdims=True)
+        elif measured:
+            jacobians, coefficients = measured
             if not np.isfinite(jacobians).all():
                 return None
-            values, product, least = self._free_eigenvalues(jacobians, squares)
-            tests += [values.real, product[:, None]]
+            values, product, least = free_spectrum(jacobians, self.system.zeros, squares)
+            tests[:, limits : self.product_test], tests[:, self.product_test] = values.real, product
             if self.kind != "equilibrium":
                 # The first Lyapunov coefficient has a pole where any eigenvalue is zero.
-                factor = least * squares[:, 0] if self.kind == "hopf" else 1
-                tests.append((solution.measured[:, -1] * factor)[:, None])
-        return np.concatenate(tests, axis=1)
+                tests[:, -1] = coefficients * (least * squares[:, 0] if self.kind == "hopf" else 1)
+        return tests
 
     def free_eigenvalues(self, solution: Solution) -> np.ndarray:
         """The eigenvalues whose real parts are test functions, in the same order."""
         squares = self.squared_frequencies(solution.probes)
-        return self._free_eigenvalues(self._jacobians(solution), squares)[0][0]
-
-    def _jacobians(self, solution: Solution) -> np.ndarray:
-        n = len(self.size)
-        return solution.measured[:, : n * n].reshape(-1, n, n)
-
-    def _free_eigenvalues(
-        self, jacobians: np.ndarray, squares: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The eigenvalues (probe, n) that the curve leaves free, and two smooth functions of them.
-
-        Each function has the sign of their product and the size of the least. The first is of them
-        all, and the second of those that are off the axis.
-        """
-        if self.kind == "equilibrium":
-            # The third probe measures noise, which matters only near the axis.
-            values = np.linalg.eigvals(jacobians[:2])
-            is_near = abs(values[0].real).min() <= _NEAR_AXIS * abs(values[0]).max()
-            values = np.vstack([values, np.linalg.eigvals(jacobians[2]) if is_near else values[0]])
-        else:
-            values = np.linalg.eigvals(jacobians)
-        values = np.sort(values.astype(complex))[:, ::-1]
-        *_, fastest = moduli = sorted(abs(values[0]).tolist())
-        if min(moduli[self.system.zeros :], default=fastest) < SLOW * fastest:
-            jacobians = np.array([*jacobians[:2], with_rounding(jacobians[2])])
-            values = sharpened(jacobians, np.linalg.eigvals(jacobians))
-        if self.kind != "equilibrium":
-            roots = np.sqrt(-squares + 0j)
-            critical = np.concatenate([np.zeros((3, self.system.zeros)), roots, -roots], axis=1)
-            values = values[~closest_to(values, critical)].reshape(3, -1)
-        neutral, least = on_the_axis(values[0], values[2], fastest), _signed_least(values)
-        product = least * [1, np.nan, 1]  # With no slope, it shortens no step.
-        if neutral.any():  # As in a conservative system. They go last, and have no sign.
-            product *= not on_the_axis(abs(least[0]), abs(least[2]), fastest)
-            least = _signed_least(values[:, ~neutral])
-            values = np.where(neutral, np.nan, values)[:, np.argsort(neutral, kind="stable")]
-        return values, product, least
+        return free_spectrum(solution.measured[0], self.system.zeros, squares).values[0]
 
     def eigenvalues(self, u: np.ndarray) -> np.ndarray:
         """The eigenvalues at `u` but those of totals and counters; NaN where there are none."""
@@ -319,7 +276,51 @@ def _for_rare_species(
     return frame._replace(unit=np.where(rare & on_a_face, units, frame.unit))
 
 
-def _signed_least(values: np.ndarray) -> np.ndarray:
-    if not values.size:
-        return np.ones(len(values))
-    return abs(values).min(axis=1) * np.sign(np.sign(values).prod(axis=1).real)
+@native
+def _scale(u: Vector, scaling: Matrix, scale: Vector) -> None:
+    assert len(u) == scaling.shape[1]
+    for i in range(len(u)):
+        distance = scaling[1, i] * abs(u[i] - scaling[0, i])
+        scale[i] = min(scaling[3, i], max(scaling[2, i], distance))
+
+
+@native
+def _squares(rows: Matrix, frequency_scale: Vector, squares: Matrix) -> None:
+    for row in range(len(rows)):
+        for k in range(len(frequency_scale)):
+            small = _determinant(rows[row], len(frequency_scale) - k)
+            squares[row, k] = frequency_scale[k] * frequency_scale[k] * small
+
+
+def _determinant(u: np.ndarray, from_the_end: int) -> float:
+    """That of one pair's L, in its own unit."""
+    at = len(u) - 4 * from_the_end
+    return u[at] * u[at + 3] - u[at + 1] * u[at + 2]
+
+
+@native
+def _limits(
+    probes: Matrix,
+    bounds: Matrix,
+    origin: Vector,
+    size: Vector,
+    pairs: int,
+    populations: Vector,
+    tests: Matrix,
+) -> None:
+    """Fills in the first tests: the box's `margins`, divergence, the pairs and the populations."""
+    n, free = len(size), bounds.shape[1]
+    for probe in range(len(probes)):
+        u, limits, square = probes[probe], tests[probe], 0.0
+        for k in range(free):
+            limits[k] = (u[n + k] - bounds[0, k]) / bounds[2, k]
+            limits[free + k] = (bounds[1, k] - u[n + k]) / bounds[2, k]
+        for i in range(n):
+            relative = (u[i] - origin[i]) / (size[i] * DIVERGENCE_FACTOR)
+            square += relative * relative
+        limits[2 * free] = 1 - square
+        for k in range(pairs):
+            limits[2 * free + 1 + k] = _determinant(u, pairs - k)
+        for k in range(len(populations)):
+            i = int(populations[k])
+            limits[2 * free + 1 + pairs + k] = u[i] / size[i] + _BELOW_ZERO

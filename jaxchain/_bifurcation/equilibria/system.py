@@ -21,7 +21,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxchain._bifurcation.normal_forms.degeneracy import first_lyapunov, quadratic_term
+from jaxchain._backends.rows import with_jacobian
+from jaxchain._bifurcation.normal_forms.degeneracy import (
+    Function,
+    first_lyapunov,
+    lyapunov_systems,
+    quadratic_term,
+)
 from jaxchain._model.conserved import Conserved
 from jaxchain._model.derivatives import autonomous_rhs
 from jaxchain._model.equations import NEARLY_ABSENT
@@ -98,50 +104,64 @@ class EquilibriumSystem:
             [take(2, 2) for _ in range(self.pairs)],
         )
 
-    def residual(self, u: jax.Array, anchor: jax.Array, data: SystemData) -> jax.Array:
-        return self._residual(u, anchor, data, 0.0)
+    def linearised(self, u: jax.Array, anchor: jax.Array, data: SystemData) -> jax.Array:
+        """The scaled equations and then their Jacobian, as columns."""
+        residual = jax.jit(self._residual)  # It is then traced once.
+        jacobian = with_jacobian(lambda u: residual(u, anchor, data, NEARLY_ABSENT), u)[:, 1:]
+        return jnp.concatenate([residual(u, anchor, data, 0.0)[:, None], jacobian], axis=1)
 
-    def jacobian(self, u: jax.Array, anchor: jax.Array, data: SystemData) -> jax.Array:
-        return jax.jacfwd(self._residual)(u, anchor, data, NEARLY_ABSENT)
+    def jacobian(self, u: jax.Array, data: SystemData) -> jax.Array:
+        """The Jacobian of the right-hand side, in the units."""
+        state, params = self._point(u, data)
+        jacobian = with_jacobian(lambda x: self.rhs(x, params, data), state)[:, 1:]
+        return jacobian * (data.size / data.size[:, None])
 
-    def measure(self, u: jax.Array, data: SystemData) -> jax.Array:
-        """The Jacobian, row by row, and then the leading normal-form coefficient, in the units."""
-        if self.zeros + self.pairs > 1:
-            return jnp.zeros(0)
-        at, block = self.split(u), data.block
-        state, params = jnp.where(data.absent, 0, at.state), data.params + at.free @ data.free
-        jacobian = jax.jacfwd(lambda x: self.rhs(x, params, data))(state)
-        jacobian *= data.size / data.size[:, None]
-        inner = jnp.where(block[:, None] & block, jacobian, -jnp.diag(data.rate))
+    def linear_problems(self, u: jax.Array, data: SystemData) -> jax.Array:
+        """What must be solved for the `coefficient`: a matrix for its null vector, or the
+        `lyapunov_systems`."""
+        block, n = data.block, self.components
+        inner = jnp.where(block[:, None] & block, self.jacobian(u, data), -jnp.diag(data.rate))
+        if self.zeros:
+            return inner / data.rate[:, None]
+        f, pace = self._within_block(u, data), data.frequency_scale[0]
+        return lyapunov_systems(f, jnp.zeros(n), inner / pace, *self._eigenpair(u))
+
+    def coefficient(self, u: jax.Array, solved: jax.Array, data: SystemData) -> jax.Array:
+        """The leading normal-form coefficient, in the units."""
+        f, here = self._within_block(u, data), jnp.zeros(self.components)
+        if self.zeros:
+            return quadratic_term(f, here, self.split(u).null_vectors[0] / data.rate, solved)
+        return first_lyapunov(f, here, self._eigenpair(u)[1], solved)
+
+    def _point(self, u: jax.Array, data: SystemData) -> tuple[jax.Array, jax.Array]:
+        at = self.split(u)
+        return jnp.where(data.absent, 0, at.state), data.params + at.free @ data.free
+
+    def _within_block(self, u: jax.Array, data: SystemData) -> Function:
+        """The field as a function of a shift from the point, in the units and at a pair's pace."""
+        (state, params), pace = self._point(u, data), data.frequency_scale[0] if self.pairs else 1
 
         @jax.jit  # Its nested derivatives are then traced once.
         def within_block(shift: jax.Array) -> jax.Array:
             # Only its higher derivatives are used, to which the stabilisation adds nothing.
             rates = autonomous_rhs(self.field, state + data.size * shift, params)
-            return jnp.where(block, rates / data.size, 0)
+            return jnp.where(data.block, rates / data.size / pace, 0)
 
-        found, here = [jacobian.ravel()], jnp.zeros_like(state)
-        if self.zeros:
-            right = jnp.linalg.svd(inner / data.rate[:, None])[2][-1]
-            left = at.null_vectors[0] / data.rate
-            found.append(quadratic_term(within_block, here, left, right)[None])
-        if self.pairs:
-            [(a, b), (c, d)] = at.blocks[0]
-            omega, pace = jnp.sqrt(a * d - b * c), data.frequency_scale[0]
-            vector = at.planes[0] @ jnp.stack([b + 0j, 1j * omega - a])
-            vector /= jnp.linalg.norm(vector)
-            found.append(
-                first_lyapunov(lambda x: within_block(x) / pace, here, inner / pace, omega, vector)[
-                    None
-                ]
-            )
-        return jnp.concatenate(found)
+        return within_block
+
+    def _eigenpair(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The pair's omega, and the unit eigenvector of i omega: (component, real or imaginary)."""
+        at = self.split(u)
+        [(a, b), (c, d)], (first, second) = at.blocks[0], at.planes[0].T
+        omega = jnp.sqrt(a * d - b * c)
+        vector = jnp.stack([b * first - a * second, omega * second], axis=1)
+        return omega, vector / jnp.sqrt((vector * vector).sum())
 
     def _residual(
         self, u: jax.Array, anchor: jax.Array, data: SystemData, absent_value: float
     ) -> jax.Array:
         """The scaled equations. The field sees the absent components at `absent_value`."""
-        at, anchored, block = self.split(u), self.split(anchor), data.block
+        at, anchored, block, n = self.split(u), self.split(anchor), data.block, self.components
 
         def scaled(state: jax.Array, free: jax.Array) -> jax.Array:
             return self.rhs(state, data.params + free @ data.free, data) / data.size
@@ -149,9 +169,10 @@ class EquilibriumSystem:
         state = jnp.where(data.absent, absent_value, at.state)
         rows = [jnp.where(data.absent, at.state / data.size, scaled(state, at.free) / data.rate)]
         for w, w_anchor in zip(at.null_vectors, anchored.null_vectors, strict=True):
-            by_state, by_free = (
-                (w / data.rate) @ jnp.where(block[:, None], matrix, 0)
-                for matrix in jax.jacfwd(scaled, (0, 1))(state, at.free)
+            both = jnp.concatenate([state, at.free])
+            matrix = with_jacobian(lambda x: scaled(x[:n], x[n:]), both)[:, 1:]
+            by_state, by_free = jnp.split(
+                (w / data.rate) @ jnp.where(block[:, None], matrix, 0), [n]
             )
             rows += [jnp.where(block, by_state * data.size, w), by_free * data.persists]
             rows.append(w_anchor @ (w - w_anchor))
@@ -164,6 +185,6 @@ class EquilibriumSystem:
             mismatch = (images - data.frequency_scale[k] * plane @ small) / (
                 data.rate + data.frequency_scale[k]
             )[:, None]
-            rows += [jnp.where(block[:, None], mismatch, plane), jnp.trace(small)]
+            rows += [jnp.where(block[:, None], mismatch, plane), small[0, 0] + small[1, 1]]
             rows.append(anchored.planes[k].T @ (plane - anchored.planes[k]))
         return jnp.concatenate([jnp.ravel(row) for row in rows])

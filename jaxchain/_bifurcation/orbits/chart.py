@@ -246,7 +246,7 @@ def _compiled(
     width = count + variations.count * (len(absent) if variations.transverse else count)
     sizes = width, used + count + len(absent) + len(present) + len(field.layout.parameters)
     key = field, conserved, present, is_absent, logs, columns, variations
-    return compiled_rows(one, key, sizes, width * (1 + width + used), _TILE)
+    return compiled_rows(one, key, sizes, _TILE)
 
 
 @jax.custom_jvp

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .corrector import Solution
-from .curve import Curve, CurveSample, sample, unit
+from .curve import Curve, CurveSample, norm, sample, unit
 from .events import SAME_POSITION, StepRejected, detect_events
 from .stencil import ArclengthStep, CurveEvent
 
@@ -35,6 +35,7 @@ _SHRINK_ON_REJECTION = 2.1  # Not 2, so that two shortened steps miss the reject
 _MIN_FACTOR = 0.6
 # Of a step's length. A chord that passes the first sample this closely is checked for a loop.
 _PASSES_START = 0.1
+_OUT_OF_REACH = 1 + _PASSES_START
 
 
 class StopReason(enum.Enum):
@@ -112,10 +113,14 @@ def continue_curve(
         if until is not None and until(nodes):
             return ContinuationRun(nodes, StopReason.REQUESTED, None, unlocated)
         # A limit that is approached but never crossed would take any number of steps.
-        for limit in np.flatnonzero(here.value[: curve.limits] < _LIMIT_REACHED):
-            if here.slope[limit] < 0 and not _only_small(curve, here, int(limit)):
-                return ContinuationRun(nodes, StopReason.LIMIT, int(limit), unlocated)
-        factor = np.clip(curve.settings.target_angle / max(angle, 1e-9), _MIN_FACTOR, growth)
+        for limit, value in enumerate(here.value[: curve.limits].tolist()):
+            if (
+                value < _LIMIT_REACHED
+                and here.slope[limit] < 0
+                and not _only_small(curve, here, limit)
+            ):
+                return ContinuationRun(nodes, StopReason.LIMIT, limit, unlocated)
+        factor = min(max(curve.settings.target_angle / max(angle, 1e-9), _MIN_FACTOR), growth)
         length = min(curve.settings.max_step, length * factor)
         growth = max(growth, _USUAL_GROWTH)
     return ContinuationRun(nodes, StopReason.OUT_OF_STEPS, None, unlocated)
@@ -146,17 +151,12 @@ def _predict_and_correct(
     ahead = sample(curve, here.u + length * direction * scale, direction, scale)
     if ahead is None:
         raise StepRejected
-    chord = (ahead.u - here.u) / scale
-    deflections = [
-        np.linalg.norm(unit(chord) - side) for side in (direction, ahead.tangent / scale)
-    ]
-    angle = 2 * float(max(deflections))
+    step = ArclengthStep(curve, here, ahead, scale)
+    angle = 2 * max(norm(step.direction - direction), norm(step.direction - ahead.tangent / scale))
     is_sharp = angle > _MAX_ANGLE_RATIO * curve.settings.target_angle
-    if is_sharp and (
-        length > _ALWAYS_ACCEPTED or np.linalg.norm(chord) > _MAX_JUMP * _ALWAYS_ACCEPTED
-    ):
+    if is_sharp and (length > _ALWAYS_ACCEPTED or step.length > _MAX_JUMP * _ALWAYS_ACCEPTED):
         raise StepRejected
-    return ArclengthStep(curve, here, ahead, scale), angle
+    return step, angle
 
 
 def _closing_position(step: ArclengthStep, first: CurveSample) -> float | None:
@@ -164,6 +164,8 @@ def _closing_position(step: ArclengthStep, first: CurveSample) -> float | None:
     position = slice(step.curve.coordinates)
     scale = step.scale[position]
     offset = (first.u[position] - step.start.u[position]) / scale
+    if norm(offset) > _OUT_OF_REACH * step.length:
+        return None
     direction = step.direction[position]
     s = float(direction @ offset / (direction @ direction)) if direction.any() else -1.0
     if (

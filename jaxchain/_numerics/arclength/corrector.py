@@ -1,15 +1,12 @@
-"""The compiled corrector: Gauss-Newton on a hyperplane across the curve, with exact Jacobians."""
+"""The corrector: Gauss-Newton on a hyperplane across the curve, with exact Jacobians."""
 
-from collections.abc import Callable, Hashable
+import functools
 from typing import Any, NamedTuple, Protocol
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxchain._util.cache import cached
-from jaxchain._util.jit import on_host, quick_jit
+from jaxchain._backends.cpu.loops.native import Matrix, Vector, native
+from jaxchain._numerics.elimination import padded, triangularise
 
 TOLERANCE = 1e-9  # On the last step, which leaves an error of about its square.
 _ON_AN_OFFSET = 2e-12  # Of an unknown's magnitude. Near a singular point, rounding allows no less.
@@ -19,19 +16,21 @@ SLOPE_STEP = 1e-6
 # Relative, and a little more than rounding. What it changes in a test function is noise.
 _PERTURBATION = 1e-12
 _ROUNDING = 2e-15  # On an offset the perturbation is of the scale, but at least this of the value.
+_MAX_UNBLOCKED = 160  # Unknowns. For more, LAPACK's blocked factorisation is quicker.
 
 
-class DefiningSystem(Hashable, Protocol):
+class DefiningSystem(Protocol):
     """Equations F(u) = 0 whose solutions form a curve.
 
-    There may be more equations than that takes, if they agree. They may refer to `anchor`, the
-    guess, to fix a phase or a basis. Whatever may change without a new compilation is in `data`.
+    There may be more equations than that takes, if they agree. They may refer to an anchor, the
+    guess, to fix a phase or a basis.
     """
 
-    def residual(self, u: jax.Array, anchor: jax.Array, data: Any) -> jax.Array: ...
-    def jacobian(self, u: jax.Array, anchor: jax.Array, data: Any) -> jax.Array: ...
-    def measure(self, u: jax.Array, data: Any) -> jax.Array:
-        """A vector of what the test functions need from JAX."""
+    def linearised(self, both: np.ndarray) -> np.ndarray:
+        """F and then its Jacobian as columns, for the two rows u and the anchor."""
+
+    def measure(self, probes: np.ndarray) -> Any:
+        """What the test functions need at rows of unknowns."""
 
 
 class Solution(NamedTuple):
@@ -52,89 +51,95 @@ class Corrector:
     Lengths and directions are measured in units of `scale`, one for each unknown.
     """
 
-    def __init__(self, system: DefiningSystem, data: Any) -> None:
-        self._solve = _compiled(system)
-        with on_host():
-            self._data = jax.device_put(data)
+    def __init__(self, system: DefiningSystem) -> None:
+        self._system = system
 
     def __call__(
         self, guess: np.ndarray, normal: np.ndarray, scale: np.ndarray, iterations: int = 8
     ) -> Solution | None:
-        out, size = np.asarray(self._run(guess, normal, scale, iterations)[0]), len(guess)
-        if not (out[3, -1] <= 1 and np.isfinite(out[3]).all()):
+        size, error = len(guess), np.inf
+        both, found, rows = np.array([guess, guess]), np.empty((4, size)), None
+        for _ in range(iterations):
+            table = self._system.linearised(both)
+            if rows is None:
+                rows = np.zeros((max(len(table), size) + 1, padded(size + 2)))
+            is_noise = _fill(table, both[0], normal, scale, rows)
+            if size > _MAX_UNBLOCKED:
+                upper = np.linalg.qr(rows[:, : size + 2], mode="r")
+                rows[:], rows[: len(upper), : size + 2] = 0, upper
+            if not (error := _step(rows, scale, is_noise, _perturbations(size), both, found)) > 1:
+                break
+        if not error <= 1:
             return None
-        return Solution(out[:3, :size], out[:3, size:-1], out[3, :size])
+        return Solution(found[:3], self._system.measure(found[:3]), found[3])
 
     def linearised(self, u: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The residual at `u`, and its Jacobian in scaled unknowns."""
-        both = np.asarray(self._run(u, u, scale, 1)[1])
-        return -both[:, -1], both[:, :-1]
-
-    def _run(self, guess: np.ndarray, normal: np.ndarray, scale: np.ndarray, limit: int) -> Any:
-        # One call a step, with one array each way: a call costs more than its arithmetic.
-        inputs = np.array([guess, normal, scale, np.full_like(scale, limit)])
-        with on_host():
-            return self._solve(inputs, self._data)
+        table = self._system.linearised(np.array([u, u]))
+        with np.errstate(all="ignore"):
+            return table[:, 0], table[:, 1:] * scale
 
 
-def least_squares(rows: jax.Array, knowns: int) -> tuple[jax.Array, jax.Array]:
-    """The least-squares x of A x = B by QR, and the residual that no x can remove.
+@functools.cache
+def _perturbations(size: int) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    return _PERTURBATION * rng.uniform(0.3, 1, size) * rng.choice([-1, 1], size)
 
-    `rows` is [A B], with `knowns` columns in B.
+
+@native
+def _fill(table: Matrix, u: Vector, normal: Vector, scale: Vector, rows: Matrix) -> bool:
+    """Fills in the scaled equations [A, for the step, for the tangent], and returns whether every
+    residual is mere rounding.
+
+    Steps stay in the plane, and the tangent crosses it: one factorisation gives both.
     """
-    upper, size = jnp.linalg.qr(rows, mode="r"), rows.shape[1] - knowns
-    solution = jax.scipy.linalg.solve_triangular(upper[:size, :size], upper[:size, size:])
-    return solution, upper[size:, size:]
+    size, is_noise = len(u), True
+    assert table.shape[1] == size + 1 and len(normal) == size and len(scale) == size
+    for j in range(size):
+        rows[0, j] = normal[j]
+    rows[0, size], rows[0, size + 1] = 0.0, 1.0
+    for i in range(len(table)):
+        terms = 0.0
+        for j in range(size):
+            rows[1 + i, j] = table[i, 1 + j] * scale[j]
+            terms += abs(table[i, 1 + j] * u[j])
+        rows[1 + i, size], rows[1 + i, size + 1] = -table[i, 0], 0.0
+        is_noise &= abs(table[i, 0]) <= _RESIDUAL_ROUNDING * terms
+    for i in range(1 + len(table), len(rows)):
+        rows[i, size], rows[i, size + 1] = 0.0, 0.0
+    return is_noise
 
 
-class _Iterate(NamedTuple):
-    """The state of the Gauss-Newton loop. `error` is in tolerances, and `linearised` is
-    [Jacobian, -residual], scaled."""
+@native
+def _step(
+    rows: Matrix, scale: Vector, is_noise: bool, perturbations: Vector, both: Matrix, found: Matrix
+) -> float:
+    """Moves u by the least-squares step, and returns its error in tolerances, or NaN.
 
-    u: jax.Array
-    tangent: jax.Array
-    error: jax.Array
-    iterations: jax.Array
-    linearised: jax.Array
-
-
-@cached
-def _compiled(system: DefiningSystem) -> Callable[..., Any]:
-    """The whole iteration as one compiled function of the packed inputs and the system's data."""
-
-    def solve(inputs: jax.Array, data: Any) -> tuple[jax.Array, jax.Array]:
-        guess, normal, scale, limit = inputs
-        size, residual = len(guess), jax.jit(system.residual)
-        tolerance = jnp.maximum(TOLERANCE, _ON_AN_OFFSET * abs(guess / scale).max())
-
-        def iterate(at: _Iterate) -> _Iterate:
-            matrix = system.jacobian(at.u, guess, data) * scale
-            linearised = jnp.column_stack([matrix, -residual(at.u, guess, data)])
-            # Steps stay in the plane, and the tangent crosses it: one factorisation gives both.
-            plane = jnp.concatenate([normal, jnp.array([0.0, 1.0])])
-            both, rest = least_squares(jnp.vstack([plane, jnp.pad(linearised, (0, 1))]), 2)
-            step, tangent = both.T
-            error = jnp.maximum(jnp.linalg.norm(step), abs(rest[0, 0])) / tolerance
-            # Where slow rates are added to fast ones, a step may be long and yet only rounding.
-            rounding = _RESIDUAL_ROUNDING * abs(matrix) @ abs(at.u / scale)
-            is_noise = (error > 1) & (abs(linearised[:, -1]) <= rounding).all()
-            step, error = jnp.where(is_noise, 0, step), jnp.where(is_noise, 0, error)
-            return _Iterate(at.u + scale * step, tangent, error, at.iterations + 1, linearised)
-
-        def unfinished(at: _Iterate) -> jax.Array:
-            return (at.error > 1) & (at.iterations < limit[0])
-
-        blank = jnp.zeros((len(residual.eval_shape(guess, guess, data)), size + 1))
-        first = _Iterate(guess, normal, jnp.float64(np.inf), jnp.float64(0), blank)
-        last = lax.while_loop(unfinished, iterate, first)
-
-        tangent = last.tangent * scale / jnp.linalg.norm(last.tangent)
-        rng = np.random.default_rng(0)
-        change = _PERTURBATION * rng.uniform(0.3, 1, size) * rng.choice([-1, 1], size)
-        change *= jnp.clip(scale / abs(last.u), _ROUNDING / _PERTURBATION, 1)
-        probes = jnp.stack([last.u, last.u + SLOPE_STEP * tangent, last.u * (1 + change)])
-        measured = jax.vmap(system.measure, (0, None))(probes, data)
-        out = jnp.pad(jnp.column_stack([probes, measured]), (0, 1))
-        return out.at[3, :size].set(tangent).at[3, -1].set(last.error), last.linearised
-
-    return quick_jit(solve)
+    `found` gets the three probes and the tangent.
+    """
+    size, reflector, solved = len(scale), np.empty(len(rows)), np.empty((2, len(scale)))
+    triangularise(rows, len(rows), size + 1, reflector)
+    step_square, tangent_square, offset = 0.0, 0.0, 0.0
+    for i in range(size - 1, -1, -1):
+        step, tangent = rows[i, size], rows[i, size + 1]
+        for j in range(size - 1, i, -1):
+            step -= rows[i, j] * solved[0, j]
+            tangent -= rows[i, j] * solved[1, j]
+        solved[0, i], solved[1, i] = step / rows[i, i], tangent / rows[i, i]
+        step_square += solved[0, i] * solved[0, i]
+        tangent_square += solved[1, i] * solved[1, i]
+        offset = max(offset, abs(both[1, i] / scale[i]))
+    tolerance = max(TOLERANCE, _ON_AN_OFFSET * offset)
+    error = max(abs(rows[size, size]), np.sqrt(step_square)) / tolerance
+    if not (tangent_square > 0 and tangent_square < np.inf and error >= 0):
+        return np.nan
+    # Where slow rates are added to fast ones, a step may be long and yet only rounding.
+    is_rounding = error > 1 and is_noise
+    for i in range(size):
+        u = both[0, i] if is_rounding else both[0, i] + scale[i] * solved[0, i]
+        tangent = solved[1, i] * scale[i] / np.sqrt(tangent_square)
+        change = perturbations[i] * min(max(scale[i] / abs(u), _ROUNDING / _PERTURBATION), 1.0)
+        both[0, i], found[0, i], found[3, i] = u, u, tangent
+        found[1, i], found[2, i] = u + SLOPE_STEP * tangent, u * (1 + change)
+    return 0.0 if is_rounding else error

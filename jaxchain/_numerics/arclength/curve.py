@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxchain._backends.cpu.loops.native import Vector, native
+from jaxchain._backends.cpu.loops.native import Matrix, Vector, native
 
 from .corrector import SLOPE_STEP, Solution
 
@@ -83,12 +83,28 @@ def sample(
     """The guess corrected onto the curve, with its test functions; None if either fails."""
     if (solution := curve.correct(guess, normal, scale, iterations)) is None:
         return None
+    return sample_of(curve, solution)
+
+
+def sample_of(curve: Curve, solution: Solution) -> CurveSample | None:
+    """A solution with its test functions; None if they fail."""
     if (tests := curve.tests(solution)) is None:
         return None
-    value, ahead, perturbed = np.where(np.isfinite(tests), tests, np.nan)
-    above_noise = abs(value) > abs(perturbed - value)
-    slope, sign = (ahead - value) / SLOPE_STEP, np.where(above_noise, np.sign(value), 0)
-    return CurveSample(solution.probes[0], solution.tangent, value, slope, sign, solution)
+    _differences(tests, found := np.empty(tests.shape))
+    return CurveSample(solution.probes[0], solution.tangent, found[0], found[1], found[2], solution)
+
+
+@native
+def _differences(tests: Matrix, found: Matrix) -> None:
+    """Fills in the rows of values, slopes and signs, from the tests at the three probes."""
+    for k in range(tests.shape[1]):
+        value, ahead, perturbed = _finite(tests[0, k]), _finite(tests[1, k]), _finite(tests[2, k])
+        found[0, k], found[1, k] = value, (ahead - value) / SLOPE_STEP
+        found[2, k] = np.copysign(1.0, value) if abs(value) > abs(perturbed - value) else 0.0
+
+
+def _finite(value: float) -> float:
+    return value if abs(value) < np.inf else np.nan
 
 
 def norm(vector: np.ndarray) -> float:

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxchain._backends.cpu.loops.native import Matrix, Vector, native
+
 from .stencil import ArclengthStep, CurveEvent, bisect, locate_zero
 
 # In scaled arclength. Zeros this close are one event with several tests: it is well above the error
@@ -36,9 +38,11 @@ class StepEvents(NamedTuple):
 def detect_events(step: ArclengthStep, *, may_shorten: bool) -> StepEvents:
     """The zeros within a step, up to the first limit. With `may_shorten`, any doubt rejects it."""
     start, end, limits = step.start, step.end, step.curve.limits
-    crossing = start.sign * end.sign < 0
-    crossing[:limits] = (end.value[:limits] < 0) & (start.value[:limits] >= 0)
-    events = _tangencies(step, crossing) if may_shorten else []
+    marks = np.empty((2, len(start.value)))
+    if not _mark(start.value, end.value, start.sign, end.sign, *step.increments, limits, marks):
+        return StepEvents([], None, set())
+    crossing, suspect = marks > 0
+    events = _tangencies(step, crossing, suspect) if may_shorten and suspect.any() else []
 
     unlocated, limit, stop = set(), None, np.inf
     for test in map(int, np.flatnonzero(crossing)):
@@ -59,20 +63,44 @@ def detect_events(step: ArclengthStep, *, may_shorten: bool) -> StepEvents:
     return StepEvents(events, limit, unlocated if limit is None else set())
 
 
-def _tangencies(step: ArclengthStep, crossing: np.ndarray) -> list[CurveEvent]:
-    """The double zeros in a step. Raises `StepRejected` if it may hide simple ones.
+@native
+def _mark(
+    start: Vector,
+    end: Vector,
+    start_sign: Vector,
+    end_sign: Vector,
+    at_start: Vector,
+    at_end: Vector,
+    limits: int,
+    marks: Matrix,
+) -> bool:
+    """Marks the tests that cross zero and those that are suspect, and returns whether any is.
 
     Signs at the ends can hide two zeros, and a change of sign three. The slopes give them away: a
     tangent reaches zero though the test does not, or is far from the chord's slope.
     """
+    assert len(start) == len(end)
+    is_any = False
+    for k in range(len(start)):
+        crosses = (end[k] < 0 and start[k] >= 0) if k < limits else start_sign[k] * end_sign[k] < 0
+        if crosses:
+            change = end[k] - start[k]
+            is_suspect = _is_bent(at_start[k] / change) or _is_bent(at_end[k] / change)
+        else:
+            forward = start_sign[k] * (start[k] + at_start[k])
+            is_suspect = forward < 0 or end_sign[k] * (end[k] - at_end[k]) < 0
+        marks[0, k], marks[1, k] = 1.0 if crosses else 0.0, 1.0 if is_suspect else 0.0
+        is_any |= crosses or is_suspect
+    return is_any
+
+
+def _is_bent(slope_ratio: float) -> bool:
+    return slope_ratio < _LEAST_SLOPE_RATIO or slope_ratio > _MOST_SLOPE_RATIO
+
+
+def _tangencies(step: ArclengthStep, crossing: np.ndarray, suspect: np.ndarray) -> list[CurveEvent]:
+    """The double zeros of the suspect tests. Raises `StepRejected` if they may hide simple ones."""
     start, end, (at_start, at_end) = step.start, step.end, step.increments
-    with np.errstate(all="ignore"):
-        forward, backward = start.sign * (start.value + at_start), end.sign * (end.value - at_end)
-        ratios = np.array([at_start, at_end]) / (end.value - start.value)
-        is_bent = ((ratios < _LEAST_SLOPE_RATIO) | (ratios > _MOST_SLOPE_RATIO)).any(axis=0)
-        suspect = np.where(crossing, is_bent, (forward < 0) | (backward < 0))
-    if not suspect.any():
-        return []
     settings = step.curve.settings
     stencil_width = 2 * settings.stencil_radius  # A step this short lies within one stencil.
     if step.length > stencil_width:

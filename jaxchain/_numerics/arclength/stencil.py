@@ -4,10 +4,13 @@ Where two curves cross, Newton's method is singular at the very point that is wa
 point is never solved for: it is read off polynomials through six solutions around it.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import chebyshev
+
+from jaxchain._backends.cpu.loops.native import Vector, native
 
 from .curve import Curve, CurveSample, hermite, sample, unit
 
@@ -32,12 +35,17 @@ class ArclengthStep:
         self, curve: Curve, start: CurveSample, end: CurveSample, scale: np.ndarray
     ) -> None:
         self.curve, self.start, self.end, self.scale = curve, start, end, scale
-        chord = (end.u - start.u) / scale
-        self.length, self.direction = float(np.linalg.norm(chord)), unit(chord)
-        per_step = [self.length / (self.direction @ (at.tangent / scale)) for at in (start, end)]
-        self._tangents = start.tangent * per_step[0], end.tangent * per_step[1]
-        self.increments = start.slope * per_step[0], end.slope * per_step[1]
+        self.direction, speeds = np.empty(len(scale)), np.empty(2)
+        self.length = _chord(
+            start.u, end.u, start.tangent, end.tangent, scale, self.direction, speeds
+        )
+        self._per_step = self.length / speeds[0], self.length / speeds[1]
+        self.increments = start.slope * self._per_step[0], end.slope * self._per_step[1]
         """How much each test would change over the step, at its slope at either end."""
+
+    @functools.cached_property
+    def _tangents(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.start.tangent * self._per_step[0], self.end.tangent * self._per_step[1]
 
     def guess(self, s: float) -> np.ndarray:
         """The unknowns at `s`, by cubic Hermite interpolation."""
@@ -51,6 +59,34 @@ class ArclengthStep:
                 return None
             samples.append(found)
         return Stencil(centre, radius, samples, self.scale)
+
+
+@native
+def _chord(
+    start: Vector,
+    end: Vector,
+    start_tangent: Vector,
+    end_tangent: Vector,
+    scale: Vector,
+    direction: Vector,
+    speeds: Vector,
+) -> float:
+    """Returns the scaled chord's length, and fills in its direction and each tangent's part along
+    it."""
+    size, square, first, second = len(scale), 0.0, 0.0, 0.0
+    assert len(start) == size and len(end) == size
+    assert len(start_tangent) == size and len(end_tangent) == size
+    for i in range(size):
+        inverse = 1 / scale[i]
+        direction[i] = (end[i] - start[i]) * inverse
+        square += direction[i] * direction[i]
+        first += direction[i] * start_tangent[i] * inverse
+        second += direction[i] * end_tangent[i] * inverse
+    length = np.sqrt(square)
+    for i in range(size):
+        direction[i] *= 1 / length
+    speeds[0], speeds[1] = first / length, second / length
+    return length
 
 
 class Stencil:

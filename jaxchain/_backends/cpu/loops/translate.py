@@ -6,7 +6,7 @@
 | numbers | arithmetic, comparisons, `abs`, `min`, `max`, `int`, `np.sqrt`, `np.copysign` |
 | arrays | leading indices, `shape`, `len`, `np.empty`, `np.zeros`, `in_lanes` |
 | vectors of `LANES` | as numbers; and `np.where`, `np.any`, `np.all`, `&`, `|` |
-| functions | `call`, and any other that keeps to this table, which is inlined |
+| functions | `call`, and any of a module's own that keeps to this table, which is inlined |
 
 Unlike in Python, an index is neither checked nor counted from the end, a variable keeps the type of
 its first value, a vector that is read from an array is a copy, and both arms of a conditional
@@ -15,12 +15,15 @@ expression are computed. `min` and `max` give their second argument if either is
 
 import ast
 import ctypes
+import functools
 import inspect
-import textwrap
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from jaxchain._backends.disk import source_of
 
 from .runtime import Runtime
 from .values import FLAG, INTEGER, LANES, Array, Builder, Scalar, constant
@@ -45,8 +48,7 @@ class Inlined:
     def __init__(
         self, builder: Builder, runtime: Runtime, function: Callable[..., Any], arguments: list[Any]
     ) -> None:
-        [tree] = ast.parse(textwrap.dedent(inspect.getsource(function))).body
-        assert isinstance(tree, ast.FunctionDef)
+        tree = _definitions(function.__code__.co_filename)[function.__name__]
         self._builder, self._runtime = builder, runtime
         self._globals = function.__builtins__ | function.__globals__  # type: ignore[attr-defined]
         self._locals: dict[str, Array | Scalar] = {}
@@ -221,6 +223,12 @@ class Inlined:
             return builder.do(f"call void {code.text}(ptr {arguments[1].pointer})")
         inlined = Inlined(builder, self._runtime, inspect.unwrap(function), arguments)
         return inlined.result and builder.load(inlined.result)
+
+
+@functools.cache
+def _definitions(file: str) -> dict[str, ast.FunctionDef]:
+    statements = ast.parse(source_of(Path(file))).body
+    return {each.name: each for each in statements if isinstance(each, ast.FunctionDef)}
 
 
 def _global(value: Any) -> Any:
