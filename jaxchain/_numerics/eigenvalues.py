@@ -102,3 +102,10 @@ def closest_to(values: np.ndarray, targets: np.ndarray) -> np.ndarray:
         distances = np.where(chosen, np.inf, abs(values - target[:, None]))
         chosen[rows, distances.argmin(axis=1)] |= ~np.isnan(target)
     return chosen
+
+
+def modulus(real: float, imaginary: float) -> float:
+    """In a compiled loop, that of a complex number that may be too large or too small to square."""
+    larger, smaller = max(abs(real), abs(imaginary)), min(abs(real), abs(imaginary))
+    ratio = smaller / larger if larger > 0 else 0.0
+    return larger * np.sqrt(1 + ratio * ratio)

@@ -136,7 +136,7 @@ class ConnectionCurve(OrbitCurve):
         states, params = self.equilibria(rows)[:, side], np.array([*map(self.chart.params, rows)])
         return linearised_end(self.chart, self.endpoints[side].absent, states, params)
 
-    def amplitudes(self, u: np.ndarray, before: np.ndarray | None = None) -> np.ndarray:
+    def amplitudes(self, u: np.ndarray) -> np.ndarray:
         return np.array([np.linalg.norm(self.split(u)[1], axis=1).max()])
 
     def measure(self, solved: CollocationSolution, ahead: np.ndarray) -> Any:

@@ -1,22 +1,28 @@
 """One curve of cycles as continuation sees it: its mesh, its limits and its test functions."""
 
-import copy
-from typing import Any
+import cmath
+import itertools
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxchain._backends.cpu.loops.native import Matrix, Stack, Vector, native
 from jaxchain._bifurcation.orbits.chart import Chart, VariationalSolutions
 from jaxchain._bifurcation.orbits.curve import OrbitCurve
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.orbit import multipliers_of
 from jaxchain._numerics.arclength.corrector import SLOPE_STEP, Solution
+from jaxchain._numerics.arclength.curve import dot, norm
 from jaxchain._numerics.collocation.mesh import STAGES, Mesh
 from jaxchain._numerics.collocation.problem import (
     REJECT_ABOVE,
     CollocationSolution,
     Conditions,
     LinearisedProblem,
+    finite_or_zero,
 )
+from jaxchain._numerics.francis import quick_eigenvalues
 
 from .conditions import CRITICAL, CycleConditions
 from .coordinates import coordinates_for
@@ -40,6 +46,13 @@ ROUGH_ITERATIONS = 12
 """Newton's iterations for an orbit with corners or near stops, where convergence is slower."""
 
 
+class _Departures(NamedTuple):
+    """What a cycle's `amplitudes` are the sizes of."""
+
+    shapes: np.ndarray  # (2, point, component): from its mean, and from itself half a period on.
+    plane: np.ndarray | None  # The real and the imaginary part of its eigenfunction, as rows.
+
+
 class CycleCurve(OrbitCurve):
     """A branch of cycles, or a curve of one of their bifurcations.
 
@@ -53,6 +66,9 @@ class CycleCurve(OrbitCurve):
     The first two are polynomials in the monodromy matrix, so they stay smooth where a multiplier
     sweeps from -1000 to 1000 within a step.
     """
+
+    is_periodic = True
+    _before: "_Departures | None" = None  # Where the step began.
 
     def __init__(self, chart: Chart, mesh: Mesh) -> None:
         super().__init__(chart, mesh)
@@ -77,45 +93,48 @@ class CycleCurve(OrbitCurve):
         Those may change sharply along a smooth orbit. A corner would ask for too much, and is left
         to `refined_for_multipliers`.
         """
-        mesh, refinements = self.mesh, [super().refinement(u)]
+        mesh, parts = self.mesh, self._jacobian_blocks(u)
+        refinement = self.refinement_given(u, parts[0][::STAGES])
         if not self.may_be_non_smooth:
-            refinements.append(0.6 * mesh.refinement_for_jacobian(self._jacobians(u)))
+            refinement = np.maximum(refinement, 0.6 * mesh.refinement_for_jacobian(_entries(parts)))
+        for transverse in parts[1:]:
+            eigenvalues = quick_eigenvalues(transverse[::STAGES])
+            refinement = np.maximum(refinement, mesh.refinement_for_rates(eigenvalues))
+        return refinement
+
+    def _jacobian_blocks(self, u: np.ndarray) -> list[np.ndarray]:
+        """The Jacobians at each point: in the face, and transverse to it if a species is absent."""
+        parts = [self.leading_jacobians(*self.split(u))]
         if self.chart.absent.any():
-            transverse = np.nan_to_num(
-                self.chart.transverse_jacobians(*self.split(u)), posinf=0, neginf=0
-            )
-            refinements.append(mesh.refinement_for_rates(np.linalg.eigvals(transverse[::STAGES])))
-        return np.max(refinements, axis=0)
+            parts.append(finite_or_zero(self.chart.transverse_jacobians(*self.split(u))))
+        return parts
 
     def _jacobians(self, u: np.ndarray) -> np.ndarray:
-        """The Jacobians' entries in a row for each point, in the face and transverse to it."""
-        parts = [self.derivatives(*self.split(u))[:, : self.chart.count, 1 : 1 + self.chart.count]]
-        if self.chart.absent.any():
-            parts.append(self.chart.transverse_jacobians(*self.split(u)))
-        return np.nan_to_num(
-            np.hstack([part.reshape(len(part), -1) for part in parts]), posinf=0, neginf=0
-        )
+        """The entries of those, in a row for each point."""
+        return _entries(self._jacobian_blocks(u))
 
-    def amplitudes(self, u: np.ndarray, before: np.ndarray | None = None) -> np.ndarray:
+    def amplitudes(self, u: np.ndarray) -> np.ndarray:
         """Three distances: of the cycle from a point, of the cycle from two turns of a shorter one,
         and of a complex eigenfunction from a real one.
 
         Every point counts alike, however long it lasts.
         """
-        count = self.chart.count
-        profiles = [self.split(at)[1] for at in (u, before) if at is not None]
-        shapes = [
-            np.array([w - self.mesh.weights @ w, (w - self.mesh.half_period_shift(w)) / 2])
-            for w in (profile[:, :count] for profile in profiles)
-        ]
-        sizes = np.sqrt((shapes[0] ** 2).sum(axis=(1, 2)) / len(profiles[0]))
-        amplitude, asymmetry = np.copysign(sizes, (shapes[0] * shapes[-1]).sum(axis=(1, 2)))
-        amplitudes = [amplitude, asymmetry / (amplitude or 1), 1.0]
-        if self.variations.count == 2:
-            planes = [np.reshape(np.split(p[:, count:], 2, axis=1), (2, -1)) for p in profiles]
-            long, short = np.linalg.svd(planes[0], compute_uv=False)
-            amplitudes[2] = np.copysign(short / long, np.linalg.det(planes[0] @ planes[-1].T))
-        return np.array(amplitudes)
+        return _amplitudes(self._departures(u), None)
+
+    def signed_amplitudes(self, u: np.ndarray) -> np.ndarray:
+        return _amplitudes(self._departures(u), self._before)
+
+    def begin_step(self, u: np.ndarray) -> np.ndarray:
+        self._before = self._departures(u)
+        return _amplitudes(self._before, None)
+
+    def _departures(self, u: np.ndarray) -> _Departures:
+        profile, count = self.split(u)[1], self.chart.count
+        shapes, later = np.empty((2, len(profile), count)), self.mesh.half_period_shift(profile)
+        _shapes(self.mesh.weights, profile, later, shapes)
+        if self.variations.count < 2:
+            return _Departures(shapes, None)
+        return _Departures(shapes, np.reshape(np.split(profile[:, count:], 2, axis=1), (2, -1)))
 
     def correct(
         self, guess: np.ndarray, normal: np.ndarray, scale: np.ndarray, iterations: int = 8
@@ -139,10 +158,6 @@ class CycleCurve(OrbitCurve):
         return Solution(
             np.array([u, u + SLOPE_STEP * tangent / length, u]), solution.measured, tangent / length
         )
-
-    @property
-    def may_be_non_smooth(self) -> bool:
-        return self.chart.region.field.may_be_non_smooth
 
     def refined_for_multipliers(
         self, solved: CollocationSolution, *plane: np.ndarray, floquet: Floquet | None = None
@@ -192,15 +207,13 @@ class CycleCurve(OrbitCurve):
         scalars, profile = self.split(u)
         if not self.chart.absent.any():
             return None
-        return np.nan_to_num(
-            self.chart.transverse_jacobians(scalars, profile[1:]), posinf=0, neginf=0
-        )
+        return finite_or_zero(self.chart.transverse_jacobians(scalars, profile[1:]))
 
     def measure(self, solved: CollocationSolution, ahead: np.ndarray) -> Any:
         """The multipliers at the solution, and on a branch just ahead; None if unsound."""
         count = self.chart.count
         growth = np.einsum("pii->p", solved.last.jacobians[:, :count, :count]).reshape(-1, STAGES)
-        if (growth.max(axis=1) * self.mesh.widths).max() > _MAX_GROWTH * (count - 1):
+        if (growth * self.mesh.widths[:, None]).max() > _MAX_GROWTH * (count - 1):
             return None  # Radau's rule would damp what grows this fast.
         if self.kind != "cycle":
             floquet = self.final_floquet(solved)
@@ -217,9 +230,11 @@ class CycleCurve(OrbitCurve):
             return centres
         here, ahead = (_on_multipliers(floquet) for floquet in solution.measured)
         floquet: Floquet = solution.measured[0]
-        noise = np.full(len(here), min(floquet.noise, _MAX_NOISE))
-        noise[:2] *= np.exp(min(np.maximum(floquet.in_face.real[1:], 0).sum(), np.log(_LINEAR)))
-        return np.concatenate([centres, [here, ahead, here + noise]], axis=1)
+        growth = sum(max(size, 0) for size in floquet.in_face.real[1:].tolist())
+        noise = min(floquet.noise, _MAX_NOISE)
+        noises = [noise * math.exp(min(growth, math.log(_LINEAR)))] * 2 + [noise] * (len(here) - 2)
+        perturbed = [value + noise for value, noise in zip(here, noises, strict=True)]
+        return np.concatenate([centres, [here, ahead, perturbed]], axis=1)
 
     def extended(
         self, u: np.ndarray, kind: str, angle: float
@@ -245,7 +260,7 @@ class CycleCurve(OrbitCurve):
         v, extras = floquet_eigenfunction(self.mesh, jacobians, wanted, flow)
         if kind == "torus":
             extras = np.array([angle])
-        curve, (scalars, profile) = copy.copy(self), self.split(u)
+        curve, (scalars, profile) = self.on(self.mesh), self.split(u)
         curve.kind, curve.scalars = kind, self.scalars + len(extras)
         # These systems are nearly singular where their curves end.
         curve.rounding = max(1e-6, self.rounding)
@@ -255,18 +270,51 @@ class CycleCurve(OrbitCurve):
         return curve, np.concatenate([scalars, extras, np.hstack([profile, v]).ravel()])
 
 
-def _on_multipliers(floquet: Floquet) -> np.ndarray:
-    """The test functions on the multipliers, in the order that `CycleCurve` gives."""
-    sizes = np.maximum(floquet.in_face.real, -700)
-    values = multipliers_of(np.minimum(sizes, 30) + 1j * floquet.in_face.imag)
-    factors = values + np.array([[-1], [1]])
-    logs = np.log(abs(factors) + 1e-300).sum(axis=1) + np.maximum(sizes - 30, 0).sum()
-    # Far from zero they grow only as logarithms, so that they neither overflow nor shorten steps.
-    compressed = np.arcsinh(np.exp(np.minimum(logs, 100)) / _LINEAR) + np.maximum(logs - 100, 0)
-    products = _LINEAR * compressed * np.sign(np.sign(factors).prod(axis=1).real)
-    return np.concatenate(
-        [products, np.tanh((sizes[1:] + sizes[:-1]) / 2), floquet.transverse.real]
+def _entries(blocks: list[np.ndarray]) -> np.ndarray:
+    return np.hstack([block.reshape(len(block), -1) for block in blocks])
+
+
+@native
+def _shapes(weights: Vector, profile: Matrix, later: Matrix, shapes: Stack) -> None:
+    for i in range(shapes.shape[2]):
+        mean = 0.0
+        for point in range(len(profile)):
+            mean += weights[point] * profile[point, i]
+        for point in range(len(profile)):
+            shapes[0, point, i] = profile[point, i] - mean
+            shapes[1, point, i] = (profile[point, i] - later[point, i]) / 2
+
+
+def _amplitudes(now: _Departures, before: _Departures | None) -> np.ndarray:
+    """The sizes of the departures, each negative if it is opposite to what it was `before`."""
+    before, points = before or now, now.shapes.shape[1]
+    amplitude, asymmetry = (
+        math.copysign(norm(new) / math.sqrt(points), dot(new, old))
+        for new, old in zip(now.shapes.reshape(2, -1), before.shapes.reshape(2, -1), strict=True)
     )
+    amplitudes = np.array([amplitude, asymmetry / (amplitude or 1), 1.0])
+    if now.plane is not None and before.plane is not None:
+        long, short = np.linalg.svd(now.plane, compute_uv=False)
+        amplitudes[2] = np.copysign(short / long, np.linalg.det(now.plane @ before.plane.T))
+    return amplitudes
+
+
+def _on_multipliers(floquet: Floquet) -> list[float]:
+    """The test functions on the multipliers, in the order that `CycleCurve` gives."""
+    sizes = [max(size, -700) for size in floquet.in_face.real.tolist()]
+    values = [
+        *map(cmath.rect, (math.exp(min(x, 30)) for x in sizes), floquet.in_face.imag.tolist())
+    ]
+    tests, beyond = [], sum(max(size - 30, 0) for size in sizes)
+    for critical in (1, -1):
+        log = sum(math.log(abs(value - critical) + 1e-300) for value in values) + beyond
+        # Far from zero they grow only as logarithms, so that they neither overflow nor shorten
+        # steps. The factors of a complex pair have real parts of one sign.
+        compressed = math.asinh(math.exp(min(log, 100)) / _LINEAR) + max(log - 100, 0)
+        sign = math.prod(-1 if value.real < critical else 1 for value in values)
+        tests.append(_LINEAR * compressed * sign)
+    tests += [math.tanh((one + other) / 2) for one, other in itertools.pairwise(sizes)]
+    return tests + floquet.transverse.real.tolist()
 
 
 def has_underflowed(chart: Chart, states: np.ndarray) -> np.ndarray:

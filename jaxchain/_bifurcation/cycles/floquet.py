@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxchain._backends.cpu.loops.native import Matrix, Stack, Vector, native
 from jaxchain._bifurcation.orbits.chart import RESTORING
+from jaxchain._numerics.arclength.curve import dot
 from jaxchain._numerics.collocation.linear import BoundaryConditions, CondensedSystem
 from jaxchain._numerics.collocation.mesh import STAGES, Mesh
 from jaxchain._numerics.collocation.problem import LinearisedProblem
-from jaxchain._numerics.products import frames_along, log_eigenvalues
+from jaxchain._numerics.products import log_eigenvalues
 
 # A logarithm below this may belong to a direction that is too stiff for the mesh.
 _UNRESOLVED = -100.0
@@ -46,14 +48,11 @@ def floquet_of(
     map, and a second multiplier at 1 costs no accuracy.
     """
     _, totals, count = gradients.shape
-    flows = here.derivative[STAGES - 1 :: STAGES, None, :count]
-    gradients = gradients / (abs(gradients).max(axis=2, keepdims=True) + 1e-300)
-    frames = frames_along(np.concatenate([gradients, flows], axis=1))[:, :, totals:]
-    factors = frames.mT @ here.linear.transitions[:, :count, :count] @ np.roll(frames, 1, axis=0)
-    along = factors[:, 0, 0]
-    trivial = complex(np.log(abs(along) + 1e-300).sum(), np.pi * ((along < 0).sum() % 2))
+    along, factors = np.empty(len(mesh)), np.empty((len(mesh), *[count - totals - 1] * 2))
+    is_reversed = _across_the_flow(here.linear.inner, here.derivative, gradients, along, factors)
+    trivial = complex(np.log(along).sum(), np.pi * is_reversed)
     growth = _integral_of_trace(mesh, here.jacobians[:, :count, :count]) + RESTORING * totals
-    in_face, error = _by_liouville(log_eigenvalues(factors[:, 1:, 1:]), growth)
+    in_face, error = _by_liouville(log_eigenvalues(factors), growth)
     if transverse is None:
         return Floquet(trivial, in_face, np.empty(0, complex), max(error, abs(trivial)))
     transverse_logs, transverse_error = _by_liouville(
@@ -63,8 +62,74 @@ def floquet_of(
     return Floquet(trivial, in_face, transverse_logs, max(error, transverse_error, abs(trivial)))
 
 
+@native
+def _across_the_flow(
+    inner: Stack, derivative: Matrix, gradients: Stack, along: Vector, factors: Stack
+) -> bool:
+    """Fills in each interval's transition, in orthonormal frames that start with the gradients and
+    the flow: the modulus of its entry `along` the flow, and its block across all those.
+
+    It returns whether the product of those entries is negative.
+    """
+    (intervals, totals, count), size = gradients.shape, derivative.shape[1]
+    normals, matrix = np.empty((intervals, totals + 1, count)), np.empty((count, count))
+    for j in range(intervals):
+        for k in range(totals + 1):
+            for i in range(count):
+                if k < totals:
+                    normals[j, k, i] = gradients[j, k, i]
+                else:
+                    normals[j, k, i] = derivative[STAGES * j + STAGES - 1, i]
+            for earlier in range(k):
+                _reflect(normals[j, earlier], earlier, normals[j, k])
+            _make_normal(normals[j, k], k)
+    is_reversed, column = False, np.empty(count)
+    for j in range(intervals):
+        for i in range(count):
+            for k in range(count):
+                matrix[i, k] = inner[j, (STAGES - 1) * size + i, k]
+            for k in range(totals + 1):
+                _reflect(normals[(j + intervals - 1) % intervals, k], k, matrix[i])
+        for k in range(totals, count):
+            for i in range(count):
+                column[i] = matrix[i, k]
+            for each in range(totals + 1):
+                _reflect(normals[j, each], each, column)
+            if k == totals:
+                along[j] = abs(column[k]) + 1e-300
+                is_reversed = (not is_reversed) if column[k] < 0 else is_reversed
+            else:
+                for i in range(totals + 1, count):
+                    factors[j, i - totals - 1, k - totals - 1] = column[i]
+    return is_reversed
+
+
+def _make_normal(vector: np.ndarray, first: int) -> None:
+    """Overwrites a vector, from `first` on, with the normal that `_reflect`s it onto that axis."""
+    largest, square = 1e-300, 0.0
+    for i in range(first, len(vector)):
+        largest = max(abs(vector[i]), largest)
+    for i in range(first, len(vector)):
+        vector[i] /= largest
+        square += vector[i] * vector[i]
+    length = np.sqrt(square) if square > 0 else 1.0
+    vector[first] += np.copysign(length, vector[first])
+    factor = np.sqrt(2 / (square + 2 * length * abs(vector[first]) - length * length))
+    for i in range(first, len(vector)):
+        vector[i] *= factor
+
+
+def _reflect(normal: np.ndarray, first: int, vector: np.ndarray) -> None:
+    """Reflects a vector, from `first` on, in the plane whose normal has the length sqrt(2)."""
+    part = 0.0
+    for i in range(first, len(vector)):
+        part += normal[i] * vector[i]
+    for i in range(first, len(vector)):
+        vector[i] -= part * normal[i]
+
+
 def _integral_of_trace(mesh: Mesh, jacobians: np.ndarray) -> float:
-    return float(mesh.weights[1:] @ np.einsum("pii->p", jacobians))
+    return dot(mesh.weights[1:], np.einsum("pii->p", jacobians))
 
 
 def _by_liouville(logs: np.ndarray, growth: float) -> tuple[np.ndarray, float]:
@@ -73,7 +138,9 @@ def _by_liouville(logs: np.ndarray, growth: float) -> tuple[np.ndarray, float]:
     Their sum is the `growth`, the integral of the trace. That gives a lone one, or that
     of a stiff direction too fast for the mesh, or shows that several are as good as zero.
     """
-    missing = growth - logs.real.sum()
+    missing = growth - sum(sizes := logs.real.tolist())
+    if len(logs) != 1 and min(sizes, default=0) >= _UNRESOLVED:
+        return logs, abs(missing)
     suspects = (logs.real < _UNRESOLVED) | (len(logs) == 1)
     if suspects.sum() == 1:
         angle = np.pi * (np.cos(logs.imag[~suspects].sum()) < 0)

@@ -175,7 +175,7 @@ def _at_one(curve: CycleCurve, event: CurveEvent, floquet: Floquet) -> list[str]
     second branch crosses. In a canard the parameter is frozen, and it is a fold.
     """
     column, samples = curve.chart.count, event.stencil.samples
-    speeds = np.array([at.tangent[column] for at in samples]) / curve.scale(samples[0].u)[column]
+    speeds = np.array([at.tangent[column] for at in samples]) / event.stencil.scale[column]
     if event.crossing:
         goes_on = (speeds * np.sign(speeds[0])).min() > _FROZEN
         return ["cycle-branch-point" if goes_on else "cycle-fold"]

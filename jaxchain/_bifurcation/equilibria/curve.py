@@ -12,7 +12,7 @@ from jaxchain._bifurcation.spectrum import spectra_at
 from jaxchain._model.box import MAGNITUDES
 from jaxchain._model.derivatives import SMALL_TILE, linearise
 from jaxchain._model.frame import Frame
-from jaxchain._numerics.arclength.continuation import START_OFFSET
+from jaxchain._numerics.arclength.continuation import START_OFFSET, CurveNode
 from jaxchain._numerics.arclength.corrector import Corrector, Solution
 from jaxchain._numerics.arclength.curve import ContinuationSettings, CurveSample, sample, unit
 from jaxchain._numerics.eigenvalues import in_units
@@ -192,6 +192,9 @@ class EquilibriumCurve:
         normal = np.where(np.arange(len(scale)) < self.coordinates, here.tangent / scale, 0)
         there = sample(renewed, renewed.start, unit(normal), scale)
         return (self, here) if there is None else (renewed, there)
+
+    def node(self, node: CurveNode) -> CurveNode:
+        return node
 
     def state_and_params(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The state and the whole parameter vector, from unknowns along the last axis."""

@@ -8,6 +8,7 @@ from jaxchain._backends.cpu.loops.native import Matrix, Stack, native
 from jaxchain._numerics.eigenvalues import (
     SLOW,
     is_on_the_axis,
+    modulus,
     on_the_axis,
     sharpened,
     with_rounding,
@@ -101,10 +102,3 @@ def _signed_least(values: Stack, rows: Matrix) -> None:
             sign *= np.copysign(1.0, values[probe, j, 0])  # A pair has two of the same sign.
         for row in range(len(rows)):
             rows[row, probe] = sign * least
-
-
-def modulus(real: float, imaginary: float) -> float:
-    """That of a complex number, which may be too large or too small to square."""
-    larger, smaller = max(abs(real), abs(imaginary)), min(abs(real), abs(imaginary))
-    ratio = smaller / larger if larger > 0 else 0.0
-    return larger * np.sqrt(1 + ratio * ratio)

@@ -1,12 +1,12 @@
 """A curve whose points are orbits: what cycles and connections have in common."""
 
 import abc
-import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
+from jaxchain._backends.cpu.loops.native import Matrix, Vector, native
 from jaxchain._bifurcation.equilibria.curve import DIVERGENCE_FACTOR
 from jaxchain._numerics.arclength.continuation import (
     START_OFFSET,
@@ -17,8 +17,15 @@ from jaxchain._numerics.arclength.continuation import (
     node_at,
 )
 from jaxchain._numerics.arclength.corrector import SLOPE_STEP, TOLERANCE, Solution
-from jaxchain._numerics.arclength.curve import ContinuationSettings, CurveSample, sample, unit
+from jaxchain._numerics.arclength.curve import (
+    ContinuationSettings,
+    Curve,
+    CurveSample,
+    sample,
+    unit,
+)
 from jaxchain._numerics.collocation.mesh import MOST_INTERVALS, Mesh
+from jaxchain._numerics.collocation.moving_mesh import with_moving_mesh
 from jaxchain._numerics.collocation.problem import (
     REJECT_ABOVE,
     REMESH_ABOVE,
@@ -35,6 +42,9 @@ _DURATION_SCALE = 1.5  # The unit of arclength for the logarithm of the duration
 _STALLED_AT_FLOOR = 10
 # In scaled units. If the amplitude's zero is predicted this near, the curve has reached it.
 _AT_THE_ZERO = 1e-4
+# Below this amplitude the mesh stays fixed within a step, so that no step passes over its zero.
+_NEARLY_SINGULAR = 0.05
+_FAR_FROM_DIVERGING = 1e-3  # Of the greatest state that is allowed.
 # The floor is lowered no further, or an amplitude that only tends to zero would never end the run.
 _LOWEST_FLOOR = 1e-6
 # A mesh this much larger than is needed wastes time, and is coarsened.
@@ -76,7 +86,7 @@ class OrbitCurve(BoundaryValueProblem):
     kind: str
     limits: int
     floors: np.ndarray
-    _before: np.ndarray | None = None  # Where the step began.
+    is_periodic = False
 
     def __init__(self, chart: Chart, mesh: Mesh, extras: int = 0) -> None:
         self.chart, self.mesh, self.box = chart, mesh, chart.region.box
@@ -89,16 +99,23 @@ class OrbitCurve(BoundaryValueProblem):
         )
         usual = np.maximum(chart.widened(chart.size), chart.magnitude)
         self._max_state = DIVERGENCE_FACTOR * growth * np.where(chart.present, usual, np.inf)
+        # An error in a logarithm is a relative one already.
+        self._greatest_extents = np.where(chart.logs, 2 / chart.unit, np.inf)
         self.rounding = min(_ROUNDING_GAIN * chart.rounding, _MOST_ROUNDING)
         location_tol = max(self.settings.location_tol, self.rounding * _FLOOR)
         self.settings = self.settings._replace(location_tol=location_tol)
 
     @abc.abstractmethod
-    def amplitudes(self, u: np.ndarray, before: np.ndarray | None = None) -> np.ndarray:
-        """The measures of the orbit that vanish where the curve ends.
+    def amplitudes(self, u: np.ndarray) -> np.ndarray:
+        """The measures of the orbit that vanish where the curve ends."""
 
-        One is negative if it has passed through zero since the unknowns `before`.
-        """
+    def signed_amplitudes(self, u: np.ndarray) -> np.ndarray:
+        """The `amplitudes`, with a minus sign if one has passed through zero during the step."""
+        return self.amplitudes(u)
+
+    def begin_step(self, u: np.ndarray) -> np.ndarray:
+        """Notes where a step begins, and returns the `amplitudes` there."""
+        return self.amplitudes(u)
 
     @abc.abstractmethod
     def measure(self, solved: CollocationSolution, ahead: np.ndarray) -> Any:
@@ -128,18 +145,15 @@ class OrbitCurve(BoundaryValueProblem):
         own[chart.free.stop] = _DURATION_SCALE
         sizes = np.maximum(1, 2 * self.mesh.rms(profile))
         sizes[chart.count :] = 4 * sizes[chart.count :].max(initial=0)
-        weights = np.append(self.mesh.weights[1], self.mesh.weights[1:])
-        return np.append(own, sizes / np.sqrt(weights)[:, None])
+        scale = np.empty(len(u))
+        scale[: self.scalars] = own
+        _spread_over_points(self.mesh.weights, sizes, self.split(scale)[1])
+        return scale
 
     def profile_refinement(self, u: np.ndarray) -> np.ndarray:
-        profile, count = self.split(u)[1], self.chart.count
-        extents = (profile.max(axis=0) - profile.min(axis=0)) / 2
-        extents[:count] = np.maximum(extents[:count], max(1e-3 * extents[:count].max(), 1e-7))
-        # An error in a logarithm is a relative one already.
-        most = np.where(self.chart.logs, 2 / self.chart.unit, np.inf)
-        extents[:count] = np.minimum(extents[:count], most)
-        extents[count:] = abs(profile[:, count:]).max(initial=0)
-        return self.mesh.refinement(profile / extents)
+        profile = self.split(u)[1]
+        _extents(profile, self._greatest_extents, extents := np.empty(profile.shape[1]))
+        return self.mesh.refinement(profile, extents)
 
     def correct(
         self, guess: np.ndarray, normal: np.ndarray, scale: np.ndarray, iterations: int = 8
@@ -162,16 +176,39 @@ class OrbitCurve(BoundaryValueProblem):
         )
 
     def tests(self, solution: Solution) -> np.ndarray:
-        probes, chart = solution.probes, self.chart
-        here, ahead = (self.amplitudes(u, self._before) - self.floors for u in probes[:2])
-        sizes = [abs(chart.states(*self.split(u)) / self._max_state).max() for u in probes[:2]]
-        shared = [self.box.margins(probes[:, chart.free]), 1 - np.array(sizes)[[0, 1, 0], None]]
-        return np.concatenate([*shared, [here, ahead, here], self.own_tests(solution)], axis=1)
+        probes, own, first = solution.probes, self.own_tests(solution), self.first_amplitude
+        tests = np.empty((3, first + len(self.floors) + own.shape[1]))
+        tests[:, : first - 1] = self.box.margins(probes[:, self.chart.free])
+        tests[:, first - 1] = 1 - (size := self._size(probes[0]))
+        if size > _FAR_FROM_DIVERGING:
+            tests[1, first - 1] = 1 - self._size(probes[1])
+        self.fill_mesh_tests(probes[0], tests[0])
+        tests[2] = tests[0]
+        self.fill_mesh_tests(probes[1], tests[1])
+        tests[:, first + len(self.floors) :] = own
+        return tests
 
-    def adapted(self, here: CurveSample) -> tuple[Self, CurveSample]:
-        """The curve and the sample for the next step, with a new mesh or floors if need be."""
-        refinement, again = self.refinement(here.u), None
-        floors = np.where(self.amplitudes(here.u) > 2 * _FLOOR, _FLOOR, self.floors)
+    def fill_mesh_tests(self, u: np.ndarray, tests: np.ndarray) -> None:
+        """Fills in how far the amplitudes are above their floors."""
+        tests[self.first_amplitude :][: len(self.floors)] = self.signed_amplitudes(u) - self.floors
+
+    def _size(self, u: np.ndarray) -> float:
+        """The orbit's greatest state, as a fraction of what counts as divergence."""
+        scalars, profile = self.split(u)
+        _extremes(profile, extremes := np.empty((2, profile.shape[1])))
+        return abs(self.chart.states(scalars, extremes) / self._max_state).max()
+
+    def node(self, node: CurveNode) -> CurveNode:
+        return node
+
+    def adapted(self, here: CurveSample) -> tuple[Curve, CurveSample]:
+        """The curve and the sample for the next step, with a new mesh or floors if need be.
+
+        The mesh moves within the step if that lets it be much longer.
+        """
+        curve = self.on(self.mesh)
+        refinement, amplitudes, again = self.refinement(here.u), curve.begin_step(here.u), None
+        floors = np.where(amplitudes > 2 * _FLOOR, _FLOOR, self.floors)
         needs_remesh = (
             refinement.max() > REMESH_ABOVE
             or len(self.mesh) > _OVERSIZED * refinement.sum() + _SPARE_INTERVALS
@@ -181,18 +218,21 @@ class OrbitCurve(BoundaryValueProblem):
             again = moved.with_floors(floors, *vectors)
         elif (floors != self.floors).any():
             again = self.with_floors(floors, here.u, here.tangent)
-        if again is not None:
-            return again
-        curve = copy.copy(self)
-        curve._before = here.u
-        return curve, here
+        curve, here = again or (curve, here)
+        may_move = amplitudes.min() > _NEARLY_SINGULAR and not self.may_be_non_smooth
+        return (with_moving_mesh(curve, here) if may_move else None) or (curve, here)
+
+    @property
+    def may_be_non_smooth(self) -> bool:
+        return self.chart.region.field.may_be_non_smooth
 
     def with_floors(
         self, floors: np.ndarray, u: np.ndarray, tangent: np.ndarray
     ) -> tuple[Self, CurveSample] | None:
         """The curve with other floors, and its sample at `u`; None if the corrector fails."""
-        curve, scale = copy.copy(self), self.scale(u)
-        curve.floors, curve._before = floors, u
+        curve, scale = self.on(self.mesh), self.scale(u)
+        curve.floors = floors
+        curve.begin_step(u)
         again = sample(curve, u, unit(tangent / scale), scale, 12)
         return None if again is None else (curve, again)
 
@@ -315,3 +355,38 @@ class OrbitCurve(BoundaryValueProblem):
         if node.event and node.event.crossing:
             self.box.snap(u[self.chart.free], node.event.tests)
         return u
+
+
+@native
+def _spread_over_points(weights: Vector, sizes: Vector, scale: Matrix) -> None:
+    for point in range(len(scale)):
+        factor = 1 / np.sqrt(weights[max(point, 1)])
+        for i in range(len(sizes)):
+            scale[point, i] = factor * sizes[i]
+
+
+@native
+def _extremes(profile: Matrix, found: Matrix) -> None:
+    """Fills in each column's least and greatest value."""
+    for i in range(profile.shape[1]):
+        low, high = np.inf, -np.inf
+        for point in range(len(profile)):
+            low, high = min(low, profile[point, i]), max(high, profile[point, i])
+        found[0, i], found[1, i] = low, high
+
+
+@native
+def _extents(profile: Matrix, greatest: Vector, extents: Vector) -> None:
+    """Fills in what each column's error is measured against: half its range, within limits; and for
+    the variational solutions, their largest value."""
+    extremes, count, widest, largest = np.empty((2, len(extents))), len(greatest), 0.0, 0.0
+    _extremes(profile, extremes)
+    for i in range(count):
+        widest = max(widest, (extremes[1, i] - extremes[0, i]) / 2)
+    for i in range(count, len(extents)):
+        largest = max(largest, max(extremes[1, i], -extremes[0, i]))
+    for i in range(count):
+        least = max(1e-3 * widest, 1e-7)
+        extents[i] = min(greatest[i], max(least, (extremes[1, i] - extremes[0, i]) / 2))
+    for i in range(count, len(extents)):
+        extents[i] = largest

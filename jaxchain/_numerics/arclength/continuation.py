@@ -59,7 +59,7 @@ class CurveNode(NamedTuple):
 
 
 def node_at(curve: Curve, here: CurveSample) -> CurveNode:
-    return CurveNode(here.u, here.tangent, curve, solution=here.solution)
+    return curve.node(CurveNode(here.u, here.tangent, curve, solution=here.solution))
 
 
 class ContinuationRun(NamedTuple):
@@ -101,7 +101,7 @@ def continue_curve(
 
         closes = _closing_position(step, first) if nodes else None
         events = [e for e in detected.events if closes is None or e.s < closes - SAME_POSITION]
-        nodes += [CurveNode(e.u, e.stencil.tangent(e.s), curve, e) for e in events]
+        nodes += [curve.node(CurveNode(e.u, e.stencil.tangent(e.s), curve, e)) for e in events]
         if detected.unlocated:
             unlocated.append((node_at(curve, here), detected.unlocated))
         if closes is not None:

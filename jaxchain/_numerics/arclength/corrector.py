@@ -43,6 +43,7 @@ class Solution(NamedTuple):
     probes: np.ndarray  # (3, unknown)
     measured: Any  # What the curve's `measure` gave for them.
     tangent: np.ndarray  # Of length 1 in scaled units.
+    underlying: Any = None  # For a curve that stands for another, what it keeps of that one.
 
 
 class Corrector:

@@ -1,7 +1,7 @@
 """What a curve must offer in order to be followed, and samples of it."""
 
 import math
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -61,6 +61,10 @@ class Curve(Protocol):
 
         Unknowns after the `coordinates` may have changed in meaning and number, as on a new mesh.
         """
+
+    def node(self, node: Any) -> Any:
+        """A `CurveNode` of this curve as it is to be kept, which may be on a curve that this one
+        stands for during a step."""
 
 
 class CurveSample(NamedTuple):

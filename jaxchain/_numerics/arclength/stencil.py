@@ -93,7 +93,7 @@ class Stencil:
     """Chebyshev interpolants in `s` of the unknowns and of the tests, through six samples."""
 
     def __init__(self, centre: float, radius: float, samples: list[CurveSample], scale: np.ndarray):
-        self.centre, self.radius, self.samples, self._scale = centre, radius, samples, scale
+        self.centre, self.radius, self.samples, self.scale = centre, radius, samples, scale
         self.nodes = centre + radius * _NODES
         self.values = np.array([at.value for at in samples])
         self._u = _FIT @ [at.u for at in samples]
@@ -104,7 +104,7 @@ class Stencil:
 
     def tangent(self, s: float) -> np.ndarray:
         slope = chebyshev.chebval((s - self.centre) / self.radius, chebyshev.chebder(self._u))
-        return unit(slope / self._scale) * self._scale
+        return unit(slope / self.scale) * self.scale
 
     def value(self, test: int, s: np.ndarray) -> np.ndarray:
         return chebyshev.chebval((s - self.centre) / self.radius, self._tests[:, test])
@@ -130,7 +130,7 @@ class Stencil:
 
     def error(self, test: int) -> float:
         """The estimated error of a point located by this test, in scaled units."""
-        return max(self.radius * self.fit_error(test), abs(self._u[-1] / self._scale).max())
+        return max(self.radius * self.fit_error(test), abs(self._u[-1] / self.scale).max())
 
 
 @dataclass

@@ -11,6 +11,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import legendre
 
+from jaxchain._backends.cpu.loops.native import Matrix, Vector, native
+from jaxchain._numerics.eigenvalues import modulus
+
 STAGES = 7
 MOST_INTERVALS = 8192  # Bounds the time and memory spent on an orbit that no mesh resolves.
 TOLERANCE = 3e-7  # On the last Legendre coefficient. The error at the ends is about its square.
@@ -25,7 +28,10 @@ _DERIVATIVES = 2 * legendre.legvander(_POINTS, STAGES - 1) @ legendre.legder(_TO
 DIFFERENTIATION = _DERIVATIVES[1:, 1:].copy()
 """The matrix from the change since an interval's start to the derivative, at its Radau points."""
 _INTEGRATION = np.linalg.inv(DIFFERENTIATION)
-_WEIGHTS = _INTEGRATION[-1]
+_WEIGHTS = _INTEGRATION[-1].copy()
+_FRACTIONS = (1 + _POINTS) / 2  # Of an interval, at its points.
+# Of the Lagrange polynomials through those.
+_LEADING = 1 / (_FRACTIONS[:, None] - _FRACTIONS + np.eye(STAGES + 1)).prod(axis=1)
 
 Interpolator = Callable[[np.ndarray], np.ndarray]
 # Of an interval's range: how far its polynomial is allowed to rise above its points.
@@ -46,12 +52,14 @@ class Mesh:
     """
 
     def __init__(self, edges: np.ndarray) -> None:
-        self.edges, self.widths = edges, np.diff(edges)
-        inner = edges[:-1, None] + self.widths[:, None] * (1 + _POINTS[1:]) / 2
-        inner[:, -1] = edges[1:]
-        self.times = np.concatenate([[0], inner.ravel()])
-        self.weights = np.concatenate([[0], np.outer(self.widths, _WEIGHTS).ravel()])
-        self._rows = STAGES * np.arange(len(self))[:, None] + np.arange(STAGES + 1)
+        self.edges, self.widths = edges, edges[1:] - edges[:-1]
+        self.times, self.weights = np.zeros((2, STAGES * len(self.widths) + 1))
+        _place_points(edges, _FRACTIONS, _WEIGHTS, self.times, self.weights)
+
+    @functools.cached_property
+    def _rows(self) -> np.ndarray:
+        """The numbers of each interval's points, its start included."""
+        return STAGES * np.arange(len(self))[:, None] + np.arange(STAGES + 1)
 
     @classmethod
     def even(cls, intervals: int = _FEWEST_INTERVALS) -> "Mesh":
@@ -62,25 +70,29 @@ class Mesh:
 
     def interpolator(self, times: np.ndarray) -> Interpolator:
         """The function that gives any profile's values at these times."""
-        interval = np.clip(np.searchsorted(self.edges, times) - 1, 0, len(self) - 1)
-        local = 2 * (times - self.edges[interval]) / self.widths[interval] - 1
-        weights, rows = legendre.legvander(local, STAGES) @ _TO_SERIES, self._rows[interval]
-        return lambda profile: (weights[:, None] @ profile[rows])[:, 0]
+        weights = np.empty((len(times), STAGES + 2))
+        _lagrange_weights(self.edges, np.asarray(times), _FRACTIONS, _LEADING, weights)
+
+        def interpolate(profile: np.ndarray) -> np.ndarray:
+            assert len(profile) == len(self.times)
+            _interpolate(weights, profile, values := np.empty((len(weights), profile.shape[1])))
+            return values
+
+        return interpolate
 
     @functools.cached_property
     def half_period_shift(self) -> Interpolator:
-        return self.interpolator((self.times + 0.5) % 1)
+        return self.interpolator(self.times + np.where(self.times < 0.5, 0.5, -0.5))
 
     def subdivided(self, parts: int) -> np.ndarray:
         """The `times`, with each gap between them cut into so many parts."""
         numbers = np.arange(len(self.times))
         return np.interp(np.arange(parts * numbers[-1] + 1) / parts, numbers, self.times)
 
-    def derivative(self, profile: np.ndarray) -> np.ndarray:
-        """The derivative of the profile's polynomials, at every point but the first."""
-        pieces = profile[self._rows]
-        changes = DIFFERENTIATION @ (pieces[:, 1:] - pieces[:, :1])
-        return (changes / self.widths[:, None, None]).reshape(-1, profile.shape[1])
+    def derivative(self, profile: np.ndarray, *, with_first: bool = False) -> np.ndarray:
+        """The derivative of the profile's polynomials at every point, but for the first."""
+        _differentiate(self.widths, _DERIVATIVES, profile, found := np.empty(profile.shape))
+        return found if with_first else found[1:]
 
     def integral(self, profile: np.ndarray) -> np.ndarray:
         """The integral of a profile from 0 to each of the `times`."""
@@ -89,7 +101,8 @@ class Mesh:
         return np.vstack([0 * parts[0, 0], *(before + parts)])
 
     def rms(self, profile: np.ndarray) -> np.ndarray:
-        return np.sqrt(self.weights @ profile**2)
+        _root_mean_square(self.weights, profile, found := np.empty(profile.shape[1]))
+        return found
 
     def greatest(self, values: np.ndarray) -> float:
         """The maximum of one component's polynomials, between the points too."""
@@ -101,15 +114,26 @@ class Mesh:
             best = legendre.legval(extrema, series).max(initial=best)
         return float(best)
 
-    def refinement(self, profile: np.ndarray) -> np.ndarray:
+    def refinement(self, profile: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
         """Each interval's refinement factor: into how many parts it should be cut.
 
-        It comes from the last Legendre coefficients of a profile whose size is about 1.
+        It comes from the last Legendre coefficients of a profile, whose components have these
+        `sizes`, or else are about 1.
         """
-        tail = abs(_TO_SERIES[-2:] @ profile[self._rows]).max(axis=2, initial=0)
+        return self._refinement(profile, sizes)[0]
+
+    def _refinement(
+        self, profile: np.ndarray, sizes: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The refinement factors, and each interval's largest modulus."""
+        found, sizes = (
+            np.empty((3, len(self))),
+            np.ones(profile.shape[1]) if sizes is None else sizes,
+        )
+        _tails(_TO_SERIES, profile, sizes, found)
         # The last coefficient alone passes through zero here and there.
-        errors = np.maximum(tail[:, 1], 0.3 * tail[:, 0] ** (STAGES / (STAGES - 1)))
-        return (errors / TOLERANCE) ** (1 / STAGES)
+        errors = np.maximum(found[1], 0.3 * found[0] ** (STAGES / (STAGES - 1)))
+        return (errors / TOLERANCE) ** (1 / STAGES), found[2]
 
     def is_rough(self, profile: np.ndarray) -> np.ndarray:
         """A mask of the intervals that would spoil the integral of a profile of about 1."""
@@ -117,23 +141,20 @@ class Mesh:
 
     def refinement_for_jacobian(self, entries: np.ndarray) -> np.ndarray:
         """The refinement factors for the Jacobian's entries, which act for an interval's width."""
-        sizes = abs(entries[self._rows]).max(axis=(1, 2))
-        return self.refinement(entries) * (self.widths / np.maximum(1, self.widths * sizes)) ** (
-            1 / STAGES
-        )
+        refinement, sizes = self._refinement(entries, None)
+        return refinement * (self.widths / np.maximum(1, self.widths * sizes)) ** (1 / STAGES)
 
     def refinement_for_rates(self, eigenvalues: np.ndarray) -> np.ndarray:
         """The refinement factors for the variational equation, from its eigenvalues (edge, n)."""
-
-        def parts(rates: np.ndarray) -> np.ndarray:
-            fastest = rates.max(axis=1)
-            return self.widths * np.maximum(fastest[:-1], fastest[1:]) / _MAX_RATE_TIMES_WIDTH
-
-        rates = abs(eigenvalues)
-        every = parts(rates)
-        undamped = parts(rates * (eigenvalues.real > -_STRONGLY_DAMPED * rates))
+        _fastest_rates(
+            np.ascontiguousarray(eigenvalues, complex).view(float),
+            rates := np.empty((3, len(self) + 1)),
+        )
+        every, undamped, growing = (
+            np.maximum(rates[:, :-1], rates[:, 1:]) * self.widths / _MAX_RATE_TIMES_WIDTH
+        )
         # What has grown, as along a canard, must be seen to shrink again.
-        most = _STIFF_INTERVALS + 2.2 * parts(np.maximum(eigenvalues.real, 0)).sum()
+        most = _STIFF_INTERVALS + 2.2 * growing.sum()
         return np.maximum(undamped, every * min(1, most / (every.sum() + 1e-9)))
 
     def adapted(self, refinement: np.ndarray) -> "Mesh":
@@ -141,7 +162,7 @@ class Mesh:
         density = np.maximum(refinement / self.widths, _FEWEST_INTERVALS)
         density = np.maximum(density, 0.25 / self.widths)  # Small errors say little of wide steps.
         # Features move between one mesh and the next, so neighbours get some of the density.
-        padded = np.pad(density, 1, mode="edge")
+        padded = np.concatenate([density[:1], density, density[-1:]])
         density = np.maximum(
             density, np.minimum(0.6 * np.maximum(padded[:-2], padded[2:]), 2 * density)
         )
@@ -156,6 +177,114 @@ class Mesh:
     def doubled(self) -> "Mesh":
         """The mesh for two periods of an orbit."""
         return Mesh(np.concatenate([self.edges, 1 + self.edges[1:]]) / 2)
+
+
+@native
+def _place_points(
+    edges: Vector, fractions: Vector, shares: Vector, times: Vector, weights: Vector
+) -> None:
+    for j in range(len(edges) - 1):
+        width = edges[j + 1] - edges[j]
+        for k in range(1, STAGES + 1):
+            times[STAGES * j + k] = edges[j] + width * fractions[k] if k < STAGES else edges[j + 1]
+            weights[STAGES * j + k] = width * shares[k - 1]
+
+
+@native
+def _lagrange_weights(
+    edges: Vector, times: Vector, fractions: Vector, leading: Vector, weights: Matrix
+) -> None:
+    """Fills in, for each time, the weights of an interval's points and then the interval."""
+    j, last = 0, len(edges) - 2
+    for row in range(len(times)):
+        if not (edges[j] < times[row] and times[row] <= edges[j + 1]):
+            j, beyond = 0, last + 1
+            while beyond - j > 1:
+                middle = (j + beyond) // 2
+                if edges[middle] < times[row]:
+                    j = middle
+                else:
+                    beyond = middle
+        x, before, after = (times[row] - edges[j]) / (edges[j + 1] - edges[j]), 1.0, 1.0
+        for k in range(STAGES + 1):
+            weights[row, k] = leading[k] * before
+            before *= x - fractions[k]
+        for k in range(STAGES, -1, -1):
+            weights[row, k] *= after
+            after *= x - fractions[k]
+        weights[row, STAGES + 1] = j
+
+
+@native
+def _interpolate(weights: Matrix, profile: Matrix, values: Matrix) -> None:
+    for row in range(len(weights)):
+        first = STAGES * int(weights[row, STAGES + 1])
+        for i in range(profile.shape[1]):
+            # Changes from the interval's start, so that a constant stays exactly so.
+            start, change = profile[first, i], 0.0
+            for k in range(1, STAGES + 1):
+                change += weights[row, k] * (profile[first + k, i] - start)
+            values[row, i] = start + change
+
+
+@native
+def _differentiate(widths: Vector, matrix: Matrix, profile: Matrix, found: Matrix) -> None:
+    assert len(profile) == STAGES * len(widths) + 1
+    for j in range(len(widths)):
+        first, inverse = STAGES * j, 1 / widths[j]
+        for i in range(profile.shape[1]):
+            for point in range(1 if j > 0 else 0, STAGES + 1):
+                change = 0.0
+                for k in range(1, STAGES + 1):
+                    change += matrix[point, k] * (profile[first + k, i] - profile[first, i])
+                found[first + point, i] = change * inverse
+
+
+@native
+def _root_mean_square(weights: Vector, profile: Matrix, found: Vector) -> None:
+    assert len(profile) == len(weights)
+    for i in range(len(found)):
+        total = 0.0
+        for point in range(len(weights)):
+            total += weights[point] * profile[point, i] * profile[point, i]
+        found[i] = np.sqrt(total)
+
+
+@native
+def _tails(to_series: Matrix, profile: Matrix, sizes: Vector, found: Matrix) -> None:
+    """Fills in each interval's largest last but one and last coefficient, and its largest value."""
+    assert len(profile) == STAGES * found.shape[1] + 1 and len(sizes) == profile.shape[1]
+    for j in range(found.shape[1]):
+        most_before, most_last, largest, is_nan = 0.0, 0.0, 0.0, False
+        for i in range(len(sizes)):
+            before, last = 0.0, 0.0
+            for k in range(STAGES + 1):
+                value = profile[STAGES * j + k, i]
+                before += to_series[STAGES - 1, k] * value
+                last += to_series[STAGES, k] * value
+                largest = max(abs(value), largest)
+            before, last = abs(before / sizes[i]), abs(last / sizes[i])
+            most_before, most_last = max(before, most_before), max(last, most_last)
+            is_nan |= last != last
+        found[0, j], found[1, j], found[2, j] = (
+            most_before,
+            np.nan if is_nan else most_last,
+            largest,
+        )
+
+
+@native
+def _fastest_rates(eigenvalues: Matrix, rates: Matrix) -> None:
+    """Fills in each edge's largest modulus, that of the undamped modes, and its fastest growth."""
+    assert len(eigenvalues) == rates.shape[1]
+    for edge in range(len(eigenvalues)):
+        every, undamped, growing = 0.0, 0.0, 0.0
+        for k in range(0, eigenvalues.shape[1], 2):
+            real = eigenvalues[edge, k]
+            rate = modulus(real, eigenvalues[edge, k + 1])
+            every, growing = max(rate, every), max(real, growing)
+            undamped = max(rate if real > -_STRONGLY_DAMPED * rate else 0.0, undamped)
+        rates[0, edge], rates[1, edge], rates[2, edge] = every, undamped, growing
 
 
 def fitted_mesh(curve: Callable[[np.ndarray], np.ndarray], intervals: int = 32) -> Mesh:

@@ -1,7 +1,6 @@
 """Newton's method for y' = rhs(y, scalars) on [0, 1] with boundary and integral conditions."""
 
 import abc
-import copy
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from jaxchain._numerics.arclength.corrector import TOLERANCE
 from jaxchain._numerics.arclength.curve import norm
+from jaxchain._numerics.francis import quick_eigenvalues
 
 from .linear import BoundaryConditions, CondensedSystem
 from .mesh import MOST_INTERVALS, STAGES, Mesh
@@ -26,6 +26,11 @@ _FEW_ITERATIONS = 8
 _STAGNATION = 3  # Steps that shrink by less than this factor have stopped converging quadratically.
 
 Conditions = Callable[[np.ndarray], list[BoundaryConditions]]
+
+
+def finite_or_zero(values: np.ndarray) -> np.ndarray:
+    values = np.ascontiguousarray(values)
+    return values if (is_finite := np.isfinite(values)).all() else np.where(is_finite, values, 0)
 
 
 class LinearisedProblem(NamedTuple):
@@ -81,9 +86,17 @@ class BoundaryValueProblem(abc.ABC):
     def refinement(self, u: np.ndarray) -> np.ndarray:
         """Each interval's refinement factor, for the profile and for its variational equation."""
         scalars, profile = self.split(u)
-        jacobians = self.derivatives(scalars, profile[::STAGES])[..., 1 : 1 + profile.shape[1]]
-        eigenvalues = np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))
-        return np.maximum(self.profile_refinement(u), self.mesh.refinement_for_rates(eigenvalues))
+        return self.refinement_given(u, self.leading_jacobians(scalars, profile[::STAGES]))
+
+    def refinement_given(self, u: np.ndarray, at_edges: np.ndarray) -> np.ndarray:
+        """`refinement`, from the `leading_jacobians` at the edges."""
+        for_rates = self.mesh.refinement_for_rates(quick_eigenvalues(at_edges))
+        return np.maximum(self.profile_refinement(u), for_rates)
+
+    def leading_jacobians(self, scalars: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The Jacobian's first diagonal block at each point, with zero for what is not finite."""
+        size = self.cuts(points.shape[1])[1]
+        return finite_or_zero(self.derivatives(scalars, points)[:, :size, 1 : 1 + size])
 
     def split(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return u[: self.scalars], u[self.scalars :].reshape(len(self.mesh.times), -1)
@@ -142,11 +155,16 @@ class BoundaryValueProblem(abc.ABC):
             u, previous = u + both[0] * min(1, _MAX_NEWTON_STEP / length), length
         return None
 
+    def on(self, mesh: Mesh) -> Self:
+        """A copy of the problem, on this mesh."""
+        moved = object.__new__(type(self))
+        moved.__dict__.update(self.__dict__, mesh=mesh)
+        return moved
+
     def remeshed(self, mesh: Mesh, *vectors: np.ndarray) -> tuple[Self, list[np.ndarray]]:
         """The problem on another mesh, and unknowns carried over to it."""
-        moved, read = copy.copy(self), self.mesh.interpolator(mesh.times)
-        moved.mesh, parts = mesh, map(self.split, vectors)
-        return moved, [np.append(scalars, read(profile)) for scalars, profile in parts]
+        read, parts = self.mesh.interpolator(mesh.times), map(self.split, vectors)
+        return self.on(mesh), [np.append(scalars, read(profile)) for scalars, profile in parts]
 
     def solve_adaptively(
         self, guess: np.ndarray, direction: np.ndarray | None = None
