@@ -1,9 +1,7 @@
 """The public view of a curve of equilibria, of cycles, or of their bifurcations."""
 
 from collections.abc import Iterator, Sequence
-from typing import SupportsIndex
-
-import xarray as xr
+from typing import TYPE_CHECKING, SupportsIndex
 
 from jaxchain._util.checks import finite_number
 from jaxchain._util.errors import InputError, unknown
@@ -16,6 +14,9 @@ from .results.point import Point, Points, record_of
 from .results.rows import points_to_dataset
 from .results.source import Source
 from .results.table import table
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _MOST_ROWS = 40
 
@@ -48,7 +49,7 @@ class Branch:
         steps = {record_of(step): step for step in self._steps}
         return Points(steps.get(record) or Point(record) for record in found)
 
-    def to_dataset(self) -> xr.Dataset:
+    def to_dataset(self) -> "xr.Dataset":
         """Every step, the special ones included, with the free parameters as coordinates."""
         result = points_to_dataset(
             self._record.points, self._record.source, [header_of(self._record)]

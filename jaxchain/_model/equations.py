@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax import lax
@@ -20,7 +20,9 @@ from .field import Field
 from .frame import Frame, frame_at
 from .layout import Layout
 from .model import Model, check_model, field_of
-from .structure.scales import Scales, scales_of
+
+if TYPE_CHECKING:
+    from .structure.scales import Scales
 
 NEARLY_ABSENT = 1e-300
 """Stands in for an absent species under a derivative, where x**1.5 would give infinity times 0."""
@@ -69,8 +71,10 @@ class Equations:
         return _conserved.get(key, lambda: Conserved(field, params, free, freed))
 
     @functools.cached_property
-    def scales(self) -> Scales:
+    def scales(self) -> "Scales":
         """Those of the motion from the model's state. They cost a pilot run."""
+        from .structure.scales import scales_of  # It is slow to import, and seldom needed.
+
         return scales_of(self.model)
 
     @property

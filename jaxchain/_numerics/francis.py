@@ -6,7 +6,7 @@ permute the matrix first, so the diagonal of a triangular one does not come back
 
 import numpy as np
 
-from jaxchain._backends.cpu.loops.native import Matrix, Stack, native
+from jaxchain._backends.cpu.loops.native import Matrix, Stack, Vector, native
 from jaxchain._backends.cpu.loops.values import LANES
 
 _MAX_SIZE = 150  # Beyond it, LAPACK is quicker.
@@ -34,6 +34,12 @@ def neighbouring_eigenvalues(matrices: np.ndarray) -> np.ndarray:
     if left := _together(matrices, values.view(float), reduced := np.empty(matrices.shape)):
         values[:, :left] = quick_eigenvalues(reduced[:, :left, :left])
     return values
+
+
+def balancing_units(matrix: np.ndarray) -> np.ndarray:
+    """The powers of two in which a finite matrix's rows and columns are of like size."""
+    _balance(matrix, units := np.empty(len(matrix)))
+    return units
 
 
 @native
@@ -77,8 +83,9 @@ def _together(matrices: Stack, values: Matrix, reduced: Stack) -> int:
     return left
 
 
-def _balance(matrix: np.ndarray, units: np.ndarray) -> float:
-    """Fills in the powers of two in which rows and columns are of like size (Parlett and Reinsch).
+@native
+def _balance(matrix: Matrix, units: Vector) -> float:
+    """Fills in the `balancing_units`, by the iteration of Parlett and Reinsch.
 
     It returns a power of two that is near the largest entry in those units.
     """

@@ -118,10 +118,10 @@ class ConnectionCurve(OrbitCurve):
         chart, positions = self.chart, self.equilibria(rows)
         found = []
         for side, end in enumerate(self.endpoints):
-            rhs, jacobians = self._linearised(rows, side)
             if side == 0 or self.kind == "heteroclinic":
+                rhs, jacobians = self._linearised(rows, side)
                 found.append(np.where(end.absent, positions[:, side] / chart.size, rhs / end.rate))
-            split = SpectralSplitting(jacobians / end.rate, end.unstable_dimension)
+                split = SpectralSplitting(jacobians / end.rate, end.unstable_dimension)
             w = rows[:, self.scalars :].reshape(len(rows), 2, -1)[:, side]
             offsets = w + (positions[:, 0] - positions[:, side]) / chart.size
             own, other = (split.stable, split.unstable) if side else (split.unstable, split.stable)
@@ -133,7 +133,7 @@ class ConnectionCurve(OrbitCurve):
 
     def _linearised(self, rows: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
         """`linearised_end` at the source (side 0) or the target (side 1)."""
-        states, params = self.equilibria(rows)[:, side], np.array([*map(self.chart.params, rows)])
+        states, params = self.equilibria(rows)[:, side], self.chart.params(rows)
         return linearised_end(self.chart, self.endpoints[side].absent, states, params)
 
     def amplitudes(self, u: np.ndarray) -> np.ndarray:

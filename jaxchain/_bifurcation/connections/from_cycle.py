@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy  # Its parts are imported on first use.
 
 from jaxchain._bifurcation.equilibria.find import ordinary_points
 from jaxchain._bifurcation.equilibria.newton import NewtonStarts
@@ -121,7 +121,7 @@ def connection_near(
     fold = _fold_ahead(region, cycle, positions[0], drift) if is_one else None
     if fold is not None:
         positions, params = [fold.state, fold.state], fold.params
-    spline = CubicSpline((times - times[0]) / np.ptp(times), link)
+    spline = scipy.interpolate.CubicSpline((times - times[0]) / np.ptp(times), link)
     mesh = fitted_mesh(lambda fractions: (spline(fractions) - link[0]) / size)
     found = connection(
         source, kind, np.array(positions), params, mesh, spline(mesh.times), np.ptp(times)

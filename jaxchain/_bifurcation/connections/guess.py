@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy  # Its parts are imported on first use.
 
 from jaxchain._bifurcation.equilibria.starts import perturbed_params
 from jaxchain._bifurcation.orbits.chart import Chart, Coordinates, absent_from
@@ -78,7 +78,7 @@ def curve_near(region: Region, guess: ConnectionGuess) -> tuple[ConnectionCurve,
         times, w = sign * found[0][::sign], found[1][::sign] + side * shift
 
     duration = times[-1] - times[0]
-    spline = CubicSpline((times - times[0]) / duration, w)
+    spline = scipy.interpolate.CubicSpline((times - times[0]) / duration, w)
     mesh = fitted_mesh(spline)
     kind = (
         "homoclinic"

@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from jaxchain._backends.cpu.loops.native import Stack, native
 from jaxchain._bifurcation.equilibria.newton import NewtonStarts, find_roots
 from jaxchain._model.equations import Equations
+from jaxchain._numerics.elimination import solve_by_elimination
+from jaxchain._numerics.francis import quick_eigenvalues
 
 _NEUTRAL = 1e-9  # Of the fastest rate: a real part that counts as zero.
 # On the last step of the sign iteration, which leaves an error of about its square.
@@ -42,15 +45,14 @@ class SpectralSplitting:
     """
 
     def __init__(self, jacobians: np.ndarray, count: int) -> None:
-        size, values = jacobians.shape[-1], np.linalg.eigvals(jacobians)
+        size, values = jacobians.shape[-1], quick_eigenvalues(jacobians)
         above, below = gap(values, count).T
         self.is_neutral = bool(min(above[0], -below[0]) <= _NEUTRAL * abs(values[0]).max())
         shift = (above + below)[:, None, None] / 2 * self.is_neutral
-        shifted = sign = jacobians - shift * np.eye(size)
-        for _ in range(100):  # Newton's iteration for the sign of a matrix.
-            sign, before = (sign + np.linalg.inv(sign)) / 2, sign
-            if abs(sign - before).max() < _SIGN_TOLERANCE * abs(sign).max():
-                break
+        shifted = jacobians - shift * np.eye(size)
+        _iterate_to_sign(sign := shifted.copy())
+        if not np.isfinite(sign).all():
+            raise np.linalg.LinAlgError
         self.unstable, self.stable = (np.eye(size) + sign) / 2, (np.eye(size) - sign) / 2
 
         # Lyapunov's form falls steadily along a spiral, where the plain distance does not.
@@ -64,6 +66,28 @@ class SpectralSplitting:
         form = projectors.swapaxes(1, 2) @ self._form @ projectors
         squares = (offsets[:, None] @ form @ offsets[..., None])[:, 0, 0]
         return np.sqrt(abs(squares) / np.einsum("kii->k", form))
+
+
+@native
+def _iterate_to_sign(matrices: Stack) -> None:
+    """Overwrites each matrix with its sign, by Newton's iteration."""
+    n = matrices.shape[1]
+    rows = np.empty((n, 2 * n))
+    for index in range(len(matrices)):
+        sign = matrices[index]
+        for _ in range(100):
+            for i in range(n):
+                for j in range(n):
+                    rows[i, j], rows[i, n + j] = sign[i, j], 1.0 if i == j else 0.0
+            solve_by_elimination(rows, n, 2 * n)
+            change, largest = 0.0, 0.0
+            for i in range(n):
+                for j in range(n):
+                    change = max(abs(rows[i, n + j] - sign[i, j]) / 2, change)
+                    sign[i, j] = (sign[i, j] + rows[i, n + j]) / 2
+                    largest = max(abs(sign[i, j]), largest)
+            if change < _SIGN_TOLERANCE * largest:
+                break
 
 
 def saddle_quantities(values: np.ndarray) -> dict[str, float]:

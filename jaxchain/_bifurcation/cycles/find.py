@@ -4,15 +4,13 @@ from collections.abc import Iterator, Mapping
 from typing import Any, Unpack
 
 import numpy as np
-import xarray as xr
-from scipy.interpolate import PchipInterpolator
+import scipy  # Its parts are imported on first use.
 
 from jaxchain._bifurcation.orbits.totals import nontrivial
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.point import Point, record_of
 from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
-from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._integrate.settings import Options, settings_of
 from jaxchain._model.box import box_between
 from jaxchain._model.equations import Equations
@@ -23,7 +21,6 @@ from jaxchain._util.errors import InputError, warn
 
 from .guess import OrbitGuess, closest_returns, cycle_near, section_returns, warn_if_inaccurate
 from .points import points_at
-from .settling import settled_cycle
 from .starts import start_born_at
 from .tracing import INACCURATE
 
@@ -71,6 +68,8 @@ def cycle(
         raise InputError("cycle starts from one point, not a list. Take one, as in points[0].")
     source = Source(Equations("cycle", start))
     if guess is None and period is None:
+        from .settling import settled_cycle  # A Hopf point needs no integrator.
+
         return Point(settled_cycle(source, options))
     period = None if period is None else positive_number("period", period)
     for orbit_guess, guessed_period in _guesses(source, guess, period, options):
@@ -121,6 +120,8 @@ def _guesses(
     source: Source, guess: Any, period: float | None, options: Options
 ) -> Iterator[tuple[OrbitGuess, float]]:
     """Each orbit and period to try, from any of the forms that a user's guess may take."""
+    import xarray as xr
+
     model, names = source.equations.model, source.layout.components
     if isinstance(guess, Point):
         known = record_of(guess)
@@ -168,7 +169,7 @@ def _interpolated(
             f"The guess must have finite values of {', '.join(names)} at four or more different "
             "times, over a whole period."
         )
-    return PchipInterpolator(times / period, states), period
+    return scipy.interpolate.PchipInterpolator(times / period, states), period
 
 
 def _runs(
@@ -178,6 +179,8 @@ def _runs(
 
     A cycle that repels too strongly to be met again may attract back in time.
     """
+    from jaxchain._dynamics.batch import BatchIntegrator
+
     equations = source.equations
     integrator, params = BatchIntegrator("cycle", equations.model, options), equations.params
 

@@ -94,8 +94,9 @@ class Chart:
         self._fixed = np.concatenate([self.unit, self.absent_unit, region.equations.state, params])
 
     def params(self, scalars: np.ndarray) -> np.ndarray:
-        params = self._params.copy()
-        params[self.region.box.columns] = scalars[self.free]
+        """All the parameters, for scalars along the last axis."""
+        params = np.empty((*scalars.shape[:-1], len(self._params)))
+        params[:], params[..., self.region.box.columns] = self._params, scalars[..., self.free]
         return params
 
     def duration(self, scalars: np.ndarray) -> float:

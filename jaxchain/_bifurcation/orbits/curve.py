@@ -1,6 +1,7 @@
 """A curve whose points are orbits: what cycles and connections have in common."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, cast
 
@@ -101,6 +102,12 @@ class OrbitCurve(BoundaryValueProblem):
         self._max_state = DIVERGENCE_FACTOR * growth * np.where(chart.present, usual, np.inf)
         # An error in a logarithm is a relative one already.
         self._greatest_extents = np.where(chart.logs, 2 / chart.unit, np.inf)
+        # A centre's least scale, and the unit in which that grows with the orbit.
+        self._centre_scales = np.array(
+            [np.where(chart.persistent, 1, chart.size), chart.unit * ~chart.logs]
+        )
+        # In a finer unit, a parameter would show the rounding of a state on an offset.
+        self._finest = min(1, chart.rounding / TOLERANCE) * self.box.width
         self.rounding = min(_ROUNDING_GAIN * chart.rounding, _MOST_ROUNDING)
         location_tol = max(self.settings.location_tol, self.rounding * _FLOOR)
         self.settings = self.settings._replace(location_tol=location_tol)
@@ -135,19 +142,10 @@ class OrbitCurve(BoundaryValueProblem):
     def scale(self, u: np.ndarray) -> np.ndarray:
         """For each unknown, a change that counts as large. The profile gets the L2 norm."""
         chart, (scalars, profile) = self.chart, self.split(u)
-        own = np.maximum(abs(scalars), 4)
-        own[: chart.count] = np.maximum(
-            abs(scalars[: chart.count]), np.where(chart.persistent, 1, chart.size)
-        )
-        # In a finer unit, a parameter would show the rounding of a state on an offset.
-        finest = min(1, chart.rounding / TOLERANCE) * self.box.width
-        own[chart.free] = np.maximum(self.box.scale(scalars[chart.free], chart.first_free), finest)
-        own[chart.free.stop] = _DURATION_SCALE
-        sizes = np.maximum(1, 2 * self.mesh.rms(profile))
-        sizes[chart.count :] = 4 * sizes[chart.count :].max(initial=0)
-        scale = np.empty(len(u))
-        scale[: self.scalars] = own
-        _spread_over_points(self.mesh.weights, sizes, self.split(scale)[1])
+        scale, free = np.empty(len(u)), chart.free
+        _scales(u, self.mesh.weights, self.mesh.rms(profile), self._centre_scales, scale)
+        parameters = self.box.scale(scalars[free], chart.first_free)
+        scale[free], scale[free.stop] = np.maximum(parameters, self._finest), _DURATION_SCALE
         return scale
 
     def profile_refinement(self, u: np.ndarray) -> np.ndarray:
@@ -274,12 +272,15 @@ class OrbitCurve(BoundaryValueProblem):
         It is infinite unless the duration has grown so much.
         """
         free, last = self.chart.free, nodes[-1].u
-        low = high = last[free]
-        for node in nodes[-2::-1]:
-            low, high = np.minimum(low, node.u[free]), np.maximum(high, node.u[free])
-            if abs(shorter := last[free.stop] - node.u[free.stop]) > np.log(growth):
+        least, now = math.log(growth), last[free.stop]
+        for index in range(len(nodes) - 2, -1, -1):
+            if abs(shorter := now - nodes[index].u[free.stop]) > least:
+                if shorter < 0:
+                    break
+                values = np.array([node.u[free] for node in nodes[index:]])
+                low, high = values.min(axis=0), values.max(axis=0)
                 scale = self.box.scale(high, self.chart.first_free)
-                return float(((high - low) / scale).max()) if shorter > 0 else np.inf
+                return float(((high - low) / scale).max())
         return np.inf
 
     def _step_to_zero(self, node: CurveNode, index: int) -> np.ndarray:
@@ -358,11 +359,23 @@ class OrbitCurve(BoundaryValueProblem):
 
 
 @native
-def _spread_over_points(weights: Vector, sizes: Vector, scale: Matrix) -> None:
-    for point in range(len(scale)):
+def _scales(u: Vector, weights: Vector, rms: Vector, centres: Matrix, scale: Vector) -> None:
+    """Fills in the scales of the centres and the profile, and 4 or more for the other scalars."""
+    size, count, largest = len(rms), centres.shape[1], 1.0
+    scalars, sizes = len(u) - size * len(weights), np.empty(size)
+    for k in range(scalars):
+        scale[k] = max(abs(u[k]), 4.0)
+    for i in range(count):
+        sizes[i] = max(1.0, 2 * rms[i])
+        scale[i] = max(abs(u[i]), max(centres[0, i], centres[1, i] * rms[i]))
+    for i in range(count, size):
+        largest = max(largest, 2 * rms[i])
+    for i in range(count, size):
+        sizes[i] = 4 * largest
+    for point in range(len(weights)):
         factor = 1 / np.sqrt(weights[max(point, 1)])
-        for i in range(len(sizes)):
-            scale[point, i] = factor * sizes[i]
+        for i in range(size):
+            scale[scalars + point * size + i] = factor * sizes[i]
 
 
 @native

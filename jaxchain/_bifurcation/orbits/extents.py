@@ -3,7 +3,6 @@
 import numpy as np
 
 from jaxchain._model.equations import Equations
-from jaxchain._model.structure.signs import nonnegative
 
 # Of a component's share of the motion. One that moves less is constant, or only dying away.
 _LEAST_EXTENT = 1e-3
@@ -46,6 +45,8 @@ def is_moving(equations: Equations, states: np.ndarray, fraction: float) -> bool
 
 def stays_nonnegative(equations: Equations, state: np.ndarray, params: np.ndarray) -> np.ndarray:
     """A mask of the components that cannot cross zero from this state, at any row of `params`."""
+    from jaxchain._model.structure.signs import nonnegative  # It builds its tables on import.
+
     params = np.atleast_2d(params)
     found = nonnegative(equations.field, np.tile(state, (len(params), 1)), params)
     return np.asarray(found.all(axis=0))

@@ -6,11 +6,10 @@ No unit, offset or initial state enters that, so it gives a small cycle its scal
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg
-from scipy.sparse import csgraph
 
 from jaxchain._model.derivatives import linearise
 from jaxchain._model.field import Field
+from jaxchain._numerics.francis import balancing_units
 
 # Of the rate. A Jacobian that changes by so much changes a perturbation e-fold within a period.
 _NONLINEAR = 0.15
@@ -25,9 +24,7 @@ _BISECTIONS = 3  # Within a decade. A length need only be right to a third.
 
 def balancing(matrix: np.ndarray) -> np.ndarray:
     """The units in which a Jacobian's rows and columns are of like size."""
-    finite = np.nan_to_num(matrix, posinf=0, neginf=0)
-    with np.errstate(invalid="ignore"):  # SciPy also casts the factors to integers, in vain.
-        return linalg.matrix_balance(finite, permute=False, separate=True)[1][0]
+    return balancing_units(np.nan_to_num(matrix, posinf=0, neginf=0))
 
 
 def eigenvector(jacobian: np.ndarray, value: complex) -> np.ndarray:
@@ -36,14 +33,12 @@ def eigenvector(jacobian: np.ndarray, value: complex) -> np.ndarray:
     Rounding in those entries would take an orbit off its invariant face, and no threshold can tell
     it from a component in small units. So they are found from which components act on which.
     """
-    acts_on = (jacobian != 0).T
-    count, groups = csgraph.connected_components(acts_on, connection="strong")
-    gaps = [
-        abs(np.linalg.eigvals(jacobian[np.ix_(groups == k, groups == k)]) - value).min()
-        for k in range(count)
-    ]
-    first = int((groups == np.argmin(gaps)).argmax())
-    reached = csgraph.breadth_first_order(acts_on, first, return_predecessors=False)
+    reaches = (jacobian != 0).T | np.eye(len(jacobian), dtype=bool)
+    for k in range(len(jacobian)):  # Warshall's transitive closure.
+        reaches |= reaches[:, k, None] & reaches[k]
+    groups = np.unique(reaches & reaches.T, axis=0)
+    gaps = [abs(np.linalg.eigvals(jacobian[np.ix_(own, own)]) - value).min() for own in groups]
+    reached = reaches[groups[np.argmin(gaps)].argmax()]
     values, vectors = np.linalg.eig(jacobian[np.ix_(reached, reached)])
     vector = np.zeros(len(jacobian), complex)
     vector[reached] = vectors[:, abs(values - value).argmin()]

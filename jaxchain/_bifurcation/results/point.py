@@ -2,10 +2,9 @@
 
 import copy
 import json
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxchain._model.model import Model
@@ -15,6 +14,9 @@ from jaxchain._util.flags import Status
 
 from .point_record import PointRecord
 from .table import describe, table
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _T = TypeVar("_T")
 _CLOSES = 1e-6  # Of its range: a component that ends a turn this near its start is periodic.
@@ -94,7 +96,7 @@ class Point:
         return self._record.transverse
 
     @property
-    def orbit(self) -> xr.Dataset | None:
+    def orbit(self) -> "xr.Dataset | None":
         orbit, source = self._record.orbit, self._record.source
         if orbit is None:
             return None
@@ -105,6 +107,8 @@ class Point:
         }
         coords = {"time": orbit.duration * fractions, "component": list(source.layout.components)}
         attrs = {"verb": "orbit", "model_params": json.dumps(self.params)}
+        import xarray as xr  # It takes longer to import than most curves take to follow.
+
         return xr.Dataset(variables, coords, {**source.attrs, **attrs})
 
     def state_at(self, t: ArrayLike) -> np.ndarray:

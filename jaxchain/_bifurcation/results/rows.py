@@ -2,10 +2,9 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from jaxchain._util.flags import EquilibriumType
 
@@ -13,12 +12,15 @@ from .orbit_rows import orbit_variables, orbits_in
 from .point_record import Arrival, PointRecord
 from .source import Source
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 BRANCHES = "branches"  # The attribute that says how the rows divide into branches, as JSON.
 
 
 def points_to_dataset(
     points: Sequence[PointRecord], source: Source, branches: Sequence[Mapping[str, Any]] | None
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """The points along `step`. `branches` holds the headers, if they are the steps of branches.
 
     The ordinary equilibria on a branch are stored without their coefficients, which are slow to
@@ -56,6 +58,8 @@ def points_to_dataset(
         "params_tangent": (("parameter",), tangents[:, n:]),
     }
     rows = {name: (("step", *dims), *rest) for name, (dims, *rest) in variables.items()}
+    import xarray as xr  # It takes longer to import than most curves take to follow.
+
     return xr.Dataset(
         rows | orbit_variables(points, n),
         {
@@ -67,7 +71,7 @@ def points_to_dataset(
     )
 
 
-def points_from_dataset(rows: xr.Dataset, source: Source) -> list[PointRecord]:
+def points_from_dataset(rows: "xr.Dataset", source: Source) -> list[PointRecord]:
     """The inverse of `points_to_dataset`."""
     column = {str(name): variable.values for name, variable in rows.data_vars.items()}
     tangents = np.concatenate([column["state_tangent"], column["params_tangent"]], axis=1)
