@@ -20,6 +20,8 @@ PARTS = {
         problem: ("continuation", "compare", problem)
         for problem in ("hopf-curve", "large-branch", "cycle-branch")
     },
+    "cycle-atlas": ("continuation", "cycle_atlas"),
+    "canard": ("continuation", "canard"),
     **{
         part: ("alone", part.replace("-", "_"))
         for part in (
