@@ -4,6 +4,9 @@ A tool is a function that does the work for the first time, compiling included. 
 numbers to check, and the work to time again.
 """
 
+import os
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -18,15 +21,16 @@ from scipy.optimize import brentq, root
 import jaxchain as jc
 
 from . import auto
-from .measures import best_times, use_one_core
+from .measures import best_times, seconds, use_one_core
 
 Run = tuple[list[float], Callable[[], Any]]
 B1, CELLS = (2.0, 6.2), 25
+_SLOW = 1e-3
 
 
 class Problem(NamedTuple):
     title: str
-    truth: list[float]
+    truth: Callable[[], list[float]]
     tools: dict[str, Callable[[], Run]]
 
 
@@ -44,7 +48,9 @@ def hopf_curve(folder: Path) -> Problem:
     brackets = (0.009, 0.01), (0.02, 0.0204)
     return Problem(
         "The Hastings-Powell Hopf curve (cold: from the equilibrium; warm: from the Hopf point)",
-        [brentq(_hurwitz, *d2, args=b1, xtol=1e-17) for b1, d2 in zip(B1, brackets, strict=True)],
+        lambda: [
+            brentq(_hurwitz, *d2, args=b1, xtol=1e-17) for b1, d2 in zip(B1, brackets, strict=True)
+        ],
         _tools(with_jaxchain, with_auto),
     )
 
@@ -63,7 +69,7 @@ def large_branch(folder: Path) -> Problem:
     modes = 4 * (CELLS + 1) ** 2 * np.sin(np.arange(1, 5) * np.pi / (2 * CELLS + 2)) ** 2
     return Problem(
         "A Brusselator of 25 cells: the branch in 50 dimensions, with its four Hopf points",
-        list(5 + 0.012 * modes),
+        lambda: list(5 + 0.012 * modes),
         _tools(with_jaxchain, with_auto),
     )
 
@@ -82,7 +88,7 @@ def cycle_branch(folder: Path) -> Problem:
 
     return Problem(
         "The Hastings-Powell cycles to b1 = 3.2, with five doublings and four folds",
-        [_shot(*guess) for guess in _ON_THE_CYCLES],
+        lambda: [_shot(*guess) for guess in _ON_THE_CYCLES],
         _tools(with_jaxchain, with_auto),
     )
 
@@ -166,21 +172,81 @@ def compare(problem: str) -> None:
     use_one_core()
     with tempfile.TemporaryDirectory() as folder:
         title, truth, tools = PROBLEMS[problem](Path(folder))
-        cold, errors, again = {}, {}, {}
-        for tool, first_run in tools.items():
+        empty, filled = _in_new_processes("first_run", problem)
+        cold, errors, again, exact = {}, {}, {}, truth()
+        for tool, run in tools.items():
             start = time.perf_counter()
-            found, again[tool] = first_run()
+            found, again[tool] = run()
             cold[tool] = time.perf_counter() - start
-            errors[tool] = max(abs(a - b) for a, b in zip(found, truth, strict=True))
-        warm = best_times(again, enough=5)
+            errors[tool] = max(abs(a - b) for a, b in zip(found, exact, strict=True))
+        cold["jaxchain"], warm = filled, best_times(again, enough=5)
     print(f"\n{title}")
     for tool in tools:
         print(
             f"  {tool:<10}cold {cold[tool]:6.2f} s  warm {warm[tool]:6.3f} s"
             f"  error {errors[tool]:.0e}"
         )
+    print(f"  jaxchain cold, with an empty disk cache: {empty:.2f} s")
     if "AUTO" not in tools:
         print("  AUTO or gfortran is not installed, so there is no ratio.")
         return
-    ratios = [times["jaxchain"] / times["AUTO"] for times in (cold, warm)]
-    print("  jaxchain's time over AUTO's: {:.1f} cold, {:.1f} warm".format(*ratios))
+    ratios = empty / cold["AUTO"], filled / cold["AUTO"], warm["jaxchain"] / warm["AUTO"]
+    print(
+        "  jaxchain's time over AUTO's: {:.1f} cold with an empty disk cache, {:.1f} cold with a "
+        "filled one, {:.1f} warm".format(*ratios)
+    )
+
+
+def first_run(problem: str) -> None:
+    print(seconds(PROBLEMS[problem](Path()).tools["jaxchain"]))
+
+
+def cycle_atlas() -> None:
+    _report("The README's atlas with cycles=True, on every core", "first_atlas")
+
+
+def first_atlas() -> None:
+    model, ranges = jc.load("hastings-powell"), {"d1": (0.1, 1.1), "d2": (0.002, 0.024)}
+    print(seconds(lambda: jc.atlas(model, ranges, cycles=True, progress=False)))
+
+
+def canard() -> None:
+    use_one_core()
+    _report("Van der Pol's canard at a time-scale ratio of 1,000", "first_canard")
+
+
+def first_canard() -> None:
+    """From the Hopf point, through the explosion, to the relaxation oscillation at a = 0.5."""
+
+    def field(t: Any, state: Any, p: Any) -> Any:
+        x, y = state
+        return jnp.array([y + x - x**3 / 3, _SLOW * (p["a"] - x)])
+
+    start, bounds = time.perf_counter(), {"a": (0.5, 1.2)}
+    [hopf] = jc.follow(jc.Model(field, {"x": 1.1, "y": -0.656}, {"a": 1.1}), bounds).points()
+    branch = jc.follow(hopf, bounds, kind="cycle")
+    taken = time.perf_counter() - start
+    # The asymptotic series for the explosion, whose next term is about 1e-12.
+    explosion = 1 - _SLOW / 8 - 3 * _SLOW**2 / 32 - 173 * _SLOW**3 / 1024
+    halfway = next(point for point in branch if point.period > branch[-1].period)
+    assert abs(halfway.params["a"] - explosion) < 1e-9 and branch[-1].params["a"] == 0.5
+    print(taken)
+
+
+def _report(title: str, function: str) -> None:
+    empty, filled = _in_new_processes(function)
+    print(
+        f"\n{title}\n  cold {empty:.1f} s with an empty disk cache, {filled:.1f} s with a filled one"
+    )
+
+
+def _in_new_processes(function: str, *arguments: str) -> tuple[float, float]:
+    """The seconds that a function here prints: with an empty disk cache, and then with that one."""
+    code = f"from {__name__} import {function}; {function}(*{arguments})"
+    paths = str(Path(__file__).parent.parent), *sys.path
+    with tempfile.TemporaryDirectory() as cache:
+        env = {**os.environ, "JAXCHAIN_CACHE": cache, "PYTHONPATH": os.pathsep.join(paths)}
+        first, second = (
+            float(subprocess.check_output([sys.executable, "-c", code], env=env)) for _ in range(2)
+        )
+    return first, second

@@ -16,10 +16,11 @@ from jaxchain._numerics.arclength.curve import Curve, CurveSample, dot, norm, sa
 
 from .mesh import STAGES, Mesh
 
-# The mesh moves only if that makes the tangent so many times shorter.
-_LEAST_GAIN = 2.0
+# The mesh moves only if that should make the step so many times longer, since it costs more.
+_LEAST_GAIN = 1.4
 # What the intervals' mean square rate of stretching counts for, beside the change in the profile.
-_STIFFNESS, _LEAST_STIFFNESS = 0.02, 0.002
+# With less, the mesh bends to follow changes of shape too. The value is empirical.
+_STIFFNESS = 0.3
 _MAX_STRETCH = 0.25  # Of the logarithm of an interval's width, in the longest step.
 _PLANE_ITERATIONS = 5
 
@@ -160,7 +161,7 @@ def with_moving_mesh(
     mesh, scale = curve.mesh, curve.scale(here.u)
     tangent = here.tangent / norm(here.tangent / scale)
     derivative = mesh.derivative(curve.split(here.u)[1], with_first=True)
-    weights = _STIFFNESS * mesh.widths + _LEAST_STIFFNESS / len(mesh)
+    weights = _STIFFNESS * (mesh.widths + 1 / len(mesh))
     velocities = np.empty(len(mesh) + 1)
     profiles = derivative, curve.split(tangent)[1], curve.split(scale)[1]
     _fit_velocities(mesh.times, weights, *profiles, curve.is_periodic, velocities)
