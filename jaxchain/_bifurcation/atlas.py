@@ -52,7 +52,7 @@ def atlas(
 
     With `cycles`, it also follows the cycles from the Hopf points on those lines, and adds the
     curves of their folds, first two doublings, torus points, invasions and connections, and those
-    that leave double-Hopf, generalized Hopf and zero-Hopf points. That takes a minute or more.
+    that leave double-Hopf, generalized Hopf and zero-Hopf points. That takes longer than the map.
     """
     grid = _grid(over)
     bounds = {name: (values.min(), values.max()) for name, values in grid.items()}
@@ -61,7 +61,11 @@ def atlas(
     members_of(model, grid)
     survey = EquilibriumSurvey(source, box, (0, 1), equations.params, every_equilibrium=True)
     scans = [partial(survey.scan, *line) for line in survey.grid(_LINES)]
-    with meanwhile(scans, has_room=options.get("threads") != 1):
+    cycle_survey = CycleSurvey(source, survey)
+    cycle_scans = [
+        partial(cycle_survey.catch_up, n + 1) for n in range(len(scans) if cycles else 0)
+    ]
+    with meanwhile(scans + cycle_scans, has_room=options.get("threads") != 1):
         result = regimes(model, grid, time=time, transient=transient, patience=patience, **options)
 
     ordered = result["regime"].sortby(list(grid))
@@ -76,13 +80,9 @@ def atlas(
         across = int(np.ptp(cells, axis=0).argmin())
         survey.scan(across, axes[1 - across][int(np.median(cells[:, 1 - across]))])
         edge &= ~largest
-    curves = survey.curves.branches
     if cycles:
-        cycle_survey = CycleSurvey(source, survey.region, survey.curves.caveats)
-        cycle_survey.add_born_at(curves)
-        for line, branches in survey.lines:
-            cycle_survey.scan(line, branches)
-        curves = curves + cycle_survey.curves
+        cycle_survey.catch_up(len(survey.lines))
+    curves = survey.curves.branches + cycle_survey.curves
     warn_of_caveats(survey.curves.caveats)
     return with_curves(result, curves, source).assign_attrs(verb="atlas")
 

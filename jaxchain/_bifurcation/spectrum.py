@@ -47,17 +47,19 @@ def spectra_at(
     tile: int,
     critical: np.ndarray | None = None,
     constraints: Constraints | None = None,
+    known: np.ndarray | None = None,
 ) -> Spectra:
     """The spectrum of the equilibrium in each row of `states` and `params`.
 
     `critical` holds each row's eigenvalues that are known to be on the axis. Each of the
-    `constraints` has an eigenvalue of exactly zero, which counts in no verdict.
+    `constraints` has an eigenvalue of exactly zero, which counts in no verdict. Without those,
+    the rows of `known` may have eigenvalues that need not be found again.
     """
     units = np.broadcast_to(units, states.shape)
     jacobians, nearby = _jacobians(field, states, params, units, tile, constraints)
     critical = np.empty((len(states), 0)) if critical is None else critical
     if constraints is None:
-        found = _spectra(in_units(jacobians, units), in_units(nearby, units), critical)
+        found = _spectra(in_units(jacobians, units), in_units(nearby, units), critical, known)
     else:
         pivots, matrix, _ = constraints.pivoted_at(jacobians, states)
         within = [in_units(x - x @ matrix, units) for x in (jacobians, nearby)]
@@ -99,8 +101,10 @@ def _jacobians(
     return jacobians, with_rounding(nearby)
 
 
-def _spectra(jacobians: np.ndarray, nearby: np.ndarray, critical: np.ndarray) -> Spectra:
-    values = eigenvalues_of(jacobians)
+def _spectra(
+    jacobians: np.ndarray, nearby: np.ndarray, critical: np.ndarray, known: np.ndarray | None = None
+) -> Spectra:
+    values = eigenvalues_of(jacobians, known)
     fastest = abs(values).max(axis=1, keepdims=True, initial=0)
     change = abs(nearby - jacobians).max(axis=(1, 2), initial=0)[:, None]
     close = np.flatnonzero((abs(values.real) <= _NEAR_AXIS * fastest + _WIDER * change).any(axis=1))

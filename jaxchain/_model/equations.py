@@ -167,11 +167,9 @@ class Equations:
 
     def faces(self, params: np.ndarray, tile: int, *, any_totals: bool = False) -> np.ndarray:
         """The sets of components that can be absent together, the empty set first."""
-        found = np.unique(
-            self.invariant(
-                _subsets(len(self.state)), self.state, params, tile, any_totals=any_totals
-            ),
-            axis=0,
+        masks = _subsets(len(self.state))
+        found = distinct_masks(
+            self.invariant(masks, self.state, params, tile, any_totals=any_totals)
         )
         return found[np.argsort(found.sum(axis=1), kind="stable")]
 
@@ -203,6 +201,12 @@ def sizes(states: np.ndarray) -> np.ndarray:
     """The magnitude of each component. A zero gets that of the state's largest, or 1."""
     largest = abs(states).max(axis=-1, keepdims=True)
     return np.where(states != 0, abs(states), np.where(largest > 0, largest, 1))
+
+
+def distinct_masks(masks: np.ndarray) -> np.ndarray:
+    """`np.unique` of the rows, in a small part of its time."""
+    distinct = sorted({row.tobytes() for row in masks})
+    return np.frombuffer(b"".join(distinct), bool).reshape(-1, masks.shape[1]).copy()
 
 
 def _subsets(count: int) -> np.ndarray:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .francis import quick_eigenvalues
 from .generic import generic_numbers
 
 _OWN_ROUNDING = 1e-13  # Of an eigenvalue's modulus: a fast pair's real part is no better than this.
@@ -16,13 +17,20 @@ _SHIFTS, _REACH = 1.1377 * np.array([1e-5, 1e-10, 1e-15, 1e-20]), 316.0
 _ENTRY_ROUNDING = 1e-14  # Relative, and a little more than the error of a computed derivative.
 
 
-def eigenvalues_of(matrices: np.ndarray) -> np.ndarray:
+def eigenvalues_of(matrices: np.ndarray, known: np.ndarray | None = None) -> np.ndarray:
     """The eigenvalues (matrix, n) of each matrix, greatest real part first; NaN if it is not
-    finite."""
+    finite. The rows of `known` are their `quick_eigenvalues`, or NaN."""
     finite = np.isfinite(matrices).all(axis=(1, 2))
     values = np.full(matrices.shape[:2], complex(np.nan, np.nan))
-    values[finite] = sharpened(matrices[finite], np.linalg.eigvals(matrices[finite]))
-    return values
+    if known is not None:
+        values[finite] = known[finite]
+    missing = finite & np.isnan(values).any(axis=1)
+    values[missing] = quick_eigenvalues(matrices[missing])
+    moduli = abs(values)
+    if (slow := moduli.min(axis=1, initial=np.inf) < SLOW * moduli.max(axis=1, initial=0)).any():
+        # LAPACK's test for convergence is stricter, and keeps more digits of a graded matrix.
+        values[slow] = sharpened(matrices[slow], np.linalg.eigvals(matrices[slow]))
+    return np.sort(values)[:, ::-1]
 
 
 def sharpened(matrices: np.ndarray, values: np.ndarray) -> np.ndarray:

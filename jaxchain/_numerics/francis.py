@@ -1,7 +1,7 @@
 """Eigenvalues of small matrices by Francis's QR algorithm, without the cost of a call of LAPACK.
 
-Each is accurate to the rounding of the balanced matrix's largest entry. Unlike LAPACK, it does not
-permute the matrix first, so the diagonal of a triangular one does not come back exactly.
+As in LAPACK, each is accurate to the rounding of the balanced matrix's largest entry, and one that a
+permutation isolates on the diagonal is exact.
 """
 
 import numpy as np
@@ -44,34 +44,38 @@ def balancing_units(matrix: np.ndarray) -> np.ndarray:
 
 @native
 def _each(matrices: Stack, values: Matrix) -> bool:
-    count, n = len(matrices), matrices.shape[1]
-    h, found, work, units = np.empty((n, n)), np.empty(2 * n), np.empty((2, n)), np.empty(n)
-    for m in range(count):
-        largest = _balance(matrices[m], units)
+    order = np.empty(matrices.shape[1])
+    for m in range(len(matrices)):
+        n = _isolate(matrices, m, m + 1, order, values)
+        h, work, units = np.empty((n, n)), np.empty((2, n)), np.empty(n)
+        _gather(matrices[m], order, h)
+        largest = _balance(h, units)
         for i in range(n):
             for j in range(n):
-                h[i, j] = matrices[m, i, j] * (units[j] / (units[i] * largest))
+                h[i, j] *= units[j] / (units[i] * largest)
         _hessenberg(h, work[0], work[1])
-        if _iterate(h, found, _MAX_SWEEPS) > 0:
+        if _iterate(h, values[m], _MAX_SWEEPS) > 0:
             return False
         for k in range(2 * n):
-            values[m, k] = largest * found[k]
+            values[m, k] *= largest
     return True
 
 
 @native
 def _together(matrices: Stack, values: Matrix, reduced: Stack) -> int:
     """Fills in the last values. It returns how many are left, in the first rows of `reduced`."""
-    count, n = len(matrices), matrices.shape[1]
+    count, order = len(matrices), np.empty(matrices.shape[1])
     assert count > 0 and count <= LANES
+    n = _isolate(matrices, 0, count, order, values)
     h, found = np.empty((n, n, LANES)), np.empty((2 * n, LANES))
-    work, units = np.empty((2, n, LANES)), np.empty(n)
-    largest = _balance(matrices[0], units)
+    work, first, units = np.empty((2, n, LANES)), np.empty((n, n)), np.empty(n)
+    _gather(matrices[0], order, first)
+    largest = _balance(first, units)
     for i in range(n):
         for j in range(n):
-            factor = units[j] / (units[i] * largest)
+            factor, row, column = units[j] / (units[i] * largest), int(order[i]), int(order[j])
             for lane in range(LANES):
-                h[i, j, lane] = factor * matrices[min(lane, count - 1), i, j]
+                h[i, j, lane] = factor * matrices[min(lane, count - 1), row, column]
     _hessenberg(h, work[0], work[1])
     left = _iterate(h, found, _PATIENCE - 1)
     for m in range(count):
@@ -81,6 +85,44 @@ def _together(matrices: Stack, values: Matrix, reduced: Stack) -> int:
             for j in range(left):
                 reduced[m, i, j] = largest * h[i, j, m]
     return left
+
+
+def _isolate(
+    matrices: np.ndarray, low: int, high: int, order: np.ndarray, values: np.ndarray
+) -> int:
+    """Sets aside each component that acts on no other, or that no other acts on, in all the
+    matrices from `low` to `high`. Its diagonal entry is an eigenvalue, and goes at the end.
+
+    It returns how many components are left, whose numbers come first in `order`.
+    """
+    n, place = len(order), 0
+    for k in range(n):
+        order[k] = k
+    while place < n:
+        i, is_driven, drives = int(order[place]), False, False
+        for k in range(n):
+            j = int(order[k])
+            for m in range(low, high):
+                is_driven |= j != i and matrices[m, i, j] != 0
+                drives |= j != i and matrices[m, j, i] != 0
+            if is_driven and drives:
+                break
+        if is_driven and drives:
+            place += 1
+        else:
+            n -= 1
+            for k in range(place, n):
+                order[k] = order[k + 1]
+            for m in range(low, high):
+                values[m, 2 * n], values[m, 2 * n + 1] = matrices[m, i, i], 0.0
+            place = 0
+    return n
+
+
+def _gather(matrix: np.ndarray, order: np.ndarray, part: np.ndarray) -> None:
+    for i in range(len(part)):
+        for j in range(len(part)):
+            part[i, j] = matrix[int(order[i]), int(order[j])]
 
 
 @native

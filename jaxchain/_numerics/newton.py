@@ -3,8 +3,8 @@
 The searches for equilibria, the test for a steady state and multiple shooting all use this loop,
 each with its own damping and its own tests. The other Newton loops cannot:
 
-- `arclength/corrector.py` solves one small system, in compiled loops, since NumPy's calls would cost
-  more than its arithmetic. It is Gauss-Newton, and gives the tangent too.
+- `arclength/corrector.py` solves one small system, in compiled loops, since NumPy's calls would
+  cost more than its arithmetic. It is Gauss-Newton, and gives the tangent too.
 - `collocation/problem.py` solves one large system, whose size changes with the mesh. It returns
   its last linearisation, which holds the tangent and the Floquet multipliers.
 - The tracker in `differentiable` runs under `jit` and `vmap`, and changes the parameters

@@ -1,5 +1,6 @@
 """Records of cycles, and the classification of an event on their branch as a bifurcation."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ def point_of(
         pair = np.lexsort([abs(logs.real), values.imag == 0])[:2]
         neutral[pair], coefficients["angle"] = True, float(abs(logs[pair[0]].imag))
     growing, decaying = (logs.real > 0) & ~neutral, (logs.real < 0) & ~neutral
-    type_ = EquilibriumType.of(neutral.any(), growing.any() and decaying.any(), values.imag.any())
+    type_ = _type_of(neutral.any(), growing.any() and decaying.any(), values.imag.any())
 
     # Each total and each counter has a multiplier of exactly 1, which has no say in the above.
     every = np.concatenate([[floquet.trivial], logs, np.zeros(states.shape[1] - 1 - len(logs))])
@@ -60,12 +61,17 @@ def point_of(
         (),
         bool(decaying.all()),
         int(growing.sum()),
-        EquilibriumType(int(type_)).text,
+        type_,
         chart.params(scalars),
         source,
         known_coefficients=coefficients,
         orbit=orbit,
     )
+
+
+@functools.cache
+def _type_of(neutral: bool, saddle: bool, spirals: bool) -> str:
+    return EquilibriumType(int(EquilibriumType.of(neutral, saddle, spirals))).text
 
 
 class CyclePoints(NamedTuple):

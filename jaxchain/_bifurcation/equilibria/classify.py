@@ -85,8 +85,8 @@ def doubles_back(curve: EquilibriumCurve, event: CurveEvent) -> bool:
 
 def _died_out(curve: EquilibriumCurve, event: CurveEvent) -> np.ndarray:
     """The indices of the populations that cross zero at the event."""
-    tests = curve.first_population_limit + np.arange(len(curve.populations))
-    return curve.populations[np.isin(tests, list(event.tests)) & event.crossing]
+    tests = range(curve.first_population_limit, curve.limits)
+    return curve.populations[np.array([event.crossing and k in event.tests for k in tests], bool)]
 
 
 def _on_a_face(curve: EquilibriumCurve, u: np.ndarray) -> np.ndarray:

@@ -1,17 +1,27 @@
 """An `EquilibriumSystem` with its data, as compiled functions of NumPy arrays."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxchain._backends.rows import RowFunction, compiled_rows
+from jaxchain._numerics.elimination import complex_solutions
+from jaxchain._numerics.francis import neighbouring_eigenvalues
 from jaxchain._util.cache import cached
 
 from .system import EquilibriumSystem, Stabilisation, SystemData
 
 _Specs = tuple[tuple[tuple[int, ...], np.dtype], ...]
+
+
+class Measured(NamedTuple):
+    """What the test functions need, with a row for each probe."""
+
+    jacobians: np.ndarray  # In the units.
+    eigenvalues: np.ndarray  # In order of their real parts, or NaN unless all the above are finite.
+    coefficients: np.ndarray | None  # The leading one of the normal form, on a bifurcation's curve.
 
 
 class CompiledSystem:
@@ -27,25 +37,23 @@ class CompiledSystem:
     def linearised(self, both: np.ndarray) -> np.ndarray:
         return self._at("linearised", both.reshape(1, -1))[0]
 
-    def measure(self, probes: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """The Jacobian in the units, and the leading normal-form coefficient, at each probe."""
-        system, count = self._system, len(probes)
-        if system.zeros + system.pairs > 1:
+    def measure(self, probes: np.ndarray) -> Measured | None:
+        """None on a line in three parameters, which has no tests on its eigenvalues."""
+        if (codimension := self._system.zeros + self._system.pairs) > 1:
             return None
-        jacobians, coefficients = self._at("jacobian", probes), np.full(count, np.nan)
-        if system.zeros + system.pairs:
-            problems = self._at("linear_problems", probes)
-            try:
-                if system.zeros:
-                    solved = np.linalg.svd(problems)[2][:, -1]
-                else:
-                    problems = problems.view(complex)[..., 0]
-                    solved = np.linalg.solve(problems[..., :-1], problems[..., -1:]).view(float)
-            except np.linalg.LinAlgError:
-                return jacobians, coefficients
-            rows = np.concatenate([probes, solved.reshape(count, -1)], axis=1)
-            coefficients = self._at("coefficient", rows)
-        return jacobians, coefficients
+        if np.isfinite(jacobians := self._at("jacobian", probes)).all():
+            (values := neighbouring_eigenvalues(jacobians)).sort()
+            return Measured(jacobians, values, self._coefficients(probes) if codimension else None)
+        return Measured(jacobians, np.full(jacobians.shape[:2], np.nan, complex), None)
+
+    def _coefficients(self, probes: np.ndarray) -> np.ndarray:
+        problems = self._at("linear_problems", probes)
+        if self._system.zeros:
+            solved = np.linalg.svd(problems)[2][:, -1]
+        else:
+            solved = complex_solutions(problems.reshape(-1, *problems.shape[2:]))
+        rows = np.concatenate([probes, solved.reshape(len(probes), -1)], axis=1)
+        return self._at("coefficient", rows)
 
     def _at(self, method: str, rows: np.ndarray) -> np.ndarray:
         """One of the system's methods, at rows of the unknowns and of any second argument."""

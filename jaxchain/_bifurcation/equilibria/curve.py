@@ -1,5 +1,6 @@
 """One curve of equilibria as continuation sees it: unknowns, scales and test functions."""
 
+import cmath
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,6 +18,7 @@ from jaxchain._numerics.arclength.corrector import Corrector, Solution
 from jaxchain._numerics.arclength.curve import ContinuationSettings, CurveSample, sample, unit
 from jaxchain._numerics.eigenvalues import in_units
 from jaxchain._numerics.generic import generic_numbers
+from jaxchain._util.cache import Cache
 
 from .compiled import CompiledSystem
 from .spectral_tests import free_spectrum
@@ -55,7 +57,7 @@ class EquilibriumCurve:
     A line in three parameters has only the limits, and the gap between its two frequencies.
     """
 
-    settings = ContinuationSettings()
+    settings = ContinuationSettings(few_unknowns=3)
 
     def __init__(
         self,
@@ -151,6 +153,7 @@ class EquilibriumCurve:
         )
         self.product_test = self.limits + n - self.system.zeros - 2 * len(planes)
         self._bounds = np.array([box.low, box.high, box.width])
+        self._spectra = Cache[np.ndarray](1)  # An event asks for its own several times.
         self._populations = self.populations.astype(float)
 
     @property
@@ -224,23 +227,26 @@ class EquilibriumCurve:
         if self.kind == "double-hopf":
             tests[:, -1:] = np.diff(squares) / squares.sum(axis=1, keepdims=True)
         elif measured:
-            jacobians, coefficients = measured
-            if not np.isfinite(jacobians).all():
+            if cmath.isnan(measured.eigenvalues[0, 0]):
                 return None
-            values, product, least = free_spectrum(jacobians, self.system.zeros, squares)
+            values, product, least = free_spectrum(measured, self.system.zeros, squares)
             tests[:, limits : self.product_test], tests[:, self.product_test] = values.real, product
             if self.kind != "equilibrium":
                 # The first Lyapunov coefficient has a pole where any eigenvalue is zero.
-                tests[:, -1] = coefficients * (least * squares[:, 0] if self.kind == "hopf" else 1)
+                factor = least * squares[:, 0] if self.kind == "hopf" else 1
+                tests[:, -1] = measured.coefficients * factor
         return tests
 
     def free_eigenvalues(self, solution: Solution) -> np.ndarray:
         """The eigenvalues whose real parts are test functions, in the same order."""
         squares = self.squared_frequencies(solution.probes)
-        return free_spectrum(solution.measured[0], self.system.zeros, squares).values[0]
+        return free_spectrum(solution.measured, self.system.zeros, squares).values[0]
 
     def eigenvalues(self, u: np.ndarray) -> np.ndarray:
         """The eigenvalues at `u` but those of totals and counters; NaN where there are none."""
+        return self._spectra.get(u.tobytes(), lambda: self._eigenvalues(u))
+
+    def _eigenvalues(self, u: np.ndarray) -> np.ndarray:
         equations, (states, params) = self.region.equations, self.state_and_params(u[None])
         constraints = equations.constraints(params)
         [values] = spectra_at(

@@ -19,18 +19,24 @@ def points_at(
     params: np.ndarray,
     frequencies: Sequence[tuple[float, ...]],
     arrivals: Sequence[Arrival | None],
+    known: np.ndarray | None = None,
 ) -> list[PointRecord]:
     """A record for each row of `states` and `params`, with its spectrum.
 
     The eigenvalues that its kind and frequencies put on the imaginary axis count as neutral.
+    `known` is as for `spectra_at`.
     """
     equations = source.equations
     critical = np.full((len(kinds), 4), np.nan, complex)
     for row, kind, omegas in zip(critical, kinds, frequencies, strict=True):
-        values = critical_eigenvalues(kind, omegas)
-        row[: len(values)] = values
+        if kind != "equilibrium":
+            values = critical_eigenvalues(kind, omegas)
+            row[: len(values)] = values
+    critical = critical[:, ~np.isnan(critical).all(axis=0)]
     units, constraints = equations.frame_at(states[0]).scale(states), equations.constraints(params)
-    found = spectra_at(equations.field, states, params, units, SMALL_TILE, critical, constraints)
+    found = spectra_at(
+        equations.field, states, params, units, SMALL_TILE, critical, constraints, known
+    )
     return [
         PointRecord(
             kinds[i],

@@ -13,7 +13,8 @@ from jaxchain._numerics.eigenvalues import (
     sharpened,
     with_rounding,
 )
-from jaxchain._numerics.francis import neighbouring_eigenvalues
+
+from .compiled import Measured
 
 
 class FreeSpectrum(NamedTuple):
@@ -28,11 +29,10 @@ class FreeSpectrum(NamedTuple):
     least: np.ndarray
 
 
-def free_spectrum(jacobians: np.ndarray, zeros: int, squares: np.ndarray) -> FreeSpectrum:
+def free_spectrum(measured: Measured, zeros: int, squares: np.ndarray) -> FreeSpectrum:
     """The spectrum of finite Jacobians, greatest real part first, without so many `zeros` and the
     pairs with these `squares` (probe, pair) of frequencies."""
-    values = neighbouring_eigenvalues(jacobians)
-    values.sort()
+    jacobians, values, _ = measured
     *_, fastest = moduli = sorted(abs(values[0]).tolist())
     if min(moduli[zeros:], default=fastest) < SLOW * fastest:
         jacobians = np.array([*jacobians[:2], with_rounding(jacobians[2])])

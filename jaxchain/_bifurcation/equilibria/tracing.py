@@ -82,7 +82,11 @@ def points_of(source: Source, nodes: list[CurveNode]) -> list[PointRecord]:
     system = RootEquations(equations.field, params, equations.constraints(params), SMALL_TILE)
     directions = curve.direction(np.array([node.tangent for node in at]))
     arrivals = [Arrival(curve.kind, direction) for direction in directions]
-    return points_at(source, kinds, system.refined(states, units), params, frequencies, arrivals)
+    refined, known = system.refined(states, units), np.full(states.shape, np.nan, complex)
+    for row, node, is_unmoved in zip(known, at, (refined == states).all(axis=1), strict=True):
+        if is_unmoved and node.solution and node.solution.measured:
+            row[:] = node.solution.measured.eigenvalues[0]
+    return points_at(source, kinds, refined, params, frequencies, arrivals, known)
 
 
 def _curve_of(node: CurveNode) -> EquilibriumCurve:

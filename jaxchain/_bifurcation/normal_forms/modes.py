@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxchain._model.equations import Equations
+from jaxchain._model.equations import Equations, distinct_masks
 from jaxchain._numerics.eigenvalues import SLOW, closest_to, in_units
 from jaxchain._numerics.generic import generic_numbers
 
@@ -65,7 +65,7 @@ def blocks(
     invaders = embedded(abs(vectors.T[near]) > _IN_THE_MODE, absent)
     together = [one | other for one, other in itertools.combinations(invaders[:6], 2)]
     released = np.array([np.zeros_like(absent), *invaders, *together, invaders.any(axis=0)])
-    found = np.unique(~equations.invariant(absent & ~released, state, params), axis=0)
+    found = distinct_masks(~equations.invariant(absent & ~released, state, params))
     return sorted(found & ~equations.conserved.counters, key=np.sum)
 
 

@@ -91,6 +91,7 @@ class Chart:
         self.free = slice(self.count, self.count + len(region.box.names))
         self.first_free = params[region.box.columns]
         self._any_persistent, self._compiled = self.persistent.any(), dict[Any, RowFunction]()
+        self._columns = np.flatnonzero(self.present).tolist()
         self._fixed = np.concatenate([self.unit, self.absent_unit, region.equations.state, params])
 
     def params(self, scalars: np.ndarray) -> np.ndarray:
@@ -121,9 +122,13 @@ class Chart:
 
     def states(self, scalars: np.ndarray, profile: np.ndarray) -> np.ndarray:
         """The states (point, component) of a profile."""
-        centre, offsets = self.centres(scalars), self.unit * profile[:, : self.count]
-        factors = from_logs(offsets, self.logs)
-        return self.widened(np.where(self.logs, centre * factors, centre + offsets))
+        states = np.zeros((len(profile), len(self.present)))
+        # Component by component, since NumPy is slow on a short last axis.
+        for w, column, centre, unit, is_log in zip(
+            profile.T, self._columns, self.centres(scalars), self.unit, self.logs, strict=False
+        ):
+            states[:, column] = centre * np.exp(unit * w) if is_log else centre + unit * w
+        return states
 
     def total_gradients(self, scalars: np.ndarray, profile: np.ndarray) -> np.ndarray:
         """The gradients (point, total, component) in w of the totals that are kept."""

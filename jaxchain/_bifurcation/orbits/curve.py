@@ -137,6 +137,8 @@ class OrbitCurve(BoundaryValueProblem):
 
     def cuts(self, size: int) -> tuple[int, ...]:
         count, solutions = self.chart.count, self.variations.count
+        if not solutions:
+            return 0, count
         return 0, count, *(count + (size - count) * (k + 1) // solutions for k in range(solutions))
 
     def scale(self, u: np.ndarray) -> np.ndarray:

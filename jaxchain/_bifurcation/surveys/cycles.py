@@ -14,6 +14,8 @@ from jaxchain._bifurcation.results.ends import Trace
 from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
 
+from .equilibria import EquilibriumSurvey
+
 # On each line, and in the plane. They bound the time, since cycles can bifurcate without end.
 _MOST_BRANCHES = 12
 _MOST_CURVES = 40
@@ -29,19 +31,32 @@ _SAME_PERIOD, _SAME_PARAMETER = 1e-4, 1e-5
 class CycleSurvey:
     """The distinct curves of cycles' bifurcations and of connections found so far in a plane."""
 
-    def __init__(self, source: Source, plane: Region, caveats: list[str]) -> None:
-        self._source, self._plane, self._caveats = source, plane, caveats
+    def __init__(self, source: Source, equilibria: EquilibriumSurvey) -> None:
+        self._source, self._equilibria = source, equilibria
+        self._plane, self._caveats = equilibria.region, equilibria.curves.caveats
+        self._curves_seen = self._points_seen = self._lines_seen = 0
         self.curves: list[BranchRecord] = []
 
-    def add_born_at(self, curves: list[BranchRecord]) -> None:
-        """Adds the curves that are born at these curves' codimension-2 points."""
-        for point in distinct_special_points(curves):
+    def catch_up(self, lines: int) -> None:
+        """Adds the curves that are born on the equilibria's curves so far, and those that cross
+        the first so many of their lines."""
+        if len(curves := self._equilibria.curves.branches) > self._curves_seen:
+            points = distinct_special_points(curves)
+            self._add_born_at(points[self._points_seen :])
+            self._curves_seen, self._points_seen = len(curves), len(points)
+        for line, branches in self._equilibria.lines[self._lines_seen : lines]:
+            self._scan(line, branches)
+            self._lines_seen += 1
+
+    def _add_born_at(self, points: list[PointRecord]) -> None:
+        """Adds the curves that are born at these codimension-2 points."""
+        for point in points:
             if point.kind in BORN_AT and self._plane.box.surrounds(point.params):
                 for curve_start in orbital.curve_starts(self._plane, point, BORN_AT[point.kind]):
                     if not _ends_at(self.curves, curve_start):
                         self._add(curve_start)
 
-    def scan(self, line: Region, equilibria: list[BranchRecord]) -> None:
+    def _scan(self, line: Region, equilibria: list[BranchRecord]) -> None:
         """Follow the cycles from each Hopf point on a line, and then each bifurcation's curve."""
         waiting = [point for point in distinct_special_points(equilibria) if point.kind == "hopf"]
         branches, met = list[BranchRecord](), list[PointRecord]()

@@ -121,9 +121,18 @@ def continue_curve(
             ):
                 return ContinuationRun(nodes, StopReason.LIMIT, limit, unlocated)
         factor = min(max(curve.settings.target_angle / max(angle, 1e-9), _MIN_FACTOR), growth)
-        length = min(curve.settings.max_step, length * factor)
+        length = min(_longest(step), length * factor)
         growth = max(growth, _USUAL_GROWTH)
     return ContinuationRun(nodes, StopReason.OUT_OF_STEPS, None, unlocated)
+
+
+def _longest(step: ArclengthStep) -> float:
+    """The limit on the length of the step after this one."""
+    settings = step.curve.settings
+    if settings.few_unknowns >= len(step.direction):
+        return settings.max_step
+    largest = max(map(abs, step.direction.tolist()))
+    return settings.max_step * max(1, 1 / (largest * settings.few_unknowns**0.5))
 
 
 def _only_small(curve: Curve, here: CurveSample, limit: int) -> bool:

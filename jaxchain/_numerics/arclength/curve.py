@@ -18,6 +18,8 @@ class ContinuationSettings(NamedTuple):
     """
 
     max_step: float = 0.0392699  # Not round, so that no step lands on round coordinates.
+    # If more unknowns than this share a step, each may change as much as one of so many would.
+    few_unknowns: float = np.inf
     max_steps: int = 10_000  # Each way.
     target_angle: float = 0.08  # Radians through which the tangent should turn in a step.
     stencil_radius: float = 1e-3

@@ -5,6 +5,7 @@ point is never solved for: it is read off polynomials through six solutions arou
 """
 
 import functools
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,11 +17,15 @@ from .curve import Curve, CurveSample, hermite, sample, unit
 
 _NODES = chebyshev.chebpts1(6)  # An even number, so that none is at the centre, on the zero.
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
+# From a Chebyshev series to its derivative's.
+_DERIVATIVE = np.vstack([chebyshev.chebder(np.eye(len(_NODES))), np.zeros(len(_NODES))])
 # In scaled units. Over a narrower stencil, rounding outweighs the change in a test.
 _MIN_RADIUS = 1e-10
 _ATTEMPTS = 24  # Enough to shrink a stencil by quarters to `_MIN_RADIUS`, and to move it as often.
 # Of the largest. A leading coefficient that is only rounding gives spurious roots.
 _NEGLIGIBLE_COEFFICIENT = 1e-13
+# If a slope varies by less than one part in so many, four steps of Newton's method reach the zero.
+_STRAIGHT = 20
 # Of the radius. A zero further from the centre may lie beside a node, where Newton's method is
 # poor.
 _OFF_CENTRE = 0.1
@@ -99,29 +104,40 @@ class Stencil:
         self._u = _FIT @ [at.u for at in samples]
         self._tests = _FIT @ self.values
 
+    def _at(self, s: float) -> np.ndarray:
+        return _chebyshev((s - self.centre) / self.radius)
+
     def u(self, s: float) -> np.ndarray:
-        return chebyshev.chebval((s - self.centre) / self.radius, self._u)
+        return self._at(s) @ self._u
 
     def tangent(self, s: float) -> np.ndarray:
-        slope = chebyshev.chebval((s - self.centre) / self.radius, chebyshev.chebder(self._u))
-        return unit(slope / self.scale) * self.scale
+        return unit(self._at(s) @ _DERIVATIVE @ self._u / self.scale) * self.scale
 
     def value(self, test: int, s: np.ndarray) -> np.ndarray:
-        return chebyshev.chebval((s - self.centre) / self.radius, self._tests[:, test])
+        return np.array([self._at(each) @ self._tests[:, test] for each in s])
 
     def zeros(self, test: int, derivative: int = 0) -> np.ndarray:
         """The values of `s` within the stencil at which a test, or a derivative of it, is zero."""
-        if not np.isfinite(self._tests[:, test]).all():
+        if not np.isfinite(series := self._tests[:, test]).all():
             return np.empty(0)
-        series = chebyshev.chebder(self._tests[:, test], derivative)
-        roots = chebyshev.chebroots(
-            chebyshev.chebtrim(series, _NEGLIGIBLE_COEFFICIENT * abs(series).max())
-        )
-        roots = roots.real[(roots.imag == 0) & (abs(roots) <= 1)]
-        # The companion matrix loses digits when the leading coefficient is tiny.
-        slopes = chebyshev.chebval(roots, chebyshev.chebder(series))
-        roots -= chebyshev.chebval(roots, series) / np.where(slopes == 0, np.inf, slopes)
-        return self.centre + self.radius * roots
+        for _ in range(derivative):
+            series = _DERIVATIVE @ series
+        slopes = _DERIVATIVE @ series
+        if abs(slopes[0]) > _STRAIGHT * abs(slopes[1:]).sum():  # So it has one zero at most.
+            low, high = _chebyshev(-1) @ series, _chebyshev(1) @ series
+            roots, iterations = (
+                [(low + high) / (low - high)] * bool(np.sign(low) != np.sign(high)),
+                4,
+            )
+        else:
+            kept = chebyshev.chebtrim(series, _NEGLIGIBLE_COEFFICIENT * abs(series).max())
+            found = chebyshev.chebroots(kept)
+            # The companion matrix loses digits when the leading coefficient is tiny.
+            roots, iterations = found.real[(found.imag == 0) & (abs(found) <= 1)].tolist(), 1
+        for k, _ in itertools.product(range(len(roots)), range(iterations)):
+            at_root = _chebyshev(roots[k])
+            roots[k] -= at_root @ series / (at_root @ slopes or np.inf)
+        return self.centre + self.radius * np.array(roots)
 
     def fit_error(self, test: int) -> float:
         """The relative error of a test's interpolant: its last coefficient over its largest."""
@@ -131,6 +147,14 @@ class Stencil:
     def error(self, test: int) -> float:
         """The estimated error of a point located by this test, in scaled units."""
         return max(self.radius * self.fit_error(test), abs(self._u[-1] / self.scale).max())
+
+
+def _chebyshev(x: float) -> np.ndarray:
+    """The values at x of the polynomials of a stencil's series."""
+    values = [1.0, x := float(x)]
+    while len(values) < len(_NODES):
+        values.append(2 * x * values[-1] - values[-2])
+    return np.array(values)
 
 
 @dataclass
@@ -216,5 +240,5 @@ def _first_guess(step: ArclengthStep, test: int) -> float:
     )
     if np.isfinite(increments).all():
         for _ in range(3):
-            s = np.clip(s - hermite(s, *ends, *increments) / (ends[1] - ends[0]), 0, 1)
+            s = min(max(s - hermite(s, *ends, *increments) / (ends[1] - ends[0]), 0), 1)
     return float(s)

@@ -8,6 +8,7 @@ points, as its coefficients of y at the interval's start, of the scalars, and of
 import numpy as np
 
 from jaxchain._backends.cpu.loops.native import Matrix, Stack, Vector, native
+from jaxchain._backends.cpu.loops.translate import in_lanes
 from jaxchain._backends.cpu.loops.values import LANES
 from jaxchain._numerics.elimination import padded, solve_by_elimination
 
@@ -54,30 +55,31 @@ def _in_lanes(
     count, (points, size, columns) = len(widths), table.shape
     assert points == STAGES * count and cuts[len(cuts) - 1] == size
     scaled = np.empty((STAGES, size, columns, LANES))
-    solved = np.empty((STAGES, size, columns, LANES))
-    largest = 0
+    solved, padded_rows = np.zeros((STAGES, size, inner.shape[2], LANES)), in_lanes(inner)
+    largest, lengths = 0, np.empty(LANES)
     for block in range(len(cuts) - 1):
         largest = max(largest, STAGES * int(cuts[block + 1] - cuts[block]))
     rows = np.empty((largest, largest + columns, LANES))
     for first in range(0, count, LANES):
         for lane in range(LANES):
-            interval = min(first + lane, count - 1)
-            for stage in range(STAGES):
-                for i in range(size):
-                    for j in range(columns):
-                        entry = table[STAGES * interval + stage, i, j]
-                        scaled[stage, i, j, lane] = widths[interval] * entry
+            lengths[lane] = widths[min(first + lane, count - 1)]
+        for stage in range(STAGES):
+            for i in range(size):
+                for j in range(columns):
+                    for lane in range(LANES):
+                        point = STAGES * min(first + lane, count - 1) + stage
+                        scaled[stage, i, j, lane] = lengths[lane] * table[point, i, j]
         for block in range(len(cuts) - 1):
             low, high = int(cuts[block]), int(cuts[block + 1])
             if not _solve_block(scaled, differentiation, low, high, rows, solved):
                 return False
-        for lane in range(min(LANES, count - first)):
-            for stage in range(STAGES):
-                for i in range(size):
-                    row = inner[first + lane, size * stage + i]
+        for stage in range(STAGES):
+            for i in range(size):
+                for lane in range(min(LANES, count - first)):
+                    row = padded_rows[first + lane, size * stage + i]
                     for j in range(len(row)):
-                        entry = solved[stage, i, min(j, columns - 1), lane]
-                        row[j] = entry if j < columns else 0.0
+                        for k in range(LANES):
+                            row[j, k] = solved[stage, i, LANES * j + k, lane]
     return True
 
 

@@ -91,14 +91,22 @@ def _substitute(
         for k in range(scalars):
             at_start[size + k] = by_scalars[row, k]
         at_start[size + scalars] = values[row]
-        for point in range(1, points):
-            place = STAGES * count - points + point
-            interval = place // STAGES
-            for i in range(size):
-                weight, term = by_profile[row, point, i], size * (place - STAGES * interval) + i
-                if weight != 0:
-                    for j in range(terms.shape[2]):
-                        sums[interval, first_row + row, j] += weight * terms[interval, term, j]
+        for interval in range(0 if points > 2 else count - 1, count):
+            # Two vectors at a time, so that one sum need not wait for the last.
+            end = STAGES * (interval + 1) if points > 2 else 1
+            for j in range(0, terms.shape[2], 2):
+                other, at = min(j + 1, terms.shape[2] - 1), sums[interval, first_row + row]
+                a, b = at[j], at[other]
+                for i in range(size):
+                    for back in range(STAGES if points > 2 else 1):
+                        weight, term = (
+                            by_profile[row, end - back, i],
+                            size * (STAGES - 1 - back) + i,
+                        )
+                        if weight != 0:
+                            a += weight * terms[interval, term, j]
+                            b += weight * terms[interval, term, other]
+                at[j], at[other] = a, b
 
 
 @native
@@ -164,7 +172,7 @@ def _add_terms(row: np.ndarray, terms: np.ndarray, start: int, size: int, rest: 
 def _back_substitute(
     inner: np.ndarray, uppers: np.ndarray, ends: np.ndarray, found: np.ndarray
 ) -> bool:
-    """Fills in the solutions, from their values at the ends, and returns whether they are finite."""
+    """Fills in the solutions from their values at the ends, and returns whether all is finite."""
     (count, size, width), unknowns = uppers.shape, len(ends)
     scalars, known, total = unknowns - 2 * size, np.zeros((2, width)), 0.0
     for side in range(2):

@@ -30,9 +30,9 @@ def native(function: _Function) -> _Function:
     """The function as machine code, which is compiled at its first call or read from the disk.
 
     It keeps to the Python that `translate.py` lists. Each parameter is annotated as an `int`, a
-    `float`, a `bool`, a `Vector`, a `Matrix` or a `Stack`, and it returns a number, a `bool` or None. An
-    array that is not contiguous float64 is copied, so one that it writes must be that already.
-    Subnormal numbers count as zero on x86, as they do in XLA.
+    `float`, a `bool`, a `Vector`, a `Matrix` or a `Stack`, and it returns one of the first three or
+    None. An array that is not contiguous float64 is copied, so one that it writes must be that
+    already. Subnormal numbers count as zero on x86, as they do in XLA.
     """
     code: Any = None
 

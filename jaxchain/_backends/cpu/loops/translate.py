@@ -29,6 +29,7 @@ from .runtime import Runtime
 from .values import FLAG, INTEGER, LANES, Array, Builder, Scalar, constant
 
 _OPERATORS = {"mult": "mul", "bitand": "and", "bitor": "or"}
+_MAX_UNROLLED = 8  # Iterations of an innermost loop whose limits are constants.
 _INTRINSICS: dict[Any, str] = {abs: "fabs", np.sqrt: "sqrt", np.copysign: "copysign"}
 
 
@@ -108,6 +109,13 @@ class Inlined:
         builder, counter = self._builder, self._builder.variable(INTEGER)
         first, stop = [constant(0), *map(self._value, limits[:2])][-2:]
         step = self._value(limits[2]) if limits[2:] else constant(1)  # It must be a constant.
+        if first.is_literal and stop.is_literal and _is_short(body):
+            values = range(*(int(limit.text) for limit in (first, stop, step)))
+            if len(values) <= _MAX_UNROLLED:
+                for value in values:
+                    self._assign(target, constant(value))
+                    self._run(body)
+                return
         builder.store(counter, first)
         op = "lt" if int(step.text) > 0 else "gt"
 
@@ -229,6 +237,11 @@ class Inlined:
 def _definitions(file: str) -> dict[str, ast.FunctionDef]:
     statements = ast.parse(source_of(Path(file))).body
     return {each.name: each for each in statements if isinstance(each, ast.FunctionDef)}
+
+
+def _is_short(body: list[ast.stmt]) -> bool:
+    """Whether a loop's body is only a few assignments."""
+    return len(body) <= 4 and all(isinstance(each, ast.Assign | ast.AugAssign) for each in body)
 
 
 def _global(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """The values of a compiled loop, and the LLVM instructions that act on them."""
 
+import operator
 import struct
 from typing import NamedTuple
 
@@ -23,6 +24,10 @@ class Scalar(NamedTuple):
 
     type: str
     text: str
+
+    @property
+    def is_literal(self) -> bool:
+        return not self.text.startswith("%")
 
     def __str__(self) -> str:
         return f"{self.type} {self.text}"
@@ -110,6 +115,8 @@ class Builder:
     def binary(self, op: str, left: Scalar, right: Scalar) -> Scalar:
         """An arithmetic or a logical operation. Integers that are divided must not be negative."""
         left, right = self.alike(left, right, least=FLOAT if op == "div" else FLAG)
+        if left.type == INTEGER and left.is_literal and right.is_literal:
+            return constant(getattr(operator, op)(int(left.text), int(right.text)))
         if left.type in (FLOAT, VECTOR):
             op = f"f{op} contract"
         elif left.type == INTEGER:
