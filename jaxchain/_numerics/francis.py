@@ -1,6 +1,6 @@
 """Eigenvalues of small matrices by Francis's QR algorithm, without the cost of a call of LAPACK.
 
-As in LAPACK, each is accurate to the rounding of the balanced matrix's largest entry, and one that a
+As in LAPACK, each is accurate to the rounding of the balanced matrix's largest entry. One that a
 permutation isolates on the diagonal is exact.
 """
 

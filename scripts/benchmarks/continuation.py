@@ -235,9 +235,7 @@ def first_canard() -> None:
 
 def _report(title: str, function: str) -> None:
     empty, filled = _in_new_processes(function)
-    print(
-        f"\n{title}\n  cold {empty:.1f} s with an empty disk cache, {filled:.1f} s with a filled one"
-    )
+    print(f"\n{title}\n  {empty:.1f} s with an empty disk cache, {filled:.1f} s with a filled one")
 
 
 def _in_new_processes(function: str, *arguments: str) -> tuple[float, float]:

@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import near
+from scipy.linalg import expm
 
 from jaxchain._numerics.collocation.linear import BoundaryConditions, CondensedSystem
 from jaxchain._numerics.collocation.mesh import Mesh, fitted_mesh
@@ -34,3 +35,13 @@ def test_a_mesh_gathers_at_a_front(middle, width):
     assert len(mesh) < 80 and mesh.interpolator(times)(front(mesh.times)) == near(
         front(times), 1e-3
     )
+
+
+@pytest.mark.parametrize("cuts", [(0, 3), (0, 2, 5), (0, 19)])
+def test_transitions_are_matrix_exponentials(cuts):
+    mesh, size = Mesh(np.array([0, 0.1, 0.15, 0.4, 0.5, 0.8, 1])), cuts[-1]
+    matrix = np.random.default_rng(0).standard_normal((size, size))
+    matrix[: cuts[1], cuts[1] :] = 0
+    table = np.tile(np.column_stack([np.ones(size), matrix]), (len(mesh.times) - 1, 1, 1))
+    found = CondensedSystem.of_table(mesh, table, cuts).transitions
+    assert found == near(expm(mesh.widths[:, None, None] * matrix), 1e-10)

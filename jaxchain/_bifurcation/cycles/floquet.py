@@ -159,7 +159,7 @@ def floquet_eigenfunction(
     Given the `flow`, it solves v' = J v + b flow, as at a fold. The second result holds b, or is
     empty.
     """
-    factor = multiplier.real * np.eye(jacobians.shape[1])
+    factor: np.ndarray = multiplier.real * np.eye(jacobians.shape[1])
     if is_complex := isinstance(
         multiplier, complex
     ):  # Its real and imaginary parts are solved for.

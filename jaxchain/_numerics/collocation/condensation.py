@@ -90,8 +90,11 @@ def _solve_block(
     high: int,
     rows: np.ndarray,
     solved: np.ndarray,
-) -> bool:
-    """Solves for the components from `low` to `high`, given the earlier ones."""
+) -> np.bool_:
+    """Solves for the components from `low` to `high`, given the earlier ones.
+
+    It returns whether they are finite.
+    """
     size, columns, unknowns = scaled.shape[1], scaled.shape[2], STAGES * (high - low)
     for i in range(low, high):
         for stage in range(STAGES):
@@ -116,4 +119,4 @@ def _solve_block(
             for j in range(columns):
                 solved[stage, i, j] = rows[STAGES * (i - low) + stage, unknowns + j]
                 is_finite &= abs(solved[stage, i, j]) < np.inf
-    return np.all(is_finite)  # type: ignore[return-value]
+    return np.all(is_finite)

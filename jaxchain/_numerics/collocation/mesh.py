@@ -11,10 +11,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import legendre
 
-from jaxchain._backends.cpu.loops.native import Matrix, Vector, native
+from jaxchain._backends.cpu.loops.native import Matrix, native
 from jaxchain._numerics.eigenvalues import modulus
 
-STAGES = 7
+from . import pieces
+from .pieces import STAGES as STAGES
+
 MOST_INTERVALS = 8192  # Bounds the time and memory spent on an orbit that no mesh resolves.
 TOLERANCE = 3e-7  # On the last Legendre coefficient. The error at the ends is about its square.
 _FEWEST_INTERVALS = 8
@@ -54,7 +56,7 @@ class Mesh:
     def __init__(self, edges: np.ndarray) -> None:
         self.edges, self.widths = edges, edges[1:] - edges[:-1]
         self.times, self.weights = np.zeros((2, STAGES * len(self.widths) + 1))
-        _place_points(edges, _FRACTIONS, _WEIGHTS, self.times, self.weights)
+        pieces.place_points(edges, _FRACTIONS, _WEIGHTS, self.times, self.weights)
 
     @functools.cached_property
     def _rows(self) -> np.ndarray:
@@ -71,11 +73,13 @@ class Mesh:
     def interpolator(self, times: np.ndarray) -> Interpolator:
         """The function that gives any profile's values at these times."""
         weights = np.empty((len(times), STAGES + 2))
-        _lagrange_weights(self.edges, np.asarray(times), _FRACTIONS, _LEADING, weights)
+        pieces.lagrange_weights(self.edges, np.asarray(times), _FRACTIONS, _LEADING, weights)
 
         def interpolate(profile: np.ndarray) -> np.ndarray:
             assert len(profile) == len(self.times)
-            _interpolate(weights, profile, values := np.empty((len(weights), profile.shape[1])))
+            pieces.interpolate(
+                weights, profile, values := np.empty((len(weights), profile.shape[1]))
+            )
             return values
 
         return interpolate
@@ -91,7 +95,7 @@ class Mesh:
 
     def derivative(self, profile: np.ndarray, *, with_first: bool = False) -> np.ndarray:
         """The derivative of the profile's polynomials at every point, but for the first."""
-        _differentiate(self.widths, _DERIVATIVES, profile, found := np.empty(profile.shape))
+        pieces.differentiate(self.widths, _DERIVATIVES, profile, found := np.empty(profile.shape))
         return found if with_first else found[1:]
 
     def integral(self, profile: np.ndarray) -> np.ndarray:
@@ -101,15 +105,15 @@ class Mesh:
         return np.vstack([0 * parts[0, 0], *(before + parts)])
 
     def rms(self, profile: np.ndarray) -> np.ndarray:
-        _root_mean_square(self.weights, profile, found := np.empty(profile.shape[1]))
+        pieces.root_mean_square(self.weights, profile, found := np.empty(profile.shape[1]))
         return found
 
     def greatest(self, values: np.ndarray) -> float:
         """The maximum of one component's polynomials, between the points too."""
-        pieces = values[self._rows]
-        highs, best = pieces.max(axis=1), values.max()
-        candidates = np.flatnonzero(highs + _CANDIDATE_OVERSHOOT * np.ptp(pieces, axis=1) > best)
-        for series in pieces[candidates[np.argsort(-highs[candidates])[:8]]] @ _TO_SERIES.T:
+        own = values[self._rows]
+        highs, best = own.max(axis=1), values.max()
+        candidates = np.flatnonzero(highs + _CANDIDATE_OVERSHOOT * np.ptp(own, axis=1) > best)
+        for series in own[candidates[np.argsort(-highs[candidates])[:8]]] @ _TO_SERIES.T:
             extrema = np.clip(legendre.legroots(legendre.legder(series)).real, -1, 1)
             best = legendre.legval(extrema, series).max(initial=best)
         return float(best)
@@ -130,7 +134,7 @@ class Mesh:
             np.empty((3, len(self))),
             np.ones(profile.shape[1]) if sizes is None else sizes,
         )
-        _tails(_TO_SERIES, profile, sizes, found)
+        pieces.tails(_TO_SERIES, profile, sizes, found)
         # The last coefficient alone passes through zero here and there.
         errors = np.maximum(found[1], 0.3 * found[0] ** (STAGES / (STAGES - 1)))
         return (errors / TOLERANCE) ** (1 / STAGES), found[2]
@@ -177,100 +181,6 @@ class Mesh:
     def doubled(self) -> "Mesh":
         """The mesh for two periods of an orbit."""
         return Mesh(np.concatenate([self.edges, 1 + self.edges[1:]]) / 2)
-
-
-@native
-def _place_points(
-    edges: Vector, fractions: Vector, shares: Vector, times: Vector, weights: Vector
-) -> None:
-    for j in range(len(edges) - 1):
-        width = edges[j + 1] - edges[j]
-        for k in range(1, STAGES + 1):
-            times[STAGES * j + k] = edges[j] + width * fractions[k] if k < STAGES else edges[j + 1]
-            weights[STAGES * j + k] = width * shares[k - 1]
-
-
-@native
-def _lagrange_weights(
-    edges: Vector, times: Vector, fractions: Vector, leading: Vector, weights: Matrix
-) -> None:
-    """Fills in, for each time, the weights of an interval's points and then the interval."""
-    j, last = 0, len(edges) - 2
-    for row in range(len(times)):
-        if not (edges[j] < times[row] and times[row] <= edges[j + 1]):
-            j, beyond = 0, last + 1
-            while beyond - j > 1:
-                middle = (j + beyond) // 2
-                if edges[middle] < times[row]:
-                    j = middle
-                else:
-                    beyond = middle
-        x, before, after = (times[row] - edges[j]) / (edges[j + 1] - edges[j]), 1.0, 1.0
-        for k in range(STAGES + 1):
-            weights[row, k] = leading[k] * before
-            before *= x - fractions[k]
-        for k in range(STAGES, -1, -1):
-            weights[row, k] *= after
-            after *= x - fractions[k]
-        weights[row, STAGES + 1] = j
-
-
-@native
-def _interpolate(weights: Matrix, profile: Matrix, values: Matrix) -> None:
-    for row in range(len(weights)):
-        first = STAGES * int(weights[row, STAGES + 1])
-        for i in range(profile.shape[1]):
-            # Changes from the interval's start, so that a constant stays exactly so.
-            start, change = profile[first, i], 0.0
-            for k in range(1, STAGES + 1):
-                change += weights[row, k] * (profile[first + k, i] - start)
-            values[row, i] = start + change
-
-
-@native
-def _differentiate(widths: Vector, matrix: Matrix, profile: Matrix, found: Matrix) -> None:
-    assert len(profile) == STAGES * len(widths) + 1
-    for j in range(len(widths)):
-        first, inverse = STAGES * j, 1 / widths[j]
-        for i in range(profile.shape[1]):
-            for point in range(1 if j > 0 else 0, STAGES + 1):
-                change = 0.0
-                for k in range(1, STAGES + 1):
-                    change += matrix[point, k] * (profile[first + k, i] - profile[first, i])
-                found[first + point, i] = change * inverse
-
-
-@native
-def _root_mean_square(weights: Vector, profile: Matrix, found: Vector) -> None:
-    assert len(profile) == len(weights)
-    for i in range(len(found)):
-        total = 0.0
-        for point in range(len(weights)):
-            total += weights[point] * profile[point, i] * profile[point, i]
-        found[i] = np.sqrt(total)
-
-
-@native
-def _tails(to_series: Matrix, profile: Matrix, sizes: Vector, found: Matrix) -> None:
-    """Fills in each interval's largest last but one and last coefficient, and its largest value."""
-    assert len(profile) == STAGES * found.shape[1] + 1 and len(sizes) == profile.shape[1]
-    for j in range(found.shape[1]):
-        most_before, most_last, largest, is_nan = 0.0, 0.0, 0.0, False
-        for i in range(len(sizes)):
-            before, last = 0.0, 0.0
-            for k in range(STAGES + 1):
-                value = profile[STAGES * j + k, i]
-                before += to_series[STAGES - 1, k] * value
-                last += to_series[STAGES, k] * value
-                largest = max(abs(value), largest)
-            before, last = abs(before / sizes[i]), abs(last / sizes[i])
-            most_before, most_last = max(before, most_before), max(last, most_last)
-            is_nan |= last != last
-        found[0, j], found[1, j], found[2, j] = (
-            most_before,
-            np.nan if is_nan else most_last,
-            largest,
-        )
 
 
 @native

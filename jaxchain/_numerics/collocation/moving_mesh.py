@@ -90,7 +90,7 @@ class MovingMeshCurve:
             u, tangent = solution.probes[0], solution.tangent
             if abs(miss := dot(normal, (u - guess) / scale)) <= TOLERANCE:
                 return solution
-            at = u - tangent * miss / dot(normal, tangent / scale)
+            at = u - tangent * miss / (dot(normal, tangent / scale) or np.inf)
         return None
 
     @np.errstate(all="ignore")

@@ -22,7 +22,12 @@ Stack = Annotated[np.ndarray, 3]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _LLVM_TYPES = {int: INTEGER, float: FLOAT, bool: FLAG}
-_C_TYPES = {int: ctypes.c_int64, float: ctypes.c_double, bool: ctypes.c_bool, None: None}
+_C_TYPES: dict[Any, Any] = {
+    int: ctypes.c_int64,
+    float: ctypes.c_double,
+    bool: ctypes.c_bool,
+    None: None,
+}
 _loaded = Cache[tuple[Callable[..., Any], object]]()
 
 

@@ -57,15 +57,15 @@ class Runtime:
             at = builder.value("ptr", f"getelementptr i8, ptr {pointer}, i64 {offset}")
             return builder.value(type_, f"load {type_}, {at}")
 
-        def expect(value: Scalar, expected: object) -> None:
-            self.require(builder.value(FLAG, f"icmp eq {value}, {expected}"), LayoutError)
+        def expect(value: Scalar, expected: object, test: str = "eq") -> None:
+            self.require(builder.value(FLAG, f"icmp {test} {value}, {expected}"), LayoutError)
 
         expect(read(name, _TYPE), "@jaxchain_ndarray")
         expect(read(name, _AXES, "i32"), axes)
         expect(builder.value("i32", f"and {read(name, _FLAGS, 'i32')}, 1"), 1)
         dtype, shape = read(name, _DTYPE).text, read(name, _SHAPE).text
         expect(read(dtype, _CHARACTER, "i8"), ord("d"))
-        expect(read(dtype, _BYTE_ORDER, "i8"), ord("="))
+        expect(read(dtype, _BYTE_ORDER, "i8"), ord(np.dtype(float).newbyteorder().byteorder), "ne")
         lengths = tuple(read(shape, 8 * axis, INTEGER) for axis in range(axes))
         return Array(read(name, _DATA).text, lengths)
 

@@ -51,7 +51,7 @@ class Inlined:
     ) -> None:
         tree = _definitions(function.__code__.co_filename)[function.__name__]
         self._builder, self._runtime = builder, runtime
-        self._globals = function.__builtins__ | function.__globals__  # type: ignore[attr-defined]
+        self._globals = function.__builtins__ | function.__globals__
         self._locals: dict[str, Array | Scalar] = {}
         self._end, self._loop_ends = builder.name(), list[str]()
         self.result: Scalar | None = None
