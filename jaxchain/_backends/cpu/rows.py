@@ -1,5 +1,6 @@
 """A JAX function of one row, compiled to vector code that runs over many."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -46,8 +47,7 @@ class _SparseTranslator(Translator):
     _entries = 0
 
     def _evaluate(self, closed: Any, args: Sequence[Value]) -> list[Value]:
-        results = [var for eqn in getattr(closed, "jaxpr", closed).eqns for var in eqn.outvars]
-        self._entries += sum(getattr(var.aval, "size", 1) for var in results)
+        self._entries += sum(map(_entries_of, getattr(closed, "jaxpr", closed).eqns))
         if self._entries > _MAX_ENTRIES:
             raise Untranslatable(f"arrays of more than {_MAX_ENTRIES:,} entries in all")
         return super()._evaluate(closed, args)
@@ -63,6 +63,16 @@ class _SparseTranslator(Translator):
             return zero if is_zero else rule(which, *cases)
 
         return select
+
+
+def _entries_of(eqn: JaxprEqn) -> int:
+    """How many scalar operations the translator visits in an equation."""
+    entries = sum(getattr(var.aval, "size", 1) for var in eqn.outvars)
+    if eqn.primitive.name != "dot_general":
+        return entries
+    left: Any = eqn.invars[0].aval
+    ((summed, _), _) = eqn.params["dimension_numbers"]
+    return 3 * entries * math.prod(left.shape[axis] for axis in summed)
 
 
 def compile_rows(function: Callable[..., jax.Array], specs: Any, target: Target) -> RowCode:

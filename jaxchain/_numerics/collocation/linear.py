@@ -83,7 +83,7 @@ def _substitute(
     assert points == 2 or points == STAGES * count + 1
     assert first_row + rows <= size + scalars and size + scalars == on_intervals.shape[1]
     assert STAGES * size == inner.shape[1] and rows == len(values) and rows == len(by_scalars)
-    terms, sums = in_lanes(inner), in_lanes(on_intervals)
+    terms, sums, weights = in_lanes(inner), in_lanes(on_intervals), np.empty(STAGES)
     for row in range(rows):
         at_start = on_intervals[0, first_row + row]
         for i in range(size):
@@ -92,21 +92,18 @@ def _substitute(
             at_start[size + k] = by_scalars[row, k]
         at_start[size + scalars] = values[row]
         for interval in range(0 if points > 2 else count - 1, count):
-            # Two vectors at a time, so that one sum need not wait for the last.
-            end = STAGES * (interval + 1) if points > 2 else 1
-            for j in range(0, terms.shape[2], 2):
-                other, at = min(j + 1, terms.shape[2] - 1), sums[interval, first_row + row]
-                a, b = at[j], at[other]
-                for i in range(size):
-                    for back in range(STAGES if points > 2 else 1):
-                        weight, term = (
-                            by_profile[row, end - back, i],
-                            size * (STAGES - 1 - back) + i,
-                        )
-                        if weight != 0:
-                            a += weight * terms[interval, term, j]
-                            b += weight * terms[interval, term, other]
-                at[j], at[other] = a, b
+            for i in range(size):
+                total = 0.0
+                for k in range(STAGES):
+                    weights[k] = by_profile[row, STAGES * interval + 1 + k if points > 2 else 1, i]
+                    weights[k] = weights[k] if points > 2 or k == STAGES - 1 else 0.0
+                    total += abs(weights[k])
+                if total != 0:
+                    for j in range(terms.shape[2]):
+                        part = sums[interval, first_row + row, j]
+                        for k in range(STAGES):
+                            part += weights[k] * terms[interval, size * k + i, j]
+                        sums[interval, first_row + row, j] = part
 
 
 @native
