@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .corrector import Solution
-from .curve import Curve, CurveSample, norm, sample, unit
-from .events import SAME_POSITION, StepRejected, detect_events
+from .curve import SAME_POSITION, Curve, CurveSample, norm, sample, unit
+from .events import StepRejected, detect_events
 from .stencil import ArclengthStep, CurveEvent
 
 # How far beside its point a curve starts, in scaled units. It is not round, so that it misses round

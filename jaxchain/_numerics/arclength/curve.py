@@ -9,6 +9,9 @@ from jaxchain._backends.cpu.loops.native import Matrix, Vector, native
 
 from .corrector import SLOPE_STEP, Solution
 
+SAME_POSITION = 1e-7
+"""In scaled arclength: two points that are this close count as one."""
+
 
 class ContinuationSettings(NamedTuple):
     """The step-size and location settings of a continuation, in scaled units.
@@ -24,6 +27,9 @@ class ContinuationSettings(NamedTuple):
     target_angle: float = 0.08  # Radians through which the tangent should turn in a step.
     stencil_radius: float = 1e-3
     location_tol: float = 1e-10  # A zero is refined until its estimated error is below this.
+    # Zeros this close are one event with several tests: it is well above the error of locating
+    # each, and well below the spacing that `follow` promises to resolve.
+    same_position: float = SAME_POSITION
     # An extremum of a test is one double zero if it is within both of these of zero. The first is
     # relative to the test's size on the stencil.
     tangency_rtol: float = 1e-6

@@ -8,9 +8,6 @@ from jaxchain._backends.cpu.loops.native import Matrix, Vector, native
 
 from .stencil import ArclengthStep, CurveEvent, bisect, locate_zero
 
-# In scaled arclength. Zeros this close are one event with several tests: it is well above the error
-# of locating each, and well below the spacing that `follow` promises to resolve.
-SAME_POSITION = 1e-7
 # A zero that is located less well than this cannot be told from its neighbours. The step is
 # shortened, or failing that bisected.
 _MAX_LOCATION_ERROR = 1e-7
@@ -41,12 +38,12 @@ def detect_events(step: ArclengthStep, *, may_shorten: bool) -> StepEvents:
     marks = np.empty((2, len(start.value)))
     if not _mark(start.value, end.value, start.sign, end.sign, *step.increments, limits, marks):
         return StepEvents([], None, set())
-    crossing, suspect = marks > 0
+    (crossing, suspect), same = marks > 0, step.curve.settings.same_position
     events = _tangencies(step, crossing, suspect) if may_shorten and suspect.any() else []
 
     unlocated, limit, stop = set(), None, np.inf
     for test in map(int, np.flatnonzero(crossing)):
-        event = _coinciding(events, test) or locate_zero(step, test)
+        event = _coinciding(events, test, same) or locate_zero(step, test)
         if event is None or event.error > _MAX_LOCATION_ERROR:
             if may_shorten:
                 raise StepRejected
@@ -56,10 +53,10 @@ def detect_events(step: ArclengthStep, *, may_shorten: bool) -> StepEvents:
                 return StepEvents([], test, set())
             unlocated.add(test)
             continue
-        events = _merged(events, event)
+        events = _merged(events, event, same)
         if test < limits and event.s < stop:
             limit, stop = test, event.s
-    events = sorted((e for e in events if e.s <= stop + SAME_POSITION), key=lambda e: e.s)
+    events = sorted((e for e in events if e.s <= stop + same), key=lambda e: e.s)
     return StepEvents(events, limit, unlocated if limit is None else set())
 
 
@@ -125,24 +122,24 @@ def _tangencies(step: ArclengthStep, crossing: np.ndarray, suspect: np.ndarray) 
             raise StepRejected
         if touching.any() and not crossing[test]:
             tangency = CurveEvent(extrema[touching][0], {test}, False, stencil.error(test), stencil)
-            events = _merged(events, tangency)
+            events = _merged(events, tangency, settings.same_position)
     return events
 
 
-def _coinciding(events: list[CurveEvent], test: int) -> CurveEvent | None:
+def _coinciding(events: list[CurveEvent], test: int, same: float) -> CurveEvent | None:
     """An event already located at which this test, too, passes through zero."""
     for event in events:
         values = event.stencil.values[:, test]
         zeros = event.stencil.zeros(test) if values[0] * values[-1] < 0 else np.empty(0)
-        if len(zeros) == 1 and abs(zeros[0] - event.s) <= SAME_POSITION:
+        if len(zeros) == 1 and abs(zeros[0] - event.s) <= same:
             return CurveEvent(event.s, {test}, True, event.error, event.stencil)
     return None
 
 
-def _merged(events: list[CurveEvent], new: CurveEvent) -> list[CurveEvent]:
+def _merged(events: list[CurveEvent], new: CurveEvent, same: float) -> list[CurveEvent]:
     """The events with one more, joined to any at its position. A crossing outranks a tangency."""
     for index, old in enumerate(events):
-        if abs(old.s - new.s) <= SAME_POSITION:
+        if abs(old.s - new.s) <= same:
             kept = old if old.crossing or not new.crossing else new
             kept.tests = old.tests | new.tests
             return [*events[:index], kept, *events[index + 1 :]]

@@ -22,6 +22,7 @@ _LEAST_GAIN = 1.4
 # With less, the mesh bends to follow changes of shape too. The value is empirical.
 _STIFFNESS = 0.3
 _MAX_STRETCH = 0.25  # Of the logarithm of an interval's width, in the longest step.
+_MAX_REFINEMENT = 20.0  # Of the tolerances of events. With more, rounding would decide.
 _PLANE_ITERATIONS = 5
 
 
@@ -173,9 +174,15 @@ def with_moving_mesh(
     # On a fixed mesh, a step is as long as the curvature that comes from the fronts allows.
     curvature = norm((speeds * mesh.derivative(drift, with_first=True) / profiles[2]).ravel())
     shortening = max(1, curvature * curve.settings.max_step / curve.settings.target_angle)
-    if not (cost > 0 and shortening > _LEAST_GAIN * np.hypot(norm(moved / scale), cost)):
+    reach = 1 / np.hypot(norm(moved / scale), cost)  # Of a step, in the fixed mesh's arclength.
+    if not (cost > 0 and shortening * reach > _LEAST_GAIN):
         return None
     moving = MovingMeshCurve(curve, rates, unit(tangent / scale), moved, cost)
+    # Events lie closer in this arclength, so they are located and told apart more finely.
+    finer, usual = min(max(reach, 1), _MAX_REFINEMENT), curve.settings
+    moving.settings = usual._replace(
+        location_tol=usual.location_tol / finer, same_position=usual.same_position / finer
+    )
     solution = moving.solution_of(curve, here.solution, 0.0, np.append(scale, 1 / cost))
     sample = solution and sample_of(moving, solution)
     return sample and (moving, sample)
