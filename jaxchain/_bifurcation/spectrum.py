@@ -68,6 +68,14 @@ def spectra_at(
     return found
 
 
+@np.errstate(invalid="ignore")
+def eigenvalues_at(
+    field: Field, states: np.ndarray, params: np.ndarray, units: np.ndarray, tile: int
+) -> np.ndarray:
+    """The eigenvalues alone of `spectra_at`, for a model with no constraints."""
+    return eigenvalues_of(in_units(_jacobians(field, states, params, units, tile, None)[0], units))
+
+
 @np.errstate(all="ignore")
 def _jacobians(
     field: Field,
@@ -107,11 +115,12 @@ def _spectra(
     values = eigenvalues_of(jacobians, known)
     fastest = abs(values).max(axis=1, keepdims=True, initial=0)
     change = abs(nearby - jacobians).max(axis=(1, 2), initial=0)[:, None]
-    close = np.flatnonzero((abs(values.real) <= _NEAR_AXIS * fastest + _WIDER * change).any(axis=1))
-    perturbed = eigenvalues_of(nearby[close])
-    perturbed = np.where(np.isnan(perturbed), values[close], perturbed)
     neutral = closest_to(values, critical) if values.size else np.zeros(values.shape, bool)
-    neutral[close] |= on_the_axis(values[close], perturbed, fastest[close])
+    is_close = (abs(values.real) <= _NEAR_AXIS * fastest + _WIDER * change) & ~neutral
+    if len(close := np.flatnonzero(is_close.any(axis=1))):
+        perturbed = eigenvalues_of(nearby[close])
+        perturbed = np.where(np.isnan(perturbed), values[close], perturbed)
+        neutral[close] |= on_the_axis(values[close], perturbed, fastest[close])
 
     growing, decaying = (values.real > 0) & ~neutral, (values.real < 0) & ~neutral
     saddle = growing.any(axis=1) & decaying.any(axis=1)

@@ -9,7 +9,7 @@ from jaxchain._backends.cpu.loops.native import Matrix, Vector, native
 from jaxchain._bifurcation.kinds import KINDS, critical_eigenvalues
 from jaxchain._bifurcation.normal_forms import modes
 from jaxchain._bifurcation.region import Region
-from jaxchain._bifurcation.spectrum import spectra_at
+from jaxchain._bifurcation.spectrum import eigenvalues_at, spectra_at
 from jaxchain._model.box import MAGNITUDES
 from jaxchain._model.derivatives import SMALL_TILE, linearise
 from jaxchain._model.frame import Frame
@@ -248,11 +248,12 @@ class EquilibriumCurve:
 
     def _eigenvalues(self, u: np.ndarray) -> np.ndarray:
         equations, (states, params) = self.region.equations, self.state_and_params(u[None])
-        constraints = equations.constraints(params)
+        if (constraints := equations.constraints(params)) is None:
+            return eigenvalues_at(equations.field, states, params, self.size[None], SMALL_TILE)[0]
         [values] = spectra_at(
             equations.field, states, params, self.size, SMALL_TILE, None, constraints
         ).eigenvalues
-        structural = 0 if constraints is None else constraints.matrix.shape[1]
+        structural = constraints.matrix.shape[1]
         return np.delete(values, np.flatnonzero(values == 0)[:structural])
 
     def has(self, u: np.ndarray, kind: str, frequencies: tuple[float, ...]) -> bool:

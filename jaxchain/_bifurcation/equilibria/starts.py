@@ -14,6 +14,7 @@ from jaxchain._bifurcation.normal_forms import modes
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._numerics.arclength.curve import CurveSample, sample, unit
+from jaxchain._numerics.generic import generic_numbers
 
 from .curve import EquilibriumCurve
 
@@ -171,17 +172,10 @@ def _first_samples(curve: EquilibriumCurve, may_cross: bool) -> list[CurveSample
     residual, matrix = curve.correct.linearised(curve.start, scale)
     if not (np.isfinite(matrix).all() and abs(residual).max() < _SOLVES):
         return []
-    _, values, directions = np.linalg.svd(matrix)
-    nullity = len(scale) - np.count_nonzero(values > _NULL)
-    if nullity > 2:
-        combinations = np.random.default_rng(0).standard_normal((4 * _PROBES, nullity))
-    else:
-        angles = 2 * np.pi * np.arange(_PROBES) / _PROBES
-        combinations = np.column_stack([np.sin(angles), np.cos(angles)])
-        combinations = combinations if may_cross or nullity == 2 else combinations[:: _PROBES // 2]
-
     found: list[CurveSample] = []
-    for direction in map(unit, combinations @ directions[-combinations.shape[1] :]):
+    for direction in (directions := _null_directions(matrix, may_cross)):
+        if found and len(directions) == 2:  # They are the two sides of one curve.
+            break
         first = sample(
             curve, curve.start + curve.start_offset * direction * scale, direction, scale, 30
         )
@@ -195,6 +189,26 @@ def _first_samples(curve: EquilibriumCurve, may_cross: bool) -> list[CurveSample
         ):
             found.append(first)
     return found
+
+
+def _null_directions(matrix: np.ndarray, may_cross: bool) -> list[np.ndarray]:
+    """Unit vectors all round a matrix's null space, or round a plane if curves `may_cross`."""
+    size = matrix.shape[1]
+    nullity = size - np.count_nonzero(np.linalg.svd(matrix, compute_uv=False) > _NULL)
+    if nullity == 1 and not may_cross:
+        # By least squares, since for singular vectors BLAS starts threads that keep spinning.
+        rows = np.zeros((len(matrix) + 1, size + 1))
+        rows[0], rows[1:, :size] = generic_numbers(size + 1), matrix
+        upper = np.asarray(np.linalg.qr(rows, mode="r"))[:size]
+        direction = unit(np.linalg.solve(upper[:, :size], upper[:, size]))
+        return [direction, -direction]
+    if nullity > 2:
+        combinations = np.random.default_rng(0).standard_normal((4 * _PROBES, nullity))
+    else:
+        angles = 2 * np.pi * np.arange(_PROBES) / _PROBES
+        combinations = np.column_stack([np.sin(angles), np.cos(angles)])
+        combinations = combinations if may_cross or nullity == 2 else combinations[:: _PROBES // 2]
+    return [*map(unit, combinations @ np.linalg.svd(matrix)[2][-combinations.shape[1] :])]
 
 
 def _is_regular(curve: EquilibriumCurve, first: CurveSample, invaders: np.ndarray) -> bool:

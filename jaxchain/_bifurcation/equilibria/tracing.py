@@ -1,5 +1,7 @@
 """Continues a curve of equilibria both ways from its start, and makes records of its points."""
 
+import math
+
 import numpy as np
 
 from jaxchain._bifurcation.results.ends import End, Trace, common_end, unfinished
@@ -73,8 +75,9 @@ def points_of(source: Source, nodes: list[CurveNode]) -> list[PointRecord]:
             found = [special for special in bifurcations(curve, event, u) if curve.has(u, *special)]
         if not found:
             has_pairs = curve.system.pairs and curve.kind != "bogdanov-takens"
-            own = np.sqrt(abs(curve.squared_frequencies(u))).tolist() if has_pairs else []
-            found = [(curve.kind, tuple(sorted(own, reverse=True)))]
+            squares = curve.squared_frequencies(u).tolist() if has_pairs else []
+            own = sorted((math.sqrt(abs(square)) for square in squares), reverse=True)
+            found = [(curve.kind, tuple(own))]
         rows += [(node, u, *special) for special in found]
     at, unknowns, kinds, frequencies = zip(*rows, strict=True)
     states, params = curve.state_and_params(np.array(unknowns))
