@@ -56,6 +56,9 @@ class MovingMeshCurve:
 
     It has one more unknown, s, at which each interval is wider by the factor exp(s rate), up to a
     common one. The solution there is the one whose fronts are where the guess has them.
+
+    `normal` is the scaled tangent on the fixed mesh, and `tangent` the derivative of the unknowns
+    by s, both where the step begins. `stretch` is the arclength of a unit of s.
     """
 
     def __init__(
@@ -64,18 +67,15 @@ class MovingMeshCurve:
         rates: np.ndarray,
         normal: np.ndarray,
         tangent: np.ndarray,
-        cost: float,
+        stretch: float,
     ) -> None:
-        self.coordinates, self.limits, self.settings = (
-            curve.coordinates,
-            curve.limits,
-            curve.settings,
-        )
+        self.coordinates, self.limits = curve.coordinates, curve.limits
+        self.settings = curve.settings
         self._curve, self._rates, self._normal, self._tangent = curve, rates, normal, tangent
-        self._cost = cost
+        self._stretch = stretch
 
     def scale(self, u: np.ndarray) -> np.ndarray:
-        return np.append(self._curve.scale(u[:-1]), 1 / self._cost)
+        return np.append(self._curve.scale(u[:-1]), 1 / self._stretch)
 
     def correct(
         self, guess: np.ndarray, normal: np.ndarray, scale: np.ndarray, iterations: int = 8
@@ -167,23 +167,23 @@ def with_moving_mesh(
     profiles = derivative, curve.split(tangent)[1], curve.split(scale)[1]
     _fit_velocities(mesh.times, weights, *profiles, curve.is_periodic, velocities)
     rates = np.diff(velocities) / mesh.widths
-    cost = abs(rates).max() * curve.settings.max_step / _MAX_STRETCH
+    stretch = abs(rates).max() * curve.settings.max_step / _MAX_STRETCH
     speeds = np.interp(mesh.times, mesh.edges, velocities)[:, None]
     moved, drift = tangent.copy(), speeds * derivative
     curve.split(moved)[1][:] += drift
     # On a fixed mesh, a step is as long as the curvature that comes from the fronts allows.
     curvature = norm((speeds * mesh.derivative(drift, with_first=True) / profiles[2]).ravel())
     shortening = max(1, curvature * curve.settings.max_step / curve.settings.target_angle)
-    reach = 1 / np.hypot(norm(moved / scale), cost)  # Of a step, in the fixed mesh's arclength.
-    if not (cost > 0 and shortening * reach > _LEAST_GAIN):
+    reach = 1 / np.hypot(norm(moved / scale), stretch)  # Of a step, in the fixed mesh's arclength.
+    if not (stretch > 0 and shortening * reach > _LEAST_GAIN):
         return None
-    moving = MovingMeshCurve(curve, rates, unit(tangent / scale), moved, cost)
+    moving = MovingMeshCurve(curve, rates, unit(tangent / scale), moved, stretch)
     # Events lie closer in this arclength, so they are located and told apart more finely.
     finer, usual = min(max(reach, 1), _MAX_REFINEMENT), curve.settings
     moving.settings = usual._replace(
         location_tol=usual.location_tol / finer, same_position=usual.same_position / finer
     )
-    solution = moving.solution_of(curve, here.solution, 0.0, np.append(scale, 1 / cost))
+    solution = moving.solution_of(curve, here.solution, 0.0, np.append(scale, 1 / stretch))
     sample = solution and sample_of(moving, solution)
     return sample and (moving, sample)
 

@@ -14,6 +14,7 @@ expression are computed. `min` and `max` give their second argument if either is
 """
 
 import ast
+import builtins
 import ctypes
 import functools
 import inspect
@@ -51,7 +52,7 @@ class Inlined:
     ) -> None:
         tree = _definitions(function.__code__.co_filename)[function.__name__]
         self._builder, self._runtime = builder, runtime
-        self._globals = function.__builtins__ | function.__globals__
+        self._globals = vars(builtins) | function.__globals__
         self._locals: dict[str, Array | Scalar] = {}
         self._end, self._loop_ends = builder.name(), list[str]()
         self.result: Scalar | None = None
