@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax import lax
@@ -20,7 +20,9 @@ from .field import Field
 from .frame import Frame, frame_at
 from .layout import Layout
 from .model import Model, check_model, field_of
-from .structure.scales import Scales, scales_of
+
+if TYPE_CHECKING:
+    from .structure.scales import Scales
 
 NEARLY_ABSENT = 1e-300
 """Stands in for an absent species under a derivative, where x**1.5 would give infinity times 0."""
@@ -69,8 +71,10 @@ class Equations:
         return _conserved.get(key, lambda: Conserved(field, params, free, freed))
 
     @functools.cached_property
-    def scales(self) -> Scales:
+    def scales(self) -> "Scales":
         """Those of the motion from the model's state. They cost a pilot run."""
+        from .structure.scales import scales_of  # It is slow to import, and seldom needed.
+
         return scales_of(self.model)
 
     @property
@@ -163,11 +167,9 @@ class Equations:
 
     def faces(self, params: np.ndarray, tile: int, *, any_totals: bool = False) -> np.ndarray:
         """The sets of components that can be absent together, the empty set first."""
-        found = np.unique(
-            self.invariant(
-                _subsets(len(self.state)), self.state, params, tile, any_totals=any_totals
-            ),
-            axis=0,
+        masks = _subsets(len(self.state))
+        found = distinct_masks(
+            self.invariant(masks, self.state, params, tile, any_totals=any_totals)
         )
         return found[np.argsort(found.sum(axis=1), kind="stable")]
 
@@ -199,6 +201,12 @@ def sizes(states: np.ndarray) -> np.ndarray:
     """The magnitude of each component. A zero gets that of the state's largest, or 1."""
     largest = abs(states).max(axis=-1, keepdims=True)
     return np.where(states != 0, abs(states), np.where(largest > 0, largest, 1))
+
+
+def distinct_masks(masks: np.ndarray) -> np.ndarray:
+    """`np.unique` of the rows, in a small part of its time."""
+    distinct = sorted({row.tobytes() for row in masks})
+    return np.frombuffer(b"".join(distinct), bool).reshape(-1, masks.shape[1]).copy()
 
 
 def _subsets(count: int) -> np.ndarray:

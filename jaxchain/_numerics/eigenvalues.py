@@ -1,7 +1,10 @@
 """Eigenvalues of stacks of small matrices."""
 
+from typing import Any
+
 import numpy as np
 
+from .francis import quick_eigenvalues
 from .generic import generic_numbers
 
 _OWN_ROUNDING = 1e-13  # Of an eigenvalue's modulus: a fast pair's real part is no better than this.
@@ -14,13 +17,20 @@ _SHIFTS, _REACH = 1.1377 * np.array([1e-5, 1e-10, 1e-15, 1e-20]), 316.0
 _ENTRY_ROUNDING = 1e-14  # Relative, and a little more than the error of a computed derivative.
 
 
-def eigenvalues_of(matrices: np.ndarray) -> np.ndarray:
+def eigenvalues_of(matrices: np.ndarray, known: np.ndarray | None = None) -> np.ndarray:
     """The eigenvalues (matrix, n) of each matrix, greatest real part first; NaN if it is not
-    finite."""
+    finite. The rows of `known` are their `quick_eigenvalues`, or NaN."""
     finite = np.isfinite(matrices).all(axis=(1, 2))
     values = np.full(matrices.shape[:2], complex(np.nan, np.nan))
-    values[finite] = sharpened(matrices[finite], np.linalg.eigvals(matrices[finite]))
-    return values
+    if known is not None:
+        values[finite] = known[finite]
+    missing = finite & np.isnan(values).any(axis=1)
+    values[missing] = quick_eigenvalues(matrices[missing])
+    moduli = abs(values)
+    if (slow := moduli.min(axis=1, initial=np.inf) < SLOW * moduli.max(axis=1, initial=0)).any():
+        # LAPACK's test for convergence is stricter, and keeps more digits of a graded matrix.
+        values[slow] = sharpened(matrices[slow], np.linalg.eigvals(matrices[slow]))
+    return np.sort(values)[:, ::-1]
 
 
 def sharpened(matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -85,10 +95,12 @@ def on_the_axis(values: np.ndarray, perturbed: np.ndarray, fastest: np.ndarray) 
     `perturbed` are those of a slightly perturbed matrix, which shows how sensitive each is, and
     `fastest` is the spectral radius.
     """
-    noise = (
-        abs(perturbed.real - values.real) + _OWN_ROUNDING * abs(values) + _SOLVER_ROUNDING * fastest
-    )
-    return abs(values.real) <= noise
+    return is_on_the_axis(values.real, perturbed.real, abs(values), fastest)
+
+
+def is_on_the_axis(real: Any, perturbed: Any, modulus: Any, fastest: Any) -> Any:
+    """`on_the_axis` from the real parts and the moduli, as a compiled loop can call it."""
+    return abs(real) <= abs(perturbed - real) + _OWN_ROUNDING * modulus + _SOLVER_ROUNDING * fastest
 
 
 def closest_to(values: np.ndarray, targets: np.ndarray) -> np.ndarray:
@@ -98,3 +110,10 @@ def closest_to(values: np.ndarray, targets: np.ndarray) -> np.ndarray:
         distances = np.where(chosen, np.inf, abs(values - target[:, None]))
         chosen[rows, distances.argmin(axis=1)] |= ~np.isnan(target)
     return chosen
+
+
+def modulus(real: float, imaginary: float) -> float:
+    """In a compiled loop, that of a complex number that may be too large or too small to square."""
+    larger, smaller = max(abs(real), abs(imaginary)), min(abs(real), abs(imaginary))
+    ratio = smaller / larger if larger > 0 else 0.0
+    return larger * np.sqrt(1 + ratio * ratio)

@@ -17,7 +17,7 @@ from jaxchain._model.equations import NEARLY_ABSENT
 from jaxchain._numerics.arclength.corrector import Solution
 from jaxchain._numerics.collocation.linear import BoundaryConditions
 from jaxchain._numerics.collocation.mesh import Mesh
-from jaxchain._numerics.collocation.problem import CollocationSolution
+from jaxchain._numerics.collocation.problem import CollocationSolution, Conditions
 from jaxchain._numerics.products import right_inverse
 
 from .saddle import SpectralSplitting, gap
@@ -88,7 +88,10 @@ class ConnectionCurve(OrbitCurve):
             scale[self.chart.free.stop + 1 : self.scalars] = target
         return scale
 
-    def conditions(self, u: np.ndarray, anchor: np.ndarray) -> BoundaryConditions:
+    def conditions(self, anchor: np.ndarray) -> Conditions:
+        return lambda u: [self._boundary_conditions(u)]
+
+    def _boundary_conditions(self, u: np.ndarray) -> BoundaryConditions:
         """The boundary conditions. Their derivatives go through eigenspaces, so they are
         differenced."""
         (scalars, profile), count = self.split(u), self.chart.count
@@ -104,12 +107,8 @@ class ConnectionCurve(OrbitCurve):
         except np.linalg.LinAlgError:
             values = np.full((len(rows), count + self.scalars - len(self.box.names) + 1), np.nan)
         jacobian = ((values[1 : 1 + len(ends)] - values[1 + len(ends) :]) / (2 * steps[:, None])).T
-        found = BoundaryConditions.zeros(values.shape[1], self.scalars, profile)
-        found.values[:], found.by_scalars[:] = values[0], jacobian[:, : self.scalars]
-        found.by_profile[:, 0], found.by_profile[:, -1] = np.split(
-            jacobian[:, self.scalars :], 2, 1
-        )
-        return found
+        by_ends = jacobian[:, self.scalars :].reshape(-1, 2, count)
+        return BoundaryConditions(values[0], jacobian[:, : self.scalars], by_ends)
 
     def _at_the_ends(self, rows: np.ndarray) -> np.ndarray:
         """The conditions' values, for rows of (scalars, first point, last point).
@@ -119,10 +118,10 @@ class ConnectionCurve(OrbitCurve):
         chart, positions = self.chart, self.equilibria(rows)
         found = []
         for side, end in enumerate(self.endpoints):
-            rhs, jacobians = self._linearised(rows, side)
             if side == 0 or self.kind == "heteroclinic":
+                rhs, jacobians = self._linearised(rows, side)
                 found.append(np.where(end.absent, positions[:, side] / chart.size, rhs / end.rate))
-            split = SpectralSplitting(jacobians / end.rate, end.unstable_dimension)
+                split = SpectralSplitting(jacobians / end.rate, end.unstable_dimension)
             w = rows[:, self.scalars :].reshape(len(rows), 2, -1)[:, side]
             offsets = w + (positions[:, 0] - positions[:, side]) / chart.size
             own, other = (split.stable, split.unstable) if side else (split.unstable, split.stable)
@@ -134,10 +133,10 @@ class ConnectionCurve(OrbitCurve):
 
     def _linearised(self, rows: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
         """`linearised_end` at the source (side 0) or the target (side 1)."""
-        states, params = self.equilibria(rows)[:, side], np.array([*map(self.chart.params, rows)])
+        states, params = self.equilibria(rows)[:, side], self.chart.params(rows)
         return linearised_end(self.chart, self.endpoints[side].absent, states, params)
 
-    def amplitudes(self, u: np.ndarray, before: np.ndarray | None = None) -> np.ndarray:
+    def amplitudes(self, u: np.ndarray) -> np.ndarray:
         return np.array([np.linalg.norm(self.split(u)[1], axis=1).max()])
 
     def measure(self, solved: CollocationSolution, ahead: np.ndarray) -> Any:

@@ -1,5 +1,7 @@
 """Continues a curve of equilibria both ways from its start, and makes records of its points."""
 
+import math
+
 import numpy as np
 
 from jaxchain._bifurcation.results.ends import End, Trace, common_end, unfinished
@@ -73,8 +75,9 @@ def points_of(source: Source, nodes: list[CurveNode]) -> list[PointRecord]:
             found = [special for special in bifurcations(curve, event, u) if curve.has(u, *special)]
         if not found:
             has_pairs = curve.system.pairs and curve.kind != "bogdanov-takens"
-            own = np.sqrt(abs(curve.squared_frequencies(u))).tolist() if has_pairs else []
-            found = [(curve.kind, tuple(sorted(own, reverse=True)))]
+            squares = curve.squared_frequencies(u).tolist() if has_pairs else []
+            own = sorted((math.sqrt(abs(square)) for square in squares), reverse=True)
+            found = [(curve.kind, tuple(own))]
         rows += [(node, u, *special) for special in found]
     at, unknowns, kinds, frequencies = zip(*rows, strict=True)
     states, params = curve.state_and_params(np.array(unknowns))
@@ -82,7 +85,11 @@ def points_of(source: Source, nodes: list[CurveNode]) -> list[PointRecord]:
     system = RootEquations(equations.field, params, equations.constraints(params), SMALL_TILE)
     directions = curve.direction(np.array([node.tangent for node in at]))
     arrivals = [Arrival(curve.kind, direction) for direction in directions]
-    return points_at(source, kinds, system.refined(states, units), params, frequencies, arrivals)
+    refined, known = system.refined(states, units), np.full(states.shape, np.nan, complex)
+    for row, node, is_unmoved in zip(known, at, (refined == states).all(axis=1), strict=True):
+        if is_unmoved and node.solution and node.solution.measured:
+            row[:] = node.solution.measured.eigenvalues[0]
+    return points_at(source, kinds, refined, params, frequencies, arrivals, known)
 
 
 def _curve_of(node: CurveNode) -> EquilibriumCurve:

@@ -1,10 +1,16 @@
 """What a curve must offer in order to be followed, and samples of it."""
 
-from typing import NamedTuple, Protocol
+import math
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jaxchain._backends.cpu.loops.native import Matrix, Vector, native
+
 from .corrector import SLOPE_STEP, Solution
+
+SAME_POSITION = 1e-7
+"""In scaled arclength: two points that are this close count as one."""
 
 
 class ContinuationSettings(NamedTuple):
@@ -15,10 +21,15 @@ class ContinuationSettings(NamedTuple):
     """
 
     max_step: float = 0.0392699  # Not round, so that no step lands on round coordinates.
+    # If more unknowns than this share a step, each may change as much as one of so many would.
+    few_unknowns: float = np.inf
     max_steps: int = 10_000  # Each way.
     target_angle: float = 0.08  # Radians through which the tangent should turn in a step.
     stencil_radius: float = 1e-3
     location_tol: float = 1e-10  # A zero is refined until its estimated error is below this.
+    # Zeros this close are one event with several tests: it is well above the error of locating
+    # each, and well below the spacing that `follow` promises to resolve.
+    same_position: float = SAME_POSITION
     # An extremum of a test is one double zero if it is within both of these of zero. The first is
     # relative to the test's size on the stencil.
     tangency_rtol: float = 1e-6
@@ -59,6 +70,10 @@ class Curve(Protocol):
         Unknowns after the `coordinates` may have changed in meaning and number, as on a new mesh.
         """
 
+    def node(self, node: Any) -> Any:
+        """A `CurveNode` of this curve as it is to be kept, which may be on a curve that this one
+        stands for during a step."""
+
 
 class CurveSample(NamedTuple):
     """A point on the curve, with the value, slope and sign of each test function there."""
@@ -80,16 +95,50 @@ def sample(
     """The guess corrected onto the curve, with its test functions; None if either fails."""
     if (solution := curve.correct(guess, normal, scale, iterations)) is None:
         return None
+    return sample_of(curve, solution)
+
+
+def sample_of(curve: Curve, solution: Solution) -> CurveSample | None:
+    """A solution with its test functions; None if they fail."""
     if (tests := curve.tests(solution)) is None:
         return None
-    value, ahead, perturbed = np.where(np.isfinite(tests), tests, np.nan)
-    above_noise = abs(value) > abs(perturbed - value)
-    slope, sign = (ahead - value) / SLOPE_STEP, np.where(above_noise, np.sign(value), 0)
-    return CurveSample(solution.probes[0], solution.tangent, value, slope, sign, solution)
+    _differences(tests, found := np.empty(tests.shape))
+    return CurveSample(solution.probes[0], solution.tangent, found[0], found[1], found[2], solution)
+
+
+@native
+def _differences(tests: Matrix, found: Matrix) -> None:
+    """Fills in the rows of values, slopes and signs, from the tests at the three probes."""
+    for k in range(tests.shape[1]):
+        value, ahead, perturbed = _finite(tests[0, k]), _finite(tests[1, k]), _finite(tests[2, k])
+        found[0, k], found[1, k] = value, (ahead - value) / SLOPE_STEP
+        found[2, k] = np.copysign(1.0, value) if abs(value) > abs(perturbed - value) else 0.0
+
+
+def _finite(value: float) -> float:
+    return value if abs(value) < np.inf else np.nan
+
+
+def norm(vector: np.ndarray) -> float:
+    """The Euclidean length."""
+    return math.sqrt(dot(vector, vector))
+
+
+@native
+def dot(left: Vector, right: Vector) -> float:
+    """The inner product. BLAS would start threads for a long one, which crawl on a busy machine."""
+    assert len(left) == len(right)
+    even, odd = 0.0, 0.0
+    if len(left) % 2 == 1:
+        even = left[len(left) - 1] * right[len(left) - 1]
+    for i in range(0, len(left) - 1, 2):
+        even += left[i] * right[i]
+        odd += left[i + 1] * right[i + 1]
+    return even + odd
 
 
 def unit(vector: np.ndarray) -> np.ndarray:
-    return vector / np.sqrt(vector @ vector)
+    return vector / norm(vector)
 
 
 def hermite(

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxchain._backends.cpu.loops.native import Matrix, Vector, native
+
 from .stencil import ArclengthStep, CurveEvent, bisect, locate_zero
 
-# In scaled arclength. Zeros this close are one event with several tests: it is well above the error
-# of locating each, and well below the spacing that `follow` promises to resolve.
-SAME_POSITION = 1e-7
 # A zero that is located less well than this cannot be told from its neighbours. The step is
 # shortened, or failing that bisected.
 _MAX_LOCATION_ERROR = 1e-7
@@ -36,13 +35,15 @@ class StepEvents(NamedTuple):
 def detect_events(step: ArclengthStep, *, may_shorten: bool) -> StepEvents:
     """The zeros within a step, up to the first limit. With `may_shorten`, any doubt rejects it."""
     start, end, limits = step.start, step.end, step.curve.limits
-    crossing = start.sign * end.sign < 0
-    crossing[:limits] = (end.value[:limits] < 0) & (start.value[:limits] >= 0)
-    events = _tangencies(step, crossing) if may_shorten else []
+    marks = np.empty((2, len(start.value)))
+    if not _mark(start.value, end.value, start.sign, end.sign, *step.increments, limits, marks):
+        return StepEvents([], None, set())
+    (crossing, suspect), same = marks > 0, step.curve.settings.same_position
+    events = _tangencies(step, crossing, suspect) if may_shorten and suspect.any() else []
 
     unlocated, limit, stop = set(), None, np.inf
     for test in map(int, np.flatnonzero(crossing)):
-        event = _coinciding(events, test) or locate_zero(step, test)
+        event = _coinciding(events, test, same) or locate_zero(step, test)
         if event is None or event.error > _MAX_LOCATION_ERROR:
             if may_shorten:
                 raise StepRejected
@@ -52,27 +53,51 @@ def detect_events(step: ArclengthStep, *, may_shorten: bool) -> StepEvents:
                 return StepEvents([], test, set())
             unlocated.add(test)
             continue
-        events = _merged(events, event)
+        events = _merged(events, event, same)
         if test < limits and event.s < stop:
             limit, stop = test, event.s
-    events = sorted((e for e in events if e.s <= stop + SAME_POSITION), key=lambda e: e.s)
+    events = sorted((e for e in events if e.s <= stop + same), key=lambda e: e.s)
     return StepEvents(events, limit, unlocated if limit is None else set())
 
 
-def _tangencies(step: ArclengthStep, crossing: np.ndarray) -> list[CurveEvent]:
-    """The double zeros in a step. Raises `StepRejected` if it may hide simple ones.
+@native
+def _mark(
+    start: Vector,
+    end: Vector,
+    start_sign: Vector,
+    end_sign: Vector,
+    at_start: Vector,
+    at_end: Vector,
+    limits: int,
+    marks: Matrix,
+) -> bool:
+    """Marks the tests that cross zero and those that are suspect, and returns whether any is.
 
     Signs at the ends can hide two zeros, and a change of sign three. The slopes give them away: a
     tangent reaches zero though the test does not, or is far from the chord's slope.
     """
+    assert len(start) == len(end)
+    is_any = False
+    for k in range(len(start)):
+        crosses = (end[k] < 0 and start[k] >= 0) if k < limits else start_sign[k] * end_sign[k] < 0
+        if crosses:
+            change = end[k] - start[k]
+            is_suspect = _is_bent(at_start[k] / change) or _is_bent(at_end[k] / change)
+        else:
+            forward = start_sign[k] * (start[k] + at_start[k])
+            is_suspect = forward < 0 or end_sign[k] * (end[k] - at_end[k]) < 0
+        marks[0, k], marks[1, k] = 1.0 if crosses else 0.0, 1.0 if is_suspect else 0.0
+        is_any |= crosses or is_suspect
+    return is_any
+
+
+def _is_bent(slope_ratio: float) -> bool:
+    return slope_ratio < _LEAST_SLOPE_RATIO or slope_ratio > _MOST_SLOPE_RATIO
+
+
+def _tangencies(step: ArclengthStep, crossing: np.ndarray, suspect: np.ndarray) -> list[CurveEvent]:
+    """The double zeros of the suspect tests. Raises `StepRejected` if they may hide simple ones."""
     start, end, (at_start, at_end) = step.start, step.end, step.increments
-    with np.errstate(all="ignore"):
-        forward, backward = start.sign * (start.value + at_start), end.sign * (end.value - at_end)
-        ratios = np.array([at_start, at_end]) / (end.value - start.value)
-        is_bent = ((ratios < _LEAST_SLOPE_RATIO) | (ratios > _MOST_SLOPE_RATIO)).any(axis=0)
-        suspect = np.where(crossing, is_bent, (forward < 0) | (backward < 0))
-    if not suspect.any():
-        return []
     settings = step.curve.settings
     stencil_width = 2 * settings.stencil_radius  # A step this short lies within one stencil.
     if step.length > stencil_width:
@@ -97,24 +122,24 @@ def _tangencies(step: ArclengthStep, crossing: np.ndarray) -> list[CurveEvent]:
             raise StepRejected
         if touching.any() and not crossing[test]:
             tangency = CurveEvent(extrema[touching][0], {test}, False, stencil.error(test), stencil)
-            events = _merged(events, tangency)
+            events = _merged(events, tangency, settings.same_position)
     return events
 
 
-def _coinciding(events: list[CurveEvent], test: int) -> CurveEvent | None:
+def _coinciding(events: list[CurveEvent], test: int, same: float) -> CurveEvent | None:
     """An event already located at which this test, too, passes through zero."""
     for event in events:
         values = event.stencil.values[:, test]
         zeros = event.stencil.zeros(test) if values[0] * values[-1] < 0 else np.empty(0)
-        if len(zeros) == 1 and abs(zeros[0] - event.s) <= SAME_POSITION:
+        if len(zeros) == 1 and abs(zeros[0] - event.s) <= same:
             return CurveEvent(event.s, {test}, True, event.error, event.stencil)
     return None
 
 
-def _merged(events: list[CurveEvent], new: CurveEvent) -> list[CurveEvent]:
+def _merged(events: list[CurveEvent], new: CurveEvent, same: float) -> list[CurveEvent]:
     """The events with one more, joined to any at its position. A crossing outranks a tangency."""
     for index, old in enumerate(events):
-        if abs(old.s - new.s) <= SAME_POSITION:
+        if abs(old.s - new.s) <= same:
             kept = old if old.crossing or not new.crossing else new
             kept.tests = old.tests | new.tests
             return [*events[:index], kept, *events[index + 1 :]]

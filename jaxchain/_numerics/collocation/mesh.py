@@ -11,7 +11,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import legendre
 
-STAGES = 7
+from jaxchain._backends.cpu.loops.native import Matrix, native
+from jaxchain._numerics.eigenvalues import modulus
+
+from . import pieces
+from .pieces import STAGES as STAGES
+
 MOST_INTERVALS = 8192  # Bounds the time and memory spent on an orbit that no mesh resolves.
 TOLERANCE = 3e-7  # On the last Legendre coefficient. The error at the ends is about its square.
 _FEWEST_INTERVALS = 8
@@ -22,10 +27,13 @@ _STIFF_INTERVALS = 128  # A direction that needs more has shrunk by a factor of 
 _POINTS = np.concatenate([[-1], legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real[:-1], [1]])
 _TO_SERIES = np.linalg.inv(legendre.legvander(_POINTS, STAGES))
 _DERIVATIVES = 2 * legendre.legvander(_POINTS, STAGES - 1) @ legendre.legder(_TO_SERIES)
-DIFFERENTIATION = _DERIVATIVES[1:, 1:]
+DIFFERENTIATION = _DERIVATIVES[1:, 1:].copy()
 """The matrix from the change since an interval's start to the derivative, at its Radau points."""
 _INTEGRATION = np.linalg.inv(DIFFERENTIATION)
-_WEIGHTS = _INTEGRATION[-1]
+_WEIGHTS = _INTEGRATION[-1].copy()
+_FRACTIONS = (1 + _POINTS) / 2  # Of an interval, at its points.
+# Of the Lagrange polynomials through those.
+_LEADING = 1 / (_FRACTIONS[:, None] - _FRACTIONS + np.eye(STAGES + 1)).prod(axis=1)
 
 Interpolator = Callable[[np.ndarray], np.ndarray]
 # Of an interval's range: how far its polynomial is allowed to rise above its points.
@@ -46,12 +54,14 @@ class Mesh:
     """
 
     def __init__(self, edges: np.ndarray) -> None:
-        self.edges, self.widths = edges, np.diff(edges)
-        inner = edges[:-1, None] + self.widths[:, None] * (1 + _POINTS[1:]) / 2
-        inner[:, -1] = edges[1:]
-        self.times = np.concatenate([[0], inner.ravel()])
-        self.weights = np.concatenate([[0], np.outer(self.widths, _WEIGHTS).ravel()])
-        self._rows = STAGES * np.arange(len(self))[:, None] + np.arange(STAGES + 1)
+        self.edges, self.widths = edges, edges[1:] - edges[:-1]
+        self.times, self.weights = np.zeros((2, STAGES * len(self.widths) + 1))
+        pieces.place_points(edges, _FRACTIONS, _WEIGHTS, self.times, self.weights)
+
+    @functools.cached_property
+    def _rows(self) -> np.ndarray:
+        """The numbers of each interval's points, its start included."""
+        return STAGES * np.arange(len(self))[:, None] + np.arange(STAGES + 1)
 
     @classmethod
     def even(cls, intervals: int = _FEWEST_INTERVALS) -> "Mesh":
@@ -62,25 +72,31 @@ class Mesh:
 
     def interpolator(self, times: np.ndarray) -> Interpolator:
         """The function that gives any profile's values at these times."""
-        interval = np.clip(np.searchsorted(self.edges, times) - 1, 0, len(self) - 1)
-        local = 2 * (times - self.edges[interval]) / self.widths[interval] - 1
-        weights, rows = legendre.legvander(local, STAGES) @ _TO_SERIES, self._rows[interval]
-        return lambda profile: (weights[:, None] @ profile[rows])[:, 0]
+        weights = np.empty((len(times), STAGES + 2))
+        pieces.lagrange_weights(self.edges, np.asarray(times), _FRACTIONS, _LEADING, weights)
+
+        def interpolate(profile: np.ndarray) -> np.ndarray:
+            assert len(profile) == len(self.times)
+            pieces.interpolate(
+                weights, profile, values := np.empty((len(weights), profile.shape[1]))
+            )
+            return values
+
+        return interpolate
 
     @functools.cached_property
     def half_period_shift(self) -> Interpolator:
-        return self.interpolator((self.times + 0.5) % 1)
+        return self.interpolator(self.times + np.where(self.times < 0.5, 0.5, -0.5))
 
     def subdivided(self, parts: int) -> np.ndarray:
         """The `times`, with each gap between them cut into so many parts."""
         numbers = np.arange(len(self.times))
         return np.interp(np.arange(parts * numbers[-1] + 1) / parts, numbers, self.times)
 
-    def derivative(self, profile: np.ndarray) -> np.ndarray:
-        """The derivative of the profile's polynomials, at every point but the first."""
-        pieces = profile[self._rows]
-        changes = DIFFERENTIATION @ (pieces[:, 1:] - pieces[:, :1])
-        return (changes / self.widths[:, None, None]).reshape(-1, profile.shape[1])
+    def derivative(self, profile: np.ndarray, *, with_first: bool = False) -> np.ndarray:
+        """The derivative of the profile's polynomials at every point, but for the first."""
+        pieces.differentiate(self.widths, _DERIVATIVES, profile, found := np.empty(profile.shape))
+        return found if with_first else found[1:]
 
     def integral(self, profile: np.ndarray) -> np.ndarray:
         """The integral of a profile from 0 to each of the `times`."""
@@ -89,27 +105,39 @@ class Mesh:
         return np.vstack([0 * parts[0, 0], *(before + parts)])
 
     def rms(self, profile: np.ndarray) -> np.ndarray:
-        return np.sqrt(self.weights @ profile**2)
+        pieces.root_mean_square(self.weights, profile, found := np.empty(profile.shape[1]))
+        return found
 
     def greatest(self, values: np.ndarray) -> float:
         """The maximum of one component's polynomials, between the points too."""
-        pieces = values[self._rows]
-        highs, best = pieces.max(axis=1), values.max()
-        candidates = np.flatnonzero(highs + _CANDIDATE_OVERSHOOT * np.ptp(pieces, axis=1) > best)
-        for series in pieces[candidates[np.argsort(-highs[candidates])[:8]]] @ _TO_SERIES.T:
+        own = values[self._rows]
+        highs, best = own.max(axis=1), values.max()
+        candidates = np.flatnonzero(highs + _CANDIDATE_OVERSHOOT * np.ptp(own, axis=1) > best)
+        for series in own[candidates[np.argsort(-highs[candidates])[:8]]] @ _TO_SERIES.T:
             extrema = np.clip(legendre.legroots(legendre.legder(series)).real, -1, 1)
             best = legendre.legval(extrema, series).max(initial=best)
         return float(best)
 
-    def refinement(self, profile: np.ndarray) -> np.ndarray:
+    def refinement(self, profile: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
         """Each interval's refinement factor: into how many parts it should be cut.
 
-        It comes from the last Legendre coefficients of a profile whose size is about 1.
+        It comes from the last Legendre coefficients of a profile, whose components have these
+        `sizes`, or else are about 1.
         """
-        tail = abs(_TO_SERIES[-2:] @ profile[self._rows]).max(axis=2, initial=0)
+        return self._refinement(profile, sizes)[0]
+
+    def _refinement(
+        self, profile: np.ndarray, sizes: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The refinement factors, and each interval's largest modulus."""
+        found, sizes = (
+            np.empty((3, len(self))),
+            np.ones(profile.shape[1]) if sizes is None else sizes,
+        )
+        pieces.tails(_TO_SERIES, profile, sizes, found)
         # The last coefficient alone passes through zero here and there.
-        errors = np.maximum(tail[:, 1], 0.3 * tail[:, 0] ** (STAGES / (STAGES - 1)))
-        return (errors / TOLERANCE) ** (1 / STAGES)
+        errors = np.maximum(found[1], 0.3 * found[0] ** (STAGES / (STAGES - 1)))
+        return (errors / TOLERANCE) ** (1 / STAGES), found[2]
 
     def is_rough(self, profile: np.ndarray) -> np.ndarray:
         """A mask of the intervals that would spoil the integral of a profile of about 1."""
@@ -117,23 +145,20 @@ class Mesh:
 
     def refinement_for_jacobian(self, entries: np.ndarray) -> np.ndarray:
         """The refinement factors for the Jacobian's entries, which act for an interval's width."""
-        sizes = abs(entries[self._rows]).max(axis=(1, 2))
-        return self.refinement(entries) * (self.widths / np.maximum(1, self.widths * sizes)) ** (
-            1 / STAGES
-        )
+        refinement, sizes = self._refinement(entries, None)
+        return refinement * (self.widths / np.maximum(1, self.widths * sizes)) ** (1 / STAGES)
 
     def refinement_for_rates(self, eigenvalues: np.ndarray) -> np.ndarray:
         """The refinement factors for the variational equation, from its eigenvalues (edge, n)."""
-
-        def parts(rates: np.ndarray) -> np.ndarray:
-            fastest = rates.max(axis=1)
-            return self.widths * np.maximum(fastest[:-1], fastest[1:]) / _MAX_RATE_TIMES_WIDTH
-
-        rates = abs(eigenvalues)
-        every = parts(rates)
-        undamped = parts(rates * (eigenvalues.real > -_STRONGLY_DAMPED * rates))
+        _fastest_rates(
+            np.ascontiguousarray(eigenvalues, complex).view(float),
+            rates := np.empty((3, len(self) + 1)),
+        )
+        every, undamped, growing = (
+            np.maximum(rates[:, :-1], rates[:, 1:]) * self.widths / _MAX_RATE_TIMES_WIDTH
+        )
         # What has grown, as along a canard, must be seen to shrink again.
-        most = _STIFF_INTERVALS + 2.2 * parts(np.maximum(eigenvalues.real, 0)).sum()
+        most = _STIFF_INTERVALS + 2.2 * growing.sum()
         return np.maximum(undamped, every * min(1, most / (every.sum() + 1e-9)))
 
     def adapted(self, refinement: np.ndarray) -> "Mesh":
@@ -141,7 +166,7 @@ class Mesh:
         density = np.maximum(refinement / self.widths, _FEWEST_INTERVALS)
         density = np.maximum(density, 0.25 / self.widths)  # Small errors say little of wide steps.
         # Features move between one mesh and the next, so neighbours get some of the density.
-        padded = np.pad(density, 1, mode="edge")
+        padded = np.concatenate([density[:1], density, density[-1:]])
         density = np.maximum(
             density, np.minimum(0.6 * np.maximum(padded[:-2], padded[2:]), 2 * density)
         )
@@ -156,6 +181,20 @@ class Mesh:
     def doubled(self) -> "Mesh":
         """The mesh for two periods of an orbit."""
         return Mesh(np.concatenate([self.edges, 1 + self.edges[1:]]) / 2)
+
+
+@native
+def _fastest_rates(eigenvalues: Matrix, rates: Matrix) -> None:
+    """Fills in each edge's largest modulus, that of the undamped modes, and its fastest growth."""
+    assert len(eigenvalues) == rates.shape[1]
+    for edge in range(len(eigenvalues)):
+        every, undamped, growing = 0.0, 0.0, 0.0
+        for k in range(0, eigenvalues.shape[1], 2):
+            real = eigenvalues[edge, k]
+            rate = modulus(real, eigenvalues[edge, k + 1])
+            every, growing = max(rate, every), max(real, growing)
+            undamped = max(rate if real > -_STRONGLY_DAMPED * rate else 0.0, undamped)
+        rates[0, edge], rates[1, edge], rates[2, edge] = every, undamped, growing
 
 
 def fitted_mesh(curve: Callable[[np.ndarray], np.ndarray], intervals: int = 32) -> Mesh:

@@ -1,12 +1,14 @@
 """Newton's method for y' = rhs(y, scalars) on [0, 1] with boundary and integral conditions."""
 
 import abc
-import copy
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from jaxchain._numerics.arclength.corrector import TOLERANCE
+from jaxchain._numerics.arclength.curve import norm
+from jaxchain._numerics.francis import quick_eigenvalues
 
 from .linear import BoundaryConditions, CondensedSystem
 from .mesh import MOST_INTERVALS, STAGES, Mesh
@@ -22,6 +24,13 @@ _WELL_RESOLVED = 1.15  # A new mesh never gives factors of exactly 1, so one thi
 # A limit this low marks a continuation step, which is cheaper to shorten than to rescue.
 _FEW_ITERATIONS = 8
 _STAGNATION = 3  # Steps that shrink by less than this factor have stopped converging quadratically.
+
+Conditions = Callable[[np.ndarray], list[BoundaryConditions]]
+
+
+def finite_or_zero(values: np.ndarray) -> np.ndarray:
+    values = np.ascontiguousarray(values)
+    return values if (is_finite := np.isfinite(values)).all() else np.where(is_finite, values, 0)
 
 
 class LinearisedProblem(NamedTuple):
@@ -56,8 +65,8 @@ class BoundaryValueProblem(abc.ABC):
         """The rhs, and its derivatives by y and by the scalars: (point, component, column)."""
 
     @abc.abstractmethod
-    def conditions(self, u: np.ndarray, anchor: np.ndarray) -> BoundaryConditions:
-        """The boundary and integral conditions at `u`.
+    def conditions(self, anchor: np.ndarray) -> Conditions:
+        """The boundary and integral conditions, as a function of the unknowns.
 
         They may refer to `anchor`, the guess, to fix a phase or a basis.
         """
@@ -70,12 +79,24 @@ class BoundaryValueProblem(abc.ABC):
     def profile_refinement(self, u: np.ndarray) -> np.ndarray:
         """Each interval's refinement factor, for the profile alone."""
 
+    def cuts(self, size: int) -> tuple[int, ...]:
+        """The edges of the Jacobian's diagonal blocks. No block depends on a later one."""
+        return 0, size
+
     def refinement(self, u: np.ndarray) -> np.ndarray:
         """Each interval's refinement factor, for the profile and for its variational equation."""
         scalars, profile = self.split(u)
-        jacobians = self.derivatives(scalars, profile[::STAGES])[..., 1 : 1 + profile.shape[1]]
-        eigenvalues = np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))
-        return np.maximum(self.profile_refinement(u), self.mesh.refinement_for_rates(eigenvalues))
+        return self.refinement_given(u, self.leading_jacobians(scalars, profile[::STAGES]))
+
+    def refinement_given(self, u: np.ndarray, at_edges: np.ndarray) -> np.ndarray:
+        """`refinement`, from the `leading_jacobians` at the edges."""
+        for_rates = self.mesh.refinement_for_rates(quick_eigenvalues(at_edges))
+        return np.maximum(self.profile_refinement(u), for_rates)
+
+    def leading_jacobians(self, scalars: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The Jacobian's first diagonal block at each point, with zero for what is not finite."""
+        size = self.cuts(points.shape[1])[1]
+        return finite_or_zero(self.derivatives(scalars, points)[:, :size, 1 : 1 + size])
 
     def split(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return u[: self.scalars], u[self.scalars :].reshape(len(self.mesh.times), -1)
@@ -85,21 +106,18 @@ class BoundaryValueProblem(abc.ABC):
         scalars, profile = self.split(u)
         size, mesh = profile.shape[1], self.mesh
         table = self.derivatives(scalars, profile[1:])
-        if not np.isfinite(table).all():
-            return None
-        rhs, jacobians = table[..., 0], table[..., 1 : 1 + size]
         derivative = mesh.derivative(profile)
-        forcing = np.concatenate([table[..., 1 + size :], (rhs - derivative)[..., None]], axis=2)
+        table[..., 0] -= derivative
         try:
-            return LinearisedProblem(
-                u, derivative, jacobians, CondensedSystem(mesh, jacobians, forcing)
-            )
+            system = CondensedSystem.of_table(mesh, table, self.cuts(size))
+            return LinearisedProblem(u, derivative, table[..., 1 : 1 + size], system)
         except np.linalg.LinAlgError:
             return None
 
     def arclength_condition(self, normal: np.ndarray) -> BoundaryConditions:
         """The pseudo-arclength condition: a step has no part along `normal`, in unscaled units."""
-        return BoundaryConditions(np.zeros(1), *(part[None] for part in self.split(normal)))
+        scalars, profile = self.split(normal)
+        return BoundaryConditions(np.zeros(1), scalars[None], profile[None])
 
     @np.errstate(all="ignore")
     def newton(
@@ -115,31 +133,38 @@ class BoundaryValueProblem(abc.ABC):
         It lies on the hyperplane through `guess`, unless `normal` is None because it is isolated.
         Given few iterations, this gives up as soon as a step grows.
         """
-        u, previous = guess, np.inf
+        u, previous, conditions = (
+            guess,
+            np.inf,
+            self.conditions(guess if anchor is None else anchor),
+        )
+        plane = [] if normal is None else [self.arclength_condition(normal / scale)]
         for _ in range(iterations):
             if (here := self.linearised(u)) is None:
                 return None
-            conditions = self.conditions(u, guess if anchor is None else anchor)
-            if normal is not None:
-                conditions = conditions.joined(self.arclength_condition(normal / scale))
             try:
-                both = here.linear.solve(conditions, tangent=normal is not None)
+                both = here.linear.solve(*conditions(u), *plane, tangent=normal is not None)
             except np.linalg.LinAlgError:
                 return None
-            length = float(np.linalg.norm(both[0] / scale))
+            length = norm(both[0] / scale)
             if length <= TOLERANCE or previous / _STAGNATION < length < self.rounding:
-                tangent = both[-1] / np.linalg.norm(both[-1] / scale)
+                tangent = both[-1] / norm(both[-1] / scale)
                 return CollocationSolution(u + both[0], tangent, here)
             if not length < (previous if iterations <= _FEW_ITERATIONS else np.inf):
                 return None
             u, previous = u + both[0] * min(1, _MAX_NEWTON_STEP / length), length
         return None
 
+    def on(self, mesh: Mesh) -> Self:
+        """A copy of the problem, on this mesh."""
+        moved = object.__new__(type(self))
+        moved.__dict__.update(self.__dict__, mesh=mesh)
+        return moved
+
     def remeshed(self, mesh: Mesh, *vectors: np.ndarray) -> tuple[Self, list[np.ndarray]]:
         """The problem on another mesh, and unknowns carried over to it."""
-        moved, read = copy.copy(self), self.mesh.interpolator(mesh.times)
-        moved.mesh, parts = mesh, map(self.split, vectors)
-        return moved, [np.append(scalars, read(profile)) for scalars, profile in parts]
+        read, parts = self.mesh.interpolator(mesh.times), map(self.split, vectors)
+        return self.on(mesh), [np.append(scalars, read(profile)) for scalars, profile in parts]
 
     def solve_adaptively(
         self, guess: np.ndarray, direction: np.ndarray | None = None
