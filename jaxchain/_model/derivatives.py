@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxchain._backends.rows import RowFunction, compiled_rows, with_jacobian
-from jaxchain._backends.rows import in_tiles as in_tiles
 from jaxchain._util.cache import cached
 
 from .field import Field

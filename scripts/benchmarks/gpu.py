@@ -10,6 +10,7 @@ import jaxchain as jc
 from jaxchain._backends.cpu.kernel import Kernel
 from jaxchain._backends.cuda.syntax import Subnormals
 from jaxchain._backends.devices.sharing import FEWEST_MEMBERS
+from jaxchain._integrate.handover import Paused
 
 from . import cuda_counts, ptxas
 from .cases import CASES, END_STATES, SPECTRA
@@ -63,9 +64,10 @@ def _steps_of_the_atlas() -> tuple[list[np.ndarray], int]:
     """The members' steps in each call of the engine, and the operations in a step."""
     calls, operations, run = [], [], Kernel.__call__
 
-    def noted(kernel: Kernel, *arguments: Any) -> Any:
-        rows, end = run(kernel, *arguments)
-        calls.append(end.steps.astype(int))
+    def noted(kernel: Kernel, members: Any, *arguments: Any) -> Any:
+        rows, end = run(kernel, members, *arguments)
+        earlier = members.carry.guards.steps if isinstance(members, Paused) else 0
+        calls.append((end.ending.steps - earlier).astype(int))
         operations.append(kernel.lowered.operations.total())
         return rows, end
 

@@ -16,13 +16,11 @@ A member that is marked as `skipped` when its turn comes is passed over: a GPU h
 
 from jaxchain._backends.ir.blocks import Slots
 
+from .target import FLUSH_TO_ZERO
+
 # Entries of the int64 array that the threads share with Python, each on a cache line of its own.
 NEXT_MEMBER, ABORT, INTERVALS_DONE = 0, 8, 16
 SHARED_SIZE = 24
-
-# x86's default floating-point mode, with flush-to-zero and denormals-are-zero. Subnormal numbers
-# cost such a core a hundred cycles each, and XLA flushes them too.
-_MXCSR = 0x9FC0
 
 
 def driver_text(slots: Slots, lanes: int, *, is_x86: bool) -> str:
@@ -40,7 +38,9 @@ def driver_text(slots: Slots, lanes: int, *, is_x86: bool) -> str:
         return f"%{name} = getelementptr double, ptr %column, i64 {index * lanes}"
 
     # The mode is the thread's, and the thread ends with the call.
-    flush = f"store i32 {_MXCSR}, ptr %csr\n  call void @llvm.x86.sse.ldmxcsr(ptr %csr)" * is_x86
+    flush = (
+        f"store i32 {FLUSH_TO_ZERO}, ptr %csr\n  call void @llvm.x86.sse.ldmxcsr(ptr %csr)" * is_x86
+    )
     ending = "%is.over = or i1 false, false"
     if slots.is_over is not None:
         ending = f"""{slot("over.slot", slots.is_over)}

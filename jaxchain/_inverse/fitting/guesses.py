@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxchain._model.derivatives import SMALL_TILE, in_tiles
+from jaxchain._backends.rows import in_tiles
+from jaxchain._model.derivatives import SMALL_TILE
 from jaxchain._model.field import Field
 from jaxchain._numerics.log_coordinates import to_logs
 from jaxchain._sensitivity.inputs import Inputs

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxchain._backends.rows import in_tiles
 from jaxchain._model.box import Box
-from jaxchain._model.derivatives import in_tiles, value_and_jacobian
+from jaxchain._model.derivatives import value_and_jacobian
 from jaxchain._model.field import Field
 from jaxchain._numerics.log_coordinates import to_logs
 from jaxchain._sensitivity.inputs import Inputs

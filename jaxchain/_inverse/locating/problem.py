@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxchain._backends.rows import in_tiles
 from jaxchain._model.box import Box
-from jaxchain._model.derivatives import in_tiles, value_and_jacobian
+from jaxchain._model.derivatives import value_and_jacobian
 from jaxchain._model.layout import Layout
 from jaxchain._sensitivity import invariants
 from jaxchain._sensitivity.flow import state_after
