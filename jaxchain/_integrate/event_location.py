@@ -106,6 +106,8 @@ def find_root(coefficients: Sequence[jax.Array], step: Step) -> Root:
     is_located = at_an_end & (abs(correction) <= near) & ~several
     is_inside = (fraction > 0) & (fraction < 1)
     is_trusted = is_inside & (abs(correction) < _MAX_CORRECTION) & ~several
+    if step.is_steep is not None:
+        is_located, is_trusted = is_located & ~step.is_steep, is_trusted & ~step.is_steep
     past = jnp.where(fraction < 1 - near, fraction, 1 - near) * (1 + 0.5 * near)
     return Root(
         crosses=signs[0] != signs[-1],

@@ -22,10 +22,12 @@ from .conservation import generic_totals
 from .member import Member
 from .populations import PROPORTIONAL, Populations, floor, multiplier
 from .steppers.base import Levels, RightHandSide, Solution
+from .thresholds import End
 
 # Of its first size. Only steps in the model's own units conserve a total exactly, so a component
 # of one keeps them until it is this rare.
 _RARE_IN_A_TOTAL = 1e-3
+_GENTLE = 0.25  # E-foldings in a step. Up to this, a cubic in the model's units follows them.
 _E_FOLDINGS = 10  # A step may make one tolerance of error more for each so many.
 
 
@@ -115,6 +117,13 @@ class Logarithms(NamedTuple):
         stiffness = jnp.maximum(stiffness, 2 * jnp.max(abs(change)))
         solution = solution._replace(stiffness=stiffness, error_within=within * weights[0])
         return solution._replace(value=new, error=error), powers
+
+    def steepness(self, first: End, last: End) -> tuple[jax.Array, jax.Array]:
+        """Masks of the populations that change too fast in a step for events to be interpolated,
+        and of those among them that also turn in it."""
+        early, late = (end.change * (1 / end.state) for end in (first, last))
+        is_steep = self.is_used & ((abs(early) > _GENTLE) | (abs(late) > _GENTLE))
+        return is_steep, is_steep & (early * late < 0)
 
     @property
     def _per_origin(self) -> jax.Array:

@@ -135,7 +135,9 @@ class Loop:
         depth = carry.depth if new.powers is None else carry.depth._replace(powers=new.powers)
 
         if thresholds := thresholds_of(self.ode.field):
-            ends = self._ends(member, carry, trial, span, new.rows[0])
+            # A stiff component's rate is mostly its error, magnified.
+            by_rates = not self.stepper.implicit
+            ends = self._ends(member, carry, trial, span, new.rows[0], by_rates=by_rates)
             noise = control.NOISE_TOLERANCES * tolerance.at(abs(before))
             params = self.switches.arguments(member)[1].astype(self.dtype)
             is_doubtful = may_hide_a_pulse(thresholds, params, *ends, noise) & ~trial.is_tiny
@@ -144,6 +146,11 @@ class Loop:
         seen = self._observed(carry.depth, before), self._observed(depth, new.rows[0])
         ode = self._member_ode(member, tolerance)
         step = Step(ode, t, trial.h, *seen, new.growth, trial.is_tiny, new.doubt)
+        if logarithms and self.events.limits_steps:
+            ends = self._ends(member, carry, trial, span, new.rows[0], by_rates=True)
+            is_steep, turns = logarithms.steepness(*ends)
+            step = step._replace(is_steep=(is_steep & ((seen[0] != 0) | (seen[1] != 0))).any())
+            new = new._replace(error=jnp.where(turns.any() & ~trial.is_tiny, jnp.inf, new.error))
         observed, accepts, limit = self.events.observe(carry.events, step)
         next_control, accepted = control.update(
             carry.control, trial, new.error, self.stepper.error_order, member.dt_max, accepts, limit
@@ -234,7 +241,14 @@ class Loop:
         return trial._replace(is_tiny=trial.is_tiny | span.is_blur), span
 
     def _ends(
-        self, member: Member, carry: Carry, trial: control.Trial, span: Span | None, new: jax.Array
+        self,
+        member: Member,
+        carry: Carry,
+        trial: control.Trial,
+        span: Span | None,
+        new: jax.Array,
+        *,
+        by_rates: bool,
     ) -> tuple[End, End]:
         """Those of a trial step, on its own side of any switch in time."""
         before, origin = carry.augmented[0], self.switches.arguments(member)[0]
@@ -242,9 +256,8 @@ class Loop:
         def end(t: jax.Array, y: jax.Array) -> End:
             if span:
                 y = self.switches.clocks(member).set(y[None], t := span.within(t))[0]
-            if self.stepper.implicit:  # A stiff component's rate is mostly its error, magnified.
-                return End(t + origin, y, new - before)
-            return End(t + origin, y, trial.size * self._rates(member, t)(y))
+            change = trial.size * self._rates(member, t)(y) if by_rates else new - before
+            return End(t + origin, y, change)
 
         return end(carry.t, before), end(trial.end, new)
 

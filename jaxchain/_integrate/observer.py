@@ -85,6 +85,7 @@ class Step(NamedTuple):
     growth: jax.Array  # The logarithm of the factor by which each tangent vector grew.
     is_tiny: jax.Array  # No shorter step could place an event better.
     doubt: jax.Array | None = None  # The error of each growth: see `fast_vectors.py`.
+    is_steep: jax.Array | None = None  # Too much so for interpolation: see `logarithms.py`.
 
     @property
     def size(self) -> jax.Array:

@@ -36,6 +36,16 @@ def test_a_dip_is_carried_from_a_transient_into_the_run():
     assert found.times.values[0] == approx(50 + np.sqrt(2500 + 2 * np.log(0.5)), abs=1e-6)
 
 
+def test_events_in_a_step_of_many_e_foldings():
+    """The logarithm is a parabola, so its error does not limit an implicit step."""
+    options = {"solver": "rodas", "transient": 0, "time": 20}
+    bump = jc.parse("x' = x*(10 - c); c' = 1", {"x": np.exp(-50), "c": 0})
+    crossing = jc.section(bump, ("x", 0.5), **options).times.values[0]
+    assert crossing == approx(10 - np.sqrt(2 * np.log(2)), abs=1e-9)
+    found = jc.section(bump, ("c", 1), **options)
+    assert found.state.values[0, 0] == approx(np.exp(-40.5), rel=1e-8, abs=0)
+
+
 def test_a_gradient_through_a_dip():
     assert jax.grad(lambda a: jc.flow(dip(), 100, {"a": a})[0])(50.0) == approx(-100, rel=1e-5)
 

@@ -80,9 +80,10 @@ def test_members_go_over_and_back_each_by_itself():
     for rate in rates[:4]:
         alone = jc.simulate(GATED, times, {"k": rate}, rtol=1e-12)
         xr.testing.assert_equal(alone, together.sel(k=rate))
-    # Only by going back to the explicit solver can it take so few.
+    # It is stiff from the start, and goes back to the explicit solver in the troughs.
     named = jc.simulate(GATED, times, rtol=1e-12, solver="rodas")
-    assert together.steps[0] < 0.9 * named.steps and named.stiff_steps == named.steps
+    assert together.stiff_steps[0] < 0.8 * named.steps and named.stiff_steps == named.steps
+    assert together.steps[0] < named.steps
 
 
 @slow
