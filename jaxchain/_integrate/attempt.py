@@ -80,6 +80,7 @@ class Attempt(NamedTuple):
     powers: jax.Array | None = None  # Of the populations' `Depth`, if the step changed them.
     suits_other: jax.Array | None = None  # See `stiffness.py`. None if the stepper cannot tell.
     is_damping: jax.Array | None = None  # Whether it is refused for damping a growing mode.
+    stiffness: jax.Array | None = None  # A Rosenbrock step over the fastest time scale.
 
 
 def attempt_step(
@@ -137,7 +138,10 @@ def attempt_step(
     if solution.jacobian is not None and stiff:
         is_damping = (norm <= 1) & has_growing_mode(ode.field, solution.jacobian, before, stiff.h)
         norm = jnp.where(is_damping, jnp.inf, norm)
-    return Attempt(rows, growth, norm, doubt, abs(error[0] * weights), powers, verdict, is_damping)
+    ratios = abs(error[0] * weights)
+    return Attempt(
+        rows, growth, norm, doubt, ratios, powers, verdict, is_damping, solution.stiffness
+    )
 
 
 def _kept_on_faces(

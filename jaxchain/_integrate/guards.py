@@ -12,7 +12,8 @@ from jaxchain._util.flags import Status
 from .control import Trial
 from .error_control import Motion
 from .member import Member
-from .narrowing import as_count, rounded_up
+from .narrowing import as_count, narrowed, rounded_up
+from .observer import Step
 from .summation import Sum
 
 # Steps that get nowhere are allowed, since a spike can need them, but not this many in a row.
@@ -24,6 +25,9 @@ _MOST_SWITCHES = 1e8  # Beyond so many steps they count, since they may be infin
 # An escape that makes the model ever stiffer would take for ever to overflow. It shows as growth
 # at _FAR times the initial size, in steps that have shrunk to _SLOWED times the longest.
 _FAR, _SLOWED = 1e4, 1e-4
+# An implicit step does not shrink. So there it shows as growth at so many times the initial size, in
+# a step of so many times the fastest time scale.
+_FAR_IF_IMPLICIT, _STIFFEST = 1e15, 1e12
 _STILL_SLOWING = 0.95  # The time that some such steps cover, over that which as many did before.
 # E-foldings over the whole run at the present rate. The first is a blow-up in finite time, and
 # the second is enough for a run that has also slowed far from its start.
@@ -87,6 +91,17 @@ def update(
     longest = jnp.where(advance > state.longest_step, advance, state.longest_step)
     budget = budget.at_most(MAX_BUDGET)
     return GuardState(steps, state.max_steps, budget, longest, stuck, slowing), halts
+
+
+def after_implicit_step(
+    state: GuardState, member: Member, step: Step, stiffness: jax.Array, moves: jax.Array
+) -> tuple[GuardState, jax.Array]:
+    """The next state, and whether to halt because the member is escaping."""
+    before, after = abs(step.before), abs(step.after)
+    is_growing = (after - before) * narrowed(step.t, after.dtype) > 2 * _GROWING * step.size * after
+    is_far = before > (_FAR_IF_IMPLICIT * member.initial_size).astype(after.dtype)
+    halts = moves & (stiffness > _STIFFEST) & (is_far & is_growing).any()
+    return state._replace(stuck=jnp.where(halts, _MAX_STUCK + 1, state.stuck)), halts
 
 
 def diagnosis(

@@ -167,6 +167,11 @@ class Loop:
             cleared = span.cleared_after(cleared, reached)
         advance = control.advance_of(trial, t, reached, moves)
         next_guards, halted = guards.update(counted, member, trial, advance, before, augmented[0])
+        if new.stiffness is not None:
+            next_guards, escapes = guards.after_implicit_step(
+                next_guards, member, step, new.stiffness, moves
+            )
+            halted |= escapes
         motion = self.error_control.update(carry.motion, advance, augmented[0])
         if implicit := self.stepper.implicit:
             motion = self.error_control.after_implicit_step(motion, advance, augmented[0])

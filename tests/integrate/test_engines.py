@@ -127,7 +127,7 @@ def test_each_verbs_program_lowers_for_cuda_without_host_calls(
 @pytest.mark.slow
 def test_members_are_sharded_over_all_devices():
     script = """
-        import numpy as np, jaxchain as jc
+        import jax, numpy as np, jaxchain as jc
         from jaxchain._integrate import engines
         model = jc.Model(lambda t, y, p: -p["k"] * y, {"x": 1}, {"k": 1})
         k = np.linspace(0.5, 2, 101)
@@ -136,7 +136,8 @@ def test_members_are_sharded_over_all_devices():
             np.testing.assert_allclose(result.state[:, 0], np.exp(-k), rtol=1e-4)
         result = jc.regimes(model, {"k": k}, engine="diffrax")
         np.testing.assert_allclose(result.exponents[:, 0], -k)
-        print({len(r._run.output_shardings[1].t.device_set) for r in engines._compiled.values()})
+        shardings = jax.tree.leaves([r._run.output_shardings for r in engines._compiled.values()])
+        print({len(each.device_set) for each in shardings})
     """
     done = python("-c", textwrap.dedent(script), env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"})
     assert done.stdout.strip() == "{3}", done.stderr
