@@ -22,7 +22,7 @@ from .sorting import BasinClassifier
 
 Key = tuple[int, int]  # A setting, and an index among its attractors.
 
-_STAGES, _AT_ONCE = 8, 2**15
+_STAGES, _ATTEMPTS, _AT_ONCE = 8, 3, 2**15
 _PERTURBATION = 1e-3  # Towards its start, so that a state leaves what has become unstable in time.
 _NEAR = 300  # Radii of a cycle's or a steady state's cover.
 
@@ -46,9 +46,11 @@ def families(
         if classifier.found[target]
     ]
     reached: dict[tuple[Key, int], int] = {}
-    for first in range(0, len(moves), _AT_ONCE):
-        batch = moves[first : first + _AT_ONCE]
-        reached.update(zip(batch, _carry(classifier, batch), strict=True))
+    for attempt in range(_ATTEMPTS):
+        for first in range(0, len(moves), _AT_ONCE):
+            batch = moves[first : first + _AT_ONCE]
+            reached.update(zip(batch, _carry(classifier, batch, attempt), strict=True))
+        moves = _one_way_in_chaos(classifier, reached)
 
     joined = DisjointSet(
         (s, i) for s in sorted(classifier.found) for i in range(len(classifier.found[s]))
@@ -63,10 +65,33 @@ def families(
     return joined.subsets()
 
 
-def _carry(classifier: BasinClassifier, moves: list[tuple[Key, int]]) -> list[int]:
+def _one_way_in_chaos(
+    classifier: BasinClassifier, reached: dict[tuple[Key, int], int]
+) -> list[tuple[Key, int]]:
+    """The moves of chaos that found no partner, though another attractor reaches it. By a crisis,
+    chaos nearly touches the edge of its basin, and some of its states are carried over that."""
+
+    def is_mutual(key: Key, target: int) -> bool:
+        index = reached[key, target]
+        return index >= 0 and reached[(target, index), key[0]] == key[1]
+
+    back = {
+        ((target, index), key[0])
+        for (key, target), index in reached.items()
+        if index >= 0 and not classifier.found[key[0]][key[1]].is_periodic
+    }
+    return sorted(
+        (key, target)
+        for key, target in back
+        if not (classifier.found[key[0]][key[1]].is_periodic or is_mutual(key, target))
+    )
+
+
+def _carry(classifier: BasinClassifier, moves: list[tuple[Key, int]], waits: int) -> list[int]:
     """The attractor that each source reaches at its target setting, or a negative label.
 
-    The parameters change in stages, so that the state can follow an attractor that moves.
+    The parameters change in stages, so that the state can follow an attractor that moves. First
+    the state `waits` for so many stages, to set out from another part of its attractor.
     """
     sources = [classifier.found[setting][index] for (setting, index), _ in moves]
     targets = np.array([target for _, target in moves])
@@ -79,7 +104,7 @@ def _carry(classifier: BasinClassifier, moves: list[tuple[Key, int]]) -> list[in
         np.array([classifier.spans[t] for t in targets]) / 2,
         np.ones(len(moves), bool),
     )
-    for fraction in np.arange(1, _STAGES) / _STAGES:
+    for fraction in np.arange(1 - waits, _STAGES).clip(0) / _STAGES:
         members = _at_params(classifier, members, origins, first + fraction * (last - first))
         end = classifier.sampler.sample(members, span * succeeded, 1).end
         members, succeeded = members.continued_from(end), succeeded & (end.status == Status.OK)
