@@ -16,6 +16,7 @@ from jaxchain._integrate.engines import CUDA
 from jaxchain._integrate.error_control import ErrorControl, starts_at_rest
 from jaxchain._integrate.events import Events
 from jaxchain._integrate.growing_modes import warn_if_left_unstable
+from jaxchain._integrate.handover import first_patience
 from jaxchain._integrate.loop import Loop
 from jaxchain._integrate.member import Ending, Member, initial_sizes
 from jaxchain._integrate.method import Method, ProgramWith, general_solver
@@ -71,9 +72,10 @@ class Sweep:
         default_rtol: float,
         *,
         prefers_taylor: bool = False,
+        hands_over_early: bool = False,
     ) -> None:
         check_model(verb, model)
-        self.verb, self.model = verb, model
+        self.verb, self.model, self._hands_over_early = verb, model, hands_over_early
         self.members = members_of(model, over)
         options, self.placement = split_placement(options)
         self.settings = settings_of(options, default_rtol, model.dt_max, allows_taylor=True)
@@ -114,6 +116,9 @@ class Sweep:
         augmented = _with_tangents_times(members.augmented, members.tangent_scale)
         members = self._classified(members._replace(augmented=augmented))
         earlier, members = members.stiff_steps, members._replace(stiff_steps=None)
+        if self._method.switches and members.patience is None and not self._hands_over_early:
+            patience = first_patience(earlier, has_tangents=augmented.shape[1] > 1)
+            members = members._replace(patience=patience)
         loop_with, is_singular = self._loop_with(observer, members)
         if is_singular:
             singular = is_singular_at_zero(self.field, members.params)
@@ -182,13 +187,15 @@ class Sweep:
         expected: tuple[Status, ...] = (),
         passes: Mapping[str, Any] | None = None,
         depends_on_chunks: bool = False,
+        has_long_tail: bool = False,
     ) -> xr.Dataset:
         """The verb's result, from `work` on each chunk of members.
 
         `work` returns `variables`, and those that every verb has. A store knows its run by
         `attrs`, and by the `functions` that the verb has traced. `passes` is a dimension of runs
         that depend on one another. Every variable gets it, and all members are one chunk. If
-        the result `depends_on_chunks`, they are the same whatever the machine has.
+        the result `depends_on_chunks`, they are the same whatever the machine has. A chunk is
+        larger if it `has_long_tail`, in which a few members run on alone.
         """
         passes = passes or {}
         every = {
@@ -196,6 +203,7 @@ class Sweep:
         }
         inputs = len(Member._fields) + len(self.layout.parameters) + 15 * self.layout.dimension
         member_bytes, total = 8 * (floats_per_member + inputs), self.members.count
+        chunk_bytes = _CHUNK_BYTES * (3 if has_long_tail else 1)
         stops = [self._terminal.functions] if self._terminal else []
         required = self._method.required_engine
 
@@ -217,7 +225,7 @@ class Sweep:
             {**passes, **coords},
             {**self._record(), **attrs},
             [self.field, general_solver(self.settings), *stops, *functions],
-            chunk=max(self.settings.threads, _CHUNK_BYTES // member_bytes),
+            chunk=max(self.settings.threads, chunk_bytes // member_bytes),
             coupled=bool(passes),
             required_engine=required.name if required else None,
             members_to_fill=members_to_fill,

@@ -20,6 +20,7 @@ from jaxchain._util.pytrees import PyTree, put, select, take
 from .member import Ending, Member
 
 _FEWEST_STIFF_STEPS = 10
+_FIRST_PATIENCE = 1000.0, 3000.0  # Without tangent vectors, and with them.
 _ENDLESS = 2.0**100
 
 
@@ -118,7 +119,8 @@ class Segment:
         return given.member if self.resumes else given
 
     def _least_margin(self, given: PyTree) -> jax.Array:
-        return -jnp.asarray(given.patience if self.resumes else Patience().explicit, self.dtype)
+        patience = Patience().explicit if given.patience is None else given.patience
+        return -jnp.asarray(patience, self.dtype)
 
 
 class Patience(NamedTuple):
@@ -133,6 +135,15 @@ class Patience(NamedTuple):
         the explicit solver had misjudged, and must be far surer next time."""
         was_stiff = steps >= self.implicit + _FEWEST_STIFF_STEPS
         return Patience(self.explicit * (8 - 6 * was_stiff), self.implicit * (1 + was_stiff))
+
+
+def first_patience(stiff_steps: np.ndarray, *, has_tangents: bool) -> np.ndarray:
+    """That of members in long runs, which have taken so many implicit steps before.
+
+    Ordinary models have brief stiff phases too, which would not repay the seconds that it takes to
+    compile the implicit solver.
+    """
+    return np.where(stiff_steps > 0, Patience().explicit, _FIRST_PATIENCE[has_tangents])
 
 
 class InLine(NamedTuple):

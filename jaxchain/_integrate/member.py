@@ -41,6 +41,7 @@ class Member(NamedTuple):
     tangent_basis: PyTree = None
     # 1 if its field `is_singular_at_zero`. None if that is the same for all members.
     singular: PyTree = None
+    patience: PyTree = None  # Before its first hand-over, if not the usual: see `handover.py`.
     stiff_steps: PyTree = None  # So far. `Sweep` keeps the count, and the engines do not see it.
 
     def continued_from(self, end: "Ending") -> "Member":

@@ -39,8 +39,15 @@ def is_stiff(
     blocks = (block for level in levels for block in level if block.jacobian != "zero")
     rows = [row for block in blocks for row in block.rows]
     first, second = ([jnp.sum((term[k] * weights[k]) ** 2) for k in rows] for term in terms)
-    for k in range(2, len(rows)):  # An implicit step need not follow a fast tangent vector.
+    # An implicit step need not follow a fast tangent vector, unless it is one of a complex pair.
+    # If not, both its terms lie along one eigenvector.
+    parallel = (1 - jnp.sqrt(rtol)).astype(error.dtype)
+    is_real = jnp.zeros((), bool)
+    for k, row in enumerate(rows[2:], 2):
         is_fast = (first[k] > FASTER**2 * (slow := sum(first[1:k]))) & (slow > 0)
+        overlap = jnp.sum((terms[0][row] * weights[row]) * (terms[1][row] * weights[row]))
+        is_real |= is_fast & (overlap * overlap > parallel * first[k] * second[k])
+        is_fast &= is_real
         first[k], second[k] = jnp.where(is_fast, 0, first[k]), jnp.where(is_fast, 0, second[k])
     # A step of order 5 covers a few times rtol**(1/5) of the solution's time scale. This is a
     # step that covers rtol**(1/4).

@@ -7,6 +7,7 @@ from jaxchain._backends.arrays import Outputs
 from jaxchain._backends.ir.blocks import TracedProgram, trace_program
 from jaxchain._backends.ir.graph import Node
 from jaxchain._backends.program import Program
+from jaxchain._util.garbage import without_collection
 from jaxchain._util.pytrees import PyTree
 
 from .driver import driver_text
@@ -29,6 +30,7 @@ class Lowered:
     operations: Counter[str]  # In one step of one lane.
 
 
+@without_collection()
 def lower(program: Program, member_spec: PyTree, target: Target) -> tuple[Lowered, str]:
     """The module's description, and its LLVM text."""
     # Predicated, since a block runs in every lane when one lane has a new member or interval.

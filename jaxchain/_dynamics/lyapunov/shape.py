@@ -12,6 +12,7 @@ import scipy  # Its parts are imported on first use, and `spatial` is slow.
 
 from jaxchain._dynamics.roles import Roles
 from jaxchain._ensemble.sweep import Sweep
+from jaxchain._integrate.handover import Patience
 from jaxchain._integrate.observer import Observer
 from jaxchain._util.pytrees import take
 
@@ -46,7 +47,9 @@ def shape_of(sweep: Sweep, roles: Roles, round_: Round) -> Shape:
     for first in range(0, len(round_.time), _BATCH):
         batch = take(round_, slice(first, first + _BATCH))
         start = batch.start._replace(augmented=batch.start.augmented[:, :1], tangent_basis=None)
-        orbits, _ = sweep.integrate(Observer(), start, schedule)
+        # The round itself was not too stiff for the explicit solver, if that took all its steps.
+        patience = np.where(batch.end.stiff_steps > 0, Patience().explicit, np.inf)
+        orbits, _ = sweep.integrate(Observer(), start._replace(patience=patience), schedule)
         each = orbits, batch.noise, roles.full_turns(start.params), batch.turns
         for orbit, noise, full_turns, turns in zip(*each, strict=True):
             points = _coordinates(roles.watched(orbit), noise, full_turns)[places].reshape(

@@ -147,6 +147,7 @@ def _spectra(sweep: Sweep, horizon: Horizon, count: int) -> xr.Dataset:
             "patience": horizon.patience,
         },
         tangents=count,
+        has_long_tail=horizon.time is None,
         floats_per_member=INTERVALS * (5 * count + 4 + 3 * len(components))
         + 8 * len(components) ** 2,
     )

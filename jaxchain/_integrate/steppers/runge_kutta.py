@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from jaxchain._backends.disk import disk_cached
 from jaxchain._backends.program import repeated
 
 from .base import Levels, RightHandSide, Solution, Tableau, weighted_sum
@@ -29,10 +30,14 @@ class TableauStepper:
         """Its tableau, and the order of its error estimate."""
         if isinstance(self.solver, str) and self.solver == VERNER:
             return VERNER_9, 9.0
-        from .with_diffrax import DiffraxStepper  # Slow to import, and a cached kernel needs none.
+        return disk_cached(self, self._pair_from_diffrax)  # That is slow to import.
+
+    def _pair_from_diffrax(self) -> tuple[Tableau, float]:
+        from .with_diffrax import DiffraxStepper
 
         stepper = DiffraxStepper.of(self.solver)
-        return stepper.solver.tableau, stepper.error_order
+        parts = (getattr(stepper.solver.tableau, name) for name in Tableau._fields)
+        return Tableau(*parts), stepper.error_order
 
     @property
     def error_order(self) -> float:
