@@ -25,8 +25,8 @@ _MOST_SWITCHES = 1e8  # Beyond so many steps they count, since they may be infin
 # An escape that makes the model ever stiffer would take for ever to overflow. It shows as growth
 # at _FAR times the initial size, in steps that have shrunk to _SLOWED times the longest.
 _FAR, _SLOWED = 1e4, 1e-4
-# An implicit step does not shrink. So there it shows as growth at so many times the initial size, in
-# a step of so many times the fastest time scale.
+# An implicit step does not shrink. So there it shows as growth at so many times the initial size,
+# in a step of so many times the fastest time scale.
 _FAR_IF_IMPLICIT, _STIFFEST = 1e15, 1e12
 _STILL_SLOWING = 0.95  # The time that some such steps cover, over that which as many did before.
 # E-foldings over the whole run at the present rate. The first is a blow-up in finite time, and

@@ -45,3 +45,17 @@ def test_transitions_are_matrix_exponentials(cuts):
     table = np.tile(np.column_stack([np.ones(size), matrix]), (len(mesh.times) - 1, 1, 1))
     found = CondensedSystem.of_table(mesh, table, cuts).transitions
     assert found == near(expm(mesh.widths[:, None, None] * matrix), 1e-10)
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_the_greatest_value_lies_between_the_points(seed):
+    draws = np.random.default_rng(seed)
+    mesh = Mesh(
+        np.r_[0, np.sort(np.linspace(0.02, 0.98, 49) + draws.uniform(-0.005, 0.005, 49)), 1]
+    )
+    offset, phase = draws.uniform(-100, 100), draws.uniform(0.05, 0.95)
+    values = offset + np.cos(2 * np.pi * (mesh.times - phase))
+    assert abs(mesh.greatest(values) - (offset + 1)) < 1e-12
+    assert mesh.greatest(mesh.times) == 1 and mesh.greatest(0 * values + offset) == offset
+    values[draws.integers(len(values))] = np.nan
+    assert np.isnan(mesh.greatest(values))

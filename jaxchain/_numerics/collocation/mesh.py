@@ -26,6 +26,7 @@ _STIFF_INTERVALS = 128  # A direction that needs more has shrunk by a factor of 
 
 _POINTS = np.concatenate([[-1], legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real[:-1], [1]])
 _TO_SERIES = np.linalg.inv(legendre.legvander(_POINTS, STAGES))
+_TO_POWERS = np.linalg.inv(np.vander(_POINTS, increasing=True))
 _DERIVATIVES = 2 * legendre.legvander(_POINTS, STAGES - 1) @ legendre.legder(_TO_SERIES)
 DIFFERENTIATION = _DERIVATIVES[1:, 1:].copy()
 """The matrix from the change since an interval's start to the derivative, at its Radau points."""
@@ -36,8 +37,6 @@ _FRACTIONS = (1 + _POINTS) / 2  # Of an interval, at its points.
 _LEADING = 1 / (_FRACTIONS[:, None] - _FRACTIONS + np.eye(STAGES + 1)).prod(axis=1)
 
 Interpolator = Callable[[np.ndarray], np.ndarray]
-# Of an interval's range: how far its polynomial is allowed to rise above its points.
-_CANDIDATE_OVERSHOOT = 0.2
 # Of its modulus. A mode that decays faster is damped by Radau's rule, resolved or not.
 _STRONGLY_DAMPED = 0.5
 # Above this width-weighted refinement factor, an interval may hold a corner. A lower value gives
@@ -110,13 +109,7 @@ class Mesh:
 
     def greatest(self, values: np.ndarray) -> float:
         """The maximum of one component's polynomials, between the points too."""
-        own = values[self._rows]
-        highs, best = own.max(axis=1), values.max()
-        candidates = np.flatnonzero(highs + _CANDIDATE_OVERSHOOT * np.ptp(own, axis=1) > best)
-        for series in own[candidates[np.argsort(-highs[candidates])[:8]]] @ _TO_SERIES.T:
-            extrema = np.clip(legendre.legroots(legendre.legder(series)).real, -1, 1)
-            best = legendre.legval(extrema, series).max(initial=best)
-        return float(best)
+        return pieces.greatest(_TO_POWERS, values)
 
     def refinement(self, profile: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
         """Each interval's refinement factor: into how many parts it should be cut.

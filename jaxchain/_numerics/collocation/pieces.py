@@ -5,6 +5,9 @@ import numpy as np
 from jaxchain._backends.cpu.loops.native import Matrix, Vector, native
 
 STAGES = 7
+# Of an interval's range: how far its polynomial is allowed to rise above its points.
+_OVERSHOOT = 0.2
+_PARTS, _BISECTIONS = 32, 30  # Of an interval, in the search for its maxima, and of such a part.
 
 
 @native
@@ -80,6 +83,50 @@ def root_mean_square(weights: Vector, profile: Matrix, found: Vector) -> None:
         for point in range(len(weights)):
             total += weights[point] * profile[point, i] * profile[point, i]
         found[i] = np.sqrt(total)
+
+
+@native
+def greatest(to_powers: Matrix, values: Vector) -> float:
+    """The maximum of one component's polynomials, or NaN if a value is."""
+    best, powers = values[0], np.empty(STAGES + 1)
+    for point in range(len(values)):
+        if values[point] != values[point]:
+            return values[point]
+        best = max(values[point], best)
+    for first in range(0, len(values) - 1, STAGES):
+        low, high = values[first], values[first]
+        for k in range(1, STAGES + 1):
+            low, high = min(values[first + k], low), max(values[first + k], high)
+        if high + _OVERSHOOT * (high - low) > best:
+            for power in range(STAGES + 1):
+                powers[power] = 0.0
+                for k in range(STAGES + 1):
+                    powers[power] += to_powers[power, k] * (values[first + k] - high)
+            best = max(high + _highest_turn(powers), best)
+    return best
+
+
+def _highest_turn(powers: np.ndarray) -> float:
+    """A polynomial's highest local maximum in [-1, 1], or minus infinity."""
+    best = -np.inf
+    for part in range(_PARTS):
+        left, width = 2.0 * part / _PARTS - 1, 2.0 / _PARTS
+        if _slope(powers, left) > 0 and _slope(powers, left + width) <= 0:
+            for _ in range(_BISECTIONS):
+                width *= 0.5
+                left += width if _slope(powers, left + width) > 0 else 0.0
+            value = 0.0
+            for power in range(STAGES, -1, -1):
+                value = value * left + powers[power]
+            best = max(value, best)
+    return best
+
+
+def _slope(powers: np.ndarray, x: float) -> float:
+    slope = 0.0
+    for power in range(STAGES, 0, -1):
+        slope = slope * x + power * powers[power]
+    return slope
 
 
 @native
