@@ -16,6 +16,7 @@ PARTS = {
     },
     "first-runs": ("peers", "first_runs"),
     "arithmetic": ("arithmetic", "share_of_peak"),
+    "end-state-work": ("work", "end_states"),
     "gpu-counts": ("gpu", "counts"),
     "gpu": ("gpu", "times"),
     "gradients": ("gradients", "compare"),
@@ -23,13 +24,15 @@ PARTS = {
         problem: ("continuation", "compare", problem)
         for problem in ("hopf-curve", "large-branch", "cycle-branch")
     },
+    "atlas": ("continuation", "atlas"),
     "cycle-atlas": ("continuation", "cycle_atlas"),
     "canard": ("continuation", "canard"),
     **{
         part: ("alone", part.replace("-", "_"))
         for part in (
             *("commands", "threads", "memory", "orbit-memory", "gradient-memory"),
-            *("store-scaling", "store-cost", "basins", "competition-basins", "periodic-orbits"),
+            *("store-scaling", "store-cost", "basins", "competition-basins", "stiff-maps"),
+            "periodic-orbits",
         )
     },
     "locate-double-hopf": (

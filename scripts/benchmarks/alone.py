@@ -16,7 +16,7 @@ import numpy as np
 
 import jaxchain as jc
 
-from .measures import best_times, peak_memory, seconds
+from .measures import best_times, peak_memory, report_with_each_cache, seconds
 
 
 def gradient_memory() -> None:
@@ -62,6 +62,10 @@ def basins() -> None:
 
 
 def competition_basins() -> None:
+    report_with_each_cache("Huisman and Weissing's basins, 144 starts", first_competition_basins)
+
+
+def first_competition_basins() -> None:
     """Five species on five resources (Huisman and Weissing, Nature 402, 1999, Fig. 2)."""
     # A row for each resource, and a column for each species.
     half_saturations = np.array(
@@ -93,12 +97,35 @@ def competition_basins() -> None:
     state = {f"N{i}": 0.1 + i / 100 for i in range(1, 6)}
     state |= {f"R{j}": level for j, level in enumerate(supply, 1)}
     model, starts = jc.Model(field, state, {"r": 1, "m": 0.25, "D": 0.25}), np.linspace(0.1, 20, 12)
-    run = partial(jc.basins, model, {"N1": starts, "N2": starts}, progress=False)
-    print()
-    for name in ("with compiling", "again"):
-        start, result = time.perf_counter(), run()
-        taken, share = time.perf_counter() - start, result.share.sel(label=0).item()
-        print(f"Huisman and Weissing's basins, 144 starts, {name}: {taken:.1f} s, share {share}")
+    start = time.perf_counter()
+    result = jc.basins(model, {"N1": starts, "N2": starts}, progress=False)
+    print(time.perf_counter() - start)
+    assert (result.attractor == 0).all()
+
+
+def stiff_maps() -> None:
+    report_with_each_cache("The Oregonator's regimes, 32 x 32", first_stiff_regimes)
+    report_with_each_cache("A stiff toggle switch's basins, 128 x 128", first_stiff_basins)
+
+
+def first_stiff_regimes() -> None:
+    """Field and Noyes's model (J. Chem. Phys. 60, 1974), whose rates span seven decades."""
+    equations = "x' = s*(y + x*(1 - q*x - y)); y' = (f*z - (1 + x)*y)/s; z' = w*(x - z)"
+    params = {"s": 77.27, "q": 8.375e-6, "w": 0.161, "f": 1}
+    model = jc.parse(equations, {"x": 1, "y": 2, "z": 3}, params)
+    grid = {"f": np.linspace(0.2, 3, 32), "w": np.geomspace(0.05, 5, 32)}
+    print(seconds(lambda: jc.regimes(model, grid, progress=False)))
+
+
+def first_stiff_basins() -> None:
+    """Two genes that repress each other, by proteins that are 100,000 times as quick."""
+    equations = "u' = 3/(1 + q^2) - u; v' = 3/(1 + p^2) - v; p' = 1e5*(u - p); q' = 1e5*(v - q)"
+    model = jc.parse(equations, {"u": 1, "v": 2, "p": 0.1, "q": 0.1})
+    grid = {"u": np.linspace(0.1, 3, 128), "v": np.linspace(0.11, 3.1, 128)}
+    start = time.perf_counter()
+    result = jc.basins(model, grid, progress=False)
+    print(time.perf_counter() - start)
+    assert ((result.attractor == result.attractor[-1, 0]) == (result.u > result.v)).all()
 
 
 def periodic_orbits() -> None:

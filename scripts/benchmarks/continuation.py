@@ -4,9 +4,6 @@ A tool is a function that does the work for the first time, compiling included. 
 numbers to check, and the work to time again.
 """
 
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -21,7 +18,7 @@ from scipy.optimize import brentq, root
 import jaxchain as jc
 
 from . import auto
-from .measures import best_times, seconds, use_one_core
+from .measures import best_times, report_with_each_cache, seconds, use_one_core, with_each_cache
 
 Run = tuple[list[float], Callable[[], Any]]
 B1, CELLS = (2.0, 6.2), 25
@@ -172,7 +169,7 @@ def compare(problem: str) -> None:
     use_one_core()
     with tempfile.TemporaryDirectory() as folder:
         title, truth, tools = PROBLEMS[problem](Path(folder))
-        empty, filled = _in_new_processes("first_run", problem)
+        empty, filled = with_each_cache(first_run, problem)
         cold, errors, again, exact = {}, {}, {}, truth()
         for tool, run in tools.items():
             start = time.perf_counter()
@@ -201,18 +198,22 @@ def first_run(problem: str) -> None:
     print(seconds(PROBLEMS[problem](Path()).tools["jaxchain"]))
 
 
+def atlas() -> None:
+    report_with_each_cache("The README's atlas", first_atlas, False)
+
+
 def cycle_atlas() -> None:
-    _report("The README's atlas with cycles=True, on every core", "first_atlas")
+    report_with_each_cache("The README's atlas with cycles=True", first_atlas, True)
 
 
-def first_atlas() -> None:
+def first_atlas(cycles: bool) -> None:
     model, ranges = jc.load("hastings-powell"), {"d1": (0.1, 1.1), "d2": (0.002, 0.024)}
-    print(seconds(lambda: jc.atlas(model, ranges, cycles=True, progress=False)))
+    print(seconds(lambda: jc.atlas(model, ranges, cycles=cycles, progress=False)))
 
 
 def canard() -> None:
     use_one_core()
-    _report("Van der Pol's canard at a time-scale ratio of 1,000", "first_canard")
+    report_with_each_cache("Van der Pol's canard at a time-scale ratio of 1,000", first_canard)
 
 
 def first_canard() -> None:
@@ -231,20 +232,3 @@ def first_canard() -> None:
     halfway = next(point for point in branch if point.period > branch[-1].period)
     assert abs(halfway.params["a"] - explosion) < 1e-9 and branch[-1].params["a"] == 0.5
     print(taken)
-
-
-def _report(title: str, function: str) -> None:
-    empty, filled = _in_new_processes(function)
-    print(f"\n{title}\n  {empty:.1f} s with an empty disk cache, {filled:.1f} s with a filled one")
-
-
-def _in_new_processes(function: str, *arguments: str) -> tuple[float, float]:
-    """The seconds that a function here prints: with an empty disk cache, and then with that one."""
-    code = f"from {__name__} import {function}; {function}(*{arguments})"
-    paths = str(Path(__file__).parent.parent), *sys.path
-    with tempfile.TemporaryDirectory() as cache:
-        env = {**os.environ, "JAXCHAIN_CACHE": cache, "PYTHONPATH": os.pathsep.join(paths)}
-        first, second = (
-            float(subprocess.check_output([sys.executable, "-c", code], env=env)) for _ in range(2)
-        )
-    return first, second
