@@ -2,6 +2,7 @@
 
 import functools
 import math
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -48,9 +49,16 @@ def assert_order(weights, alpha, beta, order):
     assert worst_defect(weights, alpha, beta, order + 1) > 1e-4
 
 
-# The textbook's coefficients, from those that save products with the Jacobian.
-GAMMAS = np.linalg.inv(np.eye(8) / rosenbrock.GAMMA - rosenbrock.C)
-ALPHA = rosenbrock.A @ GAMMAS
+def textbook_coefficients():
+    """From those that save products with the Jacobian. In fractions, since the sums cancel."""
+    a, c = (np.vectorize(Fraction)(matrix) for matrix in (rosenbrock.A, rosenbrock.C))
+    gamma = Fraction(rosenbrock.GAMMA)
+    # The inverse of I / gamma - c is a finite series, since c is strictly triangular.
+    gammas = gamma * sum(np.linalg.matrix_power(gamma * c, k) for k in range(len(c)))
+    return (a @ gammas).astype(float), gammas.astype(float)
+
+
+ALPHA, GAMMAS = textbook_coefficients()
 SOLUTION, EMBEDDED = (rosenbrock.A[-1] + np.eye(8)[-1]) @ GAMMAS, ALPHA[-1]
 
 
