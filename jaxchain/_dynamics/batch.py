@@ -33,7 +33,7 @@ class BatchIntegrator:
         params = {**model.params, _DIRECTION: 1.0}
         both = Model(reversible, model.state, params, positive=model.positive, name=model.name)
         whole_orbit_settings(verb, model, options, rtol)
-        self.sweep = Sweep(verb, both, None, options, rtol)
+        self.sweep = Sweep(verb, both, None, options, rtol, hands_over_late=True)
 
     def __call__(
         self,

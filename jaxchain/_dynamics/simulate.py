@@ -32,15 +32,7 @@ def simulate(
     >>> simulate(decay, 1.0, {"k": [1, 2]}).state.values.round(6).tolist()
     [[0.367879], [0.135335]]
     """
-    sweep = Sweep(
-        "simulate",
-        model,
-        over,
-        options,
-        default_rtol=1e-9,
-        prefers_taylor=True,
-        hands_over_early=True,
-    )
+    sweep = Sweep("simulate", model, over, options, default_rtol=1e-9, prefers_taylor=True)
     times = finite_array("t", time_of(model, "t", t))
     schedule = np.atleast_1d(times)
     if schedule[0] < 0 or (np.diff(schedule) < 0).any():

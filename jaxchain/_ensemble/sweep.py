@@ -72,10 +72,10 @@ class Sweep:
         default_rtol: float,
         *,
         prefers_taylor: bool = False,
-        hands_over_early: bool = False,
+        hands_over_late: bool = False,
     ) -> None:
         check_model(verb, model)
-        self.verb, self.model, self._hands_over_early = verb, model, hands_over_early
+        self.verb, self.model, self._hands_over_late = verb, model, hands_over_late
         self.members = members_of(model, over)
         options, self.placement = split_placement(options)
         self.settings = settings_of(options, default_rtol, model.dt_max, allows_taylor=True)
@@ -116,7 +116,7 @@ class Sweep:
         augmented = _with_tangents_times(members.augmented, members.tangent_scale)
         members = self._classified(members._replace(augmented=augmented))
         earlier, members = members.stiff_steps, members._replace(stiff_steps=None)
-        if self._method.switches and members.patience is None and not self._hands_over_early:
+        if self._method.switches and members.patience is None and self._hands_over_late:
             patience = first_patience(earlier, has_tangents=augmented.shape[1] > 1)
             members = members._replace(patience=patience)
         loop_with, is_singular = self._loop_with(observer, members)

@@ -141,7 +141,8 @@ def first_patience(stiff_steps: np.ndarray, *, has_tangents: bool) -> np.ndarray
     """That of members in long runs, which have taken so many implicit steps before.
 
     Ordinary models have brief stiff phases too, which would not repay the seconds that it takes to
-    compile the implicit solver.
+    compile the implicit solver. Verbs that report events do not wait so long, since an explicit
+    solver's wobble could pass for one.
     """
     return np.where(stiff_steps > 0, Patience().explicit, _FIRST_PATIENCE[has_tangents])
 

@@ -108,7 +108,9 @@ def test_averages_and_stops_across_hand_overs():
 def test_no_peak_is_missed_of_a_component_that_only_follows_its_forcing():
     """Prothero and Robinson's problem. A step of any length ends on the right value."""
     model = jc.parse("x' = -k*(x - cos(t)) - sin(t)", {"x": 1}, {"k": 1})
-    found = jc.peaks(model, "x", {"k": [1e3, 1e6, 1e10, 1e13]}, time=100, keep=15)
+    found = jc.peaks(
+        model, "x", {"k": [1e3, 1e6, *np.geomspace(1e10, 1e15, 11)]}, time=100, keep=15
+    )
     assert (found.n_events == 15).all()
     assert_allclose(found.value, 1, rtol=1e-8)
     assert_allclose(found.times[:3], [2 * np.pi * np.arange(1, 16)] * 3, rtol=0, atol=1e-6)

@@ -44,7 +44,7 @@ def basins(
     >>> result.attractor.values.tolist(), result.share.sel(label=0).item()
     ([1, 1, 0, 0, 0], 0.6)
     """
-    sweep = Sweep("basins", model, over, options, default_rtol=1e-7)
+    sweep = Sweep("basins", model, over, options, default_rtol=1e-7, hands_over_late=True)
     if any(place is not None for place in sweep.placement):
         raise InputError(
             "basins learns the attractors as it goes, so it cannot be resumed or shared out. Leave "

@@ -53,7 +53,7 @@ def lyapunov(
     >>> lyapunov(spring).exponents.values.round(9).tolist()
     [-1.0, -2.0]
     """
-    sweep = Sweep("lyapunov", model, over, options, default_rtol=1e-7)
+    sweep = Sweep("lyapunov", model, over, options, default_rtol=1e-7, hands_over_late=True)
     dimension = sweep.layout.dimension
     count = dimension if n is None else counting_number("n", n)
     if count > dimension:
@@ -86,7 +86,9 @@ def regimes(
     >>> [result.regime.flag_meanings.split()[code] for code in result.regime.values]
     ['steady', 'cycle']
     """
-    sweep = Sweep("regimes", model, over, options, default_rtol=_RTOL_FOR_REGIMES)
+    sweep = Sweep(
+        "regimes", model, over, options, default_rtol=_RTOL_FOR_REGIMES, hands_over_late=True
+    )
     horizon = _horizon(time, transient, patience, classifies=True)
     # The way from an orbit to its cycle might meet a stop condition.
     closes_cycles = time is None and not sweep.settings.stop
@@ -95,7 +97,9 @@ def regimes(
 
 def regime_after_all_turns(model: Model, options: Options) -> xr.Dataset:
     """`regimes` for the model's own state, in which a cycle too runs for all its turns."""
-    sweep = Sweep("regimes", model, None, options, default_rtol=_RTOL_FOR_REGIMES)
+    sweep = Sweep(
+        "regimes", model, None, options, default_rtol=_RTOL_FOR_REGIMES, hands_over_late=True
+    )
     return _spectra(sweep, Horizon(None, None, classifies=True), sweep.layout.dimension)
 
 
