@@ -86,7 +86,7 @@ def test_the_options_of_a_back_end_leave_a_steps_arithmetic_alone(traced):
 
     spec = one_member(MEMBERS)
     other = trace_program(Linear(), spec, predicated=True, is_pooled=lambda constant: True)
-    assert other.slots.count > traced.slots.count + MATRIX.size
+    assert len(other.constants) > MATRIX.size and not traced.constants
     assert arithmetic(other) == arithmetic(traced)
 
 

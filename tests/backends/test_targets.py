@@ -10,11 +10,12 @@ from lanes import Evaluation, fused
 from numpy.testing import assert_allclose
 from problems import python
 
+from jaxchain._backends.cpu.kernel import Kernel
 from jaxchain._backends.cpu.lowering import lower
 from jaxchain._backends.cpu.target import Target
 from jaxchain._backends.ir import elementwise, library
 from jaxchain._backends.ir.graph import Graph, dependencies
-from jaxchain._backends.program import one_member
+from jaxchain._backends.program import no_progress, one_member
 
 X86 = "x86_64-unknown-linux-gnu"
 AVX2 = Target(X86, "haswell", "+avx,+avx2,+fma")
@@ -47,6 +48,35 @@ def test_narrower_vectors_give_the_same_answers(target):
     if host.triple != X86 or "+avx2" not in host.features:
         pytest.skip("needs x86-64 Linux with AVX2")
     assert_allclose(fused(mixed, ROWS, target=target), mixed(ROWS.T, np), rtol=1e-14)
+
+
+class Product(Evaluation):
+    """One step, which multiplies by a matrix. Only a step's constants are pooled."""
+
+    def start(self, member):
+        return member.astype(self.dtype), jnp.ones((), bool)
+
+    def busy(self, carry):
+        return carry[1]
+
+    def advance(self, member, carry):
+        return self.function(carry[0]), jnp.zeros((), bool)
+
+    def summary(self, member, carry):
+        return carry[1]
+
+
+@pytest.mark.parametrize(("size", "is_broadcast"), [(3, False), (24, True)])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_few_constants_are_whole_vectors_and_many_are_broadcast(size, is_broadcast, dtype):
+    matrix, rows = np.random.default_rng(size).integers(2, 999, (2, size, size)).astype(float)
+    program = Product(lambda y: matrix.astype(dtype) @ y, np.dtype(dtype))
+    found, _ = Kernel(program, one_member(rows % 9))(rows % 9, np.zeros(1), 1, no_progress)
+    assert (found[:, 0] == rows % 9 @ matrix.T).all()  # Small whole numbers, so it is exact.
+    _, text = lower(program, one_member(rows), AVX2)
+    assert (AVX2.assembly(text).count("vbroadcasts") > 200) == is_broadcast
+    arm = Target("aarch64-unknown-linux-gnu", "generic", "+neon")
+    assert "fmla" in arm.assembly(lower(program, one_member(rows), arm)[1])
 
 
 UNARY = """acos acosh asin asinh atan atanh cbrt cos cosh erf erfc exp expm1 lgamma log log1p

@@ -3,19 +3,21 @@
 A tile holds the workspaces of all the lanes, slot by slot: slot s starts at byte 8 * lanes * s.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jaxchain._backends.ir.graph import Node
 from jaxchain._backends.ir.instructions import BasicBlock
 
+from .constants import POINTER, ConstantPool
 from .registers import MachineInstruction, allocate_pointers, allocate_registers
 from .syntax import VectorSyntax
 from .target import Target
 
 _WINDOW = 256  # Bytes that an x86 instruction reaches from a pointer with a one-byte displacement.
 _TEMPORARY_REGISTERS = 2  # Left to LLVM, for operands on their way into an instruction.
-_BASE_POINTERS = {"workspace": "%tile", "frame": "%frame"}
+_BASE_POINTERS = {"workspace": "%tile", "frame": "%frame", "constants": POINTER}
 
 
 class Emitter:
@@ -25,11 +27,19 @@ class Emitter:
     the tile, which starts as that of the workspace and grows with each function's spills.
     """
 
-    def __init__(self, target: Target, dtype: np.dtype, interleave: int, slots: int) -> None:
+    def __init__(
+        self,
+        target: Target,
+        dtype: np.dtype,
+        interleave: int,
+        slots: int,
+        constants: Sequence[Node] = (),
+    ) -> None:
         self._target, self._dtype, self._interleave = target, dtype, interleave
         self._width = target.register_bytes // dtype.itemsize
         self.lanes, self.slots = interleave * self._width, slots
-        self._definitions: dict[str, str] = {}
+        self._pool = ConstantPool(constants, self._width)
+        self._definitions = {"constants": self._pool.definition()} if constants else {}
 
     def text(self) -> str:
         return "\n".join(self._definitions.values())
@@ -59,23 +69,31 @@ class Emitter:
         self.slots += spill_slots
         return code
 
+    def _offset(self, access: MachineInstruction) -> int:
+        """That of a load or a store from its base pointer, in bytes."""
+        assert access.address
+        if access.address.base == "constants":
+            return self._pool.offsets[access.value[0]]
+        return 8 * self._width * access.address.slot
+
     def _lines(self, code: list[MachineInstruction]) -> Iterator[str]:
         """The LLVM text of `code`. A window of memory that is used often gets a pointer to its
         middle, which shortens the instructions that address it."""
         syntax = VectorSyntax(self._width, self._dtype, self._definitions, fuses=self._target.fuses)
-        size = 8 * self._width
         windows = {
-            each: each.address and (each.address.base, each.address.slot * size // _WINDOW)
+            each: each.address and (each.address.base, self._offset(each) // _WINDOW)
             for each in code
             if each.address or each.kind == "call"
         }
         uses = allocate_pointers([*windows.values()], self._target.spare_pointers)
         pointers: dict[object, str] = {}
+        if any(each.address and each.address.base == "constants" for each in code):
+            yield self._pool.pointer()
         for n, each in enumerate(code):
             node, syntax.part = each.value[0], each.part
             use = next(uses) if each in windows else None
             if each.address:
-                base, offset = _BASE_POINTERS[each.address.base], each.address.slot * size
+                base, offset = _BASE_POINTERS[each.address.base], self._offset(each)
                 middle = offset - offset % _WINDOW + _WINDOW // 2
                 if use == "new":  # In assembly, or LLVM would fold it into a long offset again.
                     pointers[windows[each]] = f"%near{n}"
@@ -84,7 +102,9 @@ class Emitter:
                 if use:
                     base, offset = pointers[windows[each]], offset - middle
                 yield f"%at{n} = getelementptr i8, ptr {base}, i64 {offset}"
-                yield from (syntax.load if each.kind == "load" else syntax.store)(node, f"%at{n}")
+                is_broadcast = each.address.base == "constants" and self._pool.is_broadcast
+                load = syntax.broadcast if is_broadcast else syntax.load
+                yield from (load if each.kind == "load" else syntax.store)(node, f"%at{n}")
             elif each.kind == "call":
                 offset = 8 * self.lanes * node.detail.frame
                 yield f"%frame{n} = getelementptr i8, ptr %tile, i64 {offset}"

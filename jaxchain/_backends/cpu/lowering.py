@@ -35,7 +35,8 @@ def lower(program: Program, member_spec: PyTree, target: Target) -> tuple[Lowere
     """The module's description, and its LLVM text."""
     # Predicated, since a block runs in every lane when one lane has a new member or interval.
     traced = trace_program(program, member_spec, predicated=True, is_pooled=_is_pooled)
-    emitter = Emitter(target, program.dtype, _interleave_count(target, traced), traced.slots.count)
+    interleave = _interleave_count(target, traced)
+    emitter = Emitter(target, program.dtype, interleave, traced.slots.count, traced.constants)
     emitter.block("start", traced.start)
     for routine, body in traced.routines.items():
         emitter.routine(routine.name, body)
@@ -48,7 +49,7 @@ def lower(program: Program, member_spec: PyTree, target: Target) -> tuple[Lowere
 
 
 def _is_pooled(constant: Node) -> bool:
-    """Whether to keep a constant in the tile, where it can be an instruction's memory operand.
+    """Whether to keep a constant in the pool, where it can be an instruction's memory operand.
     LLVM does better with 0 and -1."""
     return constant.dtype.kind == "f" and constant.detail not in (0, -1)
 

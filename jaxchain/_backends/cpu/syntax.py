@@ -45,6 +45,17 @@ class VectorSyntax(ScalarSyntax):
         load = f"{name}.mask = load volatile {self._mask_type}, ptr {pointer}, align 16"
         return [load, f"{name} = icmp slt {self._mask_type} {name}.mask, zeroinitializer"]
 
+    def broadcast(self, node: Node, pointer: str) -> list[str]:
+        """A load of one number into every lane."""
+        name = self._loaded[value_of(node, self.part)] = f"{pointer}.value"
+        vector, scalar = self.type(node.dtype), super().type(node.dtype)
+        return [
+            f"{name}.one = load volatile {scalar}, ptr {pointer}",
+            f"{name}.first = insertelement {vector} poison, {scalar} {name}.one, i32 0",
+            f"{name} = shufflevector {vector} {name}.first, {vector} poison, "
+            f"<{self.lanes} x i32> zeroinitializer",
+        ]
+
     def store(self, node: Node, pointer: str) -> list[str]:
         lines, value = [], self.typed(node)
         if node.dtype == BOOL:

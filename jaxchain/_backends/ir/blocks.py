@@ -63,6 +63,7 @@ class TracedProgram:
     summary: BasicBlock
     fraction_done: BasicBlock  # Empty, unless it was asked for. It may run between any two steps.
     routines: Mapping[Routine, BasicBlock]
+    constants: tuple[Node, ...]  # The constant pool.
     slots: Slots
     outputs: Outputs
     operations: Counter[str]  # In one `advance`, with its calls.
@@ -83,8 +84,8 @@ def trace_program(
 
     With `predicated`, `start` and `begin_interval` leave the carry as it is unless their flag is
     set. That is for a back end that can only run a block for several members at once. A constant
-    that `is_pooled` gets a slot, as a loop invariant does, in place of being an immediate. A
-    back end that reports on members before they end asks for it `with_fraction_done`.
+    of the step that `is_pooled` is loaded from the constant pool, and is not an immediate. A back
+    end that reports on members before they end asks for it `with_fraction_done`.
     """
     graph = Graph()
     translate = Translator(graph).call
@@ -122,8 +123,10 @@ def trace_program(
 
     step = flat_nodes(advanced)
     routines, invariants = _routines_and_invariants(step, is_pooled)
-    hoisted = {graph.reserve(): node for node in invariants}
+    constants = tuple(node for node in invariants if node.op == "constant")
+    hoisted = {graph.reserve(): node for node in invariants if node.op != "constant"}
     in_memory = {node: address for address, node in _in_workspace(hoisted).items()}
+    in_memory |= {node: Address("constants", n) for n, node in enumerate(constants)}
 
     def block(stores: Mapping[int, Node], returned: Node | None = None) -> BasicBlock:
         return basic_block(_in_workspace(stores), returned, in_memory)
@@ -136,6 +139,7 @@ def trace_program(
         row=block(row | over),
         summary=block(summary),
         fraction_done=block(done),
+        constants=constants,
         slots=Slots(
             count=graph.slots,
             member=_span([node.detail for node in flat_nodes(member)]),

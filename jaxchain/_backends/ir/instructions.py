@@ -12,9 +12,10 @@ from .graph import Node
 
 
 class Address(NamedTuple):
-    """A slot, counted from the start of the workspace or of the running routine's frame."""
+    """A slot, counted from the start of the workspace, of the running routine's frame, or of the
+    constant pool, which all members share."""
 
-    base: Literal["workspace", "frame"]
+    base: Literal["workspace", "frame", "constants"]
     slot: int
 
 
