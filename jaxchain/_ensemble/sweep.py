@@ -60,7 +60,8 @@ class Sweep:
     """A verb's checked arguments, and the means to compute with them.
 
     A verb gives `collect` a function of a chunk of members. That function calls `integrate` with
-    an observer, or `run` with a program of its own, as often as it needs.
+    an observer, or `run` with a program of its own, as often as it needs. With `hands_over_late`,
+    a stiff member waits for `first_patience` steps before it goes to the implicit solver.
     """
 
     def __init__(

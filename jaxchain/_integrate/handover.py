@@ -138,11 +138,12 @@ class Patience(NamedTuple):
 
 
 def first_patience(stiff_steps: np.ndarray, *, has_tangents: bool) -> np.ndarray:
-    """That of members in long runs, which have taken so many implicit steps before.
+    """The stiff steps that each member of a long run waits before it goes to the implicit solver.
+    The wait is short if it has taken implicit steps before, which `stiff_steps` counts.
 
     Ordinary models have brief stiff phases too, which would not repay the seconds that it takes to
     compile the implicit solver. Verbs that report events do not wait so long, since an explicit
-    solver's wobble could pass for one.
+    solver oscillates at its stability limit, and that could pass for an event.
     """
     return np.where(stiff_steps > 0, Patience().explicit, _FIRST_PATIENCE[has_tangents])
 

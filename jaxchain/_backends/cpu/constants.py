@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxchain._backends.ir.graph import Node
+from jaxchain._backends.ir.syntax import constant_array
 
 POINTER = "%constants"
 _MIDDLE = 1024  # Bytes. AVX-512 reaches this far to each side with a one-byte displacement.
@@ -26,13 +27,12 @@ class ConstantPool:
             for node in constants
         ]
         self.offsets = {node: 8 * copies * n - _MIDDLE for n, node in enumerate(constants)}
-        """Of each constant from `POINTER`, in bytes."""
+        """The offset of each constant from `POINTER`, in bytes."""
 
     def definition(self) -> str:
-        data = b"".join(self._entries)
-        contents = f'[{len(data)} x i8] c"\\{data.hex(chr(92))}"'
+        pool = constant_array("constants", b"".join(self._entries), align=64)
         return (
-            f"@constants = internal constant {contents}, align 64\n"
+            f"{pool}\n"
             f"@constants.at = internal global ptr getelementptr (i8, ptr @constants, i64 {_MIDDLE})"
         )
 

@@ -70,7 +70,7 @@ class Emitter:
         return code
 
     def _offset(self, access: MachineInstruction) -> int:
-        """That of a load or a store from its base pointer, in bytes."""
+        """The offset of a load or a store from its base pointer, in bytes."""
         assert access.address
         if access.address.base == "constants":
             return self._pool.offsets[access.value[0]]

@@ -14,6 +14,12 @@ _FLOAT_COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 _INTRINSICS = frozenset({"ceil", "copysign", "fabs", "floor", "fma", "rint", "round", "sqrt"})
 
 
+def constant_array(name: str, data: bytes, *, align: int) -> str:
+    """The definition of a read-only global that holds these bytes."""
+    contents = f'[{len(data)} x i8] c"\\{data.hex(chr(92))}"'
+    return f"@{name} = internal constant {contents}, align {align}"
+
+
 class ScalarSyntax:
     """Prints operations on scalars, and adds whatever they refer to to `definitions`.
 
@@ -109,8 +115,7 @@ class ScalarSyntax:
         """
         values, kind = table.values, ScalarSyntax.type(self, table.values.dtype)
         if table.name not in self.definitions:
-            contents = f'[{values.nbytes} x i8] c"\\{values.tobytes().hex(chr(92))}"'
-            self.definitions[table.name] = f"@{table.name} = internal constant {contents}, align 8"
+            self.definitions[table.name] = constant_array(table.name, values.tobytes(), align=8)
         lines = [
             f"{name}.inside = icmp ult i32 {index}, {len(values)}",
             f"{name}.index = select i1 {name}.inside, i32 {index}, i32 {len(values) - 1}",
