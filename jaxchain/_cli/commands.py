@@ -188,7 +188,7 @@ def structure(model: str, changes: tuple[str, ...]) -> None:
 @click.argument("names", nargs=-1)
 def models(names: tuple[str, ...]) -> None:
     """List the catalogue, or just NAMES: equations, defaults and citations."""
-    from jaxchain._model.model import assignments
+    from jaxchain._model.values import assignments
 
     for name in names or jaxchain.models.CATALOGUE:
         model = jaxchain.load(name)

@@ -13,7 +13,7 @@ from jaxchain._bifurcation.branch import Branch, branch_record_of, distinct_poin
 from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.results.point import Points, record_of
 from jaxchain._bifurcation.results.table import describe_type, table
-from jaxchain._model.model import assignments
+from jaxchain._model.values import assignments
 from jaxchain._results.kinds import kind_of
 from jaxchain._results.record import ResultRecord
 from jaxchain._util.flags import EquilibriumType

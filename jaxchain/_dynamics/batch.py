@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxchain._ensemble.sweep import Sweep
@@ -10,9 +9,9 @@ from jaxchain._integrate.guards import MAX_BUDGET
 from jaxchain._integrate.member import Ending
 from jaxchain._integrate.observer import Observer
 from jaxchain._integrate.settings import Options, whole_orbit_settings
-from jaxchain._model.diagnosis import as_rhs
-from jaxchain._model.layout import Layout
+from jaxchain._model.arguments import flat_rhs
 from jaxchain._model.model import Model
+from jaxchain._model.values import entries
 
 _DIRECTION = "direction of time"
 
@@ -24,16 +23,16 @@ class BatchIntegrator:
     """
 
     def __init__(self, verb: str, model: Model, options: Options, rtol: float = 1e-9) -> None:
-        components = Layout.of(model).components
+        rhs = flat_rhs(model)
 
         def reversible(t: Any, y: Any, p: dict[str, Any]) -> Any:
             own = {name: value for name, value in p.items() if name != _DIRECTION}
-            return p[_DIRECTION] * jnp.asarray(as_rhs(model.field(t, y, own), components))
+            return p[_DIRECTION] * rhs(t, y, own)
 
-        params = {**model.params, _DIRECTION: 1.0}
-        both = Model(reversible, model.state, params, positive=model.positive, name=model.name)
+        state, params = entries(model.state), {**model.params, _DIRECTION: 1.0}
+        both = Model(reversible, state, params, positive=model.positive, name=model.name)
         whole_orbit_settings(verb, model, options, rtol)
-        self.sweep = Sweep(verb, both, None, options, rtol, hands_over_late=True)
+        self.sweep = Sweep(verb, both, None, options, rtol, hands_over_late=True, all_inputs=True)
 
     def __call__(
         self,

@@ -14,7 +14,7 @@ from jaxchain._ensemble.sweep import Sweep
 from jaxchain._integrate.member import Member
 from jaxchain._integrate.observer import Observer
 from jaxchain._model.model import Model, time_of
-from jaxchain._model.quantity import Quantities
+from jaxchain._model.quantity import Quantities, function_of
 from jaxchain._util.checks import finite_array
 from jaxchain._util.errors import InputError
 
@@ -33,6 +33,7 @@ def simulate(
     [[0.367879], [0.135335]]
     """
     sweep = Sweep("simulate", model, over, options, default_rtol=1e-9, prefers_taylor=True)
+    model = sweep.model
     times = finite_array("t", time_of(model, "t", t))
     schedule = np.atleast_1d(times)
     if schedule[0] < 0 or (np.diff(schedule) < 0).any():
@@ -48,7 +49,7 @@ def simulate(
         variables["aux"] = Variable((*lead, "quantity"), dtype, "aux quantity")
         coords["quantity"], aux = (
             list(model.aux),
-            [Quantities([*model.aux.values()], model, dtype, "aux")],
+            [Quantities([function_of(model, f) for f in model.aux.values()], model, dtype, "aux")],
         )
 
     def work(members: Member, progress: Progress) -> dict[str, np.ndarray]:
@@ -58,12 +59,13 @@ def simulate(
             rows = (
                 np.tile(schedule, len(states)),
                 states.reshape(-1, sweep.layout.dimension),
-                members.params.repeat(len(schedule), 0),
+                members.params,
+                np.arange(len(states)).repeat(len(schedule)),
             )
             found["aux"] = quantities.at(*rows).reshape(*states.shape[:2], -1)
         return {name: v if times.ndim else v[:, 0] for name, v in found.items()} | end.report
 
-    width = sweep.layout.dimension + bool(aux) * (len(sweep.layout.parameters) + 2 * len(model.aux))
+    width = sweep.layout.dimension + bool(aux) * (2 + 2 * len(model.aux))
     return sweep.collect(
         work,
         variables,

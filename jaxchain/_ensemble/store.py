@@ -16,6 +16,7 @@ from zarr.codecs import ZstdCodec
 
 from jaxchain._integrate.engines import round_alike
 from jaxchain._model.field import digest_of
+from jaxchain._model.values import entries
 from jaxchain._util.atomic import flush, partial_of
 from jaxchain._util.errors import InputError
 from jaxchain._util.flags import blank_of
@@ -186,7 +187,7 @@ def _digest(arrays: Any) -> str:
 def _change(key: str, old: str | None, new: str) -> str:
     """One difference between two identities, in words."""
     if old and key in ("model_params", "model_state"):
-        before, after = json.loads(old), json.loads(new)
+        before, after = entries(json.loads(old)), entries(json.loads(new))
         for name in [name for name in after if before.get(name) != after[name]][:1]:
-            key, old, new = name, before.get(name), after[name]
+            key, old, new = name, str(before.get(name)), str(after[name])
     return f"{key} is {old} there and {new} here"

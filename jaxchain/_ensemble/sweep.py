@@ -27,6 +27,7 @@ from jaxchain._integrate.solvers import RODAS, name_of
 from jaxchain._integrate.switches import Switches, functions_in
 from jaxchain._integrate.tangents import VariationalODE, initial_augmented_states
 from jaxchain._integrate.terminal import terminal_event_of
+from jaxchain._model.constant_arrays import with_constant_arrays
 from jaxchain._model.field import Field
 from jaxchain._model.model import Model, check_model, field_of
 from jaxchain._model.quantity import label_of
@@ -62,6 +63,8 @@ class Sweep:
     A verb gives `collect` a function of a chunk of members. That function calls `integrate` with
     an observer, or `run` with a program of its own, as often as it needs. With `hands_over_late`,
     a stiff member waits for `first_patience` steps before it goes to the implicit solver.
+
+    Its `model` has large shared arrays as constants, unless the verb needs `all_inputs`.
     """
 
     def __init__(
@@ -74,10 +77,13 @@ class Sweep:
         *,
         prefers_taylor: bool = False,
         hands_over_late: bool = False,
+        all_inputs: bool = False,
     ) -> None:
         check_model(verb, model)
-        self.verb, self.model, self._hands_over_late = verb, model, hands_over_late
-        self.members = members_of(model, over)
+        self.verb, self._given_model, self._hands_over_late = verb, model, hands_over_late
+        members = members_of(model, over)
+        self.model = model = model if all_inputs else with_constant_arrays(model, members.varied)
+        self.members = replace(members, model=model)
         options, self.placement = split_placement(options)
         self.settings = settings_of(options, default_rtol, model.dt_max, allows_taylor=True)
         self.field = field_of(model, self.settings.dtype)
@@ -202,7 +208,7 @@ class Sweep:
         every = {
             n: replace(v, dims=(*passes, *v.dims)) for n, v in {**variables, **_COMMON}.items()
         }
-        inputs = len(Member._fields) + len(self.layout.parameters) + 15 * self.layout.dimension
+        inputs = len(Member._fields) + self.layout.parameter_count + 15 * self.layout.dimension
         member_bytes, total = 8 * (floats_per_member + inputs), self.members.count
         chunk_bytes = _CHUNK_BYTES * (3 if has_long_tail else 1)
         stops = [self._terminal.functions] if self._terminal else []
@@ -272,7 +278,7 @@ class Sweep:
         """The attributes that say how the result was computed."""
         settings = self.settings
         return {
-            **record(self.verb, self.model),
+            **record(self.verb, self._given_model),
             "engine": self._method.engine.name,
             "solver": name_of(self._method.solver),
             "rtol": settings.rtol,

@@ -25,7 +25,7 @@ _MOST_ULPS = 4  # A larger sum is no rounding: the member's parameters break tha
 @cached
 def generic_totals(field: Field) -> np.ndarray:
     """The weights (total, component) of those that hold at arbitrary parameters."""
-    totals = totals_by_member(field, generic_numbers(1, len(field.layout.parameters)))[0]
+    totals = totals_by_member(field, generic_numbers(1, field.layout.parameter_count))[0]
     return totals[totals.any(axis=1)]
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxchain._model.field import Field
-from jaxchain._model.model import Model
+from jaxchain._model.model import Model, declared_ranges
 from jaxchain._model.structure.dependence import dependence_of
 from jaxchain._model.structure.graph import evaluate, graph_of
 from jaxchain._model.structure.rounding import with_magnitudes
@@ -82,7 +82,7 @@ class ErrorControl:
             closed=tuple(closed),
             fed=tuple(index for index in np.flatnonzero(relative).tolist() if index not in closed),
             at_rest=at_rest,
-            ranges=tuple(model.scales.get(n, 0.0) for n in model.state) if model.scales else (),
+            ranges=tuple(declared_ranges(model, 0).tolist()) if model.scales else (),
         )
 
     def start(self, member: Member, rhs: Rates, y: jax.Array) -> Motion | None:

@@ -223,7 +223,7 @@ def _work(field: Field, taylor: TaylorStepper | None) -> float:
         rhs = functools.partial(field, params=params)
         return taylor.attempt(rhs, t, h, y, y, STATE)[:2] if taylor else rhs(t, y)
 
-    shapes = (field.layout.dimension,), (len(field.layout.parameters),), ()
+    shapes = (field.layout.dimension,), (field.layout.parameter_count,), ()
     state, params, time = (jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
     try:
         with on_host():

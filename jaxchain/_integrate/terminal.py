@@ -69,7 +69,8 @@ def terminal_event_of(
 def _event_function(model: Model, condition: Any) -> Function:
     """A function that is positive where the condition, such as "z < 1e-6", holds."""
     if callable(condition):
-        return lambda t, y, p: -as_scalar(condition(t, y, p), _ROLE)
+        own = function_of(model, condition)
+        return lambda t, y, p: -as_scalar(own(t, y, p), _ROLE)
     parts = re.fullmatch(r"(.+?)([<>])=?([^<>]+)", condition) if type(condition) is str else None
     try:
         name, sign, level = parts.groups() if parts else ()

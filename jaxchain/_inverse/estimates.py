@@ -1,10 +1,14 @@
 """The results of `steer` and `fit`. Each is a view of the dataset that is stored."""
 
+from collections import Counter
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxchain._model.layout import Bounds
+from jaxchain._model.values import Values, entry_of
 from jaxchain._results.record import ResultRecord
 from jaxchain._util.text import aligned
 
@@ -23,8 +27,8 @@ class Estimates:
         return self._dataset.copy(deep=True)
 
     @property
-    def params(self) -> dict[str, float]:
-        return self._named("estimate")
+    def params(self) -> dict[str, Any]:
+        return self._with_arrays(self._named("estimate"))
 
     @property
     def converged(self) -> bool:
@@ -32,6 +36,23 @@ class Estimates:
 
     def _named(self, variable: str) -> dict[str, float]:
         return {str(name): float(v) for name, v in self._dataset[variable].to_pandas().items()}
+
+    def _with_arrays(self, named: dict[str, float], rest: float | None = None) -> Values:
+        """Entries joined into their arrays, whose others are the model's defaults or `rest`.
+
+        An array of which only one entry is free is not spelled out.
+        """
+        record = ResultRecord(self._dataset.attrs)
+        defaults, found = record.state | record.params, Values()
+        counts = Counter(entry_of(name)[0] for name in named if name not in defaults)
+        for name, value in named.items():
+            array, index = entry_of(name)
+            if name in defaults or counts[array] < min(2, np.size(defaults[array])):
+                found[name] = value
+            else:
+                blank = defaults[array] if rest is None else np.full_like(defaults[array], rest)
+                found.setdefault(array, blank)[index] = value
+        return found
 
     def _title(self, text: str) -> str:
         model = ResultRecord(self._dataset.attrs).model_name
@@ -64,7 +85,7 @@ class Steered(Estimates):
     def __repr__(self) -> str:
         bounds, objective = self.bounds, self._dataset["objective"]
         lines = [self._title(f"the objective is {self.value:.6g}")]
-        for name, value in self.params.items():
+        for name, value in self._named("estimate").items():
             is_bound = abs(np.subtract(bounds[name], value)).min() < _AT_BOUND * np.ptp(
                 bounds[name]
             )
@@ -89,22 +110,23 @@ class Fit(Estimates):
     """
 
     @property
-    def params(self) -> dict[str, float]:
+    def params(self) -> dict[str, Any]:
         state = self.state
-        return {name: value for name, value in super().params.items() if name not in state}
+        return Values({name: value for name, value in super().params.items() if name not in state})
 
     @property
-    def state(self) -> dict[str, float]:
+    def state(self) -> dict[str, Any]:
         first = self._dataset["state"][0]
-        return dict(zip(first["component"].values.tolist(), first.values.tolist(), strict=True))
+        names = first["component"].values.tolist()
+        return self._with_arrays(dict(zip(names, first.values.tolist(), strict=True)))
 
     @property
-    def errors(self) -> dict[str, float]:
-        return self._named("error")
+    def errors(self) -> dict[str, Any]:
+        return self._with_arrays(self._named("error"), 0.0)
 
     @property
     def correlation(self) -> pd.DataFrame:
-        names = list(self.errors)
+        names = list(self._named("error"))
         return pd.DataFrame(self._dataset["correlation"].values, names, names, copy=True)
 
     @property

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -15,6 +16,7 @@ from jaxchain._model.box import Box, box_of
 from jaxchain._model.diagnosis import as_scalar, explaining
 from jaxchain._model.layout import Bounds, Layout
 from jaxchain._model.model import Model
+from jaxchain._model.values import entry_of
 from jaxchain._results.record import record
 from jaxchain._sensitivity.inputs import inputs_of
 from jaxchain._sensitivity.notices import collected_warnings
@@ -67,21 +69,27 @@ def steer(
     >>> round(best.params["k"], 7)
     0.6931472
     """
-    defaults = np.array(inputs_of("steer", model).scalars)
+    defaults = inputs_of("steer", model).vector
     if not callable(objective):
         raise InputError(f"objective must be a function of a dict of values, not {objective!r}.")
-    box, count = box_of(model, bounds, state_too=True), counting_number("starts", starts)
+    box = box_of(model, bounds, state_too=True, arrays=True)
+    layout, count = Layout.of(model), counting_number("starts", starts)
     chosen = _LBFGS if optimizer is None else checked_optimizer(optimizer)
     fractions = np.vstack([box.fractions(defaults[box.columns]), box.low_discrepancy(count)[1:]])
     scale = _LBFGS_SCALE if optimizer is None else 1
 
     @jax.jit
     def loss(angles: jax.Array) -> jax.Array:
-        values = dict(zip(box.names, box.at(_fractions(angles / scale)), strict=True))
+        free = box.at(_fractions(angles / scale))
+        values = dict(zip(box.names, free, strict=True))
+        if arrays := [name for name in bounds if layout.places(name).ndim]:
+            whole = jnp.asarray(defaults).at[box.columns].set(free)
+            values = {name: values[name] for name in values if entry_of(name)[0] not in arrays}
+            values |= {name: whole[layout.places(name)] for name in arrays}
         return as_scalar(objective(values), "objective").astype(float)
 
     first = np.arcsin(np.clip(2 * fractions - 1, -_MAX_FIRST_SINE, _MAX_FIRST_SINE)) / 2 * scale
-    with explaining("objective", Layout.of(model).components, box.names):
+    with explaining("objective", Layout((), ()).with_parameters(bounds)):
         loss.eval_shape(first[0])
     with collected_warnings() as messages:
         angles, values, gradients = _minimise(

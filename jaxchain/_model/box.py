@@ -8,7 +8,7 @@ import numpy as np
 from jaxchain._numerics.generic import generic_numbers
 from jaxchain._numerics.log_coordinates import from_logs, to_logs
 from jaxchain._util.checks import finite_array
-from jaxchain._util.errors import InputError, unknown
+from jaxchain._util.errors import InputError, listed, unknown
 
 from .layout import Layout
 from .model import Model
@@ -141,10 +141,11 @@ def checked_range(what: str, given: Any) -> np.ndarray:
     return np.sort(pair)
 
 
-def box_of(model: Model, bounds: Any, *, state_too: bool = False) -> Box:
+def box_of(model: Model, bounds: Any, *, state_too: bool = False, arrays: bool = False) -> Box:
     """The box of a user's `bounds`, checked against the model.
 
-    With `state_too`, initial values may be free, and the columns count them first.
+    With `state_too`, initial values may be free, and the columns count them first. With `arrays`,
+    an array's name frees all its entries.
     """
     layout = Layout.of(model)
     names = layout.names if state_too else layout.parameters
@@ -152,12 +153,12 @@ def box_of(model: Model, bounds: Any, *, state_too: bool = False) -> Box:
         raise InputError(
             f"Give the free parameters and their bounds as in {{'b1': (2, 3)}}, not {bounds!r}."
         )
-    ends = []
+    ends, bounds = [], _by_entry(layout, bounds) if arrays else bounds
     for name, given in bounds.items():
         if name in model.state and not state_too:
             raise InputError(
                 f"{name} is a state component, and only a parameter can be free here. "
-                f"Choose from: {', '.join(model.params)}."
+                f"Choose from: {listed(layout.parameters)}."
             )
         if name not in names:
             raise unknown("parameter" + " or state component" * state_too, name, names)
@@ -166,6 +167,30 @@ def box_of(model: Model, bounds: Any, *, state_too: bool = False) -> Box:
             raise InputError(f"{name} is a population (positive=True). Bound it at zero or above.")
         ends.append(pair)
     return box_between(names, dict(zip(bounds, ends, strict=True)))
+
+
+def _by_entry(layout: Layout, bounds: Mapping[str, Any]) -> dict[str, Any]:
+    """The bounds with those of an array's entries, each a number or an array, in place of its own.
+
+    An entry's own bounds override those of its array.
+    """
+    found: dict[str, Any] = {}
+    for name, given in bounds.items():
+        if (entries := layout.entries_of(name)) == (name,):
+            found[name] = given
+            continue
+        shape = layout.places(name).shape
+        try:
+            low, high = (np.broadcast_to(end, shape).ravel() for end in given)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"The bounds of {name} must be (low, high), each a number or an array of its "
+                f"shape, {shape}."
+            ) from None
+        for entry, *ends in zip(entries, low, high, strict=True):
+            if ends[0] != ends[1] or entry in bounds:  # Equal ends hold an entry at its default.
+                found[entry] = bounds.get(entry, ends)
+    return found
 
 
 def box_between(parameters: Sequence[str], bounds: Mapping[str, Any]) -> Box:

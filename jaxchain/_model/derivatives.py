@@ -65,7 +65,7 @@ def _linearisation(field: Field, tile: int) -> RowFunction:
         row = row.astype(field.dtype)
         return with_jacobian(lambda x: autonomous_rhs(field, x, row[n:]), row[:n])
 
-    return compiled_rows(one, field, (n + len(field.layout.parameters), 0), tile)
+    return compiled_rows(one, field, (n + field.layout.parameter_count, 0), tile)
 
 
 @cached
@@ -77,5 +77,5 @@ def _derivatives(field: Field, orders: int) -> RowFunction:
         path = jnp.unstack(row[:size].reshape(orders, -1))
         return jnp.stack(along_path(lambda x: autonomous_rhs(field, x, row[size:]), path))
 
-    sizes = size + len(field.layout.parameters), 0
+    sizes = size + field.layout.parameter_count, 0
     return compiled_rows(one, field, sizes, SMALL_TILE)

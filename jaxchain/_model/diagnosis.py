@@ -5,13 +5,16 @@ import os
 import re
 import sysconfig
 import traceback
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxchain._util.errors import InputError, unknown
+from jaxchain._util.errors import InputError, listed, unknown
+
+from .layout import Layout
+from .packing import joined
 
 _NOT_THE_USERS = (
     os.path.dirname(os.path.dirname(__file__)) + os.sep,
@@ -20,9 +23,12 @@ _NOT_THE_USERS = (
 )
 
 
-def as_rhs(returned: Any, components: Sequence[str]) -> jax.Array:
+def as_rhs(returned: Any, layout: Layout) -> jax.Array:
     """What a field returned, as an array with one entry for each component."""
-    wanted = f"one derivative for each of {', '.join(components)}, as an array, tuple or list"
+    components = layout.components
+    if layout.has_state_arrays:
+        returned = joined(_rates_by_name(returned, layout))
+    wanted = f"one derivative for each of {listed(components)}, as an array, tuple or list"
     if returned is None or isinstance(returned, Mapping):
         what = "nothing" if returned is None else "a dict"
         raise InputError(f"The field returned {what}. It must return {wanted}.")
@@ -42,6 +48,27 @@ def as_rhs(returned: Any, components: Sequence[str]) -> jax.Array:
     return rhs
 
 
+def _rates_by_name(returned: Any, layout: Layout) -> list[jax.Array]:
+    """The derivative of each named part of a state that has arrays."""
+    shapes = dict(layout.state_shapes)
+    if not isinstance(returned, Mapping) or returned.keys() != shapes.keys():
+        what = "nothing" if returned is None else "no dict"
+        if isinstance(returned, Mapping):
+            what = f"a dict of {', '.join(map(str, returned)) or 'nothing'}"
+        raise InputError(
+            f"The field returned {what}. The state has arrays, so it must return a dict with the "
+            f"derivative of each of {', '.join(shapes)}."
+        )
+    rates = [jnp.asarray(returned[name]) for name in shapes]
+    for (name, shape), rate in zip(shapes.items(), rates, strict=True):
+        if rate.shape != shape:
+            raise InputError(
+                f"The field returned shape {rate.shape} for {name}, whose shape is {shape}. Give "
+                "one derivative for each entry."
+            )
+    return rates
+
+
 def as_scalar(returned: Any, role: str) -> jax.Array:
     """What a user's function returned, as one number. `role` names the function in an error."""
     if returned is None or isinstance(returned, Mapping | str):
@@ -58,14 +85,14 @@ def as_scalar(returned: Any, role: str) -> jax.Array:
 
 
 @contextlib.contextmanager
-def explaining(role: str, components: Sequence[str], parameters: Sequence[str]) -> Iterator[None]:
+def explaining(role: str, layout: Layout) -> Iterator[None]:
     """Turns whatever tracing a user's function raises into an `InputError`."""
     try:
         yield
     except InputError:
         raise
     except Exception as error:
-        cause = _cause(error, role, components, parameters)
+        cause = _cause(error, role, layout)
         raise InputError(cause + place_of(error)) from error
 
 
@@ -78,9 +105,7 @@ def place_of(error: BaseException) -> str:
     return ""
 
 
-def _cause(
-    error: Exception, role: str, components: Sequence[str], parameters: Sequence[str]
-) -> str:
+def _cause(error: Exception, role: str, layout: Layout) -> str:
     traced = "the time, the state or a parameter, which JAX traces without a value"
     text, errors = str(error), jax.errors
     if isinstance(error, errors.TracerBoolConversionError):
@@ -96,10 +121,17 @@ def _cause(
             f"The {role} calls NumPy, math, float() or int() on {traced}. Use jax.numpy "
             "instead: jnp.exp for np.exp or math.exp, jnp.array for np.array."
         )
+    shapes, parameters = dict(layout.state_shapes), [name for name, _ in layout.param_shapes]
+    is_unpacked = isinstance(error, ValueError) and "values to unpack" in text
+    if layout.has_state_arrays and (is_unpacked or _takes_dict_for_array(error)):
+        first = next(iter(shapes))
+        return f"The state has arrays, so the {role} gets it as a dict: write y[{first!r}]."
     if isinstance(error, KeyError) and error.args:
-        return f"In the {role}: {unknown('parameter', error.args[0], parameters)}"
-    if isinstance(error, ValueError) and "values to unpack" in text:
-        return f"In the {role}: {text}. The state has {len(components)}: {', '.join(components)}."
+        what = "parameter" + " or part of the state" * layout.has_state_arrays
+        known = parameters + [*shapes] * layout.has_state_arrays
+        return f"In the {role}: {unknown(what, error.args[0], known)}"
+    if is_unpacked:
+        return f"In the {role}: {text}. The state has {len(shapes)}: {listed(shapes)}."
     if isinstance(error, TypeError) and "immutable" in text:
         return f"The {role} assigns into a JAX array. Use a = a.at[i].set(v), or return a tuple."
     if isinstance(error, AttributeError) and isinstance(error.obj, dict):
@@ -107,7 +139,16 @@ def _cause(
     if isinstance(error, TypeError) and _is_bad_call(error):
         return f"The {role} must take three arguments, (t, y, p): time, state, parameters."
     first_line = text.strip().partition("\n")[0]
+    arrays = [f"{n} {shape}" for n, shape in layout.state_shapes + layout.param_shapes if shape]
+    if arrays and re.search("shape|dimension", first_line):
+        first_line = f"{first_line.rstrip('.')}. The model's shapes are {', '.join(arrays)}."
     return f"Calling the {role} raised {type(error).__name__}: {first_line}"
+
+
+def _takes_dict_for_array(error: Exception) -> bool:
+    if isinstance(error, KeyError):
+        return not all(isinstance(key, str) for key in error.args)
+    return isinstance(error, TypeError) and bool(re.search("'(dict|str|slice)'", str(error)))
 
 
 def _is_bad_call(error: TypeError) -> bool:

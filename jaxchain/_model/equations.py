@@ -10,8 +10,9 @@ from jax import lax
 
 from jaxchain._numerics.generic import generic_numbers
 from jaxchain._util.cache import Cache
-from jaxchain._util.errors import InputError
+from jaxchain._util.errors import InputError, listed
 
+from .arguments import flat_rhs
 from .box import Box, box_between, box_of
 from .conserved import Conserved
 from .constraints import Constraints
@@ -19,7 +20,8 @@ from .derivatives import SMALL_TILE, linearise
 from .field import Field
 from .frame import Frame, frame_at
 from .layout import Layout
-from .model import Model, check_model, field_of
+from .model import Model, check_model, declared_ranges, field_of
+from .values import entry_of
 
 if TYPE_CHECKING:
     from .structure.scales import Scales
@@ -53,18 +55,20 @@ class Equations:
                 "with an oscillator's components, or use simulate or regimes."
             )
         self.free = tuple(dict.fromkeys(free))
-        self.freed = tuple(name for name in self.free if name in model.state)
-        self.layout = Layout(tuple(model.state), (*model.params, *self.freed))
+        self.own_layout = Layout.of(model)
+        self.freed = tuple(name for name in self.free if name in self.own_layout.components)
+        self.layout = self.own_layout.with_parameters(self.freed)
         if self.freed:
             self.field = self.varying(model.params)
         self.state = self.layout.flat_state(self.model.state)
-        self.params = self.layout.flat_params(self.model.params | self.model.state)
-        self.declared_ranges = np.array([model.scales.get(name, np.nan) for name in model.state])
+        freed = {name: self.model.state[name] for name in self.freed}
+        self.params = self.layout.flat_params(self.model.params | freed)
+        self.declared_ranges = declared_ranges(model)
         self.box: Box | None = None  # If it is known, it shows how far the parameters will move.
 
     @functools.cached_property
     def conserved(self) -> Conserved:
-        free = [column for column, name in enumerate(self.model.params) if name in self.free]
+        free = [place for place, name in enumerate(self.own_layout.parameters) if name in self.free]
         freed = [*map(self.layout.component_index, self.freed)]
         field, params = self._own_field, self.own(self.params)
         key = field, params.tobytes(), tuple(free), tuple(freed)
@@ -100,7 +104,7 @@ class Equations:
 
     def own(self, params: np.ndarray) -> np.ndarray:
         """The model's own parameters, without the freed initial values, along the last axis."""
-        return params[..., : len(self.model.params)]
+        return params[..., : self.own_layout.parameter_count]
 
     def start(self, params: np.ndarray) -> np.ndarray:
         """The initial state, with the freed values that each row of `params` has."""
@@ -127,7 +131,8 @@ class Equations:
 
     def varying(self, names: Collection[str]) -> Field:
         """The field with no derivatives in the other parameters, where some may not exist."""
-        function, own = self.model.field, tuple(self.model.params)
+        function, own = flat_rhs(self.model), tuple(self.model.params)
+        names = {*names, *(entry_of(name)[0] for name in names)}
 
         def field(t: Any, state: Any, params: dict[str, Any]) -> Any:
             held = {k: params[k] if k in names else lax.stop_gradient(params[k]) for k in own}
@@ -191,7 +196,8 @@ def equations_in(
             raise InputError(
                 f"{name} is a state component that no conserved total holds"
                 f"{f' as {others} varies' if others else ''}, so its initial value moves no "
-                f"equilibrium or cycle. Choose from: {', '.join(model.params) or 'no parameters'}."
+                "equilibrium or cycle. Choose from: "
+                f"{listed(equations.own_layout.parameters) or 'no parameters'}."
             )
     equations.box = box_between(equations.layout.parameters, given.bounds())
     return equations, equations.box

@@ -15,12 +15,13 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from numpy.typing import DTypeLike
 
 from jaxchain._util.cache import Cache
-from jaxchain._util.errors import InputError, warn
+from jaxchain._util.errors import InputError, listed, warn
 from jaxchain._util.jit import on_host
 
 from . import randomness
-from .diagnosis import as_rhs, explaining
+from .diagnosis import explaining
 from .layout import Layout
+from .packing import regrouped
 from .primitives import NON_SMOOTH, primitives_in
 from .stable_forms import stabilised
 
@@ -29,6 +30,8 @@ _stable_traces = Cache[Any]()
 
 class Field:
     """A model's right-hand side f(t, state, params), traced as a function of arrays.
+
+    `function` takes the state vector and a dict of the parameters, and returns a vector.
 
     Two fields are equal when they have the same traced operations and constants, whatever the
     Python function and the names. So a model built twice compiles once, and one whose globals
@@ -50,9 +53,9 @@ class Field:
         self._specs = (
             jax.ShapeDtypeStruct((), np.float64),
             jax.ShapeDtypeStruct((layout.dimension,), self.dtype),
-            [jax.ShapeDtypeStruct((), self.dtype)] * len(layout.parameters),
+            [jax.ShapeDtypeStruct(shape, self.dtype) for _, shape in layout.param_shapes],
         )
-        with on_host(), explaining(role, layout.components, layout.parameters):
+        with on_host(), explaining(role, layout):
             self._traced = _with_own_constants(self._trace())
             self._fingerprint = _fingerprint(self._traced), self._custom_derivatives()
             self._hash = hash(self._fingerprint)  # Every call looks the field up in a cache.
@@ -60,10 +63,12 @@ class Field:
         self.time_dependent: bool = dce_jaxpr(self._traced.jaxpr, [True])[1][0]
 
     def __call__(self, t: jax.Array, state: jax.Array, params: Any) -> jax.Array:
-        """The value (component,). `params` is an array, or scalars, which JAX can tell apart."""
-        if not isinstance(params, tuple | list):
-            params = jnp.unstack(params) if len(params) else ()
-        return jaxpr_as_fun(self._stable)(t, state, *params)[0]
+        """The value (component,). `params` is a vector, or parts of one that JAX tells apart."""
+        parts = params if isinstance(params, tuple | list) else [params]
+        return jaxpr_as_fun(self._stable)(t, state, *self._by_name(parts))[0]
+
+    def _by_name(self, parts: Any) -> list[Any]:
+        return regrouped(parts, [spec.shape for spec in self._specs[2]])
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Field) and self._fingerprint == other._fingerprint
@@ -110,7 +115,7 @@ class Field:
     def _primitives(self) -> set[str]:
         return primitives_in(self._traced.jaxpr.eqns)
 
-    def check(self, state: Mapping[str, float], params: Mapping[str, float]) -> None:
+    def check(self, state: Mapping[str, Any], params: Mapping[str, Any]) -> None:
         """Warns of, or refuses, the mistakes that JAX lets pass: float32 data, and bad indices."""
         if any(const.dtype == np.float32 for const in self._traced.consts):
             warn(
@@ -128,25 +133,27 @@ class Field:
         if found := error.get():
             message = (
                 f"The field has {found.strip()} Indices start at 0, and the state has "
-                f"{len(state)} components: {', '.join(state)}."
+                f"{self.layout.dimension} components: {listed(self.layout.components)}."
             )
-            if "dynamic_slice" in used and f"shape ({len(state)},)" in found:
+            shapes = [(self.layout.dimension,), *(s for _, s in self.layout.state_shapes if s)]
+            if "dynamic_slice" in used and any(f"shape {shape}" in found for shape in shapes):
                 raise InputError(message)
             warn(message)
 
     def _trace(self) -> Any:
         def on_arrays(t: jax.Array, y: jax.Array, p: list[jax.Array]) -> jax.Array:
-            returned = self._recipe[0](t, y, self.layout.named_params(p))
-            return self._shaped(returned).astype(self.dtype)
+            names = (name for name, _ in self.layout.param_shapes)
+            return self._recipe[0](t, y, dict(zip(names, p, strict=True))).astype(self.dtype)
 
         return jax.make_jaxpr(on_arrays)(*self._specs)
 
     def _probe(self) -> list[str]:
         """The field's value at one arbitrary point, to a few digits."""
         size = self._specs[1].size
-        point = np.linspace(0.6, 0.9, size + len(self._specs[2]), dtype=self.dtype)
+        point = np.linspace(0.6, 0.9, size + self.layout.parameter_count, dtype=self.dtype)
         with on_host(), jax.core.eval_context():
-            [values] = jaxpr_as_fun(self._traced)(np.float64(0.5), point[:size], *point[size:])
+            params = self._by_name([point[size:]])
+            [values] = jaxpr_as_fun(self._traced)(np.float64(0.5), point[:size], *params)
         return [f"{value:.5e}" for value in np.asarray(values)]
 
     def _checked_and_stabilised(self) -> Any:
@@ -170,9 +177,6 @@ class Field:
             return self._probe() != self._probe() or randomness.draws(function, self._probe)
         except (RuntimeError, ValueError):  # The point is outside the callback's domain.
             return False
-
-    def _shaped(self, returned: Any) -> jax.Array:
-        return as_rhs(returned, self.layout.components)
 
     def _custom_derivatives(self) -> Hashable:
         """The fingerprint of any `custom_jvp` rules: two fields can differ by those alone."""

@@ -4,23 +4,29 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from jaxchain._util.checks import finite_number, positive_number
+from jaxchain._util.checks import positive_number
 from jaxchain._util.errors import InputError
 
+from .arguments import flat_rhs, with_constants
 from .field import Field
 from .layout import Layout
+from .values import Values, assignments, checked_value, entries, entry_of
 
 
 class Model:
     """An ODE y' = field(t, y, p), with defaults for the initial state and the parameters.
 
     `field` is a pure JAX function. It gets the time, the state as a 1-D array in the order of
-    `state`, and the parameters as a dict of scalars. It returns an array, tuple or list.
+    `state`, and the parameters as a dict. It returns an array, tuple or list.
+
+    A value of `params` or `state` may be an array. Its entries are named N[3] and A[0,2] wherever a
+    name is taken. If the state has an array, `field` gets and returns a dict of the state's parts.
 
     A component that cannot cross zero keeps its relative accuracy however small it gets.
     `positive=True` says that of every component, whether or not the equations show it, and leaves
@@ -39,13 +45,19 @@ class Model:
     ...     return v, p["mu"] * (1 - x**2) * v - x
     >>> Model(field, state={"x": 2.0, "v": 0.0}, params={"mu": 1.0}, name="van-der-pol")
     <Model van-der-pol: state x=2, v=0; params mu=1>
+    >>> def web(t, y, p):
+    ...     return {"N": y["N"] * (1 - p["A"] @ y["N"])}
+    >>> Model(web, state={"N": [0.1, 0.2]}, params={"A": np.eye(2)})
+    <Model web: state N=[0.1, 0.2]; params A=(2 x 2 array)>
     """
+
+    _constants: Mapping[str, np.ndarray] = MappingProxyType({})  # See constant_arrays.py.
 
     def __init__(
         self,
         field: Callable[..., Any],
-        state: Mapping[str, float],
-        params: Mapping[str, float] | None = None,
+        state: Mapping[str, ArrayLike],
+        params: Mapping[str, ArrayLike] | None = None,
         *,
         positive: bool = False,
         name: str | None = None,
@@ -53,15 +65,15 @@ class Model:
         aux: Mapping[str, Callable[..., Any]] | None = None,
         time: float | None = None,
         dt_max: float | None = None,
-        scales: Mapping[str, float] | None = None,
+        scales: Mapping[str, ArrayLike] | None = None,
         period: float | Callable[[Mapping[str, Any]], Any] | None = None,
         angles: Sequence[str] | None = None,
     ) -> None:
         if not callable(field):
             raise InputError(f"field must be a function field(t, y, p), not {field!r}.")
         self.field = field
-        self.state = named_numbers("state", state)
-        self.params = named_numbers("params", {} if params is None else params)
+        self.state = named_values("state", state)
+        self.params = named_values("params", {} if params is None else params)
         self.positive = bool(positive)
         self.name = str(name or getattr(field, "__name__", "model"))
         self.description = str(description)
@@ -72,19 +84,24 @@ class Model:
             raise InputError("state is empty: name each component, as in state={'x': 1.0}.")
         if shared := sorted(self.state.keys() & self.params.keys()):
             raise InputError(f"{shared[0]!r} is in both state and params: rename one of them.")
+        _check_entries(self.state | self.params)
         self.scales = _scales(self, {} if scales is None else scales)
         self.period = _period(self, period)
         self.angles = None if angles is None else _angles(self, angles)
-        Field(field, Layout.of(self)).check(self.state, self.params)
+        field_of(self).check(self.state, self.params)
 
-    def replace(self, /, **defaults: float) -> Model:
-        """A copy with new defaults, for parameters and initial state alike."""
-        changed = copy.copy(self)
-        changed.state, changed.params = dict(self.state), dict(self.params)
-        for name, value in defaults.items():
-            Layout.of(self).check_name(name)
-            home = changed.state if name in self.state else changed.params
-            home[name] = finite_number(name, value)
+    def replace(self, /, **defaults: ArrayLike) -> Model:
+        """A copy with new defaults, for parameters and initial state alike.
+
+        Entries go by their names, as in `model.replace(**{"A[0,2]": 0.5})`.
+        """
+        layout, changed = Layout.of(self), copy.copy(self)
+        flat = np.append(layout.flat_state(self.state), layout.flat_params(self.params))
+        given = [(layout.places(name), name, value) for name, value in defaults.items()]
+        for places, name, value in sorted(given, key=lambda each: -each[0].ndim):
+            flat[places] = checked_value(name, value, places.shape)
+        changed.state = _read_only(layout.state_values(flat[: layout.dimension]))
+        changed.params = _read_only(layout.param_values(flat[layout.dimension :]))
         return changed
 
     def __repr__(self) -> str:
@@ -102,7 +119,7 @@ def check_model(verb: str, model: object) -> None:
 
 def field_of(model: Model, dtype: DTypeLike = np.float64) -> Field:
     """The model's field, traced anew: a global that it reads may have changed."""
-    return Field(model.field, Layout.of(model), dtype)
+    return Field(flat_rhs(model), Layout.of(model), dtype)
 
 
 def check_start(model: Model, name: str, least: float) -> None:
@@ -121,12 +138,19 @@ def time_of(model: Model, name: str, given: Any) -> Any:
     return model.time if given is None else given
 
 
-def assignments(values: Mapping[str, float]) -> str:
-    """The values as text, as in "x=1, y=2"."""
-    return ", ".join(f"{name}={value:.12g}" for name, value in values.items())
+def declared_period(model: Model, params: Mapping[str, Any]) -> float:
+    """The value at these parameters of a `period` that is a function."""
+    assert callable(model.period)
+    given = model.period(with_constants(model._constants, params, np.float64))
+    return positive_number("period(p)", given)
 
 
-def named_numbers(argument: str, values: Any) -> dict[str, float]:
+def declared_ranges(model: Model, default: float = np.nan) -> np.ndarray:
+    """The `scales` that the model gives, for each component."""
+    return np.array([model.scales.get(name, default) for name in Layout.of(model).components])
+
+
+def named_values(argument: str, values: Any) -> Values:
     """The user's dict of names and values, checked. `argument` names it in an error."""
     if not isinstance(values, Mapping) or not all(isinstance(key, str) and key for key in values):
         raise InputError(
@@ -135,7 +159,22 @@ def named_numbers(argument: str, values: Any) -> dict[str, float]:
     for name in values:
         if "/" in name or not name.isprintable():
             raise InputError(f"A netCDF file could not hold the name {name!r}: rename it.")
-    return {name: finite_number(f"{argument}[{name!r}]", value) for name, value in values.items()}
+    return Values({name: checked_value(f"{argument}[{name!r}]", v) for name, v in values.items()})
+
+
+def _check_entries(values: Mapping[str, Any]) -> None:
+    for name in values:
+        array, index = entry_of(name)
+        if index and np.ndim(values.get(array, 0)):
+            raise InputError(f"{name!r} would also name an entry of the array {array}: rename it.")
+
+
+def _read_only(values: Values) -> Values:
+    """A model's arrays are shared by its copies, and by the code that is compiled for it."""
+    for value in values.values():
+        if isinstance(value, np.ndarray):
+            value.flags.writeable = False
+    return values
 
 
 def _named_functions(aux: Any) -> dict[str, Callable[..., Any]]:
@@ -145,7 +184,12 @@ def _named_functions(aux: Any) -> dict[str, Callable[..., Any]]:
 
 
 def _scales(model: Model, given: Any) -> dict[str, float]:
-    scales = named_numbers("scales", given)
+    """By component. One number may stand for all the entries of an array."""
+    whole, shapes = named_values("scales", given), dict(Layout.of(model).state_shapes)
+    for name in whole.keys() & shapes.keys():
+        value = whole[name] if np.ndim(whole[name]) else np.full(shapes[name], whole[name])
+        whole[name] = checked_value(f"scales[{name!r}]", value, shapes[name])
+    scales = entries(whole)
     for name, value in scales.items():
         Layout.of(model).component_index(name)
         positive_number(f"scales[{name!r}]", value)
@@ -170,6 +214,8 @@ def _angles(model: Model, given: Any) -> tuple[str, ...]:
     names = [given] if isinstance(given, str) else given
     if not isinstance(names, list | tuple):
         raise InputError(f"angles must be a list of components, such as ['theta'], not {given!r}.")
+    layout = Layout.of(model)
+    names = [entry for name in names for entry in layout.entries_of(name)]
     for name in names:
-        Layout.of(model).component_index(name)
+        layout.component_index(name)
     return tuple(dict.fromkeys(names))

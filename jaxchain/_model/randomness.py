@@ -1,5 +1,6 @@
 """Finds out whether a function draws random numbers, of which a trace would freeze one draw."""
 
+import functools
 import inspect
 import pickle
 import random
@@ -44,6 +45,9 @@ def draws(function: Callable[..., Any], call: Callable[[], object]) -> bool:
 
 def _named_in(function: Callable[..., Any]) -> list[Any]:
     """The values of a function's globals and closure, or the attributes of a callable object."""
+    if isinstance(function, functools.partial):
+        given = [function.func, *function.args, *function.keywords.values()]
+        return [*given, *(found for each in given if callable(each) for found in _named_in(each))]
     if not inspect.isfunction(function):
         return [*getattr(getattr(function, "__self__", function), "__dict__", {}).values()]
     try:

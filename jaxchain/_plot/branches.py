@@ -12,6 +12,7 @@ from matplotlib.patheffects import withStroke
 from jaxchain._bifurcation.branch import Branch, distinct_points, source_of
 from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.results.point import Point
+from jaxchain._model.values import Values
 
 from .labels import (
     BLACK,
@@ -149,7 +150,8 @@ def curves(
     """Bifurcation curves in two or three parameters, in colours for white or for a regime map."""
 
     def project(point: Point) -> Sequence[float]:
-        values = source_of(point).state | point.params  # Not every curve has freed the same.
+        # Not every curve has freed the same.
+        values = Values(source_of(point).state | point.params)
         return [values[name] for name in names]
 
     entries = {}

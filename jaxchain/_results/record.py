@@ -10,8 +10,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from jaxchain import __version__
 from jaxchain._model.layout import Bounds, Layout
+from jaxchain._model.values import Values
 from jaxchain._util.format import FORMAT_ATTRIBUTE, FORMAT_VERSION
 
 if TYPE_CHECKING:
@@ -28,13 +31,22 @@ def record(verb: str, model: "Model") -> dict[str, Any]:
         "verb": verb,
         "model": model.name,
         "model_description": model.description,
-        "model_state": json.dumps(model.state),
-        "model_params": json.dumps(model.params),
+        "model_state": _as_json(model.state),
+        "model_params": _as_json(model.params),
         "model_positive": int(model.positive),
         **_overrides(model),
         **_STAMP,
         **_versions(),
     }
+
+
+def _as_json(values: Mapping[str, Any]) -> str:
+    return json.dumps(values, default=np.ndarray.tolist)
+
+
+def _from_json(text: str) -> Values:
+    found = json.loads(text).items()
+    return Values({name: np.array(v, float) if isinstance(v, list) else v for name, v in found})
 
 
 def _overrides(model: "Model") -> dict[str, Any]:
@@ -99,14 +111,14 @@ class ResultRecord:
         return "model_params" in self.attrs
 
     @property
-    def params(self) -> dict[str, float]:
+    def params(self) -> Values:
         """The model's defaults. Those that were varied are also coordinates of the result."""
-        return json.loads(self.attrs["model_params"])
+        return _from_json(self.attrs["model_params"])
 
     @property
-    def state(self) -> dict[str, float]:
+    def state(self) -> Values:
         """The model's default initial state."""
-        return json.loads(self.attrs["model_state"])
+        return _from_json(self.attrs["model_state"])
 
     @property
     def layout(self) -> Layout:

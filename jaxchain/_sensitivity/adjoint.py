@@ -16,6 +16,7 @@ from jaxchain._integrate.solvers import RODAS, is_own, name_of
 from jaxchain._integrate.steppers.with_diffrax import AsDiffraxSolver, instance_of
 from jaxchain._integrate.switches import Span, Switches
 from jaxchain._integrate.tolerance import RANGE_FRACTION
+from jaxchain._model.packing import joined
 from jaxchain._model.structure.siphons import mask_of
 
 from .inputs import Active, Inputs
@@ -43,7 +44,7 @@ def _augmented_states(
 
     One sensitivity is integrated with it, so that the steps suit the derivative too.
     """
-    system, settings, changed = run.system, run.settings, x.replaced(active, jnp.unstack(own))
+    system, settings, changed = run.system, run.settings, x.replaced(active, own)
     probed, rows = Sensitivities(system, active, mixed=True), system.rows
     is_rodas = name_of(run.solver) == RODAS
     if is_own(run.solver):
@@ -79,7 +80,7 @@ def _augmented_states(
     )
     controller = diffrax.ClipStepSizeController(controller, step_ts=times)
     if switches.limits_steps:
-        params = jnp.array(x.params(system.orbit.dimension), float)
+        params = joined(x.params(system.orbit.dimension))
         controller = _Bracketing(controller, switches, (x.start, params))
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(rhs),

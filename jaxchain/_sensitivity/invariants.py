@@ -17,6 +17,7 @@ from jaxchain._model.conserved import Conserved
 from jaxchain._model.derivatives import value_and_jacobian
 from jaxchain._model.equations import Equations
 from jaxchain._model.frame import Frame
+from jaxchain._model.packing import joined
 from jaxchain._numerics.log_coordinates import from_logs, to_logs
 from jaxchain._numerics.products import frames_along, right_inverse
 
@@ -103,7 +104,7 @@ class Face(NamedTuple):
     def weights(self, x: Inputs) -> Any:
         """The weights (total, component) of the totals, of which the first hold no counter."""
         assert self.kept.conserved is not None
-        return self.kept.conserved.matrix(jnp.array(x.params(len(self.size)), float))
+        return self.kept.conserved.matrix(joined(x.params(len(self.size))))
 
     def off_the_plane(self, states: jax.Array, x: Inputs) -> jax.Array | float:
         """The shortest change in u that explains the error in the totals of states (..., n)."""

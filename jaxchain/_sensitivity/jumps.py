@@ -5,6 +5,7 @@ can be told only in a run, and the second only from the trace.
 """
 
 import functools
+import itertools
 from typing import Any
 
 import jax
@@ -28,20 +29,23 @@ _NEGLIGIBLE = 1e-6  # Of the state: a jump that moves it less over the whole run
 
 
 @cached
-def may_jump(system: AugmentedSystem, inputs: int) -> bool:
+def may_jump(system: AugmentedSystem) -> bool:
     """Whether a switch depends on the state, or on an input that the tangents are in."""
     if not isinstance(system, Sensitivities):
         return False
     base, one = system.base, jax.ShapeDtypeStruct((), np.float64)
     augmented = jax.ShapeDtypeStruct((base.rows, base.orbit.dimension), np.float64)
-    x = Inputs((one,) * inputs, jax.ShapeDtypeStruct((inputs,), np.float64))
+    layout = base.orbit.field.layout
+    ones = np.ones(layout.dimension + layout.parameter_count + 1)
+    x = Inputs.of(layout, ones, ones).replaced(system.active, ones[: len(system.active)])
     jaxpr = jax.make_jaxpr(base.rhs)(one, augmented, x).jaxpr
     switches = (
         DISCONTINUOUS | CORNERS
         if isinstance(base, Sensitivities | OrthonormalFrame)
         else DISCONTINUOUS
     )
-    moving = {jaxpr.invars[1], *(jaxpr.invars[2 + place] for place in system.active)}
+    is_active = np.isin(x.starts[:-1], system.active)
+    moving = {jaxpr.invars[1], *itertools.compress(jaxpr.invars[2:], is_active)}
     for equation in jaxpr.eqns:
         if any(not isinstance(v, Literal) and v in moving for v in equation.invars):
             if primitives_in([equation]) & switches:

@@ -1,6 +1,6 @@
 """The program that integrates an `AugmentedSystem`, built from the integrator's public parts.
 
-Its `Member.params` are the `Inputs`' scalars, their sizes, and `OWN_TIMES` output times.
+Its `Member.params` are the `Inputs`' numbers, their sizes, and `OWN_TIMES` output times.
 """
 
 import functools
@@ -19,6 +19,7 @@ from jaxchain._integrate.observer import Observer
 from jaxchain._integrate.steppers.base import Levels, Stepper
 from jaxchain._integrate.switches import Switches, functions_in
 from jaxchain._model.field import Field
+from jaxchain._model.packing import joined
 
 from .inputs import Inputs
 from .jumps import has_jumped
@@ -37,12 +38,11 @@ def params_and_schedule(x: Inputs, times: jax.Array) -> tuple[jax.Array, jax.Arr
     count = len(times)
     own = jnp.pad(times, (0, OWN_TIMES - count)) if count <= OWN_TIMES else jnp.zeros(OWN_TIMES)
     schedule = -1.0 - jnp.arange(count) if count <= OWN_TIMES else times
-    return jnp.concatenate([jnp.stack(x.scalars), x.sizes, own]), schedule
+    return jnp.concatenate([joined(x.parts), x.sizes, own]), schedule
 
 
-def _inputs(params: jax.Array) -> Inputs:
-    scalars, sizes = jnp.split(params[:-OWN_TIMES], 2)
-    return Inputs(jnp.unstack(scalars), sizes)
+def _inputs(field: Field, params: jax.Array) -> Inputs:
+    return Inputs.of(field.layout, *jnp.split(params[:-OWN_TIMES], 2))
 
 
 # Under jit, so that it is traced once for all the parts of a program.
@@ -50,7 +50,7 @@ def _inputs(params: jax.Array) -> Inputs:
 def _system_rhs(
     system: AugmentedSystem, params: jax.Array, t: jax.Array, augmented: jax.Array
 ) -> jax.Array:
-    return system.rhs(t, augmented, _inputs(params))
+    return system.rhs(t, augmented, _inputs(system.orbit.field, params))
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class SystemODE:
         self, member: Member, t: jax.Array, h: jax.Array, augmented: jax.Array, of_state: jax.Array
     ) -> jax.Array:
         step = TrialStep(t, h, augmented[0], of_state, member.rtol)
-        atol = self.system.atol(step, _inputs(member.params))
+        atol = self.system.atol(step, _inputs(self.field, member.params))
         rounding = _ROUNDING * jnp.max(abs(augmented), axis=1, keepdims=True)
         rounding = jnp.minimum(rounding, _MOST_LOOSENING * atol)
         below = atol + member.rtol * abs(augmented) + rounding + np.finfo(float).tiny
@@ -99,8 +99,8 @@ class SystemODE:
 
 class _SystemSwitches(Switches):
     def arguments(self, member: Member) -> tuple[Any, jax.Array]:
-        x = _inputs(member.params)
-        return x.start, jnp.array(x.params(self.functions[0].layout.dimension), float)
+        x = _inputs(field := self.functions[0], member.params)
+        return x.start, joined(x.params(field.layout.dimension))
 
 
 def switches_of(system: AugmentedSystem, *, brackets: bool = False) -> Switches:
@@ -153,7 +153,8 @@ class SystemProgram:
         (old, jumps), (new, evidence) = carry, self._loop.judged_step(member, carry.loop)
         if self.counts_jumps:
             before, after = (old.t, old.augmented), (new.t, new.augmented)
-            jumps += has_jumped(self.system, _inputs(member.params), before, after, member.duration)
+            x = _inputs(self.system.orbit.field, member.params)
+            jumps += has_jumped(self.system, x, before, after, member.duration)
         return _Carry(new, jumps), evidence
 
     def row(self, member: Member, carry: _Carry) -> jax.Array:

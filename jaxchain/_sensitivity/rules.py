@@ -4,6 +4,7 @@ They work forward, in reverse and to any order, since each is a Jacobian that ca
 differentiated.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -22,7 +23,8 @@ Function = Callable[[Inputs, Any], jax.Array]
 
 def active_in(tangents: Inputs) -> Active:
     """The positions of the inputs whose tangents are not known to be zero."""
-    return tuple(k for k, dx in enumerate(tangents.scalars) if not isinstance(dx, SymbolicZero))
+    spans = zip(tangents.parts, itertools.pairwise(tangents.starts), strict=True)
+    return tuple(k for dx, span in spans if not isinstance(dx, SymbolicZero) for k in range(*span))
 
 
 def nan_safe(factor: jax.Array, failed: jax.Array, inputs: jax.Array) -> jax.Array:

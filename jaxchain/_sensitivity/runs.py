@@ -14,6 +14,7 @@ from jaxchain._integrate.observer import Observer
 from jaxchain._integrate.settings import Settings
 from jaxchain._integrate.solvers import Solver
 from jaxchain._integrate.tangents import VariationalODE
+from jaxchain._model.packing import joined
 from jaxchain._model.structure.siphons import mask_of
 
 from .inputs import Inputs
@@ -59,7 +60,7 @@ def augmented_states_at(run: RunSpec, x: Inputs, times: jax.Array) -> tuple[jax.
     """The solution (time, row, component) at nondecreasing times from the start, and its status."""
     params, schedule = params_and_schedule(x, times)
     member = _member(run, x, params, jnp.zeros(()), times[-1])
-    counts_jumps = may_jump(run.system, len(x.scalars))
+    counts_jumps = may_jump(run.system)
     program_with = functools.partial(SystemProgram, run.system, run.is_automatic, counts_jumps)
     rows, end = run_traced(run.settings, program_with, member, schedule)
     return with_warning(rows, end.events > 0, {1: JUMPED}) if counts_jumps else rows, end.status
@@ -73,7 +74,7 @@ def time_of_event(
     The time is NaN if there were too few. The status is then OK, unless the run failed.
     """
     orbit = run.system.orbit
-    member = _member(run, x, jnp.array(x.params(orbit.dimension), float), x.start, within)
+    member = _member(run, x, joined(x.params(orbit.dimension)), x.start, within)
     ode = VariationalODE(orbit.field, orbit.positive)
     loop_with = functools.partial(
         orbit.loop, ode, run.is_automatic, Events(observer, max_count=count)

@@ -77,7 +77,7 @@ class StateSystem:
     @classmethod
     def of(cls, model: Model) -> "StateSystem":
         field, positive = field_of(model), model.positive
-        params, ones = field.layout.flat_params(model.params), np.ones((1, len(model.state)))
+        params, ones = field.layout.flat_params(model.params), np.ones((1, field.layout.dimension))
         relative = positive | computable_relatively(field, ones, params[None])[0]
         state = field.layout.flat_state(model.state)
         [at_rest] = starts_at_rest(field, np.zeros(1), state[None], params[None], relative[None])
@@ -238,7 +238,7 @@ class Sensitivities:
 
     def rhs(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array:
         def rhs(rows: jax.Array, own: jax.Array) -> jax.Array:
-            return self.base.rhs(t, rows, x.replaced(self.active, jnp.unstack(own)))
+            return self.base.rhs(t, rows, x.replaced(self.active, own))
 
         value, tangents = self.split(augmented)
         with derivative_needed("Gradients"):
@@ -258,8 +258,12 @@ class Sensitivities:
         shares = jnp.where(
             step.tolerance < step.rtol * size, step.tolerance / (step.rtol * size), 1
         )
-        scales = [x.scale(k) * (shares[k] if k < len(size) else 1) for k in self.active]
-        return jnp.concatenate([own, *(of_base * (1 / scale) for scale in scales)])
+        scales = x.scales(self.active)
+        if count := sum(place < len(size) for place in self.active):  # The state comes first.
+            of_state = shares[np.array(self.active[:count])] if count < len(size) else shares
+            scales = jnp.concatenate([scales[:count] * of_state, scales[count:]])
+        of_rows = of_base * (1 / scales)[:, None, None]
+        return jnp.concatenate([own, of_rows.reshape(-1, len(size))])
 
     def split(self, augmented_states: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The base (..., row, component), and its derivatives (..., direction, row, component)."""
@@ -276,6 +280,6 @@ class Sensitivities:
 
     def changes(self, x: Inputs) -> jax.Array:
         """A change in each active input by its own size. A rare species' is as small as it is."""
-        own, scales = x.at(self.active), jnp.stack([x.scale(place) for place in self.active])
-        is_rare = jnp.array([place in self.orbit.relative for place in self.active])
+        own, scales = x.at(self.active), x.scales(self.active)
+        is_rare = np.isin(self.active, self.orbit.relative)
         return jax.lax.stop_gradient(jnp.where(is_rare & (own > 0), own, scales))

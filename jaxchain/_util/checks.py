@@ -49,6 +49,14 @@ def counting_number(name: str, value: Any) -> int:
 
 def finite_array(name: str, values: Any) -> "np.ndarray":
     """One number or a row of them, as a new float64 array."""
+    array = finite_entries(name, values)
+    if array.ndim > 1:
+        raise InputError(f"{name} must be a 1-D array, not one of shape {array.shape}.")
+    return array
+
+
+def finite_entries(name: str, values: Any) -> "np.ndarray":
+    """The same for an array of any shape."""
     import numpy as np  # The command line imports this module before it knows of work to do.
 
     try:
@@ -57,11 +65,12 @@ def finite_array(name: str, values: Any) -> "np.ndarray":
             raise TypeError
         array = given.astype(np.float64)
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be real numbers, not {reprlib.repr(values)}.") from None
-    if array.ndim > 1:
-        raise InputError(f"{name} must be a 1-D array, not one of shape {array.shape}.")
+        is_nested = isinstance(values, list | tuple) and any(map(np.iterable, values))
+        what = "real numbers" + ", in rows of one length" * is_nested
+        raise InputError(f"{name} must be {what}, not {reprlib.repr(values)}.") from None
     if array.size == 0:
         raise InputError(f"{name} is empty: give at least one value.")
     for position in np.flatnonzero(~np.isfinite(array))[:1]:
-        finite_number(f"{name}[{position}]" if array.ndim else name, array.flat[position])
+        index = ",".join(map(str, np.unravel_index(position, array.shape)))
+        finite_number(f"{name}[{index}]" if array.ndim else name, array.flat[position])
     return array

@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 import inspect
+import itertools
 import warnings
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
@@ -57,8 +58,24 @@ def as_input_error(cause: str, remedy: str) -> Iterator[None]:
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, suggesting the nearest."""
     names = list(known)
-    folded = {candidate.casefold(): candidate for candidate in names}
+    if own := [entry for entry in names if entry.startswith(f"{name}[")]:
+        return InputError(f"{name} is an array, and one {what} is needed: one of {listed(own)}.")
+    if (tight := str(name).replace(" ", "")) in names:
+        return InputError(f"Unknown {what} {name!r}. Write it without spaces: {tight!r}.")
+    is_entry = any(entry.startswith(str(name).partition("[")[0] + "[") for entry in names)
+    folded = {run[0].casefold(): run[0] for run in _by_array(names) if not is_entry}
     nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
     guess = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
-    choices = f"Choose from: {', '.join(names)}." if names else "There are none."
+    choices = f"Choose from: {listed(names)}." if names else "There are none."
     return InputError(f"Unknown {what} {name!r}.{guess} {choices}")
+
+
+def listed(names: Iterable[str]) -> str:
+    """The names with commas between. An array's entries are given as a range: N[0] to N[29]."""
+    return ", ".join(
+        f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(run) for run in _by_array(names)
+    )
+
+
+def _by_array(names: Iterable[str]) -> list[list[str]]:
+    return [[*run] for _, run in itertools.groupby(names, lambda name: name.partition("[")[:2])]

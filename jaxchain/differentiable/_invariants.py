@@ -142,8 +142,14 @@ def _model_and_base_point(
         model = record_of(start).source.equations.model.replace(**start.params)
     else:
         check_model(family, model := start)
-    names = set(values if isinstance(values, Mapping) else ())
-    defaults = tuple(model.state.items()), tuple(model.params.items())
+    layout = Layout.of(model)
+    given = values if isinstance(values, Mapping) else ()
+    names = {entry for name in given for entry in layout.entries_of(name)}
+    defaults = (
+        layout,
+        layout.flat_state(model.state).tobytes(),
+        layout.flat_params(model.params).tobytes(),
+    )
     key = start if isinstance(start, Point) else (StateSystem.of(model), defaults)
 
     def search() -> _BasePoint:
@@ -166,7 +172,7 @@ def _base_point(
 ) -> _BasePoint:
     """The point as unknowns, for when these names vary. A cycle's first node is at a peak."""
     equations, inputs = (
-        Equations(family, model, sorted(names & {*model.params})),
+        Equations(family, model, sorted(name for name in names if name in model.params)),
         inputs_of(family, model),
     )
     _check_initial_values(family, equations, names)

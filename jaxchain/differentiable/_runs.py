@@ -14,7 +14,7 @@ from jaxchain._dynamics.events.observers import Crossings
 from jaxchain._integrate.settings import Options
 from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model
-from jaxchain._model.quantity import Function, Named, Quantities, functions_of
+from jaxchain._model.quantity import Function, Named, Quantities, expanded, functions_of
 from jaxchain._sensitivity.flow import run_of, state_after
 from jaxchain._sensitivity.inputs import Inputs, Values, inputs_of, is_known, scalar
 from jaxchain._sensitivity.notices import FAILED, awaited, with_warning
@@ -61,7 +61,7 @@ def averages(
     run = run_of("averages", model, options, adjoint)
     wanted = Layout.of(model).components if of is None else of
     listed = wanted if isinstance(wanted, list | tuple) else [wanted]
-    functions = functions_of(model, dict(enumerate(listed)))
+    functions = functions_of(model, dict(enumerate(expanded(Layout.of(model), listed))))
     quantities = Quantities([*functions.values()], model, np.float64, "quantity")
     system = Integrals(run.system.orbit, quantities, len(functions))
     rates = _mean_rates(run.of(system), 1, x, *_durations(time, transient))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxchain._model.derivatives import value_and_jacobian
+from jaxchain._model.packing import regrouped
 from jaxchain._sensitivity.inputs import Inputs
 
 # Lengths are those of `_norm`.
@@ -47,8 +48,9 @@ def track_zero(
 
     def newton_iteration(old: _TrackingState) -> _TrackingState:
         s = jnp.minimum(old.s + old.ds, 1)
-        between = [b + (1 - s) * (a - b) for a, b in zip(x0.scalars, x.scalars, strict=True)]
-        inputs = x._replace(scalars=tuple(between))
+        firsts = regrouped(x0.parts, [*map(jnp.shape, x.parts)])
+        between = [b + (1 - s) * (a - b) for a, b in zip(firsts, x.parts, strict=True)]
+        inputs = x._replace(parts=tuple(between))
         value, jacobian = value_and_jacobian(lambda u: residual(u, inputs), old.iterate)
         # A zero that holds for every value, as the origin may, is kept through its branch points.
         correction = jnp.where(value.any(), -jnp.linalg.solve(jacobian, value), 0)

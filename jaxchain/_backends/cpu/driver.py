@@ -14,7 +14,8 @@ Threads share the queue. A lane never waits for its neighbours, and `advance` ne
 A member that is marked as `skipped` when its turn comes is passed over: a GPU has computed it.
 """
 
-from jaxchain._backends.ir.blocks import Slots
+from jaxchain._backends.ir.syntax import copy_function
+from jaxchain._backends.ir.traced import Slots
 
 from .target import FLUSH_TO_ZERO
 
@@ -55,25 +56,7 @@ def driver_text(slots: Slots, lanes: int, *, is_x86: bool) -> str:
     return f"""
 {"declare void @llvm.x86.sse.ldmxcsr(ptr)" * is_x86}
 
-define internal void @copy(ptr %to, i64 %to.step, ptr %from, i64 %from.step, i64 %n) nounwind {{
-entry:
-  br label %test
-test:
-  %i = phi i64 [0, %entry], [%next, %move]
-  %more = icmp ult i64 %i, %n
-  br i1 %more, label %move, label %done
-move:
-  %from.index = mul i64 %i, %from.step
-  %to.index = mul i64 %i, %to.step
-  %source = getelementptr double, ptr %from, i64 %from.index
-  %target = getelementptr double, ptr %to, i64 %to.index
-  %value = load double, ptr %source
-  store double %value, ptr %target
-  %next = add i64 %i, 1
-  br label %test
-done:
-  ret void
-}}
+{copy_function("ptr", "nounwind")}
 
 define void @run(ptr %tile, ptr %shared, ptr %members, ptr %schedule, ptr %rows, ptr %summaries,
                  ptr %skipped, i64 %count, i64 %intervals) nounwind {{

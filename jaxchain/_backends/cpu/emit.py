@@ -8,7 +8,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxchain._backends.ir.graph import Node
-from jaxchain._backends.ir.instructions import BasicBlock
+from jaxchain._backends.ir.instructions import Access, BasicBlock, Instruction, Nest
+from jaxchain._backends.ir.loops.syntax import nest_lines
 
 from .constants import POINTER, ConstantPool
 from .registers import MachineInstruction, allocate_pointers, allocate_registers
@@ -53,10 +54,17 @@ class Emitter:
             bits = f"%all{part}"
         self._define(name, "i64", "ptr %tile", [*lines, f"ret i64 {bits}"])
 
-    def routine(self, name: str, body: BasicBlock) -> None:
+    def routine(self, name: str, body: BasicBlock | Nest) -> None:
         """Define `void name(tile, frame)`."""
-        lines = self._lines(self._allocated(body))
+        if isinstance(body, Nest):
+            lines = nest_lines(body, _NestPrinter(self._syntax(volatile=False)))
+        else:
+            lines = self._lines(self._allocated(body))
         self._define(name, "void", "ptr %tile, ptr %frame", [*lines, "ret void"])
+
+    def _syntax(self, *, volatile: bool = True) -> VectorSyntax:
+        fuses = self._target.fuses
+        return VectorSyntax(self._width, self._dtype, self._definitions, fuses, volatile)
 
     def _define(self, name: str, result: str, parameters: str, lines: list[str]) -> None:
         # Without `alignstack`, LLVM spills vectors across cache lines.
@@ -79,7 +87,7 @@ class Emitter:
     def _lines(self, code: list[MachineInstruction]) -> Iterator[str]:
         """The LLVM text of `code`. A window of memory that is used often gets a pointer to its
         middle, which shortens the instructions that address it."""
-        syntax = VectorSyntax(self._width, self._dtype, self._definitions, fuses=self._target.fuses)
+        syntax = self._syntax()
         windows = {
             each: each.address and (each.address.base, self._offset(each) // _WINDOW)
             for each in code
@@ -112,7 +120,23 @@ class Emitter:
             elif each.kind == "return":
                 yield f"%bits{n} = bitcast {syntax.typed(node)} to i{self._width}"
                 yield f"%flags{each.part} = zext i{self._width} %bits{n} to i64"
-            elif node.op == "library":
-                yield from syntax.library_call(node)
             else:
                 yield from syntax.group(each.operations)
+
+
+class _NestPrinter:
+    """Prints a nest's instructions. Its body is short, so its registers are left to LLVM."""
+
+    workspace = "ptr", "%tile"
+
+    def __init__(self, syntax: VectorSyntax) -> None:
+        self.syntax, self.slot_bytes = syntax, 8 * syntax.lanes
+
+    def load(self, node: Node, pointer: str, access: Access) -> list[str]:
+        return (self.syntax.broadcast if access.table else self.syntax.load)(node, pointer)
+
+    def store(self, node: Node, pointer: str, access: Access) -> list[str]:
+        return self.syntax.store(node, pointer)
+
+    def compute(self, instruction: Instruction) -> list[str]:
+        return self.syntax.group(instruction.operations)

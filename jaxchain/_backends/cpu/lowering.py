@@ -4,8 +4,9 @@ from collections import Counter
 from dataclasses import dataclass
 
 from jaxchain._backends.arrays import Outputs
-from jaxchain._backends.ir.blocks import TracedProgram, trace_program
+from jaxchain._backends.ir.blocks import trace_program
 from jaxchain._backends.ir.graph import Node
+from jaxchain._backends.ir.traced import TracedProgram
 from jaxchain._backends.program import Program
 from jaxchain._util.garbage import without_collection
 from jaxchain._util.pytrees import PyTree
@@ -57,5 +58,7 @@ def _is_pooled(constant: Node) -> bool:
 def _interleave_count(target: Target, traced: TracedProgram) -> int:
     """How many vector registers the lanes of one value take: two for a latency-bound step, and
     where registers are narrower than AVX's."""
+    if traced.has_loops:  # The turns of a loop overlap by themselves.
+        return 1
     is_latency_bound = traced.operations.total() < _LATENCY_BOUND_PARALLELISM * traced.critical_path
     return 2 if is_latency_bound or target.register_bytes < 32 else 1

@@ -1,9 +1,12 @@
 """Operations, loads and stores as LLVM text in which every scalar is a vector of lanes."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxchain._backends.ir import library
 from jaxchain._backends.ir.graph import BOOL, Node
+from jaxchain._backends.ir.instructions import Operation
 from jaxchain._backends.ir.syntax import ScalarSyntax
 
 from .registers import Value, value_of
@@ -12,14 +15,15 @@ from .registers import Value, value_of
 class VectorSyntax(ScalarSyntax):
     """Prints one function's instructions, for vector registers of `lanes` values of `dtype`.
 
-    Where the lanes take several registers, `part` is the one that is being printed.
+    Where the lanes take several registers, `part` is the one that is being printed. LLVM keeps
+    loads and stores that are `volatile` as the register allocator chose them.
     """
 
     def __init__(
-        self, lanes: int, dtype: np.dtype, definitions: dict[str, str], *, fuses: bool
+        self, lanes: int, dtype: np.dtype, definitions: dict[str, str], fuses: bool, volatile: bool
     ) -> None:
         super().__init__(definitions, fuses=fuses)
-        self.lanes, self.part = lanes, 0
+        self.lanes, self.part, self._volatile = lanes, 0, "volatile " * volatile
         # Booleans are stored as the masks that a comparison of `dtype` gives.
         self._mask_type = self.type(np.dtype(f"i{dtype.itemsize}"))
         self._loaded: dict[Value, str] = {}
@@ -37,12 +41,17 @@ class VectorSyntax(ScalarSyntax):
             return f"splat ({super().type(node.dtype)} {super().value(node)})"
         return f"{super().value(node)}.{self.part}"
 
-    # Volatile, so that LLVM keeps the loads and stores that the register allocator chose.
+    def group(self, operations: Sequence[Operation]) -> list[str]:
+        result, last, _ = operations[-1]
+        return self._library_call(result) if last == "library" else super().group(operations)
+
     def load(self, node: Node, pointer: str) -> list[str]:
         name = self._loaded[value_of(node, self.part)] = f"{pointer}.value"
         if node.dtype != BOOL:
-            return [f"{name} = load volatile {self.type(node.dtype)}, ptr {pointer}, align 16"]
-        load = f"{name}.mask = load volatile {self._mask_type}, ptr {pointer}, align 16"
+            return [
+                f"{name} = load {self._volatile}{self.type(node.dtype)}, ptr {pointer}, align 16"
+            ]
+        load = f"{name}.mask = load {self._volatile}{self._mask_type}, ptr {pointer}, align 16"
         return [load, f"{name} = icmp slt {self._mask_type} {name}.mask, zeroinitializer"]
 
     def broadcast(self, node: Node, pointer: str) -> list[str]:
@@ -50,7 +59,7 @@ class VectorSyntax(ScalarSyntax):
         name = self._loaded[value_of(node, self.part)] = f"{pointer}.value"
         vector, scalar = self.type(node.dtype), super().type(node.dtype)
         return [
-            f"{name}.one = load volatile {scalar}, ptr {pointer}",
+            f"{name}.one = load {self._volatile}{scalar}, ptr {pointer}",
             f"{name}.first = insertelement {vector} poison, {scalar} {name}.one, i32 0",
             f"{name} = shufflevector {vector} {name}.first, {vector} poison, "
             f"<{self.lanes} x i32> zeroinitializer",
@@ -61,7 +70,7 @@ class VectorSyntax(ScalarSyntax):
         if node.dtype == BOOL:
             lines.append(f"{pointer}.mask = sext {value} to {self._mask_type}")
             value = f"{self._mask_type} {pointer}.mask"
-        return [*lines, f"store volatile {value}, ptr {pointer}, align 16"]
+        return [*lines, f"store {self._volatile}{value}, ptr {pointer}, align 16"]
 
     def lookup(self, node: Node) -> str:
         """A load for one lane after another, which few processors do more quickly as a gather."""
@@ -78,7 +87,7 @@ class VectorSyntax(ScalarSyntax):
             filled = result
         return "\n  ".join(lines)
 
-    def library_call(self, node: Node) -> list[str]:
+    def _library_call(self, node: Node) -> list[str]:
         """A call of a scalar function for one lane after another, in those lanes that want it."""
         function, vector, mask = node.detail, self.type(node.dtype), f"i{self.lanes}"
         args, scalar = range(len(node.args) - 1), super().type(node.dtype)

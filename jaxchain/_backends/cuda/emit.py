@@ -4,31 +4,27 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from jaxchain._backends.ir.blocks import TracedProgram
-from jaxchain._backends.ir.graph import FLOAT64, Node
-from jaxchain._backends.ir.instructions import Address, BasicBlock
+from jaxchain._backends.ir.instructions import Address, BasicBlock, Nest
+from jaxchain._backends.ir.loops.syntax import nest_lines
 from jaxchain._backends.ir.routines import Call
-from jaxchain._backends.ir.syntax import ScalarSyntax
+from jaxchain._backends.ir.syntax import ScalarSyntax, copy_function
+from jaxchain._backends.ir.traced import TracedProgram
 
+from .printer import Printer, note_if_least
 from .segments import segments_of
 from .syntax import Subnormals, ThreadSyntax
 from .workspace import GLOBAL, WARP, Workspace, offset_pointer
 
 
 class Emitter:
-    """Prints the pieces of one kernel, and collects the `definitions` that they refer to.
-
-    If subnormals are watched, the pieces keep the least magnitude in the variable %least.
-    They look at the member's inputs and outputs, at what a step keeps, and at each result of a
-    function such as exp. Those are the places where a minute number arises or lasts.
-    """
+    """Prints the pieces of one kernel, and collects the `definitions` that they refer to."""
 
     def __init__(self, traced: TracedProgram, dtype: np.dtype, subnormals: Subnormals) -> None:
         self._traced, self._dtype, self._subnormals = traced, dtype, subnormals
         self.workspace = Workspace(traced)
         carry = self.workspace.changing - self.workspace.frames.keys()
-        watched = *carry, *traced.slots.row, *traced.slots.summary
-        self._watched = {Address("workspace", slot) for slot in watched}
+        slots = traced.slots
+        self._watched = {*(slots.carry if traced.has_loops else carry), *slots.row, *slots.summary}
         self.definitions: dict[str, str] = {}
         self._type = ScalarSyntax(self.definitions).type
         denormals = "ieee" if subnormals is Subnormals.KEPT else "preserve-sign"
@@ -41,10 +37,26 @@ class Emitter:
 
     def copy_inputs(self) -> Iterator[str]:
         """From the member's row at %inputs to its workspace."""
+        if self._traced.has_loops:
+            yield from self._copy_range("%inputs", self._traced.slots.member, is_input=True)
+            return
         for index, slot in enumerate(self._traced.slots.member):
             source = offset_pointer(f"%input{slot}.from", "%inputs", index)
             target = self.workspace.pointer(f"%input{slot}.to", slot, in_loop=False)
             yield from _copy(f"%input{slot}", "double", source, target)
+
+    def copy_outputs(self, name: str) -> Iterator[str]:
+        """From the workspace to the member's "row" or "summary", unless they were written there."""
+        if self._traced.has_loops:
+            yield from self._copy_range(
+                f"%{name}", getattr(self._traced.slots, name), is_input=False
+            )
+
+    def _copy_range(self, array: str, slots: range, *, is_input: bool) -> Iterator[str]:
+        self.definitions["copy"] = copy_function(GLOBAL, self.attributes)
+        lines, own = self.workspace.pointer(f"{array}.slots", slots.start, in_loop=False)
+        ends = [f"{own}, i64 {WARP}", f"{GLOBAL} {array}, i64 1"][:: 1 if is_input else -1]
+        yield from [*lines, f"call void @copy({', '.join(ends)}, i64 {len(slots)})"]
 
     def restore(self) -> Iterator[str]:
         """From memory to the registers."""
@@ -80,32 +92,24 @@ class Emitter:
         self, name: str, body: BasicBlock, in_loop: bool, frame: int | None = None
     ) -> Iterator[str]:
         """A routine's `frame` is its first slot, or None if it is at the pointer %frame."""
-        syntax = ThreadSyntax(self.definitions, name, self._dtype, self._subnormals)
+        printer = self._printer(name)
         for number, each in enumerate(body):
-            node, own, is_watched = each.node, f"%{name}.at{number}", False
+            node, own = each.node, f"%{name}.at{number}"
             if each.address:
                 lines, pointer = self._pointer(own, each.address, in_loop, frame)
-                yield from lines
-                if each.kind == "load":
-                    yield f"{syntax.value(node)} = load {syntax.type(node.dtype)}, {pointer}"
-                    is_watched = name == "start"
-                else:
-                    yield f"store {syntax.typed(node)}, {pointer}"
-                    is_watched = name == "start" or each.address in self._watched
+                slot = each.address.slot if each.address.base == "workspace" else None
+                yield from [*lines, *printer.transfer(each.kind, node, pointer, slot)]
             elif each.kind == "call":
                 yield from self._routine(own, node.detail)
             elif each.kind == "return":
-                yield f"%{name}.busy = or {syntax.typed(node)}, false"
+                yield f"%{name}.busy = or {printer.syntax.typed(node)}, false"
             else:
-                yield from syntax.group(each.operations)
-                is_watched = node in node.graph.functions
-            if is_watched and self._is_worth_watching(node):
-                yield from syntax.magnitude(f"{own}.magnitude", node)
-                yield from _note_if_least(f"{own}.magnitude")
+                yield from printer.compute(each)
 
-    def _is_worth_watching(self, node: Node) -> bool:
-        is_float64 = node.dtype == FLOAT64 and node.op != "constant"
-        return self._subnormals is Subnormals.WATCHED and is_float64
+    def _printer(self, name: str) -> Printer:
+        syntax = ThreadSyntax(self.definitions, name, self._dtype, self._subnormals)
+        watched = self._watched if self._subnormals is Subnormals.WATCHED else None
+        return Printer(syntax, name, watched)
 
     def _pointer(
         self, name: str, address: Address, in_loop: bool, frame: int | None
@@ -118,6 +122,11 @@ class Emitter:
 
     def _routine(self, name: str, call: Call) -> Iterator[str]:
         routine, body = call.routine.name, self._traced.routines[call.routine]
+        if isinstance(body, Nest):
+            if routine not in self.definitions:
+                self._define(routine, [], nest_lines(body, self._printer(routine)))
+            yield from _call(name, routine)
+            return
         if self.workspace.inlines:
             yield from self._lines(name[1:], body, True, call.frame)
             return
@@ -137,7 +146,7 @@ class Emitter:
 
 def _call(name: str, function: str, *pointers: str) -> Iterator[str]:
     yield f"{name}.least = call i64 @{function}({', '.join([f'{GLOBAL} %workspace', *pointers])})"
-    yield from _note_if_least(f"{name}.least")
+    yield from note_if_least(f"{name}.least")
 
 
 def _copy(
@@ -146,9 +155,3 @@ def _copy(
     yield from [*source[0], *target[0]]
     yield f"{name} = load {kind}, {source[1]}"
     yield f"store {kind} {name}, {target[1]}"
-
-
-def _note_if_least(name: str) -> Iterator[str]:
-    yield f"{name}.before = load i64, ptr %least"
-    yield f"{name}.after = call i64 @llvm.umin.i64(i64 {name}.before, i64 {name})"
-    yield f"store i64 {name}.after, ptr %least"

@@ -16,7 +16,7 @@ Threads share nothing, so the order in which they run cannot matter.
 
 from collections.abc import Iterable
 
-from jaxchain._backends.ir.blocks import TracedProgram
+from jaxchain._backends.ir.traced import TracedProgram
 
 from .emit import Emitter
 from .syntax import SAFE_MAGNITUDE
@@ -112,6 +112,7 @@ write:
   %own.rows = getelementptr [{len(slots.row)} x double], {GLOBAL} %rows, i64 %first.row
   %row = getelementptr [{len(slots.row)} x double], {GLOBAL} %own.rows, i32 %interval
   {block("row", "%row", in_loop=True)}
+  {joined(emitter.copy_outputs("row"))}
   br label %written
 written:
   {ending}
@@ -156,6 +157,7 @@ save:
 summarise:
   %summary = getelementptr [{len(slots.summary)} x double], {GLOBAL} %summaries, i32 %member
   {block("summary", "%summary", in_loop=False)}
+  {joined(emitter.copy_outputs("summary"))}
   br label %summarised
 summarised:
   br label %report

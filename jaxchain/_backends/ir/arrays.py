@@ -1,9 +1,10 @@
 """JAX's array primitives on object arrays of nodes: data movement, reductions and products."""
 
 import itertools
+import math
 import operator
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -18,7 +19,7 @@ from .graph import Graph, Node, Untranslatable
 
 Combine = Callable[[Node, Node], Node]
 
-_COMBINE: dict[str, Combine] = {
+REDUCTIONS: dict[str, Combine] = {
     "sum": operator.add,
     "add": operator.add,
     "sub": operator.sub,
@@ -34,10 +35,9 @@ _SEQUENTIAL_TERMS = 8
 # The longest axis of an array that is held as nodes where it need not be (see tables.py). A
 # variable index into nodes costs a select for each, so a longer array of them is left to XLA.
 MAX_SHORT = 256
-_EMPTY_REDUCTIONS = {"sum": 0, "prod": 1, "and": True, "or": False}
 
 # Primitives that move data by index, and how many of their leading operands are the data.
-_DATA_OPERANDS = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2, "pad": 2, "tile": 1}
+DATA_OPERANDS = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2, "pad": 2, "tile": 1}
 
 
 def map_nodes(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
@@ -92,15 +92,15 @@ class ArrayRules:
         name, params = eqn.primitive.name, eqn.params
         out: Any = eqn.outvars[0].aval
         match name.replace("-", "_").split("_"):
-            case ["reduce", kind] if kind in _COMBINE:
+            case ["reduce", kind] if kind in REDUCTIONS:
                 lines = _merge_axes(args[0], params["axes"])
                 if lines.shape[-1] == 0:
                     return constants(
-                        self.graph, np.full(out.shape, _EMPTY_REDUCTIONS[kind]), out.dtype
+                        self.graph, np.full(out.shape, identity_of(kind, out.dtype)), out.dtype
                     )
-                return _along_last(lambda line: _pairwise(_COMBINE[kind], line), lines)
+                return _along_last(lambda line: _pairwise(REDUCTIONS[kind], line), lines)
             case ["cumsum" | "cumprod" | "cummax" | "cummin"]:
-                return _cumulative(_COMBINE[name[3:]], args[0], params["axis"], params["reverse"])
+                return _cumulative(REDUCTIONS[name[3:]], args[0], params["axis"], params["reverse"])
             case ["argmax" | "argmin"]:
                 is_better = operator.gt if name == "argmax" else operator.lt
                 lines = _merge_axes(args[0], params["axes"])
@@ -115,9 +115,9 @@ class ArrayRules:
                 return constants(self.graph, np.indices(out.shape)[params["dimension"]], out.dtype)
             case ["scatter"] if params.get("update_jaxpr") is None:
                 return self._scatter(eqn, args, lambda old, new: new)
-            case ["scatter", kind] if kind in _COMBINE:
-                return self._scatter(eqn, args, _COMBINE[kind])
-        if name in _DATA_OPERANDS:
+            case ["scatter", kind] if kind in REDUCTIONS:
+                return self._scatter(eqn, args, REDUCTIONS[kind])
+        if name in DATA_OPERANDS:
             return self._indexed_move(eqn, args)
         return static_move(name, params, args, getattr(out, "shape", ()))
 
@@ -139,7 +139,7 @@ class ArrayRules:
     def _indexed_move(self, eqn: JaxprEqn, args: list[np.ndarray]) -> np.ndarray:
         """The result of a gather, a dynamic slice or the like. If one index is a variable, that is
         a chain of selects among the results for all its values."""
-        count = _DATA_OPERANDS[eqn.primitive.name]
+        count = DATA_OPERANDS[eqn.primitive.name]
         unknown = {node for arg in args[count:] for node in arg.flat if node.op != "constant"}
         length = max(args[0].shape, default=0)
         if len(unknown) != 1 or length > MAX_SHORT:
@@ -158,43 +158,59 @@ class ArrayRules:
         return result
 
     def _constant_index_move(self, eqn: JaxprEqn, args: list[np.ndarray]) -> np.ndarray:
-        """The result of a move with constant indices. XLA runs the primitive on the positions of
-        the data, which shows where each element goes."""
-        count, params = _DATA_OPERANDS[eqn.primitive.name], dict(eqn.params)
-        sources: list[Node] = []
-        positions = []
-        for data in args[:count]:
-            positions.append(np.arange(data.size).reshape(data.shape) + len(sources))
-            sources.extend(data.flat)
-        if "fill_value" in params:
+        """The result of a move with constant indices."""
+        count = DATA_OPERANDS[eqn.primitive.name]
+        sources = flat_nodes(args[:count])
+        if "fill_value" in eqn.params:
             out: Any = eqn.outvars[0].aval
-            fill, params["fill_value"] = params["fill_value"], len(sources)
-            sources.append(self.graph.constant(0 if fill is None else fill, out.dtype))
-
-        def run(*indices: np.ndarray) -> Any:
-            return eqn.primitive.bind(*positions, *indices, **params)
-
+            sources.append(self.graph.constant(eqn.params["fill_value"] or 0, out.dtype))
+        run = partial(moved_positions, eqn)
         return np.array(sources, dtype=object)[self._index_map(eqn, args, slice(count, None), run)]
 
     def _scatter(self, eqn: JaxprEqn, args: list[np.ndarray], combine: Combine) -> np.ndarray:
         """The operand with each update combined into its position. The indices are constants."""
         operand, _, updates = args
-
-        def targets(indices: np.ndarray) -> Any:
-            # The transpose of a scatter reads, for each update, the place it goes to (0: nowhere).
-            def scatter(values: Any) -> Any:
-                layout, mode = eqn.params["dimension_numbers"], eqn.params["mode"]
-                return lax.scatter_add(np.zeros(operand.shape), indices, values, layout, mode=mode)
-
-            positions = np.arange(1.0, operand.size + 1).reshape(operand.shape)
-            return jax.jit(lambda: jax.vjp(scatter, np.zeros(updates.shape))[1](positions)[0])()
-
         result = operand.flatten()
-        positions = self._index_map(eqn, args, slice(1, 2), targets)
+        positions = self._index_map(eqn, args, slice(1, 2), partial(scatter_targets, eqn))
         for position, update in zip(positions.flat, updates.flat, strict=True):
-            if position:
-                result[position - 1] = combine(result[position - 1], update)
+            if position >= 0:
+                result[position] = combine(result[position], update)
         return result.reshape(operand.shape)
+
+
+def moved_positions(eqn: JaxprEqn, *indices: np.ndarray) -> np.ndarray:
+    """Where each entry of a gather or the like comes from, among its data joined end to end, and
+    then its fill value. XLA runs the primitive on the positions, which shows that."""
+    positions, count, params = [], 0, dict(eqn.params)
+    for var in eqn.invars[: DATA_OPERANDS[eqn.primitive.name]]:
+        data: Any = var.aval
+        positions.append(np.arange(count, count := count + data.size).reshape(data.shape))
+    if "fill_value" in params:
+        params["fill_value"] = count
+    return np.asarray(eqn.primitive.bind(*positions, *indices, **params), int)
+
+
+def scatter_targets(eqn: JaxprEqn, indices: np.ndarray) -> np.ndarray:
+    """The position in a scatter's operand to which each update goes, or -1 if it is dropped."""
+    operand, _, updates = (getattr(var.aval, "shape", ()) for var in eqn.invars)
+
+    def scatter(values: Any) -> Any:
+        layout, mode = eqn.params["dimension_numbers"], eqn.params["mode"]
+        return lax.scatter_add(np.zeros(operand), indices, values, layout, mode=mode)
+
+    # The transpose of a scatter reads those places.
+    positions = np.arange(1.0, math.prod(operand) + 1).reshape(operand)
+    found = jax.jit(lambda: jax.vjp(scatter, np.zeros(updates))[1](positions)[0])()
+    return np.asarray(found).astype(int) - 1
+
+
+def identity_of(kind: str, dtype: np.dtype) -> Any:
+    """The value with which a reduction starts."""
+    if kind in ("max", "min") and dtype.kind in "iu":
+        return np.iinfo(dtype).min if kind == "max" else np.iinfo(dtype).max
+    if kind in ("max", "min") and dtype.kind == "f":
+        return -np.inf if kind == "max" else np.inf
+    return ~dtype.type(0) if kind in ("and", "min") else int(kind == "prod")
 
 
 def static_move(name: str, params: dict[str, Any], args: list[np.ndarray], shape: Any) -> Any:

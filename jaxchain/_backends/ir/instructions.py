@@ -9,13 +9,14 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from .graph import Node
+from .tables import Table
 
 
 class Address(NamedTuple):
     """A slot, counted from the start of the workspace, of the running routine's frame, or of the
-    constant pool, which all members share."""
+    constant pool, which all members share. In a `Nest`, it numbers an access or a total."""
 
-    base: Literal["workspace", "frame", "constants"]
+    base: Literal["workspace", "frame", "constants", "access", "total"]
     slot: int
 
 
@@ -52,3 +53,36 @@ class Instruction:
 
 BasicBlock = list[Instruction]
 """Straight-line code. Even a `lax.cond` has no branch: it is computed both ways, and selected."""
+
+
+class Offsets(NamedTuple):
+    """How an address changes along a loop: by a `stride`, or as a `table` lists."""
+
+    stride: int
+    table: Table | None = None
+    is_by_row: bool = False  # Whether an inner loop's table has a row for each turn of the outer.
+
+
+class Access(NamedTuple):
+    """The places of an array's entries, as slots of the workspace or in a constant `table`."""
+
+    table: Table | None
+    first: int
+    outer: Offsets
+    inner: Offsets
+
+
+class Nest(NamedTuple):
+    """Two loops round a basic block, whose addresses are `accesses` and `totals`:
+
+    for each of the rows:
+        set each total to its constant
+        repeat `length` times:  body
+        store each total
+    """
+
+    rows: int
+    length: int
+    body: BasicBlock
+    accesses: list[Access]
+    totals: list[tuple[Node, Access]]

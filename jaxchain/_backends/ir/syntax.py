@@ -20,6 +20,31 @@ def constant_array(name: str, data: bytes, *, align: int) -> str:
     return f"@{name} = internal constant {contents}, align {align}"
 
 
+def copy_function(pointer: str, attributes: str) -> str:
+    """The function that copies n float64 between strided arrays, for this type of pointer."""
+    return f"""
+define internal void @copy({pointer} %to, i64 %to.step, {pointer} %from, i64 %from.step,
+                           i64 %n) {attributes} {{
+entry:
+  br label %test
+test:
+  %i = phi i64 [0, %entry], [%next, %move]
+  %more = icmp ult i64 %i, %n
+  br i1 %more, label %move, label %done
+move:
+  %from.index = mul i64 %i, %from.step
+  %to.index = mul i64 %i, %to.step
+  %source = getelementptr double, {pointer} %from, i64 %from.index
+  %target = getelementptr double, {pointer} %to, i64 %to.index
+  %value = load double, {pointer} %source
+  store double %value, {pointer} %target
+  %next = add i64 %i, 1
+  br label %test
+done:
+  ret void
+}}"""
+
+
 class ScalarSyntax:
     """Prints operations on scalars, and adds whatever they refer to to `definitions`.
 

@@ -79,10 +79,13 @@ def is_long(shape: Sequence[int]) -> bool:
 
 
 class TableRules:
-    """Translates equations that read or make long arrays, and lookups in short constant ones."""
+    """Translates equations that read or make long arrays, and lookups in short constant ones.
 
-    def __init__(self, graph: Graph) -> None:
-        self._graph = graph
+    A constant stays in memory if its shape `is_kept`.
+    """
+
+    def __init__(self, graph: Graph, is_kept: Callable[[Sequence[int]], bool] = is_long) -> None:
+        self._graph, self._is_kept = graph, is_kept
         # A Runge-Kutta step meets each table, and each equation, once a stage.
         self._arrays: dict[int, tuple[Any, LongArray]] = {}
         self._results: dict[Hashable, Any] = {}
@@ -92,7 +95,7 @@ class TableRules:
         if not isinstance(dtype, np.dtype):  # A key of jax.random, which has no nodes.
             refuse = functools.partial(_refuse, dtype)
             return LongArray(given.shape, refuse, refuse, given)
-        if not is_long(np.shape(given)):
+        if not self._is_kept(np.shape(given)):
             return constants(self._graph, given, dtype)
         if id(given) not in self._arrays:  # The array is kept, so that its id is not used again.
             self._arrays[id(given)] = given, self._in_memory(np.asarray(given, dtype))
@@ -103,10 +106,10 @@ class TableRules:
         has_key = any(
             isinstance(arg, LongArray) and isinstance(arg.values, jax.Array) for arg in args
         )
-        if not (has_key and all(map(_is_constant, args))):
+        if not (has_key and all(map(is_constant, args))):
             return None
-        if (key := _key_of(eqn, args)) not in self._results:
-            self._results[key] = self._constants(eqn, _bound(eqn, _numbers(eqn.invars, args)))
+        if (key := key_of(eqn, args)) not in self._results:
+            self._results[key] = self._constants(eqn, _bound(eqn, numbers_in(eqn.invars, args)))
         return self._results[key]
 
     def apply(
@@ -117,13 +120,15 @@ class TableRules:
         `rule` is its elementwise rule if it has one, and `on_nodes` applies those other rules.
         """
         name = eqn.primitive.name
-        makes_long = any(is_long(getattr(var.aval, "shape", ())) for var in eqn.outvars)
+        shapes = [getattr(var.aval, "shape", ()) for var in eqn.outvars]
+        makes_long = any(map(is_long, shapes))
+        makes_long |= any(map(self._is_kept, shapes)) and all(map(is_constant, args))
         reads_long = any(isinstance(arg, LongArray) for arg in args)
         if name in _READS and not makes_long:
             return self._read(eqn, args[0], [*map(nodes_of, args[1:])])
         if not (makes_long or reads_long) or "callback" in name:
             return None
-        if (key := _key_of(eqn, args)) not in self._results:
+        if (key := key_of(eqn, args)) not in self._results:
             self._results[key] = self._on_long_arrays(eqn, args, rule, on_nodes)
         return self._results[key]
 
@@ -131,17 +136,17 @@ class TableRules:
         self, eqn: JaxprEqn, args: list[Value], rule: Rule | None, on_nodes: Callable[[], Any]
     ) -> Any:
         name, shape = eqn.primitive.name, getattr(eqn.outvars[0].aval, "shape", ())
-        if all(map(_is_constant, args)):
+        if all(map(is_constant, args)):
             return self._fold(eqn, args)
-        if name in _READS and all(map(_is_constant, args[1:])) and not _fills(eqn.params):
-            indices = _numbers(eqn.invars[1:], args[1:])
+        if name in _READS and all(map(is_constant, args[1:])) and not _fills(eqn.params):
+            indices = numbers_in(eqn.invars[1:], args[1:])
             return self._moved(np.asarray(_bound(eqn, _positions(args[:1]) + indices)), args[:1])
         if name == "sort" and len(shape) == 1:
             return self._sorted(eqn, args)
         if rule and all(arg.size == 1 or _is_long_like(arg, shape) for arg in args):
-            return LongArray(shape, lambda i: rule(*(_at(a, i) for a in args)), on_nodes)
+            return LongArray(shape, lambda i: rule(*(entry_at(a, i) for a in args)), on_nodes)
         if name == "broadcast_in_dim" and args[0].size == 1:
-            return LongArray(shape, functools.partial(_at, args[0]), on_nodes)
+            return LongArray(shape, functools.partial(entry_at, args[0]), on_nodes)
         has_few_nodes = all(isinstance(arg, LongArray) or arg.size <= _MAX_SELECTED for arg in args)
         if name in _MOVES and has_few_nodes:
             return self._moved(static_move(name, eqn.params, _positions(args), shape), args)
@@ -162,7 +167,7 @@ class TableRules:
     def _fold(self, eqn: JaxprEqn, args: list[Value]) -> Any:
         """The result of an equation on constants, which is computed once, here."""
         out: Any = eqn.outvars[0].aval
-        values = _numbers(eqn.invars, args)
+        values = numbers_in(eqn.invars, args)
         results = static_move(eqn.primitive.name, eqn.params, values, out.shape)
         return self._constants(eqn, _bound(eqn, values) if results is None else results)
 
@@ -174,9 +179,9 @@ class TableRules:
 
     def _sorted(self, eqn: JaxprEqn, args: list[Value]) -> list[Value] | None:
         """Rows sorted by constant keys, as `jnp.interp` sorts those of a periodic table."""
-        if eqn.params["num_keys"] > 1 or not _is_constant(args[0]):
+        if eqn.params["num_keys"] > 1 or not is_constant(args[0]):
             return None
-        order = np.argsort(_numbers(eqn.invars[:1], args[:1])[0], kind="stable")
+        order = np.argsort(numbers_in(eqn.invars[:1], args[:1])[0], kind="stable")
         tables = [arg.values if isinstance(arg, LongArray) else None for arg in args]
         return [
             self._moved(order, [arg]) if values is None else self._in_memory(values[order])
@@ -191,7 +196,7 @@ class TableRules:
             left, result = origins.at(position), None
             for source in sources:
                 if source.size and not (left < 0).is_constant(True):
-                    entry = _at(source, _clipped(left, source.size - 1))
+                    entry = entry_at(source, _clipped(left, source.size - 1))
                     result = entry if result is None else (left < 0).select(result, entry)
                 left = left - source.size
             assert result is not None
@@ -221,11 +226,11 @@ def _refuse(dtype: Any, *_: Node) -> NoReturn:
     raise Untranslatable(f"values of type {dtype}")
 
 
-def _key_of(eqn: JaxprEqn, args: list[Value]) -> Hashable:
+def key_of(eqn: JaxprEqn, args: list[Value]) -> Hashable:
     return eqn, *(arg if isinstance(arg, LongArray) else tuple(arg.flat) for arg in args)
 
 
-def _is_constant(value: Value) -> bool:
+def is_constant(value: Value) -> bool:
     return is_table(value) if isinstance(value, LongArray) else all_constant(value)
 
 
@@ -243,7 +248,7 @@ def _bound(eqn: JaxprEqn, values: list[Any]) -> Any:
         return eqn.primitive.bind(*values, **eqn.params)
 
 
-def _numbers(variables: Sequence[Any], args: list[Value]) -> list[Any]:
+def numbers_in(variables: Sequence[Any], args: list[Value]) -> list[Any]:
     """The numbers in these constant operands."""
     return [
         arg.values if isinstance(arg, LongArray) else values_of(arg, var.aval.dtype)
@@ -257,7 +262,7 @@ def _positions(arrays: Sequence[Value]) -> list[np.ndarray]:
     return [np.arange(a.size).reshape(a.shape) + n for a, n in zip(arrays, firsts, strict=False)]
 
 
-def _at(value: Value, position: Node) -> Node:
+def entry_at(value: Value, position: Node) -> Node:
     """The entry at a position. That of a single number is the number, wherever it is read."""
     if isinstance(value, LongArray):
         return value.at(position)

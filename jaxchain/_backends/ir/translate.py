@@ -12,7 +12,7 @@ from jaxchain._backends.program import DISCARDABLE, REPEATED, SPARSE
 from jaxchain._util.pytrees import PyTree
 
 from . import sparse_lu, taylor
-from .arrays import ArrayRules, all_constant, map_nodes, values_of
+from .arrays import ArrayRules, all_constant, inputs, map_nodes, values_of
 from .elementwise import Rule, elementwise_rule
 from .graph import Graph, Untranslatable
 from .routines import Routines
@@ -37,7 +37,14 @@ class Translator:
         self.graph = graph
         self._arrays = ArrayRules(graph)
         self._tables = TableRules(graph)
-        self._routines = Routines(graph, self._evaluate)
+        self._repeated: Callable[[Any, list[Value]], Any] = Routines(graph, self._evaluate).call
+
+    def inputs(self, spec: PyTree, *, invariant: bool = False) -> PyTree:
+        """A pytree of new inputs, with the shapes and types of `spec`, in consecutive slots."""
+        return inputs(self.graph, spec, invariant=invariant)
+
+    def elementwise(self, rule: Rule, *args: Value) -> Value:
+        return map_nodes(rule, *map(nodes_of, args))
 
     def call(self, function: Callable[..., PyTree], specs: PyTree, nodes: PyTree) -> PyTree:
         """`function(*nodes)`, for arguments of the shapes and types in `specs`."""
@@ -77,14 +84,11 @@ class Translator:
         if (drawn := self._tables.from_fixed_key(eqn, args)) is not None:
             return drawn
         if name == "jit" and params["name"] == REPEATED:
-            return self._routines.call(params["jaxpr"], args)
+            return self._repeated(params["jaxpr"], args)
         if name in _CALLS:
             return self._evaluate(params[_CALLS[name]], args)
         if name == "name" and params["name"] == SPARSE:
-            zero = self.graph.structural_zero
-            return map_nodes(
-                lambda node: zero(node.dtype) if node.is_constant(0) else node, nodes_of(args[0])
-            )
+            return self._with_structural_zeros(args[0])
         if name in _IDENTITIES:
             return args if eqn.primitive.multiple_results else args[0]
         if name == "call_hi_primitive":  # JAX defines it by other primitives.
@@ -98,6 +102,14 @@ class Translator:
             return self._cond(params["branches"], nodes_of(args[0]), args[1:])
         if name == "scan":
             return self._scan(eqn, args)
+        return self._primitive(eqn, args)
+
+    def _with_structural_zeros(self, constant: Value) -> Value:
+        zero = self.graph.structural_zero
+        return map_nodes(lambda x: zero(x.dtype) if x.is_constant(0) else x, nodes_of(constant))
+
+    def _primitive(self, eqn: JaxprEqn, args: list[Value]) -> Any:
+        """The result of a primitive that calls nothing."""
         rule = self._rule(eqn)
 
         def on_nodes() -> Any:
@@ -110,7 +122,7 @@ class Translator:
         return elementwise_rule(eqn.primitive.name, eqn.params)
 
     def _on_nodes(self, eqn: JaxprEqn, rule: Rule | None, args: list[np.ndarray]) -> Any:
-        """The result of a primitive that calls nothing, given its elementwise `rule` if any."""
+        """The same from arrays of nodes, given its elementwise `rule` if it has one."""
         name = eqn.primitive.name
         # The graph folds no remainder, and `interp` with a period sorts those of its knots.
         if name == "rem" and all(map(all_constant, args)):
@@ -123,13 +135,13 @@ class Translator:
             return self._fold(eqn, args)
         raise Untranslatable(f"the primitive '{name}'")
 
-    def _cond(self, branches: Any, index: np.ndarray, args: list[Value]) -> list[np.ndarray]:
+    def _cond(self, branches: Any, index: np.ndarray, args: list[Value]) -> list[Value]:
         """`lax.cond` by if-conversion. Members may disagree, so every branch is computed, and one
         is selected."""
         select = elementwise_rule("select_n", {})
         assert select is not None
-        outcomes = [map(nodes_of, self._evaluate(branch, args)) for branch in branches]
-        return [map_nodes(select, index, *cases) for cases in zip(*outcomes, strict=True)]
+        outcomes = [self._evaluate(branch, args) for branch in branches]
+        return [self.elementwise(select, index, *cases) for cases in zip(*outcomes, strict=True)]
 
     def _scan(self, eqn: JaxprEqn, args: list[Value]) -> list[Value]:
         """`lax.scan`, unrolled. What is scanned over has one more axis outside the body than inside

@@ -14,15 +14,16 @@ from jaxchain._bifurcation.orbits.totals import total_weights
 from jaxchain._bifurcation.results.point import record_of
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._integrate.settings import Options
+from jaxchain._model.arguments import flat_rhs
 from jaxchain._model.box import checked_range
 from jaxchain._model.derivatives import LARGE_TILE, linearise
-from jaxchain._model.diagnosis import as_rhs
 from jaxchain._model.equations import Equations
-from jaxchain._model.layout import Bounds
+from jaxchain._model.layout import Bounds, Layout
 from jaxchain._model.model import Model
+from jaxchain._model.values import entries
 from jaxchain._results.record import record
 from jaxchain._util.checks import positive_number
-from jaxchain._util.errors import InputError, JaxchainWarning, unknown
+from jaxchain._util.errors import InputError, JaxchainWarning, listed
 from jaxchain._util.flags import EquilibriumType
 
 from .manifolds import manifolds_of
@@ -154,15 +155,15 @@ def _independent(equations: Equations) -> list[str]:
 
 def _window(model: Model, bounds: Any) -> np.ndarray:
     """The low and the high corner, (2, 2)."""
+    layout = Layout.of(model)
     if not isinstance(bounds, Mapping) or len(bounds) != 2:
         raise InputError(
             "phase_plane needs two components with their ranges, as in {'x': (0, 1), 'y': (0, 2)}. "
-            f"Choose from: {', '.join(model.state)}."
+            f"Choose from: {listed(layout.components)}."
         )
     ranges = []
     for name, given in bounds.items():
-        if name not in model.state:
-            raise unknown("component", name, model.state)
+        layout.component_index(name)
         ranges.append(checked_range(f"The range of {name}", given))
     return np.transpose(ranges)
 
@@ -174,14 +175,14 @@ def _restricted(equations: Equations, names: list[str]) -> Model:
     """
     model, layout = equations.model, equations.layout
     every = layout.components
-    held = {name: value for name, value in model.state.items() if name not in names}
+    held = {name: value for name, value in entries(model.state).items() if name not in names}
     slopes = _slopes(equations, np.isin(every, names))
 
     def field(t: Any, y: Any, p: dict[str, Any]) -> Any:
         state = jnp.stack([y[names.index(name)] if name in names else p[name] for name in every])
         if slopes.any():
             state = state + slopes @ (state - equations.state)
-        rhs = as_rhs(model.field(t, state, {name: p[name] for name in model.params}), every)
+        rhs = flat_rhs(model)(t, state, {name: p[name] for name in model.params})
         return [rhs[layout.component_index(name)] for name in names]
 
     state = {name: model.state[name] for name in names}

@@ -11,7 +11,7 @@ from jaxchain._bifurcation.results.source import Source
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._dynamics.lyapunov.attractor import classify_attractor
 from jaxchain._integrate.settings import Options
-from jaxchain._model.model import assignments
+from jaxchain._model.values import assignments
 from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Regime
 

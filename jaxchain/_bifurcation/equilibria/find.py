@@ -7,7 +7,8 @@ from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
 from jaxchain._model.derivatives import LARGE_TILE, SMALL_TILE
 from jaxchain._model.equations import Equations
-from jaxchain._model.model import Model, assignments
+from jaxchain._model.model import Model
+from jaxchain._model.values import assignments
 from jaxchain._util.checks import counting_number
 from jaxchain._util.errors import InputError, warn
 

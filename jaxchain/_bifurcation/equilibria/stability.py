@@ -57,7 +57,8 @@ def stability(model: Model, over: Over = None, **options: Unpack[EnsembleOptions
     shared, placement = split_placement(options)
     members, settings = members_of(model, over), settings_of(shared, default_rtol=1e-6)
     # A face may be invariant only where some parameter, such as an inflow, is zero.
-    zeroed = {name: 0.0 for name, values in members.varied.items() if 0 in values}
+    varied = [entry for name in members.varied for entry in layout.entries_of(name)]
+    zeroed = {name: 0.0 for name in varied if 0 in members.values_of(name)}
     faces = equations.faces(layout.flat_params(model.params | zeroed), LARGE_TILE, any_totals=True)
 
     def solve(numbers: np.ndarray) -> dict[str, np.ndarray]:

@@ -250,7 +250,7 @@ def _compiled(
         return with_jacobian(lambda both: rhs(both[:width], both[width:], shared), both)
 
     width = count + variations.count * (len(absent) if variations.transverse else count)
-    sizes = width, used + count + len(absent) + len(present) + len(field.layout.parameters)
+    sizes = width, used + count + len(absent) + len(present) + field.layout.parameter_count
     key = field, conserved, present, is_absent, logs, columns, variations
     return compiled_rows(one, key, sizes, _TILE)
 

@@ -22,7 +22,7 @@ from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model
 from jaxchain._model.quantity import Function, Quantities
 from jaxchain._util.checks import counting_number
-from jaxchain._util.errors import InputError, JaxchainWarning, unknown, warn
+from jaxchain._util.errors import InputError, JaxchainWarning, warn
 from jaxchain._util.flags import Regime
 
 from .collection import Orbits
@@ -69,8 +69,8 @@ def periodic_orbits(
     count = counting_number("crossings", crossings)
     if not (np.ndim(direction) == 0 and direction in (1, -1)):
         raise InputError(f"direction must be 1 (rising) or -1 (falling), not {direction!r}.")
-    if of is not None and of not in model.state:
-        raise unknown("component", of, model.state)
+    if of is not None:
+        Layout.of(model).component_index(of)
     if count < 2000:
         raise InputError(
             f"crossings is {count}, too few to outline an attractor. Give 2000 or more."

@@ -80,8 +80,8 @@ class Point:
         self._record = record
 
     @property
-    def params(self) -> dict[str, float]:
-        return self._record.named_params
+    def params(self) -> dict[str, Any]:
+        return self._record.source.layout.param_values(self._record.params)
 
     @property
     def period(self) -> float | None:

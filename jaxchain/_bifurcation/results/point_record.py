@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.normal_forms.coefficients import Singularity, coefficients_at
+from jaxchain._model.values import entries
 from jaxchain._util.errors import InputError
 
 from .orbit import Orbit, multipliers_of
@@ -104,10 +105,10 @@ class PointRecord:
         if source is self.source:
             return self
         names, n = self.source.layout.parameters, len(self.state)
-        params = source.layout.flat_params(self.source.state | self.named_params)
+        params = source.layout.flat_params(entries(self.source.state) | self.named_params)
         if arrival := self.arrival:
             slopes = dict(zip(names, arrival.direction[n:], strict=True))
-            along = source.layout.flat_params(dict.fromkeys(source.state, 0) | slopes)
+            along = source.layout.flat_params(dict.fromkeys(source.layout.components, 0) | slopes)
             arrival = arrival._replace(direction=np.append(arrival.direction[:n], along))
         return replace(self, params=params, source=source, arrival=arrival)
 

@@ -7,7 +7,6 @@ from typing import Any
 
 from jaxchain._model.equations import Equations
 from jaxchain._model.identity import matches_probe, probe_of
-from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model
 from jaxchain._results.record import ResultRecord, record
 from jaxchain._util.errors import InputError
@@ -33,7 +32,7 @@ class Source:
             recorded = ResultRecord(stored)
             self.name, self.free, self.state = recorded.model_name, _free_in(stored), recorded.state
             freed = [name for name in self.free if name in self.state]
-            self.layout = Layout(tuple(self.state), (*recorded.params, *freed))
+            self.layout = recorded.layout.with_parameters(freed)
 
     @property
     def equations(self) -> Equations:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxchain._bifurcation.kinds import KINDS
-from jaxchain._model.model import assignments
+from jaxchain._model.values import assignments
 from jaxchain._util.text import aligned
 
 from .point_record import PointRecord, with_one_layout
@@ -22,7 +22,7 @@ def describe(point: PointRecord) -> str:
     what = point.kind if point.kind != "equilibrium" else f"equilibrium ({_type_of(point)})"
     facts = {
         "params": _params_of(point),
-        "state": assignments(source.layout.named_state(point.state)),
+        "state": assignments(source.layout.state_values(point.state)),
         "eigenvalues": _numbers(point.eigenvalues),
         "frequencies": ", ".join(f"{omega:.10g}" for omega in point.frequencies),
         "coefficients": _coefficients(point),
@@ -38,9 +38,9 @@ def _describe_orbit(point: PointRecord) -> str:
     if is_cycle:
         facts |= {"period": f"{point.period:.10g}", "multipliers": _numbers(point.multipliers)}
         facts |= {"transverse": _numbers(point.transverse), "word": point.word or ""}
-    facts["state" if is_cycle else "from"] = assignments(layout.named_state(point.state))
+    facts["state" if is_cycle else "from"] = assignments(layout.state_values(point.state))
     if point.kind == "heteroclinic" and point.target is not None:
-        facts["to"] = assignments(layout.named_state(point.target))
+        facts["to"] = assignments(layout.state_values(point.target))
     facts["ranges"] = ", ".join(f"{name} {low:.6g} to {high:.6g}" for name, low, high in ranges)
     if not is_cycle:
         facts["eigenvalues"] = _numbers(point.eigenvalues)
@@ -49,7 +49,11 @@ def _describe_orbit(point: PointRecord) -> str:
 
 
 def _params_of(point: PointRecord) -> str:
-    return assignments({point.source.layout.label(k): v for k, v in point.named_params.items()})
+    """With the free entries of arrays, which `assignments` would leave out."""
+    layout = point.source.layout
+    values = layout.param_values(point.params)
+    shown = values | {name: values[name] for name in point.source.free}
+    return assignments({layout.label(name): value for name, value in shown.items()})
 
 
 def _listed(title: str, facts: dict[str, str]) -> str:

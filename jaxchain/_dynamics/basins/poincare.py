@@ -49,7 +49,7 @@ class PoincareSampler:
 
     def __init__(self, sweep: Sweep) -> None:
         self.sweep, self.roles, model = sweep, roles_of(sweep), sweep.model
-        starts = [np.unique(sweep.members.varied.get(name, x)) for name, x in model.state.items()]
+        starts = [np.unique(sweep.members.values_of(name)) for name in sweep.layout.components]
         self.centre = np.array([np.median(values) for values in starts])
         # The scale on which the user looks at each component, or else that of its motion; and the
         # same where the starts lie closest, as they do at one end of a logarithmic grid.
@@ -103,7 +103,7 @@ class PoincareSampler:
             return self.roles.watched((states - self.centre) / self.spread)
 
 
-def _typical_params(sweep: Sweep) -> dict[str, float]:
+def _typical_params(sweep: Sweep) -> dict[str, Any]:
     """The parameters of the middle member."""
     _, params = sweep.members.rows(np.array([sweep.members.count // 2]))
-    return sweep.layout.named_params(params[0])
+    return sweep.layout.param_values(params[0])

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jaxchain._ensemble.members import Members
+from jaxchain._results.coordinates import array_coordinate
 
 
 class ParameterSettings:
@@ -15,7 +16,10 @@ class ParameterSettings:
     """
 
     def __init__(self, members: Members) -> None:
-        varied = {n: v for n, v in members.varied.items() if v.ndim and n in members.model.params}
+        params = members.model.params
+        given = {n: v for n, v in members.varied.items() if members.dims_of(n) and n in params}
+        # An array counts as one number: its place in a grid's stack, or among a table's arrays.
+        varied = {n: _numbered(v, members.labels is None) for n, v in given.items()}
         self.coords: dict[str, Any] = {}
         self._is_grid = members.labels is None or not varied
         if self._is_grid:
@@ -30,11 +34,12 @@ class ParameterSettings:
             self.values = np.column_stack(columns or [np.zeros((1, 0))])
         else:
             table = np.column_stack([*varied.values()])
-            self.values, numbers = np.unique(table, axis=0, return_inverse=True)
+            self.values, firsts, numbers = np.unique(table, True, True, axis=0)
             self.of_members = numbers.ravel()
             self.dims, self.shape = ("setting",), (len(self.values),)
-            for name, column in zip(varied, self.values.T, strict=True):
-                self.coords[f"setting_{name}"] = ("setting", column)
+            for name, values in given.items():
+                [(dims, own)] = array_coordinate(name, self.dims, values[firsts]).values()
+                self.coords[f"setting_{name}"] = dims, own
 
     def __len__(self) -> int:
         return len(self.values)
@@ -55,3 +60,11 @@ class ParameterSettings:
             for line in np.moveaxis(numbers, axis, -1).reshape(-1, size):
                 lines.append(line[np.argsort(self.values[line, axis], kind="stable")])
         return lines
+
+
+def _numbered(values: np.ndarray, is_grid: bool) -> np.ndarray:
+    """Numbers as they are, and arrays by the first place at which each occurs."""
+    if values.ndim == 1 or is_grid:
+        return values if values.ndim == 1 else np.arange(len(values))
+    _, firsts, numbers = np.unique(values.reshape(len(values), -1), True, True, axis=0)
+    return firsts[numbers.ravel()]

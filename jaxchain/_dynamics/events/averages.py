@@ -41,10 +41,10 @@ def averages(
     """
     sweep = Sweep("averages", model, over, options, default_rtol=1e-9)
     functions, dtype = (
-        functions_of(model, [*sweep.layout.components] if of is None else of),
+        functions_of(sweep.model, [*sweep.layout.components] if of is None else of),
         sweep.field.dtype,
     )
-    quantities = Quantities([*functions.values()], model, dtype, "quantity")
+    quantities = Quantities([*functions.values()], sweep.model, dtype, "quantity")
     quadrature = Quadrature(quantities)
     spans = spans_of(time_of(model, "time", time), transient)
 

@@ -21,7 +21,7 @@ Work = Callable[[Member, Progress], tuple[dict[str, np.ndarray], Ending]]
 
 def check_carry(sweep: Sweep, name: object) -> None:
     """Refuses a `carry` that is not a parameter along a dimension of the grid."""
-    swept = [dim for dim in sweep.members.dims if dim in sweep.layout.parameters]
+    swept = [dim for dim in sweep.members.dims if dim in sweep.model.params]
     if not swept:
         raise InputError(
             "carry needs a parameter that varies on a grid, as in "
@@ -38,7 +38,8 @@ def carried(
     grid = np.arange(sweep.members.count).reshape(sweep.members.shape)
     lines = np.moveaxis(grid, sweep.members.dims.index(name), 0)
     lines = lines.reshape(len(sweep.members.varied[name]), -1)
-    lines = lines[np.argsort(sweep.members.varied[name], kind="stable")]
+    if sweep.members.varied[name].ndim == 1:  # A stack of arrays is taken in its own order.
+        lines = lines[np.argsort(sweep.members.varied[name], kind="stable")]
     stages, ways = np.hstack([lines, lines[::-1]]), np.repeat([0, 1], lines.shape[1])
 
     results: dict[str, np.ndarray] = {}

@@ -57,13 +57,13 @@ def peaks(
     ([0.5, 2.5, nan], [2.0, 2.0, nan])
     """
     sweep = Sweep("peaks", model, over, options, default_rtol=1e-9, prefers_taylor=True)
-    function, sign = function_of(model, of), -1 if minima else 1
+    function, sign = function_of(sweep.model, of), -1 if minima else 1
     prominence = positive_number("prominence", prominence, or_zero=True)
 
     def signed(t: Any, y: Any, p: Any) -> Any:
         return sign * as_scalar(function(t, y, p), "quantity")
 
-    quantity = Quantities([signed], model, sweep.settings.dtype, "quantity")
+    quantity = Quantities([signed], sweep.model, sweep.settings.dtype, "quantity")
     return _collect(
         sweep,
         Maxima(quantity, prominence),
@@ -99,7 +99,7 @@ def section(
     ([1.0, 5.0], [1.0, -1.0])
     """
     sweep = Sweep("section", model, over, options, default_rtol=1e-9, prefers_taylor=True)
-    observer, name, level = crossings_of(model, surface, direction, sweep.settings.dtype)
+    observer, name, level = crossings_of(sweep.model, surface, direction, sweep.settings.dtype)
     spans, own = (
         spans_of(time_of(model, "time", time), transient),
         ("direction", "1 if rising, -1 if falling", 1),

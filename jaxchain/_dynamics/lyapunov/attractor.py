@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxchain._integrate.settings import Options
 from jaxchain._model.layout import Layout
-from jaxchain._model.model import Model, assignments
+from jaxchain._model.model import Model
+from jaxchain._model.values import assignments
 from jaxchain._util.errors import JaxchainWarning
 from jaxchain._util.flags import FAILURES, Regime, Status
 

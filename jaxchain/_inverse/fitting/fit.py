@@ -13,7 +13,7 @@ from jaxchain._inverse.estimates import Fit
 from jaxchain._model.box import Box, box_between, box_of
 from jaxchain._model.frame import frame_at
 from jaxchain._model.layout import Bounds, Layout
-from jaxchain._model.model import Model, field_of
+from jaxchain._model.model import Model, declared_ranges, field_of
 from jaxchain._model.quantity import Named
 from jaxchain._model.structure.scales import scales_of
 from jaxchain._model.structure.signs import nonnegative
@@ -55,6 +55,7 @@ def fit(
     `data` is a DataFrame, a dict of columns or the path of a table. Its column `time` may be
     uneven, and the others are named after components; they may have gaps, and components may be
     missing. The fit is by maximum likelihood, for independent Gaussian errors of measurement.
+    An array's name in `bounds` frees all its entries, but those whose two bounds are equal.
 
     | | |
     |---|---|
@@ -76,7 +77,9 @@ def fit(
         model, data, time=time, start=start, observe=observe, log=log, noise=noise
     )
     is_empty = isinstance(bounds, Mapping) and not bounds
-    full_box = box_between([], {}) if is_empty else box_of(model, bounds, state_too=True)
+    full_box = (
+        box_between([], {}) if is_empty else box_of(model, bounds, state_too=True, arrays=True)
+    )
     box, limits = _split_bounds(model, full_box)
     _fix_known(model, known, limits)
     face, spreads = _coordinates(model, series)
@@ -99,7 +102,7 @@ def fit(
 
     n_starts = counting_number("starts", starts)
     fractions = box.low_discrepancy(n_starts)
-    if box.surrounds(defaults := np.array(x.scalars)):
+    if box.surrounds(defaults := x.vector):
         fractions[-1] = box.fractions(defaults[box.columns])
     nodes = initial_nodes(shooting, run, x, fractions)
     nodes[:, 0] = nodes[:, 0].clip(low, high)
@@ -134,7 +137,8 @@ def _fix_known(model: Model, known: Any, limits: np.ndarray) -> None:
     """Sets both `limits` of each known component to the model's initial value."""
     layout = Layout.of(model)
     state = layout.flat_state(model.state)
-    for name in list(known) if isinstance(known, list | tuple | set) else [known]:
+    given = list(known) if isinstance(known, list | tuple | set) else [known]
+    for name in [entry for each in given for entry in layout.entries_of(each)]:
         if name not in layout.components:
             raise unknown("component for known", name, layout.components)
         if np.isfinite(limits[1, index := layout.component_index(name)]):
@@ -159,7 +163,7 @@ def _coordinates(model: Model, data: Observations) -> tuple[Face, np.ndarray]:
             deviations[component] = own.std() if varies else abs(level)
     origin, hidden = np.where(abs(levels) > OFFSET * deviations, levels, 0), np.isnan(deviations)
     if hidden.any():
-        declared = np.array([model.scales.get(name, np.nan) for name in model.state])
+        declared = declared_ranges(model)
         frame = frame_at(field, state, np.array([params, params]), state, declared)
         # A start that happens to be near zero says little of a component that changes sign.
         moved = 0 if model.positive else scales_of(model).range / 3 * (frame.origin == 0)

@@ -29,14 +29,14 @@ def initial_nodes(shooting: Segments, run: RunSpec, x: Inputs, fractions: np.nda
     them from the windows of a reference run that look most like the data: a slow component alone
     says little about fast ones, which would not be found from a constant.
     """
-    data, state = shooting.data, np.array(x.scalars[: run.system.orbit.dimension])
+    data, state = shooting.data, x.vector[: run.system.orbit.dimension]
     nodes = _interpolated_nodes(shooting, state, len(fractions))
     matched = np.arange(1, len(fractions), 2)
     if set(range(nodes.shape[2])) <= set(data.components) or not len(matched):
         return nodes
     times = np.linspace(0, _SPANS * np.ptp(data.times), _SAMPLES)
     free, active = shooting.box.at(fractions[matched]), tuple(shooting.box.columns.tolist())
-    x = x.replaced([len(x.scalars) - 1], data.times[:1])
+    x = x.from_time(data.times[0])
     runs = in_tiles(
         lambda rows: _reference_runs(run, data.quantities, active, x, times, free[rows]),
         len(free),

@@ -149,7 +149,7 @@ def _linearise(
         def outputs(variables: jax.Array) -> jax.Array:
             own = x.from_state(face.states(variables[: len(node)]))
             own = own.replaced(active, variables[len(node) :])
-            own = own.replaced([len(x.scalars) - 1], [start])
+            own = own.from_time(start)
             series, states = observed(run, quantities, own, elapsed)
             series = to_logs(jnp.where(logs, series + _TINY, series), logs)
             return jnp.hstack([series, face.coordinates(states + _TINY * face.logs)])

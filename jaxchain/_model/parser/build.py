@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from jaxchain._model.model import Model, named_numbers
+from jaxchain._model.model import Model, named_values
 from jaxchain._util.errors import InputError, unknown
 from jaxchain._util.text_files import read_text
 
@@ -47,7 +47,7 @@ def parse(
             f"The equations have more than {limits.FILE_BYTES:,} characters. Write a JAX function."
         )
     statements = Statements(equations, "The equations", is_xpp=False)
-    values = named_numbers("state", state or {}), named_numbers("params", params or {})
+    values = named_values("state", state or {}), named_values("params", params or {})
     return _model(statements, *values, positive=positive, name=name or "equations")
 
 

@@ -150,7 +150,7 @@ def graph_of(field: Field) -> FieldGraph:
     specs = (
         jax.ShapeDtypeStruct((), np.float64),
         jax.ShapeDtypeStruct((layout.dimension,), field.dtype),
-        jax.ShapeDtypeStruct((len(layout.parameters),), field.dtype),
+        jax.ShapeDtypeStruct((layout.parameter_count,), field.dtype),
     )
 
     def arguments(graph: Graph) -> tuple[np.ndarray, ...]:

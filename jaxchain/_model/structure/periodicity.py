@@ -12,9 +12,8 @@ import numpy as np
 
 from jaxchain._backends.ir.graph import Node, dependencies
 from jaxchain._model.field import Field
-from jaxchain._model.model import Model, field_of
+from jaxchain._model.model import Model, declared_period, field_of
 from jaxchain._util.cache import cached
-from jaxchain._util.checks import positive_number
 
 from .dependence import dependence_of
 from .expansion import Expansion, Polynomial, expansion_of
@@ -38,8 +37,7 @@ def period_of(model: Model, params: np.ndarray) -> np.ndarray:
     the field has none."""
     field = field_of(model)
     if callable(model.period):
-        named = (field.layout.named_params(row.tolist()) for row in params)
-        return np.array([positive_number("period(p)", model.period(p)) for p in named], float)
+        return np.array([declared_period(model, field.layout.param_values(p)) for p in params])
     if model.period is not None:
         return np.full(len(params), model.period)
     return periods_in(field, None, params)

@@ -34,7 +34,7 @@ def scales_of(model: Model) -> Scales:
     state, params = field.layout.flat_state(model.state), field.layout.flat_params(model.params)
     found = scales_from(field, state, params)
     ranges = field.layout.flat_state(field.layout.named_state(found.range) | model.scales)
-    declared = [name in model.scales for name in model.state]
+    declared = [name in model.scales for name in field.layout.components]
     sizes = np.where(declared, np.maximum(abs(state), ranges), found.size)
     return Scales(sizes, ranges, found.time, found.last.copy())
 

@@ -1,0 +1,38 @@
+"""The coordinates in which a result keeps the values that its members were given."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxchain._model.values import entry_of
+
+
+def array_coordinate(name: str, lead: tuple[str, ...], values: np.ndarray) -> dict[str, Any]:
+    """Those of an array that varies along the dimensions `lead`. Its own are A_0, A_1 and so on.
+
+    In a grid the dimension has the array's name and counts the stack, which is then A_values.
+    """
+    dims = *lead, *(f"{name}_{axis}" for axis in range(values.ndim - len(lead)))
+    if name not in lead:
+        return {name: (dims, values)}
+    return {name: np.arange(len(values)), f"{name}_values": (dims, values)}
+
+
+def varied_array(result: xr.Dataset, name: str) -> xr.DataArray | None:
+    """The values of an array that was varied as a whole, with its own axes last."""
+    for key in (f"{name}_values", name):
+        if key in result.coords and f"{name}_0" in result[key].dims:
+            return result[key].reset_coords(drop=True)
+    return None
+
+
+def varied_entry(result: xr.Dataset, name: str) -> xr.DataArray | None:
+    """The values of a number or an entry, if it was varied by itself or with its array."""
+    if name in result.coords:
+        return result.coords[name]
+    array, index = entry_of(name)
+    whole = varied_array(result, array) if index else None
+    if whole is None:
+        return None
+    return whole.isel({f"{array}_{axis}": at for axis, at in enumerate(index)}).rename(name)
