@@ -26,6 +26,7 @@ _CLOCK_RESOLUTION = 1e-13
 _FORCED_STEPS = 100  # The fewest steps in a run that may miss pulses.
 # An observer knows nothing of its quantity before the first step, so that one is far shorter.
 _FIRST_LIMIT = 1e-3
+_MOST_IN_HALVES = 32  # Values of a maximum. More are better taken in one loop.
 _RECENT_DECAY = 0.8  # By which an earlier step counts for less, at each step.
 
 
@@ -149,7 +150,9 @@ def error_norm(
 
 
 def _greatest(values: jax.Array) -> jax.Array:
-    """The maximum, without the tests that would make it NaN if any value is."""
+    """The maximum, which need not be NaN if any value is."""
+    if len(values) > _MOST_IN_HALVES:
+        return jnp.max(values)
     while len(values) > 1:
         first, second = values[: len(values) // 2], values[-(len(values) // 2) :]
         middle = values[len(first) : -len(second)]

@@ -11,7 +11,7 @@ import numpy as np
 from jaxchain._model.field import Field
 from jaxchain._model.model import Model, declared_ranges
 from jaxchain._model.structure.dependence import dependence_of
-from jaxchain._model.structure.graph import evaluate, graph_of
+from jaxchain._model.structure.graph import evaluate, graph_of, is_regular
 from jaxchain._model.structure.rounding import with_magnitudes
 from jaxchain._model.structure.siphons import Group, mask_of, siphons_of
 from jaxchain._model.structure.thresholds import may_switch_on_state
@@ -69,7 +69,7 @@ class ErrorControl:
         if not automatic:
             everything = tuple(range(len(relative)))
             return cls(automatic, positive, field.time_dependent, fed=everything * positive)
-        is_opaque = any(node.op == "opaque" for node in graph_of(field).nodes)
+        is_opaque = any(x.op == "opaque" and not is_regular(x) for x in graph_of(field).nodes)
         groups = siphons_of(field).minimal
         closed = [group[0] for group in groups if len(group) == 1]
         return cls(
@@ -233,8 +233,7 @@ def starts_at_rest(
     )
     if len(rows := np.flatnonzero(zero.any(axis=1))):
         graph, columns = graph_of(field), np.flatnonzero(zero.any(axis=0))
-        values = t[rows], *states[rows].T, *params[rows].T
-        given = dict(zip([graph.time, *graph.state, *graph.params], values, strict=True))
+        given = graph.given(t[rows], states[rows].T, params[rows])
         rates = evaluate([graph.rhs[column] for column in columns], given)
         for column, rate in zip(columns, rates, strict=True):
             found[rows] |= zero[rows, column] & ~(abs(rate) > 0)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxchain._model.field import Field
-from jaxchain._model.structure.dependence import dependence_of
+from jaxchain._model.structure.dependence import closure, dependence_of
 from jaxchain._model.structure.pilot import linearisation_at
 from jaxchain._model.structure.rounding import with_magnitudes
 from jaxchain._model.structure.siphons import Group
@@ -33,9 +33,7 @@ _STILL = 0.01  # Of the rate of growth: a state that changes more slowly is not 
 @cached
 def _blocks(field: Field) -> list[Group]:
     """The sets of components that all drive one another. Each eigenvalue belongs to one."""
-    reaches = dependence_of(field).reads | np.eye(field.layout.dimension, dtype=bool)
-    for _ in range(len(reaches).bit_length()):
-        reaches = (1.0 * reaches) @ reaches > 0
+    reaches = closure(dependence_of(field).reads)
     return sorted({tuple(np.flatnonzero(row).tolist()) for row in reaches & reaches.T})
 
 

@@ -24,6 +24,7 @@ from .engines import DIFFRAX_ON_HOST, FUSED, Engine, compiled
 from .handover import JudgingProgram, Segment, SwitchingRunner, with_any_length
 from .member import Ending
 from .settings import Settings
+from .size import array_work_of
 from .solvers import RODAS, TAYLOR, Solver
 from .steppers.base import STATE, Stepper
 from .steppers.taylor import TaylorStepper
@@ -206,10 +207,12 @@ def _taylor_wins(field: Field, settings: Settings) -> bool:
     """
     if field.time_dependent or field.may_be_non_smooth or field.dtype != np.float64:
         return False
+    if array_work_of(field) > _MAX_CACHED_WORK:  # Hopeless, and slow to count.
+        return False
     taylor = TaylorStepper.for_tolerance(settings.rtol)
     limit = _MAX_WORK if taylor.order >= _TIGHT_ORDER else _MAX_CACHED_WORK
     of_field = _work(field, None)
-    if of_field * taylor.order > 2 * limit:  # Hopeless, and slow to count.
+    if of_field * taylor.order > 2 * limit:
         return False
     of_dopri8 = _DOPRI8_STAGES * of_field + _DOPRI8_WORK_PER_COMPONENT * field.layout.dimension
     return _work(field, taylor) < min(limit, of_dopri8 / _STEPS_PER_DOPRI8_STEP[taylor.order])

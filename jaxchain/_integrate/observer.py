@@ -1,5 +1,6 @@
 """Observers: what an analysis sees of each step, and how it may limit the next."""
 
+import contextlib
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxchain._util.pytrees import PyTree
 
 from .narrowing import narrowed
 from .populations import negligible
+from .size import FEW_COMPONENTS
 from .tolerance import RANGE_FRACTION, Tolerance
 
 
@@ -52,7 +54,7 @@ class MemberODE(NamedTuple):
             # A spiral into the origin is followed for ever, but comes to rest as any other does.
             least = extent * ((1 - self.relative) * RANGE_FRACTION * self.rtol).astype(state.dtype)
             allowed = jnp.where(allowed < least, least, allowed)
-        gradients = jax.jacfwd(quantities, 1)(t, state, self.params)
+        gradients = self._gradients(quantities, t, state)
         errors = _finite(jnp.sum(abs(gradients) * allowed, axis=1))
         if not quantities.time_dependent:
             return errors
@@ -63,10 +65,17 @@ class MemberODE(NamedTuple):
     def rounding(self, quantities: Field, t: jax.Array, state: jax.Array) -> jax.Array:
         """The change in each quantity that the state's last few bits make. A small motion on an
         offset has a tolerance that is far below rtol times the state, and so is no guide."""
-        gradients = jax.jacfwd(quantities, 1)(t, state, self.params)
+        gradients = self._gradients(quantities, t, state)
         sizes = _finite(jnp.sum(abs(gradients) * abs(state), axis=1))
         by_tolerance = self.tolerance(quantities, t, state) * (1 / self.rtol)
         return 4 * jnp.finfo(state.dtype).eps * jnp.where(sizes > by_tolerance, sizes, by_tolerance)
+
+    def _gradients(self, quantities: Field, t: jax.Array, state: jax.Array) -> jax.Array:
+        """(quantity, component), in reverse mode if there are many components."""
+        if len(state) > FEW_COMPONENTS:
+            with contextlib.suppress(ValueError, NotImplementedError):  # As for a `while_loop`.
+                return jax.jacrev(quantities, 1)(t, state, self.params)
+        return jax.jacfwd(quantities, 1)(t, state, self.params)
 
 
 def _finite(values: jax.Array) -> jax.Array:

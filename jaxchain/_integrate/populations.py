@@ -158,12 +158,15 @@ class Populations:
         return depth._replace(lost=depth.lost | (is_deep.any() & (h * abs(change) > allowed)))
 
     def _lost(self, lost: jax.Array, powers: jax.Array, size: jax.Array) -> jax.Array:
-        is_small = size < negligible(size.dtype)
+        if not self.fed:
+            return lost
+        reads = np.zeros((len(size), len(size)), bool)
         for group, read in self.fed:
-            # Once its sources are back, their influx outweighs the error.
-            is_fed_wrongly = (lost | is_small) & (powers[np.array(read)] > 0).any()
-            lost = jnp.where(mask_of(group, size), is_fed_wrongly, lost)
-        return lost
+            reads[np.ix_(group, read)] = True
+        # Once its sources are back, their influx outweighs the error.
+        has_deep_source = jnp.where(reads, powers > 0, False).any(axis=1)
+        is_fed_wrongly = (lost | (size < negligible(size.dtype))) & has_deep_source
+        return jnp.where(reads.any(axis=1), is_fed_wrongly, lost)
 
     @property
     def _can_be_lost(self) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from .member import Member
 from .narrowing import narrowed, rounded_up
+from .size import FEW_COMPONENTS
 from .steppers.base import Levels
 
 FASTER = 30
@@ -42,9 +43,10 @@ def is_stiff(
     # An implicit step need not follow a fast tangent vector, unless it is one of a complex pair.
     # If not, both its terms lie along one eigenvector.
     parallel = (1 - jnp.sqrt(rtol)).astype(error.dtype)
-    is_real = jnp.zeros((), bool)
+    is_real, slow = jnp.zeros((), bool), jnp.zeros((), error.dtype)
     for k, row in enumerate(rows[2:], 2):
-        is_fast = (first[k] > FASTER**2 * (slow := sum(first[1:k]))) & (slow > 0)
+        slow += first[k - 1]
+        is_fast = (first[k] > FASTER**2 * slow) & (slow > 0)
         overlap = jnp.sum((terms[0][row] * weights[row]) * (terms[1][row] * weights[row]))
         is_real |= is_fast & (overlap * overlap > parallel * first[k] * second[k])
         is_fast &= is_real
@@ -69,8 +71,11 @@ def is_held_by(chosen: jax.Array, ratios: jax.Array, norm: jax.Array) -> jax.Arr
 
 def has_far_to_go(member: Member, t: jax.Array, size: jax.Array) -> jax.Array:
     """Whether many more steps of this size are needed, and allowed."""
-    end = jnp.where(member.max_steps > _FEWEST_STEPS, member.t + member.duration, 0)
-    return narrowed(t, size.dtype) + _FEWEST_STEPS * size < rounded_up(end, size.dtype)
+    components = member.augmented.shape[1]
+    # An implicit step of a large model costs about as much as this many explicit ones.
+    fewest = _FEWEST_STEPS * (components // 6 if components > FEW_COMPONENTS else 1)
+    end = jnp.where(member.max_steps > fewest, member.t + member.duration, 0)
+    return narrowed(t, size.dtype) + fewest * size < rounded_up(end, size.dtype)
 
 
 def is_mild(stiffness: jax.Array) -> jax.Array:

@@ -18,12 +18,16 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxchain._backends.program import SPARSE
 from jaxchain._model.diagnosis import derivative_needed
 from jaxchain._model.field import Field
+from jaxchain._model.structure.colouring import diagonal_colours, directions_of
 
 from .attempt import Attempt, StiffStep
 from .fast_vectors import Frame, Jacobians, gram_schmidt, with_fast_vectors
 from .member import Member
 from .steppers.base import STATE, Block, Levels
-from .steppers.linear_systems import Linear, shifted_system, sparse
+from .steppers.linear_systems import Linear, diagonal, shifted_system, sparse
+
+# Components. Up to so many, a full set of vectors is multiplied by the Jacobian, written out.
+_FEW_FOR_A_SPECTRUM = 8
 
 
 @dataclass(frozen=True)
@@ -110,17 +114,25 @@ def _variational_rhs(
     dimension = augmented.shape[1]
     if len(augmented) == 1:
         return field(t, augmented[0], params)[None]
-    axes = checkpoint_name(jnp.eye(dimension, dtype=augmented.dtype), SPARSE)
     with derivative_needed("Exponents"):
         rate, linear = jax.linearize(lambda y: field(t, y, params), augmented[0])
-        directions = axes if _is_full(augmented) else augmented[1:]
+
+    def images_of(directions: jax.Array) -> jax.Array:
         if basis is not None:
             directions = (basis * directions[:, None, :]).sum(axis=2)
-        images = jax.vmap(linear)(directions)
-    if basis is not None:
-        images *= jnp.stack([basis[index, index] for index in range(dimension)])
+        with derivative_needed("Exponents"):
+            images = jax.vmap(linear)(directions)
+        return images if basis is None else images * diagonal(basis)
+
     if not _is_full(augmented):
-        return jnp.concatenate([rate[None], images])
+        return jnp.concatenate([rate[None], images_of(augmented[1:])])
+    if dimension > _FEW_FOR_A_SPECTRUM:
+        colours = diagonal_colours(field) if basis is None else np.arange(dimension)
+        directions = directions_of(colours, augmented.dtype)
+        volume = jnp.sum(directions * images_of(jnp.asarray(directions)))
+        last = jnp.pad(volume[None, None], ((0, 0), (0, dimension - 1)))
+        return jnp.concatenate([rate[None], images_of(augmented[1:-1]), last])
+    images = images_of(axes := checkpoint_name(jnp.eye(dimension, dtype=augmented.dtype), SPARSE))
     tangents = sum(augmented[1:-1, index, None] * image for index, image in enumerate(images))
     volume = sum(images[index, index] for index in range(dimension)) * axes[:1]
     return jnp.concatenate([rate[None], tangents, volume])

@@ -14,6 +14,7 @@ from .field import Field
 
 # Rows of one call of XLA. Two sizes mean two compilations at most, whatever the number of states.
 SMALL_TILE, LARGE_TILE = 16, 512
+_ENTRIES_IN_A_TILE = 2**18  # Of its Jacobians.
 _NOTHING = np.empty(0)
 
 
@@ -65,6 +66,7 @@ def _linearisation(field: Field, tile: int) -> RowFunction:
         row = row.astype(field.dtype)
         return with_jacobian(lambda x: autonomous_rhs(field, x, row[n:]), row[:n])
 
+    tile = int(np.clip(_ENTRIES_IN_A_TILE // n**2, 1, tile))
     return compiled_rows(one, field, (n + field.layout.parameter_count, 0), tile)
 
 

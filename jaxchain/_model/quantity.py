@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +28,8 @@ _MOST_PRIMES = 6  # The work more than doubles with each.
 _MOST_ONE_BY_ONE = 16  # More components are quicker to trace as one gather.
 
 
-class _Component(NamedTuple):
+@dataclass(frozen=True)
+class _Component:
     """The function(t, y, p) that is one of the components."""
 
     place: int

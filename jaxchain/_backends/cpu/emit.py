@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxchain._backends.ir.graph import Node
-from jaxchain._backends.ir.instructions import Access, BasicBlock, Instruction, Nest
-from jaxchain._backends.ir.loops.syntax import nest_lines
+from jaxchain._backends.ir.instructions import Access, BasicBlock, Instruction, Loops
+from jaxchain._backends.ir.loops.syntax import loop_lines
 
 from .constants import POINTER, ConstantPool
 from .registers import MachineInstruction, allocate_pointers, allocate_registers
@@ -54,10 +54,10 @@ class Emitter:
             bits = f"%all{part}"
         self._define(name, "i64", "ptr %tile", [*lines, f"ret i64 {bits}"])
 
-    def routine(self, name: str, body: BasicBlock | Nest) -> None:
+    def routine(self, name: str, body: BasicBlock | Loops) -> None:
         """Define `void name(tile, frame)`."""
-        if isinstance(body, Nest):
-            lines = nest_lines(body, _NestPrinter(self._syntax(volatile=False)))
+        if not isinstance(body, list):
+            lines = loop_lines(body, _NestPrinter(self._syntax(volatile=False)))
         else:
             lines = self._lines(self._allocated(body))
         self._define(name, "void", "ptr %tile, ptr %frame", [*lines, "ret void"])

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from jaxchain._backends.ir.instructions import Address, BasicBlock, Nest
-from jaxchain._backends.ir.loops.syntax import nest_lines
+from jaxchain._backends.ir.instructions import Address, BasicBlock
+from jaxchain._backends.ir.loops.syntax import loop_lines
 from jaxchain._backends.ir.routines import Call
 from jaxchain._backends.ir.syntax import ScalarSyntax, copy_function
 from jaxchain._backends.ir.traced import TracedProgram
@@ -122,9 +122,9 @@ class Emitter:
 
     def _routine(self, name: str, call: Call) -> Iterator[str]:
         routine, body = call.routine.name, self._traced.routines[call.routine]
-        if isinstance(body, Nest):
+        if not isinstance(body, list):
             if routine not in self.definitions:
-                self._define(routine, [], nest_lines(body, self._printer(routine)))
+                self._define(routine, [], loop_lines(body, self._printer(routine)))
             yield from _call(name, routine)
             return
         if self.workspace.inlines:

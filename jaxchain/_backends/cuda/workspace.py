@@ -4,7 +4,7 @@ import bisect
 
 import numpy as np
 
-from jaxchain._backends.ir.instructions import BasicBlock, Nest
+from jaxchain._backends.ir.instructions import BasicBlock
 from jaxchain._backends.ir.traced import TracedProgram
 
 from .pressure import registers_needed, registers_of
@@ -36,7 +36,7 @@ class Workspace:
         self.frames = frames = _frames(traced.advance)
         self.private = frames if self.inlines else {}
 
-        routines = [body for body in traced.routines.values() if not isinstance(body, Nest)]
+        routines = [body for body in traced.routines.values() if isinstance(body, list)]
         spare = _REGISTERS - registers_needed(traced.advance)
         spare -= max(map(registers_needed, routines), default=0)
         used = _accessed("store", traced.advance) | _accessed("load", traced.advance, *routines)

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from .graph import Node
 from .tables import Table
 
@@ -86,3 +88,30 @@ class Nest(NamedTuple):
     body: BasicBlock
     accesses: list[Access]
     totals: list[tuple[Node, Access]]
+
+
+class Substitutions(NamedTuple):
+    """Steps x[target] = (x[target] - sum of factor[left] * x[right]) / factor[divisor], in order.
+
+    The first three tables have an entry for each step, and the other two for each term.
+    """
+
+    targets: Table
+    divisors: Table
+    ends: Table  # Of each step's terms.
+    lefts: Table
+    rights: Table
+
+
+class Recurrence(NamedTuple):
+    """`steps` on each of so many `vectors` of this `size`, which lie from the slot `first` on."""
+
+    steps: Substitutions
+    dtype: np.dtype
+    first: int
+    vectors: int
+    size: int
+    factors: int  # Their first slot.
+
+
+Loops = Nest | Recurrence

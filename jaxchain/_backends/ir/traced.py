@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jaxchain._backends.arrays import Outputs
 
 from .graph import Node
-from .instructions import BasicBlock, Nest
+from .instructions import BasicBlock, Loops
 from .routines import Routine
 from .tables import Value
 
@@ -32,7 +32,7 @@ class Code(NamedTuple):
     """The instructions of a program's blocks, by name. The rest are as in `TracedProgram`."""
 
     blocks: dict[str, BasicBlock]
-    routines: Mapping[Routine, BasicBlock | Nest]
+    routines: Mapping[Routine, BasicBlock | Loops]
     constants: tuple[Node, ...]
     operations: Counter[str]
     critical_path: int
@@ -82,7 +82,7 @@ class TracedProgram:
     row: BasicBlock
     summary: BasicBlock
     fraction_done: BasicBlock  # Empty, unless it was asked for. It may run between any two steps.
-    routines: Mapping[Routine, BasicBlock | Nest]
+    routines: Mapping[Routine, BasicBlock | Loops]
     constants: tuple[Node, ...]  # The constant pool.
     slots: Slots
     outputs: Outputs

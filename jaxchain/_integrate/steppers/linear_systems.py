@@ -19,7 +19,12 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxchain._backends.ir import sparse_lu
+from jaxchain._backends.ir.loops.lu import Elimination, elimination_for
 from jaxchain._backends.program import SPARSE
+from jaxchain._model.field import Field
+from jaxchain._model.structure.colouring import column_colours, directions_of
+from jaxchain._model.structure.dependence import dependence_of
+from jaxchain._util.cache import cached
 
 from .base import Block, Levels
 
@@ -30,15 +35,38 @@ _UNROLLED = 6  # The size up to which XLA's elimination is no loop.
 
 
 class LinearAlgebra(Protocol):
-    """The functions of `sparse_lu`, or the same for XLA."""
+    """The functions of `sparse_lu`, or the same in loops or for XLA."""
+
+    def matrix_of(self, product: Linear, like: jax.Array) -> jax.Array:
+        """The `pruned` matrix of a linear map of vectors."""
+
+    def reciprocals(self, factors: jax.Array) -> jax.Array:
+        """Those of the pivots."""
+
+    def for_other_matrices(self) -> "LinearAlgebra":
+        """The same for a block that does not have the pattern of the state's Jacobian."""
 
     def pruned(self, derivatives: jax.Array) -> jax.Array: ...
     def factors_of(self, matrix: jax.Array, shift: jax.Array) -> jax.Array: ...
     def solved(self, factors: jax.Array, rows: jax.Array) -> jax.Array: ...
 
 
+class _WrittenOut:
+    """What is common to those whose factors are the arrays L and U, as in `sparse_lu`."""
+
+    def matrix_of(self: LinearAlgebra, product: Linear, like: jax.Array) -> jax.Array:
+        axes = sparse(np.eye(len(like), dtype=like.dtype))
+        return self.pruned(jax.vmap(product, out_axes=1)(axes))
+
+    def reciprocals(self, factors: jax.Array) -> jax.Array:
+        return diagonal(factors[1])
+
+    def for_other_matrices(self: LinearAlgebra) -> LinearAlgebra:
+        return self
+
+
 @dataclass(frozen=True)
-class SparseLU:
+class SparseLU(_WrittenOut):
     """For the compiled back ends."""
 
     pruned = staticmethod(sparse_lu.pruned)
@@ -47,7 +75,44 @@ class SparseLU:
 
 
 @dataclass(frozen=True)
-class DenseLU:
+class LoopedLU:
+    """For the compiled back ends, if the `field` has many components."""
+
+    field: Field
+    is_dense: bool = False
+
+    def pruned(self, derivatives: jax.Array) -> jax.Array:
+        return DenseLU().pruned(derivatives)
+
+    def matrix_of(self, product: Linear, like: jax.Array) -> jax.Array:
+        colours = np.arange(len(like)) if self.is_dense else column_colours(self.field)
+        columns = self.pruned(jax.vmap(product)(directions_of(colours, like.dtype)))
+        return jnp.where(self._pattern | np.eye(len(like), dtype=bool), columns[colours].T, 0)
+
+    def factors_of(self, matrix: jax.Array, shift: jax.Array) -> jax.Array:
+        return _elimination(self).factors_of(matrix, shift)
+
+    def reciprocals(self, factors: jax.Array) -> jax.Array:
+        return 1 / factors[_elimination(self).diagonal]
+
+    def solved(self, factors: jax.Array, rows: jax.Array) -> jax.Array:
+        return _elimination(self).solved(factors, rows)
+
+    def for_other_matrices(self) -> LinearAlgebra:
+        return LoopedLU(self.field, is_dense=True)
+
+    @property
+    def _pattern(self) -> np.ndarray:
+        return dependence_of(self.field).reads | self.is_dense
+
+
+@cached
+def _elimination(algebra: LoopedLU) -> Elimination:
+    return elimination_for(algebra._pattern)
+
+
+@dataclass(frozen=True)
+class DenseLU(_WrittenOut):
     """For XLA. LAPACK's factorisation would swap rows."""
 
     def pruned(self, derivatives: jax.Array) -> jax.Array:
@@ -90,20 +155,23 @@ def shifted_system(
     algebra: LinearAlgebra, rhs: Linear, y: jax.Array, shift: jax.Array, levels: Levels
 ) -> ShiftedSystem:
     """The system for the Jacobian of `rhs` at `y`. `rhs` may also be given row 0 alone."""
-    jacobian = algebra.pruned(_diagonal_block(jax.linearize(rhs, y[:1])[1], y[:1], 0))
+    jacobian = _diagonal_block(algebra, jax.linearize(rhs, y[:1])[1], y[:1], 0)
     linear = jax.jit(jax.linearize(rhs, y)[1]) if len(y) > 1 else None
     factors, checks = dict[Block | None, jax.Array](), list[jax.Array]()
 
     def key(block: Block) -> Block | None:
         return block if block.jacobian == "own" else None
 
+    def algebra_of(block: Block) -> LinearAlgebra:
+        return algebra.for_other_matrices() if key(block) else algebra
+
     for block in (block for level in levels for block in level if block.jacobian != "zero"):
         if key(block) not in factors:
-            matrix = jacobian
+            matrix, own = jacobian, algebra_of(block)
             if linear and key(block):
-                matrix = algebra.pruned(_diagonal_block(linear, y, block.rows[0]))
-            factors[key(block)] = found = algebra.factors_of(matrix, shift)
-            checks.append(_has_small_growth(matrix, shift, found[1]))
+                matrix = _diagonal_block(own, linear, y, block.rows[0])
+            factors[key(block)] = found = own.factors_of(matrix, shift)
+            checks.append(_has_small_growth(matrix, shift, own.reciprocals(found)))
 
     def solve(given: jax.Array) -> jax.Array:
         rows = list(jnp.unstack(sparse(np.zeros(y.shape, y.dtype))))
@@ -114,7 +182,7 @@ def shifted_system(
                 if block.jacobian == "zero":
                     found = sides * (1 / shift)
                 else:
-                    found = algebra.solved(factors[key(block)], sides)
+                    found = algebra_of(block).solved(factors[key(block)], sides)
                 for row, solution in zip(block.rows, jnp.unstack(found), strict=True):
                     rows[row] = solution
         return jnp.stack(rows)
@@ -122,18 +190,26 @@ def shifted_system(
     return ShiftedSystem(jax.jit(solve), jacobian, jnp.stack(checks).all())
 
 
-def _diagonal_block(linear: Linear, y: jax.Array, row: int) -> jax.Array:
+def _diagonal_block(algebra: LinearAlgebra, linear: Linear, y: jax.Array, row: int) -> jax.Array:
     """The matrix by which a row drives itself."""
-    axes = np.zeros((y.shape[1], *y.shape), y.dtype)
-    axes[:, row] = np.eye(y.shape[1])
-    return jax.vmap(lambda axis: linear(axis)[row], out_axes=1)(sparse(axes))
+    zeros = sparse(np.zeros(y.shape, y.dtype))
+
+    def product(vector: jax.Array) -> jax.Array:
+        return linear(jnp.concatenate([zeros[:row], vector[None], zeros[row + 1 :]]))[row]
+
+    return algebra.matrix_of(product, y[0])
 
 
-def _has_small_growth(matrix: jax.Array, shift: jax.Array, upper: jax.Array) -> jax.Array:
+def diagonal(matrix: jax.Array) -> jax.Array:
+    """As a slice, which is quicker to translate than the gather of `jnp.diagonal`."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def _has_small_growth(matrix: jax.Array, shift: jax.Array, reciprocals: jax.Array) -> jax.Array:
     """Wilkinson's growth factor, of the diagonal alone, since that has no units."""
-    given = sum(abs(matrix[k, k]) for k in range(len(matrix))) + shift
+    given = jnp.sum(abs(diagonal(matrix))) + shift
     most = given * float(np.finfo(matrix.dtype).eps) ** -0.5
-    return jnp.stack([abs(upper[k, k]) * most > 1 for k in range(len(matrix))]).all()
+    return (abs(reciprocals) * most > 1).all()
 
 
 def sparse(constant: np.ndarray) -> jax.Array:

@@ -34,3 +34,13 @@ def dependence_of(field: Field) -> Dependence:
     while (unread := ~reads[~counters].any(axis=0) & ~counters & ~constants).any():
         counters |= unread
     return Dependence(reads, constants, clocks, counters & ~(counters | constants).all())
+
+
+def closure(links: np.ndarray) -> np.ndarray:
+    """Whether a chain of `links` (i, j) leads from i to j, or they are the same."""
+    reaches = links | np.eye(len(links), dtype=bool)
+    while True:
+        counts = reaches.astype(np.float32)
+        if ((further := counts @ counts > 0) == reaches).all():
+            return reaches
+        reaches = further

@@ -17,6 +17,7 @@ from jaxchain._util.cache import cached
 from .graph import FieldGraph, graph_of, is_computable
 
 _MAX_TERMS = 2000  # In a product. Beyond it, the longer factor is not multiplied out.
+_MAX_FACTOR = 150  # Terms of a factor that is multiplied out with anything that varies.
 _ROUNDING_ULPS = 32  # By which two ways to compute one coefficient may differ.
 
 Monomial = tuple[tuple[int, int], ...]
@@ -101,10 +102,14 @@ class Expansion:
                 return self.sum(args[0], args[1], -1)
             case "neg":
                 return self.sum({}, args[0], -1)
+            case "linear":
+                return self._combination(node.detail, args)
             case "convert":
                 return args[0]
             case "mul":
-                if len(args[0]) * len(args[1]) > _MAX_TERMS and min(map(len, args)) > 1:
+                few, many = sorted(map(len, args))
+                is_scaling = any(arg.invariant for arg in node.args)
+                if (few * many > _MAX_TERMS and few > 1) or (many > _MAX_FACTOR and not is_scaling):
                     longer = int(len(args[1]) > len(args[0]))
                     args[longer] = self._atom(node.args[longer], _key(args[longer]))
                 return self.product(*args)
@@ -141,6 +146,13 @@ class Expansion:
         found = dict(a)
         for monomial, (value, magnitude) in b.items():
             self._add_term(found, monomial, sign * value, magnitude)
+        return found
+
+    def _combination(self, weights: Iterable[float], parts: list[Polynomial]) -> Polynomial:
+        found: Polynomial = {}
+        for weight, part in zip(weights, parts, strict=True):
+            for monomial, (value, magnitude) in part.items():
+                self._add_term(found, monomial, weight * value, abs(weight) * magnitude)
         return found
 
     def product(self, a: Polynomial, b: Polynomial) -> Polynomial:

@@ -6,12 +6,14 @@ It is the back ends' graph, with two more operations:
     opaque     a result of anything that the translator lacks, which may be any function of `args`;
                its `detail` is the primitive's name, and a number that sets it apart
 
-Nodes that depend only on the parameters are `invariant`.
+Nodes that depend only on the parameters are `invariant`. Large arrays are read more coarsely: see
+large.py.
 """
 
 import functools
 import math
 import operator
+from collections import ChainMap, UserDict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -26,11 +28,15 @@ from jax.extend.core import JaxprEqn
 from jaxchain._backends.ir.arrays import flat_nodes, inputs, map_nodes
 from jaxchain._backends.ir.elementwise import Rule
 from jaxchain._backends.ir.graph import FLOAT64, Graph, Node, Untranslatable, dependencies
-from jaxchain._backends.ir.tables import Value, is_table, nodes_of
+from jaxchain._backends.ir.loops.choice import MOVES
+from jaxchain._backends.ir.loops.graph import distinct_part
+from jaxchain._backends.ir.tables import TableRules, Value, is_constant, is_long, is_table, nodes_of
 from jaxchain._backends.ir.translate import Translator
 from jaxchain._model.field import Field
 from jaxchain._util.cache import cached
 from jaxchain._util.jit import on_host
+
+from . import large
 
 _MAX_UNROLLED_POWER = 16
 
@@ -56,6 +62,9 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
 _LINEAR_ALGEBRA = frozenset(
     {"cholesky", "custom_linear_solve", "lu", "lu_pivots_to_permutation", "triangular_solve"}
 )
+_POLYNOMIAL = frozenset({"add", "dot_general", "mul", "neg", "reduce_sum", "square", "sub"})
+_ENTIRE = _POLYNOMIAL | MOVES | {"cos", "sin"}
+_LARGE = "large "  # Before the name of a primitive that is opaque only for its size.
 _SAME_NAME = frozenset({"sqrt", "floor", "ceil", "rint"})
 
 
@@ -65,7 +74,7 @@ class FieldGraph:
 
     time: Node
     state: list[Node]
-    params: list[Node]
+    params: dict[Node, int]  # With the place of each among the parameters.
     rhs: list[Node]
 
     @functools.cached_property
@@ -84,20 +93,55 @@ class FieldGraph:
 
     def components_read(self, node: Node) -> np.ndarray:
         """A mask of the components on which a node depends."""
-        bits = self.arguments[node]
-        return np.array([bool(bits >> place & 1) for place in range(len(self.state))])
+        count = len(self.state)
+        octets = np.frombuffer(self.arguments[node].to_bytes(count // 8 + 1, "little"), np.uint8)
+        return np.unpackbits(octets, count=count, bitorder="little") > 0
 
     def reads_state(self, node: Node) -> bool:
         return self.arguments[node] % (1 << len(self.state)) != 0
 
     def at_params(self, outputs: Iterable[Node], params: Any) -> list[Any]:
         """The values of invariant nodes, for parameters (..., parameter) in NumPy or JAX."""
-        given = {node: params[..., place] for place, node in enumerate(self.params)}
-        return evaluate(outputs, given, jnp if isinstance(params, jax.Array) else np)
+        xp = jnp if isinstance(params, jax.Array) else np
+        return evaluate(outputs, self.given(None, (), params), xp)
+
+    def given(self, t: Any, state: Iterable[Any], params: Any) -> Mapping[Node, Any]:
+        """The values of the inputs, for `evaluate`. The parameters are (..., parameter)."""
+        own = dict(zip([self.time, *self.state], [t, *state], strict=False))
+        return ChainMap(own, _Columns(self.params, params))
+
+
+class _Columns(UserDict[Node, Any]):
+    """The parameters' values, each taken from its place only if it is asked for."""
+
+    def __init__(self, places: dict[Node, int], params: Any) -> None:
+        self.data, self._params = places, params
+
+    def __getitem__(self, node: Node) -> Any:
+        return self._params[..., self.data[node]]
 
 
 class _Reader(Translator):
     """A translator that keeps functions whole, and refuses nothing."""
+
+    def __init__(self, graph: Graph) -> None:
+        super().__init__(graph)
+        self._tables = TableRules(graph, lambda s: is_long(s) or math.prod(s) > large.MOST_DENSE)
+
+    def _primitive(self, eqn: JaxprEqn, args: list[Value]) -> Any:
+        name, outs = eqn.primitive.name, [var.aval for var in eqn.outvars]
+        if any(map(large.is_condensed, args)):
+            found = _opaque(self.graph, _LARGE + name, _nodes_read(args), outs)
+            return found if eqn.primitive.multiple_results else found[0]
+        if name == "dot_general" and (product := large.constant_product(eqn, args)) is not None:
+            return product
+        is_arithmetic = name in _POLYNOMIAL or self._rule(eqn)
+        # A table is a long row, of which only a few entries are computed.
+        is_matrix = any(len(arg.shape) > 1 for arg in args)
+        is_large = is_matrix and large.entries_in(eqn) > large.MOST_ENTRIES
+        if not (is_arithmetic and is_large) or all(map(is_constant, args)):
+            return super()._primitive(eqn, args)
+        return _opaque(self.graph, _LARGE + name, _nodes_read(args), outs)[0]
 
     def _rule(self, eqn: JaxprEqn) -> Rule | None:
         name = eqn.primitive.name
@@ -110,11 +154,17 @@ class _Reader(Translator):
 
     def _equation(self, eqn: JaxprEqn, args: list[Value]) -> Any:
         try:
+            if eqn.primitive.name in ("cond", "scan") and any(map(large.is_condensed, args)):
+                raise Untranslatable("a large array, entry by entry")
             return super()._equation(eqn, args)
         except Untranslatable:
-            read = flat_nodes([nodes_of(arg) for arg in args if not is_table(arg)])
-            opaque = _opaque(self.graph, eqn.primitive.name, read, [v.aval for v in eqn.outvars])
+            outs = [var.aval for var in eqn.outvars]
+            opaque = _opaque(self.graph, eqn.primitive.name, _nodes_read(args), outs)
             return opaque if eqn.primitive.multiple_results else opaque[0]
+
+
+def _nodes_read(args: list[Value]) -> list[Node]:
+    return flat_nodes([distinct_part(nodes_of(arg)) for arg in args if not is_table(arg)])
 
 
 def _function(name: str, *args: Node) -> Node:
@@ -135,10 +185,12 @@ def _opaque(graph: Graph, name: str, args: list[Node], results: list[Any]) -> li
     def array(result: Any) -> np.ndarray:
         is_number = isinstance(result.dtype, np.dtype) and result.dtype.kind in "fiub"
         dtype = result.dtype if is_number else FLOAT64
-        return map_nodes(
+        shape = result.shape if result.size <= large.MOST_ENTRIES else ()
+        nodes = map_nodes(
             lambda _: graph.node("opaque", dtype, (source,), (name, len(graph.nodes))),
-            np.empty(result.shape, object),
+            np.empty(shape, object),
         )
+        return np.broadcast_to(nodes, result.shape)
 
     return [array(result) for result in results]
 
@@ -147,24 +199,29 @@ def _opaque(graph: Graph, name: str, args: list[Node], results: list[Any]) -> li
 def graph_of(field: Field) -> FieldGraph:
     """The field's graph. That of a field too large to translate is opaque as a whole."""
     layout = field.layout
-    specs = (
-        jax.ShapeDtypeStruct((), np.float64),
-        jax.ShapeDtypeStruct((layout.dimension,), field.dtype),
-        jax.ShapeDtypeStruct((layout.parameter_count,), field.dtype),
-    )
+    time = jax.ShapeDtypeStruct((), np.float64)
+    state = jax.ShapeDtypeStruct((layout.dimension,), field.dtype)
+    params = [jax.ShapeDtypeStruct(shape, field.dtype) for _, shape in layout.param_shapes]
 
-    def arguments(graph: Graph) -> tuple[np.ndarray, ...]:
-        return *inputs(graph, specs[:2]), inputs(graph, specs[2], invariant=True)
+    def arguments(graph: Graph) -> tuple[Any, ...]:
+        def parameter(spec: jax.ShapeDtypeStruct) -> np.ndarray:
+            if spec.size <= large.MOST_ENTRIES:
+                return inputs(graph, spec, invariant=True)
+            return _opaque(graph, _LARGE + "name", [], [spec])[0]
+
+        return *inputs(graph, (time, state)), [*map(parameter, params)]
 
     t, y, p = arguments(graph := Graph())
     try:
         # The caller may be inside a trace of its own.
         with on_host(), jax.core.eval_context():
-            rhs = _Reader(graph).call(field, specs, (t, y, p))
+            rhs = _Reader(graph).call(field, (time, state, params), (t, y, p))
     except (Untranslatable, TypeError):  # TypeError: a value that NumPy has no type for.
         t, y, p = arguments(graph := Graph())
-        [rhs] = _opaque(graph, "field", [*[t.item()] * field.time_dependent, *y, *p], [specs[1]])
-    return FieldGraph(t.item(), list(y), list(p), list(rhs.flat))
+        read = [*[t.item()] * field.time_dependent, *y, *_nodes_read(p)]
+        [rhs] = _opaque(graph, "field", read, [state])
+    places = {node: place for place, node in enumerate(flat_nodes(p)) if node.op == "input"}
+    return FieldGraph(t.item(), list(y), places, list(rhs.flat))
 
 
 def is_computable(node: Node) -> bool:
@@ -175,6 +232,7 @@ def is_computable(node: Node) -> bool:
         "div",
         "function",
         "input",
+        "linear",
         "lookup",
         "lshr",
         "rem",
@@ -186,7 +244,13 @@ def is_computable(node: Node) -> bool:
 
 def is_smooth(node: Node) -> bool:
     """Whether an opaque node is the result of linear algebra, which hides no switch."""
-    return node.detail[0] in _LINEAR_ALGEBRA
+    return node.detail[0] in _LINEAR_ALGEBRA or is_regular(node)
+
+
+def is_regular(node: Node) -> bool:
+    """Whether it is an opaque node that has all its derivatives everywhere, as a product has."""
+    name = node.detail[0] if node.op == "opaque" else ""
+    return name.startswith(_LARGE) and name.removeprefix(_LARGE) in _ENTIRE
 
 
 def evaluate(outputs: Iterable[Node], given: Mapping[Node, Any], xp: Any = np) -> list[Any]:
@@ -194,10 +258,12 @@ def evaluate(outputs: Iterable[Node], given: Mapping[Node, Any], xp: Any = np) -
 
     A node that is not computable is NaN.
     """
-    outputs, values = list(outputs), dict(given)
+    outputs, values = list(outputs), dict[Node, Any]()
     with np.errstate(all="ignore"):
         for node in dependencies(outputs, lambda node: node in given or not is_computable(node)):
-            if node not in values:
+            if node in given:
+                values[node] = given[node]
+            else:
                 known = is_computable(node)
                 args = [values[arg] for arg in node.args] if known else []
                 values[node] = apply(node, args, xp) if known else np.float64(np.nan)
@@ -220,6 +286,8 @@ def apply(node: Node, args: list[Any], xp: Any) -> Any:
         case "lshr":
             unsigned = xp.asarray(args[0]).astype(f"u{node.dtype.itemsize}")
             return (unsigned >> int(args[1])).astype(node.dtype)
+        case "linear":
+            return xp.stack(xp.broadcast_arrays(*args), -1) @ np.array(node.detail, node.dtype)
         case "lookup":
             index = xp.asarray(args[0]).astype(np.int32)
             return xp.take(node.detail.values, index, mode="clip")

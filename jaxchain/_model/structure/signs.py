@@ -27,6 +27,7 @@ _SAMPLES = {
     _INFINITE: (np.inf, -np.inf),
 }
 
+_FEW_PATTERNS = 4
 _ABOVE_ZERO = ("cosh", "erfc", "exp", "exp2", "logistic")
 
 
@@ -122,7 +123,7 @@ class SignRules:
             args = [signs[arg] for arg in node.args]
             if in_the_limit and (node.op in COMPARISONS or node.detail == "sign"):
                 args = [np.where(arg == ZERO, ANY, arg) for arg in args]
-            signs[node] = _rule(node, args)
+            signs[node] = _of_sum(node, args, state) if node.op == "linear" else _rule(node, args)
         return signs
 
     def of_rates(
@@ -138,7 +139,7 @@ class SignRules:
         for node in [*self.graph.state, *self._nodes]:
             inherited = [found.get(arg, False) for arg in node.args[node.op == "select" :]]
             has_both = signs[node] & (NEGATIVE | POSITIVE) == NEGATIVE | POSITIVE
-            if node.op in ("add", "sub", "input") or not inherited:
+            if node.op in ("add", "sub", "input", "linear") or not inherited:
                 inherited.append(has_both)
             kept = inherited[:1] if node.op == "div" else inherited
             is_function = node.op == "function"
@@ -161,6 +162,9 @@ class SignRules:
             gain = loss ^ (POSITIVE | NEGATIVE)
             if parts := {"add": (loss, loss), "sub": (loss, gain), "neg": (gain,)}.get(node.op):
                 terms += [(index, *part) for part in zip(node.args, parts, strict=True)]
+            elif node.op == "linear":
+                weighted = zip(node.args, node.detail, strict=True)
+                terms += [(index, arg, loss if weight > 0 else gain) for arg, weight in weighted]
             elif node.op in ("mul", "div") and (scaled := self._scaled(node, signs)):
                 terms.append((index, scaled[0], loss if scaled[1] == POSITIVE else gain))
             else:
@@ -173,6 +177,16 @@ class SignRules:
             if not self.graph.reads_state(factor) and signs[factor] in (POSITIVE, NEGATIVE):
                 return part, signs[factor]
         return None
+
+
+def _of_sum(node: Node, args: list[Any], state: np.ndarray) -> np.ndarray:
+    """The signs of a "linear" node."""
+    shape, is_gain = state.shape[:-1], np.array(node.detail) > 0
+    terms = np.array([x if x.shape == shape else np.broadcast_to(x, shape) for x in args], np.uint8)
+    gains, losses = (np.bitwise_or.reduce(terms[rows]) for rows in (is_gain, ~is_gain))
+    signs = gains & (15 - ZERO) | _RULES["neg"][losses, ZERO] & (15 - ZERO)
+    can_vanish = (np.bitwise_and.reduce(terms) & ZERO > 0) | (signs | ZERO >= ANY)
+    return np.where(signs & _INFINITE, 15, signs | ZERO * can_vanish).astype(np.uint8)
 
 
 def _rule(node: Node, args: list[Any]) -> Any:
@@ -221,12 +235,31 @@ def _by_pattern(field: Field, states: np.ndarray, params: np.ndarray, clean: boo
         signs = np.where((signs == ANY) & sign_rules_of(field).is_piecewise, ZERO, signs)
     patterns = np.concatenate([(states >= 0).T, signs.T]).astype(np.uint8, order="C")
     found, remaining = np.empty(states.shape, bool), np.ones(len(states), bool)
-    while remaining.any():
+    for tried in itertools.count():
+        if not remaining.any():
+            break
+        if tried == _FEW_PATTERNS and _all_keep_sign(field, states, signs, clean):
+            return np.ones_like(found)
         pattern = patterns[:, remaining.argmax()]
         alike = (patterns == pattern[:, None]).all(axis=0)
         found[alike] = _keeping_sign(field, pattern.tobytes(), clean)
         remaining &= ~alike
     return found
+
+
+def _all_keep_sign(field: Field, states: np.ndarray, signs: np.ndarray, clean: bool) -> bool:
+    """Whether every component of every member does, by the signs that they have between them.
+
+    Each random matrix has a pattern of its own, and few of its signs matter.
+    """
+    rules, coefficients = sign_rules_of(field), np.bitwise_or.reduce(signs)
+    others = np.where((states >= 0).all(axis=0), ZERO | POSITIVE, ANY)
+    state = np.where(np.eye(len(others)), ZERO, others)
+    rates = rules.of_rates(state, coefficients, in_the_limit=clean).diagonal()
+    is_fed = (others != ANY) & (rates & (NEGATIVE | _INFINITE) == 0)
+    if clean:
+        is_fed &= ~rules.may_cancel(state, coefficients).diagonal()
+    return bool(((rates == ZERO) | is_fed).all())
 
 
 @cached

@@ -14,8 +14,9 @@ from jaxchain._model.field import Field
 from jaxchain._numerics.generic import generic_numbers
 from jaxchain._util.cache import cached
 
+from .dependence import closure
 from .forcing import name_of
-from .graph import FieldGraph, evaluate, graph_of
+from .graph import FieldGraph, evaluate, graph_of, is_regular
 from .signs import ANY, ZERO, sign_rules_of
 
 Group = tuple[int, ...]
@@ -45,17 +46,24 @@ def _siphons(field: Field, pattern: bytes) -> Siphons:
     rules, coefficients = sign_rules_of(field), np.frombuffer(pattern, np.uint8)
     one = np.eye(field.layout.dimension, dtype=bool)
 
+    def leaving(sets: np.ndarray) -> np.ndarray:
+        """Those in each row of a mask that may not stay at zero while they all are."""
+        rates = rules.of_rates(np.where(sets, ZERO, ANY), coefficients, in_the_limit=True)
+        return sets & (rates != ZERO)
+
     def largest_within(sets: np.ndarray) -> np.ndarray:
         """The largest siphon within each row of a mask."""
-        while True:
-            rates = rules.of_rates(np.where(sets, ZERO, ANY), coefficients, in_the_limit=True)
-            if not (leaving := sets & (rates != ZERO)).any():
-                return sets
-            sets = sets & ~leaving
+        every, follows = sets.any(axis=0), None
+        while (gone := leaving(sets)).any():
+            sets = sets & ~gone
+            if follows is None:  # Or a ring of patches would lose only two in each turn.
+                follows = 1.0 * closure(leaving(every & ~one) & every[:, None])
+            sets = sets & ~((every & ~sets) @ follows > 0)
+        return sets
 
-    alone = largest_within(one).diagonal()
+    alone = ~leaving(one).diagonal()
     minimal, left = [_indices(row) for row in one[alone]], ~alone
-    while (siphon := largest_within(left[None])[0]).any():
+    while left.any() and (siphon := largest_within(left[None])[0]).any():
         while (smaller := largest_within(siphon & ~one[siphon])).any():
             sizes = smaller.sum(axis=1)
             siphon = smaller[np.where(sizes > 0, sizes, np.inf).argmin()]
@@ -73,7 +81,7 @@ def is_singular_at_zero(field: Field, params: np.ndarray) -> np.ndarray:
     if not suspects or any(node.op == "opaque" for node in suspects):
         return np.full(len(params), bool(suspects))
     rare = np.finfo(field.dtype).tiny ** 0.5 * generic_numbers(len(graph.state))
-    given = dict(zip([graph.time, *graph.state, *graph.params], [1, *rare, *params.T], strict=True))
+    given = graph.given(1, rare, params)
     operands = [arg for node in suspects for arg in node.args]
     value = dict(zip(operands, evaluate(operands, given), strict=True))
 
@@ -96,7 +104,7 @@ def _suspects(field: Field) -> tuple[FieldGraph, list[Node]]:
             return all(map(graph.reads_state, node.args))
         if name_of(node) in _SINGULAR:
             return graph.reads_state(node.args[-1 if node.op == "div" else 0])
-        return node.op == "opaque" and graph.reads_state(node)
+        return node.op == "opaque" and not is_regular(node) and graph.reads_state(node)
 
     return graph, [*filter(is_suspect, graph.nodes)]
 

@@ -81,7 +81,8 @@ def timing_of(field: Field, *quantities: Field) -> Timing:
 
     time = jax.ShapeDtypeStruct((), np.float64)
     state, params = (
-        jax.ShapeDtypeStruct((size,), field.dtype) for size in (len(graph.state), len(graph.params))
+        jax.ShapeDtypeStruct((size,), field.dtype)
+        for size in (len(graph.state), field.layout.parameter_count)
     )
     with on_host(), jax.core.eval_context(), np.errstate(all="ignore"):
         traced = jax.make_jaxpr(next_switch)(time, time, time, state, params)
@@ -350,8 +351,9 @@ class _Analysis:
 
 
 def _arguments(graph: FieldGraph, state: jax.Array, params: jax.Array) -> dict[Node, Any]:
-    values = *jnp.unstack(state), *(jnp.unstack(params) if graph.params else ())
-    return dict(zip([*graph.state, *graph.params], values, strict=True))
+    """The values of the components, and of the parameters that a function of time may read."""
+    given = graph.given(None, jnp.unstack(state), params)
+    return {node: given[node] for node in [*graph.state, *graph.params]}
 
 
 def _sharpened(least: Any, most: Any, blur: Any) -> tuple[jax.Array, jax.Array]:

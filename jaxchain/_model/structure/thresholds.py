@@ -11,7 +11,7 @@ from jaxchain._model.field import Field
 from jaxchain._util.cache import cached
 
 from .forcing import MAX_NODES, ROUNDINGS, SATURATING, forcing_of, name_of
-from .graph import evaluate, is_computable
+from .graph import evaluate, is_computable, is_regular
 from .increments import WAVES, bounded_quantities
 from .siphons import siphons_of
 
@@ -39,7 +39,8 @@ def may_switch_on_state(field: Field) -> bool:
     """Whether the field may have a jump or a corner that is not at a known time."""
     forcing, names = forcing_of(field, field), _OF_TWO | _OF_ONE | ROUNDINGS | {"rem"}
     return any(
-        node not in forcing.known and (name_of(node) in names or not is_computable(node))
+        node not in forcing.known
+        and (name_of(node) in names or not (is_computable(node) or is_regular(node)))
         for node in forcing.graph.nodes
     )
 
@@ -83,8 +84,7 @@ def thresholds_of(field: Field) -> Thresholds | None:
         return None
 
     def at(t: jax.Array, state: jax.Array, params: jax.Array) -> Readings:
-        inputs = [graph.time, *graph.state, *graph.params]
-        given = dict(zip(inputs, [t, *jnp.unstack(state), *jnp.unstack(params)], strict=True))
+        given = graph.given(t, jnp.unstack(state), params)
         value = dict(zip(needed, evaluate(needed, given, jnp), strict=True))
 
         def level(node: Node) -> jax.Array:

@@ -9,13 +9,14 @@ from jaxchain._backends.ir import sparse_lu, taylor
 from jaxchain._backends.program import REPEATED
 
 from .arrays import MIN_ENTRIES
+from .lu import SUBSTITUTE
 
 # Operations on large arrays in a step, with a function that it repeats counted once. Unrolled code
 # holds values in registers, and is the quicker until it overflows the instruction caches.
 MOST_UNROLLED = 20_000
 
 _ON_NODES = frozenset({taylor.SERIES, *sparse_lu.RULES})
-_MOVES = frozenset(
+MOVES = frozenset(
     "broadcast_in_dim concatenate convert_element_type dynamic_slice dynamic_update_slice gather "  # noqa: SIM905
     "name pad reshape rev slice split squeeze stack transpose unstack".split()
 )
@@ -23,9 +24,12 @@ _MOVES = frozenset(
 
 def needs_loops(step: Any, fixed: int) -> bool:
     """For the jaxpr of a step, whose first so many inputs do not change."""
-    jaxpr = step.jaxpr
-    work = _work(jaxpr, [n >= fixed for n in range(len(jaxpr.invars))], set())
-    return MOST_UNROLLED < work < math.inf
+    return MOST_UNROLLED < array_operations(step, fixed) < math.inf
+
+
+def array_operations(traced: Any, fixed: int) -> float:
+    """The operations on large arrays in such a jaxpr, from their shapes alone."""
+    return _work(traced.jaxpr, [n >= fixed for n in range(len(traced.jaxpr.invars))], set())
 
 
 def _work(jaxpr: Any, varies: list[bool], seen: set[int]) -> float:
@@ -35,6 +39,7 @@ def _work(jaxpr: Any, varies: list[bool], seen: set[int]) -> float:
         given = [not isinstance(var, Literal) and var in varying for var in eqn.invars]
         if eqn.primitive in _ON_NODES:
             return math.inf
+        total += 2 * MOST_UNROLLED * (eqn.primitive is SUBSTITUTE)  # It has no unrolled form.
         if not any(given):
             continue
         varying.update(eqn.outvars)
@@ -51,7 +56,7 @@ def _work(jaxpr: Any, varies: list[bool], seen: set[int]) -> float:
 
 
 def _operations(eqn: JaxprEqn) -> int:
-    if eqn.primitive.name in _MOVES:
+    if eqn.primitive.name in MOVES:
         return 0
     count = max(getattr(var.aval, "size", 1) for var in (*eqn.invars, *eqn.outvars))
     if eqn.primitive.name == "dot_general":

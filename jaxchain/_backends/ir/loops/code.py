@@ -4,7 +4,14 @@ from collections import Counter
 from collections.abc import Mapping
 
 from jaxchain._backends.ir.graph import BOOL, FLOAT64, Graph
-from jaxchain._backends.ir.instructions import Address, BasicBlock, Instruction, Nest
+from jaxchain._backends.ir.instructions import (
+    Address,
+    BasicBlock,
+    Instruction,
+    Loops,
+    Nest,
+    Recurrence,
+)
 from jaxchain._backends.ir.routines import Call, Routine
 from jaxchain._backends.ir.traced import Assignment, Block, Code
 from jaxchain._backends.ir.unrolled import changed_nodes
@@ -51,7 +58,10 @@ def _calls(parts: list[Routine], flag: int | None) -> BasicBlock:
     return [*body, load, Instruction("return", value, [value])]
 
 
-def _operations(part: BasicBlock | Nest) -> Counter[str]:
+def _operations(part: BasicBlock | Loops) -> Counter[str]:
+    if isinstance(part, Recurrence):
+        terms, steps = (part.vectors * len(x.values) for x in (part.steps.lefts, part.steps.ends))
+        return Counter(mul=terms, sub=terms, div=steps)
     body, turns = (part.body, part.rows * part.length) if isinstance(part, Nest) else (part, 1)
     counts = Counter(operation.op for each in body for operation in each.operations)
     return Counter({op: turns * count for op, count in counts.items()})

@@ -8,6 +8,8 @@ other operands are scalars or have the same shape. There are these further opera
     element     for each entry, the value at an address; its arguments are the nodes there
     copy        its argument, broadcast to the shape that is its `detail`
     reduce      a `Reduction` of its argument along one axis
+    call        runs its `detail`, a routine or a recurrence, on elements
+    result      the array that a call leaves, by its number
 
 Every node that an element reads has a range of addresses, which become slots later. So moving data
 costs no operation: it only rearranges an array of addresses.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxchain._backends.ir.graph import Node, dependencies
-from jaxchain._backends.ir.instructions import BasicBlock, Nest
+from jaxchain._backends.ir.instructions import BasicBlock, Loops, Recurrence, Substitutions
 from jaxchain._backends.ir.routines import Routine
 
 from .fusion import Group, Place, groups_of, is_element
@@ -32,7 +32,7 @@ class Lowering:
     """
 
     def __init__(self, graph: ArrayGraph, step: Sequence[Node]) -> None:
-        self._graph, self.parts = graph, dict[Routine, BasicBlock | Nest]()
+        self._graph, self.parts = graph, dict[Routine, BasicBlock | Loops]()
         self.hoisted = {node: graph.reserve(graph.size_of(node)) for node in self._invariants(step)}
         self._routines: dict[ArrayRoutine, tuple[list[Routine], list[np.ndarray]]] = {}
 
@@ -54,7 +54,7 @@ class Lowering:
             return node.invariant and not graph.is_recomputed(node)
 
         nodes = dependencies(step, is_hoisted)
-        for routine in dict.fromkeys(node.detail for node in nodes if node.op == "call"):
+        for routine in dict.fromkeys(x.detail for x in nodes if isinstance(x.detail, ArrayRoutine)):
             nodes += dependencies([array.entry for array in routine.results], is_hoisted)
         read = {arg for node in nodes if is_element(node) for arg in node.args}
         return [
@@ -103,6 +103,8 @@ class Lowering:
 
     def _call(self, name: str, group: Group, results: list[Node], slots: "_Slots") -> list[Routine]:
         [call] = [node for node in group.nodes if node.op == "call"]
+        if isinstance(call.detail, Substitutions):
+            return self._recurrence(name, call, results[0], slots)
         routine: ArrayRoutine = call.detail
         if routine not in self._routines:
             kept = [array.entry for array in routine.results]
@@ -112,6 +114,16 @@ class Lowering:
         arguments = [(node, slots(node), formal.detail) for node, formal in passed]
         found = [(node, left[node.detail], int(slots(node).flat[0])) for node in results]
         return [*self._copies(name, arguments), *body, *self._copies(name, found)]
+
+    def _recurrence(self, name: str, call: Node, result: Node, slots: "_Slots") -> list[Routine]:
+        """Its rows are copied to the result, and changed there."""
+        (rows, *factors), first = call.args, int(slots(result).flat[0])
+        vectors, size = (1, *self._graph.shape_of(rows))[-2:]
+        at = int(slots(factors[0]).flat[0]) if factors else first
+        assert not factors or (np.diff(slots(factors[0])) == 1).all()
+        part = Routine(f"{name}_part{len(self.parts)}", [], [])
+        self.parts[part] = Recurrence(call.detail, rows.dtype, first, vectors, size, at)
+        return [*self._copies(name, [(rows, slots(rows), first)]), part]
 
     def _copies(self, name: str, copies: list[tuple[Node, np.ndarray, int]]) -> list[Routine]:
         """Each is a node for its type, the slots that it is in, and the first that it goes to."""

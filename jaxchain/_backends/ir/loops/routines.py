@@ -53,15 +53,7 @@ class ArrayRoutines:
             self._routines[key] = self._routine(jaxpr, given, passed)
         if (routine := self._routines[key]) is None:
             return self._evaluate(jaxpr, given)
-        # As elements, so that they are in memory by the time of the call.
-        arguments = [_in_memory(graph, array) for array in passed.values()]
-        call = graph.shaped("call", FLOAT64, arguments, routine, ())
-
-        def result(number: int, like: Array) -> Value:
-            node = graph.shaped("result", like.entry.dtype, [call], number, (like.size,))
-            return as_value(at_addresses(graph, graph.addresses_of(node).reshape(like.shape)))
-
-        return [result(*pair) for pair in enumerate(routine.results)]
+        return results_of(graph, routine, [*passed.values()], routine.results)
 
     def _routine(
         self, jaxpr: Any, given: list[Value], passed: dict[int, Array]
@@ -81,6 +73,17 @@ class ArrayRoutines:
         ):
             return None
         return ArrayRoutine(arguments, [Array(x.shape, _in_memory(graph, x)) for x in results])
+
+
+def results_of(graph: ArrayGraph, callee: Any, args: list[Array], like: list[Array]) -> list[Value]:
+    """The results of a call, with the shapes and types of `like`."""
+    call = graph.shaped("call", FLOAT64, [_in_memory(graph, arg) for arg in args], callee, ())
+
+    def result(number: int, like: Array) -> Value:
+        node = graph.shaped("result", like.entry.dtype, [call], number, (like.size,))
+        return as_value(at_addresses(graph, graph.addresses_of(node).reshape(like.shape)))
+
+    return [result(*pair) for pair in enumerate(like)]
 
 
 def _identity(value: Value, array: Array | None) -> Hashable:

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxchain._backends.ir.graph import BOOL
+
 from .arrays import Array, at_addresses
 from .graph import ArrayGraph, Reduction, squeezed
 from .sparsity import is_sparse, support_of
@@ -72,7 +74,7 @@ def _along(kind: str, array: Array, axis: int) -> Array:
     kept = array.shape[:axis] + array.shape[axis + 1 :]
     if array.shape[axis] == 1 or (kind == "sum" and entry.is_constant(0)):
         return Array(kept, entry)
-    if kind == "sum" and array.size >= _MIN_SPARSE and is_sparse(entry):
+    if kind == _sum_of(entry.dtype) and array.size >= _MIN_SPARSE and is_sparse(entry):
         return _sparse_sums(array, axis).reshaped(kept)
     reduction = Reduction(kind, squeezed(array.shape), len(squeezed(array.shape[:axis])))
     total = graph.shaped("reduce", entry.dtype, [entry], reduction, squeezed(kept))
@@ -114,14 +116,21 @@ def _ragged_sums(
         total = zero
         if length > _MOST_UNROLLED:
             terms = at(rows, own)
-            reduction = Reduction("sum", squeezed(terms.shape), len(squeezed(terms.shape)) - 1)
+            own_shape = squeezed(terms.shape)
+            reduction = Reduction(_sum_of(dtype), own_shape, len(own_shape) - 1)
             shape = squeezed((len(rows),))
             total = graph.whole(graph.shaped("reduce", dtype, [terms.entry], reduction, shape))
         else:
             for column in own.T:
-                total = graph.node("add", dtype, (total, at(rows[:, 0], column).entry))
+                term = at(rows[:, 0], column).entry
+                total = total | term if dtype == BOOL else graph.node("add", dtype, (total, term))
         addresses[rows[:, 0]] = Array((len(rows),), total).addresses
     return at_addresses(graph, addresses)
+
+
+def _sum_of(dtype: np.dtype) -> str:
+    """The reduction that zeros leave unchanged."""
+    return "or" if dtype == BOOL else "sum"
 
 
 def _padded(lengths: np.ndarray) -> np.ndarray:

@@ -1,12 +1,20 @@
-"""A loop nest as LLVM text."""
+"""Loops as LLVM text."""
 
 from collections.abc import Iterable, Iterator
 from typing import Protocol
 
 import numpy as np
 
-from jaxchain._backends.ir.graph import Node
-from jaxchain._backends.ir.instructions import Access, Instruction, Nest, Offsets
+from jaxchain._backends.ir.graph import Graph, Node
+from jaxchain._backends.ir.instructions import (
+    Access,
+    Instruction,
+    Loops,
+    Nest,
+    Offsets,
+    Operation,
+    Recurrence,
+)
 from jaxchain._backends.ir.syntax import ScalarSyntax, constant_array
 from jaxchain._backends.ir.tables import Table
 
@@ -25,11 +33,13 @@ class Printer(Protocol):
     def compute(self, instruction: Instruction) -> Iterable[str]: ...
 
 
-def nest_lines(nest: Nest, printer: Printer) -> Iterator[str]:
-    """The lines of a nest, which end in a basic block of their own.
+def loop_lines(loops: Loops, printer: Printer) -> Iterator[str]:
+    """The lines of some loops, which end in a basic block of their own."""
+    return _nest(loops, printer) if isinstance(loops, Nest) else _recurrence(loops, printer)
 
-    A load is taken out of each loop along which its address does not change.
-    """
+
+def _nest(nest: Nest, printer: Printer) -> Iterator[str]:
+    """A load is taken out of each loop along which its address does not change."""
     syntax, pointers = printer.syntax, _Pointers(nest, printer)
     loads = [each for each in nest.body if each.kind == "load" and each.address]
     carried = {
@@ -78,6 +88,85 @@ def nest_lines(nest: Nest, printer: Printer) -> Iterator[str]:
     yield from [*after, *_repeat("r", nest.rows, "row", "nest.end")]
 
 
+def _recurrence(loops: Recurrence, printer: Printer) -> Iterator[str]:
+    graph, syntax, (kind, workspace) = Graph(), printer.syntax, printer.workspace
+    first, total, left, right, divisor = (
+        graph.input(loops.dtype, invariant=False) for _ in range(5)
+    )
+    less, result = total - (product := left * right), total / divisor
+    steps, unit = loops.steps, printer.slot_bytes
+    anywhere = Access(None, loops.first, Offsets(0), Offsets(0))
+
+    def compute(*nodes: Node) -> str:
+        operations = [Operation(node, node.op, node.args) for node in nodes]
+        return _joined(printer.compute(Instruction("compute", nodes[-1], operations=operations)))
+
+    def load(node: Node, name: str, base: str, places: Table, at: str) -> str:
+        lines = _entry(f"{name}.offset", _defined(syntax, places, unit), at)
+        lines.append(f"{name} = getelementptr i8, {kind} {base}, i64 {name}.offset")
+        return _joined([*lines, *printer.load(node, name, anywhere)])
+
+    # The first load comes first, since a back end names a value when it is loaded.
+    start = load(first, "%target", "%x", steps.targets, "%r")
+    factors = [load(left, "%left", "%factors", steps.lefts, "%k")]
+    factors.append(load(right, "%right", "%x", steps.rights, "%k"))
+    yield f"""br label %loops
+loops:
+  %factors = getelementptr i8, {kind} {workspace}, i64 {loops.factors * unit}
+  %vectors = getelementptr i8, {kind} {workspace}, i64 {loops.first * unit}
+  br label %vector.begin
+vector.begin:
+  %v = phi i64 [0, %loops], [%v.next, %vector.end]
+  %x = getelementptr [{loops.size * unit} x i8], {kind} %vectors, i64 %v
+  br label %row.begin
+row.begin:
+  %r = phi i64 [0, %vector.begin], [%r.next, %row.end]
+  %begin = phi i64 [0, %vector.begin], [%end, %row.end]
+  {_joined(_entry("%end", _defined(syntax, steps.ends), "%r"))}
+  {start}
+  br label %test
+test:
+  %k = phi i64 [%begin, %row.begin], [%k.next, %term]
+  {syntax.value(total)} = phi {syntax.type(loops.dtype)} [{syntax.value(first)}, %row.begin],
+                                                         [%less, %term]
+  %has.term = icmp slt i64 %k, %end
+  br i1 %has.term, label %term, label %row.end
+term:
+  {_joined(factors)}
+  {compute(product, less)}
+  %less = bitcast {syntax.typed(less)} to {syntax.type(loops.dtype)}
+  %k.next = add nuw nsw i64 %k, 1
+  br label %test
+row.end:
+  {load(divisor, "%divisor", "%factors", steps.divisors, "%r")}
+  {compute(result)}
+  {_joined(printer.store(result, "%target", anywhere))}"""
+    yield from _repeat("r", len(steps.ends.values), "row", "vector.end")
+    yield from _repeat("v", loops.vectors, "vector", "loops.end")
+
+
+def _joined(lines: Iterable[str]) -> str:
+    return "\n  ".join(lines)
+
+
+def _defined(syntax: ScalarSyntax, table: Table, factor: int = 1) -> str:
+    """The name of a global that holds a table, or a table of places times a factor."""
+    name = f"{table.name}.{factor}"
+    if name not in syntax.definitions:
+        values = table.values * np.int32(factor) if factor > 1 else table.values
+        syntax.definitions[name] = constant_array(name, values.tobytes(), align=8)
+    return f"@{name}"
+
+
+def _entry(name: str, table: str, index: str) -> list[str]:
+    """The lines that define `name` as an entry of a table of places."""
+    return [
+        f"{name}.at = getelementptr i32, ptr {table}, i64 {index}",
+        f"{name}.narrow = load i32, ptr {name}.at",
+        f"{name} = sext i32 {name}.narrow to i64",
+    ]
+
+
 def _repeat(counter: str, count: int, loop: str, then: str) -> list[str]:
     return [
         f"%{counter}.next = add nuw nsw i64 %{counter}, 1",
@@ -104,7 +193,8 @@ class _Pointers:
         """The lines that define a pointer to the entry, and its name."""
         (kind, base), unit = self._printer.workspace, self._printer.slot_bytes
         if access.table:
-            kind, base, unit = "ptr", self._defined(access.table), access.table.values.itemsize
+            kind, unit = "ptr", access.table.values.itemsize
+            base = _defined(self._printer.syntax, access.table)
         for offsets, counter, lines in (
             (access.outer, "%r", self.of_row),
             (access.inner, "%k", self.of_entry),
@@ -130,16 +220,8 @@ class _Pointers:
             lines.append(f"{name}.row = mul nsw i64 %r, {self._nest.length}")
             lines.append(f"{name}.entry = add nsw i64 {name}.row, %k")
             counter = f"{name}.entry"
-        table = self._defined(Table.of(offsets.table.values * np.int32(unit)))
-        lines.append(f"{name}.at = getelementptr i32, ptr {table}, i64 {counter}")
-        lines.append(f"{name}.narrow = load i32, ptr {name}.at")
-        lines.append(f"{name} = sext i32 {name}.narrow to i64")
+        lines += _entry(name, _defined(self._printer.syntax, offsets.table, unit), counter)
         return name
-
-    def _defined(self, table: Table) -> str:
-        if table.name not in (definitions := self._printer.syntax.definitions):
-            definitions[table.name] = constant_array(table.name, table.values.tobytes(), align=8)
-        return f"@{table.name}"
 
     def _new_name(self) -> str:
         self._count += 1

@@ -34,7 +34,8 @@ from jaxchain._util.pytrees import PyTree
 from . import sums
 from .arrays import MIN_ENTRIES, Array, array_of_nodes, as_value, at_addresses
 from .graph import ArrayGraph, squeezed
-from .routines import ArrayRoutines
+from .lu import SUBSTITUTE
+from .routines import ArrayRoutines, results_of
 
 _RESHAPES = frozenset({"broadcast_in_dim", "reshape", "squeeze"})
 _OF_ONE = _RESHAPES | {"rev", "slice", "transpose"}
@@ -94,6 +95,9 @@ class LoopTranslator(Translator):
 
     def _primitive(self, eqn: JaxprEqn, args: list[Value]) -> Any:
         shapes = [getattr(var.aval, "shape", ()) for var in (*eqn.invars, *eqn.outvars)]
+        if eqn.primitive is SUBSTITUTE:
+            arrays = [*map(self.array_of, args)]
+            return results_of(self.graph, eqn.params["steps"], arrays, arrays[:1])[0]
         is_large = max(map(math.prod, shapes)) >= MIN_ENTRIES
         if not is_large or all(map(is_constant, args)):
             return super()._primitive(eqn, args)
