@@ -12,7 +12,7 @@ import sys
 PARTS = {
     **{
         task: ("peers", "compare", task)
-        for task in ("end-states", "spectra", "orbit-diagrams", "stiff")
+        for task in ("end-states", "spectra", "orbit-diagrams", "stiff", "large-models")
     },
     "first-runs": ("peers", "first_runs"),
     "arithmetic": ("arithmetic", "share_of_peak"),

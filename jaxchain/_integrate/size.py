@@ -1,7 +1,7 @@
 """How large a model is, for the methods that differ between a chain and a web."""
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 
 from jaxchain._backends.ir.loops.choice import array_operations
 from jaxchain._model.field import Field
@@ -19,5 +19,5 @@ def array_work_of(field: Field) -> float:
     shapes = (layout.parameter_count,), (layout.dimension,)
     params, state = (jax.ShapeDtypeStruct(shape, field.dtype) for shape in shapes)
     with on_host():
-        traced = jax.make_jaxpr(lambda p, y: field(np.zeros(()), y, p))(params, state)
+        traced = jax.make_jaxpr(lambda p, y: field(jnp.zeros(()), y, p))(params, state)
     return array_operations(traced, fixed=1)

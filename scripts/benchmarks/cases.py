@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 END_STATES, SPECTRA, PEAKS, STIFF = "end-states", "spectra", "orbit-diagrams", "stiff"
+LARGE = "large-models"  # Their end states.
 MOST_STEPS = 100_000  # At a loose tolerance a member may blow up, and must not run for ever.
 
 Run = Callable[[np.ndarray, float, float], np.ndarray]
@@ -23,6 +24,7 @@ class Case(NamedTuple):
     checked_span: float  # Short enough that chaos does not swamp an error of 1e-12.
     interval: float  # Between the peers' renormalisations: as long as keeps their last exponent.
     floor: float = 1  # Below this size a component's error is absolute. It is atol over rtol.
+    loops: Callable[..., None] | None = None  # `loops(y, p, out)`, if it is too large to type out.
 
     @property
     def size(self) -> int:

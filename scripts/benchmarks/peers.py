@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from .cases import CASES, END_STATES, SPECTRA, STIFF
+from .cases import CASES, END_STATES, LARGE, SPECTRA, STIFF
 from .measures import peak_memory, seconds, use_one_core
-from .race import OURS, cases_of, entrants, errors_of, members_of, race, time_at
+from .race import OURS, OURS_NAMED, cases_of, entrants, errors_of, members_of, race, time_at
 from .stiff_cases import NETWORK
 
 _PICTURES = Path(__file__).resolve().parents[2] / "figures"
 _HEADLINE = (1e-6, 1e-8)
-_FASTER = "the faster peer"
+_FASTEST = "the fastest peer"
 
 
 def in_new_processes(function: Callable[..., Any], jobs: Iterable[tuple]) -> list[Any]:
@@ -61,11 +61,11 @@ def compare(task: str) -> None:
     races = in_new_processes(race, [(task, name) for name in reversed(cases_of(task))])[::-1]
     peers = [tool for tool in races[0]["curves"] if tool != OURS]
 
-    peers += [_FASTER] * (task == STIFF)
+    peers += [_FASTEST] * (task in (STIFF, LARGE))
 
     def ratio(race: dict[str, Any], peer: str, error: float) -> float:
-        if peer == _FASTER:
-            others = (each for each in peers if each in ("numbalsoda", "CyRK"))
+        if peer == _FASTEST:
+            others = (each for each in peers if each not in (_FASTEST, OURS_NAMED))
             return float(np.fmin.reduce([ratio(race, each, error) for each in others]))
         return time_at(error, race["curves"][peer]) / time_at(error, race["curves"][OURS])
 
@@ -96,7 +96,7 @@ def _draw(task: str, races: list[dict[str, Any]]) -> None:
 
     # Every tool enters for spectra, so each keeps its colour from picture to picture.
     tools = [entrant.tool for entrant in entrants(SPECTRA, CASES["lorenz"])]
-    tools, errors = list(races[0]["curves"]) if task == STIFF else tools, errors_of(task)
+    tools, errors = list(races[0]["curves"]) if task in (STIFF, LARGE) else tools, errors_of(task)
     figure = Figure(figsize=(13, 3.6), layout="constrained")
     for ax, each in zip(figure.subplots(1, len(races)), races, strict=True):
         for number, (tool, curves) in enumerate(each["curves"].items()):

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cases import CASES, END_STATES, PEAKS, SPECTRA, STIFF, Case, Run
+from .cases import CASES, END_STATES, LARGE, PEAKS, SPECTRA, STIFF, Case, Run
+from .large_cases import LARGE_CASES
 from .measures import best_times, seconds
 from .stiff_cases import STIFF_CASES
 
@@ -38,7 +39,7 @@ class Entrant(NamedTuple):
     on_gpu: bool = False
 
     def make(self, task: str, case: Case, settings: dict[str, Any]) -> Run:
-        return self.imported().make(task, case, **settings)
+        return self.imported().make(END_STATES if task == LARGE else task, case, **settings)
 
     def checker(self, task: str, case: Case, settings: dict[str, Any], run: Run) -> Run:
         is_windowed = task == SPECTRA and self.module == "jaxchain"
@@ -49,12 +50,12 @@ class Entrant(NamedTuple):
 
 
 def cases_of(task: str) -> dict[str, Case]:
-    return STIFF_CASES if task == STIFF else CASES
+    return {STIFF: STIFF_CASES, LARGE: LARGE_CASES}.get(task, CASES)
 
 
 def errors_of(task: str) -> tuple[float, ...]:
-    """Those at which the tools are compared. A stiff model's true values are less accurate."""
-    return ERRORS[:-1] if task == STIFF else ERRORS
+    """Those at which the tools are compared. Some true values are less accurate."""
+    return ERRORS[:-1] if task in (STIFF, LARGE) else ERRORS
 
 
 def entrants(task: str, case: Case, on_gpu: bool = False) -> list[Entrant]:
@@ -67,11 +68,22 @@ def entrants(task: str, case: Case, on_gpu: bool = False) -> list[Entrant]:
             Entrant("vmap", "diffrax", solvers, 16, on_gpu=True),
             Entrant(OURS_IN_XLA, "jaxchain", [{"engine": "diffrax"}], 16, on_gpu=True),
         ]
+    numbalsoda = [Entrant("numbalsoda", "numbalsoda", [{}], 128)] * bool(find_spec("numbalsoda"))
+    if task == LARGE:
+        # Written out in full, the web would take heyoka hours to compile.
+        modes = [True] if case is LARGE_CASES["dense-web"] else [True, False]
+        batches = [{"batch": n, "compact_mode": mode} for n in (4, 8, 16) for mode in modes]
+        return [
+            ours,
+            Entrant("heyoka", "heyoka", batches, 16, alike=True),
+            *(entrant._replace(stride=16) for entrant in numbalsoda),
+            Entrant("vmap", "diffrax", solvers, 8),
+        ]
     if task == STIFF:
         methods = [{"method": name} for name in ("LSODA", "BDF", "Radau")]
         return [
             ours,
-            *[Entrant("numbalsoda", "numbalsoda", [{}], 128)] * bool(find_spec("numbalsoda")),
+            *numbalsoda,
             Entrant("CyRK", "cyrk", methods, 128),
             Entrant(OURS_NAMED, "jaxchain", [{"engine": "fused", "solver": "rodas"}]),
         ]
@@ -105,12 +117,11 @@ def race(
     """`curves` has (error, seconds for a member) for each tool, setting and tolerance."""
     import jax
 
-    truth = importlib.import_module(
-        f".with_{'cyrk' if task == STIFF else 'heyoka'}", __package__
-    ).truth
+    oracle = "cyrk" if task == STIFF else "heyoka"
+    truth = importlib.import_module(f".with_{oracle}", __package__).truth
     case, errors, works, counts = cases_of(task)[name], {}, {}, {}
     checked = case.values(_CHECKED if case.size < 10 else _CHECKED // 2)
-    true = truth(task, case, checked, case.checked_span)
+    true = truth(END_STATES if task == LARGE else task, case, checked, case.checked_span)
     for entrant in entrants(task, case, on_gpu):
         if tools and entrant.tool not in tools:
             continue

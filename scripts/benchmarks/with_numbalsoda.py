@@ -9,7 +9,8 @@ from .typed_out import typed_out
 
 
 def make(task: str, case: Case) -> Run:
-    field, start, floor = numba.njit(typed_out(case)[0], fastmath=True), case.start, case.floor
+    field = numba.njit(case.loops or typed_out(case)[0], fastmath=True)
+    start, floor = case.start, case.floor
 
     @numba.cfunc(numbalsoda.lsoda_sig, fastmath=True)
     def rhs(t: float, y: np.ndarray, out: np.ndarray, p: np.ndarray) -> None:

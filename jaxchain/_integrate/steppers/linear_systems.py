@@ -86,7 +86,7 @@ class LoopedLU:
 
     def matrix_of(self, product: Linear, like: jax.Array) -> jax.Array:
         colours = np.arange(len(like)) if self.is_dense else column_colours(self.field)
-        columns = self.pruned(jax.vmap(product)(directions_of(colours, like.dtype)))
+        columns = self.pruned(jax.vmap(product)(jnp.asarray(directions_of(colours, like.dtype))))
         return jnp.where(self._pattern | np.eye(len(like), dtype=bool), columns[colours].T, 0)
 
     def factors_of(self, matrix: jax.Array, shift: jax.Array) -> jax.Array:

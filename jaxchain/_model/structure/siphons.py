@@ -53,7 +53,7 @@ def _siphons(field: Field, pattern: bytes) -> Siphons:
 
     def largest_within(sets: np.ndarray) -> np.ndarray:
         """The largest siphon within each row of a mask."""
-        every, follows = sets.any(axis=0), None
+        every, follows = np.asarray(sets.any(axis=0)), None
         while (gone := leaving(sets)).any():
             sets = sets & ~gone
             if follows is None:  # Or a ring of patches would lose only two in each turn.

@@ -15,6 +15,8 @@ from .lu import SUBSTITUTE
 # holds values in registers, and is the quicker until it overflows the instruction caches.
 MOST_UNROLLED = 20_000
 
+_LONG_AXIS = 24
+
 _ON_NODES = frozenset({taylor.SERIES, *sparse_lu.RULES})
 MOVES = frozenset(
     "broadcast_in_dim concatenate convert_element_type dynamic_slice dynamic_update_slice gather "  # noqa: SIM905
@@ -63,4 +65,6 @@ def _operations(eqn: JaxprEqn) -> int:
         left, out = (getattr(var.aval, "shape", ()) for var in (eqn.invars[0], eqn.outvars[0]))
         summed = eqn.params["dimension_numbers"][0][0]
         count = 2 * math.prod(out) * math.prod(left[axis] for axis in summed)
-    return count if count >= MIN_ENTRIES else 0
+    # Loops are the more efficient along a long axis.
+    longest = max(getattr(eqn.outvars[0].aval, "shape", ()), default=1)
+    return count * (count >= MIN_ENTRIES) * (2 if longest > _LONG_AXIS else 1)

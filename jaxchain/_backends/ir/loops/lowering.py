@@ -13,7 +13,7 @@ from jaxchain._backends.ir.routines import Routine
 from .fusion import Group, Place, groups_of, is_element
 from .graph import ArrayGraph, Shape
 from .memory import allocate
-from .nests import Slots, Stores, nest_of, scalar_block
+from .nests import Slots, Stores, nests_of, scalar_block
 from .routines import ArrayRoutine
 
 
@@ -33,6 +33,7 @@ class Lowering:
 
     def __init__(self, graph: ArrayGraph, step: Sequence[Node]) -> None:
         self._graph, self.parts = graph, dict[Routine, BasicBlock | Loops]()
+        self._is_next_backwards = False
         self.hoisted = {node: graph.reserve(graph.size_of(node)) for node in self._invariants(step)}
         self._routines: dict[ArrayRoutine, tuple[list[Routine], list[np.ndarray]]] = {}
 
@@ -97,7 +98,7 @@ class Lowering:
             if group.place.call:
                 parts += self._call(name, group, nodes, slots)
             else:
-                parts.append(self._part(name, group, slots, [(n, slots(n)) for n in nodes]))
+                parts += self._parts(name, group, slots, [(n, slots(n)) for n in nodes])
         copies = [(store.node, slots(store.node), store.first) for store in delayed]
         return parts + self._copies(name, copies), [*map(slots, kept)]
 
@@ -121,8 +122,7 @@ class Lowering:
         vectors, size = (1, *self._graph.shape_of(rows))[-2:]
         at = int(slots(factors[0]).flat[0]) if factors else first
         assert not factors or (np.diff(slots(factors[0])) == 1).all()
-        part = Routine(f"{name}_part{len(self.parts)}", [], [])
-        self.parts[part] = Recurrence(call.detail, rows.dtype, first, vectors, size, at)
+        part = self._named(name, Recurrence(call.detail, rows.dtype, first, vectors, size, at))
         return [*self._copies(name, [(rows, slots(rows), first)]), part]
 
     def _copies(self, name: str, copies: list[tuple[Node, np.ndarray, int]]) -> list[Routine]:
@@ -133,12 +133,19 @@ class Lowering:
             sources = {node: source.reshape(shape) for node, source, _ in own}
             stores = [(node, first + np.arange(size).reshape(shape)) for node, _, first in own]
             group = Group(Place(0, 0, shape, 0), [], [*sources])
-            parts.append(self._part(name, group, sources.__getitem__, stores))
+            parts += self._parts(name, group, sources.__getitem__, stores)
         return parts
 
-    def _part(self, name: str, group: Group, slots: Slots, stores: Stores) -> Routine:
-        part = Routine(f"{name}_part{len(self.parts)}", [], [])
-        self.parts[part] = (nest_of if group.place.shape else scalar_block)(group, slots, stores)
+    def _parts(self, name: str, group: Group, slots: Slots, stores: Stores) -> list[Routine]:
+        if not group.place.shape:
+            return [self._named(name, scalar_block(group, slots, stores))]
+        # Each loop starts at the end that the last one has left in the cache.
+        nests = nests_of(group, slots, stores, self._is_next_backwards)
+        self._is_next_backwards = bool(nests[0].totals) or not self._is_next_backwards
+        return [self._named(name, nest) for nest in nests]
+
+    def _named(self, name: str, body: BasicBlock | Loops) -> Routine:
+        self.parts[part := Routine(f"{name}_part{len(self.parts)}", [], [])] = body
         return part
 
 

@@ -23,8 +23,8 @@ from jaxchain._backends.ir.tables import Table
 _MOST_ELIMINATIONS = 1_200_000
 
 SUBSTITUTE = Primitive("jaxchain_substitute")
-"""Applies its `steps` to each row of its first operand. The factors are the second, if there is one,
-and otherwise the row itself."""
+"""Applies its `steps` to each row of its first operand. The factors are its second, or else the row
+itself."""
 
 SUBSTITUTE.def_abstract_eval(lambda rows, *factors, steps: rows)
 

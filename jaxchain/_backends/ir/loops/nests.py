@@ -1,19 +1,18 @@
 """Turns a group of nodes into instructions: a basic block for scalars, or else a `Nest`."""
 
-import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxchain._backends.ir.arrays import REDUCTIONS, identity_of
 from jaxchain._backends.ir.graph import Graph, Node
-from jaxchain._backends.ir.instructions import Access, Address, BasicBlock, Nest, Offsets
+from jaxchain._backends.ir.instructions import Access, Address, BasicBlock, Nest
 from jaxchain._backends.ir.scheduling import basic_block
 from jaxchain._backends.ir.tables import Table
 
 from .fusion import Group
-from .graph import Shape, cloned, distinct_part
+from .graph import cloned
+from .orders import Operand, Order, elementwise_orders, with_parallel_sums
 
 # Sums that are taken side by side. That hides the latency of an addition on two pipelines, and the
 # rows of a matrix share their loads of the vector.
@@ -25,13 +24,6 @@ Slots = Callable[[Node], np.ndarray]
 
 Stores = Sequence[tuple[Node, np.ndarray]]
 """Nodes, each with the slots of its entries."""
-
-
-class _Operand(NamedTuple):
-    """The place of each entry of an array, in a table or else in the workspace."""
-
-    offsets: np.ndarray
-    table: Table | None = None
 
 
 def scalar_block(group: Group, slots_of: Slots, stores: Stores) -> BasicBlock:
@@ -47,25 +39,28 @@ def scalar_block(group: Group, slots_of: Slots, stores: Stores) -> BasicBlock:
     return basic_block(targets, None, sources)
 
 
-def nest_of(group: Group, slots_of: Slots, stores: Stores) -> Nest:
-    """The loops over a group's shape. Its reductions are along the inner one."""
+def nests_of(group: Group, slots_of: Slots, stores: Stores, backwards: bool) -> list[Nest]:
+    """The loops over a group's shape. Its reductions are along the inner one, and if there are
+    none it may run `backwards`."""
     shape, axis = group.place.shape, group.place.axis
-    totals = [(node, slots) for node, slots in stores if node.op == "reduce"]
-    loaded = {node: _Operand(slots_of(node)) for node in group.loads}
+    loaded = {node: Operand(slots_of(node)) for node in group.loads}
     loaded |= {node: _table_of(node) for node in group.nodes if node.op == "constants"}
     written = [
-        (node, _Operand(np.expand_dims(slots, axis) if node.op == "reduce" else slots))
+        (node, Operand(np.expand_dims(slots, axis) if node.op == "reduce" else slots))
         for node, slots in stores
     ]
-    operands = [*loaded.values(), *(operand for _, operand in written)]
-    if not totals and all(_is_consecutive(operand.offsets, shape) for operand in operands):
-        order = _Order(shape, None)
+    most = _MOST_UNROLLED // max(sum(bool(node.args) for node in group.nodes), 1)
+    if totals := sum(node.op == "reduce" for node, _ in stores):
+        orders = [with_parallel_sums(shape, axis, min(_PARALLEL_SUMS // totals, most))]
     else:
-        order = _Order(shape, axis if totals else int(np.argmax(shape)))
-    if totals:
-        work = sum(bool(node.args) for node in group.nodes)
-        order.unroll(min(_PARALLEL_SUMS // len(totals), _MOST_UNROLLED // work))
+        operands = [*loaded.values(), *(operand for _, operand in written)]
+        orders = elementwise_orders(shape, operands, most, backwards)
+    return [_nest(group, loaded, written, order) for order in orders]
 
+
+def _nest(
+    group: Group, loaded: dict[Node, Operand], written: list[tuple[Node, Operand]], order: Order
+) -> Nest:
     graph, accesses = Graph(), dict[Access, Address]()
     sources, targets = dict[Node, Address](), dict[Address, Node]()
     sums: list[tuple[Node, Access]] = []
@@ -109,62 +104,6 @@ def _copies(graph: Graph, group: Group, load: Callable[[Node], Node]) -> dict[No
     return new
 
 
-def _table_of(node: Node) -> _Operand:
+def _table_of(node: Node) -> Operand:
     values = node.detail.distinct
-    return _Operand(np.arange(values.size).reshape(values.shape), Table.of(values))
-
-
-def _is_consecutive(offsets: np.ndarray, shape: Shape) -> bool:
-    """Whether one loop over all the entries reads them with a fixed stride."""
-    own = distinct_part(offsets)
-    return own.size == 1 or (own.shape == shape and _offsets(own.ravel()).table is None)
-
-
-class _Order:
-    """The order in which a nest visits an array's entries: the inner loop along `axis`, or with
-    None along them all, and the outer loop over the rest."""
-
-    def __init__(self, shape: Shape, axis: int | None) -> None:
-        self._shape, self._axis, self.copies = shape, axis, 1
-        self.length = math.prod(shape) if axis is None else shape[axis]
-        self._outer = [] if axis is None else [n for a, n in enumerate(shape) if a != axis]
-        self._unrolled, self._firsts = 0, np.zeros(0, int)
-
-    @property
-    def rows(self) -> int:
-        return math.prod(self._outer)
-
-    def unroll(self, most: int) -> None:
-        """Unroll and jam: each turn of the outer loop takes several rows of its longest axis. The
-        last turn may repeat some of the one before."""
-        if most > 1 and self._outer:
-            self._unrolled = int(np.argmax(self._outer))
-            count = self._outer[self._unrolled]
-            self._outer[self._unrolled] = turns = math.ceil(count / most)
-            self.copies = math.ceil(count / turns)
-            self._firsts = np.minimum(np.arange(turns) * self.copies, count - self.copies)
-
-    def access(self, operand: _Operand, copy: int) -> Access:
-        offsets = distinct_part(np.broadcast_to(operand.offsets, self._shape))
-        offsets = offsets.ravel() if self._axis is None else np.moveaxis(offsets, self._axis, -1)
-        if self.copies > 1 and offsets.shape[self._unrolled] > 1:
-            offsets = offsets.take(self._firsts + copy, self._unrolled)
-        first = int(offsets.flat[0])
-        outer, inner = offsets[..., :1] - first, offsets[(0,) * (offsets.ndim - 1)] - first
-        if (offsets == first + outer + inner).all():
-            outer = np.broadcast_to(outer[..., 0], self._outer).ravel()
-            return Access(operand.table, first, _offsets(outer), _offsets(inner))
-        every = np.broadcast_to(offsets - first, (*self._outer, self.length))
-        return Access(operand.table, first, Offsets(0), Offsets(0, Table.of(_narrow(every)), True))
-
-
-def _offsets(values: np.ndarray) -> Offsets:
-    """Those of a row of places, from its first."""
-    steps = np.diff(values)
-    if not len(steps) or (steps == steps[0]).all():
-        return Offsets(int(steps[0]) if len(steps) else 0)
-    return Offsets(0, Table.of(_narrow(values)))
-
-
-def _narrow(values: np.ndarray) -> np.ndarray:
-    return values.astype(np.int32)
+    return Operand(np.arange(values.size).reshape(values.shape), Table.of(values))
