@@ -61,6 +61,9 @@ INTEGRATING = [
         metavar='"Z<1e-6"',
         help="End a member when this holds. Repeatable.",
     ),
+    click.option(
+        "--extinct", type=float, metavar="1e-6", help="Remove a population that falls below this."
+    ),
     PROGRESS,
 ]
 MEMBERS = click.option(

@@ -96,6 +96,14 @@ class Members:
             table[:, first : first + places.size] = own.reshape(-1, places.size)
         return states, params
 
+    def least_params(self) -> np.ndarray:
+        """The parameter vector with the least magnitude that any member has in each place."""
+        least = {
+            name: abs(values).min(axis=0) if self.dims_of(name) else values
+            for name, values in self.varied.items()
+        }
+        return Layout.of(self.model).flat_params(self.model.params | least)
+
     def values_of(self, entry: str) -> np.ndarray:
         """Those that a number or an entry takes, along its own dimension if it has one."""
         array, index = entry_of(entry)

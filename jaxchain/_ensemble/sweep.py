@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import replace
@@ -15,10 +16,11 @@ from jaxchain._backends.program import Progress, no_progress, one_member
 from jaxchain._integrate.engines import CUDA
 from jaxchain._integrate.error_control import ErrorControl, starts_at_rest
 from jaxchain._integrate.events import Events
+from jaxchain._integrate.extinction import extinction_of
 from jaxchain._integrate.growing_modes import warn_if_left_unstable
 from jaxchain._integrate.handover import first_patience
 from jaxchain._integrate.loop import Loop
-from jaxchain._integrate.member import Ending, Member, initial_sizes
+from jaxchain._integrate.member import Ending, Member, Outcomes, initial_sizes
 from jaxchain._integrate.method import Method, ProgramWith, general_solver
 from jaxchain._integrate.observer import Observer
 from jaxchain._integrate.populations import Populations
@@ -89,6 +91,10 @@ class Sweep:
         self.field = field_of(model, self.settings.dtype)
         self.layout = self.field.layout
         self._terminal = terminal_event_of(model, self.settings.stop, self.settings.dtype)
+        self._extinction, self._per_threshold = None, None
+        if self.settings.extinct:
+            found = extinction_of(self.field, self.members.least_params(), self.settings.extinct)
+            self._extinction, self._per_threshold = found
         self._method = Method.for_ensemble(self.settings, self.field, prefers_taylor=prefers_taylor)
         self._has_warned = self._has_warned_of_growth = False
 
@@ -118,11 +124,13 @@ class Sweep:
         if switches.timing.is_opaque and not self._has_warned:
             self._has_warned = True
             switches.warn_if_opaque(self.settings.dt_max)
+        members = self._extinction.at_start(members) if self._extinction else members
         members = members.with_duration(members.span * schedule[-1], switches.may_miss_pulses)
         # The engines take tangent vectors in the model's own units.
         augmented = _with_tangents_times(members.augmented, members.tangent_scale)
         members = self._classified(members._replace(augmented=augmented))
-        earlier, members = members.stiff_steps, members._replace(stiff_steps=None)
+        earlier, outcomes = members.stiff_steps, members.outcomes
+        members = members._replace(stiff_steps=None, outcomes=Outcomes())
         if self._method.switches and members.patience is None and self._hands_over_late:
             patience = first_patience(earlier, has_tangents=augmented.shape[1] > 1)
             members = members._replace(patience=patience)
@@ -148,6 +156,7 @@ class Sweep:
         return rows, end._replace(
             augmented=_with_tangents_times(end.augmented, 1 / members.tangent_scale),
             stiff_steps=earlier + end.stiff_steps,
+            outcomes=outcomes.then(end.outcomes),
         )
 
     def relative(self, states: np.ndarray, params: np.ndarray) -> np.ndarray:
@@ -177,7 +186,7 @@ class Sweep:
             VariationalODE(self.field, positive),
             ErrorControl.of(self.model, self.field, self.settings.atol is None, relative, at_rest),
             populations,
-            Events(observer, self._terminal),
+            Events(observer, self._terminal, self._extinction),
         )
         return loop_with, populations.is_singular
 
@@ -205,8 +214,11 @@ class Sweep:
         larger if it `has_long_tail`, in which a few members run on alone.
         """
         passes = passes or {}
+        outcomes, coords = self._outcome_variables(coords)
+        given = {**variables, **outcomes, **_COMMON}
         every = {
-            n: replace(v, dims=(*passes, *v.dims)) for n, v in {**variables, **_COMMON}.items()
+            self._name_for(name, variable): replace(variable, dims=(*passes, *variable.dims))
+            for name, variable in given.items()
         }
         inputs = len(Member._fields) + self.layout.parameter_count + 15 * self.layout.dimension
         member_bytes, total = 8 * (floats_per_member + inputs), self.members.count
@@ -218,6 +230,7 @@ class Sweep:
             later = total - int(numbers[-1]) - 1
             with _noting_solvers() as others, sharing_chunk(len(numbers), later, total) as chunk:
                 values = work(self.inputs(numbers, tangents), progress)
+            values = {kept: values[name] for kept, name in zip(every, given, strict=True)}
             solver = all_solvers([name_of(self._method.solver), *others])
             engine = all_engines([self._method.engine.name, CUDA.name * chunk.used_gpus])
             return Part(values, engine, solver)
@@ -239,6 +252,23 @@ class Sweep:
         )
         expected = (Status.STOPPED, *expected)
         return collect(self.members, job, self.placement, self.settings.progress, expected)
+
+    def _outcome_variables(self, coords: Mapping[str, Any]) -> tuple[dict[str, Variable], Any]:
+        """Those of `extinct` and `stop`, and the coordinates with their components among them."""
+        components = list(self.layout.components)
+        dim = "component" if coords.get("component") == components else "state_component"
+        found = {}
+        if self._extinction:
+            found["extinction_time"] = Variable((dim,), np.float64, "time at which it was removed")
+        if self._terminal:
+            stop = functools.partial(Variable, is_new=True)
+            found["stop_time"] = stop((), np.float64, "time at which it was stopped")
+            found["stop_state"] = stop((dim,), self.settings.dtype, "state when it was stopped")
+        return found, {**coords, dim: components} if found else coords
+
+    def _name_for(self, name: str, variable: Variable) -> str:
+        """A variable that earlier versions lacked gives way to a varied name of the model's."""
+        return f"{name}_found" if variable.is_new and name in self.members.varied else name
 
     def inputs(self, numbers: np.ndarray, tangents: int = 0) -> Member:
         """The members with these numbers at time 0, each with so many tangent vectors."""
@@ -272,6 +302,17 @@ class Sweep:
             dt_max=shared(self.settings.dt_max),
             stiff_steps=shared(0),
         )
+        never, blank = shared(np.nan), np.broadcast_to(np.nan, state.shape)
+        if self._terminal:
+            members = members._replace(outcomes=Outcomes(None, never, blank))
+        if self._extinction and self._per_threshold is not None:
+            members = members._replace(
+                per_threshold=np.broadcast_to(self._per_threshold, state.shape),
+                outcomes=members.outcomes._replace(extinction_time=blank),
+            )
+            members = self._extinction.at_start(members)
+            if ((left := members.augmented[:, 0]) != state).any():
+                return self.members_at(left, params, tangents)
         return members if state.all() else self._classified(members)
 
     def _record(self) -> dict[str, Any]:
@@ -288,6 +329,7 @@ class Sweep:
             "max_steps": float(settings.max_steps),
             "dt_max": settings.dt_max,
             "stop": " or ".join(map(label_of, settings.stop)) or "none",
+            **({"extinct": json.dumps(settings.extinct)} if settings.extinct else {}),
         }
 
 

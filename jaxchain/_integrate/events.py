@@ -1,4 +1,4 @@
-"""The loop's events: those that an observer records, and the terminal one that ends a run."""
+"""The loop's events: those that an observer records, extinctions, and the one that ends a run."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,6 +8,8 @@ import jax.numpy as jnp
 
 from jaxchain._util.pytrees import PyTree, select
 
+from .extinction import Extinction, ExtinctionState
+from .member import Outcomes
 from .observer import MemberODE, Observation, Observer, Step
 from .terminal import TerminalEvent, TerminalState
 
@@ -18,11 +20,21 @@ class EventState(NamedTuple):
     observer: PyTree
     count: PyTree  # Of the observer's events, or None if it has none.
     terminal: TerminalState | None
+    extinction: ExtinctionState | None
 
     @property
     def stop_time(self) -> jax.Array | float:
         """When the terminal event happened, or infinity."""
         return self.terminal.time if self.terminal else jnp.inf
+
+    @property
+    def outcomes(self) -> Outcomes:
+        found = Outcomes(self.extinction and self.extinction.time)
+        if not self.terminal:
+            return found
+        _, time, state = self.terminal
+        time, state = (jnp.where(time < jnp.inf, each, jnp.nan) for each in (time, state))
+        return found._replace(stop_time=time, stop_state=state)
 
 
 @dataclass(frozen=True)
@@ -31,11 +43,12 @@ class Events:
 
     observer: Observer
     terminal: TerminalEvent | None = None
+    extinction: Extinction | None = None
     max_count: int | None = None
 
     @property
     def limits_steps(self) -> bool:
-        return self.observer.limits_steps or self.terminal is not None
+        return self.observer.limits_steps or bool(self.terminal or self.extinction)
 
     @property
     def sees_steps(self) -> bool:
@@ -47,6 +60,7 @@ class Events:
             observer=self.observer.start(ode, t, augmented),
             count=jnp.zeros((), jnp.float64) if self.observer.open_ended else None,
             terminal=self.terminal.start(ode, t, augmented) if self.terminal else None,
+            extinction=self.extinction.start(ode, t, augmented) if self.extinction else None,
         )
 
     def begin_interval(
@@ -56,16 +70,15 @@ class Events:
         return state._replace(observer=begun)
 
     def observe(self, state: EventState, step: Step) -> Observation:
-        """The observer's and the terminal event's responses as one, for `update`."""
-        own = self.observer.observe(state.observer, step)
-        if self.terminal is None or state.terminal is None:
-            return own._replace(state=state._replace(observer=own.state))
-        terminal = self.terminal.observe(state.terminal, step)
-        return Observation(
-            EventState(own.state, state.count, terminal.state),
-            own.accepts & terminal.accepts,
-            jnp.minimum(own.limit, terminal.limit),
-        )
+        """The responses of them all as one, for `update`."""
+        own, accepts, limit = self.observer.observe(state.observer, step)
+        seen = state._replace(observer=own)
+        for name in ("terminal", "extinction"):
+            if event := getattr(self, name):
+                other = event.observe(getattr(state, name), step)
+                seen = seen._replace(**{name: other.state})
+                accepts, limit = accepts & other.accepts, jnp.minimum(limit, other.limit)
+        return Observation(seen, accepts, limit)
 
     def update(
         self, state: EventState, observed: EventState, step: Step, accepted: jax.Array
@@ -78,4 +91,12 @@ class Events:
         moves = accepted & (terminal.time > step.t + 0.5 * step.h) if terminal else accepted
         own = select(moves, observed.observer, state.observer)
         count = state.count + self.observer.has_event(own) if self.observer.open_ended else None
-        return EventState(own, count, terminal), moves
+        extinction = select(moves, observed.extinction, state.extinction)
+        return EventState(own, count, terminal, extinction), moves
+
+    def survivors(self, old: EventState, new: EventState, augmented: jax.Array) -> jax.Array:
+        """The augmented state, without the populations that the last step has removed."""
+        if not (self.extinction and old.extinction and new.extinction):
+            return augmented
+        y = self.extinction.survivors(old.extinction, new.extinction, augmented[0])
+        return jnp.concatenate([y[None], augmented[1:]])

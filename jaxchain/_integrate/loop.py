@@ -157,6 +157,7 @@ class Loop:
         )
         events, moves = self.events.update(carry.events, observed, step, accepted)
         augmented, reached = select(moves, (new.rows, trial.end), (carry.augmented, t))
+        augmented = self.events.survivors(carry.events, events, augmented)
         depth = select(moves, depth, carry.depth) if logarithms else depth
 
         counted, cleared = carry.guards, carry.cleared
@@ -309,6 +310,7 @@ class Loop:
             status=status,
             events=events,
             longest_step=longest_step,
+            outcomes=carry.events.outcomes,
         )
 
     def fraction_done(self, member: Member, carry: Carry) -> jax.Array:
@@ -368,4 +370,5 @@ class Loop:
             implicit,
             member.relative,
             member.duration,
+            None if member.per_threshold is None else member.per_threshold.astype(self.dtype),
         )

@@ -3,12 +3,29 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxchain._util.pytrees import PyTree
 
 from .control import NOISE_TOLERANCES, longest_step
 from .tolerance import RANGE_FRACTION, RANGES, ROUNDING_ULPS
+
+
+class Outcomes(NamedTuple):
+    """What `extinct` and `stop` have done so far: NaN until they do, and None without them."""
+
+    extinction_time: PyTree = None  # (component,)
+    stop_time: PyTree = None
+    stop_state: PyTree = None  # (component,)
+
+    def then(self, later: "Outcomes") -> "Outcomes":
+        """With what happened for the first time in a later run."""
+        return jax.tree.map(lambda old, new: np.where(np.isnan(old), new, old), self, later)
+
+    @property
+    def report(self) -> dict[str, PyTree]:
+        return {name: values for name, values in self._asdict().items() if values is not None}
 
 
 class Member(NamedTuple):
@@ -42,7 +59,10 @@ class Member(NamedTuple):
     # 1 if its field `is_singular_at_zero`. None if that is the same for all members.
     singular: PyTree = None
     patience: PyTree = None  # Before its first hand-over, if not the usual: see `handover.py`.
-    stiff_steps: PyTree = None  # So far. `Sweep` keeps the count, and the engines do not see it.
+    per_threshold: PyTree = None  # (component,): one over the size at which each is removed, or 0.
+    # So far. `Sweep` keeps these two, and the engines do not see them.
+    stiff_steps: PyTree = None
+    outcomes: Outcomes = Outcomes()
 
     def continued_from(self, end: "Ending") -> "Member":
         """The inputs of a run that goes on from `end`."""
@@ -55,6 +75,7 @@ class Member(NamedTuple):
             t=end.t,
             longest_step=end.longest_step,
             stiff_steps=end.stiff_steps,
+            outcomes=end.outcomes,
         )
 
     def with_duration(self, duration: PyTree, is_forced: bool) -> "Member":
@@ -90,12 +111,13 @@ class Ending(NamedTuple):
     events: PyTree  # How many there were, or None if the observer has none.
     longest_step: PyTree
     stiff_steps: PyTree = None  # Those of an implicit solver, since time 0.
+    outcomes: Outcomes = Outcomes()
 
     @property
     def report(self) -> dict[str, PyTree]:
         """The variables that every verb's result has."""
         counts = {"steps": self.steps, "stiff_steps": self.stiff_steps}
-        return {"status": self.status, "time_reached": self.t, **counts}
+        return {"status": self.status, "time_reached": self.t, **counts, **self.outcomes.report}
 
 
 def initial_sizes(states: PyTree) -> PyTree:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxchain._model.field import Field
-from jaxchain._model.quantity import rate_of
+from jaxchain._model.quantity import Function, rate_of
 from jaxchain._util.pytrees import PyTree
 
 from .narrowing import narrowed
@@ -34,13 +34,14 @@ class MemberODE(NamedTuple):
     allowed: Tolerance  # The error in the state, in this step.
     positive: bool
     stiff: bool  # Whether the solver is implicit.
-    relative: PyTree  # This and the next are as in `Member`.
+    relative: PyTree  # This and the rest are as in `Member`.
     duration: PyTree
+    per_threshold: PyTree
 
     def rhs(self, t: jax.Array, state: jax.Array) -> jax.Array:
         return self.field(t, state, self.params)
 
-    def jet(self, quantities: Field, t: jax.Array, state: jax.Array) -> Jet:
+    def jet(self, quantities: Function, t: jax.Array, state: jax.Array) -> Jet:
         """The quantities and their derivatives along the orbit through `state`."""
         rate = rate_of(quantities, self.field)
         derivatives = (of(t, state, self.params) for of in (rate, rate_of(rate, self.field)))

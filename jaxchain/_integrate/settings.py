@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypedDict
 
@@ -39,6 +39,7 @@ class Options(TypedDict, total=False):
     max_steps: int | None
     dt_max: float | None
     stop: Named | Sequence[Named] | None
+    extinct: float | Mapping[str, float] | None
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class Settings:
     max_steps: int
     dt_max: float
     stop: tuple[Named, ...]
+    extinct: float | tuple[tuple[str, float], ...] | None  # One threshold, or one for each name.
 
     @property
     def member_atol(self) -> float:
@@ -98,6 +100,7 @@ def settings_of(
         max_steps=counting_number("max_steps", given.get("max_steps", 10**8)),
         dt_max=math.inf if dt_max is None else positive_number("dt_max", dt_max),
         stop=tuple(stop) if isinstance(stop, list | tuple) else (stop,),
+        extinct=_thresholds(given.get("extinct")),
     )
 
 
@@ -106,9 +109,17 @@ def whole_orbit_settings(
 ) -> Settings:
     """The same for a verb that needs float64, and runs that no stop condition cuts short."""
     settings = settings_of(options, default_rtol, model.dt_max)
-    if settings.dtype != np.float64 or settings.stop:
-        raise InputError(f"{verb} works on whole orbits, in float64. Leave out dtype and stop.")
+    if settings.dtype != np.float64 or settings.stop or settings.extinct:
+        raise InputError(
+            f"{verb} works on whole orbits, in float64. Leave out dtype, stop and extinct."
+        )
     return settings
+
+
+def _thresholds(given: Any) -> float | tuple[tuple[str, float], ...] | None:
+    if not isinstance(given, Mapping):
+        return None if given is None else positive_number("extinct", given)
+    return tuple((n, positive_number(f"extinct[{n!r}]", v)) for n, v in given.items()) or None
 
 
 def _float_type(dtype: Any) -> np.dtype:

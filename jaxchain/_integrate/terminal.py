@@ -26,6 +26,7 @@ class TerminalState(NamedTuple):
 
     jet: Jet  # Of the event functions, at the end of the last accepted step.
     time: jax.Array  # Of the event, and infinite until it happens.
+    state: jax.Array  # At that time.
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class TerminalEvent(Observer):
 
     def start(self, ode: MemberODE, t: jax.Array, augmented: jax.Array) -> TerminalState:
         jet = ode.jet(self.functions, t, augmented[0])
-        return TerminalState(jet, jnp.where((jet.value > 0).any(), t, jnp.inf))
+        return TerminalState(jet, jnp.where((jet.value > 0).any(), t, jnp.inf), augmented[0])
 
     def observe(self, state: TerminalState, step: Step) -> Observation:
         end = step.t + step.h
@@ -53,9 +54,11 @@ class TerminalEvent(Observer):
         rejects = splits | (
             root.crosses & locate.needs_retry(root, step, differences, self.functions)
         )
-        time = step.t + step.h * jnp.min(jnp.where(root.crosses, root.fraction, jnp.inf))
+        fraction = jnp.min(jnp.where(root.crosses, root.fraction, jnp.inf))
         limit = locate.step_limit(step, splits, rejects, root)
-        return Observation(TerminalState(jet, time), ~rejects.any(), limit)
+        return Observation(
+            TerminalState(jet, *locate.interpolate(fraction, step)), ~rejects.any(), limit
+        )
 
 
 def terminal_event_of(

@@ -18,7 +18,7 @@ from jaxchain._model.derivatives import LARGE_TILE
 from jaxchain._model.equations import Equations
 from jaxchain._model.model import Model
 from jaxchain._results.record import record
-from jaxchain._util.errors import warn
+from jaxchain._util.errors import InputError, warn
 from jaxchain._util.flags import EquilibriumType, Status, counts
 from jaxchain._util.threads import run_on_threads
 
@@ -56,6 +56,8 @@ def stability(model: Model, over: Over = None, **options: Unpack[EnsembleOptions
     layout = equations.layout
     shared, placement = split_placement(options)
     members, settings = members_of(model, over), settings_of(shared, default_rtol=1e-6)
+    if settings.extinct:
+        raise InputError("stability integrates nothing, so none is removed. Leave out extinct.")
     # A face may be invariant only where some parameter, such as an inflow, is zero.
     varied = [entry for name in members.varied for entry in layout.entries_of(name)]
     zeroed = {name: 0.0 for name in varied if 0 in members.values_of(name)}

@@ -73,6 +73,7 @@ class Attractor:
     orbit: np.ndarray
     member: Member  # One row, whose state is on the attractor.
     origin: np.ndarray  # A start that reaches it.
+    present: np.ndarray  # The components that do not die out on it.
     absent: np.ndarray  # The components that are zero in every start known to reach it.
 
     @property

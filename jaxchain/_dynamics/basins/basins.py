@@ -35,7 +35,8 @@ def basins(
     `time`, and up to 16 times longer while it is on no known attractor.
 
     Along the dimension `label` are each one's `share` of the starts, its 95% interval from
-    `share_low` to `share_high`, its `regime`, `exponents`, `period` and a sample `orbit`. If
+    `share_low` to `share_high`, its `regime`, `exponents`, `period` and a sample `orbit`, and
+    which components are `present` on it. If
     parameters vary too, these vary with them, and an attractor keeps its label. With one
     parameter, `appears` and `vanishes` bracket the ends of each attractor's range.
 

@@ -19,6 +19,7 @@ _NAMES = {
     "share_high": "upper end of the share's 95% interval",
     "regime": "regime",
     "attracting": "whether it attracts from every side",
+    "present": "whether it is on the attractor",
     "period": "period of a cycle",
     "exponents": "Lyapunov exponent",
     "orbit": "state along a sample orbit",
@@ -49,6 +50,7 @@ def description(
         "share_high": high,
         "regime": np.full(shape, ABSENT, np.int8),
         "attracting": np.zeros(shape, bool),
+        "present": np.zeros((*shape, dimension), bool),
         "period": np.full(shape, np.nan),
         "exponents": np.full((*shape, dimension), np.nan),
         "orbit": np.full((*shape, samples, dimension), np.nan),
@@ -57,12 +59,13 @@ def description(
     for label, regime in ((ESCAPED, Regime.DIVERGED), (UNDECIDED, Regime.UNDECIDED)):
         arrays["regime"][counts[:, label - UNDECIDED] > 0, label - UNDECIDED] = regime
     for (setting, label), attractor in attractors.items():
-        for name in ("regime", "attracting", "period", "exponents"):
+        for name in ("regime", "attracting", "present", "period", "exponents"):
             arrays[name][setting, label - UNDECIDED] = getattr(attractor, name)
         for name in ("orbit", "orbit_times"):
             arrays[name][setting, label - UNDECIDED] = getattr(attractor, name)[::stride]
 
     inner = {"exponents": ("order",), "orbit": ("sample", "component"), "orbit_times": ("sample",)}
+    inner["present"] = ("component",)
     variables: dict[str, Any] = {
         name: (
             (*settings.dims, "label", *inner.get(name, ())),

@@ -9,6 +9,7 @@ from scipy.spatial.distance import directed_hausdorff
 from jaxchain._backends.program import no_progress
 from jaxchain._dynamics.lyapunov.horizon import Horizon
 from jaxchain._dynamics.lyapunov.measuring import measure
+from jaxchain._dynamics.lyapunov.presence import confirmed, decline_of, populations_of
 from jaxchain._integrate.member import Member
 from jaxchain._integrate.observer import Observer
 from jaxchain._integrate.tangents import initial_augmented_states
@@ -129,6 +130,7 @@ def run_pilots(
     lengths = np.where(periods > 0, periods, _PEAKS_DRAWN * gap)
     orbits = orbits_over(lengths) if (periods > 0).any() else orbits
 
+    present = _present(sampler, take(start, rows), samples, measured["present"][rows], is_steady)
     for index, row in enumerate(rows):
         regime, sample = Regime(regimes[row]), take(samples, slice(index, index + 1))
         if status[row] != Status.OK or not np.isfinite(orbits[index]).all():
@@ -151,6 +153,7 @@ def run_pilots(
             orbit=orbits[index].copy(),
             member=take(members, np.array([row])),
             origin=origins[[row]],
+            present=present[index],
             absent=absent,
         )
     return found
@@ -183,6 +186,28 @@ def _units(
     least = np.maximum(_LEAST_OF_SPREAD * sampler.finest, members.noise(magnitude) / RESOLUTION)
     sizes = np.maximum(np.maximum(np.ptp(orbits, axis=1), at_rest), least)
     return np.where(sampler.roles.ignored, _BOUNDLESS, sizes)
+
+
+def _present(
+    sampler: PoincareSampler,
+    members: Member,
+    samples: PoincareSamples,
+    earlier: np.ndarray,
+    is_steady: np.ndarray,
+) -> np.ndarray:
+    """The components on each attractor. Its samples span far longer than the `earlier` verdict's
+    run, and so show a slower decline."""
+    sweep, is_lost = sampler.sweep, ~earlier
+    for row in np.flatnonzero(~is_steady & (samples.end.events >= _MIN_PEAKS)):
+        quarters = np.array_split(samples.points[row, : samples.end.events[row]][::-1], 4)
+        low, high = (np.array([[end(x, axis=0) for x in quarters]]) for end in (np.min, np.max))
+        # One that is deep at every sample may peak between them.
+        is_lost[row] = np.where(high[0, 3] > 0, decline_of(low, high).is_lost[0], is_lost[row])
+        is_lost[row] |= (samples.state[row] == 0) & (samples.end.underflowed[row] == 0)
+        is_lost[row] |= (samples.end.underflowed[row] > 0) & (high[0, 3] <= 0) & (high[0, 0] > 0)
+    is_lost |= ~earlier & (members.relative == 0)
+    is_lost &= populations_of(sweep, sampler.roles, members)
+    return ~confirmed(sweep, members, samples.state, is_lost, np.zeros_like(is_steady))
 
 
 def _cycle(sample: PoincareSamples, unit: np.ndarray) -> tuple[float, float]:

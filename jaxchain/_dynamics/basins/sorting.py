@@ -79,6 +79,7 @@ class BasinClassifier:
             "time_reached": np.zeros(count),
             "steps": np.zeros(count, np.int64),
             "stiff_steps": np.zeros(count, np.int64),
+            **{name: values.copy() for name, values in members.outcomes.report.items()},
         }
         active, span = np.arange(count), self._first_span(members, settings)
         for number in range(_ROUNDS if self._time else _ROUNDS_WITHOUT_TIME):
@@ -101,6 +102,8 @@ class BasinClassifier:
             results["status"][active], results["time_reached"][active] = status, members.t
             results["steps"][active] += steps
             results["stiff_steps"][active] = members.stiff_steps
+            for name, values in members.outcomes.report.items():
+                results[name][active] = values
             going_on = now.is_unmatched
             for setting, rows in groups.items():
                 going_on[rows] &= not self._is_continuum(setting)

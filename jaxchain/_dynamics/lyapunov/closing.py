@@ -27,7 +27,7 @@ from .floquet import (
     moduli_and_errors,
     orthogonal_iteration,
 )
-from .returns import run_halves
+from .returns import run_parts
 from .subspace import independent, linearised
 
 # How far the cycle may be from the orbit: so much of a component's range, or of a population.
@@ -49,18 +49,17 @@ _VANISHING, _KNOWN_IF_VANISHING = -100, 0.2
 
 
 class Cycles(NamedTuple):
-    """The members that have a stable cycle, by their `rows`, with a `state` on it at a `time`.
+    """The members that have a stable cycle, by their `rows`.
 
+    As `members` they are on it, and their `span` is its period or a multiple of that.
     `exponents` (member, order) are those of the independent components, and then NaN.
     """
 
     rows: np.ndarray
-    time: np.ndarray
-    state: np.ndarray
-    period: np.ndarray  # It may be a multiple of the least.
+    members: Member
+    is_absent: np.ndarray  # (member, component): whether it is zero all round, to within noise.
     exponents: np.ndarray
     errors: np.ndarray
-    stiff_steps: np.ndarray  # On the way there.
 
 
 class Shooting:
@@ -106,7 +105,9 @@ class Shooting:
         self.steps[rows] += turn.end.steps
         if not holds.any():
             return None
-        return self._measured(*take((rows, there, sizes, errors, turn.accuracy, mismatch), holds))
+        is_absent = turn.high <= noise * (here.relative == 0)
+        found = Cycles(rows, there, is_absent, sizes, errors)
+        return self._measured(*take((found, turn.accuracy, mismatch), holds))
 
     def _newton(
         self, turn: Turn, inverse: np.ndarray, unit: np.ndarray, active: np.ndarray
@@ -120,7 +121,7 @@ class Shooting:
         def update(u: np.ndarray, rows: np.ndarray, iteration: int) -> NewtonUpdate:
             some, end = _at(take(members, rows), u), take(turn.end, rows)
             if iteration:
-                end = run_halves(self._sweep, self._roles, some)[1]
+                end = run_parts(self._sweep, self._roles, some)[1]
                 self.steps[rows] += end.steps
             change, delay, gap = self._correction(some, end, inverse[rows], turn.units[rows])
             state = u[:, :-1] + change
@@ -183,16 +184,9 @@ class Shooting:
         """The greatest of each member's changes, in these units."""
         return self._roles.watched(np.where(changes == 0, 0, abs(changes) / unit)).max(axis=1)
 
-    def _measured(
-        self,
-        rows: np.ndarray,
-        cycles: Member,
-        sizes: np.ndarray,
-        errors: np.ndarray,
-        accuracy: np.ndarray,
-        mismatch: np.ndarray,
-    ) -> Cycles:
-        """Those of the cycles whose exponents are known, from the `sizes` of their multipliers."""
+    def _measured(self, found: Cycles, accuracy: np.ndarray, mismatch: np.ndarray) -> Cycles:
+        """Those whose exponents are known. In `found` they are the sizes of the multipliers."""
+        rows, cycles, _, sizes, errors = found
         if not self._roles.forced:  # The flow's own multiplier is 1, and was made 0 in the map.
             sizes = np.column_stack([np.ones(len(rows)), sizes[:, :-1]])
             errors = np.column_stack([np.zeros(len(rows)), errors[:, :-1]])
@@ -208,9 +202,7 @@ class Shooting:
         allowed = np.where(logs < _VANISHING, _KNOWN_IF_VANISHING, _KNOWN) * -logs
         known = ((errors < allowed) | is_trivial | ~is_measured).all(axis=1)
         exponents, errors = np.where(is_measured, [logs, errors], np.nan) / cycles.span[:, None]
-        where = rows, cycles.t, cycles.augmented[:, 0], cycles.span
-        found = Cycles(*where, exponents, errors, cycles.stiff_steps)
-        return take(found, known)
+        return take(found._replace(exponents=exponents, errors=errors), known)
 
 
 def _at(members: Member, u: np.ndarray) -> Member:

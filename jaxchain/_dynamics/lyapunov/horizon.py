@@ -17,6 +17,8 @@ from jaxchain._util.pytrees import take
 from .classify import classify, positive_exponents
 from .consistency import has_converged, spectrum_of, spectrum_of_cycles, supported
 from .lookahead import LookAhead
+from .periods import Cycle, PeriodSearch
+from .presence import confirmed, decline_in, populations_of
 from .rest import Rest
 from .rounds import Round, time_scale
 from .sequence import RoundSequence
@@ -37,7 +39,8 @@ class Horizon:
     `time` and `transient` are in units of each member's `span`, which is 1 unless a caller sets it.
     The last round is `patience` times as long. A run that `classifies` ends once the regime is
     known; any other, once the exponents have converged. One that `closes_cycles` ends a member
-    as soon as it is seen to close in on a stable cycle.
+    as soon as it is seen to close in on a stable cycle. With `finds_periods`, every cycle gets its
+    period and its number of peaks.
     """
 
     time: float | None
@@ -45,6 +48,7 @@ class Horizon:
     classifies: bool
     patience: float = USUAL_PATIENCE
     closes_cycles: bool = False
+    finds_periods: bool = False
 
     @property
     def turns(self) -> int:
@@ -68,7 +72,10 @@ def blank_results(horizon: Horizon, members: Member) -> dict[str, np.ndarray]:
     if horizon.classifies:
         results["regime"] = np.full(count, Regime.UNDECIDED, np.int8)
         results["n_positive"] = np.zeros(count, np.int8)
-    return results
+        results["present"] = np.zeros((count, dimension), bool)
+    if horizon.finds_periods:
+        results["period"], results["n_peaks"] = np.full(count, np.nan), np.zeros(count, np.int16)
+    return results | {name: values.copy() for name, values in members.outcomes.report.items()}
 
 
 class AdaptiveHorizon:
@@ -82,6 +89,8 @@ class AdaptiveHorizon:
         self._active, self._fractions = np.arange(count), np.zeros(count)
         self._began, self._unit = members.t, members.span
         self._ahead = LookAhead(sweep, roles, members) if horizon.closes_cycles else None
+        self._populations = populations_of(sweep, roles, members) if horizon.classifies else None
+        self._periods = PeriodSearch(sweep, roles)
         self.results = blank_results(horizon, members)
         # For each round: which members ran, as they were after it, and a mask of those that ended.
         self.history: list[tuple[np.ndarray, Member, np.ndarray]] = []
@@ -94,13 +103,16 @@ class AdaptiveHorizon:
                 fraction = end / (transient + (horizon.time or 4 * transient))
                 ends = (self._began + end * self._unit)[self._active]
                 round_, rest = self._round(ends - self._sequence.members.t, fraction)
-                self._record(round_, rest, self._has_settled(rest))
+                self._record(round_, rest, self._has_settled(rest) & ~self._must_wait(round_, rest))
         if len(self._active) and horizon.time is not None:
             self._run_from(horizon.time)
         elif len(self._active):
             self._run_by_turns()
         if self._ahead:
             self.results["steps"] += self._ahead.steps
+        for numbers, (period, n_peaks, steps) in self._periods.found():
+            self.results["period"][numbers], self.results["n_peaks"][numbers] = period, n_peaks
+            self.results["steps"][numbers] += steps.astype(np.int64)
 
     def _run_from(self, time: float) -> None:
         """Rounds that start at this length, and grow up to fourfold each."""
@@ -146,13 +158,25 @@ class AdaptiveHorizon:
         trusts_rest = self._horizon.classifies and not self._roles.forced
         return rest.steady & rest.confirmed if trusts_rest else rest.exact
 
+    def _must_wait(self, round_: Round, rest: Rest) -> np.ndarray:
+        """Whether a population has just been removed, is yet to be, or may be dying out."""
+        waits = round_.removed
+        if self._populations is not None:
+            is_lost, is_doubtful = decline_in(round_, rest, forced=self._roles.forced)
+            if (per_threshold := round_.start.per_threshold) is not None:
+                is_doubtful |= is_lost & (per_threshold > 0) & (round_.state > 0)
+            waits |= is_doubtful & self._populations[self._active]
+        return np.asarray(waits.any(axis=1))
+
     def _judge(
         self, round_: Round, rest: Rest, ready: np.ndarray, is_last: np.ndarray
     ) -> np.ndarray:
         """Judges the members whose round was long enough to be `ready`. Returns which go on."""
         forced = self._roles.forced
         if self._horizon.classifies:
-            rows = np.flatnonzero(ready & ~rest.steady & (round_.end.status == Status.OK))
+            is_whole = (round_.end.status == Status.OK) & ~round_.removed.any(axis=1)
+            rows = np.flatnonzero(ready & ~rest.steady & is_whole)
+            self.results["regime"][self._active] = Regime.UNDECIDED
             judged, members = take(round_, rows), self._active[rows]
             period = self._sequence.period[rows]
             regimes = classify(self._sweep, self._roles, judged, period, is_last[rows])
@@ -163,8 +187,8 @@ class AdaptiveHorizon:
         else:
             is_known = is_last.copy() if is_last.all() else has_converged(round_, forced=forced)
         is_known |= self._sequence.is_surely_steady(round_, rest)
-        finished = self._has_settled(rest) | (ready & is_known) | is_last
-        return self._record(round_, rest, finished)
+        finished = self._has_settled(rest) | (ready & is_known)
+        return self._record(round_, rest, (finished & ~self._must_wait(round_, rest)) | is_last)
 
     def _record(self, round_: Round, rest: Rest, finished: np.ndarray) -> np.ndarray:
         """Record those that have finished or failed. Returns which members go on."""
@@ -179,11 +203,42 @@ class AdaptiveHorizon:
                 results[name][self._active[good]] = values
         results["status"][self._active], results["time_reached"][self._active] = end.status, end.t
         results["stiff_steps"][self._active] = end.stiff_steps
+        for name, values in end.outcomes.report.items():
+            results[name][self._active] = values
         if self._horizon.classifies:
+            results["regime"][self._active[failed]] = Regime.UNDECIDED
+            results["n_positive"][self._active[failed | rest.steady]] = 0
             results["regime"][self._active[good & rest.steady]] = Regime.STEADY
             results["regime"][self._active[end.status == Status.DIVERGED]] = Regime.DIVERGED
-
+        if self._horizon.classifies and good.any():
+            self._record_survivors(np.flatnonzero(good), last, at_rest)
         return self._keep(going_on)
+
+    def _record_survivors(self, rows: np.ndarray, round_: Round, rest: Rest) -> None:
+        """For these active members, which have finished."""
+        forced, numbers = self._roles.forced, self._active[rows]
+        is_lost = decline_in(round_, rest, forced=forced).is_lost | round_.removed
+        at_rest = rest.steady & (not forced)
+        present = self._record_present(numbers, round_.start, round_.state, is_lost, at_rest)
+        is_cycle = self.results["regime"][numbers] == Regime.CYCLE
+        if self._horizon.finds_periods and is_cycle.any():
+            members = take(self._sequence.members, rows)._replace(span=round_.time)
+            cycles = Cycle(numbers, members, self._sequence.period[rows], present, round_.turns)
+            self._periods.near.append(take(cycles, is_cycle))
+
+    def _record_present(
+        self,
+        numbers: np.ndarray,
+        members: Member,
+        states: np.ndarray,
+        is_lost: np.ndarray,
+        at_rest: np.ndarray,
+    ) -> np.ndarray:
+        assert self._populations is not None
+        is_lost = is_lost & self._populations[numbers]
+        present = ~confirmed(self._sweep, members, states, is_lost, at_rest)
+        self.results["present"][numbers] = present
+        return present
 
     def _close_cycles(self, ahead: LookAhead, round_: Round) -> np.ndarray:
         """Record those that are closing in on a cycle. Returns which members go on."""
@@ -193,11 +248,18 @@ class AdaptiveHorizon:
         ):
             members = take(sequence.members, cycles.rows)
             spectrum = spectrum_of_cycles(cycles, members, forced=self._roles.forced)
-            measured = {**spectrum._asdict(), "regime": Regime.CYCLE, "state": cycles.state}
-            measured |= {"time_measured": cycles.period, "time_reached": cycles.time}
-            measured["stiff_steps"] = cycles.stiff_steps
+            on, numbers = cycles.members, self._active[cycles.rows]
+            measured = {**spectrum._asdict(), "regime": Regime.CYCLE, "n_positive": 0}
+            measured |= {"state": (state := on.augmented[:, 0]), "stiff_steps": on.stiff_steps}
+            measured |= {"time_measured": on.span, "time_reached": on.t}
             for name, values in measured.items():
-                self.results[name][self._active[cycles.rows]] = values
+                self.results[name][numbers] = values
+            at_rest = np.zeros(len(numbers), bool)
+            present = self._record_present(numbers, on, state, cycles.is_absent, at_rest)
+            if self._horizon.finds_periods:
+                self._periods.closed.append(
+                    Cycle(numbers, on, sequence.period[cycles.rows], present)
+                )
             going_on[cycles.rows] = False
         return self._keep(going_on)
 

@@ -39,7 +39,7 @@ class LookAhead:
 
     def __init__(self, sweep: Sweep, roles: Roles, members: Member) -> None:
         self._sweep, self._roles, count = sweep, roles, len(members.t)
-        self._members = jax.tree.map(np.array, _without_vectors(members))
+        self._members = jax.tree.map(np.array, without_vectors(members))
         self._is_given_up = np.zeros(count, bool)
         self._return_time, self._distance = np.full((2, count), np.nan)  # In the last run.
         self.steps = np.zeros(count, np.int64)
@@ -57,7 +57,7 @@ class LookAhead:
         `members` are as `round_` left them, and `extent` is their range since time 0.
         """
         is_behind = self._members.t[numbers] <= members.t
-        put(self._members, numbers[is_behind], take(_without_vectors(members), is_behind))
+        put(self._members, numbers[is_behind], take(without_vectors(members), is_behind))
         self._members.tangent_scale[numbers] = members.tangent_scale
         is_wanted = self._may_close(round_, forcing_period)
         for lengths in _RUNS:
@@ -117,5 +117,5 @@ class LookAhead:
         return is_likely & is_periodic & ~winds
 
 
-def _without_vectors(members: Member) -> Member:
+def without_vectors(members: Member) -> Member:
     return members._replace(augmented=members.augmented[:, :1])

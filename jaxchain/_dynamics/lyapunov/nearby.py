@@ -20,6 +20,8 @@ _ROUNDING = 8  # Units in the last place that the state and the Jacobian's entri
 _REGULAR = 1e-8  # A determinant, of rows whose largest entry is 1.
 _LEAST_SIZE = 1e-3  # Of its range: the size of a component that Newton's method takes to zero.
 _ARRIVED = 1e-20  # Of its range: so near, a smooth field's Jacobian is that at the equilibrium.
+_UNMOVED = 0.01  # Of a component.
+_STEPS_LEFT = 4  # Times its last step: how far Newton's method may be from a multiple root.
 _DISCONTINUOUS = 20  # E-foldings in the round. Decay as a power of the time gives a few.
 
 
@@ -31,6 +33,7 @@ class Nearby(NamedTuple):
     """
 
     found: np.ndarray
+    vanishing: np.ndarray  # The components that are zero there.
     distance: np.ndarray  # That Newton's method moved each component.
     balanced: np.ndarray  # Whether the rhs here is no more than noise in the state would give.
     # (member, component): the real parts of the eigenvalues of the independent components,
@@ -79,6 +82,9 @@ def equilibrium_near(
         return NewtonUpdate(state, (abs(change) <= allowed[rows]).all(axis=1), gives_up)
 
     there, found, _ = batched_newton(update, here, _MANY_STEPS, is_finite(slice(None)))
+    # One that is minute, but is where Newton's method leaves it, is not on its way to zero.
+    stays = found[:, None] & (there > 0) & (abs(there - here) <= _UNMOVED * there)
+    vanishing = (np.where(found[:, None], there, here) <= _STEPS_LEFT * allowed) & ~stays
 
     # A ratio of dying populations has no derivative at zero, but has a limit along the orbit.
     reach = _ARRIVED * extent + np.finfo(sweep.field.dtype).eps * abs(here)
@@ -110,7 +116,7 @@ def equilibrium_near(
     errors += rounding * fastest[:, None]
     found &= np.isfinite(errors).sum(axis=1) == live.sum(axis=1)
     rates = rate_here, rate_there, fastest
-    return Nearby(found, abs(there - here), is_balanced, values.real, errors, *rates)
+    return Nearby(found, vanishing, abs(there - here), is_balanced, values.real, errors, *rates)
 
 
 def _least_squares(matrices: np.ndarray, rhs: np.ndarray) -> np.ndarray:

@@ -51,6 +51,7 @@ class Rest(NamedTuple):
     confirmed: np.ndarray  # An equilibrium accounts for what motion is left.
     exponents: np.ndarray
     errors: np.ndarray
+    vanishing: np.ndarray  # (member, component): those that are zero at an unforced one's rest.
 
 
 def rest_of(
@@ -67,7 +68,7 @@ def rest_of(
     shrinking = still | (last <= _SHRINKING * ranges[:, 0])
 
     no, blank = np.zeros(len(state), bool), np.full(state.shape, np.nan)
-    rest = Rest(no, no.copy(), no.copy(), blank, blank.copy())
+    rest = Rest(no, no.copy(), no.copy(), blank, blank.copy(), np.zeros(state.shape, bool))
     if roles.forced:
         quiet = (still | (slowing & (ranges[:, 2] <= _GONE * extent))).all(axis=1)
         return rest._replace(steady=quiet & _is_stable_under_forcing(round_, extent, period))
@@ -79,7 +80,7 @@ def rest_of(
     if not len(rows):
         return rest
     near = equilibrium_near(sweep, take(round_, rows), extent[rows], fading[rows].all(axis=1))
-    time = round_.time[rows]
+    time, rest.vanishing[rows] = round_.time[rows], near.vanishing
 
     # The orbit must have behaved as the equilibrium's linear part says. On a cycle around a
     # stable equilibrium the measured exponent would be zero. It is an absent species' if the

@@ -36,6 +36,9 @@ class Return(NamedTuple):
     distance: PyTree  # Infinite if it did not come back.
     low: PyTree
     high: PyTree
+    peaks: PyTree  # How many each component had.
+    state: PyTree  # At the end, as is the next.
+    rate: PyTree
 
 
 class _ReturnState(NamedTuple):
@@ -70,8 +73,8 @@ class Returns(Observer):
         u = -jnp.sum(offset * chord) / jnp.sum(chord * chord)
 
         # The cubic Hermite interpolant at u, and then the nearest point of its tangent.
-        first = h * weights * step.ode.rhs(step.t, step.before) - chord
-        last = h * weights * step.ode.rhs(step.t + step.h, step.after) - chord
+        rates = step.ode.rhs(step.t, step.before), step.ode.rhs(step.t + step.h, step.after)
+        first, last = (h * weights * rate - chord for rate in rates)
         bend = first - u * (first + last)
         gap = offset + u * (chord + (1 - u) * bend)
         slope = chord + (1 - 2 * u) * bend - u * (1 - u) * (first + last)
@@ -84,8 +87,9 @@ class Returns(Observer):
         time, distance = select(is_closer, found, (best.time, best.distance))
         low = jnp.where(step.after < best.low, step.after, best.low)
         high = jnp.where(step.after > best.high, step.after, best.high)
+        peaks = jnp.where((rates[0] > 0) & (rates[1] <= 0), best.peaks + 1, best.peaks)
         state = state._replace(
-            best=Return(time, distance, low, high),
+            best=Return(time, distance, low, high, peaks, None, rates[1]),
             noise=NOISE_TOLERANCES * step.ode.allowed.at(abs(step.before)),
             elapsed=state.elapsed + h,
             has_left=state.has_left | (jnp.sum(offset * offset) > _AWAY**2),
@@ -93,19 +97,21 @@ class Returns(Observer):
         return Observation(state)
 
     def row(self, state: _ReturnState, y: jax.Array) -> Return:
-        return state.best
+        return state.best._replace(state=y)
 
 
 def _fresh(y: jax.Array, weights: jax.Array, noise: jax.Array) -> _ReturnState:
-    zero = jnp.zeros((), y.dtype)
-    best = Return(zero, jnp.full((), jnp.inf, y.dtype), y, y)
+    zero, zeros = jnp.zeros((), y.dtype), jnp.zeros_like(y)
+    best = Return(zero, jnp.full((), jnp.inf, y.dtype), y, y, zeros, None, zeros)
     return _ReturnState(best, y, weights, noise, zero, jnp.zeros((), bool))
 
 
-def run_halves(sweep: Sweep, roles: Roles, members: Member) -> tuple[Return, Ending]:
-    """Runs each member's state for its `span`, and gives the `Return` of each half of that."""
+def run_parts(
+    sweep: Sweep, roles: Roles, members: Member, schedule: np.ndarray = HALVES
+) -> tuple[Return, Ending]:
+    """Runs each member's state for its `span`, and gives the `Return` of each part of that."""
     alone = members._replace(augmented=members.augmented[:, :1], tangent_basis=None)
-    return sweep.integrate(Returns(tuple(roles.ignored.tolist())), alone, HALVES)
+    return sweep.integrate(Returns(tuple(roles.ignored.tolist())), alone, schedule)
 
 
 def close_returns(
@@ -115,7 +121,7 @@ def close_returns(
 
     A forced orbit can only return after whole periods of the forcing, so it goes on for a few.
     """
-    halves, end = run_halves(sweep, roles, members)
+    halves, end = run_parts(sweep, roles, members)
     found = jax.tree.map(lambda leaf: leaf[:, 1].astype(np.float64), halves)
     if not roles.forced:
         return found, end
@@ -124,7 +130,7 @@ def close_returns(
     unit = found.high - found.low + _NOISE_RANGE * members.noise(origin)
     for count in range(1, _FORCING_PERIODS + 1):
         status, span = end.status, forcing_period * (end.status == Status.OK)
-        end = run_halves(sweep, roles, members.continued_from(end)._replace(span=span))[1]
+        end = run_parts(sweep, roles, members.continued_from(end)._replace(span=span))[1]
         steps, end = steps + end.steps, end._replace(status=np.where(span > 0, end.status, status))
         with np.errstate(all="ignore"):
             gap = np.linalg.norm(roles.watched((end.augmented[:, 0] - origin) / unit), axis=1)

@@ -48,6 +48,13 @@ class Round(NamedTuple):
         return np.where(self.end.underflowed, 0, self.end.augmented[:, 0])
 
     @property
+    def removed(self) -> np.ndarray:
+        """The components that `extinct` has set to zero in this round."""
+        if (before := self.start.outcomes.extinction_time) is None:
+            return np.zeros(self.noise.shape, bool)
+        return np.isnan(before) & ~np.isnan(self.end.outcomes.extinction_time)
+
+    @property
     def oscillations(self) -> np.ndarray:
         return self.oscillations_by_half[:, 0] + self.oscillations_by_half[:, 1]
 

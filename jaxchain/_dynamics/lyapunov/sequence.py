@@ -14,6 +14,7 @@ from jaxchain._util.pytrees import take
 from .rest import Rest, rest_of
 from .rounds import Round
 from .scaling import in_first_units, run_in_good_units
+from .subspace import with_fresh_vectors
 
 _FINER = 10  # The factor by which a tolerance must fall to show more.
 
@@ -44,6 +45,7 @@ class RoundSequence:
         round_ = self._with_escapes(round_)
         self._low = np.fmin(self._low, round_.low.min(axis=1))
         self._high = np.fmax(self._high, round_.high.max(axis=1))
+        members = self._after_extinctions(round_, members)
         extent, ignored = self.extent, self._roles.ignored
         rest = rest_of(self._sweep, self._roles, round_, extent, self.period)
 
@@ -64,6 +66,17 @@ class RoundSequence:
     def keep(self, chosen: np.ndarray) -> None:
         every = self.members, self.period, self._low, self._high, self._first_size
         self.members, self.period, self._low, self._high, self._first_size = take(every, chosen)
+
+    def _after_extinctions(self, round_: Round, members: Member) -> Member:
+        """The members, of which those that have lost a population go on as if it had never been
+        there. Their tangent vectors then tell its invasion from the others' motion."""
+        if len(rows := np.flatnonzero(round_.removed.any(axis=1))):
+            self._low, self._high = (
+                np.where(round_.removed, 0, x) for x in (self._low, self._high)
+            )
+            members = members._replace(augmented=members.augmented.copy())
+            members.augmented[rows] = with_fresh_vectors(take(members, rows)).augmented
+        return members
 
     def _with_escapes(self, round_: Round) -> Round:
         """The round, in which those that are far out and never stop growing have diverged."""

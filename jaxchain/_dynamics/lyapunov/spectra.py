@@ -73,7 +73,11 @@ def regimes(
     """What each member settles on: steady, cycle, torus2, torus3, chaos, diverged or undecided.
 
     The result is that of `lyapunov`, with `regime`, and in chaos `n_positive`: how many exponents
-    are clearly positive. With no `time`, each member runs for about 150 of its own oscillations,
+    are clearly positive. `present` (members..., component) is False for a population that dies
+    out, as judged by its growth rate and not by its size. A cycle has its least `period`, and
+    `n_peaks`: those in one period, of the component that has the fewest.
+
+    With no `time`, each member runs for about 150 of its own oscillations,
     or until it closes in on a stable cycle, whose Floquet exponents it then gets. One that is
     undecided goes on in longer rounds, up to `patience` times as long: by default 16, or 1 if
     `time` is given. Chaos that lasts longer than the run, and only then gives way to a cycle, is
@@ -90,9 +94,10 @@ def regimes(
         "regimes", model, over, options, default_rtol=_RTOL_FOR_REGIMES, hands_over_late=True
     )
     horizon = _horizon(time, transient, patience, classifies=True)
-    # The way from an orbit to its cycle might meet a stop condition.
-    closes_cycles = time is None and not sweep.settings.stop
-    return _spectra(sweep, replace(horizon, closes_cycles=closes_cycles), sweep.layout.dimension)
+    # The way from an orbit to its cycle might meet a stop condition, or a threshold.
+    closes_cycles = time is None and not (sweep.settings.stop or sweep.settings.extinct)
+    horizon = replace(horizon, closes_cycles=closes_cycles, finds_periods=True)
+    return _spectra(sweep, horizon, sweep.layout.dimension)
 
 
 def regime_after_all_turns(model: Model, options: Options) -> xr.Dataset:
@@ -131,9 +136,15 @@ def _spectra(sweep: Sweep, horizon: Horizon, count: int) -> xr.Dataset:
     verdicts = {
         "regime": Variable((), np.int8, "regime", Regime.attrs()),
         "n_positive": Variable((), np.int8, "clearly positive exponents, in chaos"),
+        "present": Variable(("component",), bool, "whether it is on the attractor", is_new=True),
+    }
+    of_cycles = {
+        "period": Variable((), np.float64, "least period of a cycle", is_new=True),
+        "n_peaks": Variable((), np.int16, "peaks in a cycle's period", is_new=True),
     }
     variables = {
         **(verdicts if horizon.classifies else {}),
+        **(of_cycles if horizon.finds_periods else {}),
         "exponents": Variable(("order",), np.float64, "Lyapunov exponent"),
         "exponents_error": Variable(("order",), np.float64, "half-width of the 95% interval"),
         "kaplan_yorke": Variable((), np.float64, "Kaplan-Yorke dimension"),

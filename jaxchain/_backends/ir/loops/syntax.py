@@ -3,8 +3,10 @@
 from collections.abc import Iterable, Iterator
 from typing import Protocol
 
+import jax
 import numpy as np
 
+from jaxchain._backends.ir.arrays import inputs
 from jaxchain._backends.ir.graph import Graph, Node
 from jaxchain._backends.ir.instructions import (
     Access,
@@ -90,10 +92,10 @@ def _nest(nest: Nest, printer: Printer) -> Iterator[str]:
 
 def _recurrence(loops: Recurrence, printer: Printer) -> Iterator[str]:
     graph, syntax, (kind, workspace) = Graph(), printer.syntax, printer.workspace
-    first, total, left, right, divisor = (
-        graph.input(loops.dtype, invariant=False) for _ in range(5)
+    first, total, last, left, right, divisor = inputs(
+        graph, jax.ShapeDtypeStruct((6,), loops.dtype)
     )
-    less, result = total - (product := left * right), total / divisor
+    less, result = total - (product := left * right), last / divisor
     steps, unit = loops.steps, printer.slot_bytes
     anywhere = Access(None, loops.first, Offsets(0), Offsets(0))
 
@@ -138,6 +140,7 @@ term:
   %k.next = add nuw nsw i64 %k, 1
   br label %test
 row.end:
+  {syntax.value(last)} = phi {syntax.type(loops.dtype)} [{syntax.value(total)}, %test]
   {load(divisor, "%divisor", "%factors", steps.divisors, "%r")}
   {compute(result)}
   {_joined(printer.store(result, "%target", anywhere))}"""

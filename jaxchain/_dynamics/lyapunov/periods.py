@@ -1,0 +1,147 @@
+"""The least period of each cycle, and its number of peaks."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxchain._dynamics.roles import Roles
+from jaxchain._ensemble.sweep import Sweep
+from jaxchain._integrate.member import Member
+from jaxchain._util.flags import Status
+from jaxchain._util.pytrees import put, take
+
+from .closing import Shooting
+from .lookahead import without_vectors
+from .returns import close_returns, run_parts
+
+_DIVISORS = np.arange(16, 0, -1)
+_LEAD = 1 / 64  # Of the turn: a first interval, whose row gives the rates at the start.
+_STEPS = 128  # At least, in a turn, so that a shallow peak is not stepped over.
+_MOVING = 30  # Times the noise: a smaller range has no peaks that count.
+# Distances in units of each component's range: of an orbit that has closed, of one that a longer
+# run might close, and of a return that is worth following up.
+_CLOSED, _NEARLY_CLOSED, _NEAR = 2e-4, 2e-3, 0.05
+_CLEARLY_OPEN = 100  # Times the gap after the whole turn.
+_TURNS = 48, 400  # In a first search for a return, and in a second.
+
+
+class Periods(NamedTuple):
+    """For each member. A period that is not known is NaN, and has no peaks."""
+
+    period: np.ndarray
+    n_peaks: np.ndarray
+    steps: np.ndarray  # That it took to find them.
+
+
+class _Turn(NamedTuple):
+    periods: Periods
+    gap: np.ndarray  # Between the ends of the least period.
+    earlier_gap: np.ndarray  # The least after any fraction of the turn that is shorter.
+
+
+class Cycle(NamedTuple):
+    """Members, by their `numbers`, whose regime is a cycle."""
+
+    numbers: np.ndarray
+    members: Member
+    forcing: np.ndarray  # The forcing's period, or NaN.
+    present: np.ndarray
+    turns: Any = None  # The oscillations in the members' `span`, if that is no period.
+
+
+class PeriodSearch:
+    """Collects the members that shooting has `closed`, whose `span` is a multiple of the period,
+    and those that have only come `near` to a cycle. Each kind is then run in one batch."""
+
+    def __init__(self, sweep: Sweep, roles: Roles) -> None:
+        self._sweep, self._roles = sweep, roles
+        self.closed, self.near = list[Cycle](), list[Cycle]()
+
+    def found(self) -> Iterator[tuple[np.ndarray, Periods]]:
+        """Members' numbers, with their periods."""
+        if self.closed:
+            cycles = _joined(self.closed)
+            yield cycles.numbers, _turn(self._sweep, self._roles, cycles).periods
+        if self.near:
+            cycles = _joined(self.near)
+            yield cycles.numbers, self._from_returns(cycles)
+
+    def _from_returns(self, cycles: Cycle) -> Periods:
+        count = len(cycles.numbers)
+        found = Periods(np.full(count, np.nan), np.zeros(count, int), np.zeros(count))
+        rows = np.flatnonzero((cycles.forcing > 0) | (not self._roles.forced))
+        for turns in _TURNS:
+            if not len(rows):
+                break
+            some = take(cycles, rows)
+            span = some.members.span * np.minimum(turns / np.maximum(some.turns, 1), 2)
+            start = some.members._replace(span=span)
+            back, end = close_returns(self._sweep, self._roles, start, some.forcing)
+            found.steps[rows] += end.steps
+            if (is_near := (back.distance < _NEAR) & (end.status == Status.OK)).any():
+                guesses = some._replace(members=start.continued_from(end)._replace(span=back.time))
+                _update(found, rows[is_near], self._from_guesses(take(guesses, is_near)))
+            rows = rows[np.isnan(found.period[rows])]
+        return found
+
+    def _from_guesses(self, cycles: Cycle) -> Periods:
+        """An orbit that is still alternating about its cycle returns best after two periods, so
+        shooting decides wherever a fraction of the turn nearly closes."""
+        found, gap, earlier = _turn(self._sweep, self._roles, cycles)
+        is_unsure = (gap > _NEARLY_CLOSED) | (earlier < np.minimum(_CLEARLY_OPEN * gap, _NEAR))
+        found.period[is_unsure], found.n_peaks[is_unsure] = np.nan, 0
+        if len(rows := np.flatnonzero((gap > _CLOSED / 10) | (earlier < _NEAR))):
+            shooting = Shooting(self._sweep, self._roles, take(cycles.members, rows))
+            shot = shooting.stable_cycles()
+            found.steps[rows] += shooting.steps
+            if shot is not None and len(rows := rows[shot.rows]):
+                closed = take(cycles, rows)._replace(members=shot.members)
+                _update(found, rows, _turn(self._sweep, self._roles, closed).periods)
+        return found
+
+
+def _joined(parts: list[Cycle]) -> Cycle:
+    alone = (x._replace(members=without_vectors(x.members)) for x in parts)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *alone)
+
+
+def _update(found: Periods, rows: np.ndarray, some: Periods) -> None:
+    put(found, rows, some._replace(steps=some.steps + found.steps[rows]))
+
+
+@np.errstate(all="ignore")
+def _turn(sweep: Sweep, roles: Roles, cycles: Cycle) -> _Turn:
+    """Runs each member for its `span`, and finds the least fraction of that which closes."""
+    _, members, forcing, present, _ = cycles
+    members = members._replace(dt_max=np.minimum(members.dt_max, members.span / _STEPS))
+    parts, end = run_parts(sweep, roles, members, _LEAD + np.append(0, 1 / _DIVISORS))
+    low, high = parts.low[:, 1:].min(axis=1), parts.high[:, 1:].max(axis=1)
+    moves = high - low > _MOVING * members.noise(np.maximum(abs(low), abs(high)))
+    moves &= present & ~roles.ignored
+    weights = np.where(moves, 1 / (high - low), 0)[:, None]
+    gaps, rates = weights * (parts.state[:, 1:] - parts.state[:, :1]), weights * parts.rate[:, 1:]
+
+    # An autonomous orbit may close a little earlier or later.
+    delays = -(gaps * rates).sum(axis=2) / (rates * rates).sum(axis=2) * (not roles.forced)
+    times = members.span[:, None] / _DIVISORS
+    delays = np.where(abs(delays) < _NEARLY_CLOSED * times, delays, 0)
+    distances = abs(gaps + delays[:, :, None] * rates).max(axis=2)
+    if roles.forced:
+        is_whole = np.round(members.span / forcing)[:, None] % _DIVISORS == 0
+        distances = np.where(is_whole, distances, np.inf)
+    closes = (distances <= _CLOSED) | (_DIVISORS == 1)
+    least, every = closes.argmax(axis=1), np.arange(len(closes))
+    earlier = np.where(np.arange(len(_DIVISORS)) < least[:, None], distances, np.inf).min(axis=1)
+
+    # The turn may have begun on one side of a peak and ended on the other.
+    overlap = np.where(roles.forced, 0, -delays[:, -1:])
+    first, last = parts.rate[:, 0] > 0, parts.rate[:, -1] > 0
+    peaks = parts.peaks[:, 1:].sum(axis=1) + 1.0 * (last & ~first & (overlap < 0))
+    peaks -= first & ~last & (overlap > 0)
+    fewest = np.where(moves & (peaks > 0), peaks, np.inf).min(axis=1) / _DIVISORS[least]
+    is_known = (end.status == Status.OK) & (fewest < np.inf)
+    period = np.where(is_known, (times + delays)[every, least], np.nan)
+    periods = Periods(period, np.where(is_known, np.round(fewest), 0).astype(int), end.steps.copy())
+    return _Turn(periods, distances[every, least], earlier)
