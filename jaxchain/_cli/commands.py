@@ -180,7 +180,7 @@ def show(**arguments: Any) -> None:
 @with_options([MODEL, SET])
 def structure(model: str, changes: tuple[str, ...]) -> None:
     """Show MODEL's conserved totals, forcing period, angles, signs and scales."""
-    defaults = values.assignments("--set", changes, values.number)
+    defaults = values.assignments("--set", changes, values.number_or_numbers)
     click.echo(jaxchain.structure(jaxchain.load(model).replace(**defaults)))
 
 

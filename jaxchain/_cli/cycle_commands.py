@@ -45,7 +45,7 @@ def cycle(guess: str | None, **arguments: Any) -> None:
     jaxchain cycle hastings-powell --set b1=2.2 --out cycle.nc --plot cycle.png
     jaxchain follow cycle.nc --vary b1=2:3.2 --plot cycles.png
     """
-    state = guess and values.assignments("--guess", guess.split(","), values.number)
+    state = guess and values.assignments("--guess", values.names(guess), values.number)
     _continue_from("cycle", guess=state, **arguments)
 
 

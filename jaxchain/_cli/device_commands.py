@@ -23,7 +23,9 @@ def devices(model: str | None, dtype: str | None, changes: tuple[str, ...]) -> N
     from . import device_report
 
     if model is not None:
-        loaded = jaxchain.load(model).replace(**values.assignments("--set", changes, values.number))
+        loaded = jaxchain.load(model).replace(
+            **values.assignments("--set", changes, values.number_or_numbers)
+        )
         click.echo(device_report.regimes_ptx(loaded, dtype), nl=False)
     elif dtype or changes:
         raise InputError("--dtype and --set are for a kernel. Give its model, with --ptx MODEL.")

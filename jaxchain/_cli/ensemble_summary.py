@@ -6,12 +6,13 @@ import numpy as np
 import xarray as xr
 
 from jaxchain._results.record import ResultRecord
+from jaxchain._util.errors import listed
 from jaxchain._util.flags import Regime, Status, counts
 from jaxchain._util.format import is_large
 
 from .wording import counted, value_range
 
-_MOST_ATTRACTORS = 12
+_MOST_ATTRACTORS = _MOST_LINES = 12
 
 
 def lines(
@@ -40,9 +41,33 @@ def lines(
         )
     if (stopped := result["status"].values == Status.STOPPED).any() and "time_reached" in result:
         text.append(f"  stopped at t = {value_range(result['time_reached'].values[stopped], 8)}")
+    if "present" in result and "label" not in result["present"].dims:
+        is_lost = ~result["present"] & (result["status"] == Status.OK)
+        text += _by_component("lost", is_lost, members)
+    if "extinction_time" in result:
+        text += _by_component("removed", result["extinction_time"].notnull(), members)
     if "stable" in result:
         text.append(f"  stable: {int(result['stable'].sum()):,} of {members:,}")
     return text + details(result)
+
+
+def _by_component(what: str, happens: xr.DataArray, members: int) -> list[str]:
+    """A line that says to which components something happened, and in how many members."""
+    names = list(np.ravel(happens[happens.dims[-1]])) if happens.ndim else []
+    rows = happens.values.reshape(members, -1)
+    totals = {name: int(n) for name, n in zip(names, rows.sum(axis=0), strict=False) if n}
+    if len(totals) > _MOST_LINES:
+        spread = value_range(rows.sum(axis=1), 6)
+        return [f"  {what}: {spread} of {len(names)} components{' in each' * (members > 1)}"]
+    parts = [name + f" in {n:,}" * (members > 1) for name, n in totals.items()]
+    return [f"  {what}: {', '.join(parts)}"] * bool(parts)
+
+
+def _shortened(lines: list[str]) -> list[str]:
+    """The first few of the lines for the components."""
+    if len(lines) <= _MOST_LINES:
+        return lines
+    return [*lines[: _MOST_LINES - 1], f"  and {len(lines) - _MOST_LINES + 1:,} more"]
 
 
 def states(result: xr.Dataset) -> list[str]:
@@ -56,7 +81,7 @@ def states(result: xr.Dataset) -> list[str]:
         last = result[name].isel(time=-1) if "time" in result.dims else result[name]
         columns = last.values.reshape(len(succeeded), -1)[succeeded].T
         labelled = zip(last[last.dims[-1]].values, columns, strict=True)
-        text += [f"  {label}{when}: {value_range(column, 6)}" for label, column in labelled]
+        text += _shortened([f"  {label}{when}: {value_range(own, 6)}" for label, own in labelled])
     return text
 
 
@@ -98,7 +123,7 @@ def events(result: xr.Dataset) -> list[str]:
         return [*text, f"  values: {value_range(result['value'].values[succeeded], 8)}"]
     columns = np.moveaxis(result["state"].values[succeeded], -1, 0)
     labelled = zip(result["component"].values, columns, strict=True)
-    return text + [f"  {name}: {value_range(column, 8)}" for name, column in labelled]
+    return text + _shortened([f"  {name}: {value_range(own, 8)}" for name, own in labelled])
 
 
 def averages(result: xr.Dataset) -> list[str]:
@@ -107,7 +132,7 @@ def averages(result: xr.Dataset) -> list[str]:
         one = result.sel(component=component)
         ranges = [f"{n} {value_range(one[n].values, 6)}" for n in ("average", "least", "greatest")]
         text.append(f"  {component}: {', '.join(ranges)}")
-    return text
+    return _shortened(text)
 
 
 def basins(result: xr.Dataset) -> list[str]:
@@ -127,6 +152,10 @@ def basins(result: xr.Dataset) -> list[str]:
             line += f" (95% interval {low:.4g} to {high:.4g}%)"
         if np.isfinite(one["period"]).any():
             line += f", period {value_range(one['period'].values, 7)}"
+        if label >= 0 and "present" in one:
+            kept = one["present"].values[percentages > 0].reshape(-1, one.sizes["component"])
+            lost = one["component"].values[~kept.all(axis=0)]
+            line += f", without {listed(lost)}" * bool(len(lost))
         if label >= 0 and not one["attracting"].any():
             line += ", not attracting from every side"
         for end in [end for end in ("appears", "vanishes") if end in one]:

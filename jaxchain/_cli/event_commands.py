@@ -63,7 +63,7 @@ def section(surface: str, direction: str, **arguments: Any) -> None:
 @with_options([GRID, MEMBERS, *_SPANS, *INTEGRATING, *PLACEMENT])
 def averages(of: str | None, **arguments: Any) -> None:
     """Compute MODEL's time averages and extremes."""
-    run_verb("averages", of=of and [name.strip() for name in of.split(",")], **arguments)
+    run_verb("averages", of=of and values.names(of), **arguments)
 
 
 @click.command()

@@ -71,10 +71,10 @@ def fit(observe: tuple[str, ...], noise: str | None, known: str | None, **argume
     """
     arguments["observe"] = values.assignments("--observe", observe, lambda _, name: name) or None
     if noise is not None and "=" in noise:
-        arguments["noise"] = values.assignments("--noise", noise.split(","), values.number)
+        arguments["noise"] = values.assignments("--noise", values.names(noise), values.number)
     elif noise is not None:
         arguments["noise"] = values.number("--noise", noise)
-    arguments["known"] = known and [name.strip() for name in known.split(",")]
+    arguments["known"] = known and values.names(known)
     run_verb("fit", **_given(arguments))
 
 

@@ -14,7 +14,11 @@ def vary(form: str, text: str, *, required: bool = False) -> Callable[..., Any]:
 
 MODEL = click.argument("model")
 SET = click.option(
-    "--set", "changes", multiple=True, metavar="NAME=VALUE", help="Change a default."
+    "--set",
+    "changes",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="Change a default, such as b1=3, A[0,2]=1 or r=1,2,3.",
 )
 GRID = vary(
     "NAME=VALUES", f"Vary a parameter or an initial value over {values.FORMS}. Repeat for a grid."

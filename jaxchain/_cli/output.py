@@ -15,6 +15,8 @@ from jaxchain._io.files import check_result_path
 from jaxchain._util.atomic import check_writable, replacing
 from jaxchain._util.errors import InputError
 
+from . import values
+
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
 
 
@@ -32,7 +34,7 @@ class OutputFiles:
         components: str | None = None,
     ) -> None:
         self._out, self.plot, self.kind = out, plot, kind
-        self.components = components and [name.strip() for name in components.split(",")]
+        self.components = components and values.names(components)
         if out is not None:
             check_result_path(out)
             _check_is_no_input(out)

@@ -11,8 +11,9 @@ import numpy as np
 import jaxchain
 from jaxchain._model.layout import Layout
 from jaxchain._model.model import time_of
+from jaxchain._model.quantity import expanded, function_of
 from jaxchain._results.kinds import DATASET_KIND_OF_VERB
-from jaxchain._results.row import MANY_TIMES
+from jaxchain._results.row import MANY_TIMES, UNORDERED
 from jaxchain._util.errors import InputError, JaxchainWarning
 from jaxchain._util.tables.members import read_members
 from jaxchain._util.threads import meanwhile
@@ -38,7 +39,7 @@ def run(
     the verb.
     """
     over: Any = values.assignments("--vary", vary, _READERS.get(verb, values.numbers))
-    defaults = values.assignments("--set", changes, values.number)
+    defaults = values.assignments("--set", changes, values.number_or_numbers)
     output = OutputFiles.popped_from(arguments)
     loaded = jaxchain.load(model).replace(**defaults)
     layout = Layout.of(loaded)
@@ -59,7 +60,7 @@ def run(
     # One member's end state makes a dull picture, so the orbit that leads there is drawn.
     draws_orbit = verb == "simulate" and np.ndim(arguments["t"]) == 0 and output.kind != "state"
     draws_orbit &= not len(over) or output.kind is not None
-    available = (verb == "averages" and arguments["of"]) or layout.components
+    available: Any = expanded(layout, (verb == "averages" and arguments["of"]) or layout.components)
     derived = _derived_components(loaded, output.components) if verb in _HOLD_ORBITS else []
     # An ensemble may run for hours, so a picture that it cannot have is refused first.
     kind = None if verb in _BOUNDED else DATASET_KIND_OF_VERB.get(verb)
@@ -67,13 +68,20 @@ def run(
         from jaxchain._plot.choice import choose_for_dataset
 
         has_many_times = draws_orbit or np.size(arguments.get("t", 0)) > 1
+        names = [name for name in over if (np.ptp(over[name]) if table else len(over[name]) > 1)]
+        found = {
+            MANY_TIMES: has_many_times,
+            UNORDERED: table is not None and len(names) > 2,
+            "extinction_time": arguments.get("extinct"),
+            "stop_time": arguments.get("stop"),
+        }
         choose_for_dataset(
             kind,
             output.kind,
             output.components,
             [*available, *derived],
-            [name for name in over if (np.ptp(over[name]) if table else len(over[name]) > 1)],
-            features=[*kind.variables, *[MANY_TIMES] * has_many_times],
+            names,
+            features=[*kind.variables, "present", "n_peaks", *(f for f in found if found[f])],
         )
 
     def orbit() -> Any:
@@ -129,8 +137,6 @@ def _executor_option(address: str | None) -> Iterator[dict[str, Any]]:
 
 def _derived_components(model: "jaxchain.Model", components: Any) -> list[str]:
     """Those of the picture's components that are aux or have primes, checked before the run."""
-    from jaxchain._model.quantity import function_of
-
     wanted = [name for name in components or () if name not in model.state]
     for name in wanted:
         function_of(model, name)

@@ -21,6 +21,8 @@ from . import values
 from .output import OutputFiles
 from .summary import summary
 
+_OF_MANY = "phases", "order_parameter", "frequency_spread"
+
 POINT_LISTS: dict[str, Callable[[Any], Points]] = {
     "itself": lambda point: Points([point]),
     "items": Points,
@@ -56,7 +58,7 @@ def continue_from(
 ) -> None:
     """Run a verb from a model or from a saved point. `curve` is the `kind` of `follow`."""
     bounds = values.assignments("--vary", vary, values.bounds)
-    defaults = values.assignments("--set", changes, values.number)
+    defaults = values.assignments("--set", changes, values.number_or_numbers)
     output, to = OutputFiles.popped_from(arguments), arguments.pop("to", None)
     origin: Any
     if is_result(start):
@@ -110,9 +112,12 @@ def series(
         raise InputError(
             f"--method hilbert finds no peaks. Leave out --{next(iter(peak_options))}."
         )
-    if peak_options or function == "peaks":
+    if function in _OF_MANY:
+        chosen = None if of is None else values.names(of)
+        source = getattr(jaxchain.series, function)(source, chosen, **arguments, **peak_options)
+    elif peak_options or function == "peaks":
         source, of = jaxchain.series.peaks(source, of, **peak_options), None
-    if function != "peaks":
+    if function not in ("peaks", *_OF_MANY):
         source = getattr(jaxchain.series, function)(source, of, **arguments)
     output.write(source, summary(source))
 

@@ -52,6 +52,17 @@ _add_command(
 _add_command("peak_statistics", "Measure intervals and heights, and how they vary.", *_PEAK_OPTIONS)
 _add_command("phase", "Compute the phase against time.", _METHOD, *_PEAK_OPTIONS)
 _add_command("mean_frequency", "Compute the mean frequency.", _METHOD, *_PEAK_OPTIONS)
+for _function, _text in {
+    "phases": "Compute the phases of many oscillators: an array, or --of X,Y,Z.",
+    "order_parameter": "Measure how nearly many oscillators are in phase.",
+    "frequency_spread": "Measure how far many oscillators' frequencies differ.",
+}.items():
+    _add_command(
+        _function,
+        _text,
+        click.option("--method", default="events", help="events (default), hilbert or angle."),
+        _PEAK_OPTIONS[0],
+    )
 _add_command(
     "spectrum",
     "Compute the power spectrum.",

@@ -1,5 +1,6 @@
 """Parses numbers, lists and ranges as they are typed on the command line."""
 
+import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -59,6 +60,17 @@ def surface(text: str) -> tuple[str, float]:
     """The quantity and the level of a section that is written name=value."""
     [plane] = assignments("--surface", [text], number).items()
     return plane
+
+
+def names(text: str) -> list[str]:
+    """The items of a list such as x,A[0,2], whose commas within brackets belong to a name."""
+    return [item.strip() for item in re.split(r",(?![^\[]*\])", text)]
+
+
+def number_or_numbers(name: str, text: str) -> Any:
+    """One number, or the entries a,b,c of an array, with semicolons between a matrix's rows."""
+    rows = [[number(name, part) for part in row.split(",")] for row in text.split(";")]
+    return rows if len(rows) > 1 else rows[0] if len(rows[0]) > 1 else rows[0][0]
 
 
 def assignments(

@@ -49,7 +49,7 @@ _CHUNK_BYTES = 2**26  # The members that are in the engine at once, unless a GPU
 _MEMORY_FOR_GPUS = 0.1  # Of what is free: the most that they then take. A verb makes a few copies.
 
 _COMMON = {
-    "status": Variable((), np.int8, "how the run ended", Status.attrs()),
+    "status": Variable((), np.int8, "how the run ended", Status.attributes()),
     "time_reached": Variable((), np.float64, "time at which the run ended"),
     "steps": Variable((), np.int64, "steps attempted"),
     "stiff_steps": Variable((), np.int64, "steps attempted by an implicit solver", is_new=True),

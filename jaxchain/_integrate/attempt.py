@@ -15,7 +15,7 @@ from .control import error_norm, error_weights
 from .growing_modes import has_growing_mode
 from .logarithms import Logarithms
 from .member import Member
-from .size import FEW_COMPONENTS
+from .size import has_looped_jacobian
 from .steppers.base import Levels, RightHandSide, Stepper
 from .steppers.linear_systems import LinearAlgebra, LoopedLU, SparseLU
 from .steppers.rosenbrock import RosenbrockStepper
@@ -106,7 +106,7 @@ def attempt_step(
     rhs = one_sided(rhs, *between) if between else rhs
     stiff = doubt = None
     if isinstance(stepper, RosenbrockStepper):
-        if isinstance(stepper.algebra, SparseLU) and len(before) > FEW_COMPONENTS:
+        if isinstance(stepper.algebra, SparseLU) and has_looped_jacobian(augmented):
             stepper = RosenbrockStepper(LoopedLU(ode.field))
         stiff = StiffStep(stepper.algebra, rhs, (t, t + h), h.astype(before.dtype), augmented)
         rhs = conserving(ode.field, rhs, t, before)

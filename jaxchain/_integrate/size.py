@@ -11,6 +11,14 @@ from jaxchain._util.jit import on_host
 FEW_COMPONENTS = 24
 """Up to so many, a Jacobian is written out entry by entry."""
 
+_FEW_ENTRIES = 100  # Of an augmented state.
+
+
+def has_looped_jacobian(augmented: jax.Array) -> bool:
+    """Whether the linear systems of an implicit step are too large to be written out."""
+    rows, components = augmented.shape
+    return components > FEW_COMPONENTS or (components > 8 and rows * components > _FEW_ENTRIES)
+
 
 @cached
 def array_work_of(field: Field) -> float:

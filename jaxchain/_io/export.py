@@ -10,12 +10,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxchain._results.coordinates import with_entry_coordinates
 from jaxchain._results.row import ResultKind
 from jaxchain._util.errors import InputError
 from jaxchain._util.format import slabs
 
 # Dimensions that spread across columns. Every other one goes down the rows.
-_COLUMN_DIMS = ("component", "quantity", "parameter", "order", "pair", "multiplier")
+_COLUMN_DIMS = (
+    "component",
+    "quantity",
+    "parameter",
+    "order",
+    "pair",
+    "multiplier",
+    "state_component",
+)
 _BY_LABEL_ALONE = ("state", "aux", "params")  # Their columns are "x", not "state_x".
 _ROWS_AT_ONCE = 2**16
 # How a cell that a spreadsheet takes for a formula starts, full-width signs included.
@@ -29,6 +38,7 @@ def write_table(result: xr.Dataset, kind: ResultKind, path: Path) -> None:
     """
     if not result.data_vars:
         raise InputError("This result is empty, so it makes no table. Save it as .nc.")
+    result = with_entry_coordinates(result)
     leading = next((name for name in kind.rows if name in result), None)
     main = result[leading] if leading else max(result.values(), key=lambda each: each.size)
     dims = tuple(dim for dim in main.dims if not _is_column_dim(dim))

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -55,6 +55,15 @@ def entry_of(name: object) -> tuple[str, tuple[int, ...]]:
         return str(name), ()
     index = tuple(map(int, found[2].split(",")))
     return (found[1], index) if entry_name(found[1], index) == name else (str(name), ())
+
+
+def with_entries(names: Iterable[str], known: Sequence[str]) -> list[str]:
+    """The names, with an array's entries among the `known` ones in place of its own."""
+    found = []
+    for name in names:
+        own = [] if name in known else [entry for entry in known if entry_of(entry)[0] == name]
+        found += own or [name]
+    return found
 
 
 def is_within(index: tuple[int, ...], shape: Shape) -> bool:

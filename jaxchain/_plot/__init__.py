@@ -40,11 +40,15 @@ def plot(
 
     | result | `kind` |
     |---|---|
-    | `simulate` | "series" or "phase" at many times, "state" at one |
+    | `simulate` | "series", "spacetime" or "phase" at many times, "state" at one |
     | `lyapunov`, `regimes`, `atlas` | "exponents", "regimes", "atlas", "state" |
+    | `regimes`, `atlas` | also "community", "richness", "peaks" |
     | `peaks`, `section` | "orbit", "periods", "events", "section", "return" |
     | `averages` | "averages" |
     | those of `series` | "return", "periods", "spectrum", "turns", "lengths", "numbers" |
+    | those of many oscillators | "oscillators", "coherence", "frequencies", "numbers" |
+    | states, averages or exponents of many members | also "distribution" |
+    | with `extinct` or `stop` | also "extinction" and "richness", or "stop" |
     | `basins` | "basins", "shares", "attractors" |
     | `stability`, `surfaces` | "stability", "surfaces" |
     | branches | "branch" in one parameter, "curve" in two or three |
@@ -56,7 +60,7 @@ def plot(
     | `fit` | "fit", "residuals" |
 
     The default suits the result and its number of varied names; docs/results.md describes each.
-    `components` are those to draw, or for "numbers" the variables.
+    `components` are those to draw, or arrays of them, or for "numbers" the variables.
 
     To tell several series, phase portraits or sets of points apart on one `ax`, give each a
     `label`. It gets one entry in the legend and one colour: `color`, or else the next in turn.

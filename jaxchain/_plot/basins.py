@@ -135,6 +135,11 @@ def _name(result: xr.Dataset, label: int) -> str:
     names = [regime_name(code) for code in np.unique(regimes[regimes >= 0])]
     if not (result["attracting"] & (result["label"] == label)).any():
         names.append("not attracting")
+    if "present" in result:
+        own = result["present"].where((result["label"] == label) & (result["regime"] >= 0), True)
+        is_lost = (own == 0).any([dim for dim in own.dims if dim != "component"]).values
+        lost = [escaped(name) for name in result["component"].values[is_lost]]
+        names += [f"{', '.join(lost) if len(lost) < 4 else len(lost)} lost"] * bool(lost)
     return f"{label}: {', '.join(names)}"
 
 

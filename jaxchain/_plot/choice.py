@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from jaxchain._model.values import entry_of, with_entries
 from jaxchain._results.row import DatasetKind
 from jaxchain._util.errors import InputError, unknown
 
@@ -54,6 +55,8 @@ def choose_for_dataset(
         raise InputError(
             f"This picture cannot show {len(names)} varied names ({', '.join(names)}). "
             "Vary fewer, or select one value of the others with result.sel(...)."
+            + " Or use kind='distribution'."
+            * ("distribution" in offered)
         )
 
     default = available
@@ -67,6 +70,8 @@ def choose_for_dataset(
         **dict.fromkeys(["orbit", "events", "return", "periods"], ([], 1)),
         **dict.fromkeys(["basins", "shares", "plane"], ([], 0)),
         "phase": (default, 3),
+        "spacetime": (_first_array(default) or default, most),
+        "stop": ([], 0),
         "section": (free[:2] if len(free) > 1 else available[:2], 3),
         **dict.fromkeys(["attractors", "manifolds"], (available[:3], 3)),
     }.get(picture, (default, most))
@@ -89,6 +94,12 @@ def choose_for_object(
     return picture, _checked_components(picture, request.components, available, default, most)
 
 
+def _first_array(components: Sequence[str]) -> list[str]:
+    """The entries of the first array among the components. Others may have other units."""
+    arrays = [array for array, index in map(entry_of, components) if index]
+    return with_entries(arrays[:1], components)
+
+
 def _checked_components(
     picture: str,
     components: Sequence[str] | None,
@@ -96,7 +107,8 @@ def _checked_components(
     default: Sequence[str],
     most: int,
 ) -> list[str]:
-    chosen = [components] if isinstance(components, str) else list(components or default)
+    given = [components] if isinstance(components, str) else components or default
+    chosen = with_entries(given, available)
     for name in chosen:
         if name not in available:
             raise unknown("component", name, available)

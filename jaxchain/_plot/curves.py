@@ -4,24 +4,20 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxchain._results.kinds import kind_of
 
+from .classes import draw_strip, regime_classes
+from .components import MANY, component_axis, name_lines, styles_of
 from .labels import (
     BESIDE_REGIMES,
     BLUE,
     LINE_COLOURS,
-    REGIME_SCALE,
-    cell_edges,
-    escaped,
     label_axis,
     legend,
     line_style,
-    regime_classes,
-    regime_entries,
 )
 
 # If the largest exponent is this many times smaller than the most negative, a linear axis hides it.
@@ -30,23 +26,23 @@ _SYMLOG_RATIO = 8
 
 def state(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     """Each component of the state against the varied name, or as bars for one member."""
-    components = [escaped(name) for name in result["component"].values]
+    components = result["component"].values
     ax.set_ylabel(f"state {kind_of(result).state_is}")
     if not names:
-        ax.bar(components, result["state"].values, color=BLUE)
-        ax.set_xlabel("component")
+        ax.bar(range(len(components)), result["state"].values, color=BLUE)
+        component_axis(ax, "x", components)
         return
     columns = [result["state"].isel(component=index) for index in range(len(components))]
-    legend(ax, list(zip(dots(ax, result[names[0]], columns), components, strict=True)))
+    name_lines(ax, dots(ax, result[names[0]], columns, styles_of(ax, components)), components)
     label_axis(ax, "x", result[names[0]])
 
 
-def dots(ax: Axes, x: Any, columns: Sequence[Any]) -> list[Any]:
+def dots(ax: Axes, x: Any, columns: Sequence[Any], styles: Sequence[Any]) -> list[Any]:
     """Draw each column against `x` as markers: what a run ends with need not vary smoothly."""
     style: dict[str, Any] = {"linestyle": "none", "ms": 6 if x.size < 100 else 2}
     return [
-        ax.plot(x, column, marker="osD^v"[index % 5], **(line_style(index) | style))[0]
-        for index, column in enumerate(columns)
+        ax.plot(x, column, marker="osD^v"[index % 5], **(own | style))[0]
+        for index, (column, own) in enumerate(zip(columns, styles, strict=True))
     ]
 
 
@@ -57,16 +53,10 @@ def exponents(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
 def regimes(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     """The Lyapunov exponents, above a strip that is coloured by regime."""
     entries = _draw_exponents(ax, result, names, BESIDE_REGIMES)
-    if names:
-        result = result.sortby(names[0])
-        bounds = cell_edges(result[names[0]].values)
-    else:
-        bounds = np.array(ax.get_xlim())
     ax.margins(y=0.1)
     ax.set_ylim(ax.get_ylim())
-    codes = regime_classes(result).values.reshape(1, -1)
-    ax.pcolormesh(bounds, [0, 0.04], codes, transform=ax.get_xaxis_transform(), **REGIME_SCALE)
-    legend(ax, entries + regime_entries(codes))
+    draw_strip(ax, found := regime_classes(result), names[0] if names else None, 0.04)
+    legend(ax, entries + found.entries)
 
 
 def _draw_exponents(
@@ -79,19 +69,21 @@ def _draw_exponents(
     if names:
         result = result.sortby(names[0])
         along = result[names[0]]
-        for index, order in enumerate(result["order"].values):
+        orders = result["order"].values
+        styles = [line_style(index, colours) for index in range(len(orders))]
+        styles = styles if len(orders) <= MANY else styles_of(ax, orders, "order")
+        for order, style in zip(orders, styles, strict=True):
             value, error = (result[v].sel(order=order) for v in ("exponents", "exponents_error"))
-            style = line_style(index, colours)
             [line] = ax.plot(along, value, linewidth=1, marker="." * (along.size < 50), **style)
             ax.fill_between(
                 along, value - error, value + error, color=style["color"], alpha=0.25, lw=0
             )
-            entries.append((line, rf"$\lambda_{{{order}}}$"))
+            entries += [(line, rf"$\lambda_{{{order}}}$")] * (len(orders) <= MANY)
         label_axis(ax, "x", along)
     else:
         order = result["order"].values
         bars = ax.errorbar(order, result["exponents"], result["exponents_error"], fmt="o", c=BLUE)
-        ax.set(xlabel="order", xticks=order)
+        ax.set(xlabel="order", **({"xticks": order} if len(order) <= MANY else {}))
         entries.append((bars, "95% interval"))
     _symlog_if_needed(ax, result["exponents"])
     return entries

@@ -7,18 +7,42 @@ from matplotlib.axes import Axes
 
 from jaxchain._dynamics.aux import with_aux
 from jaxchain._results.record import ResultRecord
-from jaxchain._results.row import MANY_TIMES, DatasetKind
+from jaxchain._results.row import MANY_COMPONENTS, MANY_TIMES, UNORDERED, DatasetKind
 
-from . import basins, curves, equilibria, events, maps, orbits, overlays, plane, statistics
+from . import (
+    basins,
+    curves,
+    distributions,
+    equilibria,
+    events,
+    maps,
+    orbits,
+    overlays,
+    plane,
+    statistics,
+    survival,
+)
 from .choice import PlotRequest, choose_for_dataset
-from .labels import axes_for, escaped, has_sweeps, varied_names
+from .components import MANY
+from .labels import axes_for, escaped, has_sweeps, ordered_names, varied_names
 
 Drawer = Callable[[Axes, xr.Dataset, list[str]], None]
 """Draws a dataset, cut down to the chosen components, over its varied names."""
 
 # The variables that lie along each inner dimension. A `sel` of one value leaves no trace of them.
 _VARIABLES_ALONG = {
-    "component": ("state", "end_state", "range", "orbit", "average", "least", "greatest"),
+    "component": (
+        "state",
+        "end_state",
+        "range",
+        "orbit",
+        "average",
+        "least",
+        "greatest",
+        "present",
+        "extinction_time",
+        "stop_state",
+    ),
     "event": ("times", "state", "value", "direction", "current", "following"),
     "order": ("exponents", "exponents_error"),
 }
@@ -31,6 +55,14 @@ def _map_or_curve(over_two: Drawer, otherwise: Drawer) -> Drawer:
 DRAWERS: dict[str, Drawer] = {
     "series": orbits.series,
     "phase": orbits.phase,
+    "spacetime": orbits.spacetime,
+    "oscillators": orbits.oscillators,
+    "distribution": distributions.distribution,
+    "community": survival.community,
+    "richness": survival.richness,
+    "peaks": survival.peaks,
+    "extinction": survival.extinction,
+    "stop": survival.stop,
     "state": _map_or_curve(maps.state, curves.state),
     "exponents": _map_or_curve(maps.exponent, curves.exponents),
     "regimes": _map_or_curve(maps.regimes, curves.regimes),
@@ -45,6 +77,8 @@ DRAWERS: dict[str, Drawer] = {
     "averages": statistics.averages,
     "numbers": statistics.numbers,
     "turns": statistics.phase,
+    "coherence": statistics.coherence,
+    "frequencies": statistics.frequencies,
     "spectrum": statistics.spectrum,
     "lengths": statistics.laminar_lengths,
     "basins": basins.basin_map,
@@ -71,7 +105,7 @@ def plot_dataset(result: xr.Dataset, kind: DatasetKind, request: PlotRequest) ->
         components,
         available,
         names,
-        features=[*result, *[MANY_TIMES] * ("time" in result.dims)],
+        features=_features(result, names, style.is_uniform or bool(components)),
         fixed=None if record.level is None else record.of,
     )
     style.check(picture, len(chosen))
@@ -89,11 +123,23 @@ def plot_dataset(result: xr.Dataset, kind: DatasetKind, request: PlotRequest) ->
     return ax
 
 
+def _features(result: xr.Dataset, names: list[str], wants_lines: bool) -> list[object]:
+    ordered, is_one = ordered_names(result, names), not names and not wants_lines
+    found = {
+        MANY_TIMES: "time" in result.dims,
+        MANY_COMPONENTS: is_one and result.sizes.get("component", 0) > MANY,
+        UNORDERED: (names and not ordered) or ("member" in result.dims and len(ordered) > 2),
+    }
+    return [*result, *(feature for feature, has_it in found.items() if has_it)]
+
+
 def _with_usual_dimensions(result: xr.Dataset, kind: DatasetKind) -> xr.Dataset:
     """Drop the varied names and output times that have one value, and restore inner dimensions."""
     if kind.has_members:
         dims = [*varied_names(result), "member", *["time"] * ("state" in result)]
         result = result.squeeze([dim for dim in dims if result.sizes.get(dim) == 1])
+        if varied_names(result) == ["member"] and result["member"].dtype.kind not in "iuf":
+            result = result.assign_coords(member=range(result.sizes["member"]))
     for dim in _VARIABLES_ALONG:
         if dim in result.coords and dim not in result.dims:
             result = _with_dimension(result, dim)

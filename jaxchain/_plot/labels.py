@@ -7,19 +7,19 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 
+from jaxchain._results.coordinates import varied_array
 from jaxchain._util.errors import InputError
-from jaxchain._util.flags import Regime, Status
+from jaxchain._util.flags import Regime
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 PURPLE, SKY, YELLOW, BLACK, GREY = "#CC79A7", "#56B4E9", "#F0E442", "#000000", "#D9D9D9"
 LINE_COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, BLACK)
 BESIDE_REGIMES = ("#333333", PURPLE, ORANGE)  # For lines that must not be read as a regime.
-_REGIMES = {
+REGIMES = {
     Regime.STEADY: ("steady state", BLUE),
     Regime.CYCLE: ("cycle", SKY),
     Regime.TORUS2: ("2-torus", YELLOW),
@@ -28,20 +28,7 @@ _REGIMES = {
     Regime.DIVERGED: ("diverged", BLACK),
     Regime.UNDECIDED: ("undecided", GREY),
 }
-# Classes that only pictures tell apart.
-_HYPERCHAOS, _FAILED, _UNFINISHED = range(len(Regime), len(Regime) + 3)
-_CLASSES = {
-    **{int(regime): _REGIMES[regime] for regime in Regime if regime <= Regime.CHAOS},
-    _HYPERCHAOS: ("chaos, 2 or more\npositive exponents", "#7A2600"),
-    **{int(regime): _REGIMES[regime] for regime in Regime if regime > Regime.CHAOS},
-    _FAILED: ("run failed", PURPLE),
-    _UNFINISHED: ("not computed yet", "#F7F3E8"),
-}
-REGIME_SCALE: dict[str, Any] = {
-    "cmap": ListedColormap([_CLASSES[code][1] for code in sorted(_CLASSES)]),
-    "vmin": -0.5,
-    "vmax": len(_CLASSES) - 0.5,
-}
+_MOST_ENTRIES = 24  # Of a legend: as many as fit beside the axes.
 # Where a point's label may go, in points from it.
 _LABEL_OFFSETS = np.array([(13, 10), (-13, 10), (13, -10), (-13, -10), (0, 22), (0, -22)])
 # Values count as log-spaced if their logarithms are even to this fraction of their range, which
@@ -88,6 +75,11 @@ def varied_names(result: xr.Dataset) -> list[str]:
     return names or along[-1:]
 
 
+def ordered_names(result: xr.Dataset, names: Sequence[str]) -> list[str]:
+    """Those of the varied names that are numbers, and do not just count arrays or members."""
+    return [name for name in names if name != "member" and varied_array(result, name) is None]
+
+
 def label_axis(ax: Axes, which: str, values: xr.DataArray) -> None:
     """Label an axis with a coordinate's name. Values in geometric progression get a log scale."""
     ax.set(**{f"{which}label": escaped(values.name)})
@@ -117,6 +109,9 @@ def legend_entries(ax: Axes) -> list[tuple[Any, str]]:
 def legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
     """Add entries to those of the legend, which is beside the axes, where it hides nothing."""
     merged = {text: handle for handle, text in [*legend_entries(ax), *entries]}
+    if len(merged) > _MOST_ENTRIES:
+        rest = f"and {len(merged) - _MOST_ENTRIES + 1} more"
+        merged = dict([*merged.items()][: _MOST_ENTRIES - 1]) | {rest: Patch(color="none")}
     if entries:
         corner = (1.12 if ax.name == "3d" else 1.01, 1)
         handles: list[Any] = list(merged.values())
@@ -149,20 +144,7 @@ def annotate(ax: Axes, labels: Sequence[tuple[str, Sequence[float]]]) -> None:
 
 
 def regime_name(code: int) -> str:
-    return _REGIMES[Regime(code)][0]
-
-
-def regime_classes(result: xr.Dataset) -> xr.DataArray:
-    """Each member's code on `REGIME_SCALE`."""
-    regime, status = result["regime"], result.get("status", 0 * result["regime"])
-    has_failed = regime.isin(Regime.UNDECIDED) & ~status.isin([Status.OK, Status.STOPPED])
-    codes = regime.where(result.get("n_positive", 0) < 2, _HYPERCHAOS).where(~has_failed, _FAILED)
-    return codes.where(~status.isin(Status.UNFINISHED), _UNFINISHED)
-
-
-def regime_entries(codes: np.ndarray) -> list[tuple[Any, str]]:
-    present = [entry for code, entry in _CLASSES.items() if code in codes]
-    return [(Patch(facecolor=colour), name) for name, colour in present]
+    return REGIMES[Regime(code)][0]
 
 
 def cell_edges(centres: np.ndarray) -> np.ndarray:

@@ -7,27 +7,33 @@ import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import TwoSlopeNorm
-from matplotlib.patches import Patch
+from matplotlib.colors import LogNorm, TwoSlopeNorm
 
 from jaxchain._results.kinds import kind_of
+from jaxchain._util.flags import Status
 
+from .classes import STOPPED, Class, Classified, regime_classes
 from .labels import (
     BLACK,
-    REGIME_SCALE,
+    GREY,
     cell_edges,
     escaped,
     label_axis,
     legend,
-    regime_classes,
-    regime_entries,
 )
 
 
 def regimes(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
-    codes = regime_classes(result)
-    draw_cells(ax, codes, names, **REGIME_SCALE)
-    legend(ax, regime_entries(codes.values))
+    draw_classes(ax, regime_classes(result), names)
+
+
+def draw_classes(ax: Axes, found: Classified, names: Sequence[str]) -> None:
+    """A map of classes, with their legend."""
+    draw_cells(ax, found.codes, names, **found.scale)
+    if "member" not in found.codes.dims:
+        codes = found.codes.sortby(list(names)).transpose(*names[::-1])
+        found.hatch(ax, codes.values, *(cell_edges(codes[name].values) for name in names))
+    legend(ax, found.entries)
 
 
 def exponent(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
@@ -38,7 +44,7 @@ def exponent(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     least = 0.2 * max(-low, high) or 1.0
     scale = TwoSlopeNorm(0, min(low, -least), max(high, least))
     label = rf"Lyapunov exponent $\lambda_{{{int(values['order'])}}}$"
-    draw_numbers(ax, values, names, label, "RdBu_r", norm=scale)
+    draw_numbers(ax, values, names, label, "RdBu_r", status=result.get("status"), norm=scale)
 
 
 def state(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
@@ -49,6 +55,7 @@ def state(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
         names,
         f"{escaped(values['component'].item())} {kind_of(result).state_is}",
         "viridis",
+        status=result.get("status"),
     )
 
 
@@ -58,14 +65,30 @@ def draw_numbers(
     names: Sequence[str],
     label: str,
     colours: str,
-    gaps: str = "failed",
+    gaps: str = "no value",
+    status: xr.DataArray | None = None,
     **style: Any,
 ) -> None:
-    """Draw a map of real values with a colour bar. NaN is black, and `gaps` says what it means."""
+    """Draw a map of real values with a colour bar. `gaps` says what NaN means, unless a member's
+    `status` shows that it failed or was stopped."""
     drawn = draw_cells(ax, values, names, cmap=colormaps[colours].with_extremes(bad=BLACK), **style)
-    ax.figure.colorbar(drawn, ax=ax, label=label).ax.set_yscale("linear")
-    if np.isnan(values).any():
-        ax.legend([Patch(facecolor=BLACK)], [gaps], loc="lower right", bbox_to_anchor=(1, 1))
+    ax.figure.colorbar(drawn, ax=ax, label=label)
+    if not isinstance(drawn.norm, LogNorm):
+        drawn.colorbar.ax.set_yscale("linear")
+    if not np.isnan(values).any():
+        return
+    found = Classified(xr.zeros_like(values, int), [Class(gaps, BLACK if status is None else GREY)])
+    if status is not None:
+        found = found.where(status != Status.OK, Class("failed", BLACK)).where(
+            status == Status.STOPPED, STOPPED
+        )
+        if (codes := found.codes.where(values.isnull())).isin([0, 2]).any():
+            draw_cells(ax, codes, names, **found.scale)
+    entries = found._replace(
+        codes=xr.DataArray(found.codes.values[np.isnan(values.values)])
+    ).entries
+    place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": len(entries)}
+    ax.legend(*zip(*entries, strict=True), **place)
 
 
 def draw_cells(ax: Axes, values: xr.DataArray, names: Sequence[str], **style: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Time series and phase portraits. Both draw a line for each member."""
+"""Time series, space-time plots and phase portraits."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,9 +6,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 
-from .labels import BLUE, escaped, label_axis, legend, line_style, name_axes
+from jaxchain._model.values import entry_of
+from jaxchain._util.errors import InputError
+
+from .components import component_axis, name_lines, styles_of
+from .labels import BLUE, cell_edges, escaped, label_axis, name_axes
 from .members import colour_lines
+
+_WIDE, _FAINTEST = 300, 1e-8  # Ratios to the greatest value.
 
 
 def series(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
@@ -18,14 +25,49 @@ def series(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
         lines = ax.plot(result["time"], orbits[..., 0].T, linewidth=1)
         _colour_by_member(ax, lines, result, names)
     else:
-        entries = []
-        for index, name in enumerate(components):
-            lines = ax.plot(result["time"], orbits[..., index].T, linewidth=1, **line_style(index))
-            entries.append((lines[0], escaped(name)))
-        legend(ax, entries)
+        each = zip(orbits.T, styles_of(ax, components), strict=True)
+        lines = [ax.plot(result["time"], own, linewidth=1, **style)[0] for own, style in each]
+        name_lines(ax, lines, components)
     label_axis(ax, "x", result["time"])
     ax.set_ylabel(escaped(components[0]) if len(components) == 1 else "state")
     ax.margins(x=0)
+
+
+def spacetime(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    """One member's components, each a row of colours along time."""
+    values, label, scale = _of_one(result["state"]), "state", None
+    low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+    if len(arrays := {entry_of(name)[0] for name in result["component"].values}) == 1:
+        label = escaped(*arrays)
+    # Rare species would all look alike on a linear scale.
+    least = low
+    if low >= 0 and _WIDE * np.nanquantile(values, 0.25) < high:
+        scale = LogNorm(least := max(low, high * _FAINTEST), high)
+    drawn = _draw_rows(ax, result, np.maximum(values, least), norm=scale)
+    ax.figure.colorbar(drawn, ax=ax, label=label, extend="min" if low < least else "neither")
+
+
+def oscillators(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    """The same for one member's phases."""
+    turns = _of_one(result["phase"]) / (2 * np.pi) % 1
+    drawn = _draw_rows(ax, result, turns, cmap="twilight", vmin=0, vmax=1)
+    ax.figure.colorbar(drawn, ax=ax, label="phase, in turns")
+
+
+def _of_one(values: xr.DataArray) -> np.ndarray:
+    """(component, time), for a result that has one member."""
+    if values.ndim > 2:
+        dim = next(dim for dim in values.dims if dim not in ("time", "component"))
+        raise InputError(f"This picture shows one member. Select it with result.isel({dim}=0).")
+    return values.transpose("component", "time").values
+
+
+def _draw_rows(ax: Axes, result: xr.Dataset, values: np.ndarray, **style: Any) -> Any:
+    edges = cell_edges(result["time"].values), np.arange(len(values) + 1) - 0.5
+    drawn = ax.pcolormesh(*edges, values, rasterized=True, **style)
+    label_axis(ax, "x", result["time"])
+    component_axis(ax, "y", result["component"].values)
+    return drawn
 
 
 def phase(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:

@@ -16,6 +16,7 @@ from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Status
 from jaxchain.series import distinct
 
+from .components import component_axis, name_lines, styles_of
 from .curves import dots
 from .labels import (
     BLACK,
@@ -28,7 +29,6 @@ from .labels import (
     has_sweeps,
     label_axis,
     legend,
-    line_style,
 )
 from .maps import draw_cells, draw_numbers
 from .members import colour_lines, per_member
@@ -40,26 +40,29 @@ _MOST_ROWS = 300  # Of that map: a spectral line that is thinner than a pixel wo
 
 def averages(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     """Time averages between their extremes, or one component's as a map over two names."""
-    components = [escaped(name) for name in result["component"].values]
+    components = result["component"].values
     if len(names) == 2:
-        values = result["average"].isel(component=0)
-        draw_numbers(ax, values, names, f"time average of {components[0]}", "viridis")
+        values, label = result["average"].isel(component=0), escaped(components[0])
+        status = result.get("status")
+        draw_numbers(ax, values, names, f"time average of {label}", "viridis", status=status)
         return
     ax.set_ylabel("time average, and least to greatest")
     if not names:
-        ax.vlines(components, result["least"], result["greatest"], BLUE, lw=8, alpha=0.25)
-        ax.plot(components, result["average"], "o", color=BLUE)
-        ax.set(xlabel="component", xlim=(-0.5, len(components) - 0.5))
+        places, width = range(len(components)), min(8, 300 / len(components))
+        ax.vlines(places, result["least"], result["greatest"], BLUE, lw=width, alpha=0.25)
+        ax.plot(places, result["average"], "o", color=BLUE, ms=min(6, 1 + width))
+        component_axis(ax, "x", components)
+        ax.set_xlim(-0.5, len(components) - 0.5)
         return
-    result, entries = result.sortby(names[0]), []
-    for index, name in enumerate(components):
-        one, style = result.isel(component=index), line_style(index)
+    result, lines = result.sortby(names[0]), []
+    for index, style in enumerate(styles_of(ax, components)):
+        one = result.isel(component=index)
         along = one[names[0]]
         [line] = ax.plot(along, one["average"], marker="." * (along.size < 50), lw=1, **style)
         ax.fill_between(along, one["least"], one["greatest"], color=style["color"], alpha=0.2, lw=0)
-        entries.append((line, name))
+        lines.append(line)
     label_axis(ax, "x", result[names[0]])
-    legend(ax, entries)
+    name_lines(ax, lines, components)
 
 
 def numbers(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
@@ -73,7 +76,7 @@ def numbers(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
         ax.bar_label(ax.bar([str(each.name) for each in shown], values, color=BLUE), fmt="%.4g")
     else:
         x, *columns = (per_member(each, status) for each in (result[names[0]], *shown))
-        marks = dots(ax, x, columns)
+        marks = dots(ax, x, columns, styles_of(ax, texts))
         label_axis(ax, "x", result[names[0]])
         if len(shown) > 1:
             brief = [text.replace("coefficient of variation", "CV") for text in texts]
@@ -101,6 +104,27 @@ def periods(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     draw_cells(ax, codes, names, cmap=ListedColormap(palette), vmin=-0.5, vmax=len(classes) - 0.5)
     present = np.unique(codes).astype(int)
     legend(ax, [(Patch(facecolor=palette[code]), list(classes)[code]) for code in present])
+
+
+def coherence(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    _draw_member_lines(ax, result, "coherence", "time", names)
+    ax.set(xlabel="time", ylabel="order parameter", ylim=(0, 1.02))
+
+
+def frequencies(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
+    """Each oscillator's mean frequency, against the varied name if there is one."""
+    components, values = result["component"].values, result["frequency"]
+    ax.set_ylabel("mean frequency")
+    if not names:
+        ax.plot(values, "o", color=BLUE, ms=4)
+        component_axis(ax, "x", components)
+        return
+    values, styles = values.sortby(names[0]), styles_of(ax, components)
+    lines = ax.plot(values[names[0]], values.transpose(..., "component"), linewidth=1)
+    for line, style in zip(lines, styles, strict=True):
+        line.set(**style)
+    label_axis(ax, "x", values[names[0]])
+    name_lines(ax, lines, components)
 
 
 def phase(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:

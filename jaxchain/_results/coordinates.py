@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxchain._model.values import entry_of
+from jaxchain._model.values import entry_name
 
 
 def array_coordinate(name: str, lead: tuple[str, ...], values: np.ndarray) -> dict[str, Any]:
@@ -27,12 +27,13 @@ def varied_array(result: xr.Dataset, name: str) -> xr.DataArray | None:
     return None
 
 
-def varied_entry(result: xr.Dataset, name: str) -> xr.DataArray | None:
-    """The values of a number or an entry, if it was varied by itself or with its array."""
-    if name in result.coords:
-        return result.coords[name]
-    array, index = entry_of(name)
-    whole = varied_array(result, array) if index else None
-    if whole is None:
-        return None
-    return whole.isel({f"{array}_{axis}": at for axis, at in enumerate(index)}).rename(name)
+def with_entry_coordinates(result: xr.Dataset) -> xr.Dataset:
+    """The result with a coordinate for each entry of the arrays that were varied, for a table."""
+    entries = {}
+    for name in map(str, result.coords):
+        if (array := varied_array(result, name)) is not None:
+            own = [dim for dim in array.dims if str(dim).startswith(f"{name}_")]
+            values = array.transpose(*own, ...)
+            for index in np.ndindex(values.shape[: len(own)]):
+                entries[entry_name(name, index)] = values.dims[len(own) :], values.values[index]
+    return result.assign_coords(entries) if entries else result

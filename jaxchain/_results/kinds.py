@@ -15,15 +15,53 @@ import xarray as xr
 from jaxchain._util.format import DESCENTS, HOLDS, ORBITS
 
 from .record import ResultRecord
-from .row import HAS_CYCLES, HAS_ORBITS, HAS_WORDS, MANY_TIMES, DatasetKind, ObjectKind, Picture
+from .row import (
+    HAS_CYCLES,
+    HAS_ORBITS,
+    HAS_WORDS,
+    MANY_COMPONENTS,
+    MANY_TIMES,
+    UNORDERED,
+    DatasetKind,
+    ObjectKind,
+    Picture,
+)
 
+_SOME = 1, math.inf
+_OUTCOMES = (
+    Picture("extinction", ("extinction_time",), names=_SOME),
+    Picture("richness", ("extinction_time",), names=_SOME),
+    Picture("stop", ("stop_time",), names=_SOME),
+)
 _STATES = (
+    Picture("spacetime", ("state", MANY_TIMES, MANY_COMPONENTS)),
     Picture("series", ("state", MANY_TIMES)),
     Picture("phase", ("state", MANY_TIMES)),
+    Picture("spacetime", ("state", MANY_TIMES)),
+    Picture("distribution", ("state", UNORDERED)),
     Picture("state", ("state",), unless=MANY_TIMES),
+    Picture("distribution", ("state",), names=_SOME),
+    *_OUTCOMES,
 )
-_EXPONENTS = (Picture("exponents", ("exponents",)), *_STATES)
-_REGIMES = (Picture("regimes", ("regime",)), *_EXPONENTS)
+_EXPONENTS = (
+    Picture("distribution", ("exponents", UNORDERED)),
+    Picture("exponents", ("exponents",)),
+    *_STATES,
+)
+_REGIMES = (
+    Picture("distribution", ("exponents", UNORDERED)),
+    Picture("regimes", ("regime",)),
+    Picture("community", ("present", "regime")),
+    Picture("richness", ("present",), names=_SOME),
+    Picture("peaks", ("n_peaks", "regime"), names=(1, 2)),
+    *_EXPONENTS,
+)
+_AVERAGES = (
+    Picture("distribution", (UNORDERED,)),
+    Picture("averages"),
+    Picture("distribution", names=_SOME),
+    *_OUTCOMES,
+)
 _PERIODS = Picture("periods", names=(2, 2))
 _OVER_MEMBERS = (_PERIODS, Picture("orbit", names=(1, math.inf)))
 _SECTION = Picture("section", ("state",))
@@ -52,7 +90,12 @@ DATASET_KINDS = (
     DatasetKind(
         "basins",
         ("basins",),
-        (Picture("basins", names=(1, 2)), Picture("shares"), Picture("attractors")),
+        (
+            Picture("basins", names=(1, 2)),
+            Picture("shares"),
+            Picture("attractors"),
+            *_OUTCOMES[::2],
+        ),
         summary="basins",
         markers=("attractor",),
         includes=("regime", "exponents"),
@@ -61,7 +104,7 @@ DATASET_KINDS = (
     DatasetKind(
         "section",
         ("section",),
-        (*_OVER_MEMBERS, _SECTION, Picture("events"), Picture("return")),
+        (*_OVER_MEMBERS, _SECTION, Picture("events"), Picture("return"), *_OUTCOMES),
         summary="events",
         markers=("n_events", "direction"),
         includes=("state",),
@@ -70,15 +113,13 @@ DATASET_KINDS = (
     DatasetKind(
         "peaks",
         ("peaks", "series.peaks", "series.events"),
-        (*_OVER_MEMBERS, Picture("events"), Picture("return"), _SECTION),
+        (*_OVER_MEMBERS, Picture("events"), Picture("return"), _SECTION, *_OUTCOMES),
         summary="events",
         markers=("n_events",),
         includes=("state",),
         has_events=True,
     ),
-    DatasetKind(
-        "averages", ("averages",), (Picture("averages"),), summary="averages", markers=("average",)
-    ),
+    DatasetKind("averages", ("averages",), _AVERAGES, summary="averages", markers=("average",)),
     DatasetKind(
         "return map",
         ("series.return_map",),
@@ -113,6 +154,29 @@ DATASET_KINDS = (
     ),
     DatasetKind(
         "phase", ("series.phase",), (Picture("turns"),), summary="series", markers=("phase",)
+    ),
+    DatasetKind(
+        "phases",
+        ("series.phases",),
+        (Picture("oscillators"),),
+        summary="series",
+        markers=("phase",),
+    ),
+    DatasetKind(
+        "order parameter",
+        ("series.order_parameter",),
+        (Picture("numbers", names=_SOME), Picture("coherence"), _NUMBERS),
+        summary="series",
+        markers=("coherence",),
+        numbers=("mean_coherence",),
+    ),
+    DatasetKind(
+        "spread of frequencies",
+        ("series.frequency_spread",),
+        (Picture("numbers", names=_SOME), Picture("frequencies", names=(0, 1)), _NUMBERS),
+        summary="series",
+        markers=("spread",),
+        numbers=("relative_spread", "spread"),
     ),
     DatasetKind(
         "power spectrum",

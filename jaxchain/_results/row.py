@@ -7,6 +7,8 @@ from typing import Any
 
 # What a picture may need, besides a dataset's variables.
 MANY_TIMES = "many output times"
+MANY_COMPONENTS = "one member with many components"
+UNORDERED = "members that differ in arrays, or in more names than axes can show"
 HAS_ORBITS = "orbits"  # Of cycles or of connections.
 HAS_CYCLES = "cycles"
 HAS_WORDS = "words"  # The symbolic dynamics of a one-dimensional return map.

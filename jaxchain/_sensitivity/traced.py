@@ -70,7 +70,7 @@ def engine_in_line(settings: Settings) -> Engine:
 
 
 def _brief(end: Ending) -> Ending:
-    return Ending(*[None] * len(end))._replace(status=end.status, events=end.events)
+    return Ending._make([None] * len(end))._replace(status=end.status, events=end.events)
 
 
 def _on_the_kernel(kernel: Runner, spec: Member, threads: int, flat: Any) -> tuple[PyTree, Ending]:

@@ -3,7 +3,6 @@
 import contextlib
 import difflib
 import inspect
-import itertools
 import warnings
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
@@ -78,4 +77,14 @@ def listed(names: Iterable[str]) -> str:
 
 
 def _by_array(names: Iterable[str]) -> list[list[str]]:
-    return [[*run] for _, run in itertools.groupby(names, lambda name: name.partition("[")[:2])]
+    """Runs of names. Those in one are an array's entries, with no gap in a vector's."""
+    runs: list[list[str]] = []
+    for name in names:
+        array, bracket, index = name.partition("[")
+        last = runs[-1][-1] if runs else ""
+        follows = last == f"{array}[{int(index[:-1]) - 1}]" if index[:-1].isdecimal() else True
+        if bracket and follows and last.startswith(array + bracket):
+            runs[-1].append(name)
+        else:
+            runs.append([name])
+    return runs

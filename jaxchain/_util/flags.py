@@ -12,7 +12,7 @@ class Flags(enum.IntEnum):
     """The codes of one variable. Files hold the numbers, so a new code goes at the end."""
 
     @classmethod
-    def attrs(cls) -> dict[str, Any]:
+    def attributes(cls) -> dict[str, Any]:
         """The attributes by which the CF conventions name a variable's values."""
         return {
             "flag_values": np.array(list(cls), np.int8),

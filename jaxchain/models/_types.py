@@ -1,4 +1,4 @@
-"""The types of a field's parameters and of its right-hand side."""
+"""The types of a field's parameters, its state and its right-hand side."""
 
 from collections.abc import Mapping
 
@@ -6,3 +6,4 @@ from jax import Array
 
 Params = Mapping[str, Array]
 Derivatives = tuple[Array, ...]
+State = Mapping[str, Array]  # If it has arrays. So is the right-hand side then.

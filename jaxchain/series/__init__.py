@@ -13,6 +13,7 @@ call `peaks` first to choose a prominence. A member that failed or was stopped g
 # `plot` imports this package, so its modules leave SciPy to load `signal` at its first use.
 from ._events import events, peaks
 from ._laminar import laminar_lengths
+from ._oscillators import frequency_spread, order_parameter, phases
 from ._peak_statistics import peak_statistics
 from ._phase import mean_frequency, phase
 from ._returns import distinct, return_map
@@ -21,11 +22,14 @@ from ._spectrum import spectrum
 __all__ = [
     "distinct",
     "events",
+    "frequency_spread",
     "laminar_lengths",
     "mean_frequency",
+    "order_parameter",
     "peak_statistics",
     "peaks",
     "phase",
+    "phases",
     "return_map",
     "spectrum",
 ]

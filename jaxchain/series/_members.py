@@ -34,7 +34,7 @@ class MemberIndex:
         is_result = isinstance(source, xr.Dataset) and "status" in source
         if is_result:
             codes = source["status"].transpose(*dims).values
-        described = {"long_name": "how the run ended", **Status.attrs()}
+        described = {"long_name": "how the run ended", **Status.attributes()}
         status = xr.DataArray(codes, {n: (c.dims, c.values) for n, c in coords.items()}, dims)
         record = ResultRecord(source.attrs if is_result else {})
         return cls(status.assign_attrs(described), record, name)
@@ -59,7 +59,7 @@ class MemberIndex:
     ) -> xr.Dataset:
         """The dataset of these columns over the members, with NaN for those that failed.
 
-        `along` is the second dimension of the columns that have one, with its coordinate.
+        `along` has the further dimensions of the columns that have any, with their coordinates.
         """
         along, status = along or {}, self.status
         for name in {*map(str, status.coords), *map(str, status.dims)} & {*columns, *along}:

@@ -16,7 +16,7 @@ from ._samples import SampledSeries, read_if_path, samples_of
 
 Method = Literal["events", "hilbert"]
 _PHASE_TIMES = 1001
-_EDGE_PARTS = 10  # The Hilbert transform is wrong near both ends, so 1/10 is left out at each.
+EDGE_PARTS = 10  # The Hilbert transform is wrong near both ends, so 1/10 is left out at each.
 
 
 def phase(
@@ -70,7 +70,7 @@ def mean_frequency(source: Any, of: str | None = None, *, method: Method = "even
     """
     if _is_hilbert(method):
         samples = _even_samples(source, of)
-        members, edge = samples.members, len(samples.times) // _EDGE_PARTS
+        members, edge = samples.members, len(samples.times) // EDGE_PARTS
         ends = [edge, -1 - edge]
         angles, times = _hilbert_phase(samples)[:, ends], samples.times[ends]
         frequency = np.diff(angles)[:, 0] / np.diff(times) / (2 * np.pi)

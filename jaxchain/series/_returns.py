@@ -10,6 +10,7 @@ from jaxchain._util.checks import counting_number, positive_number
 
 from ._events import EVENT_ERROR_RTOLS, LEAST_SIZE, EventSeries, events_of, sizes_of
 
+_FEWEST_FADING = 6  # Events. With fewer, rounding errors could fall in turn by chance.
 _BLOCK_FLOATS = 2**21  # Members are compared in blocks, to bound the temporary arrays.
 # The default tolerance of `distinct`, as a fraction of the values' size. One that is too small
 # splits a point by its error, and one that is too large merges the points of a doubled cycle.
@@ -41,10 +42,12 @@ def distinct(source: Any, of: str | None = None, *, tolerance: float | None = No
     """The number of `distinct` points among the events, and the `period` with which they repeat.
 
     Both are 0 where there are no events. `period` is NaN unless all the events repeat, at least
-    once: in chaos, on a torus, and while a transient lasts. Whole states are compared, unless `of`
-    names one component. Counters and clocks are left out. `tolerance` is a share of the values'
-    size, which is at most three times the range of the motion: by default 1e-5, or 1000 rtol if
-    that is more, and 0.01 for the peaks of a sampled series.
+    once: in chaos, on a torus, and while a transient lasts or a population dies out.
+
+    Whole states are compared, unless `of` names one component. Counters and clocks are left out.
+    `tolerance` is a share of the values' size, which is at most three times the range of the
+    motion: by default 1e-5, or 1000 rtol if that is more, and 0.01 for the peaks of a sampled
+    series.
 
     >>> from jaxchain.series import events
     >>> result = distinct(events([3, 3, 8, 3, 3, 8, 3]))
@@ -67,6 +70,10 @@ def distinct(source: Any, of: str | None = None, *, tolerance: float | None = No
         )
         numbers[block] = (labels == np.arange(labels.shape[1])).sum(axis=1)
         periods[block] = _periods(labels, counts[block])
+    # A population that is dying out has peaks that are all minute, but no two alike.
+    if of is not None or "value" in events.source:
+        is_fading = _is_fading(events.values, counts, tolerance)
+        numbers[is_fading], periods[is_fading] = counts[is_fading], np.nan
     columns = {
         "distinct": (numbers, "distinct points"),
         "period": (periods, "events in one period"),
@@ -80,6 +87,21 @@ def _default_tolerance(solver: SolverTolerances | None, *, is_sampled: bool) -> 
         return _SAMPLED_TOLERANCE
     error = EVENT_ERROR_RTOLS * solver.rtol if solver else 0
     return min(max(_LEAST_TOLERANCE, error), _GREATEST_TOLERANCE)
+
+
+def _is_fading(values: np.ndarray, counts: np.ndarray, tolerance: float) -> np.ndarray:
+    """Whether each member's values are of one sign, and fall or rise in proportion throughout."""
+    found = np.zeros(len(values), bool)
+    first, last = values[:, 0], values[np.arange(len(values)), counts - 1]
+    with np.errstate(all="ignore"):
+        may_fade = (counts >= _FEWEST_FADING) & ~(abs(np.log(last / first)) <= 4 * tolerance)
+        for row in np.flatnonzero(may_fade):
+            own = np.log(values[row, : counts[row]] * np.sign(first[row]))
+            changes = np.diff([quarter.max() for quarter in np.array_split(own, 4)])
+            is_steady = (changes * changes[0] > 0).all() and abs(changes).min() > tolerance
+            is_monotone = (np.diff(own) * changes[0] > 0).all()
+            found[row] = is_steady and (is_monotone or abs(changes).min() > 1)
+    return found
 
 
 def _scaled(events: EventSeries, *, whole: bool) -> np.ndarray:

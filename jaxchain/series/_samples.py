@@ -12,7 +12,7 @@ from jaxchain._ensemble.reading import is_result, read_ensemble
 from jaxchain._results.kinds import kind_of
 from jaxchain._results.record import SolverTolerances
 from jaxchain._util.checks import finite_array
-from jaxchain._util.errors import InputError, unknown
+from jaxchain._util.errors import InputError, listed, unknown
 from jaxchain._util.tables.series import read_series
 
 from ._members import MemberIndex
@@ -102,7 +102,7 @@ def increasing_times(given: np.ndarray) -> np.ndarray:
 def _chosen_name(of: str | None, names: list[str], what: str) -> str:
     """`of`, checked to be among `names`, or the only name if it is None."""
     if of is None and len(names) != 1:
-        raise InputError(f"Say with `of` which {what} to use: {', '.join(names)}.")
+        raise InputError(f"Say with `of` which {what} to use: {listed(names)}.")
     if of is not None and str(of) not in names:
         raise unknown(what, of, names)
     return names[0] if of is None else str(of)

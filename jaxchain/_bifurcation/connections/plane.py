@@ -111,7 +111,7 @@ def phase_plane(
         "equilibrium_type": (
             "equilibrium",
             np.array([EquilibriumType.named(p.type) for p in points], np.int8),
-            EquilibriumType.attrs(),
+            EquilibriumType.attributes(),
         ),
         "equilibrium_stable": ("equilibrium", np.array([p.stable for p in points], bool)),
     }

@@ -33,8 +33,8 @@ _VARIABLES = {
     "eigenvalues": Variable(("order",), np.complex128, "eigenvalue of the Jacobian"),
     "stable": Variable((), bool, "whether every eigenvalue has a negative real part"),
     "unstable": Variable((), np.int16, "eigenvalues with a positive real part"),
-    "type": Variable((), np.int8, "type of equilibrium", EquilibriumType.attrs()),
-    "status": Variable((), np.int8, "how the search ended", Status.attrs()),
+    "type": Variable((), np.int8, "type of equilibrium", EquilibriumType.attributes()),
+    "status": Variable((), np.int8, "how the search ended", Status.attributes()),
 }
 
 

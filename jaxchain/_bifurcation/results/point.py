@@ -103,7 +103,7 @@ class Point:
         fractions = orbit.mesh.subdivided(3)
         variables = {
             "state": (("time", "component"), orbit.at(fractions)),
-            "status": ((), np.int8(Status.OK), Status.attrs()),
+            "status": ((), np.int8(Status.OK), Status.attributes()),
         }
         coords = {"time": orbit.duration * fractions, "component": list(source.layout.components)}
         attrs = {"verb": "orbit", "model_params": json.dumps(self.params)}

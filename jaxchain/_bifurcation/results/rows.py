@@ -49,7 +49,7 @@ def points_to_dataset(
         "type": (
             (),
             column([EquilibriumType.named(p.type) for p in points], np.int8),
-            EquilibriumType.attrs(),
+            EquilibriumType.attributes(),
         ),
         "frequencies": (("pair",), column(padded, float, 2)),
         "coefficients": ((), column([*map(coefficients, points)], str)),

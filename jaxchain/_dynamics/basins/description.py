@@ -74,7 +74,7 @@ def description(
         )
         for name, array in arrays.items()
     }
-    flags = Regime.attrs()
+    flags = Regime.attributes()
     variables["regime"][2].update(
         flag_values=np.append(flags["flag_values"], np.int8(ABSENT)),
         flag_meanings=flags["flag_meanings"] + " absent",

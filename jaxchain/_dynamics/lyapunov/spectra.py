@@ -134,7 +134,7 @@ def _spectra(sweep: Sweep, horizon: Horizon, count: int) -> xr.Dataset:
 
     components = list(sweep.layout.components)
     verdicts = {
-        "regime": Variable((), np.int8, "regime", Regime.attrs()),
+        "regime": Variable((), np.int8, "regime", Regime.attributes()),
         "n_positive": Variable((), np.int8, "clearly positive exponents, in chaos"),
         "present": Variable(("component",), bool, "whether it is on the attractor", is_new=True),
     }

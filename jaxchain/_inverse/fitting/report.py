@@ -93,7 +93,7 @@ def fit_dataset(layout: Layout, method: PenaltyMethod, fits: FitIterates) -> xr.
         "residual": (by_row, residuals),
         "curve": (("time", "series"), from_logs(curves, data.logs)),
         "state": (("time", "component"), states),
-        "status": ((), np.int8(Status.OK), Status.attrs()),
+        "status": ((), np.int8(Status.OK), Status.attributes()),
         "converged": ((), converged),
     }
     coords = {"free": names[order], "series": data.names, "observation": data.times}

@@ -102,7 +102,7 @@ def elementwise_orders(
 def _interior(lines: list[np.ndarray], copies: int) -> np.ndarray:
     """The longest run of places along which all the lines are consecutive, cut to a multiple of
     `copies`. It is empty unless that is most of them, and two lines are neighbours there."""
-    steps = np.diff(lines or [[0]], axis=1)
+    steps = np.diff(lines or [np.zeros(1)], axis=1)
     breaks = np.flatnonzero((steps != 1).any(axis=0)) + 1
     run = max(np.split(np.arange(steps.shape[1] + 1), breaks), key=len)
     if copies < 2 or len(run) < max(_MIN_INTERIOR, steps.shape[1] / 2):
