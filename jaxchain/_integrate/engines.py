@@ -10,6 +10,7 @@ from jaxchain._backends.devices.gpus_alone import GpuRunner
 from jaxchain._backends.program import Program, Runner
 from jaxchain._util.cache import Cache
 from jaxchain._util.errors import InputError
+from jaxchain._util.progress import compiling
 from jaxchain._util.pytrees import PyTree
 
 from .diffrax_engine import DiffraxEngine
@@ -114,7 +115,7 @@ def round_alike(first: str, second: str) -> bool:
 def compiled(engine: Engine, program: Program, member_spec: PyTree, intervals: int) -> Runner:
     """`engine.compile`, cached. The schedule's length is data to a kernel, and a shape to XLA."""
     key = engine, program, member_spec, intervals if engine.is_traceable else None
-    return _compiled.get(key, lambda: engine.compile(program, member_spec, intervals))
+    return _compiled.get(key, compiling()(lambda: engine.compile(program, member_spec, intervals)))
 
 
 def first_program(verb: Callable[..., object]) -> tuple[Program, PyTree]:

@@ -26,7 +26,7 @@ class Class(NamedTuple):
     hatch: str | None = None
 
 
-STOPPED, FAILED = Class("stopped", "#5B3F8C"), Class("run failed", PURPLE)
+STOPPED, FAILED = Class("stopped", "#8C6D46"), Class("run failed", PURPLE)
 UNFINISHED = Class("not computed yet", "#F7F3E8")
 _HYPERCHAOS = Class("chaos, 2 or more\npositive exponents", "#7A2600")
 

@@ -8,6 +8,7 @@ from jaxchain._backends.disk import disk_cached
 from jaxchain._backends.program import Program
 from jaxchain._util.cache import Cache
 from jaxchain._util.jit import on_host
+from jaxchain._util.progress import compiling
 from jaxchain._util.pytrees import PyTree
 
 from .batch import bytes_per_member, run_batch
@@ -39,6 +40,7 @@ class GpuKernel:
         self.lowered = self.variant(self._usual)
 
     def variant(self, subnormals: Subnormals) -> Lowered:
+        @compiling()
         def made() -> Lowered:
             with on_host():
                 return lower(self._program, self._member_spec, subnormals)
@@ -50,6 +52,7 @@ class GpuKernel:
         variant = subnormals or self._usual
         ptx = self.variant(variant).ptx
 
+        @compiling()
         def loaded() -> Function:
             key = compiler_of(device), variant
             optimises = self._trials.get(key, lambda: can_optimise(device, ptx, ENTRY))

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxchain._backends.program import Program, Progress
 from jaxchain._util.cache import Cache
+from jaxchain._util.progress import compiling
 from jaxchain._util.pytrees import PyTree, put, take
 from jaxchain._util.threads import run_on_threads
 
@@ -77,6 +78,7 @@ class CompactingRunner:
             largest = max(1, min(tile.size // 2, tile.size * memory // needed))
 
     def _launcher(self, size: int) -> jax.stages.Compiled:
+        @compiling()
         def compiled() -> jax.stages.Compiled:
             return self.traced(size).lower().compile()
 
