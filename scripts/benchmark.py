@@ -15,6 +15,9 @@ PARTS = {
         for task in ("end-states", "spectra", "orbit-diagrams", "stiff", "large-models")
     },
     "first-runs": ("peers", "first_runs"),
+    "first-webs": ("webs", "first_results"),
+    "large-spectrum": ("webs", "spectrum"),
+    "patches": ("webs", "scaling"),
     "arithmetic": ("arithmetic", "share_of_peak"),
     "end-state-work": ("work", "end_states"),
     "gpu-counts": ("gpu", "counts"),

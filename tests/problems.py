@@ -148,3 +148,27 @@ def lorenz_84():
 
     start = {"X": 2.9787, "Y": -0.03868, "Z": 0.05823, "U": -0.02105}
     return jc.Model(field, start, {"F": 3, "T": 0.04, "G": 0.25}, name="lorenz-84")
+
+
+def lorenz96(size):
+    def field(t, y, p):
+        x = y["x"]
+        return {"x": (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + p["F"]}
+
+    return jc.Model(field, {"x": 8 + np.random.default_rng(0).normal(size=size)}, {"F": 8})
+
+
+def random_community(size):
+    A = -np.random.default_rng(0).uniform(0, 3 / size, (size, size))
+    np.fill_diagonal(A, -1)
+    return jc.models.lotka_volterra(A)
+
+
+def diffusion(size):
+    """u' = D u_xx + u + sin(pi x), whose solution stays a multiple of that sine."""
+    source = np.sin(np.pi * np.arange(1, size + 1) / (size + 1))
+
+    def field(t, y, p):
+        return {"u": p["D"] * (size + 1) ** 2 * jnp.diff(jnp.pad(y["u"], 1), 2) + y["u"] + source}
+
+    return jc.Model(field, {"u": np.zeros(size)}, {"D": 1})

@@ -19,6 +19,7 @@ from jaxchain._backends.program import SPARSE
 from jaxchain._model.diagnosis import derivative_needed
 from jaxchain._model.field import Field
 from jaxchain._model.structure.colouring import diagonal_colours, directions_of
+from jaxchain._util.errors import InputError
 
 from .attempt import Attempt, StiffStep
 from .fast_vectors import Frame, Jacobians, gram_schmidt, with_fast_vectors
@@ -28,6 +29,8 @@ from .steppers.linear_systems import Linear, diagonal, shifted_system, sparse
 
 # Components. Up to so many, a full set of vectors is multiplied by the Jacobian, written out.
 _FEW_FOR_A_SPECTRUM = 8
+# The entries of all the vectors that fit a kernel, and the vectors that XLA compiles in minutes.
+_MOST_ENTRIES, _ALWAYS_ALLOWED = 300**2, 50
 
 
 @dataclass(frozen=True)
@@ -162,6 +165,11 @@ def initial_augmented_states(states: np.ndarray, count: int) -> np.ndarray:
     invasion by the absent species.
     """
     members, dimension = states.shape
+    if count > (most := max(_ALWAYS_ALLOWED, _MOST_ENTRIES // dimension)):
+        raise InputError(
+            f"{count:,} Lyapunov exponents of {dimension:,} components are too many to compile, "
+            f"and regimes and basins need them all. Use lyapunov, with n at most {most}."
+        )
     augmented = np.empty((members, 1 + count, dimension))
     augmented[:, 0] = states
     if count:

@@ -18,6 +18,8 @@ from .field import Field
 from .layout import Layout
 from .values import Values, assignments, checked_value, entries, entry_of
 
+_MOST_COMPONENTS = 10_000  # Reading a field's structure takes memory as their square: 3 GB here.
+
 
 class Model:
     """An ODE y' = field(t, y, p), with defaults for the initial state and the parameters.
@@ -82,6 +84,11 @@ class Model:
         self.dt_max = None if dt_max is None else positive_number("dt_max", dt_max)
         if not self.state:
             raise InputError("state is empty: name each component, as in state={'x': 1.0}.")
+        if (count := sum(map(np.size, self.state.values()))) > _MOST_COMPONENTS:
+            raise InputError(
+                f"The state has {count:,} components, and a model may have {_MOST_COMPONENTS:,}. "
+                "Use fewer patches or a coarser grid."
+            )
         if shared := sorted(self.state.keys() & self.params.keys()):
             raise InputError(f"{shared[0]!r} is in both state and params: rename one of them.")
         _check_entries(self.state | self.params)

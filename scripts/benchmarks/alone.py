@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxchain as jc
@@ -67,38 +66,9 @@ def competition_basins() -> None:
 
 def first_competition_basins() -> None:
     """Five species on five resources (Huisman and Weissing, Nature 402, 1999, Fig. 2)."""
-    # A row for each resource, and a column for each species.
-    half_saturations = np.array(
-        [
-            [0.39, 0.34, 0.30, 0.24, 0.23],
-            [0.22, 0.39, 0.34, 0.30, 0.27],
-            [0.27, 0.22, 0.39, 0.34, 0.30],
-            [0.30, 0.24, 0.22, 0.39, 0.34],
-            [0.34, 0.30, 0.22, 0.20, 0.39],
-        ]
-    )
-    contents = np.array(
-        [
-            [0.04, 0.04, 0.07, 0.04, 0.04],
-            [0.08, 0.08, 0.08, 0.10, 0.08],
-            [0.10, 0.10, 0.10, 0.10, 0.14],
-            [0.05, 0.03, 0.03, 0.03, 0.03],
-            [0.07, 0.09, 0.07, 0.07, 0.07],
-        ]
-    )
-    supply = np.array([6.0, 10, 14, 4, 9])
-
-    def field(t: Any, y: Any, p: Any) -> Any:
-        species, resources = y[:5], y[5:, None]
-        growth = jnp.min(p["r"] * resources / (half_saturations + resources), axis=0)
-        supplied = p["D"] * (supply - y[5:]) - contents @ (growth * species)
-        return jnp.concatenate([species * (growth - p["m"]), supplied])
-
-    state = {f"N{i}": 0.1 + i / 100 for i in range(1, 6)}
-    state |= {f"R{j}": level for j, level in enumerate(supply, 1)}
-    model, starts = jc.Model(field, state, {"r": 1, "m": 0.25, "D": 0.25}), np.linspace(0.1, 20, 12)
+    model, starts = jc.models.resource_competition(), np.linspace(0.1, 20, 12)
     start = time.perf_counter()
-    result = jc.basins(model, {"N1": starts, "N2": starts}, progress=False)
+    result = jc.basins(model, {"N[0]": starts, "N[1]": starts}, progress=False)
     print(time.perf_counter() - start)
     assert (result.attractor == 0).all()
 

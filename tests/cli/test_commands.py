@@ -70,7 +70,7 @@ def test_failed_members_give_one_plain_warning(command):
         ("lorenz --vary roh=1:2:3", "Did you mean 'rho'"),
         ("lorenz --set roh=1", "Did you mean 'rho'"),
         ("lorenz --set rho=nan", "rho is NaN"),
-        ("lorenz --set rho=2,5", "not a number"),
+        ("lorenz --set rho=2,5", "one real number, not [2.0, 5.0]"),
         ("lorenz --set rho", "name=value"),
         ("lorenz --vary rho=", "not a number"),
         ("lorenz --vary rho=1:2", "lo:hi:n"),

@@ -6,6 +6,7 @@ from functools import partial
 import jax.numpy as jnp
 import pytest
 from benchmarks import cuda_counts, ptxas
+from problems import diffusion, lorenz96, random_community
 
 import jaxchain as jc
 from jaxchain._backends.cpu.kernel import Kernel
@@ -61,6 +62,21 @@ def test_a_taylor_kernel_that_spills_assembles():
     """ptxas 13.2 to 13.5 crash on this one if the check for underflow uses 32-bit integers."""
     program = first_program(partial(jc.simulate, jc.load("four-level-chain"), 1, rtol=1e-12))
     needs = ptxas.assemble(lower(*program, Subnormals.WATCHED).ptx, "sm_80")
+    assert needs.spill_store_bytes < 550
+
+
+@needs_ptxas
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "verb",
+    [
+        partial(jc.simulate, random_community(500), 1),
+        partial(jc.lyapunov, lorenz96(100), time=1, n=3),
+        partial(jc.simulate, diffusion(100), 1, solver="rodas"),
+    ],
+)
+def test_a_kernel_with_loops_assembles(verb):
+    needs = ptxas.assemble(lower(*first_program(verb), Subnormals.WATCHED).ptx, "sm_80")
     assert needs.spill_store_bytes < 550
 
 

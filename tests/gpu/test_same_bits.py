@@ -11,7 +11,7 @@ from gpu.standin import control
 from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from lanes import Evaluation
-from problems import failures_expected, flags, robertson
+from problems import diffusion, failures_expected, flags, lorenz96, random_community, robertson
 
 import jaxchain as jc
 from jaxchain._backends.cpu.kernel import Kernel
@@ -57,6 +57,7 @@ SLOW_FAST = jc.parse(
     "x' = k*x*(1 - x - 5*y/(1 + 4*x)); y' = y*(5*x/(1 + 4*x) - 0.4 - 0.1*z/(1 + 2*y))\n"
     "z' = z*(0.1*y/(1 + 2*y) - 0.01); k = 1; x(0) = 0.8; y(0) = 0.2; z(0) = 6"
 )
+WEB = random_community(50)
 FORCES, DYING = {"force": np.linspace(1, 1.5, 9)}, {"d2": np.linspace(0.01, 2, 9)}
 SINGLE = {"dtype": "float32"}
 
@@ -86,6 +87,15 @@ CALLS = {
     "stiff spectra": (jc.lyapunov, SLOW_FAST, {"k": [1, 1e5]}, {"time": 20}),
     "stiff in float32": (jc.simulate, robertson(), 1e5, {"a": [1, 2]}, SINGLE),
     "a field that is a routine": (jc.simulate, LARGE, 30, {"r": [0.5, 2]}, {"solver": "tsit5"}),
+    "loops over a stencil": (jc.simulate, lorenz96(100), [1, 2], {"F": [4, 8]}, {}),
+    "loops over a shared matrix": (
+        jc.simulate, WEB, [9, 30], {"r[0]": [1, -40], "N[3]": [0.5, 1e-300]}, {}),
+    "loops over their own matrices": (
+        jc.simulate, WEB, 9, {"A": [WEB.params["A"], WEB.params["A"].T], "r[0]": [1, -9]},
+        {"extinct": 1e-6, **SINGLE}),
+    "loops over tangents": (jc.lyapunov, lorenz96(16), {"F": [4, 8]}, {"time": 3}),
+    "loops in a stiff step": (
+        jc.simulate, diffusion(30), 10, {"D": [1e-4, 1e3], "u[0]": [0, 1e-305]}, {}),
 }
 # fmt: on
 QUICK = ("taylor", "decay through underflow")

@@ -28,6 +28,7 @@ KINDS = (*DATASET_KINDS, *OBJECT_KINDS)
 # A saddle at the origin, between two foci that have a Hopf bifurcation at d = 0.
 DUFFING = jc.parse("x' = y; y' = a*x - b*x^3 - d*y; a = 1; b = 1; d = 0.3; x(0) = 1.2; y(0) = 0")
 TIMES = np.linspace(0, 6, 25)
+WAVES = pd.DataFrame({"a": np.cos(4 * TIMES), "b": np.sin(5 * TIMES)}, TIMES)
 HEIGHTS = jc.series.events([1, 5, 1, 1, 4, 1, 6, 2])
 
 
@@ -48,6 +49,9 @@ EXAMPLES = {
     "peak statistics": lambda: jc.series.peak_statistics(HEIGHTS),
     "mean frequency": lambda: jc.series.mean_frequency(HEIGHTS),
     "phase": lambda: jc.series.phase(HEIGHTS),
+    "phases": lambda: jc.series.phases(WAVES),
+    "order parameter": lambda: jc.series.order_parameter(WAVES),
+    "spread of frequencies": lambda: jc.series.frequency_spread(WAVES),
     "power spectrum": lambda: jc.series.spectrum(HEIGHTS),
     "laminar lengths": lambda: jc.series.laminar_lengths(HEIGHTS, centre=1, width=0.5),
     "surfaces": lambda: jc.surfaces(DUFFING, {"b": (1, 2), "a": (1, 2), "d": (-1, 1)}, slices=2),

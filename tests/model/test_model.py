@@ -99,7 +99,7 @@ def test_an_index_that_is_out_of_bounds_on_purpose():
         ({}, {}, "state is empty"),
         ([1.0], {}, "dict of names and numbers"),
         ({"x": np.nan}, {}, r"state\['x'\] is NaN"),
-        ({"x": 1}, {"A": np.eye(2)}, "one real number"),
+        ({"x": 1}, {"A": [1, "b"]}, "real numbers"),
         ({"x": 1}, {"x": 1}, "both state and params"),
         ({"x/y": 1}, {}, "netCDF"),
     ],

@@ -132,7 +132,8 @@ def test_laminar_runs_without_a_centre():
     assert result.laminar_share.item() == near(7 / 15, 1e-12)
 
 
-EVERY = {name: {} for name in series.__all__ if name not in ("events", "peaks")}
+OTHERS = "events", "peaks", "phases", "order_parameter", "frequency_spread"
+EVERY = {name: {} for name in series.__all__ if name not in OTHERS}
 EVERY["laminar_lengths"] = {"width": 0.1}
 
 

@@ -16,6 +16,8 @@ from .thread import entry_text
 OLDEST_CAPABILITY = (6, 0)
 """The PTX is for this compute capability, Pascal's, and so runs on every later one too."""
 
+_HEADER_END = ".address_size 64"
+
 
 @dataclass(frozen=True)
 class Lowered:
@@ -34,6 +36,8 @@ def lower(program: Program, member_spec: PyTree, subnormals: Subnormals) -> Lowe
     emitter = Emitter(traced, program.dtype, subnormals)
     entry = entry_text(traced, emitter)
     ptx = ptx_of("\n".join([*emitter.definitions.values(), entry]))
+    if traced.has_loops:  # NVIDIA's assembler would unroll them, and take 30 times as long.
+        ptx = ptx.replace(_HEADER_END, f'{_HEADER_END}\n.pragma "nounroll";', 1)
     return Lowered(ptx, emitter.workspace.size, traced.outputs, traced.operations.total())
 
 

@@ -13,11 +13,13 @@ from jaxchain._util.pytrees import PyTree
 from .graph import FLOAT64, Graph, Node
 from .loops.choice import needs_loops
 from .loops.code import code_with_loops
-from .loops.graph import ArrayGraph
+from .loops.graph import ArrayGraph, check_size
 from .loops.translate import LoopTranslator
 from .traced import Assignment, Block, Slots, TracedProgram
 from .translate import Translator
 from .unrolled import unrolled_code
+
+_LEAST_COPIES = 16  # Of the state, in a step's stages and results.
 
 
 def trace_program(
@@ -41,6 +43,8 @@ def trace_program(
     start_of, step_of = program.start, program.advance
     row_of, summary_of = program.row, program.summary
     specs = member_spec, (carry_spec := jax.eval_shape(start_of, member_spec))
+    largest = max((leaf.size for leaf in jax.tree.leaves(carry_spec)), default=0)
+    check_size(_LEAST_COPIES * largest)  # Before the wait for the translation.
     has_loops = needs_loops(jax.make_jaxpr(step_of)(*specs), len(jax.tree.leaves(member_spec)))
     translator = LoopTranslator(ArrayGraph()) if has_loops else Translator(Graph())
     graph, translate, scalar = translator.graph, translator.call, jax.ShapeDtypeStruct((), FLOAT64)

@@ -61,10 +61,10 @@ class PeriodSearch:
 
     def found(self) -> Iterator[tuple[np.ndarray, Periods]]:
         """Members' numbers, with their periods."""
-        if self.closed:
+        if any(len(part.numbers) for part in self.closed):
             cycles = _joined(self.closed)
             yield cycles.numbers, _turn(self._sweep, self._roles, cycles).periods
-        if self.near:
+        if any(len(part.numbers) for part in self.near):
             cycles = _joined(self.near)
             yield cycles.numbers, self._from_returns(cycles)
 

@@ -39,8 +39,8 @@ def dependence_of(field: Field) -> Dependence:
 def closure(links: np.ndarray) -> np.ndarray:
     """Whether a chain of `links` (i, j) leads from i to j, or they are the same."""
     reaches = links | np.eye(len(links), dtype=bool)
-    while True:
-        counts = reaches.astype(np.float32)
-        if ((further := counts @ counts > 0) == reaches).all():
-            return reaches
-        reaches = further
+    # Warshall's algorithm, with eight entries in a byte.
+    rows = np.packbits(reaches, axis=1, bitorder="little")
+    for through, row in enumerate(rows):
+        rows[rows[:, through // 8] >> through % 8 & 1 > 0] |= row
+    return np.unpackbits(rows, axis=1, count=len(links), bitorder="little").view(bool)

@@ -98,7 +98,7 @@ class ArrayGraph(Graph):
         return math.prod(self.shape_of(node))
 
     def reserve(self, count: int = 1) -> int:
-        _check_size(self.slots + count)
+        check_size(self.slots + count)
         return super().reserve(count)
 
     def stored(self, dtype: np.dtype, shape: Shape, *, invariant: bool) -> Node:
@@ -128,7 +128,7 @@ class ArrayGraph(Graph):
         if self.is_recomputed(node):
             node = self.copy(node, shape)
         if node not in self.addresses:
-            _check_size(self.size_of(node))
+            check_size(self.size_of(node))
             self.addresses[node] = self._ends[-1]
             self._addressed.append(node)
             self._ends.append(self._ends[-1] + self.size_of(node))
@@ -209,6 +209,6 @@ def cloned(graph: Graph, node: Node, args: list[Node]) -> Node:
     return new
 
 
-def _check_size(slots: int) -> None:
+def check_size(slots: int) -> None:
     if slots > MAX_SLOTS:
         raise Untranslatable(f"arrays of more than {MAX_SLOTS:,} entries for each member")
