@@ -90,9 +90,9 @@ def test_periods_and_peaks_along_a_cascade():
     result = jc.regimes(rossler, {"c": [2.5, 3.5, 4, 4.16, 5.3, 5.7]})
     assert result.n_peaks.values.tolist() == [1, 2, 4, 8, 3, 0]
     assert np.isnan(result.period[-1])
-    for c, state, period in zip(result.c[:-1], result.state, result.period, strict=False):
+    for c, state, period in zip(result.c.values[:-1], result.state, result.period, strict=False):
 
-        def field(t, y, c=c.item()):
+        def field(t, y, c=c):
             return -y[1] - y[2], y[0] + 0.2 * y[1], 0.2 + y[2] * (y[0] - c)
 
         run = scipy.integrate.solve_ivp(field, (0, period.item()), state, rtol=1e-10, atol=1e-12)

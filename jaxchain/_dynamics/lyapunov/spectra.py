@@ -77,11 +77,10 @@ def regimes(
     out, as judged by its growth rate and not by its size. A cycle has its least `period`, and
     `n_peaks`: those in one period, of the component that has the fewest.
 
-    With no `time`, each member runs for about 150 of its own oscillations,
-    or until it closes in on a stable cycle, whose Floquet exponents it then gets. One that is
-    undecided goes on in longer rounds, up to `patience` times as long: by default 16, or 1 if
-    `time` is given. Chaos that lasts longer than the run, and only then gives way to a cycle, is
-    called chaos.
+    With no `time`, each member runs for about 150 of its own oscillations, or until it closes in on
+    a stable cycle, whose Floquet exponents it then gets. One that is undecided goes on in longer
+    rounds, up to `patience` times as long: by default 16, or 1 if `time` is given. Chaos that lasts
+    longer than the run, and only then gives way to a cycle, is called chaos.
 
     >>> def field(t, y, p):
     ...     x, v = y
