@@ -93,7 +93,8 @@ class Sweep:
         self._terminal = terminal_event_of(model, self.settings.stop, self.settings.dtype)
         self._extinction, self._per_threshold = None, None
         if self.settings.extinct:
-            found = extinction_of(self.field, self.members.least_params(), self.settings.extinct)
+            given = self.members.least_params(), self.settings.extinct
+            found = extinction_of(self.field, *given, positive=model.positive)
             self._extinction, self._per_threshold = found
         self._method = Method.for_ensemble(self.settings, self.field, prefers_taylor=prefers_taylor)
         self._has_warned = self._has_warned_of_growth = False

@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxchain._model.field import Field
-from jaxchain._model.structure.siphons import Group, mask_of, siphons_of
+from jaxchain._model.structure.dependence import dependence_of
+from jaxchain._model.structure.signs import nonnegative
+from jaxchain._model.structure.siphons import Group, mask_of, overlapping_siphons_of
 from jaxchain._util.errors import InputError, listed
 
 from . import event_location as locate
@@ -33,10 +35,10 @@ class ExtinctionState(NamedTuple):
 
 @dataclass(frozen=True)
 class Extinction(Observer):
-    """Ends a step wherever a population crosses its threshold. `groups` are those of several
-    components."""
+    """Ends a step wherever a population crosses its threshold."""
 
-    groups: tuple[Group, ...]
+    groups: tuple[Group, ...]  # The populations of several components. They may overlap.
+    alone: Group  # The components that are each a population.
     limits_steps = True
 
     def start(self, ode: MemberODE, t: jax.Array, augmented: jax.Array) -> ExtinctionState:
@@ -78,12 +80,24 @@ class Extinction(Observer):
         return members._replace(augmented=augmented, outcomes=outcomes)
 
     def shares(self, per_threshold: Any, y: Any) -> Any:
-        """For each component of states in NumPy or JAX, its population over the threshold."""
+        """For each component of states in NumPy or JAX, its least population over the threshold."""
         xp, shares = y.__array_namespace__(), y * per_threshold
-        for group in self.groups:
-            mask = mask_of(group, range(y.shape[-1]))
-            shares = xp.where(mask, xp.where(mask, shares, 0).sum(-1, keepdims=True), shares)
-        return shares
+        if not self.groups:
+            return shares
+        masks, places = self._tables(y.shape[-1])
+        sums = shares @ masks.T.astype(shares.dtype)
+        return xp.concat([shares, sums], axis=-1)[..., places].min(axis=-1)
+
+    def _tables(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The groups as masks; and the places (component, population) of each one's populations,
+        among the components and then the groups."""
+        masks = np.array([mask_of(group, range(count)) for group in self.groups])
+        holds = (1.0 * ~masks @ masks.T == 0) & ~np.eye(len(masks), dtype=bool)
+        # A group is never below one that it holds.
+        applies = masks & (1.0 * holds @ masks == 0) & ~mask_of(self.alone, range(count))
+        own = [count + np.flatnonzero(x) if x.any() else [n] for n, x in enumerate(applies.T)]
+        width = max(map(len, own))
+        return masks, np.array([np.resize(places, width) for places in own])
 
     def _jet(self, ode: MemberODE, t: jax.Array, y: jax.Array) -> Jet:
         def shortfall(t: jax.Array, y: jax.Array, params: jax.Array) -> jax.Array:
@@ -92,31 +106,40 @@ class Extinction(Observer):
         return ode.jet(shortfall, t, y)
 
 
-def extinction_of(field: Field, params: np.ndarray, given: Any) -> tuple[Extinction, np.ndarray]:
+def extinction_of(
+    field: Field, params: np.ndarray, given: Any, *, positive: bool
+) -> tuple[Extinction, np.ndarray]:
     """The event for `extinct=`, and one over each component's threshold, or zero if it has none.
 
     The populations are those that the field has at `params`.
     """
-    layout, groups = field.layout, siphons_of(field, params).minimal
-    is_population = mask_of(sum(groups, ()), range(layout.dimension))
+    layout, names = field.layout, np.array(field.layout.components)
+    is_amount = positive | nonnegative(field, np.ones((1, len(names))), params[None])[0]
+    is_amount &= ~dependence_of(field).counters
+    groups = [g for g in overlapping_siphons_of(field, params) if is_amount[list(g)].all()]
     if not groups:
         raise InputError(
-            "extinct needs a population, and no component of this model stays at zero once it is "
-            "there. To end a run at a threshold, use stop."
+            "extinct needs a population, and no component of this model is sure to stay positive, "
+            "and at zero once it is there. Give positive=True; or use stop, to end a run."
         )
+    is_population = mask_of(sum(groups, ()), names)
     thresholds = is_population * (0.0 if isinstance(given, tuple) else given)
     for name, value in given if isinstance(given, tuple) else ():
         for place in map(layout.component_index, layout.entries_of(name)):
             thresholds[place] = value
-    names = np.array(layout.components)
     if (fed := (thresholds > 0) & ~is_population).any():
         raise InputError(
             f"extinct cannot remove {listed(names[fed])}, which would not stay at zero. "
             f"Choose from: {listed(names[is_population])}."
         )
-    for rows in (list(group) for group in groups if len({*(thresholds[list(group)] > 0)}) > 1):
-        raise InputError(f"{listed(names[rows])} can only vanish together: give extinct for each.")
+    whole = [group for group in groups if thresholds[list(group)].all()]
+    for place in np.flatnonzero((thresholds > 0) & ~mask_of(sum(whole, ()), names)).tolist():
+        own = [list(group) for group in groups if place in group]
+        own.sort(key=len)
+        together = listed(names[own[0]])
+        raise InputError(f"{together} can only vanish together: give extinct for each.")
     if (least := floor(field.dtype) ** 0.5) > thresholds[thresholds > 0].min():
         raise InputError(f"extinct must be above {least:.0e} in {field.dtype}.")
-    several = tuple(group for group in groups if len(group) > 1 and thresholds[group[0]])
-    return Extinction(several), 1 / np.where(thresholds > 0, thresholds, np.inf)
+    several = tuple(group for group in whole if len(group) > 1)
+    alone = tuple(group[0] for group in whole if len(group) == 1)
+    return Extinction(several, alone), 1 / np.where(thresholds > 0, thresholds, np.inf)

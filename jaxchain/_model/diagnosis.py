@@ -115,6 +115,11 @@ def _cause(error: Exception, role: str, layout: Layout) -> str:
         )
     if isinstance(error, errors.TracerIntegerConversionError):
         return f"The {role} counts or indexes with {traced}. Make that number a Python constant."
+    if isinstance(error, TypeError) and "Indexer must have integer" in text:
+        return (
+            f"The {role} indexes with floats, as all parameters are. Keep an array of indices out "
+            "of params, and close over it."
+        )
     by_numpy = (errors.TracerArrayConversionError, errors.ConcretizationTypeError)
     if isinstance(error, by_numpy) or isinstance(error.__cause__, by_numpy):
         return (

@@ -3,7 +3,8 @@
 1 - exp(u) and log(1 + u) become `expm1` and `log1p`, which keep their relative accuracy for a rare
 species, and x y / (x + y) becomes x (y / (x + y)), which does not underflow before they do. An
 operation that makes a finite value of one that may be infinite gets a rule from
-`finite_derivatives`. A trace with none of these is left as it is.
+`finite_derivatives`. `sparse_products` are rewritten in the same pass. A trace with none of these
+is left as it is.
 """
 
 from __future__ import annotations
@@ -19,15 +20,12 @@ import numpy as np
 from jax import lax
 
 from . import finite_derivatives as finite
-from .terms import MOVES, Term, terms_of
+from .sparse_products import as_sums
+from .terms import MOVES, Form, Term, Values, terms_of
 
 _SATURATING = frozenset({"erf", "erfc", "exp", "expm1", "logistic", "tanh"})
 _SATURATED = 1e4  # Beyond it, each of those is constant or infinite.
 _LINEAR = MOVES | {"add", "sub", "neg", "select_n", "concatenate", "stack", "reduce_sum"}
-
-Values = Callable[[Term], Any]
-Form = Callable[[Values], Any]
-"""Computes a term in another way, from the values of earlier ones."""
 
 
 def stabilised(traced: Any, state: slice = slice(None)) -> Any:
@@ -71,6 +69,8 @@ def _form_of(term: Term) -> Form | None:
         return _with_stable_bodies(term)
     if not (term.varies and term.args and term.is_real):
         return None
+    if sums := as_sums(term):
+        return sums
     return _without_cancellation(term) or _as_frequency(term) or _with_finite_derivative(term)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -110,6 +110,11 @@ class Term:
         if self.name in _BOUNDED or not (self.aval is None or self.is_real):
             return False
         return any(arg.may_overflow for arg in self.args if arg is not self._divisor)
+
+
+Values = Callable[[Term], Any]
+Form = Callable[[Values], Any]
+"""Computes a term in another way, from the values of earlier ones."""
 
 
 def terms_of(traced: Any, state: slice) -> tuple[list[Term], list[Term], list[Term]]:

@@ -14,11 +14,11 @@ from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.results.point import Point
 from jaxchain._model.values import Values
 
+from .components import MANY, styles_of
 from .labels import (
     BLACK,
     BLUE,
     GREEN,
-    LINE_COLOURS,
     ORANGE,
     PURPLE,
     SKY,
@@ -52,9 +52,9 @@ def diagram(ax: Axes, branches: Sequence[Branch], components: Sequence[str]) -> 
     [name], source = branches[0].bounds, source_of(branches[0])
     entries: Entries = []
     has_both = len({branch.kind for branch in branches}) > 1
-    for number, component in enumerate(components):
+    colours = [style["color"] for style in styles_of(ax, components)]
+    for number, (component, colour) in enumerate(zip(components, colours, strict=True)):
         column = source.layout.component_index(component)
-        colour = LINE_COLOURS[number % len(LINE_COLOURS)]
 
         def top(point: Point, column: int = column) -> Sequence[float]:
             return point.params[name], point.greatest[column]
@@ -70,7 +70,7 @@ def diagram(ax: Axes, branches: Sequence[Branch], components: Sequence[str]) -> 
             if len(components) == 1 and (is_cycle or has_both):
                 what = "cycle: least, greatest" if is_cycle else "equilibrium"
                 entries.append((Line2D([], [], color=line_colour), what))
-        if len(components) > 1:
+        if 1 < len(components) <= MANY:
             entries.append((Line2D([], [], color=colour), escaped(component)))
         _mark_special_points(ax, [b for b in branches if b.kind == "cycle"], bottom, labelled=False)
         marks = _mark_special_points(ax, branches, top, labelled=number == 0)

@@ -14,6 +14,7 @@ from jaxchain._bifurcation.periodic.collection import Orbits
 from jaxchain._bifurcation.periodic.symbols import ALPHABET
 from jaxchain._bifurcation.results.point import Point, record_of
 
+from .components import MANY, styles_of
 from .labels import BLACK, BLUE, LINE_COLOURS, VERMILION, escaped, legend, line_style, name_axes
 
 _MOST_NAMED, _MOST_OF_A_FAMILY = 12, 40
@@ -64,20 +65,19 @@ def family(ax: Axes, branches: Sequence[Branch], components: Sequence[str]) -> N
 
 def series(ax: Axes, points: Sequence[Point], components: Sequence[str]) -> None:
     """The components of each orbit against time."""
-    entries = {}
+    entries, styles = {}, styles_of(ax, components)
     for index, point in enumerate(points):
         if (orbit := point.orbit) is None:
             continue
         for number, component in enumerate(components):
             is_alone = len(components) == 1
-            style = line_style(index if is_alone else number)
+            style = line_style(index) if is_alone else styles[number]
             [line] = ax.plot(orbit["time"], orbit["state"].sel(component=component), **style)
             entries[_name(point, index, len(points)) if is_alone else component] = line
     ax.set(xlabel="time", ylabel=escaped(components[0]) if len(components) == 1 else "state")
     ax.margins(x=0)
-    legend(
-        ax, [(line, escaped(name)) for name, line in entries.items() if name and len(entries) > 1]
-    )
+    if len(entries) > 1 and len(components) <= MANY:
+        legend(ax, [(line, escaped(name)) for name, line in entries.items() if name])
 
 
 def multipliers(ax: Axes, points: Sequence[Point]) -> None:

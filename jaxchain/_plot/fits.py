@@ -9,6 +9,7 @@ from jaxchain._results.record import ResultRecord
 from jaxchain._results.row import ObjectKind
 
 from .choice import PlotRequest, choose_for_object
+from .components import MANY, styles_of
 from .labels import BLACK, axes_for, escaped, legend, line_style, name_axes
 
 _LOG_AXIS_RATIO = 10  # Data fitted in logarithms get a log axis if they span a decade.
@@ -21,8 +22,10 @@ def plot_fit(result: Fit, kind: ObjectKind, request: PlotRequest) -> Axes:
     names = stored["series"].values.tolist()
     picture, chosen = choose_for_object(request, kind.offered((), 0), names)
     ax, entries = axes_for(request.ax, is_3d=False), list[tuple[Any, str]]()
-    for name in chosen:
-        series, style = stored.sel(series=name), line_style(names.index(name))
+    is_few = len(chosen) <= MANY
+    styles = [line_style(names.index(name)) for name in chosen] if is_few else styles_of(ax, chosen)
+    for name, style in zip(chosen, styles, strict=True):
+        series = stored.sel(series=name)
         values = series["observed" if picture == "fit" else "residual"]
         size = 5 if len(values) < 100 else 2.5
         dots = ax.plot(
@@ -47,7 +50,7 @@ def plot_fit(result: Fit, kind: ObjectKind, request: PlotRequest) -> Axes:
         is_wide = drawn["observed"].max() > _LOG_AXIS_RATIO * drawn["observed"].min()
         ax.set_yscale("log" if is_wide and drawn["log"].all() else "linear")
     ax.margins(x=0.01)
-    legend(ax, entries)
+    legend(ax, entries * is_few)
     model = ResultRecord(stored.attrs).model_name
     ax.set_title(escaped(model) + " (not converged)" * (not result.converged))
     return ax

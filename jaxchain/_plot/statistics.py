@@ -54,12 +54,14 @@ def averages(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
         component_axis(ax, "x", components)
         ax.set_xlim(-0.5, len(components) - 0.5)
         return
-    result, lines = result.sortby(names[0]), []
+    result, lines, alpha = result.sortby(names[0]), [], max(0.01, min(0.2, 0.8 / len(components)))
     for index, style in enumerate(styles_of(ax, components)):
         one = result.isel(component=index)
         along = one[names[0]]
         [line] = ax.plot(along, one["average"], marker="." * (along.size < 50), lw=1, **style)
-        ax.fill_between(along, one["least"], one["greatest"], color=style["color"], alpha=0.2, lw=0)
+        ax.fill_between(
+            along, one["least"], one["greatest"], color=style["color"], alpha=alpha, lw=0
+        )
         lines.append(line)
     label_axis(ax, "x", result[names[0]])
     name_lines(ax, lines, components)

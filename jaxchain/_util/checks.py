@@ -59,6 +59,7 @@ def finite_entries(name: str, values: Any) -> "np.ndarray":
     """The same for an array of any shape."""
     import numpy as np  # The command line imports this module before it knows of work to do.
 
+    values = values.toarray() if hasattr(values, "toarray") else values  # SciPy's sparse arrays.
     try:
         given = np.asarray(np.ma.filled(values, np.nan) if np.ma.is_masked(values) else values)
         if given.dtype.kind not in "fiubO":

@@ -29,7 +29,7 @@ def each(name: str, given: ArrayLike, count: int, what: str) -> np.ndarray:
 
 def _numbers(name: str, given: ArrayLike) -> np.ndarray:
     try:
-        array = np.array(given, float)
+        array = np.array(given.toarray() if hasattr(given, "toarray") else given, float)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be numbers, in rows of one length.") from None
     if not np.isfinite(array).all():

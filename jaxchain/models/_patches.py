@@ -104,8 +104,7 @@ def _links(network: Any) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
         neighbours = np.append(every - 1, every + 1) % count
         targets, sources = np.unique([np.tile(every, 2), neighbours], axis=1)
         return count, targets, sources, np.ones(len(targets))
-    given = network.toarray() if hasattr(network, "toarray") else network
-    weights = matrix("network", given, is_square=True)
+    weights = matrix("network", network, is_square=True)
     np.fill_diagonal(weights, 0)
     if (weights < 0).any():
         raise InputError("network has negative weights. Give the links, and not a Laplacian.")

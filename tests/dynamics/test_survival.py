@@ -59,6 +59,14 @@ def test_an_invader_of_a_cycle_is_judged_by_its_mean_growth(time):
     assert result.n_peaks.values.tolist() == [1] * 4
 
 
+def test_an_invader_of_chaos_is_judged_by_its_mean_growth():
+    """The mean of z on Lorenz's attractor is 23.55."""
+    lorenz = "x' = 10*(y - x); y' = x*(28 - z) - y; z' = x*y - 8/3*z"
+    model = jc.parse(f"{lorenz}; n' = n*(z - m - n)/10; m = 1", {"x": 1, "y": 1, "z": 20, "n": 1})
+    result = jc.regimes(model, {"m": [23.3, 23.8], "x": np.linspace(1, 5, 64)})
+    assert result.present.sel(component="n").mean("x").values.tolist() == [1, 0]
+
+
 def test_a_predator_that_is_lost_after_chaos():
     result = jc.regimes(CHAIN, jc.pairs(K=[0.85, 1.1], yp=[2.876, 3.8]))
     assert flags(result.regime) == ["cycle", "cycle"]
@@ -158,6 +166,31 @@ def test_the_stages_of_a_species_are_removed_together():
     stages = jc.parse("J' = A - 2*J; A' = J - 2*A; J(0) = 0; A(0) = 1")  # Their sum is exp(-t).
     result = jc.simulate(stages, 20, extinct=1e-4)
     assert_allclose(result.extinction_time, np.log([1e4, 1e4]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("extinct", [1, {"I": 1}])
+def test_an_infection_is_removed_from_all_its_hosts_at_once(extinct):
+    """The hosts are so many that the infections decay at the rate 1 - 0.5."""
+
+    def field(t, y, p):
+        new = y["S"] * y["I"].mean() / 2e12
+        return {"S": y["R"] / 9 - new, "I": new - y["I"], "R": y["I"] - y["R"] / 9}
+
+    model = jc.Model(field, {"S": np.full(5, 1e12), "I": [0, 100, 0, 0, 0], "R": np.zeros(5)})
+    times = jc.simulate(model, 20, extinct=extinct).extinction_time
+    assert_allclose(times, np.repeat([np.nan, 2 * np.log(100), np.nan], 5), rtol=1e-6)
+
+
+def test_a_patch_that_only_receives_is_removed_after_its_source():
+    stream = jc.parse("up' = -2*up; down' = up - down; up(0) = 1; down(0) = 0")
+    times = jc.simulate(stream, 20, extinct=1e-4).extinction_time
+    assert_allclose(times, [np.log(100), np.log(1e4 * 0.99)], rtol=1e-6)
+
+
+def test_coordinates_that_change_sign_are_left_alone():
+    model = jc.parse("x' = v; v' = -x; n' = n*(v - 1); x(0) = 0; v(0) = 1; n(0) = 1")
+    result = jc.simulate(model, 20, extinct=1e-3)
+    assert_allclose(result.state, [np.sin(20), np.cos(20), 0], rtol=1e-7)
 
 
 @pytest.mark.parametrize(

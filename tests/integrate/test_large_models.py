@@ -4,10 +4,12 @@ import contextlib
 import threading
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy
+from jax.experimental import sparse
 from numpy.testing import assert_allclose
 from problems import diffusion, flags, lorenz96, random_community
 
@@ -22,10 +24,8 @@ from jaxchain._integrate.engines import first_program
 def by_scipy(model, time, **params):
     [(name, start)] = model.state.items()
     p = {**model.params, **params}
-    run = scipy.integrate.solve_ivp(
-        lambda t, y: model.field(t, {name: y}, p)[name], (0, time), start, "DOP853", rtol=1e-12,
-        atol=1e-30,
-    )  # fmt: skip
+    field = jax.jit(lambda t, y: model.field(t, {name: y}, p)[name])
+    run = scipy.integrate.solve_ivp(field, (0, time), start, "DOP853", rtol=1e-12, atol=1e-14)
     return run.y[:, -1]
 
 
@@ -36,6 +36,30 @@ def test_communities_with_matrices_of_their_own(dtype, tolerance):
     result = jc.simulate(model, 20, jc.pairs(A=stack), dtype=dtype, engine="fused")
     for member in 0, 18:
         assert_allclose(result.state[member], by_scipy(model, 20, A=stack[member]), rtol=tolerance)
+
+
+def sparse_products(size):
+    matrix = scipy.sparse.random(size, size, 0.1, random_state=0)
+    coo, csr = sparse.BCOO.from_scipy_sparse(matrix), sparse.BCSR.from_scipy_sparse(matrix)
+    padded = sparse.BCOO.fromdense(matrix.toarray(), nse=matrix.nnz + 3)
+    kernel = np.arange(6.0).reshape(2, 3)
+
+    def field(t, y, p):
+        x = y["x"]
+        scaled = sparse.BCOO((p["w"] * coo.data, coo.indices), shape=coo.shape)
+        rates = coo @ x - x @ padded + csr @ x**2 + (scaled @ jnp.stack([x, x], 1)).prod(axis=1)
+        rates += jnp.convolve(x, p["w"] * np.array([1, -3, 2]), "same")
+        rates += jax.scipy.signal.convolve2d(x.reshape(-1, 5), kernel, "same").ravel() / 9
+        return {"x": jnp.sin(rates) - x}
+
+    return jc.Model(field, {"x": np.sin(np.arange(size))}, {"w": 0.7})
+
+
+@pytest.mark.parametrize("size", [10, pytest.param(200, marks=pytest.mark.slow)])
+def test_sparse_matrices_and_convolutions(size):
+    model = sparse_products(size)
+    found = jc.simulate(model, 1, engine="fused").state
+    assert_allclose(found, by_scipy(model, 1), atol=1e-8)
 
 
 def test_a_failed_member_spoils_no_other():

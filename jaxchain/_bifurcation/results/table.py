@@ -12,6 +12,7 @@ from .point_record import PointRecord, with_one_layout
 
 _ROUNDING = 1e-8  # Relative. Values that differ by less are not told apart in print.
 _MOST_COLUMNS = 6  # Of the state, and of the eigenvalues.
+_MOST_RANGES = 12
 
 
 def describe(point: PointRecord) -> str:
@@ -41,7 +42,8 @@ def _describe_orbit(point: PointRecord) -> str:
     facts["state" if is_cycle else "from"] = assignments(layout.state_values(point.state))
     if point.kind == "heteroclinic" and point.target is not None:
         facts["to"] = assignments(layout.state_values(point.target))
-    facts["ranges"] = ", ".join(f"{name} {low:.6g} to {high:.6g}" for name, low, high in ranges)
+    texts = [f"{name} {low:.6g} to {high:.6g}" for name, low, high in ranges]
+    facts["ranges"] = ", ".join(texts[:_MOST_RANGES] + ["..."] * (len(texts) > _MOST_RANGES))
     if not is_cycle:
         facts["eigenvalues"] = _numbers(point.eigenvalues)
     what = f"cycle ({_type_of(point)})" if point.kind == "cycle" else point.kind

@@ -24,6 +24,8 @@ from .rounds import Round
 _FALL, _DOUBTFUL_FALL = 0.7, 0.2
 # The last of the three falls over the first, in a decline that goes on and in one that may.
 _STEADY, _LASTING = 0.5, 0.25
+# Of a population's start: below this, one whose peaks wander may be falling behind chaos's noise.
+_FAR_BELOW = 0.05
 
 
 class Decline(NamedTuple):
@@ -55,11 +57,10 @@ def decline_of(low: np.ndarray, high: np.ndarray) -> Decline:
 
 def decline_in(round_: Round, rest: Rest, *, forced: bool) -> Decline:
     """That of a round. A member at rest is judged by its equilibrium."""
-    (is_lost, is_doubtful), start, end = (
-        decline_of(round_.low, round_.high),
-        round_.start,
-        round_.end,
-    )
+    is_lost, is_doubtful = decline_of(round_.low, round_.high)
+    start, end, peaks = round_.start, round_.end, round_.high
+    wanders = peaks.max(axis=1) > np.exp(2 * _DOUBTFUL_FALL) * peaks.min(axis=1)
+    is_doubtful |= wanders & ~is_lost & (peaks[:, 3] < _FAR_BELOW * start.initial_size)
     # Below the range of floats a population shows as zero, though it may be on its way back.
     has_grown = (end.underflowed == start.underflowed) & (end.augmented > start.augmented)[:, 0]
     is_lost &= ~((end.underflowed < start.underflowed) | (has_grown & (end.underflowed > 0)))

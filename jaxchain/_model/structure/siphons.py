@@ -5,6 +5,7 @@ Near zero a siphon's equations are linear, so its components become rare and rec
 """
 
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,43 +36,87 @@ class Siphons(NamedTuple):
 
 def siphons_of(field: Field, params: np.ndarray | None = None) -> Siphons:
     """The siphons at these parameters, or with None those that hold at any."""
+    return _siphons(field, _pattern_of(field, params))
+
+
+def overlapping_siphons_of(field: Field, params: np.ndarray) -> tuple[Group, ...]:
+    """The `minimal` siphons, those that cut across them, and those that they feed.
+
+    An infection in several patches cuts across the hosts of each. A patch that only receives is
+    in a siphon with its source.
+    """
+    return _overlapping(field, _pattern_of(field, params))
+
+
+def _pattern_of(field: Field, params: np.ndarray | None) -> bytes:
     rules = sign_rules_of(field)
     if params is None:
-        return _siphons(field, bytes([ANY] * len(rules.coefficients)))
-    return _siphons(field, rules.coefficient_signs(params[None])[0].tobytes())
+        return bytes([ANY] * len(rules.coefficients))
+    return rules.coefficient_signs(params[None])[0].tobytes()
+
+
+class _Search:
+    """Sets of components are the rows of masks."""
+
+    def __init__(self, field: Field, pattern: bytes) -> None:
+        self.rules, self.coefficients = sign_rules_of(field), np.frombuffer(pattern, np.uint8)
+        self.one = np.eye(field.layout.dimension, dtype=bool)
+
+    def leaving(self, sets: np.ndarray) -> np.ndarray:
+        """Those in each set that may not stay at zero while they all are."""
+        signs = np.where(sets, ZERO, ANY)
+        return sets & (self.rules.of_rates(signs, self.coefficients, in_the_limit=True) != ZERO)
+
+    def feeding(self, among: np.ndarray) -> np.ndarray:
+        """Whether i raises j from zero with no help from the rest, directly or through others."""
+        return closure(self.leaving(among & ~self.one) & among[:, None])
+
+    def largest_within(self, sets: np.ndarray) -> np.ndarray:
+        """The largest siphon within each set."""
+        every, follows = np.asarray(sets.any(axis=0)), None
+        while (gone := self.leaving(sets)).any():
+            sets = sets & ~gone
+            if follows is None:  # Or a ring of patches would lose only two in each turn.
+                follows = 1.0 * self.feeding(every)
+            sets = sets & ~((every & ~sets) @ follows > 0)
+        return sets
+
+    def minimal_within(self, left: np.ndarray) -> Iterator[Group]:
+        while left.any() and (siphon := self.largest_within(left[None])[0]).any():
+            while (smaller := self.largest_within(siphon & ~self.one[siphon])).any():
+                sizes = smaller.sum(axis=1)
+                siphon = smaller[np.where(sizes > 0, sizes, np.inf).argmin()]
+            yield _indices(siphon)
+            left = left & ~siphon
 
 
 @cached
 def _siphons(field: Field, pattern: bytes) -> Siphons:
-    rules, coefficients = sign_rules_of(field), np.frombuffer(pattern, np.uint8)
-    one = np.eye(field.layout.dimension, dtype=bool)
+    search = _Search(field, pattern)
+    alone = ~search.leaving(search.one).diagonal()
+    minimal = *map(_indices, search.one[alone]), *search.minimal_within(~alone)
+    return Siphons(minimal, _indices(~search.rules.amplifying(search.coefficients)))
 
-    def leaving(sets: np.ndarray) -> np.ndarray:
-        """Those in each row of a mask that may not stay at zero while they all are."""
-        rates = rules.of_rates(np.where(sets, ZERO, ANY), coefficients, in_the_limit=True)
-        return sets & (rates != ZERO)
 
-    def largest_within(sets: np.ndarray) -> np.ndarray:
-        """The largest siphon within each row of a mask."""
-        every, follows = np.asarray(sets.any(axis=0)), None
-        while (gone := leaving(sets)).any():
-            sets = sets & ~gone
-            if follows is None:  # Or a ring of patches would lose only two in each turn.
-                follows = 1.0 * closure(leaving(every & ~one) & every[:, None])
-            sets = sets & ~((every & ~sets) @ follows > 0)
-        return sets
+@cached
+def _overlapping(field: Field, pattern: bytes) -> tuple[Group, ...]:
+    search, found = _Search(field, pattern), _siphons(field, pattern).minimal
+    every, newest = search.largest_within(np.ones_like(search.one[:1]))[0], found
+    left = every & ~mask_of(tuple(group[0] for group in found if len(group) == 1), every)
+    if not left.any():
+        return found
+    feeds = search.feeding(every)
+    while newest:
+        # Hosts come last in their siphon's chain of influxes. Without them, look again.
+        for group in map(list, newest):
+            within = feeds[np.ix_(group, group)]
+            left[group] &= (within & ~within.T).any(axis=1)
+        found += (newest := tuple(search.minimal_within(left)))
 
-    alone = ~leaving(one).diagonal()
-    minimal, left = [_indices(row) for row in one[alone]], ~alone
-    while left.any() and (siphon := largest_within(left[None])[0]).any():
-        while (smaller := largest_within(siphon & ~one[siphon])).any():
-            sizes = smaller.sum(axis=1)
-            siphon = smaller[np.where(sizes > 0, sizes, np.inf).argmin()]
-        minimal.append(_indices(siphon))
-        left = left & ~siphon
-
-    decaying = _indices(~rules.amplifying(coefficients))
-    return Siphons(tuple(minimal), decaying)
+    masks = np.array([mask_of(group, every) for group in found]).reshape(-1, len(every))
+    sources = feeds.T[every & ~masks.any(axis=0)]
+    fed = sources | ((1.0 * sources @ masks.T) @ masks > 0)
+    return tuple(dict.fromkeys([*found, *map(_indices, fed[~search.leaving(fed).any(axis=1)])]))
 
 
 def is_singular_at_zero(field: Field, params: np.ndarray) -> np.ndarray:
