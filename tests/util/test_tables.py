@@ -87,6 +87,13 @@ def test_doubt_is_an_error(tmp_path, number):
         members(tmp_path, content)
 
 
+@pytest.mark.parametrize("text", ["A[0,2],N[1]\n1,2\n", '"A[0,2]",N[1]\n1,2', "A[0,2] N[1]\n1 2"])
+def test_entries_of_arrays_need_no_quotes(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text)
+    found = read_members(tmp_path / "a.csv", ["A[0,2]", "N[1]"])
+    assert found.to_dict("list") == {"A[0,2]": [1], "N[1]": [2]}
+
+
 def test_a_named_sheet(tmp_path):
     (tmp_path / "two.xlsx").write_bytes(workbook(a=[["k"], [1]], b=[["k"], [2]]))
     assert jc.simulate(decay(), 1, f"{tmp_path}/two.xlsx:b").k.values.tolist() == [2]

@@ -19,6 +19,7 @@ Cell = str | float  # A spreadsheet says which of its cells are numbers.
 _SNIFFED_LINES = 200  # Enough for the data to outnumber the lines of a title.
 # A spreadsheet's errors start with # too.
 _COMMENT = re.compile(r'\s*"?#(?!(N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?))')
+_ENTRY_OF_MATRIX = re.compile(r"(?<![^\s,;|])\w+\[\d+(,\d+)+\](?![^\s,;|])")
 _BLANK = ' \t\r\n,;"\N{NO-BREAK SPACE}\x1a'
 
 
@@ -47,6 +48,7 @@ def _from_text(text: str, path: str, names: set[str]) -> RawRows:
     """The rows of delimited text. A first line `sep=;` names the delimiter, as for Excel."""
     numbered = enumerate(re.split(r"\r\n?|\n", text), 1)
     kept = [(n, line) for n, line in numbered if line.strip(_BLANK) and not _COMMENT.match(line)]
+    kept[:_SNIFFED_LINES] = [(n, _with_quoted_entries(line)) for n, line in kept[:_SNIFFED_LINES]]
     if kept and (declared := re.fullmatch(r'"?sep=(.)"?', kept[0][1].strip(" "))):
         delimiter, kept = declared[1], kept[1:]
     else:
@@ -64,6 +66,11 @@ def _from_text(text: str, path: str, names: set[str]) -> RawRows:
             f"Cannot read line {kept[read][0]} of {path}: {error}. Look there for a stray quote."
         ) from None
     return rows
+
+
+def _with_quoted_entries(line: str) -> str:
+    """A header with names such as A[0,2] is often typed without the quotes that a comma needs."""
+    return line if '"' in line else _ENTRY_OF_MATRIX.sub(r'"\g<0>"', line)
 
 
 def _sniff_delimiter(lines: list[str], names: set[str]) -> str:
