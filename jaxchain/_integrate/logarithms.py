@@ -68,8 +68,9 @@ class Logarithms(NamedTuple):
         is_used &= populations.is_linear_when_rare(member.singular)
         is_used &= jnp.where(generic_totals(field).any(axis=0), abs(y) < rare, True)
         # A vector that points along a population at the floor is no change in proportion to it.
-        for row in np.flatnonzero(entries[1:].any(axis=1)) + 1:
-            is_used &= abs(augmented[row]) * floor(y.dtype) ** (1 - PROPORTIONAL) < abs(y)
+        if len(rows := np.flatnonzero(entries[1:].any(axis=1)) + 1):
+            sizes = abs(augmented[rows]) * floor(y.dtype) ** (1 - PROPORTIONAL)
+            is_used &= (sizes < abs(y)).all(axis=0)
         is_used = jnp.where(entries[0], is_used, False)
         followed = mask_of(populations.followed, y)
         return Logarithms(components, entries, followed, is_used, y, powers)

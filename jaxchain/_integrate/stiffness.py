@@ -4,6 +4,8 @@
 for each component, on what the step has computed anyway.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,24 +40,39 @@ def is_stiff(
     state's tolerances. Integrals are left out, since they may grow at any rate.
     """
     blocks = (block for level in levels for block in level if block.jacobian != "zero")
-    rows = [row for block in blocks for row in block.rows]
-    first, second = ([jnp.sum((term[k] * weights[k]) ** 2) for k in rows] for term in terms)
-    # An implicit step need not follow a fast tangent vector, unless it is one of a complex pair.
-    # If not, both its terms lie along one eigenvector.
-    parallel = (1 - jnp.sqrt(rtol)).astype(error.dtype)
-    is_real, slow = jnp.zeros((), bool), jnp.zeros((), error.dtype)
-    for k, row in enumerate(rows[2:], 2):
-        slow += first[k - 1]
-        is_fast = (first[k] > FASTER**2 * slow) & (slow > 0)
-        overlap = jnp.sum((terms[0][row] * weights[row]) * (terms[1][row] * weights[row]))
-        is_real |= is_fast & (overlap * overlap > parallel * first[k] * second[k])
-        is_fast &= is_real
-        first[k], second[k] = jnp.where(is_fast, 0, first[k]), jnp.where(is_fast, 0, second[k])
+    rows = np.array([row for block in blocks for row in block.rows])
+    linear, bent = (
+        (term * weights)[rows] if len(rows) < len(term) else term * weights for term in terms
+    )
+    first, second = jnp.sum(linear**2, axis=1), jnp.sum(bent**2, axis=1)
+    if len(rows) > 2:
+        # An implicit step need not follow a fast tangent vector, unless it is one of a complex
+        # pair. If not, both its terms lie along one eigenvector.
+        overlap, parallel = jnp.sum(linear * bent, axis=1), (1 - jnp.sqrt(rtol)).astype(error.dtype)
+        is_left_out = _fast_and_real(first, overlap * overlap > parallel * first * second)
+        first, second = jnp.where(is_left_out, 0, first), jnp.where(is_left_out, 0, second)
     # A step of order 5 covers a few times rtol**(1/5) of the solution's time scale. This is a
     # step that covers rtol**(1/4).
     bend = jnp.sqrt(rtol) / (2 * (_WITH_TANGENTS if len(rows) > 1 else 1)) ** 2
-    is_straight = sum(second) < bend.astype(error.dtype) * sum(first) + _WOBBLE**2
+    is_straight = second.sum() < bend.astype(error.dtype) * first.sum() + _WOBBLE**2
     return is_straight & (error > _LEAST_ERROR) & (error <= 1)
+
+
+def _fast_and_real(squares: jax.Array, is_parallel: jax.Array) -> jax.Array:
+    """A mask of the rows that change far faster than the slow vectors above them.
+
+    It starts at the first such row whose two terms are parallel.
+    """
+
+    def judged(carry: tuple[jax.Array, jax.Array], row: tuple[jax.Array, jax.Array]) -> Any:
+        (slow, is_real), (square, parallel) = carry, row
+        is_fast = (square > FASTER**2 * slow) & (slow > 0)
+        is_real |= is_fast & parallel
+        return (slow + jnp.where(is_fast & is_real, 0, square), is_real), is_fast & is_real
+
+    start, later = (squares[1], jnp.zeros((), bool)), (squares[2:], is_parallel[2:])
+    found = jax.lax.scan(judged, start, later, unroll=min(len(squares) - 2, 8))[1]
+    return jnp.concatenate([jnp.zeros(2, bool), found])
 
 
 def weight_of(suits_other: jax.Array, dtype: np.dtype, is_implicit: bool) -> jax.Array:

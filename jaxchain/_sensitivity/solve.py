@@ -10,6 +10,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxchain._integrate.steppers.rosenbrock import fastest_rate
+from jaxchain._util.errors import InputError
 
 from .adjoint import adjoint_vjp
 from .inputs import Active, Inputs
@@ -20,6 +21,10 @@ from .systems import Sensitivities
 
 _MAX_FORWARD_INPUTS = 48  # Inputs. With more, a reverse derivative is quicker by the adjoint.
 _MANY_STEPS = 1e5
+# Limits on the forward equations, which keep them within a few gigabytes.
+_MAX_DIRECTIONS = 10_000  # They hold an identity matrix of this order.
+_MAX_INTEGRATED = 1_000_000  # Inputs times entries of the augmented state.
+_MAX_TRACED = 30_000_000  # The same for a first derivative by the adjoint, which only traces them.
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -38,6 +43,7 @@ def _rule(run: RunSpec, primals: tuple[Inputs, jax.Array], tangents: tuple[Input
     """The JVP of `solve`: forward sensitivities by `solve` itself, or else the adjoint."""
     (x, times), (dx, dt), active = primals, tangents, active_in(tangents[0])
     by_adjoint = len(active) > _MAX_FORWARD_INPUTS if run.adjoint is None else run.adjoint
+    _check_size(run, len(active), by_adjoint)
     system = Sensitivities(run.system, active, mixed=by_adjoint)
     if active:
         value, columns = system.split(solve(run.of(system), x, times))
@@ -66,6 +72,18 @@ def _rule(run: RunSpec, primals: tuple[Inputs, jax.Array], tangents: tuple[Input
 
 
 solve.defjvp(_rule, symbolic_zeros=True)
+
+
+def _check_size(run: RunSpec, inputs: int, by_adjoint: bool) -> None:
+    entries = run.system.rows * run.system.orbit.dimension
+    is_first = not isinstance(run.system, Sensitivities)
+    most = min(_MAX_INTEGRATED // entries, _MAX_DIRECTIONS)
+    if inputs > (most := _MAX_TRACED // entries if by_adjoint and is_first else most):
+        raise InputError(
+            f"A {'first' if is_first else 'higher'} derivative in {inputs:,} numbers would not fit "
+            "in memory for a model of this size. Differentiate by fewer, such as a vector of the "
+            "weights of the links that exist."
+        )
 
 
 def _checked_adjoint(
@@ -117,6 +135,8 @@ def _with_transpose(
     """A linear map J with its own transpose. JAX offers that for square systems only, so this
     solves (a, b - J a) = (dx, 0) for b."""
     count = len(dx)
+    # JAX transposes J as well, and would otherwise compute all of it for that, in every gradient.
+    linear = jax.checkpoint(linear)
 
     def sheared(sign: int, both: jax.Array) -> jax.Array:
         return both.at[count:].add(sign * linear(both[:count]).ravel())

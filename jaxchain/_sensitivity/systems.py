@@ -184,8 +184,9 @@ class OrthonormalFrame:
     def rhs(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array:
         vectors = list[jax.Array]()
         for vector in jnp.unstack(augmented[1:-1]):
-            for earlier in vectors:
-                vector = vector - jnp.sum(vector * earlier) * earlier
+            if vectors:  # They are nearly orthogonal, so classical Gram-Schmidt is accurate.
+                earlier = jnp.stack(vectors)
+                vector = vector - (earlier @ vector) @ earlier
             vectors.append(vector * jax.lax.rsqrt(jnp.sum(vector * vector)))
         frame = jnp.stack(vectors)
         with derivative_needed("Exponents"):
@@ -234,7 +235,8 @@ class Sensitivities:
         value, linear = jax.linearize(
             lambda own: self.base.start(x.replaced(self.active, own)), x.at(self.active)
         )
-        return jnp.concatenate([value, *jax.vmap(linear)(self.directions(x))])
+        changes = jax.vmap(linear)(self.directions(x))
+        return jnp.concatenate([value, changes.reshape(-1, value.shape[1])])
 
     def rhs(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array:
         def rhs(rows: jax.Array, own: jax.Array) -> jax.Array:

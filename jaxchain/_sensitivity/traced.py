@@ -29,9 +29,6 @@ from jaxchain._util.threads import result_unless_blocked, run_on_threads, starte
 
 from .host import called_back
 
-# Entries of an augmented state. Beyond that, a kernel's scalar code takes too long to compile.
-_MAX_KERNEL_ENTRIES = 200
-
 
 def run_traced(
     settings: Settings, program_with: ProgramWith, member: Member, schedule: jax.Array
@@ -40,8 +37,7 @@ def run_traced(
     method = Method(settings)
     spec = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, np.float64), member)
     compiled = functools.partial(method.kernel, program_with, spec, len(schedule))
-    wants_kernel = member.augmented.size <= _MAX_KERNEL_ENTRIES or method.required_engine
-    [kernel] = run_on_threads([compiled]) if wants_kernel else [None]  # Outside the caller's trace.
+    [kernel] = run_on_threads([compiled])  # Outside the caller's trace.
 
     def in_line(solver: Solver) -> Any:
         return program_with(engine_in_line(settings).stepper(solver, settings.rtol))

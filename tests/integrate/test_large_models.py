@@ -171,3 +171,21 @@ def test_a_compilation_shows_on_the_progress_bar(monkeypatch):
     with contextlib.redirect_stderr(terminal := Terminal()):
         jc.simulate(jc.parse("x' = -0.4321*x; x(0) = 1"), 1, progress=True)
     assert is_shown.is_set() and "100%" in terminal.last and "compiling" not in terminal.last
+
+
+def test_the_gradient_by_a_large_matrix_holds_no_forward_sensitivities():
+    model = random_community(40)
+    A, r = model.params["A"], model.params["r"]
+    gradient = jax.jit(jax.grad(lambda A: jc.flow(model, 400.0, {"A": A})[0])).trace(A)
+    inverse = np.linalg.inv(A)
+    assert (-inverse @ r > 0).all()
+    assert_allclose(gradient.lower().compile()(A), np.outer(inverse[0], inverse @ r), atol=1e-8)
+    # Without jit, whatever the forward pass returns is computed.
+    [forward, _] = (eqn for eqn in gradient.jaxpr.eqns if eqn.params.get("name") == "_states")
+    assert not any(value.aval.shape[:2] == (1, A.size) for value in forward.outvars)
+
+
+def test_a_derivative_past_the_limit_is_refused():
+    model = random_community(101)
+    with pytest.raises(jc.InputError, match="first derivative in 10,201 numbers"):
+        jax.grad(lambda A: jc.flow(model, 1.0, {"A": A}, adjoint=False)[0])(model.params["A"])

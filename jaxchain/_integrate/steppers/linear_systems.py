@@ -174,18 +174,17 @@ def shifted_system(
             checks.append(_has_small_growth(matrix, shift, own.reciprocals(found)))
 
     def solve(given: jax.Array) -> jax.Array:
-        rows = list(jnp.unstack(sparse(np.zeros(y.shape, y.dtype))))
+        rows = sparse(np.zeros(y.shape, y.dtype))
         for number, level in enumerate(levels):
-            driven = given + algebra.pruned(linear(jnp.stack(rows))) if linear and number else given
+            driven = given + algebra.pruned(linear(rows)) if linear and number else given
             for block in level:
-                sides = jnp.stack([driven[row] for row in block.rows])
+                sides = driven[np.array(block.rows)]
                 if block.jacobian == "zero":
                     found = sides * (1 / shift)
                 else:
                     found = algebra_of(block).solved(factors[key(block)], sides)
-                for row, solution in zip(block.rows, jnp.unstack(found), strict=True):
-                    rows[row] = solution
-        return jnp.stack(rows)
+                rows = rows.at[np.array(block.rows)].set(found)
+        return rows
 
     return ShiftedSystem(jax.jit(solve), jacobian, jnp.stack(checks).all())
 
