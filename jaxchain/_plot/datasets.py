@@ -7,7 +7,13 @@ from matplotlib.axes import Axes
 
 from jaxchain._dynamics.aux import with_aux
 from jaxchain._results.record import ResultRecord
-from jaxchain._results.row import MANY_COMPONENTS, MANY_TIMES, UNORDERED, DatasetKind
+from jaxchain._results.row import (
+    HAS_COMPONENTS,
+    MANY_COMPONENTS,
+    MANY_TIMES,
+    UNORDERED,
+    DatasetKind,
+)
 
 from . import (
     basins,
@@ -42,6 +48,8 @@ _VARIABLES_ALONG = {
         "present",
         "extinction_time",
         "stop_state",
+        "phase",
+        "frequency",
     ),
     "event": ("times", "state", "value", "direction", "current", "following"),
     "order": ("exponents", "exponents_error"),
@@ -127,6 +135,7 @@ def _features(result: xr.Dataset, names: list[str], wants_lines: bool) -> list[o
     ordered, is_one = ordered_names(result, names), not names and not wants_lines
     found = {
         MANY_TIMES: "time" in result.dims,
+        HAS_COMPONENTS: "component" in result.dims,
         MANY_COMPONENTS: is_one and result.sizes.get("component", 0) > MANY,
         UNORDERED: (names and not ordered) or ("member" in result.dims and len(ordered) > 2),
     }

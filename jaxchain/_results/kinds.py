@@ -16,6 +16,7 @@ from jaxchain._util.format import DESCENTS, HOLDS, ORBITS
 
 from .record import ResultRecord
 from .row import (
+    HAS_COMPONENTS,
     HAS_CYCLES,
     HAS_ORBITS,
     HAS_WORDS,
@@ -153,12 +154,9 @@ DATASET_KINDS = (
         numbers=("frequency", "angular_frequency"),
     ),
     DatasetKind(
-        "phase", ("series.phase",), (Picture("turns"),), summary="series", markers=("phase",)
-    ),
-    DatasetKind(
-        "phases",
-        ("series.phases",),
-        (Picture("oscillators"),),
+        "phase",
+        ("series.phase", "series.phases"),
+        (Picture("oscillators", (HAS_COMPONENTS,)), Picture("turns", unless=HAS_COMPONENTS)),
         summary="series",
         markers=("phase",),
     ),

@@ -7,6 +7,7 @@ from typing import Any
 
 # What a picture may need, besides a dataset's variables.
 MANY_TIMES = "many output times"
+HAS_COMPONENTS = "a dimension of components"
 MANY_COMPONENTS = "one member with many components"
 UNORDERED = "members that differ in arrays, or in more names than axes can show"
 HAS_ORBITS = "orbits"  # Of cycles or of connections.

@@ -49,7 +49,6 @@ EXAMPLES = {
     "peak statistics": lambda: jc.series.peak_statistics(HEIGHTS),
     "mean frequency": lambda: jc.series.mean_frequency(HEIGHTS),
     "phase": lambda: jc.series.phase(HEIGHTS),
-    "phases": lambda: jc.series.phases(WAVES),
     "order parameter": lambda: jc.series.order_parameter(WAVES),
     "spread of frequencies": lambda: jc.series.frequency_spread(WAVES),
     "power spectrum": lambda: jc.series.spectrum(HEIGHTS),

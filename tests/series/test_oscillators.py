@@ -60,3 +60,16 @@ def test_the_oscillators_must_be_named_among_several_arrays():
     for of, message in (None, "which array"), ("x[0]", "two oscillators"):
         with pytest.raises(jc.InputError, match=message):
             series.phases(run, of)
+
+
+@pytest.mark.usefixtures("every_figure_renders")
+def test_phases_are_saved_and_drawn_with_or_without_their_record(tmp_path):
+    waves = pd.DataFrame({"a": np.cos(TIMES), "b": np.sin(2 * TIMES)}, TIMES)
+    jc.save(found := series.phases(waves), tmp_path / "phases.nc")
+    assert jc.open(tmp_path / "phases.nc").identical(found)
+    for result in found, found.drop_attrs():
+        assert jc.plot(result, kind="oscillators").has_data()
+    for result in found, series.frequency_spread(found):
+        assert jc.plot(result.sel(component="a")).has_data()
+    jc.save(found, tmp_path / "phases.csv")
+    assert len(pd.read_csv(tmp_path / "phases.csv")) == len(TIMES)
