@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from dataclasses import dataclass
 
 import jax
@@ -23,6 +24,8 @@ from .notices import with_warning
 from .programs import SystemProgram, params_and_schedule, switches_of
 from .systems import AugmentedSystem, StateSystem
 from .traced import engine_in_line, run_traced
+
+_MANY_COMPONENTS, _MANY_ENTRIES = 100, 200
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,8 @@ def augmented_states_at(run: RunSpec, x: Inputs, times: jax.Array) -> tuple[jax.
     member = _member(run, x, params, jnp.zeros(()), times[-1])
     counts_jumps = may_jump(run.system)
     program_with = functools.partial(SystemProgram, run.system, run.is_automatic, counts_jumps)
-    rows, end = run_traced(run.settings, program_with, member, schedule)
+    is_large = _is_large(run.system)
+    rows, end = run_traced(run.settings, program_with, member, schedule, is_large=is_large)
     return with_warning(rows, end.events > 0, {1: JUMPED}) if counts_jumps else rows, end.status
 
 
@@ -79,9 +83,18 @@ def time_of_event(
     loop_with = functools.partial(
         orbit.loop, ode, run.is_automatic, Events(observer, max_count=count)
     )
-    events, end = run_traced(run.settings, loop_with, member._replace(span=within), jnp.ones(1))
+    member, is_large = member._replace(span=within), _is_large(orbit)
+    events, end = run_traced(run.settings, loop_with, member, jnp.ones(1), is_large=is_large)
     found = end.events >= count
     return jnp.where(found, events.time[0] - x.start, jnp.nan), jnp.where(found, 0, end.status)
+
+
+def _is_large(system: AugmentedSystem) -> bool:
+    """Whether the implicit solver may be too much for a kernel, and XLA a way out."""
+    dimension, blocks = system.orbit.dimension, itertools.chain(*system.levels)
+    # Many rows with Jacobians of their own take XLA minutes to compile.
+    has_own = any(block.jacobian == "own" for block in blocks)
+    return dimension > _MANY_COMPONENTS or (system.rows * dimension > _MANY_ENTRIES and not has_own)
 
 
 def _member(

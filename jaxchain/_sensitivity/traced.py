@@ -18,7 +18,13 @@ from jax import lax
 from jaxchain._backends.program import Runner, no_progress
 from jaxchain._backends.xla.lockstep import run_interval
 from jaxchain._integrate.engines import DIFFRAX_ON_HOST, Engine
-from jaxchain._integrate.handover import InLine, JudgingProgram, SwitchingRunner, to_end_of_interval
+from jaxchain._integrate.handover import (
+    InLine,
+    JudgingProgram,
+    Paused,
+    SwitchingRunner,
+    to_end_of_interval,
+)
 from jaxchain._integrate.member import Ending, Member
 from jaxchain._integrate.method import Method, ProgramWith
 from jaxchain._integrate.settings import Settings
@@ -31,12 +37,28 @@ from .host import called_back
 
 
 def run_traced(
-    settings: Settings, program_with: ProgramWith, member: Member, schedule: jax.Array
+    settings: Settings,
+    program_with: ProgramWith,
+    member: Member,
+    schedule: jax.Array,
+    *,
+    is_large: bool,
 ) -> tuple[PyTree, Ending]:
-    """The rows (interval, ...), and an ending of which only `status` and `events` may be read."""
-    method = Method(settings)
-    spec = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, np.float64), member)
-    compiled = functools.partial(method.kernel, program_with, spec, len(schedule))
+    """The rows (interval, ...), and an ending of which only `status` and `events` may be read.
+
+    If the program `is_large`, its implicit solver is compiled at once. XLA runs all members if
+    that is too much for a kernel, since a callback cannot hand the stiff ones to it.
+    """
+    method, spec = Method(settings), _as_spec(member)
+
+    def compiled() -> Runner | None:
+        kernel = method.kernel(program_with, spec, len(schedule))
+        if not (is_large and isinstance(kernel, SwitchingRunner)) or method.required_engine:
+            return kernel
+        explicit = program_with(method.engine.stepper(method.solver, settings.rtol))
+        paused = Paused(spec, _as_spec(jax.eval_shape(explicit.start, spec)), spec.t, spec.t)
+        return kernel if kernel.resumer(True, paused, may_use_xla=False) else None
+
     [kernel] = run_on_threads([compiled])  # Outside the caller's trace.
 
     def in_line(solver: Solver) -> Any:
@@ -58,6 +80,10 @@ def run_traced(
     flat = jnp.concatenate([*map(jnp.ravel, jax.tree.leaves(member)), schedule])
     call = functools.partial(_on_the_kernel, _for_callbacks(kernel), spec, settings.threads)
     return called_back(call, (rows, _brief(end)), flat)
+
+
+def _as_spec(tree: PyTree) -> Any:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, np.float64), tree)
 
 
 def engine_in_line(settings: Settings) -> Engine:

@@ -189,3 +189,13 @@ def test_a_derivative_past_the_limit_is_refused():
     model = random_community(101)
     with pytest.raises(jc.InputError, match="first derivative in 10,201 numbers"):
         jax.grad(lambda A: jc.flow(model, 1.0, {"A": A}, adjoint=False)[0])(model.params["A"])
+
+
+@pytest.mark.slow
+def test_a_stiff_flow_whose_jacobian_is_too_large_for_the_kernel():
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(170, 170)))[0]
+    rates = -np.geomspace(0.1, 1e7, 170)
+    A = axes * rates @ axes.T
+    model = jc.Model(lambda t, y, p: {"x": A @ y["x"]}, {"x": np.ones(170)})
+    found = jc.flow(model, 5.0, rtol=1e-6, max_steps=20_000)
+    assert_allclose(found, axes * np.exp(5 * rates) @ axes.sum(axis=0), atol=1e-6)
