@@ -44,6 +44,7 @@ def test_a_rare_start_invades_and_an_absent_one_does_not():
     assert result.present.sel(component="predator").values.tolist() == [True, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("time", [None, 3000])
 def test_an_invader_of_a_cycle_is_judged_by_its_mean_growth(time):
     """On the unit circle the mean of x^2 is 1/2. A coordinate that is no population is present."""
@@ -67,6 +68,7 @@ def test_an_invader_of_chaos_is_judged_by_its_mean_growth():
     assert result.present.sel(component="n").mean("x").values.tolist() == [1, 0]
 
 
+@pytest.mark.slow
 def test_a_predator_that_is_lost_after_chaos():
     result = jc.regimes(CHAIN, jc.pairs(K=[0.85, 1.1], yp=[2.876, 3.8]))
     assert flags(result.regime) == ["cycle", "cycle"]
@@ -75,6 +77,7 @@ def test_a_predator_that_is_lost_after_chaos():
     assert not jc.series.distinct(peaks, "P").period.item() >= 1
 
 
+@pytest.mark.slow
 def test_random_communities_keep_the_species_of_their_stable_equilibrium():
     """With a symmetric, negative definite matrix it solves a non-negative least squares problem."""
     rng, count = np.random.default_rng(0), 12
@@ -146,6 +149,7 @@ def test_a_brief_dip_within_a_step_is_found():
         assert_allclose(jc.simulate(dipping, 10, extinct=threshold).extinction_time, expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_every_verb_removes_populations():
     model, over = predator_and_prey(), {"K": [2, 8]}
     expected = jc.simulate(model, 200, over, extinct=0.01).extinction_time
@@ -168,6 +172,7 @@ def test_the_stages_of_a_species_are_removed_together():
     assert_allclose(result.extinction_time, np.log([1e4, 1e4]), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extinct", [1, {"I": 1}])
 def test_an_infection_is_removed_from_all_its_hosts_at_once(extinct):
     """The hosts are so many that the infections decay at the rate 1 - 0.5."""

@@ -55,7 +55,8 @@ def sparse_products(size):
     return jc.Model(field, {"x": np.sin(np.arange(size))}, {"w": 0.7})
 
 
-@pytest.mark.parametrize("size", [10, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [10, 200])
 def test_sparse_matrices_and_convolutions(size):
     model = sparse_products(size)
     found = jc.simulate(model, 1, engine="fused").state
@@ -70,6 +71,7 @@ def test_a_failed_member_spoils_no_other():
     assert_allclose(result.state[0], by_scipy(model, 20), rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [lorenz96, random_community])
 def test_the_code_does_not_grow_with_the_model(build):
     def length(size):
@@ -173,6 +175,7 @@ def test_a_compilation_shows_on_the_progress_bar(monkeypatch):
     assert is_shown.is_set() and "100%" in terminal.last and "compiling" not in terminal.last
 
 
+@pytest.mark.slow
 def test_the_gradient_by_a_large_matrix_holds_no_forward_sensitivities():
     model = random_community(40)
     A, r = model.params["A"], model.params["r"]
@@ -185,6 +188,7 @@ def test_the_gradient_by_a_large_matrix_holds_no_forward_sensitivities():
     assert not any(value.aval.shape[:2] == (1, A.size) for value in forward.outvars)
 
 
+@pytest.mark.slow
 def test_a_derivative_past_the_limit_is_refused():
     model = random_community(101)
     with pytest.raises(jc.InputError, match="first derivative in 10,201 numbers"):

@@ -120,6 +120,7 @@ def test_a_wrong_shape_is_explained(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_events_and_averages():
     options = {"time": 300, "transient": 100}
     for verb, arguments, names, variable in [
@@ -189,6 +190,7 @@ def test_the_other_verbs_of_bifurcations():
     assert slopes[0][1] == pytest.approx(float(slopes[1]), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_basins_of_starting_vectors():
     rivals = jc.models.lotka_volterra([[-1, -2], [-2, -1]])
     starts = np.random.default_rng(0).uniform(0.1, 1, (20, 2))
@@ -210,6 +212,7 @@ def test_gradients_by_a_whole_array():
     assert_allclose(slope(jnp.ones(2)), -np.linalg.inv(A), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_whole_matrix_is_fitted_and_steered():
     A, times = np.array([[-0.3, 1], [-2, -0.1]]), np.linspace(0, 5, 30)
     series = np.array([solution(A, [1, 2], t) for t in times])

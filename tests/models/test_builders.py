@@ -10,6 +10,7 @@ import jaxchain as jc
 from jaxchain import models
 
 
+@pytest.mark.slow
 def test_four_competitors_have_their_published_exponents():
     """Vano and others, Nonlinearity 19 (2006) 2391-2404."""
     result = jc.lyapunov(jc.load("lotka-volterra"), time=1e6)
@@ -64,6 +65,7 @@ def test_allometric_webs_follow_their_equations():
         assert_allclose(found, run.y[:, -1], rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 5, 120])
 def test_dispersal_over_a_directed_network(count):
     rng = np.random.default_rng(count)

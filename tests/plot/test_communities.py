@@ -73,6 +73,7 @@ def test_many_components_make_a_space_time_plot_and_no_long_legend():
     assert len(jc.plot(result, kind="series", components=["N[1]", "N[2]"]).lines) == 2
 
 
+@pytest.mark.slow
 def test_a_branch_of_many_components_has_no_long_legend():
     community = jc.models.lotka_volterra(-np.eye(14))
     ax = jc.plot(jc.follow(community.replace(N=np.ones(14)), {"r[0]": (1, 2)}), components="N")

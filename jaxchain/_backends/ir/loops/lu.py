@@ -108,5 +108,5 @@ def _steps(
     by_step = np.argsort(owners, kind="stable")
     ends = np.cumsum(np.bincount(owners, minlength=len(targets)))
     # With a last term that is never read, so that no table is empty.
-    columns = targets, divisors, ends, *(np.append(places[by_step], 0) for places in factors)
+    columns = targets, divisors, ends, *(np.pad(places[by_step], (0, 1)) for places in factors)
     return Substitutions(*(Table.of(column.astype(np.int32)) for column in columns))
