@@ -79,14 +79,13 @@ def draw_numbers(
         return
     found = Classified(xr.zeros_like(values, int), [Class(gaps, BLACK if status is None else GREY)])
     if status is not None:
-        found = found.where(status != Status.OK, Class("failed", BLACK)).where(
-            status == Status.STOPPED, STOPPED
-        )
-        if (codes := found.codes.where(values.isnull())).isin([0, 2]).any():
-            draw_cells(ax, codes, names, **found.scale)
-    entries = found._replace(
-        codes=xr.DataArray(found.codes.values[np.isnan(values.values)])
-    ).entries
+        has_failed = ~status.isin([Status.OK, Status.STOPPED])
+        found = found.where(has_failed, Class("failed", BLACK))
+        found = found.where(status == Status.STOPPED, STOPPED)
+        if (values.isnull() & ~has_failed).any():  # The failed ones are black already.
+            draw_cells(ax, found.codes.where(values.isnull()), names, **found.scale)
+    in_gaps = xr.DataArray(found.codes.values[np.isnan(values.values)])
+    entries = found._replace(codes=in_gaps).entries
     place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": len(entries)}
     ax.legend(*zip(*entries, strict=True), **place)
 

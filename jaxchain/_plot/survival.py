@@ -44,7 +44,7 @@ def community(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
         _presence(ax, result, names)
         return
     sets, numbers = communities(result["present"])
-    counts = np.bincount(numbers.values[_has_ended(result).values], minlength=len(sets))
+    counts = np.bincount(numbers.values[_has_succeeded(result).values], minlength=len(sets))
     common = np.sort(np.argsort(-counts, kind="stable")[: len(_COLOURS)])
     components = result["component"].values
     classes = [
@@ -62,7 +62,7 @@ def richness(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     """The number of survivors. Members that differ only in an array are replicates."""
     is_alive = result["present"] if "present" in result else result["extinction_time"].isnull()
     dim = "state_component" if "state_component" in is_alive.dims else "component"
-    counts, names = is_alive.sum(dim).where(_has_ended(result)), ordered_names(result, names)
+    counts, names = is_alive.sum(dim).where(_has_succeeded(result)), ordered_names(result, names)
     label = f"survivors among {result.sizes[dim]}"
     if len(names) == 2:
         replicates = [dim for dim in counts.dims if dim not in (*names, "member")]
@@ -130,7 +130,7 @@ def _times(
     elif len(names) == 1:
         along = result[names[0]].broadcast_like(times).values.ravel()
         ax.plot(along, times.values.ravel(), "o", color=BLUE, ms=4 if times.size < 100 else 2)
-        if (is_never := (times.isnull() & _has_ended(result)).values.ravel()).any():
+        if (is_never := (times.isnull() & _has_succeeded(result)).values.ravel()).any():
             top = np.full(is_never.sum(), 0.985)
             [marks] = ax.plot(
                 along[is_never], top, "^", c="0.5", transform=ax.get_xaxis_transform()
@@ -144,7 +144,9 @@ def _times(
 
 def _presence(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     """A column for each member, and a row for each component."""
-    shown = result["present"].where(_has_ended(result), 2).astype(int).transpose(..., "component")
+    shown = (
+        result["present"].where(_has_succeeded(result), 2).astype(int).transpose(..., "component")
+    )
     is_ordered = len(names) == 1 and len(np.unique(shown[names[0]])) == result["status"].size
     shown = shown.sortby(names[0]) if is_ordered else shown
     rows = shown.values.reshape(-1, shown.shape[-1]).T
@@ -195,7 +197,7 @@ def _named(components: np.ndarray, kept: np.ndarray) -> str:
     return f"all but {escaped(', '.join(lost[:3]))}{more}"
 
 
-def _has_ended(result: xr.Dataset) -> xr.DataArray:
+def _has_succeeded(result: xr.Dataset) -> xr.DataArray:
     return result["status"] == Status.OK
 
 

@@ -29,11 +29,9 @@ from .row import (
 )
 
 _SOME = 1, math.inf
-_OUTCOMES = (
-    Picture("extinction", ("extinction_time",), names=_SOME),
-    Picture("richness", ("extinction_time",), names=_SOME),
-    Picture("stop", ("stop_time",), names=_SOME),
-)
+_EXTINCTION = Picture("extinction", ("extinction_time",), names=_SOME)
+_STOP = Picture("stop", ("stop_time",), names=_SOME)
+_OUTCOMES = (_EXTINCTION, Picture("richness", ("extinction_time",), names=_SOME), _STOP)
 _STATES = (
     Picture("spacetime", ("state", MANY_TIMES, MANY_COMPONENTS)),
     Picture("series", ("state", MANY_TIMES)),
@@ -95,7 +93,8 @@ DATASET_KINDS = (
             Picture("basins", names=(1, 2)),
             Picture("shares"),
             Picture("attractors"),
-            *_OUTCOMES[::2],
+            _EXTINCTION,
+            _STOP,
         ),
         summary="basins",
         markers=("attractor",),

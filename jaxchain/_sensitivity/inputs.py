@@ -114,7 +114,7 @@ def inputs_of(
         raise InputError(f"{verb} needs JAX's 64-bit mode. Unset JAX_ENABLE_X64, or set it to 1.")
     if not isinstance(values, Mapping | None):
         raise InputError(f"Give the values as a dict, such as {{'b1': b1}}, not {values!r}.")
-    model = model.replace(**model.state, **model.params)
+    model = model.replace(**model.state, **model.params)  # Checks values that were assigned.
     params = layout.flat_params(model.params)
     usual = abs(np.hstack([initial_scales(model), params, 0]))
     defaults = np.hstack([layout.flat_state(model.state), params, 0])

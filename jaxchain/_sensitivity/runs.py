@@ -25,6 +25,7 @@ from .programs import SystemProgram, params_and_schedule, switches_of
 from .systems import AugmentedSystem, StateSystem
 from .traced import engine_in_line, run_traced
 
+# Of a model, and of an augmented state. Below both, a kernel takes the implicit solver too.
 _MANY_COMPONENTS, _MANY_ENTRIES = 100, 200
 
 

@@ -77,8 +77,11 @@ solve.defjvp(_rule, symbolic_zeros=True)
 def _check_size(run: RunSpec, inputs: int, by_adjoint: bool) -> None:
     entries = run.system.rows * run.system.orbit.dimension
     is_first = not isinstance(run.system, Sensitivities)
-    most = min(_MAX_INTEGRATED // entries, _MAX_DIRECTIONS)
-    if inputs > (most := _MAX_TRACED // entries if by_adjoint and is_first else most):
+    if by_adjoint and is_first:
+        most = _MAX_TRACED // entries
+    else:
+        most = min(_MAX_INTEGRATED // entries, _MAX_DIRECTIONS)
+    if inputs > most:
         raise InputError(
             f"A {'first' if is_first else 'higher'} derivative in {inputs:,} numbers would not fit "
             "in memory for a model of this size. Differentiate by fewer, such as a vector of the "

@@ -14,8 +14,7 @@ There is one loop and not two, so that no thread waits for its warp at the end o
 Threads share nothing, so the order in which they run cannot matter.
 """
 
-from collections.abc import Iterable
-
+from jaxchain._backends.ir.syntax import joined
 from jaxchain._backends.ir.traced import TracedProgram
 
 from .emit import Emitter
@@ -37,9 +36,6 @@ def entry_text(traced: TracedProgram, emitter: Emitter) -> str:
     (float32). The four arrays before those are as in `Arrays`. The scalars are int32.
     """
     slots, workspace = traced.slots, emitter.workspace
-
-    def joined(lines: Iterable[str]) -> str:
-        return "\n  ".join(lines)
 
     def block(name: str, *pointers: str, in_loop: bool) -> str:
         return joined(emitter.block(name, getattr(traced, name), *pointers, in_loop=in_loop))

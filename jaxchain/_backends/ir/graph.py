@@ -177,7 +177,7 @@ class Graph:
 
     def __init__(self) -> None:
         self.nodes: dict[tuple[Any, ...], Node] = {}
-        self.slots, self.max_nodes = 0, MAX_NODES
+        self.slots = 0
         self.functions: dict[Node, ElementaryFunction] = {}  # By their results.
 
     def node(self, op: str, dtype: np.dtype, args: tuple[Node, ...], detail: Any = None) -> Node:
@@ -187,7 +187,7 @@ class Graph:
         if found is None:
             if dtype.kind not in "fiub" or (dtype.kind == "f" and dtype.itemsize < 4):
                 raise Untranslatable(f"values of type {dtype}")
-            if len(self.nodes) >= self.max_nodes:
+            if len(self.nodes) >= MAX_NODES:
                 raise Untranslatable(f"a step of more than {MAX_NODES:,} operations")
             found = self.nodes[key] = Node(self, op, dtype, args, detail)
         return found

@@ -1,7 +1,7 @@
 """Single operations of the scalar graph as LLVM text."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -18,6 +18,11 @@ def constant_array(name: str, data: bytes, *, align: int) -> str:
     """The definition of a read-only global that holds these bytes."""
     contents = f'[{len(data)} x i8] c"\\{data.hex(chr(92))}"'
     return f"@{name} = internal constant {contents}, align {align}"
+
+
+def joined(lines: Iterable[str]) -> str:
+    """The lines, indented for a function's body."""
+    return "\n  ".join(lines)
 
 
 def copy_function(pointer: str, attributes: str) -> str:

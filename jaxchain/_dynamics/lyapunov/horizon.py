@@ -17,7 +17,7 @@ from jaxchain._util.pytrees import take
 from .classify import classify, positive_exponents
 from .consistency import has_converged, spectrum_of, spectrum_of_cycles, supported
 from .lookahead import LookAhead
-from .periods import Cycle, PeriodSearch
+from .periods import CyclingMembers, PeriodSearch
 from .presence import confirmed, decline_in, populations_of
 from .rest import Rest
 from .rounds import Round, time_scale
@@ -223,7 +223,9 @@ class AdaptiveHorizon:
         is_cycle = self.results["regime"][numbers] == Regime.CYCLE
         if self._horizon.finds_periods and is_cycle.any():
             members = take(self._sequence.members, rows)._replace(span=round_.time)
-            cycles = Cycle(numbers, members, self._sequence.period[rows], present, round_.turns)
+            cycles = CyclingMembers(
+                numbers, members, self._sequence.period[rows], present, round_.turns
+            )
             self._periods.near.append(take(cycles, is_cycle))
 
     def _record_present(
@@ -258,7 +260,7 @@ class AdaptiveHorizon:
             present = self._record_present(numbers, on, state, cycles.is_absent, at_rest)
             if self._horizon.finds_periods:
                 self._periods.closed.append(
-                    Cycle(numbers, on, sequence.period[cycles.rows], present)
+                    CyclingMembers(numbers, on, sequence.period[cycles.rows], present)
                 )
             going_on[cycles.rows] = False
         return self._keep(going_on)

@@ -41,8 +41,8 @@ class _Turn(NamedTuple):
     earlier_gap: np.ndarray  # The least after any fraction of the turn that is shorter.
 
 
-class Cycle(NamedTuple):
-    """Members, by their `numbers`, whose regime is a cycle."""
+class CyclingMembers(NamedTuple):
+    """The members, by their `numbers`, whose regime is a cycle."""
 
     numbers: np.ndarray
     members: Member
@@ -57,7 +57,7 @@ class PeriodSearch:
 
     def __init__(self, sweep: Sweep, roles: Roles) -> None:
         self._sweep, self._roles = sweep, roles
-        self.closed, self.near = list[Cycle](), list[Cycle]()
+        self.closed, self.near = list[CyclingMembers](), list[CyclingMembers]()
 
     def found(self) -> Iterator[tuple[np.ndarray, Periods]]:
         """Members' numbers, with their periods."""
@@ -68,7 +68,7 @@ class PeriodSearch:
             cycles = _joined(self.near)
             yield cycles.numbers, self._from_returns(cycles)
 
-    def _from_returns(self, cycles: Cycle) -> Periods:
+    def _from_returns(self, cycles: CyclingMembers) -> Periods:
         count = len(cycles.numbers)
         found = Periods(np.full(count, np.nan), np.zeros(count, int), np.zeros(count))
         rows = np.flatnonzero((cycles.forcing > 0) | (not self._roles.forced))
@@ -86,7 +86,7 @@ class PeriodSearch:
             rows = rows[np.isnan(found.period[rows])]
         return found
 
-    def _from_guesses(self, cycles: Cycle) -> Periods:
+    def _from_guesses(self, cycles: CyclingMembers) -> Periods:
         """An orbit that is still alternating about its cycle returns best after two periods, so
         shooting decides wherever a fraction of the turn nearly closes."""
         found, gap, earlier = _turn(self._sweep, self._roles, cycles)
@@ -102,7 +102,7 @@ class PeriodSearch:
         return found
 
 
-def _joined(parts: list[Cycle]) -> Cycle:
+def _joined(parts: list[CyclingMembers]) -> CyclingMembers:
     alone = (x._replace(members=without_vectors(x.members)) for x in parts)
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *alone)
 
@@ -112,7 +112,7 @@ def _update(found: Periods, rows: np.ndarray, some: Periods) -> None:
 
 
 @np.errstate(all="ignore")
-def _turn(sweep: Sweep, roles: Roles, cycles: Cycle) -> _Turn:
+def _turn(sweep: Sweep, roles: Roles, cycles: CyclingMembers) -> _Turn:
     """Runs each member for its `span`, and finds the least fraction of that which closes."""
     _, members, forcing, present, _ = cycles
     members = members._replace(dt_max=np.minimum(members.dt_max, members.span / _STEPS))

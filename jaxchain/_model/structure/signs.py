@@ -20,6 +20,7 @@ from .intervals import ODD, ranges_of
 # The signs that a value may have are a set of these bits.
 NEGATIVE, ZERO, POSITIVE, _INFINITE = 1, 2, 4, 8
 ANY = NEGATIVE | ZERO | POSITIVE
+_NONZERO = NEGATIVE | POSITIVE | _INFINITE
 _SAMPLES = {
     NEGATIVE: (-2.0, -1.0),
     ZERO: (0.0,),
@@ -27,7 +28,7 @@ _SAMPLES = {
     _INFINITE: (np.inf, -np.inf),
 }
 
-_FEW_PATTERNS = 4
+_FEW_PATTERNS = 4  # Of signs: after so many, all the members are tried together.
 _ABOVE_ZERO = ("cosh", "erfc", "exp", "exp2", "logistic")
 
 
@@ -168,7 +169,7 @@ class SignRules:
             elif node.op in ("mul", "div") and (scaled := self._scaled(node, signs)):
                 terms.append((index, scaled[0], loss if scaled[1] == POSITIVE else gain))
             else:
-                found[index] |= np.broadcast_to(signs[node], count)[index] & (15 - loss - ZERO) > 0
+                found[index] |= np.broadcast_to(signs[node], count)[index] & (_NONZERO - loss) > 0
         return found
 
     def _scaled(self, node: Node, signs: dict[Node, Any]) -> tuple[Node, int] | None:
@@ -184,9 +185,9 @@ def _of_sum(node: Node, args: list[Any], state: np.ndarray) -> np.ndarray:
     shape, is_gain = state.shape[:-1], np.array(node.detail) > 0
     terms = np.array([x if x.shape == shape else np.broadcast_to(x, shape) for x in args], np.uint8)
     gains, losses = (np.bitwise_or.reduce(terms[rows]) for rows in (is_gain, ~is_gain))
-    signs = gains & (15 - ZERO) | _RULES["neg"][losses, ZERO] & (15 - ZERO)
+    signs = (gains | _RULES["neg"][losses, ZERO]) & _NONZERO
     can_vanish = (np.bitwise_and.reduce(terms) & ZERO > 0) | (signs | ZERO >= ANY)
-    return np.where(signs & _INFINITE, 15, signs | ZERO * can_vanish).astype(np.uint8)
+    return np.where(signs & _INFINITE, ANY | _INFINITE, signs | ZERO * can_vanish).astype(np.uint8)
 
 
 def _rule(node: Node, args: list[Any]) -> Any:
@@ -199,7 +200,7 @@ def _rule(node: Node, args: list[Any]) -> Any:
     if name == "mul" and node.args[0] is node.args[1]:
         name = "square"
     if name == "div":  # A denominator that need not be zero is taken not to be.
-        args = [args[0], np.where(args[1] == ZERO, ZERO, args[1] & (15 - ZERO))]
+        args = [args[0], np.where(args[1] == ZERO, ZERO, args[1] & _NONZERO)]
     is_integer = node.dtype.kind in "iu"
     return _RULES[name][args[0], args[-1]] if name in _RULES and not is_integer else np.uint8(ANY)
 

@@ -351,7 +351,7 @@ class _Analysis:
 
 
 def _arguments(graph: FieldGraph, state: jax.Array, params: jax.Array) -> dict[Node, Any]:
-    """The values of the components, and of the parameters that a function of time may read."""
+    """The values of the graph's components and parameters."""
     given = graph.given(None, jnp.unstack(state), params)
     return {node: given[node] for node in [*graph.state, *graph.params]}
 

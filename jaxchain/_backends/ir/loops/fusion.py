@@ -65,7 +65,7 @@ def groups_of(
             continue
         place = places[node]
         if not graph.is_recomputed(node):
-            members[places[node]].append(node)
+            members[place].append(node)
         for arg in node.args:
             if is_element(node):
                 need(arg, own_place(arg, place.level - 1))

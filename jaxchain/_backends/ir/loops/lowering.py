@@ -204,7 +204,8 @@ def _written(
     wanted = outputs.union(*(group.sources for group in groups))
     written = []
     for group in groups:
-        is_own = (lambda node: node.op != "constant") if group.place.shape else (lambda node: True)
-        written.append([n for n in group.nodes if n in wanted and is_own(n) and not is_known(n)])
+        # A scalar constant is stored by a group of scalars, and not by a loop that uses it.
+        own = [node for node in group.nodes if not (group.place.shape and node.op == "constant")]
+        written.append([node for node in own if node in wanted and not is_known(node)])
         wanted.difference_update(written[-1])
     return written

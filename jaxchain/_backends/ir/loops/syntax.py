@@ -17,7 +17,7 @@ from jaxchain._backends.ir.instructions import (
     Operation,
     Recurrence,
 )
-from jaxchain._backends.ir.syntax import ScalarSyntax, constant_array
+from jaxchain._backends.ir.syntax import ScalarSyntax, constant_array, joined
 from jaxchain._backends.ir.tables import Table
 
 
@@ -101,12 +101,12 @@ def _recurrence(loops: Recurrence, printer: Printer) -> Iterator[str]:
 
     def compute(*nodes: Node) -> str:
         operations = [Operation(node, node.op, node.args) for node in nodes]
-        return _joined(printer.compute(Instruction("compute", nodes[-1], operations=operations)))
+        return joined(printer.compute(Instruction("compute", nodes[-1], operations=operations)))
 
     def load(node: Node, name: str, base: str, places: Table, at: str) -> str:
         lines = _entry(f"{name}.offset", _defined(syntax, places, unit), at)
         lines.append(f"{name} = getelementptr i8, {kind} {base}, i64 {name}.offset")
-        return _joined([*lines, *printer.load(node, name, anywhere)])
+        return joined([*lines, *printer.load(node, name, anywhere)])
 
     # The first load comes first, since a back end names a value when it is loaded.
     start = load(first, "%target", "%x", steps.targets, "%r")
@@ -124,7 +124,7 @@ vector.begin:
 row.begin:
   %r = phi i64 [0, %vector.begin], [%r.next, %row.end]
   %begin = phi i64 [0, %vector.begin], [%end, %row.end]
-  {_joined(_entry("%end", _defined(syntax, steps.ends), "%r"))}
+  {joined(_entry("%end", _defined(syntax, steps.ends), "%r"))}
   {start}
   br label %test
 test:
@@ -134,7 +134,7 @@ test:
   %has.term = icmp slt i64 %k, %end
   br i1 %has.term, label %term, label %row.end
 term:
-  {_joined(factors)}
+  {joined(factors)}
   {compute(product, less)}
   %less = bitcast {syntax.typed(less)} to {syntax.type(loops.dtype)}
   %k.next = add nuw nsw i64 %k, 1
@@ -143,13 +143,9 @@ row.end:
   {syntax.value(last)} = phi {syntax.type(loops.dtype)} [{syntax.value(total)}, %test]
   {load(divisor, "%divisor", "%factors", steps.divisors, "%r")}
   {compute(result)}
-  {_joined(printer.store(result, "%target", anywhere))}"""
+  {joined(printer.store(result, "%target", anywhere))}"""
     yield from _repeat("r", len(steps.ends.values), "row", "vector.end")
     yield from _repeat("v", loops.vectors, "vector", "loops.end")
-
-
-def _joined(lines: Iterable[str]) -> str:
-    return "\n  ".join(lines)
 
 
 def _defined(syntax: ScalarSyntax, table: Table, factor: int = 1) -> str:
