@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxchain._model.values import with_entries
+from jaxchain._model.values import entry_of, with_entries
 from jaxchain._results.record import ResultRecord
 from jaxchain._util.errors import InputError, listed, unknown
 
@@ -118,7 +118,7 @@ def _oscillators(source: Any, of: Names) -> list[str]:
             "This needs the series of several oscillators: a result of simulate at many times, or "
             "a table with a column for each."
         )
-    if of is None and len({name.partition("[")[0] for name in known if "[" in name}) > 1:
+    if of is None and len({array for array, index in map(entry_of, known) if index}) > 1:
         raise InputError(f"Say with `of` which array has the oscillators, among {listed(known)}.")
     names = known if of is None else with_entries([of] if isinstance(of, str) else of, known)
     if len(names) < 2:

@@ -73,3 +73,8 @@ def test_phases_are_saved_and_drawn_with_or_without_their_record(tmp_path):
         assert jc.plot(result.sel(component="a")).has_data()
     jc.save(found, tmp_path / "phases.csv")
     assert len(pd.read_csv(tmp_path / "phases.csv")) == len(TIMES)
+
+
+def test_units_in_brackets_do_not_make_columns_arrays():
+    waves = pd.DataFrame({"hare [1/ha]": np.cos(TIMES), "lynx [1/ha]": np.cos(2 * TIMES)}, TIMES)
+    assert series.frequency_spread(waves).relative_spread == pytest.approx(1 / 3, abs=1e-4)
