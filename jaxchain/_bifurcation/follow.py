@@ -1,10 +1,12 @@
 """The verb `follow`: chooses the curve that a point and the bounds define, and traces it."""
 
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
 from jaxchain._model.box import Box
+from jaxchain._model.clocks import is_forced
 from jaxchain._model.derivatives import linearise
 from jaxchain._model.equations import Equations, equations_in
 from jaxchain._model.layout import Bounds
@@ -49,9 +51,10 @@ def follow(
     | a fold, a branch point, a Hopf point | 2 | their curve, with its codimension-2 points |
     | a codimension-2 point | 2 | another curve that meets there |
     | a double-Hopf, zero-Hopf or Bogdanov-Takens point | 3 | their line |
-    | a cycle; with kind="cycle", a Hopf point or a model | 1 | the branch of cycles |
+    | a cycle or a forced model; with kind="cycle", a Hopf point or any model | 1 | its cycles |
     | a period doubling, a cycle's branch point | 1 | the doubled or the crossing branch |
-    | a bifurcation of a cycle, a connection | 2 | their curve |
+    | a bifurcation of a cycle, a connection | 2 | their curve, with a cycle's codimension-2 points |
+    | a Bogdanov-Takens point, with kind="homoclinic" | 2 | the homoclinic curve |
 
     Where several curves meet, `kind` (that of the curve's points, such as "hopf" or "torus")
     narrows the choice, and `which` picks from those that remain. Populations are followed only as
@@ -63,7 +66,7 @@ def follow(
     >>> [(point.kind, round(point.params["b1"], 9)) for point in branch.points()]
     [('hopf', 2.113786521)]
     """
-    if isinstance(start, Model) and kind == "cycle":
+    if isinstance(start, Model) and (kind == "cycle" or (kind is None and is_forced(start))):
         from .cycles.find import cycle  # It loads diffrax, which nothing else here needs.
 
         start = cycle(start)
@@ -81,11 +84,12 @@ def follow(
         )
     count = len(region.box.names)
     _check_count(point, count, kind)
-    if kind is None and KINDS[point.kind].family != "equilibrium":
+    is_orbit = KINDS[point.kind].family != "equilibrium"
+    if kind is None and is_orbit and (count == 1 or KINDS[point.kind].curve):
         kind = point.kind if count == 2 else "cycle"
-    if kind is not None and KINDS[kind].family != "equilibrium":
+    if is_orbit or (kind is not None and KINDS[kind].family != "equilibrium"):
         chosen = _chosen(orbital.curve_starts(region, point, kind), which, point, kind)
-        return as_branch(kind, region.box, orbital.trace(source, chosen))
+        return as_branch(chosen.kind, region.box, orbital.trace(source, chosen))
 
     if count > KINDS[point.kind].codimension:
         curve_start = _along(region, point, kind)
@@ -98,7 +102,9 @@ def region_of(
     verb: str, start: PointRecord, bounds: Bounds, negative: bool
 ) -> tuple[Source, Region, PointRecord]:
     """The source for new points, the region of a user's `bounds`, and the start within it."""
-    equations, box = equations_in(verb, _model_of(start), bounds, start.source.free)
+    equations, box = equations_in(
+        verb, _model_of(start), bounds, start.source.free, takes_forcing=start.orbit is not None
+    )
     start = start.moved_to(source := Source(equations))
     return source, _region(start, box, negative), start
 
@@ -130,6 +136,8 @@ def as_branch(kind: str, box: Box, traced: Trace) -> Branch:
     """The public result, with a warning if the curve is incomplete."""
     if traced.caveats:
         warn(f"This {KINDS[kind].curve} is incomplete: {'; '.join(traced.caveats[:3])}.")
+    if traced.doubts:
+        warn(f"On this {KINDS[kind].curve}, {'; '.join(traced.doubts)}.")
     return Branch(BranchRecord(kind, box, traced.points, traced.ends))
 
 
@@ -157,7 +165,7 @@ def _check_count(start: PointRecord, count: int, kind: str | None) -> None:
     allowed = {codimension + 1: f"to follow its {curve}"} if curve else {}
     if codimension == 2 or start.kind == "branch-point":
         allowed[codimension] = "to switch to another curve that meets there"
-    if codimension == 1 and KINDS[start.kind].family == "cycle":
+    if codimension and KINDS[start.kind].family == "cycle":
         allowed[1] = "for a branch of cycles"
     if count not in allowed:
         ways = ", or ".join(f"{_free(number)} {purpose}" for number, purpose in allowed.items())
@@ -248,11 +256,17 @@ def _switch(
 
 
 def _chosen(
-    choices: list[OrbitCurveStart], which: int, start: PointRecord, kind: str
+    starts: Iterable[OrbitCurveStart], which: int, start: PointRecord, kind: str | None
 ) -> OrbitCurveStart:
     """The chosen curve of orbits, or an error that says why there is none."""
-    if choices:
+    needed = which + 1 if isinstance(which, int) and which >= 0 else None
+    if choices := [*itertools.islice(starts, needed)]:
         return _numbered(choices, which)
+    if kind is None or (start.orbit and KINDS[start.kind].codimension == 2 and kind != "cycle"):
+        raise InputError(
+            f"No {KINDS[kind].curve if kind else 'other curve'} was found to lead from this "
+            f"{start.kind} point into the bounds. Its coefficients may allow none."
+        )
     if kind == start.kind == "cycle-branch-point":
         raise InputError(
             "Only the invasion of a cycle by a rare species can be followed in two parameters, "

@@ -1,9 +1,12 @@
 """Starts and traces a curve of cycles or of connections, whichever family is asked for."""
 
+from collections.abc import Callable, Iterable, Iterator
+
 from jaxchain._numerics.arclength.continuation import CurveNode, StopReason, continue_curve
 from jaxchain._util.errors import InputError
 
 from .connections import tracing as connections
+from .connections.bogdanov_takens import start_at_bogdanov_takens
 from .cycles import tracing as cycles
 from .cycles.points import points_at
 from .cycles.starts import (
@@ -12,7 +15,9 @@ from .cycles.starts import (
     start_born_at,
     start_doubled,
     starts_at_branch_point,
+    symmetric_starts,
 )
+from .cycles.switching import MEETING, starts_meeting
 from .kinds import KINDS
 from .orbits.curve import OrbitCurveStart
 from .region import Region
@@ -21,25 +26,48 @@ from .results.point_record import PointRecord
 from .results.source import Source
 
 
-def curve_starts(region: Region, start: PointRecord, kind: str) -> list[OrbitCurveStart]:
-    """The curves of `kind` that leave a point, with the usual choice first."""
-    family = KINDS[start.kind].family
-    if family == "equilibrium" and BORN_AT.get(start.kind) == kind:
-        found = [start_born_at(region, start, kind, omega) for omega in start.frequencies]
+def curve_starts(region: Region, start: PointRecord, kind: str | None) -> Iterator[OrbitCurveStart]:
+    """The curves of `kind` that leave a point, with the usual choice first. At a cycle's point of
+    codimension 2, no kind stands for any."""
+    family, meeting = KINDS[start.kind].family, dict(MEETING.get(start.kind, ()))
+    found: Iterable[OrbitCurveStart | None]
+    if kind is None or kind in meeting:
+        found = starts_meeting(region, start, kind)
+    elif (start.kind, kind) == ("bogdanov-takens", "homoclinic"):
+        found = [start_at_bogdanov_takens(region, start)]
+    elif family == "equilibrium" and BORN_AT.get(start.kind) == kind:
+        found = (start_born_at(region, start, kind, omega) for omega in start.frequencies)
     elif (start.kind, kind) == ("cycle-branch-point", "cycle"):
-        return starts_at_branch_point(region, start)
+        found = _or_symmetric(region, start, lambda: starts_at_branch_point(region, start))
     elif (start.kind, kind) == ("period-doubling", "cycle"):
-        doubled_start = start_doubled(region, start)
-        found = [doubled_start, start_along(region, start)] if doubled_start else []
+        found = _or_symmetric(region, start, lambda: _doubled_and_first(region, start))
     elif kind == start.kind or (family, kind) == ("cycle", "cycle"):
         found = [_along(region, start, kind)]
     else:
         births = [point for point, curve in BORN_AT.items() if curve == kind]
-        raise InputError(
-            f"No {KINDS[kind].curve} starts at a point of kind {start.kind}. "
-            f"Start from one of kind {' or '.join([kind, *births])}."
-        )
-    return [curve_start for curve_start in found if curve_start]
+        remedy = f"Start from one of kind {' or '.join([kind, *births])}."
+        if meeting:
+            remedy = f"The kinds of curve that may meet there are: {', '.join(meeting)}."
+        raise InputError(f"No {KINDS[kind].curve} starts at a point of kind {start.kind}. {remedy}")
+    return filter(None, found)
+
+
+def _or_symmetric(
+    region: Region, start: PointRecord, usual: Callable[[], Iterable[OrbitCurveStart | None]]
+) -> Iterator[OrbitCurveStart | None]:
+    """The branches that a symmetry gives, and then the first one; or else the `usual` ones."""
+    symmetric = symmetric_starts(region, start)
+    if (first := next(symmetric, None)) is None:
+        yield from usual()
+        return
+    yield first
+    yield from symmetric
+    yield start_along(region, start)
+
+
+def _doubled_and_first(region: Region, start: PointRecord) -> list[OrbitCurveStart | None]:
+    doubled = start_doubled(region, start)
+    return [doubled, start_along(region, start)] if doubled else []
 
 
 def trace(source: Source, curve_start: OrbitCurveStart) -> Trace:

@@ -19,7 +19,8 @@ _DIRECTION = "direction of time"
 class BatchIntegrator:
     """Integrates a model from many states and parameters at once, with plain arrays in and out.
 
-    The direction of time is one more parameter, so both directions share their compiled code.
+    The direction of time is one more parameter, so both directions share their compiled code. Every
+    run starts at the time 0.
     """
 
     def __init__(self, verb: str, model: Model, options: Options, rtol: float = 1e-9) -> None:
@@ -27,7 +28,7 @@ class BatchIntegrator:
 
         def reversible(t: Any, y: Any, p: dict[str, Any]) -> Any:
             own = {name: value for name, value in p.items() if name != _DIRECTION}
-            return p[_DIRECTION] * rhs(t, y, own)
+            return p[_DIRECTION] * rhs(p[_DIRECTION] * t, y, own)
 
         state, params = entries(model.state), {**model.params, _DIRECTION: 1.0}
         both = Model(reversible, state, params, positive=model.positive, name=model.name)

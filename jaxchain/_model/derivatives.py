@@ -1,4 +1,4 @@
-"""Derivatives of an autonomous field at many states, for code that works in NumPy."""
+"""Derivatives of a field at many states, for code that works in NumPy."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -30,12 +30,16 @@ def value_and_jacobian(function: Callable[..., jax.Array], at: jax.Array) -> tup
 
 
 def linearise(
-    field: Field, states: np.ndarray, params: np.ndarray, tile: int = SMALL_TILE
+    field: Field, states: np.ndarray, params: np.ndarray, tile: int = SMALL_TILE, times: Any = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The right-hand sides (row, n) and Jacobians (row, n, n) at rows of states and parameters."""
+    """The right-hand sides (row, n) and Jacobians (row, n, n) at rows of states and parameters,
+    and at one time or a time for each row."""
     if not len(states):
         return np.empty(states.shape), np.empty((*states.shape, states.shape[1]))
-    both = _linearisation(field, tile)(np.concatenate([states, params], axis=1), _NOTHING)
+    columns = [states, params]
+    if field.time_dependent:
+        columns.append(np.broadcast_to(times, len(states))[:, None])
+    both = _linearisation(field, tile)(np.concatenate(columns, axis=1), _NOTHING)
     return both[:, :, 0], both[:, :, 1:]
 
 
@@ -61,13 +65,14 @@ def along_paths(field: Field, paths: np.ndarray, params: np.ndarray) -> np.ndarr
 @cached
 def _linearisation(field: Field, tile: int) -> RowFunction:
     n = field.layout.dimension
+    size = n + field.layout.parameter_count
 
     def one(row: jax.Array, _: jax.Array) -> jax.Array:
-        row = row.astype(field.dtype)
-        return with_jacobian(lambda x: autonomous_rhs(field, x, row[n:]), row[:n])
+        t, row = row[-1] if field.time_dependent else jnp.zeros(()), row.astype(field.dtype)
+        return with_jacobian(lambda x: field(t, x, row[n:size]), row[:n])
 
     tile = int(np.clip(_ENTRIES_IN_A_TILE // n**2, 1, tile))
-    return compiled_rows(one, field, (n + field.layout.parameter_count, 0), tile)
+    return compiled_rows(one, field, (size + field.time_dependent, 0), tile)
 
 
 @cached

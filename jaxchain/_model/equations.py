@@ -1,4 +1,4 @@
-"""A model as the equations f(state, params) = 0."""
+"""A model as the equations that its equilibria and cycles solve."""
 
 import functools
 import itertools
@@ -14,6 +14,7 @@ from jaxchain._util.errors import InputError, listed
 
 from .arguments import flat_rhs
 from .box import Box, box_between, box_of
+from .clocks import without_clocks
 from .conserved import Conserved
 from .constraints import Constraints
 from .derivatives import SMALL_TILE, linearise
@@ -21,6 +22,7 @@ from .field import Field
 from .frame import Frame, frame_at
 from .layout import Layout
 from .model import Model, check_model, declared_ranges, field_of
+from .structure.periodicity import angles_of, period_of, periods_in
 from .values import entry_of
 
 if TYPE_CHECKING:
@@ -31,11 +33,17 @@ NEARLY_ABSENT = 1e-300
 
 _MOST_FACES = 1024  # Up to ten components, every subset is tried.
 _RUNAWAY = 100  # In units. A run that goes further is no measure of what is near.
+# Fractions of the forcing's period, at which a forced field is sampled.
+_PHASES = (0.0371 + np.arange(SMALL_TILE)) / SMALL_TILE
+_REPEATS = 1e-7  # Of the change in a rate over a period: how well a declared period must hold.
 _varied_fields, _conserved = Cache[Field](), Cache[Conserved]()
 
 
 class Equations:
-    """An autonomous model, with its default `state` and `params` as vectors.
+    """A model, with its default `state` and `params` as vectors.
+
+    It must be autonomous, unless the verb `takes_forcing` that is periodic. `timed_model` is then
+    the model with the time in the place of any clocks.
 
     `free` names what may change. Only the totals that persist as it does are `conserved`. The
     initial value of each component among those names is `freed`: it follows the model's own
@@ -44,15 +52,19 @@ class Equations:
     A face is a set of components that are zero; it is invariant if they stay so.
     """
 
-    def __init__(self, verb: str, model: Model, free: Sequence[str] = ()) -> None:
+    def __init__(
+        self, verb: str, model: Model, free: Sequence[str] = (), *, takes_forcing: bool = False
+    ) -> None:
         check_model(verb, model)
         self.model = model.replace(**model.state, **model.params)
-        self.field = self._own_field = field_of(model)
-        if self.field.time_dependent:
+        self.timed_model = without_clocks(self.model) if takes_forcing else self.model
+        self.field = self._own_field = field_of(self.timed_model)
+        self.is_forced = self.field.time_dependent
+        if self.is_forced and not takes_forcing:
             raise InputError(
-                f"The field of {model.name} depends on the time t, so it has no equilibria or "
-                f"free-running cycles for {verb} to use. Replace the forcing with a parameter or "
-                "with an oscillator's components, or use simulate or regimes."
+                f"The field of {model.name} depends on the time t, so it has no equilibria for "
+                f"{verb} to use. Replace the forcing with a parameter. If it is periodic, use "
+                "cycle, follow or atlas."
             )
         self.free = tuple(dict.fromkeys(free))
         self.own_layout = Layout.of(model)
@@ -65,6 +77,60 @@ class Equations:
         self.params = self.layout.flat_params(self.model.params | freed)
         self.declared_ranges = declared_ranges(model)
         self.box: Box | None = None  # If it is known, it shows how far the parameters will move.
+        if self.is_forced:
+            self.check_period(verb, self.params)
+
+    def check_period(self, verb: str, params: np.ndarray) -> None:
+        """Raises unless the forcing has a period, and any that was declared is true."""
+        name, period = self.model.name, self.forcing_period(params)
+        if not period > 0:
+            raise InputError(
+                f"The field of {name} depends on the time t, and no period was found in that, so "
+                f"it has no equilibria or cycles for {verb} to use. If the forcing does repeat, "
+                "declare it with Model(..., period=...). Otherwise use simulate or regimes."
+            )
+        if self.model.period is None:
+            return
+        state = self.state + 0.1 * sizes(self.state) * generic_numbers(len(self.state))
+        now, later = (
+            self._rates_at(state[None], params, period * (_PHASES + turn))[0] for turn in (0, 1)
+        )
+        allowed = _REPEATS * np.ptp(now, axis=0) + _REPEATS**2 * abs(now).max(axis=0)
+        if (abs(later - now) > allowed)[:, ~self.conserved.counters].any():
+            raise InputError(
+                f"The field of {name} does not repeat after its declared period, {period:.12g}. "
+                "Give the period to full precision, as a function if a parameter sets it."
+            )
+
+    def _rates_at(
+        self, states: np.ndarray, params: np.ndarray, times: np.ndarray, tile: int = SMALL_TILE
+    ) -> np.ndarray:
+        """The right-hand sides (state, time, component)."""
+        rows, every = states.repeat(len(times), axis=0), np.tile(times, len(states))
+        rates, _ = linearise(self.field, rows, np.tile(params, (len(rows), 1)), tile, every)
+        return rates.reshape(len(states), len(times), -1)
+
+    def forcing_period(self, params: np.ndarray) -> Any:
+        """The period of the forcing at these parameters, or at each row of them; or NaN."""
+        return period_of(self.model, np.atleast_2d(self.own(params))).reshape(params.shape[:-1])[()]
+
+    @functools.cached_property
+    def angles(self) -> np.ndarray:
+        """A mask of the components, other than counters, in which the field is periodic."""
+        return np.isin(self.layout.components, [*self._usual_turns]) & ~self.conserved.counters
+
+    @functools.cached_property
+    def _usual_turns(self) -> dict[str, float]:
+        return angles_of(self.model)
+
+    def full_turns(self, params: np.ndarray) -> np.ndarray:
+        """Each angle's full turn (..., component) at these parameters, and zero for the rest."""
+        rows = np.atleast_2d(self.own(params))
+        turns = np.zeros((len(rows), len(self.state)))
+        for index in np.flatnonzero(self.angles).tolist():
+            usual = self._usual_turns[self.layout.components[index]]
+            turns[:, index] = np.nan_to_num(periods_in(self._own_field, index, rows), nan=usual)
+        return turns.reshape(*params.shape[:-1], -1)
 
     @functools.cached_property
     def conserved(self) -> Conserved:
@@ -131,7 +197,7 @@ class Equations:
 
     def varying(self, names: Collection[str]) -> Field:
         """The field with no derivatives in the other parameters, where some may not exist."""
-        function, own = flat_rhs(self.model), tuple(self.model.params)
+        function, own = flat_rhs(self.timed_model), tuple(self.model.params)
         names = {*names, *(entry_of(name)[0] for name in names)}
 
         def field(t: Any, state: Any, params: dict[str, Any]) -> Any:
@@ -160,10 +226,10 @@ class Equations:
         if not len(rows):
             return absent
         elsewhere = state + 0.1 * self.frame_at(state).unit * generic_numbers(len(state))
+        times = _PHASES * self.forcing_period(params) if self.is_forced else np.zeros(1)
         while len(rows):
             states, every = np.where(absent[rows], 0, elsewhere), np.tile(params, (len(rows), 1))
-            rates, _ = linearise(self.field, states, every, tile)
-            leaving = absent[rows] & (rates != 0)
+            leaving = absent[rows] & (self._rates_at(states, params, times, tile) != 0).any(axis=1)
             if not any_totals and (constraints := self.constraints(every)):
                 leaving |= constraints.unmet(absent[rows] & ~leaving)
             absent[rows] &= ~leaving
@@ -184,10 +250,11 @@ class Equations:
 
 
 def equations_in(
-    verb: str, model: Model, bounds: Any, free: Sequence[str] = ()
+    verb: str, model: Model, bounds: Any, free: Sequence[str] = (), *, takes_forcing: bool = False
 ) -> tuple[Equations, Box]:
     """The equations with the names in a user's `bounds` free as well, and the box of those."""
-    equations = Equations(verb, model, [*free, *(bounds if isinstance(bounds, Mapping) else ())])
+    names = [*free, *(bounds if isinstance(bounds, Mapping) else ())]
+    equations = Equations(verb, model, names, takes_forcing=takes_forcing)
     given = box_of(model, bounds, state_too=True)
     for name in equations.freed:
         weights = equations.conserved.matrix(equations.params)
@@ -199,8 +266,16 @@ def equations_in(
                 "equilibrium or cycle. Choose from: "
                 f"{listed(equations.own_layout.parameters) or 'no parameters'}."
             )
-    equations.box = box_between(equations.layout.parameters, given.bounds())
-    return equations, equations.box
+    equations.box = box = box_between(equations.layout.parameters, given.bounds())
+    for axis, name in enumerate(box.names if equations.is_forced else ()):
+        if np.isnan(equations.forcing_period(box.only(axis).moved(equations.params, 1e-3))):
+            raise InputError(
+                f"The forcing of {model.name} does not stay periodic as {name} changes, since its "
+                "frequencies leave their whole ratio. Free another parameter, or tie them together."
+            )
+        if model.period is not None:
+            equations.check_period(verb, box.only(axis).moved(equations.params, 1e-3))
+    return equations, box
 
 
 def sizes(states: np.ndarray) -> np.ndarray:

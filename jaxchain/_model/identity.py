@@ -16,6 +16,7 @@ from .equations import Equations, sizes
 from .field import Field
 
 _RTOL = 1e-10  # Leaves room for the rounding of another compiler, or of another order of terms.
+_TIMES = np.array([0.3719, 11.6180])  # At which a forced field is evaluated.
 
 
 def probe_of(equations: Equations) -> str:
@@ -27,14 +28,14 @@ def probe_of(equations: Equations) -> str:
     states = state + 0.1 * sizes(state) * generic_numbers(2, len(state))
     params = own + 0.01 * generic_numbers(2, len(own)) * np.where(own == 0, 1, own)
     freed = np.tile(equations.params[len(own) :], (2, 1))
-    rhs, _ = linearise(equations.field, states, np.hstack([params, freed]))
+    rhs, _ = linearise(equations.field, states, np.hstack([params, freed]), times=_TIMES)
     return json.dumps([array.tolist() for array in (states, params, rhs)])
 
 
 def matches_probe(field: Field, probe: str) -> bool:
     """Whether a field with the same layout has the values that `probe_of` recorded."""
     states, params, recorded = map(np.array, json.loads(probe))
-    rhs, jacobians = linearise(field, states, params)
+    rhs, jacobians = linearise(field, states, params, times=_TIMES)
     # Terms may cancel, so the error is measured against their size as well as their sum's.
     rounding = _RTOL * np.nan_to_num(abs(jacobians) @ abs(states)[..., None], posinf=0)[..., 0]
     return np.allclose(rhs, recorded, rtol=_RTOL, atol=rounding, equal_nan=True)

@@ -67,8 +67,16 @@ class ConnectionCurve(OrbitCurve):
     population at each end.
     """
 
-    def __init__(self, chart: Chart, mesh: Mesh, kind: str, endpoints: tuple[Endpoint, Endpoint]):
-        super().__init__(chart, mesh, extras=chart.count * (kind == "heteroclinic"))
+    def __init__(
+        self,
+        chart: Chart,
+        mesh: Mesh,
+        kind: str,
+        endpoints: tuple[Endpoint, Endpoint],
+        has_target: bool,
+    ) -> None:
+        super().__init__(chart, mesh, extras=chart.count * has_target)
+        self._has_target = has_target  # A homoclinic orbit has one if an angle gains a turn.
         self.kind, self.endpoints, region = kind, endpoints, chart.region
         self.populations = ~np.concatenate([end.absent for end in endpoints])
         self.populations &= region.equations.model.positive and not region.negative
@@ -79,11 +87,11 @@ class ConnectionCurve(OrbitCurve):
         """The two equilibria: (..., source or target, component)."""
         source = scalars[..., : self.chart.count]
         target = scalars[..., self.chart.free.stop + 1 : self.scalars]
-        return np.stack([source, target if self.kind == "heteroclinic" else source], axis=-2)
+        return np.stack([source, target if self._has_target else source], axis=-2)
 
     def scale(self, u: np.ndarray) -> np.ndarray:
         scale = super().scale(u)
-        if self.kind == "heteroclinic":
+        if self._has_target:
             target = np.maximum(abs(self.equilibria(u)[1]), self.chart.size)
             scale[self.chart.free.stop + 1 : self.scalars] = target
         return scale
@@ -118,7 +126,7 @@ class ConnectionCurve(OrbitCurve):
         chart, positions = self.chart, self.equilibria(rows)
         found = []
         for side, end in enumerate(self.endpoints):
-            if side == 0 or self.kind == "heteroclinic":
+            if side == 0 or self._has_target:
                 rhs, jacobians = self._linearised(rows, side)
                 found.append(np.where(end.absent, positions[:, side] / chart.size, rhs / end.rate))
                 split = SpectralSplitting(jacobians / end.rate, end.unstable_dimension)

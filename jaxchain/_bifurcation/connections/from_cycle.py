@@ -10,7 +10,7 @@ from jaxchain._bifurcation.equilibria.find import ordinary_points
 from jaxchain._bifurcation.equilibria.newton import NewtonStarts
 from jaxchain._bifurcation.equilibria.starts import start_along
 from jaxchain._bifurcation.equilibria.tracing import trace
-from jaxchain._bifurcation.orbits.extents import extents
+from jaxchain._bifurcation.orbits.extents import extents, wrapped
 from jaxchain._bifurcation.orbits.totals import nontrivial
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.point_record import PointRecord
@@ -72,7 +72,8 @@ def slow_passages(region: Region, cycle: PointRecord) -> list[SlowPassage]:
     for index, root in zip(slow[is_near | is_still], roots[is_near | is_still], strict=True):
         if not taken[index]:
             passages.append(SlowPassage(int(index), root))
-            away = np.roll((abs(states - root) > _PASSAGE_RADIUS * size).any(axis=1), -index)
+            offsets = wrapped(equations, cycle.params, states - root)
+            away = np.roll((abs(offsets) > _PASSAGE_RADIUS * size).any(axis=1), -index)
             stay = ~np.logical_or.accumulate(away) | ~np.logical_or.accumulate(away[::-1])[::-1]
             taken |= np.roll(stay, index)
     return sorted(passages, key=lambda passage: passage.sample)
@@ -94,9 +95,10 @@ def connection_near(
     orbit, source, columns = cycle.required_orbit, cycle.source, region.box.columns
     count, size = len(orbit.states) - 1, extents(region.equations, orbit.states)
     times = orbit.duration * np.append(orbit.mesh.times[:-1], 1 + orbit.mesh.times)
-    states, guesses = np.vstack([orbit.states[:-1], orbit.states]), []
+    states, guesses = np.vstack([orbit.states[:-1], orbit.states + orbit.gain]), []
     for start, end in zip(passages, [*passages[1:], passages[0]], strict=True):
-        span = slice(start.sample, end.sample + 1 + count * (end.sample <= start.sample))
+        is_later = end.sample <= start.sample
+        span = slice(start.sample, end.sample + 1 + count * is_later)
         # A link that runs along an invariant face is there at any parameters.
         on_face = (
             (abs(states[span]).max(axis=0) < _NEAR_EQUILIBRIUM * size)
@@ -104,13 +106,14 @@ def connection_near(
             & (end.state == 0)
         )
         link = np.where(on_face, 0, states[span])
-        guesses.append(ConnectionGuess(times[span], link, start.state, end.state, cycle.params))
+        target = end.state + orbit.gain * is_later
+        guesses.append(ConnectionGuess(times[span], link, start.state, target, cycle.params))
     guesses.sort(key=lambda guess: -(guess.states.any(axis=0) & np.isfinite(size)).sum())
 
-    is_one = all(
-        (abs(passage.state - passages[0].state) <= _NEAR_EQUILIBRIUM * size).all()
-        for passage in passages
-    )
+    offsets = np.array([passage.state for passage in passages]) - passages[0].state
+    is_one = (
+        abs(wrapped(region.equations, cycle.params, offsets)) <= _NEAR_EQUILIBRIUM * size
+    ).all()
     kind = "homoclinic" if is_one else "heteroclinic"
     for guess in guesses:
         found = connection_near_guess(source, region, guess)
@@ -120,7 +123,7 @@ def connection_near(
     times, link, *positions, params = guesses[0]
     fold = _fold_ahead(region, cycle, positions[0], drift) if is_one else None
     if fold is not None:
-        positions, params = [fold.state, fold.state], fold.params
+        positions, params = [fold.state, fold.state + orbit.gain], fold.params
     spline = scipy.interpolate.CubicSpline((times - times[0]) / np.ptp(times), link)
     mesh = fitted_mesh(lambda fractions: (spline(fractions) - link[0]) / size)
     found = connection(

@@ -7,7 +7,8 @@ import scipy  # Its parts are imported on first use.
 
 from jaxchain._bifurcation.equilibria.starts import perturbed_params
 from jaxchain._bifurcation.orbits.chart import Chart, Coordinates, absent_from
-from jaxchain._bifurcation.orbits.extents import extents
+from jaxchain._bifurcation.orbits.extents import extents, wrapped
+from jaxchain._bifurcation.orbits.periodicity import Periodicity
 from jaxchain._bifurcation.region import Region
 from jaxchain._numerics.collocation.mesh import fitted_mesh
 
@@ -44,7 +45,8 @@ def curve_near(region: Region, guess: ConnectionGuess) -> tuple[ConnectionCurve,
     absent = [absent_from(equations, states, other_params) for states in positions[:, None]]
     lacking, nowhere = absent_from(equations, guess.states, other_params), np.zeros_like(absent[0])
     magnitude = abs(guess.states).max(axis=0)
-    chart = Chart(region, params, Coordinates(lacking, nowhere, nowhere, size, size, magnitude))
+    coordinates = Coordinates(lacking, nowhere, nowhere, size, size, magnitude)
+    chart = Chart(region, params, coordinates, Periodicity(region, params, np.zeros(len(size)), 1))
     present = chart.present
 
     jacobians = np.concatenate(
@@ -80,14 +82,14 @@ def curve_near(region: Region, guess: ConnectionGuess) -> tuple[ConnectionCurve,
     duration = times[-1] - times[0]
     spline = scipy.interpolate.CubicSpline((times - times[0]) / duration, w)
     mesh = fitted_mesh(spline)
-    kind = (
-        "homoclinic"
-        if abs(shift).max() < _SAME_EQUILIBRIUM + 10 * chart.rounding
-        else "heteroclinic"
+    beside = wrapped(equations, params, guess.target - guess.source)[present] / chart.size
+    has_target, is_other = (
+        bool(abs(x).max() >= _SAME_EQUILIBRIUM + 10 * chart.rounding) for x in (shift, beside)
     )
-    curve = ConnectionCurve(chart, mesh, kind, (endpoints[0], endpoints[1]))
+    kind = "heteroclinic" if is_other else "homoclinic"
+    curve = ConnectionCurve(chart, mesh, kind, (endpoints[0], endpoints[1]), has_target)
     scalars = [guess.source[present], chart.first_free, [np.log(duration)]]
-    scalars += [guess.target[present]] * (kind == "heteroclinic")
+    scalars += [guess.target[present]] * has_target
     u = np.concatenate([*scalars, spline(mesh.times).ravel()])
     with np.errstate(all="ignore"):
         rates = np.minimum(curve.refinement(u), 4)

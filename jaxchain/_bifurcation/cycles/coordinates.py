@@ -6,7 +6,13 @@ import numpy as np
 
 from jaxchain._bifurcation.equilibria.starts import perturbed_params
 from jaxchain._bifurcation.orbits.chart import Coordinates, absent_from
-from jaxchain._bifurcation.orbits.extents import ROUNDING, populations, shares, stays_nonnegative
+from jaxchain._bifurcation.orbits.extents import (
+    ROUNDING,
+    populations,
+    shares,
+    stays_nonnegative,
+    units_along,
+)
 from jaxchain._bifurcation.orbits.magnification import OFFSET, balancing, nonlinear_factor
 from jaxchain._bifurcation.region import Region
 from jaxchain._model.derivatives import SMALL_TILE, linearise
@@ -27,6 +33,7 @@ def coordinates_for(
     logs = populations(equations, states, corners)
     if (keeps_sign := ~logs & ((states > 0).all(axis=0) | (states < 0).all(axis=0))).any():
         logs |= equations.invariant(np.diag(keeps_sign), centre, other_params).diagonal()
+        logs &= ~equations.angles
     persistent = logs.copy()
     for corner in corners if logs.any() else ():
         persistent &= ~equations.invariant((logs | absent)[None], centre, corner)[0]
@@ -68,6 +75,8 @@ def _units(
     factor = nonlinear_factor(equations.field, params, sample, offsets, frequency, limits)
     unit, magnitude = factor * np.ptp(states, axis=0), abs(states).max(axis=0)
     unit[unit < factor * ROUNDING * magnitude] = 0
+    if equations.is_forced and factor >= _MAX_MAGNIFICATION:  # A weak forcing shows no scale.
+        unit = np.maximum(unit, _LEAST_UNIT * units_along(equations, states))
     every = np.tile(params, (len(sample), 1))
     _, jacobians = linearise(equations.field, np.where(absent, NEARLY_ABSENT, sample), every)
     entries = np.nan_to_num(abs(jacobians), posinf=0).mean(axis=0)

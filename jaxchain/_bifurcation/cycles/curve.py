@@ -1,19 +1,18 @@
 """One curve of cycles as continuation sees it: its mesh, its limits and its test functions."""
 
 import cmath
-import itertools
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxchain._backends.cpu.loops.native import Matrix, Stack, Vector, native
-from jaxchain._bifurcation.orbits.chart import Chart, VariationalSolutions
+from jaxchain._bifurcation.orbits.chart import Chart
 from jaxchain._bifurcation.orbits.curve import OrbitCurve
+from jaxchain._bifurcation.orbits.periodicity import Periodicity
+from jaxchain._bifurcation.orbits.rates import VariationalSolutions
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.orbit import multipliers_of
+from jaxchain._numerics.arclength.continuation import CurveNode
 from jaxchain._numerics.arclength.corrector import SLOPE_STEP, Solution
-from jaxchain._numerics.arclength.curve import dot, norm
 from jaxchain._numerics.collocation.mesh import STAGES, Mesh
 from jaxchain._numerics.collocation.problem import (
     REJECT_ABOVE,
@@ -24,12 +23,29 @@ from jaxchain._numerics.collocation.problem import (
 )
 from jaxchain._numerics.francis import quick_eigenvalues
 
+from .amplitudes import Departures
+from .centre_manifold import LinearisedCycle, Mode
+from .coefficients import (
+    LeadingCoefficient,
+    leading_coefficient,
+    mode_of,
+    unknown_coefficients,
+    with_absent_species,
+)
 from .conditions import CRITICAL, CycleConditions
 from .coordinates import coordinates_for
+from .detection import (
+    DEGENERATE,
+    RESONANCES,
+    names_of_tests,
+    noise_in,
+    on_angle,
+    on_coefficient,
+    on_multipliers,
+    without_critical,
+)
 from .floquet import Floquet, floquet_eigenfunction, floquet_of
 
-# The products of the multipliers are used as they are up to this size, and compressed beyond.
-_LINEAR = 1e5
 _ACCURATE = 1e-7  # An error in the multipliers' logarithms that is worth no more work.
 _MAX_GROWTH = 5  # In e-foldings, for each direction across the flow within one interval.
 # On a curve of bifurcations, a solution with no multiplier this near its critical value is
@@ -37,7 +53,9 @@ _MAX_GROWTH = 5  # In e-foldings, for each direction across the flow within one 
 _IS_CRITICAL = 1e-3
 # From a multiplier further off, inverse iteration gives no useful first eigenfunction.
 _NEARLY_CRITICAL = 0.3
-_MAX_NOISE = 1e-6  # The most of a test that is put down to noise. More would hide a crossing.
+_AT_A_CORNER = (
+    3.0  # The refinement factor of a Jacobian's entry that jumps by a hundredth of its range.
+)
 # Rounds of quartering, and the most intervals that they may lead to. A few corners stay far below
 # that size, and a Jacobian that is rough everywhere would quadruple the mesh in every round.
 _MAX_QUARTERINGS, _MAX_MESH_GROWTH, _SPARE_INTERVALS = 12, 4, 200
@@ -46,29 +64,27 @@ ROUGH_ITERATIONS = 12
 """Newton's iterations for an orbit with corners or near stops, where convergence is slower."""
 
 
-class _Departures(NamedTuple):
-    """What a cycle's `amplitudes` are the sizes of."""
+class Measured(NamedTuple):
+    """What is measured at each solution."""
 
-    shapes: np.ndarray  # (2, point, component): from its mean, and from itself half a period on.
-    plane: np.ndarray | None  # The real and the imaginary part of its eigenfunction, as rows.
+    floquet: Floquet
+    tests: np.ndarray  # (probe, test)
+    names: list[str]  # Of those.
+    others: Floquet  # The multipliers that the curve does not keep on the circle.
+    coefficient: LeadingCoefficient | None
 
 
 class CycleCurve(OrbitCurve):
     """A branch of cycles, or a curve of one of their bifurcations.
 
-    After the limits of every `OrbitCurve` come the populations' centres. In one parameter, the
-    other test functions are:
+    After the limits of every `OrbitCurve` come the populations' centres, and then the test
+    functions that each solution's `Measured` names.
 
-    - the product of m - 1 over the multipliers m within the cycle's face, and that of m + 1;
-    - the size of the product of each two neighbours among them, against 1;
-    - the logarithms of the sizes of those transverse to the face.
-
-    The first two are polynomials in the monodromy matrix, so they stay smooth where a multiplier
-    sweeps from -1000 to 1000 within a step.
+    One that `holds_asymmetry` has two free parameters, and keeps its distance from a shorter cycle.
     """
 
-    is_periodic = True
-    _before: "_Departures | None" = None  # Where the step began.
+    holds_asymmetry = False
+    _before: Departures | None = None  # Where the step began.
 
     def __init__(self, chart: Chart, mesh: Mesh) -> None:
         super().__init__(chart, mesh)
@@ -81,11 +97,16 @@ class CycleCurve(OrbitCurve):
         )
         self.first_population = self.first_amplitude + 3
         self.settings = self.settings._replace(first_population=self.first_population)
+        if region.equations.angles.any():
+            moduli = np.zeros(self.coordinates)
+            moduli[: chart.count] = chart.periodicity.moduli[chart.present]
+            self.settings = self.settings._replace(moduli=moduli)
+        self.is_periodic = not (chart.is_forced or chart.periodicity.winding.any())
         self.limits = self.first_population + len(self.populations)
-        self.first_transverse = self.limits + chart.count - chart.totals
 
     def conditions(self, anchor: np.ndarray) -> Conditions:
-        return CycleConditions(self, anchor)
+        asymmetry = self.departures(anchor).shapes[1] if self.holds_asymmetry else None
+        return CycleConditions(self, anchor, asymmetry)
 
     def refinement(self, u: np.ndarray) -> np.ndarray:
         """The refinement factors for the orbit, its variational equation and its Jacobians.
@@ -96,7 +117,10 @@ class CycleCurve(OrbitCurve):
         mesh, parts = self.mesh, self._jacobian_blocks(u)
         refinement = self.refinement_given(u, parts[0][::STAGES])
         if not self.may_be_non_smooth:
-            refinement = np.maximum(refinement, 0.6 * mesh.refinement_for_jacobian(_entries(parts)))
+            for_jacobian = mesh.refinement_for_jacobian(_entries(parts))
+            if self.chart.has_breaks:
+                for_jacobian[mesh.follows_break] = 0
+            refinement = np.maximum(refinement, 0.6 * for_jacobian)
         for transverse in parts[1:]:
             eigenvalues = quick_eigenvalues(transverse[::STAGES])
             refinement = np.maximum(refinement, mesh.refinement_for_rates(eigenvalues))
@@ -104,9 +128,10 @@ class CycleCurve(OrbitCurve):
 
     def _jacobian_blocks(self, u: np.ndarray) -> list[np.ndarray]:
         """The Jacobians at each point: in the face, and transverse to it if a species is absent."""
-        parts = [self.leading_jacobians(*self.split(u))]
+        parts = [self.leading_jacobians(u)]
         if self.chart.absent.any():
-            parts.append(finite_or_zero(self.chart.transverse_jacobians(*self.split(u))))
+            transverse = self.chart.transverse_jacobians(*self.split(u), self.mesh.times)
+            parts.append(finite_or_zero(transverse))
         return parts
 
     def _jacobians(self, u: np.ndarray) -> np.ndarray:
@@ -114,27 +139,22 @@ class CycleCurve(OrbitCurve):
         return _entries(self._jacobian_blocks(u))
 
     def amplitudes(self, u: np.ndarray) -> np.ndarray:
-        """Three distances: of the cycle from a point, of the cycle from two turns of a shorter one,
-        and of a complex eigenfunction from a real one.
-
-        Every point counts alike, however long it lasts.
-        """
-        return _amplitudes(self._departures(u), None)
+        return self.departures(u).amplitudes()
 
     def signed_amplitudes(self, u: np.ndarray) -> np.ndarray:
-        return _amplitudes(self._departures(u), self._before)
+        return self.departures(u).amplitudes(self._before)
 
     def begin_step(self, u: np.ndarray) -> np.ndarray:
-        self._before = self._departures(u)
-        return _amplitudes(self._before, None)
+        self._before = self.departures(u)
+        return self._before.amplitudes()
 
-    def _departures(self, u: np.ndarray) -> _Departures:
-        profile, count = self.split(u)[1], self.chart.count
-        shapes, later = np.empty((2, len(profile), count)), self.mesh.half_period_shift(profile)
-        _shapes(self.mesh.weights, profile, later, shapes)
-        if self.variations.count < 2:
-            return _Departures(shapes, None)
-        return _Departures(shapes, np.reshape(np.split(profile[:, count:], 2, axis=1), (2, -1)))
+    def departures(self, u: np.ndarray) -> Departures:
+        is_complex = self.variations.count == 2
+        return Departures.of(self.chart, self.mesh, self.split(u)[1], is_complex=is_complex)
+
+    @property
+    def may_move_mesh(self) -> bool:
+        return super().may_move_mesh and not self.holds_asymmetry
 
     def correct(
         self, guess: np.ndarray, normal: np.ndarray, scale: np.ndarray, iterations: int = 8
@@ -176,7 +196,7 @@ class CycleCurve(OrbitCurve):
         most_intervals = _SPARE_INTERVALS + _MAX_MESH_GROWTH * len(self.mesh)
         for _ in range(_MAX_QUARTERINGS if floquet.error > _ACCURATE or may_be_rough else 0):
             mesh = curve.mesh
-            is_rough = mesh.is_rough(curve._jacobians(solved.u))
+            is_rough = mesh.is_rough(curve._jacobians(solved.u)) & ~mesh.follows_break
             if not is_rough.any() or len(mesh) > most_intervals:
                 break
             finer, [u, *moved] = curve.remeshed(mesh.quartered(is_rough), solved.u, *plane)
@@ -190,15 +210,17 @@ class CycleCurve(OrbitCurve):
     def floquet(self, here: LinearisedProblem) -> Floquet:
         scalars, profile = self.split(here.u)
         gradients = self.chart.total_gradients(scalars, profile[STAGES::STAGES])
-        return floquet_of(self.mesh, here, gradients, self._transverse_jacobians(here.u))
+        transverse = self._transverse_jacobians(here.u)
+        found = floquet_of(self.mesh, here, gradients, transverse, is_forced=self.chart.is_forced)
+        return found._replace(in_face=found.in_face[:0]) if self.chart.is_empty else found
 
-    def final_floquet(self, solved: CollocationSolution) -> Floquet:
+    def final_floquet(self, solved: CollocationSolution, last: Floquet | None = None) -> Floquet:
         """The multipliers of a solution, linearised again if they are inaccurate.
 
         Newton's last matrices predate its last step, and in a stiff model even so slight a step
-        turns the flow.
+        turns the flow. `last` has their multipliers, if those are known.
         """
-        floquet = self.floquet(solved.last)
+        floquet = last or self.floquet(solved.last)
         here = self.linearised(solved.u) if floquet.error > _ACCURATE else None
         return self.floquet(here) if here else floquet
 
@@ -207,37 +229,107 @@ class CycleCurve(OrbitCurve):
         scalars, profile = self.split(u)
         if not self.chart.absent.any():
             return None
-        return finite_or_zero(self.chart.transverse_jacobians(scalars, profile[1:]))
+        return finite_or_zero(
+            self.chart.transverse_jacobians(scalars, profile[1:], self.mesh.times[1:])
+        )
 
-    def measure(self, solved: CollocationSolution, ahead: np.ndarray) -> Any:
-        """The multipliers at the solution, and on a branch just ahead; None if unsound."""
+    def measure(self, solved: CollocationSolution, ahead: np.ndarray) -> Measured | None:
+        """The multipliers and the tests, at the solution and just ahead; None if unsound."""
         count = self.chart.count
         growth = np.einsum("pii->p", solved.last.jacobians[:, :count, :count]).reshape(-1, STAGES)
-        if (growth * self.mesh.widths[:, None]).max() > _MAX_GROWTH * (count - 1):
+        across = max(count - (not self.chart.is_forced), 1)
+        if (growth * self.mesh.widths[:, None]).max() > _MAX_GROWTH * across:
             return None  # Radau's rule would damp what grows this fast.
+        floquet = last = self.floquet(solved.last)
         if self.kind != "cycle":
-            floquet = self.final_floquet(solved)
-            wanted = CRITICAL.get(self.kind) or np.exp(1j * solved.u[self.scalars - 1])
-            is_critical = abs(multipliers_of(floquet.nontrivial) - wanted).min() < _IS_CRITICAL
-            return [floquet] if is_critical else None
-        at_ahead = self.linearised(ahead)
-        return at_ahead and [self.floquet(solved.last), self.floquet(at_ahead)]
+            floquet, wanted = self.final_floquet(solved, last), self.multiplier(solved.u)
+            if not abs(multipliers_of(floquet.nontrivial) - wanted).min() < _IS_CRITICAL:
+                return None
+        plain, orbit_ahead = self.plain(ahead)
+        if (at_ahead := plain.linearised(orbit_ahead)) is None:
+            return None
+        here, noise, others, coefficient = self._tests_at(solved.last.u, solved.last, last)
+        beside = self._tests_at(ahead, at_ahead, plain.floquet(at_ahead))[0]
+        tests = np.array([here, beside, np.add(here, noise)])
+        return Measured(floquet, tests, names_of_tests(others, self.kind), others, coefficient)
+
+    def _tests_at(
+        self, u: np.ndarray, here: LinearisedProblem, floquet: Floquet
+    ) -> tuple[list[float], list[float], Floquet, LeadingCoefficient | None]:
+        """The tests and their noise, and the multipliers and the coefficient that they are on."""
+        floquet, coefficient = floquet if self.kind == "cycle" else self.others(u, floquet), None
+        tests = on_multipliers(floquet)
+        noise = noise_in(floquet, len(tests))
+        if self.kind in DEGENERATE:
+            coefficient = self.coefficient(u, here, self.kind)
+            others = floquet.nontrivial if self.variations.transverse else floquet.in_face
+            test, its_noise = on_coefficient(coefficient, self.kind, others)
+            tests, noise = [*tests, test], [*noise, its_noise]
+        if self.kind == "torus":
+            tests += on_angle(u[self.scalars - 1])
+            noise += [floquet.noise] * len(RESONANCES)
+        return tests, noise, floquet, coefficient
+
+    def coefficient(self, u: np.ndarray, here: LinearisedProblem, kind: str) -> LeadingCoefficient:
+        """That of a point of `kind`, for this curve's own eigenfunction."""
+        (scalars, profile), count = self.split(u), self.chart.count
+        if (cycle := self.linearised_cycle(u, here, self.variations.transverse)) is None:
+            return LeadingCoefficient(unknown_coefficients(kind), np.nan, np.nan)
+        v = profile[1:, count:]
+        if self.variations.transverse:
+            mode = mode_of(cycle, self.multiplier(u))
+        elif self.kind == "torus":
+            mode = Mode(self.multiplier(u), v[:, :count] + 1j * v[:, count:])
+        else:
+            mode = Mode(self.multiplier(u), v, scalars[-1] * self.variations.generalized)
+        return leading_coefficient(cycle, kind, mode)
+
+    def linearised_cycle(
+        self, u: np.ndarray, here: LinearisedProblem, leaves_face: bool
+    ) -> LinearisedCycle | None:
+        """What a normal form is computed from; None if the orbit meets a corner of the field, whose
+        part in it no derivative shows."""
+        if self.may_be_non_smooth:
+            entries = self._jacobians(u)
+            sizes = np.ptp(entries, axis=0) + _ACCURATE * abs(entries).max() + 1e-300
+            if (self.mesh.refinement(entries, sizes) > _AT_A_CORNER)[
+                ~self.mesh.follows_break
+            ].any():
+                return None
+        (scalars, profile), count = self.split(u), self.chart.count
+        flow = None if self.chart.is_forced else here.derivative[:, :count]
+        jacobians = here.jacobians[:, :count, :count]
+        cycle = LinearisedCycle(
+            self.chart, self.mesh, scalars, profile[1:, :count], jacobians, flow
+        )
+        return with_absent_species(cycle) if leaves_face else cycle
+
+    def multiplier(self, u: np.ndarray) -> complex:
+        """The one that this curve of bifurcations keeps on the unit circle."""
+        return CRITICAL.get(self.kind) or cmath.rect(1, u[self.scalars - 1])
+
+    def others(self, u: np.ndarray, floquet: Floquet) -> Floquet:
+        """The multipliers without that one and its conjugate."""
+        return without_critical(floquet, self.multiplier(u), transverse=self.variations.transverse)
 
     def own_tests(self, solution: Solution) -> np.ndarray:
-        """The populations' centres, and on a branch the tests on the multipliers."""
         centres = (solution.probes[:, : self.chart.count] / self.chart.size)[:, self.populations]
-        if self.kind != "cycle":
-            return centres
-        here, ahead = (_on_multipliers(floquet) for floquet in solution.measured)
-        floquet: Floquet = solution.measured[0]
-        growth = sum(max(size, 0) for size in floquet.in_face.real[1:].tolist())
-        noise = min(floquet.noise, _MAX_NOISE)
-        noises = [noise * math.exp(min(growth, math.log(_LINEAR)))] * 2 + [noise] * (len(here) - 2)
-        perturbed = [value + noise for value, noise in zip(here, noises, strict=True)]
-        return np.concatenate([centres, [here, ahead, perturbed]], axis=1)
+        return np.concatenate([centres, solution.measured.tests], axis=1)
+
+    def plain(self, u: np.ndarray) -> tuple["CycleCurve", np.ndarray]:
+        """The curve of plain cycles in the same chart, and the cycle of `u` as its unknowns."""
+        if self.kind == "cycle":
+            return self, u
+        curve, (scalars, profile) = self.on(self.mesh), self.split(u)
+        curve.kind, curve.scalars, curve.variations = (
+            "cycle",
+            self.coordinates,
+            VariationalSolutions(),
+        )
+        return curve, np.append(scalars[: self.coordinates], profile[:, : self.chart.count])
 
     def extended(
-        self, u: np.ndarray, kind: str, angle: float
+        self, u: np.ndarray, kind: str, angle: float, seed: int = 0
     ) -> tuple["CycleCurve", np.ndarray] | None:
         """The curve of `kind` near a cycle with a multiplier near exp(i angle), and its unknowns.
 
@@ -256,12 +348,13 @@ class CycleCurve(OrbitCurve):
         jacobians = self._transverse_jacobians(u) if is_transverse else here.jacobians
         if jacobians is None or (transverse if is_transverse else in_face) > _NEARLY_CRITICAL:
             return None
-        flow = here.derivative if kind == "cycle-fold" else None
-        v, extras = floquet_eigenfunction(self.mesh, jacobians, wanted, flow)
+        flow = here.derivative if kind == "cycle-fold" and not self.chart.is_forced else None
+        v, extras = floquet_eigenfunction(self.mesh, jacobians, wanted, flow, seed)
         if kind == "torus":
             extras = np.array([angle])
         curve, (scalars, profile) = self.on(self.mesh), self.split(u)
-        curve.kind, curve.scalars = kind, self.scalars + len(extras)
+        curve.kind, curve.scalars, curve.holds_asymmetry = kind, self.scalars + len(extras), False
+        curve._before = None
         # These systems are nearly singular where their curves end.
         curve.rounding = max(1e-6, self.rounding)
         curve.variations = VariationalSolutions(
@@ -270,51 +363,14 @@ class CycleCurve(OrbitCurve):
         return curve, np.concatenate([scalars, extras, np.hstack([profile, v]).ravel()])
 
 
+def curve_of(node: CurveNode) -> CycleCurve:
+    """The curve on the mesh that it had at this node."""
+    assert isinstance(node.curve, CycleCurve)
+    return node.curve
+
+
 def _entries(blocks: list[np.ndarray]) -> np.ndarray:
     return np.hstack([block.reshape(len(block), -1) for block in blocks])
-
-
-@native
-def _shapes(weights: Vector, profile: Matrix, later: Matrix, shapes: Stack) -> None:
-    for i in range(shapes.shape[2]):
-        mean = 0.0
-        for point in range(len(profile)):
-            mean += weights[point] * profile[point, i]
-        for point in range(len(profile)):
-            shapes[0, point, i] = profile[point, i] - mean
-            shapes[1, point, i] = (profile[point, i] - later[point, i]) / 2
-
-
-def _amplitudes(now: _Departures, before: _Departures | None) -> np.ndarray:
-    """The sizes of the departures, each negative if it is opposite to what it was `before`."""
-    before, points = before or now, now.shapes.shape[1]
-    amplitude, asymmetry = (
-        math.copysign(norm(new) / math.sqrt(points), dot(new, old))
-        for new, old in zip(now.shapes.reshape(2, -1), before.shapes.reshape(2, -1), strict=True)
-    )
-    amplitudes = np.array([amplitude, asymmetry / (amplitude or 1), 1.0])
-    if now.plane is not None and before.plane is not None:
-        long, short = np.linalg.svd(now.plane, compute_uv=False)
-        amplitudes[2] = np.copysign(short / long, np.linalg.det(now.plane @ before.plane.T))
-    return amplitudes
-
-
-def _on_multipliers(floquet: Floquet) -> list[float]:
-    """The test functions on the multipliers, in the order that `CycleCurve` gives."""
-    sizes = [max(size, -700) for size in floquet.in_face.real.tolist()]
-    values = [
-        *map(cmath.rect, (math.exp(min(x, 30)) for x in sizes), floquet.in_face.imag.tolist())
-    ]
-    tests, beyond = [], sum(max(size - 30, 0) for size in sizes)
-    for critical in (1, -1):
-        log = sum(math.log(abs(value - critical) + 1e-300) for value in values) + beyond
-        # Far from zero they grow only as logarithms, so that they neither overflow nor shorten
-        # steps. The factors of a complex pair have real parts of one sign.
-        compressed = math.asinh(math.exp(min(log, 100)) / _LINEAR) + max(log - 100, 0)
-        sign = math.prod(-1 if value.real < critical else 1 for value in values)
-        tests.append(_LINEAR * compressed * sign)
-    tests += [math.tanh((one + other) / 2) for one, other in itertools.pairwise(sizes)]
-    return tests + floquet.transverse.real.tolist()
 
 
 def has_underflowed(chart: Chart, states: np.ndarray) -> np.ndarray:
@@ -326,13 +382,17 @@ def curve_through(
     region: Region, params: np.ndarray, mesh: Mesh, states: np.ndarray, period: float
 ) -> tuple[CycleCurve, np.ndarray]:
     """The branch of cycles in the chart that suits these states, and the states as its unknowns."""
+    periodicity = Periodicity(region, params, states[-1] - states[0], period)
+    if len((given := mesh).edges) != len((mesh := mesh.with_breaks(periodicity.breaks)).edges):
+        states = given.interpolator(mesh.times)(states)
     centre = mesh.weights @ states
-    chart = Chart(region, params, coordinates_for(region, params, states, centre, period))
+    coordinates = coordinates_for(region, params, states, centre, period)
+    chart = Chart(region, params, coordinates, periodicity)
     curve, u = CycleCurve(chart, mesh), chart.unknowns(states, centre, period)
     # Where a population has underflowed, its logarithm is the integral of its rate per capita.
     scalars, profile = curve.split(u)
     if (is_lost := has_underflowed(chart, states)).any():
-        logs = mesh.integral(curve.derivatives(scalars, profile)[..., 0])
+        logs = mesh.integral(curve.derivatives(scalars, profile, mesh.times)[..., 0])
         lost_time = mesh.integral(1.0 * is_lost)  # Any error in closing is put down to that.
         logs -= lost_time / (lost_time[-1] + 1e-300) * logs[-1]
         peaks = profile.argmax(axis=0), np.arange(chart.count)

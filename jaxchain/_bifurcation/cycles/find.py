@@ -1,7 +1,7 @@
 """The verb that finds one cycle."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import scipy  # Its parts are imported on first use.
@@ -19,13 +19,27 @@ from jaxchain._numerics.arclength.continuation import node_at
 from jaxchain._util.checks import finite_array, positive_number
 from jaxchain._util.errors import InputError, warn
 
-from .guess import OrbitGuess, closest_returns, cycle_near, section_returns, warn_if_inaccurate
+from .guess import (
+    OrbitGuess,
+    closest_returns,
+    cycle_near,
+    section_returns,
+    strobe_misses,
+    warn_if_inaccurate,
+)
 from .points import points_at
 from .starts import start_born_at
 from .tracing import INACCURATE
 
+if TYPE_CHECKING:
+    from jaxchain._dynamics.batch import BatchIntegrator
+
 _GUESSES = "a state, states along one turn, a result of simulate, or a cycle"
 _PERIOD_SLACK = 1.001  # The states may fall this little short of a period that was rounded.
+_LONGEST, _STROBES = (
+    16,
+    16,
+)  # The most periods of a forcing that are tried, and the samples in each.
 _DIVERGED = 100  # In the components' units.
 _AT_ONE = 1e-8  # The logarithm of a multiplier that cannot be told from 1.
 _ROUGH_RETURN = 0.3  # Of the orbit's extent: how near a later turn must return to be tried.
@@ -50,6 +64,9 @@ def cycle(
     times along one turn, a result of `simulate` over one turn, or a cycle at other parameters.
     The keywords of `simulate` apply to the runs that lead up to the cycle, not to its accuracy.
 
+    A periodically forced model's cycle lasts `n_periods` of the forcing. Its `state` is that at
+    t = 0, as a guess must be. An angle may go round, as many times as `winding` says.
+
     >>> from jaxchain import load
     >>> found = cycle(load("hastings-powell").replace(b1=2.2))
     >>> round(found.period, 6), [f"{m.real:.5g}" for m in found.multipliers]
@@ -66,12 +83,13 @@ def cycle(
         return Point(_beside_hopf(record_of(start)))
     if isinstance(start, list) and start:
         raise InputError("cycle starts from one point, not a list. Take one, as in points[0].")
-    source = Source(Equations("cycle", start))
+    source = Source(Equations("cycle", start, takes_forcing=True))
     if guess is None and period is None:
         from .settling import settled_cycle  # A Hopf point needs no integrator.
 
         return Point(settled_cycle(source, options))
     period = None if period is None else positive_number("period", period)
+    period = period and _whole_periods(source.equations, period)
     for orbit_guess, guessed_period in _guesses(source, guess, period, options):
         if found := cycle_near(source, source.equations.params, orbit_guess, guessed_period):
             _warn_if_not_isolated(*found)
@@ -83,13 +101,27 @@ def cycle(
     )
 
 
+def _whole_periods(equations: Equations, period: float) -> float:
+    """The multiple of any forcing's period that a rounded one stands for."""
+    if not equations.is_forced:
+        return period
+    own = equations.forcing_period(equations.params)
+    whole = own * max(1, round(period / own))
+    if not 1 / _PERIOD_SLACK < period / whole < _PERIOD_SLACK:
+        raise InputError(
+            f"A cycle of {equations.model.name} lasts a whole number of the forcing's period, "
+            f"{own:.10g}, and {period:.10g} is none. Give a multiple of that, such as {whole:.10g}."
+        )
+    return whole
+
+
 def _warn_if_not_isolated(found: PointRecord, error: float) -> None:
     """Warns of a second multiplier at 1, other than those of totals and counters."""
     orbit = found.required_orbit
     logs = nontrivial(found.source.equations, found.eigenvalues[~orbit.transverse]) * orbit.duration
-    if (abs(logs) < _AT_ONE + 10 * error).sum() > 1 and error < INACCURATE:
+    if (abs(logs) < _AT_ONE + 10 * error).sum() > (not orbit.periods) and error < INACCURATE:
         warn(
-            f"The cycle of period {orbit.duration:.6g} has a second multiplier of 1, so it may not "
+            f"The cycle of period {orbit.duration:.6g} has a further multiplier of 1, so it may not "
             "be isolated: it is at a bifurcation, or one of a family in a conservative model."
         )
 
@@ -127,13 +159,20 @@ def _guesses(
         known = record_of(guess)
         if known.multipliers is None or known.source.layout.components != names:
             raise InputError(f"A point as a guess must be a cycle in {', '.join(names)}.")
-        yield known.required_orbit.at, period or known.required_orbit.duration
+        orbit, equations = known.required_orbit, source.equations
+        if equations.is_forced and period is None:  # The forcing's period may have changed.
+            own = equations.forcing_period(equations.params)
+            period = own * (orbit.periods or max(1, round(orbit.duration / own)))
+        yield orbit.at, period or orbit.duration
         return
     if isinstance(guess, xr.Dataset):
         if "state" not in guess or guess["state"].dims != ("time", "component"):
             raise InputError("A result as a guess must hold one member's states at many times.")
         times = guess["time"].values - guess["time"].values[0]
-        yield _interpolated(names, times, guess["state"].values, period or times[-1])
+        period = period or _whole_periods(source.equations, times[-1])
+        interpolated, _ = _interpolated(names, times, guess["state"].values, period)
+        shift = guess["time"].values[0] / period * source.equations.is_forced
+        yield _shifted(source.equations, interpolated, shift), period
         return
     if guess is None or isinstance(guess, Mapping):
         if stray := set(guess or ()) & set(model.params):
@@ -172,6 +211,19 @@ def _interpolated(
     return scipy.interpolate.PchipInterpolator(times / period, states), period
 
 
+def _shifted(equations: Equations, orbit_guess: OrbitGuess, shift: float) -> OrbitGuess:
+    """The guess from the time 0, for one that starts so many of its periods later."""
+    if not shift % 1:
+        return orbit_guess
+    gain = np.diff(orbit_guess(np.array([0.0, 1.0])), axis=0) * equations.angles
+
+    def from_zero(fractions: np.ndarray) -> np.ndarray:
+        turns, own = np.divmod(fractions - shift % 1, 1)
+        return orbit_guess(own) + turns[:, None] * gain
+
+    return from_zero
+
+
 def _runs(
     source: Source, state: np.ndarray, period: float | None, options: Options
 ) -> Iterator[tuple[OrbitGuess, float]]:
@@ -182,7 +234,7 @@ def _runs(
     from jaxchain._dynamics.batch import BatchIntegrator
 
     equations = source.equations
-    integrator, params = BatchIntegrator("cycle", equations.model, options), equations.params
+    integrator, params = BatchIntegrator("cycle", equations.timed_model, options), equations.params
 
     def run(start: np.ndarray, span: float) -> tuple[OrbitGuess, float]:
         def orbit_guess(fractions: np.ndarray) -> np.ndarray:
@@ -192,6 +244,12 @@ def _runs(
 
         return orbit_guess, abs(span)
 
+    if equations.is_forced:
+        for span in [period] if period else _nearest_periods(equations, integrator, state):
+            yield from (run(state, sign * span) for sign in (1, -1))
+        still = period or equations.forcing_period(params)
+        yield (lambda fractions: np.tile(state, (len(fractions), 1))), still
+        return
     if period is not None:
         yield from (run(state, sign * period) for sign in (1, -1))
         return
@@ -203,9 +261,26 @@ def _runs(
             states = states[np.isfinite(states).all(axis=1)]
             # What the run does after it has diverged says nothing of the cycle.
             is_near = (abs(states - state) < _DIVERGED * units) | equations.conserved.counters
+            is_near |= equations.angles
             states = states[np.logical_and.accumulate(is_near.all(axis=1))]
             # From a poor guess, the run's later turns are a better one.
             for first in (0, len(states) // 3) if len(states) > 16 else ():
-                start, lags, misses = section_returns(equations, states[first:], at_once=not first)
+                start, lags, misses = section_returns(
+                    equations, params, states[first:], at_once=not first
+                )
                 for lag in lags[closest_returns(misses, _ROUGH_RETURN if first else np.inf)]:
                     yield run(states[first + start], span * lag / 8191)
+
+
+def _nearest_periods(
+    equations: Equations, integrator: "BatchIntegrator", state: np.ndarray
+) -> np.ndarray:
+    """The multiples of the forcing's period after which a run returns, the nearest return first."""
+    period, fractions = (
+        equations.forcing_period(equations.params),
+        np.linspace(0, 1, _STROBES * _LONGEST + 1),
+    )
+    [states], _ = integrator(state, equations.params, _LONGEST * period, fractions, 1e6)
+    states = states[np.logical_and.accumulate(np.isfinite(states).all(axis=1))]
+    misses = strobe_misses(equations, equations.params, states, _STROBES)
+    return period * (1 + np.array(closest_returns(misses, np.inf)[::-1] or [0]))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxchain._backends.cpu.loops.native import Matrix, Stack, Vector, native
-from jaxchain._bifurcation.orbits.chart import RESTORING
+from jaxchain._bifurcation.orbits.rates import RESTORING
 from jaxchain._numerics.arclength.curve import dot
 from jaxchain._numerics.collocation.linear import BoundaryConditions, CondensedSystem
 from jaxchain._numerics.collocation.mesh import STAGES, Mesh
@@ -22,7 +22,7 @@ _LIOUVILLE_MISMATCH = 1e-3
 class Floquet(NamedTuple):
     """The complex logarithms of a cycle's Floquet multipliers, and an estimate of their error."""
 
-    trivial: complex  # Along the flow. It would be 0 if the mesh were perfect.
+    trivial: complex  # Along the flow. It is 0 on a perfect mesh, and for a forced cycle.
     in_face: np.ndarray  # The others, among the species that are present; greatest first.
     transverse: np.ndarray  # Among those that are absent.
     error: float
@@ -38,17 +38,23 @@ class Floquet(NamedTuple):
 
 
 def floquet_of(
-    mesh: Mesh, here: LinearisedProblem, gradients: np.ndarray, transverse: np.ndarray | None
+    mesh: Mesh,
+    here: LinearisedProblem,
+    gradients: np.ndarray,
+    transverse: np.ndarray | None,
+    *,
+    is_forced: bool,
 ) -> Floquet:
     """The multipliers of a linearised cycle, other than those of its conserved totals.
 
     `gradients` (interval, total, component) are those of the totals at the end of each interval,
-    and `transverse` holds the Jacobians among the absent species. The totals' directions and the
-    flow's own are split off at every edge. The other multipliers are then those of the Poincare
-    map, and a second multiplier at 1 costs no accuracy.
+    and `transverse` holds the Jacobians among the absent species. The totals' directions are split
+    off at every edge, and so is the flow's own unless the cycle is forced. The other multipliers
+    are then those of the Poincare map, and a second multiplier at 1 costs no accuracy.
     """
     _, totals, count = gradients.shape
-    along, factors = np.empty(len(mesh)), np.empty((len(mesh), *[count - totals - 1] * 2))
+    size = count - totals - (not is_forced)
+    along, factors = np.ones(len(mesh)), np.empty((len(mesh), size, size))
     is_reversed = _across_the_flow(here.linear.inner, here.derivative, gradients, along, factors)
     trivial = complex(np.log(along).sum(), np.pi * is_reversed)
     growth = _integral_of_trace(mesh, here.jacobians[:, :count, :count]) + RESTORING * totals
@@ -69,12 +75,14 @@ def _across_the_flow(
     """Fills in each interval's transition, in orthonormal frames that start with the gradients and
     the flow: the modulus of its entry `along` the flow, and its block across all those.
 
-    It returns whether the product of those entries is negative.
+    It returns whether the product of those entries is negative. The size of the `factors` says
+    whether the flow is among the frames' first directions.
     """
     (intervals, totals, count), size = gradients.shape, derivative.shape[1]
+    split = count - factors.shape[1]
     normals, matrix = np.empty((intervals, totals + 1, count)), np.empty((count, count))
     for j in range(intervals):
-        for k in range(totals + 1):
+        for k in range(split):
             for i in range(count):
                 if k < totals:
                     normals[j, k, i] = gradients[j, k, i]
@@ -88,19 +96,19 @@ def _across_the_flow(
         for i in range(count):
             for k in range(count):
                 matrix[i, k] = inner[j, (STAGES - 1) * size + i, k]
-            for k in range(totals + 1):
+            for k in range(split):
                 _reflect(normals[(j + intervals - 1) % intervals, k], k, matrix[i])
         for k in range(totals, count):
             for i in range(count):
                 column[i] = matrix[i, k]
-            for each in range(totals + 1):
+            for each in range(split):
                 _reflect(normals[j, each], each, column)
-            if k == totals:
+            if k < split:
                 along[j] = abs(column[k]) + 1e-300
                 is_reversed = (not is_reversed) if column[k] < 0 else is_reversed
             else:
-                for i in range(totals + 1, count):
-                    factors[j, i - totals - 1, k - totals - 1] = column[i]
+                for i in range(split, count):
+                    factors[j, i - split, k - split] = column[i]
     return is_reversed
 
 
@@ -151,13 +159,17 @@ def _by_liouville(logs: np.ndarray, growth: float) -> tuple[np.ndarray, float]:
 
 
 def floquet_eigenfunction(
-    mesh: Mesh, jacobians: np.ndarray, multiplier: complex, flow: np.ndarray | None = None
+    mesh: Mesh,
+    jacobians: np.ndarray,
+    multiplier: complex,
+    flow: np.ndarray | None = None,
+    seed: int = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The solution of v' = J v with v(1) = multiplier v(0), by inverse iteration: (point, n).
     For a complex multiplier, the columns are its real part and then its imaginary part.
 
     Given the `flow`, it solves v' = J v + b flow, as at a fold. The second result holds b, or is
-    empty.
+    empty. Each `seed` gives another eigenfunction of a repeated multiplier.
     """
     factor: np.ndarray = multiplier.real * np.eye(jacobians.shape[1])
     if is_complex := isinstance(
@@ -173,7 +185,9 @@ def floquet_eigenfunction(
         forcing[..., 0], ends.by_profile[-1, 1:] = flow, mesh.weights[1:, None] * flow
     ends.by_profile[:size, -1] = np.eye(size)
     ends.by_profile[:size, 0] = -(1 + 1e-10) * factor
-    ends.values[: size // (1 + is_complex)] = np.cos(1.0 + np.arange(size // (1 + is_complex)) ** 2)
+    ends.values[: size // (1 + is_complex)] = np.cos(
+        (1 + seed) * (1.0 + np.arange(size // (1 + is_complex)) ** 2)
+    )
     [found] = CondensedSystem(mesh, jacobians, forcing).solve(ends)
     v = found[generalized:].reshape(blank.shape)
     length = np.linalg.norm(np.append(mesh.rms(v), found[:generalized]))

@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxchain._bifurcation.orbits.extents import extents, populations
+from jaxchain._bifurcation.orbits.extents import embedded, extents, is_moving, populations, wrapped
+from jaxchain._bifurcation.orbits.periodicity import Periodicity
 from jaxchain._bifurcation.region import Region
-from jaxchain._bifurcation.results.orbit import Orbit
 from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
 from jaxchain._model.box import box_between
 from jaxchain._model.equations import Equations
-from jaxchain._numerics.collocation.mesh import fitted_mesh
+from jaxchain._numerics.collocation.mesh import Mesh, fitted_mesh
 from jaxchain._numerics.log_coordinates import LOG_FLOOR, to_logs
 from jaxchain._util.errors import warn
 
@@ -28,6 +28,8 @@ _REPEATS = 2e-6
 # Of the guess's amplitude. A solution that has shrunk below this is an equilibrium.
 _COLLAPSED = 1e-4
 _MAX_TRIVIAL = 0.1  # The logarithm of the trivial multiplier, which is 0 on a true cycle.
+MOVING = 1e-7
+"""Of its unit. A run that varies less is at rest, to the solver's accuracy."""
 _REFITS = 4
 _MUCH_CLOSER = 3  # A later return is worth solving for only if it misses by this factor less.
 
@@ -56,7 +58,7 @@ def cycle_near(
     curve, solution, floquet = curve.refined_for_multipliers(solution, floquet=floquet)
     point = point_of(source, curve, solution.u, floquet)
     orbit = point.required_orbit
-    if (turns := turns_in(equations, orbit)) > 1:
+    if (turns := turns_in(point)) > 1:
         return cycle_near(
             source, params, lambda fractions: orbit.at(fractions / turns), orbit.duration / turns
         )
@@ -76,9 +78,16 @@ def curve_near_guess(
         units = np.where(logs, np.minimum(extent / np.where(logs, centre, 1), 1), extent)
         return to_logs(relative, logs, floor=LOG_FLOOR) / units
 
-    mesh = fitted_mesh(profile)
-    states, counters = orbit_guess(mesh.times), region.equations.conserved.counters
-    if not (np.isfinite(states).all() and np.ptp(states, axis=0)[~counters].any()):
+    equations, mesh = region.equations, Mesh.even(32)
+    if equations.is_forced:
+        mesh = mesh.with_breaks(Periodicity(region, params, 0 * equations.state, period).breaks)
+    # The noise of a run that is at rest says nothing of the mesh.
+    states = orbit_guess(mesh.times) if equations.is_forced else np.full(1, np.nan)
+    if not np.isfinite(states).all() or is_moving(equations, states, MOVING):
+        mesh = fitted_mesh(profile, mesh)
+    states, counters = orbit_guess(mesh.times), equations.conserved.counters
+    moves = equations.is_forced or np.ptp(states, axis=0)[~counters].any()
+    if not (np.isfinite(states).all() and moves):
         return None
     curve, guess = curve_through(region, params, mesh, states, period)
     with np.errstate(all="ignore"):
@@ -94,22 +103,28 @@ def curve_near_guess(
 def warn_if_inaccurate(point: PointRecord, error: float) -> PointRecord:
     """The point, after a warning if its multipliers are inaccurate."""
     if error > INACCURATE:
-        warn(f"The cycle of period {point.period:.6g} was found, but {inaccuracy_text(error)}.")
+        warn(
+            f"The cycle of period {point.period:.6g} was found, but {inaccuracy_text(point.source, error)}."
+        )
     return point
 
 
-def turns_in(equations: Equations, orbit: Orbit) -> int:
-    """How many times the orbit goes round within its duration."""
-    counts, mesh = np.arange(1, len(orbit.mesh) // 2 + 2), orbit.mesh
+def turns_in(cycle: PointRecord) -> int:
+    """How many times a cycle's orbit goes round within its duration."""
+    equations, orbit = cycle.source.equations, cycle.required_orbit
+    counts, mesh = np.arange(1, max(len(orbit.mesh) // 2 + 1, orbit.periods) + 1), orbit.mesh
+    counts = counts[orbit.periods % counts == 0]
     # Edges are densest where the orbit moves.
     marks = mesh.edges[np.linspace(0, len(mesh) - 1, 7).astype(int)]
     later = orbit.at((marks + 1 / counts[:, None]).ravel() % 1).reshape(len(counts), len(marks), -1)
-    gaps = abs(later - later[0]) / extents(equations, orbit.states)
+    gaps = abs(wrapped(equations, cycle.params, later - later[0])) / extents(
+        equations, orbit.states
+    )
     return int(counts[gaps.max(axis=(1, 2)) < _REPEATS].max())
 
 
 def section_returns(
-    equations: Equations, states: np.ndarray, *, at_once: bool = False
+    equations: Equations, params: np.ndarray, states: np.ndarray, *, at_once: bool = False
 ) -> tuple[int, np.ndarray, np.ndarray]:
     """The returns of evenly timed states to a Poincare section through one of them.
 
@@ -117,7 +132,7 @@ def section_returns(
     the numbers of samples after which the orbit passes it again, and the scaled distance by which
     it misses each time.
     """
-    scaled = states / extents(equations, states)
+    scaled = embedded(equations, params, states)
     chords = np.diff(scaled[: len(scaled) // 3 + 2], axis=0)
     lengths = np.linalg.norm(chords, axis=1)
     # A run cannot be started again from a population that has underflowed.
@@ -132,6 +147,15 @@ def section_returns(
     fractions = heights[before] / (heights[before] - heights[before + 1])
     positions = offsets[before] + fractions[:, None] * (offsets[before + 1] - offsets[before])
     return start, before + fractions, np.linalg.norm(positions, axis=1)
+
+
+def strobe_misses(
+    equations: Equations, params: np.ndarray, states: np.ndarray, each: int
+) -> np.ndarray:
+    """The scaled distance by which a forced run misses its first state after each period. It has
+    `each` of its evenly timed states in a period."""
+    scaled = embedded(equations, params, states)
+    return np.linalg.norm(scaled[each::each] - scaled[0], axis=1)
 
 
 def closest_returns(misses: np.ndarray, within: float) -> list[int]:

@@ -1,5 +1,6 @@
 """Records of cycles, and the classification of an event on their branch as a bifurcation."""
 
+import cmath
 import functools
 from typing import NamedTuple
 
@@ -11,10 +12,13 @@ from jaxchain._bifurcation.results.point_record import Arrival, PointRecord
 from jaxchain._bifurcation.results.source import Source
 from jaxchain._numerics.arclength.continuation import CurveNode
 from jaxchain._numerics.arclength.stencil import CurveEvent
+from jaxchain._numerics.collocation.mesh import Mesh
 from jaxchain._util.flags import EquilibriumType
 
+from .coefficients import LeadingCoefficient, coefficients_of, unknown_coefficients
 from .conditions import CRITICAL
-from .curve import ROUGH_ITERATIONS, CycleCurve, curve_through
+from .curve import ROUGH_ITERATIONS, CycleCurve, curve_of, curve_through
+from .detection import DEGENERATE, ON_THE_CIRCLE, REPEATED, RESONANCES, crossing_point
 from .floquet import Floquet
 
 # A multiplier further than this from its critical value crossed too abruptly to be located.
@@ -27,33 +31,44 @@ _PASSING = 1e-4
 _RESOLVE_ABOVE = 1e-6
 # In the logarithm. It tells a complex pair on the unit circle from another pair off it.
 _ON_THE_CIRCLE = 1e-5
-_REPEATED = 1e-4  # Multipliers this near a critical value cross it together.
 _FROZEN = 1e-7  # The parameter's scaled speed along the branch, below which its sign is noise.
 
 
 def point_of(
     source: Source, curve: CycleCurve, u: np.ndarray, floquet: Floquet, kind: str = "cycle"
 ) -> PointRecord:
-    """The record of a solution. The multipliers that its kind makes critical count as neutral."""
+    """The record of a solution, without its coefficients.
+
+    The multipliers that its kind makes critical count as neutral.
+    """
     chart, (scalars, profile) = curve.chart, curve.split(u)
-    states, period = chart.states(scalars, profile), chart.duration(scalars)
-    logs = floquet.nontrivial
+    states, period, params = (
+        chart.states(scalars, profile),
+        chart.duration(scalars),
+        chart.params(u),
+    )
+    logs, critical = floquet.nontrivial, _critical(floquet, kind)
+    if kind in ("resonance-1:1", "resonance-1:2"):  # A double one splits by the root of an error.
+        logs[critical] = complex(logs[critical].real.mean(), np.pi * (kind == "resonance-1:2"))
     values, neutral = multipliers_of(logs), abs(logs.real) <= floquet.noise
-    coefficients = {}
-    if kind in CRITICAL:
-        neutral[abs(values - CRITICAL[kind]).argmin()] = True
-    elif kind == "torus":
-        pair = np.lexsort([abs(logs.real), values.imag == 0])[:2]
-        neutral[pair], coefficients["angle"] = True, float(abs(logs[pair[0]].imag))
+    neutral[critical] = True
     growing, decaying = (logs.real > 0) & ~neutral, (logs.real < 0) & ~neutral
     type_ = _type_of(neutral.any(), growing.any() and decaying.any(), values.imag.any())
 
     # Each total and each counter has a multiplier of exactly 1, which has no say in the above.
-    every = np.concatenate([[floquet.trivial], logs, np.zeros(states.shape[1] - 1 - len(logs))])
+    trivial = [] if chart.is_forced else [floquet.trivial]
+    every = np.concatenate([logs, trivial, np.zeros(states.shape[1] - len(trivial) - len(logs))])
     order = np.argsort(every)[::-1]
-    transverse = (order > len(floquet.in_face)) & (order <= len(logs))
-    orbit = Orbit(curve.mesh, states, chart.widened(chart.logs), period, transverse)
-    orbit = with_counters(chart.region.equations, chart.params(scalars), orbit)
+    transverse = (order >= len(floquet.in_face)) & (order < len(logs))
+    closure, mesh = chart.periodicity, curve.mesh
+    if chart.has_breaks:
+        mesh = Mesh(closure.warped(params, mesh.edges), closure.warped(params, mesh.breaks))
+    orbit = Orbit(mesh, states, chart.widened(chart.logs), period, transverse)
+    orbit.periods, orbit.winding = (
+        closure.periods,
+        closure.winding if closure.winding.any() else None,
+    )
+    orbit = with_counters(chart.region.equations, params, orbit)
     return PointRecord(
         kind,
         orbit.states[0] + 0.0,
@@ -62,11 +77,43 @@ def point_of(
         bool(decaying.all()),
         int(growing.sum()),
         type_,
-        chart.params(scalars),
+        params,
         source,
-        known_coefficients=coefficients,
+        known_coefficients={},
         orbit=orbit,
     )
+
+
+def _critical(floquet: Floquet, kind: str) -> list[int]:
+    """The places among the `nontrivial` multipliers of those that a kind has on the circle."""
+    logs, found = floquet.nontrivial, list[int]()
+    values = multipliers_of(logs)
+    for wanted in ON_THE_CIRCLE.get(kind, ()):
+        misses = abs(logs.real) + (values.imag == 0) if wanted is None else abs(values - wanted)
+        misses[found] = np.inf
+        found += np.argsort(misses, kind="stable")[: 1 + (wanted is None)].tolist()
+    return found
+
+
+def _coefficients(
+    curve: CycleCurve, u: np.ndarray, floquet: Floquet, kind: str, known: LeadingCoefficient | None
+) -> dict[str, float]:
+    """A point's normal-form coefficients, with the angle of any critical pair."""
+    if not (critical := _critical(floquet, kind)):
+        return {}
+    angle, multiplier = {}, ON_THE_CIRCLE[kind][0]
+    if None in ON_THE_CIRCLE[kind]:
+        last = floquet.nontrivial[critical[-1]]
+        own = curve.multiplier(u) if curve.kind == "torus" else cmath.rect(1, last.imag)
+        angle = {"angle": abs(cmath.phase(own))}
+    if known is not None:
+        return angle | known.named
+    transverse = [floquet.nontrivial[k] for k in critical if k >= len(floquet.in_face)]
+    is_invasion = any(abs(log) < _LOCATED for log in transverse)
+    here = curve.linearised(u) if unknown_coefficients(kind) and not is_invasion else None
+    if (cycle := here and curve.linearised_cycle(u, here, bool(transverse))) is None:
+        return angle | unknown_coefficients(kind)
+    return angle | coefficients_of(cycle, kind, multiplier or cmath.rect(1, angle["angle"]))
 
 
 @functools.cache
@@ -84,32 +131,34 @@ class CyclePoints(NamedTuple):
 
 def points_at(source: Source, node: CurveNode) -> CyclePoints:
     """The cycle at a node, classified if the node is an event."""
-    curve, u, event = node.curve, node.u, node.event
-    assert isinstance(curve, CycleCurve)
+    curve, u, event = curve_of(node), node.u, node.event
     arrival, kinds = Arrival(curve.kind, curve.chart.direction(u, node.tangent)), [curve.kind]
-    is_abrupt = False
+    is_abrupt, known = False, None
     if event is None:
         assert node.solution is not None
-        floquet = node.solution.measured[0]
+        floquet, known = node.solution.measured.floquet, node.solution.measured.coefficient
         if floquet.error > _RESOLVE_ABOVE or curve.may_be_non_smooth:
             curve, u, floquet = _solved_again(curve, node, floquet)
     else:
         on_face, u = _on_its_face(curve, curve.snapped(node), node.tangent)
         here, died_out = on_face.linearised(u), on_face is not curve
-        floquet = on_face.floquet(here) if here else event.stencil.samples[2].solution.measured[0]
+        floquet = (
+            on_face.floquet(here) if here else event.stencil.samples[2].solution.measured.floquet
+        )
         if (floquet.error > _RESOLVE_ABOVE or curve.may_be_non_smooth) and not died_out:
             on_face, u, floquet = _solved_again(curve, node, floquet)
-        if curve.kind == "cycle":
-            claimed = _bifurcations(curve, event, floquet, died_out)
-            values = multipliers_of(floquet.nontrivial)
-            confirmed = [
-                k for k in claimed if k == "torus" or abs(values - CRITICAL[k]).min() < _LOCATED
-            ]
-            kinds, is_abrupt = confirmed or kinds, confirmed != claimed
-        curve = on_face
+        others = floquet if curve.kind == "cycle" or died_out else on_face.others(u, floquet)
+        claimed = ["cycle-branch-point"] if died_out else bifurcations_at(curve, event, others)
+        confirmed = _confirmed(claimed, others)
+        is_abrupt = confirmed != claimed
+        if curve.kind != "cycle":
+            confirmed = [crossing_point(curve.kind, other) for other in confirmed]
+            confirmed += [] if died_out else _degeneracies(curve, event, u)
+        curve, kinds = on_face, confirmed or kinds
     points = [point_of(source, curve, u, floquet, kind) for kind in kinds]
     for point in points:
         point.arrival = arrival
+        point.known_coefficients = _coefficients(curve, u, floquet, point.kind, known)
     return CyclePoints(points, floquet.error, is_abrupt)
 
 
@@ -140,38 +189,58 @@ def _on_its_face(
     return curve_through(chart.region, chart.params(u), curve.mesh, states, chart.duration(u))
 
 
-def _bifurcations(
-    curve: CycleCurve, event: CurveEvent, floquet: Floquet, died_out: bool
-) -> list[str]:
-    """The kinds of bifurcation that an event's test functions indicate."""
-    if died_out:
-        return ["cycle-branch-point"]
-    kinds = list[str]()
-    for test in sorted(event.tests):
-        rank = test - curve.limits
-        if test >= curve.first_transverse:
+def bifurcations_at(curve: CycleCurve, event: CurveEvent, floquet: Floquet) -> list[str]:
+    """The kinds of bifurcation that an event's tests indicate, among these multipliers."""
+    kinds, beside = list[str](), event.stencil.samples[2].solution.measured
+    for test in sorted(test - curve.limits for test in event.tests if test >= curve.limits):
+        if (name := beside.names[test]) == "transverse":
             # On the circle a multiplier has lost its rank, so it is picked out beside it.
-            beside = (
-                event.stencil.samples[2]
-                .solution.measured[0]
-                .transverse[test - curve.first_transverse]
-            )
-            [value] = multipliers_of(np.array([beside]))
+            [value] = multipliers_of(beside.others.transverse[[test - beside.names.index(name)]])
             real = "cycle-branch-point" if value.real > 0 else "period-doubling"
             kinds += ["torus" if value.imag else real] * event.crossing
-        elif rank == 0:
+        elif name == "one":
             kinds += _at_one(curve, event, floquet)
-        elif rank == 1:
+        elif name == "minus one":
             kinds += ["period-doubling"] * (event.crossing or _is_repeated(floquet, -1))
-        elif rank > 1 and event.crossing:  # Two real ones whose product is 1 mean nothing.
+        elif name == "pair" and event.crossing:  # Two real ones whose product is 1 mean nothing.
             is_critical = abs(floquet.in_face.real) < _ON_THE_CIRCLE
             kinds += ["torus"] * bool(multipliers_of(floquet.in_face[is_critical]).imag.any())
     return list(dict.fromkeys(kinds))
 
 
+def _confirmed(kinds: list[str], floquet: Floquet) -> list[str]:
+    """Those whose multiplier is on the circle. Another has crossed it too abruptly."""
+    values = multipliers_of(floquet.nontrivial)
+    return [k for k in kinds if k == "torus" or abs(values - CRITICAL[k]).min() < _LOCATED]
+
+
+def _degeneracies(curve: CycleCurve, event: CurveEvent, u: np.ndarray) -> list[str]:
+    """The kinds of point that an event's tests on a coefficient or an angle indicate."""
+    first, last = (event.stencil.samples[k].solution.measured for k in (0, -1))
+    names = [first.names[test - curve.limits] for test in event.tests if test >= curve.limits]
+    kinds = [
+        RESONANCES[name] or f"resonance-1:{1 + (curve.multiplier(u).real < 0)}"
+        for name in names
+        if name in RESONANCES and event.crossing
+    ]
+    # The test also vanishes with its factors, if the coefficient has no pole there.
+    if "coefficient" in names and first.coefficient.test * last.coefficient.test < 0:
+        kinds += [DEGENERATE[curve.kind]] * (not _is_tip(curve, u, first.coefficient.test))
+    return kinds
+
+
+def _is_tip(curve: CycleCurve, u: np.ndarray, beside: float) -> bool:
+    """Whether a fold whose coefficient is zero is the tip of a tongue, where the forcing vanishes.
+
+    So does every other coefficient there. At a cusp the next is far above the first's value `beside`.
+    """
+    here = curve.linearised(u) if curve.kind == "cycle-fold" else None
+    return here is not None and abs(curve.coefficient(u, here, "cycle-cusp").test) < abs(beside)
+
+
 def _is_repeated(floquet: Floquet, value: float) -> bool:
     """Whether several multipliers are at this value, as where symmetry makes two cross together."""
-    return bool((abs(multipliers_of(floquet.in_face) - value) < _REPEATED).sum() > 1)
+    return bool((abs(multipliers_of(floquet.in_face) - value) < REPEATED).sum() > 1)
 
 
 def _at_one(curve: CycleCurve, event: CurveEvent, floquet: Floquet) -> list[str]:
@@ -180,6 +249,8 @@ def _at_one(curve: CycleCurve, event: CurveEvent, floquet: Floquet) -> list[str]
     At a fold the branch turns back as a multiplier passes 1. Either without the other means that a
     second branch crosses. In a canard the parameter is frozen, and it is a fold.
     """
+    if len(curve.box.names) > 1:
+        return ["cycle-fold"] * (event.crossing or _is_repeated(floquet, 1))
     column, samples = curve.chart.count, event.stencil.samples
     speeds = np.array([at.tangent[column] for at in samples]) / event.stencil.scale[column]
     if event.crossing:

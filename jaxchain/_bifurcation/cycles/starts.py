@@ -1,24 +1,35 @@
 """The curves of cycles that leave a point, each as a first sample just beside it."""
 
+import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from jaxchain._bifurcation.equilibria.starts import perturbed_params
 from jaxchain._bifurcation.orbits.curve import OrbitCurveStart
 from jaxchain._bifurcation.orbits.extents import populations
 from jaxchain._bifurcation.orbits.magnification import LONGEST, eigenvector, nonlinear_factor
+from jaxchain._bifurcation.orbits.totals import nontrivial
 from jaxchain._bifurcation.region import Region
+from jaxchain._bifurcation.results.orbit import multipliers_of
 from jaxchain._bifurcation.results.point_record import PointRecord
+from jaxchain._bifurcation.symmetry import symmetric_branches
 from jaxchain._model.derivatives import SMALL_TILE, linearise
 from jaxchain._model.equations import Equations
 from jaxchain._numerics.arclength.curve import sample, unit
 from jaxchain._numerics.collocation.mesh import Mesh
 
 from .curve import CycleCurve, curve_through
+from .detection import REPEATED
+
+Guesses = Callable[[float], tuple[CycleCurve, np.ndarray, np.ndarray]]
+"""From an amplitude to the curve through a perturbed orbit, its unknowns, and their direction."""
 
 BORN_AT = {"hopf": "cycle", "generalized-hopf": "cycle-fold", "double-hopf": "torus"}
-BORN_AT["zero-hopf"] = "cycle-branch-point"
+BORN_AT |= {"zero-hopf": "cycle-branch-point", "bogdanov-takens": "homoclinic"}
 _AMPLITUDE = 2e-3  # The usual size of the first step off a point, relative to the field's length.
+# Only terms of high order may tell a symmetric branch from its neighbours, so it starts further off.
+_SYMMETRIC_AMPLITUDES = 0.01, 0.04, 0.15
 _PROBES = 8  # Half the directions tried round a plane of null vectors.
 # Of an eigenfunction's largest entry. Rounding must not push the cycle off its face.
 _ZERO_INVADER = 1e-7
@@ -34,12 +45,9 @@ _MAX_DISTANCE = 4  # Times `_AMPLITUDE`. A sample further off is on a branch tha
 
 def start_along(region: Region, point: PointRecord, kind: str = "cycle") -> OrbitCurveStart | None:
     """The start of the branch through a cycle, or of the curve of a bifurcation."""
-    curve, u = _curve_at(region, point)
-    found = (
-        (curve, u)
-        if kind == "cycle"
-        else curve.extended(u, kind, point.coefficients.get("angle", 0))
-    )
+    curve, u = curve_at(region, point)
+    angle = point.coefficients.get("angle", np.pi * (point.kind == "resonance-1:2"))
+    found = (curve, u) if kind == "cycle" else curve.extended(u, kind, angle)
     return found[0].start_near(found[1]) if found else None
 
 
@@ -90,26 +98,76 @@ def _sized_mode(
 
 
 def start_doubled(region: Region, point: PointRecord) -> OrbitCurveStart | None:
-    """The start of the doubled branch: two turns, perturbed by the eigenfunction of -1."""
-    curve, u = _curve_at(region, point)
-    if (found := curve.extended(u, "period-doubling", np.pi)) is None:
+    """The start of the doubled branch."""
+    if (guess_at := subharmonic_guesses(region, point, 2)) is None:
         return None
-    states, perturbation = _states_and_eigenfunction(*found)
-    twice, period = curve.mesh.doubled(), 2 * curve.chart.duration(u)
-    states = np.vstack([states, states[1:]])
-    perturbation = np.vstack([perturbation, -perturbation[1:]])
+    period = 2 * point.required_orbit.duration
+    return _at_suitable_amplitude(
+        lambda a: CycleCurve.start_near(*guess_at(a)), period, grows=False
+    )
 
-    def at_amplitude(amplitude: float) -> OrbitCurveStart | None:
-        return CycleCurve.start_near(
-            *_perturbed(region, point, twice, states, amplitude * perturbation, period)
+
+def subharmonic_guesses(region: Region, point: PointRecord, turns: int) -> Guesses | None:
+    """For a cycle with a multiplier whose power is 1 after so many `turns`: those turns,
+    perturbed by that multiplier's eigenfunction."""
+    (curve, u), angle = curve_at(region, point), 2 * np.pi / turns
+    if (found := curve.extended(u, "period-doubling" if turns == 2 else "torus", angle)) is None:
+        return None
+    return _guesses(region, point, curve.mesh, *_states_and_eigenfunction(*found), turns)
+
+
+def _guesses(
+    region: Region, point: PointRecord, mesh: Mesh, states: np.ndarray, v: np.ndarray, turns: int
+) -> Guesses:
+    gain, mesh, angle = point.required_orbit.gain, mesh.repeated(turns), 2 * np.pi / turns
+    states = np.vstack([states[:1], *(states[1:] + k * gain for k in range(turns))])
+    v = np.vstack([v[:1], *(v[1:] * np.exp(1j * angle * k) for k in range(turns))]).real
+    period = turns * point.required_orbit.duration
+    return lambda amplitude: _perturbed(region, point, mesh, states, amplitude * v, period)
+
+
+def symmetric_starts(region: Region, point: PointRecord) -> Iterator[OrbitCurveStart]:
+    """The starts of the branches that leave a doubling or a branch point whose multiplier is
+    repeated, as a symmetry makes it."""
+    turns, orbit = 1 + (point.kind == "period-doubling"), point.required_orbit
+    critical = abs(multipliers_of(point.eigenvalues, orbit.duration) - (3 - 2 * turns)) < REPEATED
+    count = critical.sum() - (turns == 1) * (
+        len(critical) - len(nontrivial(region.equations, point.eigenvalues)) + (not orbit.periods)
+    )
+    if count < 2:
+        return
+    curve, u = curve_at(region, point)
+    kind = (
+        "period-doubling"
+        if turns == 2
+        else "cycle-branch-point"
+        if (critical & orbit.transverse).any()
+        else "cycle-fold"
+    )
+    extended = [curve.extended(u, kind, 0, seed) for seed in range(count)]
+    if not all(extended):
+        return
+    modes = np.array([_states_and_eigenfunction(*each)[1] for each in extended if each])
+    units = abs(modes).max(axis=(0, 1)) + 1e-300
+    modes = np.linalg.svd((modes / units).reshape(count, -1), full_matrices=False)[2].reshape(
+        modes.shape
+    )
+    modes *= units / abs(modes).max()
+    states = curve.chart.states(*curve.split(u))
+    branches = symmetric_branches(
+        region.equations, states[0], perturbed_params(region, point.params), modes[:, 0]
+    )
+    for branch in branches:
+        guess_at = _guesses(
+            region, point, curve.mesh, states, np.tensordot(branch.amounts, modes, 1), turns
         )
-
-    return _at_suitable_amplitude(at_amplitude, period, grows=False)
+        starts = (CycleCurve.start_near(*guess_at(size)) for size in _SYMMETRIC_AMPLITUDES)
+        yield from itertools.islice(filter(None, starts), 1)
 
 
 def starts_at_branch_point(region: Region, point: PointRecord) -> list[OrbitCurveStart]:
     """The starts of the branches that meet at a branch point, with the one it was found on last."""
-    curve, u = _curve_at(region, point)
+    curve, u = curve_at(region, point)
     found = curve.extended(u, "cycle-branch-point", 0)
     if found is None or point.transverse is None or (abs(point.transverse - 1) > _INVASION).all():
         return sorted(_starts_in_null_space(curve, u), key=lambda d: _alignment(d, point))
@@ -131,7 +189,8 @@ def starts_at_branch_point(region: Region, point: PointRecord) -> list[OrbitCurv
     return [curve_start for curve_start in both[:: -1 if has_invaded else 1] if curve_start]
 
 
-def _curve_at(region: Region, point: PointRecord) -> tuple[CycleCurve, np.ndarray]:
+def curve_at(region: Region, point: PointRecord) -> tuple[CycleCurve, np.ndarray]:
+    """The curve of plain cycles through a point, and the point as its unknowns."""
     orbit = point.required_orbit
     return curve_through(region, point.params, orbit.mesh, orbit.states, orbit.duration)
 
@@ -140,10 +199,12 @@ def _states_and_eigenfunction(curve: CycleCurve, u: np.ndarray) -> tuple[np.ndar
     """The states, and the eigenfunction in their units, both (point, component)."""
     chart, (scalars, profile) = curve.chart, curve.split(u)
     states, v = chart.states(scalars, profile), profile[:, chart.count :]
+    if curve.kind == "torus":
+        v = v[:, : v.shape[1] // 2] + 1j * v[:, v.shape[1] // 2 :]
     if not curve.variations.transverse:
         v = v * chart.unit / max(1, abs(v).max() / 20)
         return states, chart.widened(v * np.where(chart.logs, states[:, chart.present], 1))
-    perturbation, extent = np.zeros_like(states), abs(v).max(axis=0)
+    perturbation, extent = np.zeros(states.shape, v.dtype), abs(v).max(axis=0)
     v = v * (extent > _ZERO_INVADER * extent.max()) / extent.max()
     perturbation[:, chart.absent] = v * chart.absent_unit
     # An absent species shows no size of its own, but for the amount at which it starts to matter.
@@ -184,7 +245,7 @@ def _at_suitable_amplitude(
     for _ in range(14):
         found = at_amplitude(amplitude)
         if found is not None:
-            floquet = found.first.solution.measured[0]
+            floquet = found.first.solution.measured.floquet
             gap = abs(floquet.in_face[np.isfinite(floquet.in_face)]).min(initial=np.inf)
             shift = abs(np.log(found.curve.chart.duration(found.first.u) / period))
         if found is None or gap > _MAX_GAP or shift > _MAX_SHIFT:

@@ -56,7 +56,7 @@ def bifurcations(
 
     double = (
         "bogdanov-takens"
-        if curve.null_directions(*curve.state_and_params(u)) < 2
+        if len(curve.null_vectors(*curve.state_and_params(u))) < 2
         else "double-zero"
     )
     if curve.kind in ("fold", "branch-point"):

@@ -9,12 +9,18 @@ from jaxchain._backends.cpu.loops.native import Matrix, Vector, native
 from jaxchain._bifurcation.kinds import KINDS, critical_eigenvalues
 from jaxchain._bifurcation.normal_forms import modes
 from jaxchain._bifurcation.region import Region
+from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.spectrum import eigenvalues_at, spectra_at
 from jaxchain._model.box import MAGNITUDES
 from jaxchain._model.derivatives import SMALL_TILE, linearise
 from jaxchain._model.frame import Frame
 from jaxchain._numerics.arclength.continuation import START_OFFSET, CurveNode
-from jaxchain._numerics.arclength.corrector import Corrector, Solution
+from jaxchain._numerics.arclength.corrector import (
+    Corrector,
+    DefiningSystem,
+    Solution,
+    WithLinearEquations,
+)
 from jaxchain._numerics.arclength.curve import ContinuationSettings, CurveSample, sample, unit
 from jaxchain._numerics.eigenvalues import in_units
 from jaxchain._numerics.generic import generic_numbers
@@ -38,6 +44,8 @@ _OUTGROWN, _STOPPED = 1e3, 1e-3
 # value, or Newton's method could not tell it from an absent one.
 _RARE, _RARE_UNIT = 1e-4, 30
 _NO_LOSS = 100  # In units. On a greater offset, rounding shows in the test functions.
+# Times the usual offset. Nearer to a symmetric point, the eigenvalues across its branch are rounding.
+_SYMMETRIC = 30
 _BELOW_ZERO = 1e-14  # In units. A population must fall this far below zero, beyond any rounding.
 
 
@@ -46,7 +54,8 @@ class EquilibriumCurve:
 
     `frequencies` are those of its pairs there, with 0 for a double zero. `absent`, `block` and
     `persists` choose the defining system, as `SystemData` says. A curve that goes on from another
-    is given its `frame`, and the free parameters at the very start. The test functions are:
+    is given its `frame`, and the free parameters at the very start. One that leaves a symmetric
+    point is held to its `equalities`, without which it is nearly singular. The test functions are:
 
     - the limits: each lower and upper bound, divergence, each pair's omega^2, and each population;
     - the real parts of the eigenvalues that the curve leaves free, greatest first;
@@ -58,6 +67,7 @@ class EquilibriumCurve:
     """
 
     settings = ContinuationSettings(few_unknowns=3)
+    origin: PointRecord | None = None  # That symmetric point.
 
     def __init__(
         self,
@@ -72,6 +82,7 @@ class EquilibriumCurve:
         persists: bool,
         frame: Frame | None = None,
         first_free: np.ndarray | None = None,
+        equalities: np.ndarray | None = None,
     ) -> None:
         equations, box, n = region.equations, region.box, len(state)
         self.region, self.kind, self.absent, self.block = region, kind, absent, block
@@ -135,7 +146,12 @@ class EquilibriumCurve:
             self._frequency_scale,
             stabilisation,
         )
-        self.correct = Corrector(CompiledSystem(self.system, data, len(self.start)))
+        system: DefiningSystem = CompiledSystem(self.system, data, len(self.start))
+        self._equalities = equalities
+        if equalities is not None:
+            rows = equalities / (abs(equalities) @ self.size)[:, None]
+            system = WithLinearEquations(system, np.pad(rows, [(0, 0), (0, len(self.start) - n)]))
+        self.correct = Corrector(system)
 
         self.populations = np.flatnonzero(
             ~absent & ~conserved.counters & (equations.model.positive and not region.negative)
@@ -145,7 +161,7 @@ class EquilibriumCurve:
         self.first_population_limit = self.first_frequency_limit + len(planes) * self._oscillates
         self.limits = self.first_population_limit + len(self.populations)
         usual, coarser = self.settings, max(1, abs(state / self.size).max() / _NO_LOSS)
-        self.start_offset = START_OFFSET * coarser**0.4
+        self.start_offset = START_OFFSET * max(coarser**0.4, _SYMMETRIC * (equalities is not None))
         self.settings = usual._replace(
             location_tol=usual.location_tol * coarser**0.5,
             tangency_rtol=usual.tangency_rtol * coarser,
@@ -160,6 +176,9 @@ class EquilibriumCurve:
     def pace(self) -> float:
         """The size of the Jacobian on the planes of the curve's pairs, or 0 if it has none."""
         return float(self._frequency_scale.max(initial=0))
+
+    def sizes(self, u: np.ndarray) -> np.ndarray:
+        return np.empty(0)
 
     def scale(self, u: np.ndarray) -> np.ndarray:
         _scale(u, self._scaling, scale := np.empty(len(u)))
@@ -190,6 +209,7 @@ class EquilibriumCurve:
             persists=self._persists,
             frame=frame,
             first_free=self._first_free,
+            equalities=self._equalities,
         )
         scale = renewed.scale(renewed.start)
         normal = np.where(np.arange(len(scale)) < self.coordinates, here.tangent / scale, 0)
@@ -261,15 +281,12 @@ class EquilibriumCurve:
         miss = modes.mismatch(self.eigenvalues(u), critical_eigenvalues(kind, frequencies))
         return bool(miss <= _HAS_EIGENVALUES * max(self._rate.max(), self.pace))
 
-    def null_directions(self, state: np.ndarray, params: np.ndarray) -> int:
-        """How many independent eigenvectors the eigenvalue zero has."""
+    def null_vectors(self, state: np.ndarray, params: np.ndarray) -> np.ndarray:
+        """Independent eigenvectors of the eigenvalue zero, as rows."""
         jacobian = self.region.equations.jacobian(state, params)
         scaled = in_units(jacobian, self.size) / self._rate[:, None]
-        return int(
-            (
-                np.linalg.svd(np.nan_to_num(scaled, posinf=0, neginf=0), compute_uv=False) < _NULL
-            ).sum()
-        )
+        _, values, right = np.linalg.svd(np.nan_to_num(scaled, posinf=0, neginf=0))
+        return right[values < _NULL] * self.size
 
 
 def _for_rare_species(

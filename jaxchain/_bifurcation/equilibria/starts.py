@@ -13,6 +13,7 @@ from jaxchain._bifurcation.kinds import KINDS, critical_eigenvalues
 from jaxchain._bifurcation.normal_forms import modes
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.point_record import PointRecord
+from jaxchain._bifurcation.symmetry import symmetric_branches
 from jaxchain._numerics.arclength.curve import CurveSample, sample, unit
 from jaxchain._numerics.generic import generic_numbers
 
@@ -78,14 +79,17 @@ def start_along(
 
 
 def starts_through(
-    region: Region, point: PointRecord
+    region: Region, point: PointRecord, *, copies: bool = True
 ) -> tuple[list[EquilibriumCurveStart], EquilibriumCurveStart | None]:
     """The starts of the curves that meet at a point, other than the one it was found on; and that
-    one."""
+    one. Without `copies`, one branch stands for all its images under a symmetry."""
     kinds = ["equilibrium"] if len(region.box.names) == 1 else ["hopf", "fold", "branch-point"]
-    found: list[EquilibriumCurveStart] = []
+    symmetric = [*_symmetric_starts(region, point)] if len(region.box.names) == 1 else []
+    found = [start for start, _ in symmetric]
     for group in _groups(region, point, kinds, True):
         found += [new for new in group if not any(_same(new, old) for old in found)]
+    left_out = [start for start, is_copy in symmetric if is_copy and not copies]
+    found = [start for start in found if all(start is not copy for copy in left_out)]
     if (arrival := point.arrival) is not None:
         alignment = [d.alignment(arrival.direction) * (d.kind == arrival.kind) for d in found]
         if max(alignment, default=0) > _SAME_AS_ARRIVAL:
@@ -93,6 +97,42 @@ def starts_through(
             return found, arrived_on
     # With other parameters free than before, what tells is whether a species has invaded.
     return sorted(found, key=lambda d: (kinds.index(d.kind), d.curve.absent.sum())), None
+
+
+def _symmetric_starts(
+    region: Region, point: PointRecord
+) -> Iterator[tuple[EquilibriumCurveStart, bool]]:
+    """The starts that a symmetry gives where zero is a repeated eigenvalue, each with whether it is
+    the image of an earlier one."""
+    equations, state, params = region.equations, point.state, point.params
+    other_params, everything = perturbed_params(region, params), np.ones(len(state), bool)
+
+    def curve(equalities: np.ndarray | None) -> EquilibriumCurve:
+        rows = np.zeros((0, len(state))) if equalities is None else equalities
+        held = rows[np.count_nonzero(rows, axis=1) == 1].any(axis=0)
+        [absent] = equations.invariant(held[None], state, other_params)
+        return EquilibriumCurve(
+            region,
+            "equilibrium",
+            state,
+            params,
+            (),
+            absent=absent,
+            block=everything,
+            persists=False,
+            equalities=equalities,
+        )
+
+    if len(vectors := curve(None).null_vectors(state, params)) < 2:
+        return
+    for branch in symmetric_branches(equations, state, other_params, vectors):
+        own = curve(branch.equalities)
+        own.origin = point
+        starts = [EquilibriumCurveStart(own, first) for first in _first_samples(own, True)]
+        # The symmetric branch itself lies in every such subspace, and has no critical part.
+        critical = np.append(branch.amounts @ vectors, np.zeros(len(params)))
+        if start := max(starts, key=lambda start: start.alignment(critical), default=None):
+            yield start, branch.is_copy
 
 
 def _groups(

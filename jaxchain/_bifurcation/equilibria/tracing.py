@@ -1,5 +1,6 @@
 """Continues a curve of equilibria both ways from its start, and makes records of its points."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -14,8 +15,9 @@ from jaxchain._numerics.arclength.continuation import (
     StopReason,
     continue_both_ways,
     continue_curve,
+    node_at,
 )
-from jaxchain._numerics.arclength.curve import CurveSample
+from jaxchain._numerics.arclength.curve import CurveSample, sample
 
 from .classify import bifurcations, doubles_back, snapped
 from .curve import EquilibriumCurve
@@ -29,9 +31,15 @@ _AT_THE_END = 5e-6  # In scaled units. Nodes this near to where a population van
 def trace(source: Source, curve_start: EquilibriumCurveStart) -> Trace:
     """The whole curve, in the order in which the first free parameter grows at the start."""
     curve, first = curve_start
-    if first.tangent[len(curve.size)] < 0:
-        first = first.reversed()
-    nodes, backward, forward = continue_both_ways(curve, first, lambda here: _one_way(curve, here))
+    if (opposite := _beyond_origin(curve, first)) is not None:
+        forward, backward = (_one_way(curve, here) for here in (first, opposite))
+    if opposite is None or forward.stop is StopReason.CLOSED:
+        opposite, first = None, first.reversed() if first.tangent[len(curve.size)] < 0 else first
+        nodes, backward, forward = continue_both_ways(curve, first, lambda at: _one_way(curve, at))
+    else:
+        before = [node_at(curve, opposite), *backward.nodes][::-1]
+        before = [node._replace(tangent=-node.tangent) for node in before]
+        nodes = [*before, node_at(curve, first), *forward.nodes]
     ends = _end(backward, nodes[0]), _end(forward, nodes[-1])
     jumps = [
         (node, node.event.tests)
@@ -47,7 +55,23 @@ def trace(source: Source, curve_start: EquilibriumCurveStart) -> Trace:
         for node, tests in backward.unlocated + forward.unlocated + jumps
         if curve.limits <= min(tests) < curve.product_test
     ]
-    return Trace(points_of(source, nodes), ends, caveats + unfinished(ends))
+    points = points_of(source, nodes)
+    if opposite is not None and curve.origin is not None:
+        arrival = Arrival(curve.kind, curve.direction(first.tangent))
+        points.insert(len(points_of(source, before)), dataclasses.replace(curve.origin, arrival=arrival))
+    return Trace(points, ends, caveats + unfinished(ends))
+
+
+def _beyond_origin(curve: EquilibriumCurve, first: CurveSample) -> CurveSample | None:
+    """The first sample on the other side of a curve's symmetric point, if it has both.
+
+    The runs then leave the point on either side, since test functions are too flat to pass it.
+    """
+    if curve.origin is None:
+        return None
+    scale = curve.scale(first.u)
+    found = sample(curve, 2 * curve.start - first.u, -first.tangent / scale, scale)
+    return found if found is not None and (found.value[: curve.limits] > 0).all() else None
 
 
 def _one_way(curve: EquilibriumCurve, first: CurveSample) -> ContinuationRun:

@@ -8,39 +8,21 @@ Conserved totals are kept by Baumgarte's stabilisation, as they are for equilibr
 term is the shortest in w, since in any fixed direction its rounding would swamp a deep dip.
 """
 
-from dataclasses import dataclass
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxchain._backends.rows import RowFunction, compiled_rows, with_jacobian
+from jaxchain._backends.rows import RowFunction
 from jaxchain._bifurcation.region import Region
-from jaxchain._model.conserved import Conserved
-from jaxchain._model.derivatives import LARGE_TILE, autonomous_rhs, linearise
+from jaxchain._model.derivatives import LARGE_TILE, linearise
 from jaxchain._model.equations import NEARLY_ABSENT, Equations
-from jaxchain._model.field import Field
 from jaxchain._numerics.log_coordinates import LOG_FLOOR, from_logs, to_logs
-from jaxchain._numerics.products import right_inverse
-from jaxchain._util.cache import cached
 
+from .periodicity import Periodicity
+from .rates import ChartStructure, VariationalSolutions, linearised_rates, rates_along_paths
 from .totals import total_weights
-
-_LEAST_LOG = -600.0  # A population below exp of this, times its mean, acts on nothing.
-_TILE = 320  # Points in one call of XLA, so that a finer mesh never compiles again.
-RESTORING = 3.0
-"""The e-foldings by which a total's error shrinks over the duration, to set it apart from 1."""
-
-
-@dataclass(frozen=True)
-class VariationalSolutions:
-    """Which solutions of the variational equation are solved for along with the orbit."""
-
-    count: int = 0
-    transverse: bool = False  # Whether they lie in the absent species, or in those present.
-    generalized: bool = False  # Whether v' = J v + b w', with b as the last scalar.
 
 
 class Coordinates(NamedTuple):
@@ -73,13 +55,19 @@ class Chart:
 
     The scalars start with each present component's centre (log(centre / size) if it is persistent),
     the free parameters, and the logarithm of the duration. The profile (point, column) starts with
-    w for each present component.
+    w for each present component. A forced cycle may have none, and one then stands in, at zero.
     """
 
-    def __init__(self, region: Region, params: np.ndarray, coordinates: Coordinates) -> None:
+    def __init__(
+        self, region: Region, params: np.ndarray, coordinates: Coordinates, periodicity: Periodicity
+    ) -> None:
         counters = region.equations.conserved.counters
         self.region, self.present = region, ~coordinates.absent & ~counters
-        self.absent = coordinates.absent & ~counters
+        self.absent, self._coordinates = coordinates.absent & ~counters, coordinates
+        self.is_empty = not self.present.any()
+        self.present[self.absent.argmax()] |= self.is_empty
+        self.periodicity, self.is_forced = periodicity, region.equations.is_forced
+        self.has_breaks = bool(len(periodicity.breaks))
         self.logs, self.persistent, self.unit, self.size = (
             part[self.present] for part in coordinates[1:5]
         )
@@ -154,114 +142,82 @@ class Chart:
         return np.append(self.widened(tangent[: self.count] * self.centre_units(u)), params)
 
     def derivatives(
-        self, scalars: np.ndarray, points: np.ndarray, variations: VariationalSolutions
+        self,
+        scalars: np.ndarray,
+        points: np.ndarray,
+        times: np.ndarray,
+        variations: VariationalSolutions,
     ) -> np.ndarray:
         """The table that `BoundaryValueProblem.derivatives` describes, with the variational
         equations."""
-        used = self.free.stop + 1 + variations.generalized
-        if variations not in self._compiled:
-            shape = self.present, self.absent, self.logs, self.region.box.columns
-            conserved = self.region.equations.conserved if self.totals else None
-            self._compiled[variations] = _compiled(
-                self.region.field, conserved, *(tuple(a.tolist()) for a in shape), variations
-            )
-        shared = np.concatenate([self.centres(scalars), scalars[self.count : used], self._fixed])
-        table = self._compiled[variations](points, shared)
+        used, first = self.free.stop + 1 + variations.generalized, 1 + points.shape[1]
+        function = self._kernel(linearised_rates, variations)
+        table = self._evaluated(function, scalars[:used], points, times)
         if self._any_persistent:
-            table[..., 1 + points.shape[1] :][..., : self.count] *= self.centre_units(scalars)
+            table[..., first:][..., : self.count] *= self.centre_units(scalars)
+        if self.has_breaks:
+            # The duration and the switches follow the parameters exactly, at every iterate.
+            table[..., first + self.free.stop] = 0
+            steps = self.periodicity.differences(self.params(scalars))
+            for axis in self.periodicity.moved_by:
+                step = steps[axis] * np.eye(used)[self.count + axis]
+                up, down = (
+                    self._evaluated(function, scalars[:used] + side * step, points, times)[..., 0]
+                    for side in (1, -1)
+                )
+                table[..., first + self.count + axis] = (up - down) / (2 * steps[axis])
         if used == len(scalars):
             return table
         return np.concatenate([table, np.zeros((*table.shape[:2], len(scalars) - used))], axis=2)
 
-    def transverse_jacobians(self, scalars: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def along_paths(self, scalars: np.ndarray, paths: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The next derivative of the rates along paths (row, order, component), if the paths' own
+        is zero."""
+        function = self._kernel(rates_along_paths, paths.shape[1])
+        rows = paths.reshape(len(paths), -1)
+        return self._evaluated(function, scalars[: self.free.stop + 1], rows, times)
+
+    def _kernel(self, make: Callable[[ChartStructure, Any], RowFunction], key: Any) -> RowFunction:
+        if key not in self._compiled:
+            shape = self.present, self.absent, self.logs, self.region.box.columns
+            conserved = self.region.equations.conserved if self.totals else None
+            structure = ChartStructure(
+                self.region.field, conserved, *(tuple(part.tolist()) for part in shape)
+            )
+            self._compiled[key] = make(structure, key)
+        return self._compiled[key]
+
+    def _evaluated(
+        self, function: RowFunction, scalars: np.ndarray, rows: np.ndarray, times: np.ndarray
+    ) -> np.ndarray:
+        shared = np.concatenate([self.centres(scalars), scalars[self.count :], self._fixed])
+        if not self.is_forced:
+            return function(rows, shared)
+        if not self.has_breaks:
+            return function(np.concatenate([rows, times[:, None]], axis=1), shared)
+        params = self.params(scalars)
+        shared[self.free.stop] = self.periodicity.closure(params)[0][-1]
+        times, stretches = self.periodicity.sampled(params, times)
+        return (
+            function(np.concatenate([rows, times[:, None]], axis=1), shared).T * stretches
+        ).T.copy()
+
+    def transverse_jacobians(
+        self, scalars: np.ndarray, points: np.ndarray, times: np.ndarray
+    ) -> np.ndarray:
         """The Jacobians among the absent species, in their units and that of the duration."""
         states = np.where(self.absent, NEARLY_ABSENT, self.states(scalars, points))
-        params = np.tile(self.params(scalars), (len(states), 1))
-        _, jacobians = linearise(self.region.equations.field, states, params, LARGE_TILE)
-        ratios = self.duration(scalars) * self.absent_unit / self.absent_unit[:, None]
+        params, duration, stretches = self.params(scalars), self.duration(scalars), np.ones(1)
+        if self.has_breaks:
+            duration = np.exp(self.periodicity.closure(params)[0][-1])
+            times, stretches = self.periodicity.sampled(params, times)
+        field, every = self.region.equations.field, np.tile(params, (len(states), 1))
+        _, jacobians = linearise(field, states, every, LARGE_TILE, duration * times)
+        ratios = duration * stretches[:, None, None] * self.absent_unit / self.absent_unit[:, None]
         return ratios * jacobians[:, self.absent][:, :, self.absent]
 
-
-@cached
-def _compiled(
-    field: Field,
-    conserved: Conserved | None,
-    present: tuple[bool, ...],
-    is_absent: tuple[bool, ...],
-    logs: tuple[bool, ...],
-    columns: tuple[int, ...],
-    variations: VariationalSolutions,
-) -> RowFunction:
-    """The compiled right-hand side in the chart, with its Jacobian."""
-    count, kept, absent = len(logs), np.flatnonzero(present), np.flatnonzero(is_absent)
-    used = count + len(columns) + 1 + variations.generalized
-
-    def rhs(point: jax.Array, scalars: jax.Array, shared: jax.Array) -> jax.Array:
-        centre = scalars[:count]
-        cuts = np.cumsum([count, len(absent), len(present)])
-        unit, absent_unit, initial, fixed = jnp.split(shared[used:], cuts)
-        params = list(fixed)
-        for axis, column in enumerate(columns):
-            params[column] = scalars[count + axis]
-        values = jnp.stack(params) if params else jnp.zeros(0)
-        duration = jnp.exp(scalars[count + len(columns)])
-
-        def state(w: jax.Array) -> jax.Array:
-            parts = iter(
-                centre[i] * jnp.exp(jnp.maximum(unit[i] * w[i], _LEAST_LOG))
-                if log
-                else centre[i] + unit[i] * w[i]
-                for i, log in enumerate(logs)
-            )
-            return jnp.stack([next(parts) if is_there else 0.0 for is_there in present])
-
-        def rate(w: jax.Array) -> jax.Array:
-            x = state(w)
-            f = autonomous_rhs(field, x, values)
-            rates = [_per_capita(f[j], x[j]) if logs[i] else f[j] for i, j in enumerate(kept)]
-            own = duration * jnp.stack(rates) / unit
-            if conserved is None:
-                return own
-            totals, units = slice(conserved.closed), unit * jnp.where(np.array(logs), x[kept], 1)
-            gradients = lax.stop_gradient(conserved.matrix(values)[totals, kept] * units)
-            excess = conserved.excess(x, values, initial)[totals]
-            return own - RESTORING * right_inverse(gradients) @ excess
-
-        w, found = point[:count], [rate(point[:count])]
-        for v in jnp.split(point[count:], variations.count) if variations.count else ():
-            if variations.transverse:
-                x, parts = (
-                    jnp.where(np.array(is_absent), NEARLY_ABSENT, state(w)),
-                    iter(v * absent_unit),
-                )
-                perturbation = jnp.stack([next(parts) if is_it else 0.0 for is_it in is_absent])
-                _, change = jax.jvp(
-                    lambda x: autonomous_rhs(field, x, values), (x,), (perturbation,)
-                )
-                found.append(duration * jnp.stack([change[i] for i in absent]) / absent_unit)
-            else:
-                found.append(
-                    jax.jvp(rate, (w,), (v,))[1] + variations.generalized * scalars[-1] * found[0]
-                )
-        return jnp.concatenate(found)
-
-    def one(point: jax.Array, shared: jax.Array) -> jax.Array:
-        both = jnp.append(point, shared[:used])
-        return with_jacobian(lambda both: rhs(both[:width], both[width:], shared), both)
-
-    width = count + variations.count * (len(absent) if variations.transverse else count)
-    sizes = width, used + count + len(absent) + len(present) + field.layout.parameter_count
-    key = field, conserved, present, is_absent, logs, columns, variations
-    return compiled_rows(one, key, sizes, _TILE)
-
-
-@jax.custom_jvp
-def _per_capita(rate: jax.Array, population: jax.Array) -> jax.Array:
-    """The per-capita growth rate, with derivatives that never square a tiny number."""
-    return rate / population
-
-
-@_per_capita.defjvp
-def _per_capita_rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    value = _per_capita(*primals)
-    return value, _per_capita(tangents[0] - value * tangents[1], primals[1])
+    @functools.cached_property
+    def whole(self) -> "Chart":
+        """The chart in which the absent species, too, are coordinates."""
+        coordinates = self._coordinates._replace(absent=np.zeros_like(self.absent))
+        return Chart(self.region, self._params, coordinates, self.periodicity)

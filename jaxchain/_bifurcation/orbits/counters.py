@@ -8,6 +8,8 @@ from jaxchain._bifurcation.results.orbit import Orbit
 from jaxchain._model.derivatives import LARGE_TILE, linearise
 from jaxchain._model.equations import Equations
 
+from .periodicity import BEFORE_A_SWITCH
+
 # A counter's rate may have a jump or a spike that the orbit's mesh knows nothing of. Intervals are
 # quartered where they are rough, so many times at most, and up to so many more of them.
 _MAX_QUARTERINGS, _SPARE_INTERVALS = 12, 1000
@@ -21,13 +23,14 @@ def with_counters(equations: Equations, params: np.ndarray, orbit: Orbit) -> Orb
 
     def rates(states: np.ndarray) -> np.ndarray:
         every = np.tile(params, (len(states), 1))
-        return linearise(equations.field, states, every, LARGE_TILE)[0][:, counters]
+        times = orbit.duration * np.maximum(mesh.times - BEFORE_A_SWITCH, BEFORE_A_SWITCH)
+        return linearise(equations.field, states, every, LARGE_TILE, times)[0][:, counters]
 
     first = first_state(equations, params, orbit.states[0])
     mesh, states = orbit.mesh, np.where(counters, first, orbit.states)
     for _ in range(_MAX_QUARTERINGS):
         values = np.nan_to_num(rates(states))
-        is_rough = mesh.is_rough(values / (abs(values).max(axis=0) + 1e-300))
+        is_rough = mesh.is_rough(values / (abs(values).max(axis=0) + 1e-300)) & ~mesh.follows_break
         if not is_rough.any() or len(mesh) > len(orbit.mesh) + _SPARE_INTERVALS:
             break
         mesh = mesh.quartered(is_rough)

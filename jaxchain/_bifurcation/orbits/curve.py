@@ -9,6 +9,8 @@ import numpy as np
 
 from jaxchain._backends.cpu.loops.native import Matrix, Vector, native
 from jaxchain._bifurcation.equilibria.curve import DIVERGENCE_FACTOR
+from jaxchain._model.structure.switches import timing_of
+from jaxchain._model.structure.thresholds import may_switch_on_state
 from jaxchain._numerics.arclength.continuation import (
     START_OFFSET,
     ContinuationRun,
@@ -34,7 +36,8 @@ from jaxchain._numerics.collocation.problem import (
     CollocationSolution,
 )
 
-from .chart import Chart, VariationalSolutions
+from .chart import Chart
+from .rates import VariationalSolutions
 
 # The amplitude at which a curve stops. Nearer to zero, its equations are too close to singular.
 _FLOOR = 4e-3
@@ -132,8 +135,8 @@ class OrbitCurve(BoundaryValueProblem):
     def own_tests(self, solution: Solution) -> np.ndarray:
         """The test functions after the amplitudes: (probe, test)."""
 
-    def derivatives(self, scalars: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return self.chart.derivatives(scalars, points, self.variations)
+    def derivatives(self, scalars: np.ndarray, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return self.chart.derivatives(scalars, points, times, self.variations)
 
     def cuts(self, size: int) -> tuple[int, ...]:
         count, solutions = self.chart.count, self.variations.count
@@ -149,6 +152,12 @@ class OrbitCurve(BoundaryValueProblem):
         parameters = self.box.scale(scalars[free], chart.first_free)
         scale[free], scale[free.stop] = np.maximum(parameters, self._finest), _DURATION_SCALE
         return scale
+
+    def sizes(self, u: np.ndarray) -> np.ndarray:
+        """Each component's standard deviation about its trend, which no shift in time changes."""
+        w = self.split(u)[1][:, : self.chart.count]
+        w = w - self.mesh.times[:, None] * (w[-1] - w[0])
+        return self.mesh.rms(w - self.mesh.weights @ w)
 
     def profile_refinement(self, u: np.ndarray) -> np.ndarray:
         profile = self.split(u)[1]
@@ -219,12 +228,20 @@ class OrbitCurve(BoundaryValueProblem):
         elif (floors != self.floors).any():
             again = self.with_floors(floors, here.u, here.tangent)
         curve, here = again or (curve, here)
-        may_move = amplitudes.min() > _NEARLY_SINGULAR and not self.may_be_non_smooth
+        may_move = amplitudes.min() > _NEARLY_SINGULAR and self.may_move_mesh
         return (with_moving_mesh(curve, here) if may_move else None) or (curve, here)
 
     @property
+    def may_move_mesh(self) -> bool:
+        return not (self.may_be_non_smooth or self.chart.has_breaks)
+
+    @property
     def may_be_non_smooth(self) -> bool:
-        return self.chart.region.field.may_be_non_smooth
+        """Whether the field may have a corner or a jump, other than at the mesh's breaks."""
+        field = self.chart.region.field
+        if field.may_be_non_smooth and self.chart.is_forced:
+            return may_switch_on_state(field) or timing_of(field).is_opaque
+        return field.may_be_non_smooth
 
     def with_floors(
         self, floors: np.ndarray, u: np.ndarray, tangent: np.ndarray

@@ -6,6 +6,7 @@ from jaxchain._model.equations import Equations
 
 # Of a component's share of the motion. One that moves less is constant, or only dying away.
 _LEAST_EXTENT = 1e-3
+_AT_REST = 0.03  # The least share of a forced cycle, which need not move at all.
 ROUNDING = 1e-12
 """Of its magnitude. A component that varies less has too few digits to go by."""
 
@@ -24,7 +25,8 @@ def extents(equations: Equations, states: np.ndarray) -> np.ndarray:
 def shares(equations: Equations, states: np.ndarray, extent: np.ndarray) -> np.ndarray:
     """The components' units, shrunk in proportion if none of an orbit's moves so far."""
     units = units_along(equations, states)
-    return min(1, (extent / units)[~equations.conserved.counters].max()) * units
+    share = (extent / units)[~equations.conserved.counters].max()
+    return min(1, max(share, _AT_REST * equations.is_forced)) * units
 
 
 def units_along(equations: Equations, states: np.ndarray) -> np.ndarray:
@@ -59,4 +61,22 @@ def populations(equations: Equations, states: np.ndarray, params: np.ndarray) ->
     found = equations.model.positive & (least > 0)
     if not found.all():
         found |= states.any(axis=0) & stays_nonnegative(equations, least, params)
-    return found & ~equations.conserved.counters
+    return found & ~equations.conserved.counters & ~equations.angles
+
+
+def wrapped(equations: Equations, params: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """Changes in the state (..., component), with each angle's reduced to within half a turn."""
+    if not equations.angles.any():
+        return changes
+    turns = equations.full_turns(params)
+    return changes - turns * np.round(changes / np.where(turns > 0, turns, np.inf))
+
+
+def embedded(equations: Equations, params: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """The states of a run in units of their extents, with each angle that goes round as a point
+    on a circle. They have a further column for each of those."""
+    turns, scaled = equations.full_turns(params), states / extents(equations, states)
+    if not (rotates := equations.angles & (np.ptp(states, axis=0) > turns / 2)).any():
+        return scaled
+    phases = 2 * np.pi * states[:, rotates] / turns[rotates]
+    return np.hstack([scaled[:, ~rotates], np.cos(phases) / 2, np.sin(phases) / 2])

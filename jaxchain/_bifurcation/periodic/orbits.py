@@ -219,7 +219,7 @@ def _cycle(
     point, error = found
     orbit = point.required_orbit
     if error > INACCURATE:
-        caveats.append(f"one has period {period:.6g}, and {inaccuracy_text(error)}")
+        caveats.append(f"one has period {period:.6g}, and {inaccuracy_text(source, error)}")
     fractions = np.union1d(
         orbit.mesh.subdivided(4)[1:-1], (starts[:-1, None] / period + [-1e-5, 1e-5]) % 1
     )

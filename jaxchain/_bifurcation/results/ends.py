@@ -9,7 +9,7 @@ from jaxchain._numerics.arclength.continuation import ContinuationRun, StopReaso
 
 from .point_record import PointRecord
 
-UNFINISHED = ("stalled", "out-of-steps")
+UNFINISHED = ("stalled", "out-of-steps", "retracing")
 
 
 class End(NamedTuple):
@@ -23,22 +23,26 @@ class End(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """A curve as traced both ways: its points, its ends, and what a user should be warned of."""
+    """A curve as traced both ways: its points, its ends, and what a user should be warned of.
+
+    The `caveats` are on what it lacks, and the `doubts` on the accuracy of what it has.
+    """
 
     points: list[PointRecord]
     ends: tuple[End, End]
     caveats: list[str]
+    doubts: tuple[str, ...] = ()
 
     def caveats_on(self, kind: str) -> list[str]:
         """The caveats with the kind of curve named, for a warning about many curves."""
-        return [f"on a {KINDS[kind].curve}, {caveat}" for caveat in self.caveats]
+        return [f"on a {KINDS[kind].curve}, {caveat}" for caveat in (*self.caveats, *self.doubts)]
 
     def reversed(self) -> "Trace":
         """The curve in the other order. The points' tangents are reversed in place."""
         for point in self.points:
             if arrival := point.arrival:
                 point.arrival = arrival._replace(direction=-arrival.direction)
-        return Trace(self.points[::-1], (self.ends[1], self.ends[0]), self.caveats)
+        return self._replace(points=self.points[::-1], ends=(self.ends[1], self.ends[0]))
 
 
 def common_end(box: Box, run: ContinuationRun, where: str) -> End | None:
@@ -51,6 +55,10 @@ def common_end(box: Box, run: ContinuationRun, where: str) -> End | None:
     if run.stop is StopReason.OUT_OF_STEPS:
         steps = run.nodes[-1].curve.settings.max_steps
         return End("out-of-steps", f"stopped after {steps:,} steps, at {where}: narrow the bounds")
+    if run.stop is StopReason.RETRACING:
+        return End(
+            "retracing", f"turned back on itself at {where}, where its equations are singular"
+        )
     if run.limit is None:
         cause = "the field may be undefined or not smooth there, or the curve singular"
         return End("stalled", f"stalled at {where}: {cause}")

@@ -24,6 +24,14 @@ class Orbit:
     ends: np.ndarray | None = None  # The equilibria that a connection leaves and arrives at.
     crossings: np.ndarray | None = None  # Of the section, for `periodic_orbits`.
     word: str | None = None
+    periods: int = 0  # Of the forcing, if there is any.
+    winding: np.ndarray | None = None  # The full turns that each component gains, if any does.
+
+    @property
+    def gain(self) -> np.ndarray:
+        """How much each angle that goes round grows in one period."""
+        change = self.states[-1] - self.states[0]
+        return 0 * change if self.winding is None else change * (self.winding != 0)
 
     def at(self, fractions: np.ndarray) -> np.ndarray:
         """The states (fraction, component) at fractions of the duration."""

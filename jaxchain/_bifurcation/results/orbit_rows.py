@@ -27,7 +27,12 @@ def orbit_variables(points: Sequence[PointRecord], dimension: int) -> dict[str, 
 
     crossings = [point.crossings for point in points if point.crossings is not None]
     by_component, by_order = ("step", "component"), ("step", "order")
-    return {
+    closure: dict[str, Any] = {}
+    if any(orbit.periods for orbit in present):
+        closure["n_periods"] = "step", column([o and o.periods for o in orbits], 0, int)
+    if any(orbit.winding is not None for orbit in present):
+        closure["winding"] = by_component, column([o and o.winding for o in orbits], 0 * no, int)
+    return closure | {
         "period": ("step", column([p.period for p in points], np.nan)),
         "multipliers": (by_order, column([p.multipliers for p in points], blank, complex)),
         "transverse": (by_order, column([o and o.transverse for o in orbits], no, bool)),
@@ -63,6 +68,8 @@ def orbits_in(column: Mapping[str, np.ndarray]) -> list[Orbit | None]:
     crossings = np.split(column["crossings"], np.cumsum(column["n_crossings"]))
     if len(fractions[-1]) or samples[-1] != len(column["orbit_share"]):
         raise ValueError("its orbits do not match its steps")
+    periods = column.get("n_periods", np.zeros(len(samples), int))
+    winding = column.get("winding", np.zeros(column["state"].shape, int))
     return [
         Orbit(
             Mesh(fractions[i][::STAGES]),
@@ -73,6 +80,8 @@ def orbits_in(column: Mapping[str, np.ndarray]) -> list[Orbit | None]:
             None if np.isnan(target).all() else np.array([column["state"][i], target]),
             crossings[i] if len(crossings[i]) else None,
             str(column["word"][i]) or None,
+            int(periods[i]),
+            winding[i] if winding[i].any() else None,
         )
         if len(states[i])
         else None

@@ -53,14 +53,16 @@ class Point:
     | `coefficients` | of the normal form, as a dict |
     | `model` | the model, with this point as its defaults |
 
-    A cycle's `state` is on its orbit, and its `eigenvalues` are the Floquet exponents. Its
-    stability leaves out the one along the flow. A connection has the `state` and `eigenvalues` of
-    the equilibrium that it leaves. The rest are None where they do not apply:
+    A cycle's `state` is on its orbit, at t = 0 if it is forced, and its `eigenvalues` are the
+    Floquet exponents. Its stability leaves out any along the flow. A connection has the `state` and
+    `eigenvalues` of the equilibrium that it leaves. The rest are None where they do not apply:
 
     | | |
     |---|---|
     | `period` | a cycle's least period |
-    | `multipliers` | all of a cycle's Floquet multipliers, largest first; one is 1 |
+    | `n_periods` | how many of the forcing's periods that is |
+    | `winding` | a dict of the full turns that each angle gains in it, for those that go round |
+    | `multipliers` | a cycle's Floquet multipliers, largest first; one is 1 unless it is forced |
     | `transverse` | those of them that belong to absent species |
     | `orbit`, `state_at(t)` | the orbit as `simulate` would give it, and at any times |
     | `least`, `greatest` | each component's extremes |
@@ -86,6 +88,14 @@ class Point:
     @property
     def period(self) -> float | None:
         return self._record.period
+
+    @property
+    def n_periods(self) -> int | None:
+        return self._record.n_periods
+
+    @property
+    def winding(self) -> dict[str, int] | None:
+        return self._record.winding
 
     @property
     def multipliers(self) -> np.ndarray | None:
@@ -120,7 +130,7 @@ class Point:
             turns, fractions = np.divmod(fractions, 1)
         elif ((fractions < 0) | (fractions > 1 + _END_SLACK)).any():
             raise InputError(f"The connection is known from t = 0 to {orbit.duration:.10g}.")
-        gain = orbit.states[-1] - orbit.states[0]  # A counter grows by this much in each turn.
+        gain = orbit.states[-1] - orbit.states[0]  # That of a counter or an angle, in each period.
         gain = np.where(abs(gain) > _CLOSES * np.ptp(orbit.states, axis=0), gain, 0)
         return orbit.at(fractions.ravel()).reshape(*fractions.shape, -1) + turns[..., None] * gain
 

@@ -62,6 +62,17 @@ class PointRecord:
         return 2 * math.pi / self.frequencies[0] if len(self.frequencies) == 1 else None
 
     @property
+    def n_periods(self) -> int | None:
+        return (self.orbit.periods or None) if self.orbit else None
+
+    @property
+    def winding(self) -> dict[str, int] | None:
+        if self.orbit is None or KINDS[self.kind].family != "cycle":
+            return None
+        turns = () if self.orbit.winding is None else self.orbit.winding.tolist()
+        return {n: k for n, k in zip(self.source.layout.components, turns, strict=False) if k}
+
+    @property
     def multipliers(self) -> np.ndarray | None:
         if self.orbit is None or KINDS[self.kind].family != "cycle":
             return None

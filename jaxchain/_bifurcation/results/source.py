@@ -5,9 +5,11 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jaxchain._model.clocks import without_clocks
 from jaxchain._model.equations import Equations
 from jaxchain._model.identity import matches_probe, probe_of
-from jaxchain._model.model import Model
+from jaxchain._model.layout import Layout
+from jaxchain._model.model import Model, check_model, field_of
 from jaxchain._results.record import ResultRecord, record
 from jaxchain._util.errors import InputError
 
@@ -57,7 +59,7 @@ class Source:
         free = tuple(dict.fromkeys([*self.free, *names]))
         if free == self.free:
             return self
-        equations = self._equations and Equations("open", self._equations.model, free)
+        equations = self._equations and _equations_of(self._equations.model, free)
         return Source(equations, self._stored and {**self._stored, _FREE: json.dumps(free)})
 
     def is_like(self, other: "Source") -> bool:
@@ -90,10 +92,17 @@ def reopened_source(
 
 def _matching_equations(model: Model, attrs: Mapping[str, Any]) -> Equations | None:
     """The model's equations with the stored defaults, or None if it is another model."""
-    equations, recorded = Equations("open", model), ResultRecord(attrs)
-    if recorded.layout != equations.layout or not matches_probe(equations.field, attrs[_PROBE]):
+    check_model("open", model)
+    if (recorded := ResultRecord(attrs)).layout != Layout.of(model):
         return None
-    return Equations("open", model.replace(**recorded.state, **recorded.params), _free_in(attrs))
+    model = model.replace(**recorded.state, **recorded.params)
+    if not matches_probe(field_of(without_clocks(model)), attrs[_PROBE]):
+        return None
+    return _equations_of(model, _free_in(attrs))
+
+
+def _equations_of(model: Model, free: Sequence[str]) -> Equations:
+    return Equations("open", model, free, takes_forcing=True)
 
 
 def _free_in(attrs: Mapping[str, Any]) -> tuple[str, ...]:

@@ -13,6 +13,8 @@ from .point_record import PointRecord, with_one_layout
 _ROUNDING = 1e-8  # Relative. Values that differ by less are not told apart in print.
 _MOST_COLUMNS = 6  # Of the state, and of the eigenvalues.
 _MOST_RANGES = 12
+# The coefficient whose sign says whether what is born at each kind of point is stable.
+_CUBIC = {"hopf": "l1", "torus": "l1", "period-doubling": "c"}
 
 
 def describe(point: PointRecord) -> str:
@@ -37,7 +39,9 @@ def _describe_orbit(point: PointRecord) -> str:
     ranges = zip(layout.components, point.least, point.greatest, strict=True)
     facts = {"params": _params_of(point)}
     if is_cycle:
-        facts |= {"period": f"{point.period:.10g}", "multipliers": _numbers(point.multipliers)}
+        facts["period"] = f"{point.period:.10g}"
+        facts["period"] += f" ({point.n_periods} of the forcing)" if point.n_periods else ""
+        facts |= {"winding": _winding(point), "multipliers": _numbers(point.multipliers)}
         facts |= {"transverse": _numbers(point.transverse), "word": point.word or ""}
     facts["state" if is_cycle else "from"] = assignments(layout.state_values(point.state))
     if point.kind == "heteroclinic" and point.target is not None:
@@ -48,6 +52,10 @@ def _describe_orbit(point: PointRecord) -> str:
         facts["eigenvalues"] = _numbers(point.eigenvalues)
     what = f"cycle ({_type_of(point)})" if point.kind == "cycle" else point.kind
     return _listed(f"{point.source.name}: {what}", {**facts, "coefficients": _coefficients(point)})
+
+
+def _winding(point: PointRecord) -> str:
+    return ", ".join(f"{name}={turns}" for name, turns in (point.winding or {}).items())
 
 
 def _params_of(point: PointRecord) -> str:
@@ -80,7 +88,8 @@ def table(points: Sequence[PointRecord], free: Sequence[str] | None = None) -> s
         (layout.label(name), [f"{p.named_params[name]:.10g}" for p in points]) for name in free
     ]
     periods = ["" if p.multipliers is None else f"{p.period:.10g}" for p in points]
-    columns += [("period", periods), ("multipliers", [_numbers(p.multipliers) for p in points])]
+    columns += [("period", periods), ("winding", [*map(_winding, points)])]
+    columns.append(("multipliers", [_numbers(p.multipliers) for p in points]))
     if not any(periods) and (ordinary or layout.dimension + len(free) <= _MOST_COLUMNS):
         for index, name in enumerate(layout.components[:_MOST_COLUMNS]):
             columns.append((name, _column([p.state[index] for p in points])))
@@ -127,6 +136,6 @@ def _coefficients(point: PointRecord) -> str:
     text = ", ".join(
         f"{name}={found[name]:.6g}" for name in KINDS[point.kind].shown if name in found
     )
-    if point.kind == "hopf" and abs(found["l1"]) > 0:
-        text += " (supercritical)" if found["l1"] < 0 else " (subcritical)"
+    if abs(cubic := found.get(_CUBIC.get(point.kind, ""), 0)) > 0:
+        text += " (supercritical)" if cubic < 0 else " (subcritical)"
     return text + " (Shilnikov's condition holds)" * (found.get("shilnikov") == 1)

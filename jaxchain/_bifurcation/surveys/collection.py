@@ -55,7 +55,7 @@ class CurveCollection:
         direction = curve.direction(first.tangent)
         if self._holds(curve.kind, position, pairs, direction):
             return None
-        points, ends, _ = traced = trace(self._source, curve_start)
+        points, ends, *_ = traced = trace(self._source, curve_start)
         self.caveats += traced.caveats_on(curve.kind)
         self.branches.append(BranchRecord(curve.kind, self._region.box, points, ends))
         positions = np.array([np.concatenate([p.state, p.params]) for p in points])

@@ -69,7 +69,7 @@ class EquilibriumSurvey:
         for branch in line.branches:  # It grows as branches are switched.
             for point in branch.special_points():
                 if self._every and point.kind == "branch-point":
-                    for curve_start in starts_through(region, point)[0]:
+                    for curve_start in starts_through(region, point, copies=False)[0]:
                         line.add_from(curve_start)
                 self._follow(point)
 

@@ -219,7 +219,7 @@ def _close_returns(
     dying_out = (peaks[1] < _EXTINCT * equations.size_at(0 * run[0])) & (peaks[1] <= peaks[0])
     run = np.where(equations.invariant(dying_out[None], run.mean(axis=0), params)[0], 0, run)
     face = Face.through(equations, run, params)
-    start, lags, misses = section_returns(equations, run)
+    start, lags, misses = section_returns(equations, params, run)
     found = []
     for lag in lags[closest_returns(misses, _MAX_MISS)[:2]]:
         positions = start + lag * np.arange(NODES) / NODES

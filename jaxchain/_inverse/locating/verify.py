@@ -93,7 +93,7 @@ def _points_on_cycle_branch(
         return []
     points = cycle_tracing.trace(source, start, until=kind).points
     points = [point for point in points if KINDS[point.kind].family == "cycle"]
-    if (turns := turns_in(region.equations, points[0].required_orbit)) > 1:
+    if (turns := turns_in(points[0])) > 1:
         return _points_on_cycle_branch(
             kind, source, region, params, lambda s: guess(s / turns), period / turns
         )

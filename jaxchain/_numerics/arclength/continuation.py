@@ -35,6 +35,7 @@ _SHRINK_ON_REJECTION = 2.1  # Not 2, so that two shortened steps miss the reject
 _MIN_FACTOR = 0.6
 # Of a step's length. A chord that passes the first sample this closely is checked for a loop.
 _PASSES_START = 0.1
+_SAME_SIZES = 1e-4  # Relative. It is loose, since they come from different meshes.
 _OUT_OF_REACH = 1 + _PASSES_START
 
 
@@ -46,6 +47,7 @@ class StopReason(enum.Enum):
     STALLED = enum.auto()
     OUT_OF_STEPS = enum.auto()
     REQUESTED = enum.auto()
+    RETRACING = enum.auto()
 
 
 class CurveNode(NamedTuple):
@@ -99,12 +101,14 @@ def continue_curve(
             except StepRejected:
                 length, growth = length / _SHRINK_ON_REJECTION, _GROWTH_AFTER_REJECTION
 
-        closes = _closing_position(step, first) if nodes else None
+        shift = _shift_to_nearest_image(step, first)
+        closes = _closing_position(step, origin, shift) if nodes else None
         events = [e for e in detected.events if closes is None or e.s < closes - SAME_POSITION]
         nodes += [curve.node(CurveNode(e.u, e.stencil.tangent(e.s), curve, e)) for e in events]
         if detected.unlocated:
             unlocated.append((node_at(curve, here), detected.unlocated))
         if closes is not None:
+            origin = origin._replace(u=origin.u + np.pad(shift, (0, len(origin.u) - len(shift))))
             return ContinuationRun([*nodes, origin], StopReason.CLOSED, None, unlocated)
         if detected.limit is not None:
             return ContinuationRun(nodes, StopReason.LIMIT, detected.limit, unlocated)
@@ -168,11 +172,19 @@ def _predict_and_correct(
     return step, angle
 
 
-def _closing_position(step: ArclengthStep, first: CurveSample) -> float | None:
-    """Where in the step the curve is back at its first sample, if it is."""
+def _shift_to_nearest_image(step: ArclengthStep, first: CurveSample) -> np.ndarray:
+    """The whole turns by which the step's angles differ from the first sample's."""
+    if (moduli := step.curve.settings.moduli) is None:
+        return np.zeros(step.curve.coordinates)
+    offset = step.start.u[: len(moduli)] - first.u[: len(moduli)]
+    return moduli * np.round(offset / np.where(moduli > 0, moduli, np.inf))
+
+
+def _closing_position(step: ArclengthStep, first: CurveNode, shift: np.ndarray) -> float | None:
+    """Where in the step the curve is back at its first sample, with this shift, if it is."""
     position = slice(step.curve.coordinates)
-    scale = step.scale[position]
-    offset = (first.u[position] - step.start.u[position]) / scale
+    scale, target = step.scale[position], first.u[position] + shift
+    offset = (target - step.start.u[position]) / scale
     if norm(offset) > _OUT_OF_REACH * step.length:
         return None
     direction = step.direction[position]
@@ -185,9 +197,16 @@ def _closing_position(step: ArclengthStep, first: CurveSample) -> float | None:
     if direction @ (first.tangent[position] / scale) <= 0:
         return None
     guess, normal = step.guess(s), np.zeros_like(step.direction)
-    guess[position], normal[position] = first.u[position], unit(direction)
+    guess[position], normal[position] = target, unit(direction)
     solution = step.curve.correct(guess, normal, step.scale)
     if solution is None:
         return None
-    miss = abs((solution.probes[0, position] - first.u[position]) / scale).max()
-    return s if miss <= SAME_POSITION else None
+    miss = abs((solution.probes[0, position] - target) / scale).max()
+    here = step.curve.node(
+        CurveNode(solution.probes[0], solution.tangent, step.curve, None, solution)
+    )
+    sizes = [node.curve.sizes(node.u) for node in (here, first)]
+    is_same = np.allclose(
+        *sizes, rtol=0, atol=_SAME_SIZES * abs(sizes[1]).max(initial=0) + SAME_POSITION
+    )
+    return s if miss <= SAME_POSITION and is_same else None

@@ -33,6 +33,20 @@ class DefiningSystem(Protocol):
         """What the test functions need at rows of unknowns."""
 
 
+class WithLinearEquations(NamedTuple):
+    """A defining system whose solutions must also have `matrix @ u` = 0."""
+
+    system: DefiningSystem
+    matrix: np.ndarray
+
+    def linearised(self, both: np.ndarray) -> np.ndarray:
+        rows = np.column_stack([self.matrix @ both[0], self.matrix])
+        return np.vstack([self.system.linearised(both), rows])
+
+    def measure(self, probes: np.ndarray) -> Any:
+        return self.system.measure(probes)
+
+
 class Solution(NamedTuple):
     """A corrected point, with what the test functions need there.
 

@@ -37,6 +37,8 @@ class ContinuationSettings(NamedTuple):
     first_population: float = (
         np.inf
     )  # Limits from this number on may be tiny without being reached.
+    # For each of the coordinates, a change after which the curve is the same again, or 0.
+    moduli: np.ndarray | None = None
 
 
 class Curve(Protocol):
@@ -59,6 +61,9 @@ class Curve(Protocol):
 
     def scale(self, u: np.ndarray) -> np.ndarray:
         """For each unknown, a change that counts as large."""
+
+    def sizes(self, u: np.ndarray) -> np.ndarray:
+        """Whatever else tells apart two points with the same coordinates, such as a cycle's radius."""
 
     def tests(self, solution: Solution) -> np.ndarray | None:
         """The test functions at each probe: NaN for one that does not apply, and None if the

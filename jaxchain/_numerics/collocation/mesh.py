@@ -35,6 +35,8 @@ _WEIGHTS = _INTEGRATION[-1].copy()
 _FRACTIONS = (1 + _POINTS) / 2  # Of an interval, at its points.
 # Of the Lagrange polynomials through those.
 _LEADING = 1 / (_FRACTIONS[:, None] - _FRACTIONS + np.eye(STAGES + 1)).prod(axis=1)
+_ENDS = np.array([0.0, 1.0])
+_SAME_EDGE = 1e-10
 
 Interpolator = Callable[[np.ndarray], np.ndarray]
 # Of its modulus. A mode that decays faster is damped by Radau's rule, resolved or not.
@@ -49,13 +51,15 @@ class Mesh:
     """A partition of [0, 1] by `edges`, with the collocation `times` and their quadrature
     `weights`.
 
-    A profile on it is an array (time, component).
+    A profile on it is an array (time, component). The `breaks` are edges that every mesh made from
+    this one keeps, 0 and 1 among them.
     """
 
-    def __init__(self, edges: np.ndarray) -> None:
-        self.edges, self.widths = edges, edges[1:] - edges[:-1]
+    def __init__(self, edges: np.ndarray, breaks: np.ndarray = _ENDS) -> None:
+        self.edges, self.widths, self.breaks = edges, edges[1:] - edges[:-1], breaks
         self.times, self.weights = np.zeros((2, STAGES * len(self.widths) + 1))
         pieces.place_points(edges, _FRACTIONS, _WEIGHTS, self.times, self.weights)
+        self._shifts: dict[int, Interpolator] = {}
 
     @functools.cached_property
     def _rows(self) -> np.ndarray:
@@ -65,6 +69,18 @@ class Mesh:
     @classmethod
     def even(cls, intervals: int = _FEWEST_INTERVALS) -> "Mesh":
         return cls(np.linspace(0, 1, intervals + 1))
+
+    def with_breaks(self, breaks: np.ndarray) -> "Mesh":
+        """The mesh with these edges as well, in the place of any that all but coincide."""
+        if not len(breaks):
+            return self
+        gaps = abs(self.edges[:, None] - breaks).min(axis=1)
+        return Mesh(np.union1d(self.edges[gaps > _SAME_EDGE], breaks), breaks)
+
+    @property
+    def follows_break(self) -> np.ndarray:
+        """A mask of the intervals whose first point lies on the other side of a break."""
+        return np.isin(self.edges[:-1], self.breaks[1:-1])
 
     def __len__(self) -> int:
         return len(self.widths)
@@ -83,9 +99,12 @@ class Mesh:
 
         return interpolate
 
-    @functools.cached_property
-    def half_period_shift(self) -> Interpolator:
-        return self.interpolator(self.times + np.where(self.times < 0.5, 0.5, -0.5))
+    def shift_by_part(self, parts: int) -> Interpolator:
+        """The function that gives a periodic profile's values one of so many parts later."""
+        if parts not in self._shifts:
+            later = self.times + 1 / parts
+            self._shifts[parts] = self.interpolator(later - (later >= 1))
+        return self._shifts[parts]
 
     def subdivided(self, parts: int) -> np.ndarray:
         """The `times`, with each gap between them cut into so many parts."""
@@ -164,16 +183,20 @@ class Mesh:
             density, np.minimum(0.6 * np.maximum(padded[:-2], padded[2:]), 2 * density)
         )
         total = np.concatenate([[0], np.cumsum(density * self.widths)])
-        count = min(MOST_INTERVALS, int(np.ceil(total[-1] - 1e-9)))
-        return Mesh(np.interp(np.linspace(0, total[-1], count + 1), total, self.edges))
+        marks = np.interp(self.breaks, self.edges, total)
+        counts = np.ceil(np.diff(marks) * min(1, MOST_INTERVALS / total[-1]) - 1e-9).clip(1)
+        numbers = np.append(0, np.cumsum(counts)).astype(int)
+        edges = np.interp(np.interp(np.arange(numbers[-1] + 1), numbers, marks), total, self.edges)
+        edges[numbers] = self.breaks
+        return Mesh(edges, self.breaks)
 
     def quartered(self, chosen: np.ndarray) -> "Mesh":
         cuts = self.edges[:-1][chosen] + np.outer([0.25, 0.5, 0.75], self.widths[chosen])
-        return Mesh(np.union1d(self.edges, cuts))
+        return Mesh(np.union1d(self.edges, cuts), self.breaks)
 
-    def doubled(self) -> "Mesh":
-        """The mesh for two periods of an orbit."""
-        return Mesh(np.concatenate([self.edges, 1 + self.edges[1:]]) / 2)
+    def repeated(self, count: int) -> "Mesh":
+        """The mesh for so many periods of an orbit."""
+        return Mesh(np.append(0, np.add.outer(np.arange(count), self.edges[1:])) / count)
 
 
 @native
@@ -190,9 +213,9 @@ def _fastest_rates(eigenvalues: Matrix, rates: Matrix) -> None:
         rates[0, edge], rates[1, edge], rates[2, edge] = every, undamped, growing
 
 
-def fitted_mesh(curve: Callable[[np.ndarray], np.ndarray], intervals: int = 32) -> Mesh:
-    """A mesh on which a function of time is good enough as a guess."""
-    mesh = Mesh.even(intervals)
+def fitted_mesh(curve: Callable[[np.ndarray], np.ndarray], first: Mesh | None = None) -> Mesh:
+    """A mesh on which a function of time is good enough as a guess, adapted from the `first`."""
+    mesh = first or Mesh.even(32)
     for _ in range(12):
         profile = curve(mesh.times)
         extent = np.ptp(profile, axis=0)

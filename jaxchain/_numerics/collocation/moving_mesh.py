@@ -77,6 +77,9 @@ class MovingMeshCurve:
     def scale(self, u: np.ndarray) -> np.ndarray:
         return np.append(self._curve.scale(u[:-1]), 1 / self._stretch)
 
+    def sizes(self, u: np.ndarray) -> np.ndarray:
+        return self._at(u[-1]).sizes(u[:-1])
+
     def correct(
         self, guess: np.ndarray, normal: np.ndarray, scale: np.ndarray, iterations: int = 8
     ) -> Solution | None:

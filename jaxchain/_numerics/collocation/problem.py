@@ -1,4 +1,4 @@
-"""Newton's method for y' = rhs(y, scalars) on [0, 1] with boundary and integral conditions."""
+"""Newton's method for y' = rhs(t, y, scalars) on [0, 1] with boundary and integral conditions."""
 
 import abc
 from collections.abc import Callable
@@ -61,7 +61,7 @@ class BoundaryValueProblem(abc.ABC):
     rounding = 0.0  # Steps that stop shrinking below this are put down to rounding.
 
     @abc.abstractmethod
-    def derivatives(self, scalars: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def derivatives(self, scalars: np.ndarray, points: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The rhs, and its derivatives by y and by the scalars: (point, component, column)."""
 
     @abc.abstractmethod
@@ -85,18 +85,19 @@ class BoundaryValueProblem(abc.ABC):
 
     def refinement(self, u: np.ndarray) -> np.ndarray:
         """Each interval's refinement factor, for the profile and for its variational equation."""
-        scalars, profile = self.split(u)
-        return self.refinement_given(u, self.leading_jacobians(scalars, profile[::STAGES]))
+        return self.refinement_given(u, self.leading_jacobians(u, STAGES))
 
     def refinement_given(self, u: np.ndarray, at_edges: np.ndarray) -> np.ndarray:
         """`refinement`, from the `leading_jacobians` at the edges."""
         for_rates = self.mesh.refinement_for_rates(quick_eigenvalues(at_edges))
         return np.maximum(self.profile_refinement(u), for_rates)
 
-    def leading_jacobians(self, scalars: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The Jacobian's first diagonal block at each point, with zero for what is not finite."""
-        size = self.cuts(points.shape[1])[1]
-        return finite_or_zero(self.derivatives(scalars, points)[:, :size, 1 : 1 + size])
+    def leading_jacobians(self, u: np.ndarray, stride: int = 1) -> np.ndarray:
+        """The Jacobian's first diagonal block at the points, with zero for what is not finite."""
+        scalars, profile = self.split(u)
+        size = self.cuts(profile.shape[1])[1]
+        table = self.derivatives(scalars, profile[::stride], self.mesh.times[::stride])
+        return finite_or_zero(table[:, :size, 1 : 1 + size])
 
     def split(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return u[: self.scalars], u[self.scalars :].reshape(len(self.mesh.times), -1)
@@ -105,7 +106,7 @@ class BoundaryValueProblem(abc.ABC):
         """The collocation equations linearised at `u`; None if not finite, or singular."""
         scalars, profile = self.split(u)
         size, mesh = profile.shape[1], self.mesh
-        table = self.derivatives(scalars, profile[1:])
+        table = self.derivatives(scalars, profile[1:], mesh.times[1:])
         derivative = mesh.derivative(profile)
         table[..., 0] -= derivative
         try:
