@@ -23,6 +23,7 @@ from ._dynamics.events.averages import averages as averages
 from ._dynamics.events.derive import derive as derive
 from ._dynamics.events.find import peaks as peaks
 from ._dynamics.events.find import section as section
+from ._dynamics.events.find import strobe as strobe
 from ._dynamics.lyapunov.spectra import lyapunov as lyapunov
 from ._dynamics.lyapunov.spectra import regimes as regimes
 from ._dynamics.simulate import simulate as simulate

@@ -1,29 +1,29 @@
 """The regime map, with the bifurcation curves that cross it."""
 
+import json
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
-from scipy import ndimage
 
 from jaxchain._dynamics.lyapunov.spectra import regimes
 from jaxchain._ensemble.members import members_of
 from jaxchain._ensemble.placement import EnsembleOptions
-from jaxchain._model.box import Box
 from jaxchain._model.equations import equations_in
 from jaxchain._model.model import Model
+from jaxchain._results.record import CAVEATS, SMALL_PATCHES
 from jaxchain._util.checks import finite_array
 from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Regime
 from jaxchain._util.threads import meanwhile
 
-from .results.branch_record import BranchRecord
 from .results.branch_rows import with_curves
 from .results.source import Source
 from .surveys.cycles import CycleSurvey
 from .surveys.equilibria import EquilibriumSurvey, warn_of_caveats
+from .surveys.patches import RegimeMap, edge_of, largest_piece
 
 _CELLS = 128  # Along a range that is given by its ends.
 _LINES = 4  # Scanned each way across the map, before the map is consulted.
@@ -52,39 +52,43 @@ def atlas(
 
     With `cycles`, it also follows the cycles from the Hopf points on those lines, and adds the
     curves of their folds, first two doublings, torus points, invasions and connections, and those
-    that leave double-Hopf, generalized Hopf and zero-Hopf points. That takes longer than the map.
+    that leave points of codimension 2. It adds the curves round each cycle that has a thousandth of
+    the map or more. That takes longer than the map. A periodically forced model has only those.
     """
     grid = _grid(over)
     bounds = {name: (values.min(), values.max()) for name, values in grid.items()}
-    equations, box = equations_in("atlas", model, bounds)
-    source = Source(equations)
+    equations, box = equations_in("atlas", model, bounds, takes_forcing=True)
+    source, cycles = Source(equations), cycles or equations.is_forced
     members_of(model, grid)
     survey = EquilibriumSurvey(source, box, (0, 1), equations.params, every_equilibrium=True)
-    scans = [partial(survey.scan, *line) for line in survey.grid(_LINES)]
-    cycle_survey = CycleSurvey(source, survey)
-    cycle_scans = [
-        partial(cycle_survey.catch_up, n + 1) for n in range(len(scans) if cycles else 0)
-    ]
+    lines = [] if equations.is_forced else survey.grid(_LINES)
+    scans, cycle_survey = (
+        [partial(survey.scan, *line) for line in lines],
+        CycleSurvey(source, survey),
+    )
+    cycle_scans = [partial(cycle_survey.catch_up, n + 1) for n in range(len(scans) * cycles)]
     with meanwhile(scans + cycle_scans, has_room=options.get("threads") != 1):
         result = regimes(model, grid, time=time, transient=transient, patience=patience, **options)
 
-    ordered = result["regime"].sortby(list(grid))
-    axes, edge = [ordered[name].values for name in grid], _edge_of_steady(ordered.values)
-    for _ in range(_EXTRA_LINES):
-        edge &= ~_cells_near(survey.curves.branches, box, axes)
-        if not edge.any():
+    regime_map = RegimeMap(result, box)
+    edge = edge_of(regime_map.regime == Regime.STEADY)
+    for _ in range(_EXTRA_LINES * bool(lines)):
+        edge &= ~regime_map.cells_near(survey.curves.branches)
+        if not len(cells := np.argwhere(largest := largest_piece(edge))):
             break
-        pieces, _ = ndimage.label(edge, np.ones((3, 3)))
-        largest = pieces == np.bincount(pieces[edge]).argmax()
-        cells = np.argwhere(largest)
         across = int(np.ptp(cells, axis=0).argmin())
-        survey.scan(across, axes[1 - across][int(np.median(cells[:, 1 - across]))])
+        survey.scan(across, regime_map.axes[1 - across][int(np.median(cells[:, 1 - across]))])
         edge &= ~largest
+    attrs: dict[str, Any] = {"verb": "atlas"}
     if cycles:
         cycle_survey.catch_up(len(survey.lines))
-    curves = survey.curves.branches + cycle_survey.curves
-    warn_of_caveats(survey.curves.caveats)
-    return with_curves(result, curves, source).assign_attrs(verb="atlas")
+        attrs[SMALL_PATCHES] = cycle_survey.add_from_map(regime_map)
+    if caveats := [*dict.fromkeys(survey.curves.caveats)]:
+        attrs[CAVEATS] = json.dumps(caveats)
+    warn_of_caveats(caveats, f"; the result's attribute {CAVEATS} has them all")
+    return with_curves(result, survey.curves.branches + cycle_survey.curves, source).assign_attrs(
+        attrs
+    )
 
 
 def _grid(over: Any) -> dict[str, np.ndarray]:
@@ -99,26 +103,3 @@ def _grid(over: Any) -> dict[str, np.ndarray]:
         if values.min() == values.max():
             raise InputError(f"{name} needs a range (low, high), or an array of different values.")
     return {name: np.linspace(v[0], v[1], _CELLS) if len(v) == 2 else v for name, v in grid.items()}
-
-
-def _edge_of_steady(codes: np.ndarray) -> np.ndarray:
-    steady = codes == Regime.STEADY
-    return steady & ndimage.binary_dilation(~steady)
-
-
-def _cells_near(curves: list[BranchRecord], box: Box, axes: list[np.ndarray]) -> np.ndarray:
-    """The cells within two of a curve that bounds a stable equilibrium."""
-    crossed = np.zeros([len(axis) for axis in axes], bool)
-    for curve in curves:
-        count = len(curve.points)
-        steps, fine = np.arange(count), np.linspace(0, count - 1, 16 * count)
-        kept = np.interp(fine, steps, [point.unstable for point in curve.points]) < 1
-        positions = np.array([point.params[box.columns] for point in curve.points]).T
-        cells = [
-            np.interp(np.interp(fine[kept], steps, values), axis, np.arange(len(axis)))
-            .round()
-            .astype(int)
-            for values, axis in zip(positions, axes, strict=True)
-        ]
-        crossed[tuple(cells)] = True
-    return ndimage.binary_dilation(crossed, np.ones((5, 5)))

@@ -109,7 +109,7 @@ def cascade(
 
     found, curve_start = Cascade(), start_along(region, point)
     while curve_start is not None:
-        traced = trace(source, curve_start, "period-doubling")
+        traced = trace(source, curve_start, ["period-doubling"])
         steps, column = traced.points, region.box.columns[0]
         gaps = [
             abs(end.params - point.params)[column] if end.kind == "period-doubling" else np.inf

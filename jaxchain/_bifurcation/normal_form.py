@@ -22,9 +22,9 @@ def normal_form(point: Point, *, r: str | None = None, z: str | None = None) -> 
     if not isinstance(point, Point) or point.kind == "equilibrium":
         raise InputError("normal_form needs a bifurcation point. Take one of branch.points().")
     record = record_of(point)
-    if record.orbit is not None:
+    if record.orbit is not None and (record.multipliers is None or not point.coefficients):
         raise InputError(
-            f"Normal forms are computed at equilibria only, and this is a {point.kind} point. "
+            f"No normal form is computed at a {point.kind} point. "
             "A cycle has multipliers, and a connection has coefficients."
         )
     if r is None and z is None:

@@ -133,7 +133,7 @@ def stability(**arguments: Any) -> None:
 def follow(**arguments: Any) -> None:
     """Continue an equilibrium, a cycle or a bifurcation.
 
-    START is a model, for its equilibrium, or a saved result, for one of its points.
+    START is a model, for its equilibrium or forced cycle, or a saved result, for one of its points.
 
     \b
     jaxchain follow hastings-powell --vary b1=2:3.2 --out branch.nc

@@ -39,6 +39,12 @@ def lines(
         text.append(
             f"  chaos with two or more positive exponents: {counted(hyperchaotic, 'member')}"
         )
+    if "n_periods" in result and "label" not in result["n_periods"].dims:
+        numbers, totals = np.unique(result["n_periods"], return_counts=True)
+        parts = [
+            f"{n}" + f" in {k:,}" * (members > 1) for n, k in zip(numbers, totals, strict=True) if n
+        ]
+        text += [f"  periods of the forcing in a cycle: {listed(parts)}"] * bool(parts)
     if (stopped := result["status"].values == Status.STOPPED).any() and "time_reached" in result:
         text.append(f"  stopped at t = {value_range(result['time_reached'].values[stopped], 8)}")
     if "present" in result and "label" not in result["present"].dims:

@@ -59,6 +59,18 @@ def section(surface: str, direction: str, **arguments: Any) -> None:
 
 
 @click.command()
+@click.option("--phase", type=float, default=0.0, help="A fraction of the period. Default: 0.")
+@with_options(_EVENTS)
+def strobe(**arguments: Any) -> None:
+    """Sample a forced MODEL's orbits once in each period.
+
+    \b
+    jaxchain strobe seasonal-rosenzweig-macarthur --vary eps=0:1:500 --time 500 --plot orbit.png
+    """
+    run_verb("strobe", **arguments)
+
+
+@click.command()
 @click.option("--of", metavar="X,Z'", help="Components or derivatives. Default: all components.")
 @with_options([GRID, MEMBERS, *_SPANS, *INTEGRATING, *PLACEMENT])
 def averages(of: str | None, **arguments: Any) -> None:
@@ -77,4 +89,4 @@ def basins(**arguments: Any) -> None:
     run_verb("basins", **arguments)
 
 
-COMMANDS = (peaks, section, averages, basins)
+COMMANDS = (peaks, section, strobe, averages, basins)

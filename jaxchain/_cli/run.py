@@ -26,7 +26,13 @@ _READERS = {
     "atlas": values.bounds_or_numbers,
     **dict.fromkeys(_BOUNDED, values.bounds),
 }
-_HOLD_ORBITS = ("simulate", "peaks", "section", "basins")  # `derive` can add components to these.
+_HOLD_ORBITS = (
+    "simulate",
+    "peaks",
+    "section",
+    "strobe",
+    "basins",
+)  # `derive` can add components to these.
 _PICTURE_TIMES = 20_001  # Of the orbit that is drawn in place of an end state.
 
 
@@ -52,7 +58,7 @@ def run(
         raise InputError(f"{name} is in both {option} and --set. Keep one.")
     if verb == "simulate":
         arguments["t"] = time_of(loaded, "--time", arguments["t"])
-    elif verb in ("peaks", "section", "averages"):
+    elif verb in ("peaks", "section", "strobe", "averages"):
         arguments["time"] = time_of(loaded, "--time", arguments["time"])
     if verb not in ("equilibrium", "equilibria", "periodic_orbits"):
         arguments["bounds" if verb in _BOUNDED else "over"] = over

@@ -107,7 +107,9 @@ def series(
     output = OutputFiles.popped_from(arguments)
     source = read_if_path(file, of)
     if not isinstance(source, xr.Dataset | pd.DataFrame):
-        raise InputError(f"{file} holds no series. Give a result of peaks, section or simulate.")
+        raise InputError(
+            f"{file} holds no series. Give a result of peaks, section, strobe or simulate."
+        )
     if peak_options and arguments.get("method") == "hilbert":
         raise InputError(
             f"--method hilbert finds no peaks. Leave out --{next(iter(peak_options))}."

@@ -46,7 +46,12 @@ def _branches(curves: list[Branch], elapsed: str) -> list[str]:
 
 def _atlas(result: xr.Dataset, elapsed: str) -> list[str]:
     curves = _branches(jaxchain.branches(result), elapsed)
-    return ensemble.lines(ensemble.exponents, result, elapsed) + curves
+    record = ResultRecord(result.attrs)
+    notes = [f"Not followed: {counted(record.small_patches, 'small patch')} of cycles."] * bool(
+        record.small_patches
+    )
+    notes += [f"Caveat: {caveat}." for caveat in record.caveats]
+    return ensemble.lines(ensemble.exponents, result, elapsed) + curves + notes
 
 
 def _surfaces(result: xr.Dataset, elapsed: str) -> list[str]:

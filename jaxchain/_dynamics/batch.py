@@ -19,8 +19,7 @@ _DIRECTION = "direction of time"
 class BatchIntegrator:
     """Integrates a model from many states and parameters at once, with plain arrays in and out.
 
-    The direction of time is one more parameter, so both directions share their compiled code. Every
-    run starts at the time 0.
+    The direction of time is one more parameter, so both directions share their compiled code.
     """
 
     def __init__(self, verb: str, model: Model, options: Options, rtol: float = 1e-9) -> None:
@@ -42,16 +41,19 @@ class BatchIntegrator:
         spans: Any,
         fractions: Any = (1.0,),
         steps: float = np.inf,
+        since: Any = 0.0,
     ) -> tuple[np.ndarray, Ending]:
         """The states (start, fraction, component) at fractions of each span, which may be negative.
 
-        They are NaN once a run has failed, or taken that many `steps`.
+        They are NaN once a run has failed, or taken that many `steps`. The runs start at the time
+        `since`, which must be 0 for one that goes back.
         """
         starts = np.atleast_2d(starts)
         ones = np.ones(len(starts))
         params = np.column_stack([params * ones[:, None], np.copysign(ones, spans)])
         members = self.sweep.members_at(starts, params)
         members = members._replace(
+            t=since * ones,
             span=abs(spans * ones),
             max_steps=np.minimum(members.max_steps, steps),
         )

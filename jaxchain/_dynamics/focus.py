@@ -22,6 +22,13 @@ def focused(
 
     `extent` is the range that it has had since time 0. A range that the model declares stays.
     """
+    if np.isfinite(turns := sweep.full_turns).any():  # An angle's range is at most its last turn.
+        state = members.augmented[:, 0]
+        low, high, extent = (
+            np.fmax(low, state - turns),
+            np.fmin(high, state + turns),
+            np.fmin(extent, turns),
+        )
     is_near_zero = np.maximum(abs(low), abs(high)) < _NEAR_ZERO * extent
     roundings = np.where(is_near_zero, _LEAST_NEAR_ZERO, _LEAST)
     least = extent * roundings * np.finfo(sweep.field.dtype).eps / members.rtol[:, None]

@@ -8,8 +8,12 @@ from jaxchain._ensemble.sweep import Sweep
 from jaxchain._model.field import Field
 from jaxchain._model.structure.dependence import dependence_of
 from jaxchain._model.structure.graph import graph_of
-from jaxchain._model.structure.periodicity import angles_of, periods_in
+from jaxchain._model.structure.periodicity import periods_in
 from jaxchain._util.cache import cached
+
+# The long names of two variables of cycles.
+N_PERIODS = "periods of the forcing in a cycle's period"
+WINDING = "full turns gained in a cycle's period"
 
 
 class Roles(NamedTuple):
@@ -31,24 +35,31 @@ class Roles(NamedTuple):
             turns[:, index] = np.nan_to_num(periods_in(self.field, index, params), nan=usual)
         return turns
 
+    def windings(self, params: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """The nearest whole turns to changes in the state (member, ..., component)."""
+        turns = self.full_turns(params).reshape(len(params), *[1] * (changes.ndim - 2), -1)
+        return np.nan_to_num(np.round(changes / turns))
+
+    def wrapped(self, params: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """The changes (member, ..., component), without those."""
+        if not self.angles:
+            return changes
+        turns = self.full_turns(params).reshape(len(params), *[1] * (changes.ndim - 2), -1)
+        return changes - np.where(turns < np.inf, turns, 0) * self.windings(params, changes)
+
 
 def roles_of(sweep: Sweep) -> Roles:
-    params = sweep.layout.flat_params(sweep.model.params)
-    roles = _found_in(sweep.field, params.tobytes())
-    if sweep.model.angles is None:
-        return roles
-    angles = {sweep.layout.component_index(n): a for n, a in angles_of(sweep.model).items()}
-    return roles._replace(angles={i: a for i, a in angles.items() if not roles.ignored[i]})
+    roles = _found_in(sweep.field)
+    places = np.flatnonzero(np.isfinite(sweep.full_turns) & ~roles.ignored).tolist()
+    return roles._replace(angles={place: float(sweep.full_turns[place]) for place in places})
 
 
 @cached
-def _found_in(field: Field, packed_params: bytes) -> Roles:
+def _found_in(field: Field) -> Roles:
     graph, ignored = graph_of(field), counters_and_clocks(field)
     reads_time = np.array([graph.arguments[rate] >> len(ignored) > 0 for rate in graph.rhs])
     forced = (reads_time | dependence_of(field).reads[:, ignored].any(axis=1))[~ignored].any()
-    params, others = np.frombuffer(packed_params)[None], np.flatnonzero(~ignored).tolist()
-    turns = {index: float(periods_in(field, index, params)[0]) for index in others}
-    return Roles(field, ignored, {i: turn for i, turn in turns.items() if turn > 0}, bool(forced))
+    return Roles(field, ignored, {}, bool(forced))
 
 
 def counters_and_clocks(field: Field) -> np.ndarray:

@@ -33,6 +33,7 @@ from jaxchain._model.constant_arrays import with_constant_arrays
 from jaxchain._model.field import Field
 from jaxchain._model.model import Model, check_model, field_of
 from jaxchain._model.quantity import label_of
+from jaxchain._model.structure.periodicity import angles_of
 from jaxchain._model.structure.signs import computable_relatively
 from jaxchain._model.structure.siphons import is_singular_at_zero
 from jaxchain._results.record import record
@@ -160,6 +161,12 @@ class Sweep:
             outcomes=outcomes.then(end.outcomes),
         )
 
+    @functools.cached_property
+    def full_turns(self) -> np.ndarray:
+        """Each angle's full turn at the model's own parameters, and infinity for the others."""
+        angles = angles_of(self.model, self.field)
+        return np.array([angles.get(name, np.inf) for name in self.layout.components])
+
     def relative(self, states: np.ndarray, params: np.ndarray) -> np.ndarray:
         """A mask (member, component) of those whose error is relative alone."""
         if self.model.positive or self.settings.atol is not None:
@@ -185,7 +192,14 @@ class Sweep:
         loop_with = functools.partial(
             Loop,
             VariationalODE(self.field, positive),
-            ErrorControl.of(self.model, self.field, self.settings.atol is None, relative, at_rest),
+            ErrorControl.of(
+                self.model,
+                self.field,
+                self.settings.atol is None,
+                relative,
+                at_rest,
+                self.full_turns,
+            ),
             populations,
             Events(observer, self._terminal, self._extinction),
         )

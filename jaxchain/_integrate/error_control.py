@@ -58,10 +58,17 @@ class ErrorControl:
     fed: Group = ()  # The others whose error is relative in any member: influx can raise them.
     at_rest: bool = False  # Whether any member `starts_at_rest`.
     ranges: tuple[float, ...] = ()  # Those that the model declares, with 0 for the others.
+    turns: tuple[float, ...] = ()  # About each angle's full turn, with infinity for the others.
 
     @classmethod
     def of(
-        cls, model: Model, field: Field, automatic: bool, relative: np.ndarray, at_rest: bool
+        cls,
+        model: Model,
+        field: Field,
+        automatic: bool,
+        relative: np.ndarray,
+        at_rest: bool,
+        turns: np.ndarray | float = np.inf,
     ) -> "ErrorControl":
         """For the model's traced `field`. It holds at any parameters, and serves members whose
         relative components are within the mask `relative`."""
@@ -83,6 +90,10 @@ class ErrorControl:
             fed=tuple(index for index in np.flatnonzero(relative).tolist() if index not in closed),
             at_rest=at_rest,
             ranges=tuple(declared_ranges(model, 0).tolist()) if model.scales else (),
+            # Rounded, so that a parameter that sets one seldom changes the program.
+            turns=tuple((2 ** np.ceil(np.log2(turns))).tolist())
+            if np.isfinite(turns).any()
+            else (),
         )
 
     def start(self, member: Member, rhs: Rates, y: jax.Array) -> Motion | None:
@@ -152,13 +163,18 @@ class ErrorControl:
             declared = np.array(self.ranges, y.dtype)
             extent = jnp.where(declared > 0, declared, extent)
             least_cap = jnp.where(declared > 0, rounding, least_cap)
+        cap = RANGES * extent + least_cap.astype(y.dtype)
+        if self.turns:  # An angle that goes round needs its phase, however many turns it has made.
+            turns = np.array(self.turns, y.dtype)
+            wound = turns + abs(y) * (ROUNDING_ULPS * float(np.finfo(y.dtype).eps) / rtol)
+            cap, extent = (jnp.where(extent > turns, *x) for x in ((wound, cap), (turns, extent)))
         if not self.positive:
             noise = h * self._noise(member, motion, rhs, y)
             part = self._absolute_part(member, extent, noise, y, implicit)
             atol = jnp.where(mask_of(self.closed, y), atol, atol + part)
         atol = jnp.where(mask_of(self.constants, y), float(np.finfo(y.dtype).max), atol)
         atol = self._across_switch(atol, jnp.where(extent > 0, rtol * extent, jnp.inf), t, h)
-        tolerance = Tolerance(atol, rtol, extent, RANGES * extent + least_cap.astype(y.dtype))
+        tolerance = Tolerance(atol, rtol, extent, cap)
         if motion.age is None:
             return tolerance
         # Just after a switch, the rate of a component that was zero is mostly rounding. So it may

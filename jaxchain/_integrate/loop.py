@@ -371,4 +371,5 @@ class Loop:
             member.relative,
             member.duration,
             None if member.per_threshold is None else member.per_threshold.astype(self.dtype),
+            member.strobe,
         )

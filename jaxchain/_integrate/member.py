@@ -60,6 +60,7 @@ class Member(NamedTuple):
     singular: PyTree = None
     patience: PyTree = None  # Before its first hand-over, if not the usual: see `handover.py`.
     per_threshold: PyTree = None  # (component,): one over the size at which each is removed, or 0.
+    strobe: PyTree = None  # (2,): the period and the phase at which the observer takes samples.
     # So far. `Sweep` keeps these two, and the engines do not see them.
     stiff_steps: PyTree = None
     outcomes: Outcomes = Outcomes()

@@ -37,6 +37,7 @@ class MemberODE(NamedTuple):
     relative: PyTree  # This and the rest are as in `Member`.
     duration: PyTree
     per_threshold: PyTree
+    strobe: PyTree
 
     def rhs(self, t: jax.Array, state: jax.Array) -> jax.Array:
         return self.field(t, state, self.params)

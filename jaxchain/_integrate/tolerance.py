@@ -6,7 +6,8 @@ since it follows the range of each component's motion so far:
     rtol * min(|y|, 10 range) + rtol * range / 1000 + rounding
 
 The first term keeps the digits of a small motion on a large offset. The second lets a component
-pass through zero, and is left out for one that cannot.
+pass through zero, and is left out for one that cannot. Once an angle has gone round, a full turn
+stands for both its size and its range.
 """
 
 from typing import NamedTuple

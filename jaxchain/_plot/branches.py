@@ -36,12 +36,21 @@ Projection = Callable[[Point], Sequence[float]]
 _NAVY, _LIME, _BROWN = "#1B1F6B", "#7FD34E", "#6B3A12"
 _NAMES = {"hopf": "Hopf", "zero-hopf": "zero-Hopf", "double-hopf": "double Hopf"}
 _NAMES |= {"generalized-hopf": "generalized Hopf", "bogdanov-takens": "Bogdanov-Takens"}
+_NAMES |= {"chenciner": "Chenciner", "generalized-period-doubling": "generalized doubling"}
+_NAMES |= {kind: kind for kind in ("fold-flip", "fold-torus", "flip-torus")}
+_NAMES |= {f"resonance-1:{k}": f"1:{k} resonance" for k in range(1, 5)}
 _ON_WHITE = {"hopf": VERMILION, "fold": BLUE, "branch-point": GREEN}
 _ON_WHITE |= {"double-hopf": BLACK, "zero-hopf": PURPLE, "bogdanov-takens": ORANGE}
 _ON_A_MAP = {"hopf": BLACK, "fold": "white", "branch-point": YELLOW}
 _OF_ORBITS = {"period-doubling": PURPLE, "cycle-fold": _NAVY, "torus": ORANGE}
 _OF_ORBITS |= {"cycle-branch-point": _LIME, "homoclinic": _BROWN, "heteroclinic": "0.5"}
-_MARKERS = dict(zip([kind for kind in KINDS if KINDS[kind].label], "sDo^vPX*p<d>h8H", strict=True))
+_MARKERS = dict(
+    zip(
+        [kind for kind in KINDS if KINDS[kind].label],
+        "sDo^vPX*p<d>h8H" + "^Dvsoph*PX8",
+        strict=True,
+    )
+)
 
 
 def diagram(ax: Axes, branches: Sequence[Branch], components: Sequence[str]) -> Entries:
@@ -138,10 +147,10 @@ def multipliers(ax: Axes, branches: Sequence[Branch]) -> Entries:
 
 
 def _nontrivial(point: Point) -> np.ndarray:
-    """A cycle's multipliers without the one along the flow, which is that nearest to 1."""
+    """A cycle's multipliers without any along the flow, which is that nearest to 1."""
     values = point.multipliers
     assert values is not None
-    return np.delete(values, abs(values - 1).argmin())
+    return values if point.n_periods else np.delete(values, abs(values - 1).argmin())
 
 
 def curves(

@@ -18,6 +18,9 @@ from .labels import BLACK, PURPLE, REGIMES, cell_edges, escaped, label_axis
 _HATCHES = "///", "xxx", "...", "\\\\\\"
 _FADED, _FADING = "#A89B85", 0.62  # The colour towards which a regime's moves, and how far.
 _MOST_NAMED = 3
+# Of cycles of 1, 2, ... periods. They are paler than the curves, and none is another regime's.
+_LOCKED = "#A6D4F2", "#8FD3B6", "#C9B3E6", "#4FA89B", "#F5B8CF", "#8C9BD9", "#BFD977", "#D9B98C"
+_OTHER_CYCLES = "#FFFFFF"
 
 
 class Class(NamedTuple):
@@ -82,6 +85,7 @@ def regime_classes(result: xr.Dataset) -> Classified:
     plain.insert(Regime.CHAOS + 1, _HYPERCHAOS)
     regime = result["regime"].astype(int)
     codes = regime + (regime > Regime.CHAOS) + (result.get("n_positive", 0) > 1)
+    codes, plain = _with_locking(Classified(codes, plain), result)
     if "present" not in result:
         return Classified(codes, plain).unless_ended(result)
     is_judged = regime <= Regime.CHAOS
@@ -100,6 +104,34 @@ def regime_classes(result: xr.Dataset) -> Classified:
     ]
     codes = codes * (1 + len(texts)) + numbers.copy(data=ranks[numbers.values])
     return Classified(codes, classes).unless_ended(result)
+
+
+def _with_locking(found: Classified, result: xr.Dataset) -> Classified:
+    """With a class for each of the commonest kinds of forced cycle or rotation, by its periods of
+    the forcing and its turns. They take the place of the plain cycles, in order."""
+    if "n_periods" not in result.data_vars and "winding" not in result.data_vars:
+        return found
+    codes, none = found.codes, 0 * found.codes
+    periods = result.data_vars.get("n_periods", none).fillna(0).transpose(*codes.dims)
+    turns = result["winding"].fillna(0).sum("component") if "winding" in result.data_vars else none
+    keys = np.stack([periods.values, turns.transpose(*codes.dims).values], axis=-1).astype(int)
+    is_named = (codes.values == Regime.CYCLE) & keys.any(axis=-1)
+    kinds, counts = np.unique(keys[is_named], axis=0, return_counts=True)
+    if not len(kinds := kinds[np.sort(np.argsort(-counts, kind="stable")[: len(_LOCKED)])]):
+        return found
+    numbers, named = np.where(codes < Regime.CYCLE, codes, codes + len(kinds)), []
+    by_period = not kinds[:, 1].any()
+    spare = [colour for k, colour in enumerate(_LOCKED, 1) if not (by_period and k in kinds[:, 0])]
+    for number, (n, m) in enumerate(kinds.tolist()):
+        numbers[is_named & (keys == (n, m)).all(axis=-1)] = Regime.CYCLE + number
+        words = [f"{n} period{'s' * (n > 1)}"] * bool(n) + [f"{m} turn{'s' * (abs(m) > 1)}"] * bool(
+            m
+        )
+        colour = _LOCKED[n - 1] if by_period and n <= len(_LOCKED) else spare.pop(0)
+        named.append(Class(f"cycle of {', '.join(words)}", colour))
+    others = Class("other cycle", _OTHER_CYCLES)
+    classes = [*found.classes[: Regime.CYCLE], *named, others, *found.classes[Regime.CYCLE + 1 :]]
+    return Classified(codes.copy(data=numbers), classes)
 
 
 def communities(present: xr.DataArray) -> tuple[np.ndarray, xr.DataArray]:

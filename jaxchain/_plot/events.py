@@ -78,7 +78,7 @@ def orbit_diagram(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
 
 def section(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     """The Poincaré section: the states at the events, in two or three components."""
-    members = events_of(result, None).members
+    members, *_, result = events_of(result, None)
     states = members.rows(result["state"], "event", "component")
     _scatter(ax, members.status, names, *np.moveaxis(states, -1, 0))
     name_axes(ax, result["component"].values)

@@ -103,7 +103,7 @@ DATASET_KINDS = (
     ),
     DatasetKind(
         "section",
-        ("section",),
+        ("section", "strobe"),
         (*_OVER_MEMBERS, _SECTION, Picture("events"), Picture("return"), *_OUTCOMES),
         summary="events",
         markers=("n_events", "direction"),

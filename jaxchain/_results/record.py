@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jaxchain._model.model import Model
 
 
+CAVEATS, SMALL_PATCHES = "caveats", "small_patches"  # Attributes of an atlas.
 _SERIES_PREFIX = "series."
 _STAMP = {FORMAT_ATTRIBUTE: FORMAT_VERSION, "jaxchain_version": __version__}
 
@@ -185,6 +186,18 @@ class ResultRecord:
     def frequency_unit(self) -> str:
         """What a spectrum's frequencies are turns per: "event" or "unit of time"."""
         return self.attrs["per"]
+
+    # The atlas.
+
+    @property
+    def caveats(self) -> list[str]:
+        """What its curves may lack."""
+        return json.loads(self.attrs.get(CAVEATS, "[]"))
+
+    @property
+    def small_patches(self) -> int:
+        """How many patches of cycles were too small to be given curves."""
+        return int(self.attrs.get(SMALL_PATCHES, 0))
 
     # Descents.
 

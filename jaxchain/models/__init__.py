@@ -12,6 +12,7 @@ from . import (
     _long_chains,
     _patches,
     _ratio_dependent,
+    _seasonal,
     _upca,
 )
 from ._communities import lotka_volterra, resource_competition
@@ -50,6 +51,7 @@ CATALOGUE: dict[str, _Callable[[], _Model]] = {
     "allometric-web": allometric_web,
     "huisman-weissing": resource_competition,
     "upca-ring": _patches.upca_ring,
+    "seasonal-rosenzweig-macarthur": _seasonal.rosenzweig_macarthur,
     "rossler": _classics.rossler,
     "lorenz": _classics.lorenz,
 }

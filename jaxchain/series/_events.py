@@ -20,6 +20,7 @@ EVENT_ERROR_RTOLS = 1000
 # A value's size is its magnitude, within these multiples of the range of its motion. One that is
 # zero on a section is all rounding, and one on a large offset is known far better than that.
 LEAST_SIZE, _GREATEST_SIZE = 1e-3, 3
+_SEAM = 0.0137  # In turns. It is not round, so that no symmetric state lies where an angle is cut.
 _ROUNDED = 1e-7  # Of the magnitude: the least size, for a component whose range is rounding.
 
 
@@ -126,7 +127,7 @@ def events_of(source: Any, of: str | None) -> EventSeries:
         raise InputError("Give the whole result, not one variable, and name a component with `of`.")
     if not has_event_times(source):
         source, of = peaks(source, of), None
-    own = ResultRecord(source.attrs).of_or("value")
+    source, own = _with_reduced_angles(source), ResultRecord(source.attrs).of_or("value")
     if "value" in source and of in (None, own):
         values, name = source["value"], own
     elif "state" in source:
@@ -140,6 +141,17 @@ def events_of(source: Any, of: str | None) -> EventSeries:
     return EventSeries(
         members, members.rows(source["times"], "event"), members.rows(values, "event"), source
     )
+
+
+def _with_reduced_angles(events: xr.Dataset) -> xr.Dataset:
+    """The events with each angle that goes round reduced to about half a turn from 0."""
+    if not all(name in events for name in ("full_turn", "state", "range")):
+        return events
+    state, turn = events["state"], events["full_turn"]
+    spread = np.fmax(events["range"], state.max("event") - state.min("event"))
+    turn = turn.where(np.isfinite(turn) & (spread > turn / 2))
+    reduced = state - (turn * np.round(state / turn - _SEAM)).fillna(0)
+    return events.assign(state=reduced.transpose(*state.dims), range=np.fmin(events["range"], turn))
 
 
 def _prominences(values: np.ndarray, maxima: np.ndarray) -> np.ndarray:

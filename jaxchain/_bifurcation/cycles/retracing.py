@@ -5,7 +5,7 @@ import numpy as np
 from jaxchain._numerics.arclength.continuation import ContinuationRun, CurveNode, StopReason
 from jaxchain._numerics.arclength.curve import hermite
 
-from .curve import CycleCurve, curve_of
+from .curve import curve_of
 
 # Of a step's length: how near to it a later node must lie, in the centres, the parameters and the
 # period; and in the orbit, whose phase may have drifted. Mirror images differ in the orbit alone.

@@ -70,7 +70,7 @@ def settled_cycle(source: Source, options: Options) -> PointRecord:
         for period in periods[closest_returns(misses, _CLOSE_RETURN)]:
             if not equations.is_forced:
                 period = _sharpened(source, integrator, start, period)
-            for orbit_guess in guesses_from(source, integrator, start, period):
+            for orbit_guess in guesses_from(equations, equations.params, integrator, start, period):
                 found = cycle_near(source, equations.params, orbit_guess, period)
                 if found and _is_reached(found[0], orbit_guess, period):
                     return warn_if_inaccurate(*found)
@@ -107,7 +107,7 @@ def _free_runs(equations: Equations, integrator: BatchIntegrator) -> Iterator[_R
             continue
         start, lags, misses = section_returns(equations, params, states)
         periods, turns = span * lags / (_SAMPLES - 1), len(lags)
-        yield _Returns(_unwound(equations, states[start]), periods, misses, turns, True)
+        yield _Returns(unwound(equations, params, states[start]), periods, misses, turns, True)
 
 
 def _strobed_runs(equations: Equations, integrator: BatchIntegrator) -> Iterator[_Returns]:
@@ -116,7 +116,7 @@ def _strobed_runs(equations: Equations, integrator: BatchIntegrator) -> Iterator
     period, fractions = equations.forcing_period(params), np.linspace(0, 1, _STROBES * _LONGEST + 1)
     for count in _PERIODS:
         [[state]], _ = integrator(state, params, count * period)
-        state, total = _unwound(equations, state), total + count
+        state, total = unwound(equations, params, state), total + count
         [states], _ = integrator(np.nan_to_num(state), params, _LONGEST * period, fractions)
         if not (np.isfinite(states).all() and np.isfinite(state).all()):
             yield _Returns(state, np.empty(0), np.empty(0), total, False)
@@ -125,9 +125,9 @@ def _strobed_runs(equations: Equations, integrator: BatchIntegrator) -> Iterator
         yield _Returns(state, period * np.arange(1, _LONGEST + 1), misses, total // 4, True)
 
 
-def _unwound(equations: Equations, state: np.ndarray) -> np.ndarray:
+def unwound(equations: Equations, params: np.ndarray, state: np.ndarray) -> np.ndarray:
     """The state with each angle within half a turn of its initial value."""
-    near = equations.state + wrapped(equations, equations.params, state - equations.state)
+    near = equations.state + wrapped(equations, params, state - equations.state)
     return np.where(equations.angles, near, state)
 
 
@@ -147,19 +147,22 @@ def _sharpened(
 
 
 def guesses_from(
-    source: Source, integrator: BatchIntegrator, start: np.ndarray, period: float
+    equations: Equations,
+    params: np.ndarray,
+    integrator: BatchIntegrator,
+    start: np.ndarray,
+    period: float,
 ) -> Iterator[OrbitGuess]:
     """Guesses from one turn of the run: without the species that are dying out, and as it is."""
-    equations = source.equations
 
     def orbit_guess(fractions: np.ndarray) -> np.ndarray:
-        return integrator(start, equations.params, period, fractions)[0][0]
+        return integrator(start, equations.own(params), period, fractions)[0][0]
 
     states = orbit_guess(np.linspace(0, 1, 200))
     greatest, usual = abs(states).max(axis=0), equations.size_at(0 * start)
     fading = (abs(states[-1]) < abs(start)) & (greatest < _FADING * usual)
     fading |= greatest <= _EXTINCT * usual
-    [extinct] = equations.invariant(fading[None], states.mean(axis=0), equations.params)
+    [extinct] = equations.invariant(fading[None], states.mean(axis=0), params)
     if (extinct & (start != 0)).any():
         yield lambda fractions: np.where(extinct, 0, orbit_guess(fractions))
     yield orbit_guess

@@ -1,6 +1,7 @@
 """Continues a curve of cycles both ways from its start, and makes records of its points."""
 
 import itertools
+from collections.abc import Collection
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from jaxchain._numerics.arclength.continuation import (
 )
 from jaxchain._numerics.arclength.curve import CurveSample
 
-from .curve import CycleCurve, curve_of
+from .curve import curve_of
 from .infinite_period import InfinitePeriodDetector
 from .points import points_at
 from .retracing import without_retracing
@@ -32,8 +33,8 @@ _FLAT, _CRAWLING = 1e-6, 1e-3
 _FEW_STEPS = 3  # They reach a hundred times further than a torus curve's end can be from its last.
 
 
-def trace(source: Source, curve_start: OrbitCurveStart, until: str | None = None) -> Trace:
-    """The whole curve, or as far each way as the first point of the kind `until`.
+def trace(source: Source, curve_start: OrbitCurveStart, until: Collection[str] = ()) -> Trace:
+    """The whole curve, or as far each way as the first point of a kind among `until`.
 
     It runs outward if the cycle has just been born, and otherwise in the order in which the first
     free parameter grows at the start.
@@ -56,10 +57,12 @@ def trace(source: Source, curve_start: OrbitCurveStart, until: str | None = None
             while until and stop is None and seen < len(nodes):
                 found = points_at(source, nodes[seen]).points if nodes[seen].event else []
                 seen += 1
-                stop = seen if any(point.kind == until for point in found) else None
+                stop = seen if any(point.kind in until for point in found) else None
             return stop is not None
 
-        run = curve.continue_from(here, lambda nodes: has_reached(nodes) or detector(nodes) or _is_at_tip(nodes))
+        run = curve.continue_from(
+            here, lambda nodes: has_reached(nodes) or detector(nodes) or _is_at_tip(nodes)
+        )
         if has_reached(run.nodes):  # The last step has not been looked at if it ended the run.
             return ContinuationRun(run.nodes[:stop], StopReason.REQUESTED, None, run.unlocated)
         if (run := without_retracing(run)).stop is StopReason.RETRACING:
@@ -91,11 +94,17 @@ def trace(source: Source, curve_start: OrbitCurveStart, until: str | None = None
 def _is_at_tip(nodes: list[CurveNode]) -> bool:
     """Whether a fold curve crawls where its cycles are all but a family, as the forcing vanishes."""
     last = [node for node in nodes[-_FEW_STEPS:] if node.solution]
-    if len(last) < _FEW_STEPS or (curve := curve_of(last[-1])).kind != "cycle-fold":
+    if (
+        min(len(last), len(nodes) // 3) < _FEW_STEPS
+        or (curve := curve_of(last[-1])).kind != "cycle-fold"
+    ):
         return False
     change = last[-1].u[curve.chart.free] - last[0].u[curve.chart.free]
-    is_flat = all(abs(node.solution.measured.coefficient.test) < _FLAT for node in last if node.solution)
-    return is_flat and bool(abs(change / curve.box.width).max() < _CRAWLING)
+    is_flat = all(
+        abs(node.solution.measured.coefficient.test) < _FLAT for node in last if node.solution
+    )
+    is_crawling = is_flat and abs(change / curve.box.width).max() < _CRAWLING
+    return bool(is_crawling and curve.amplitudes(last[-1].u).min() > 3 * _NEWBORN)
 
 
 def _unmarked_changes(points: list[PointRecord]) -> list[np.ndarray]:

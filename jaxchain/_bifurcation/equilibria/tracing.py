@@ -58,7 +58,9 @@ def trace(source: Source, curve_start: EquilibriumCurveStart) -> Trace:
     points = points_of(source, nodes)
     if opposite is not None and curve.origin is not None:
         arrival = Arrival(curve.kind, curve.direction(first.tangent))
-        points.insert(len(points_of(source, before)), dataclasses.replace(curve.origin, arrival=arrival))
+        points.insert(
+            len(points_of(source, before)), dataclasses.replace(curve.origin, arrival=arrival)
+        )
     return Trace(points, ends, caveats + unfinished(ends))
 
 

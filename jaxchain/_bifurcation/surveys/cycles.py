@@ -1,9 +1,12 @@
-"""Finds the curves of cycles' bifurcations in a plane, from those of the equilibria."""
+"""Finds the curves of cycles' bifurcations in a plane, from the equilibria's and from a map."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from jaxchain._bifurcation import orbital
-from jaxchain._bifurcation.cycles.starts import BORN_AT
+from jaxchain._bifurcation.cycles.starts import BORN_AT, start_along
+from jaxchain._bifurcation.cycles.switching import MEETING, starts_of
 from jaxchain._bifurcation.cycles.tracing import trace
 from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.orbits.curve import OrbitCurveStart
@@ -13,8 +16,10 @@ from jaxchain._bifurcation.results.branch_record import BranchRecord, distinct_s
 from jaxchain._bifurcation.results.ends import Trace
 from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
+from jaxchain._dynamics.batch import BatchIntegrator
 
-from .equilibria import EquilibriumSurvey
+from .equilibria import EDGE, EquilibriumSurvey
+from .patches import LEAST_SHARE, RegimeMap
 
 # On each line, and in the plane. They bound the time, since cycles can bifurcate without end.
 _MOST_BRANCHES = 12
@@ -26,6 +31,9 @@ _ARRIVED_PARAMETER = 3e-3
 _ARRIVED_PERIOD = 0.01
 # Of the period, and of the range. Both are far above the error of a point that is found twice.
 _SAME_PERIOD, _SAME_PARAMETER = 1e-4, 1e-5
+_BIFURCATIONS = [
+    name for name, kind in KINDS.items() if kind.family == "cycle" and kind.codimension
+]
 
 
 class CycleSurvey:
@@ -48,11 +56,59 @@ class CycleSurvey:
             self._scan(line, branches)
             self._lines_seen += 1
 
+    def add_from_map(self, regime_map: RegimeMap) -> int:
+        """Adds the curves at which the map's cycles lose their stability, and those that meet any
+        curve. It returns the number of patches that are too small for that."""
+        equations, box = self._source.equations, self._plane.box
+        every = regime_map.patches(is_forced=equations.is_forced)
+        patches = [patch for patch in every if patch.cells.mean() >= LEAST_SHARE]
+        integrator = BatchIntegrator("atlas", equations.timed_model, {})
+        lengths = {patch.length for patch in patches}
+        for patch in patches:
+            for cell in regime_map.cells_in(patch, self._equilibria.curves.branches, self.curves):
+                if self._is_full():
+                    break
+                params = regime_map.params_at(self._plane, cell)
+                if (cycle := regime_map.cycle_at(self._source, params, integrator, cell)) is None:
+                    self._caveats.append(f"the map's cycle at {box.where(params)} was not found")
+                    continue
+                for axis in (0, 1):
+                    self._scan_from(
+                        replace(self._plane, box=box.only(axis).shrunk(EDGE / 2)), cycle
+                    )
+        for curve in [*self.curves]:
+            for point in curve.special_points():
+                self._switch_at(point, lengths)
+        return len(every) - len(patches)
+
+    def _scan_from(self, line: Region, cycle: PointRecord) -> None:
+        """Follows a cycle both ways to its first bifurcation, and then that one's curve."""
+        if line.box.surrounds(cycle.params) and (curve_start := start_along(line, cycle)):
+            traced = trace(self._source, curve_start, _BIFURCATIONS)
+            for point in self._branch(line, traced, "cycle").special_points():
+                self._follow(point, line)
+
+    def _switch_at(self, point: PointRecord, lengths: set[int]) -> None:
+        """Adds the curves that meet at a cycle's point. Those of longer cycles are added at a
+        generalized doubling, and where the map has such cycles."""
+        for kind, turns in (
+            MEETING.get(point.kind, ()) if self._plane.box.surrounds(point.params) else ()
+        ):
+            is_shown = (point.n_periods or 0) * turns in lengths or turns == 1
+            is_wanted = is_shown or point.kind == "generalized-period-doubling"
+            if is_wanted and not _meets(self.curves, point, kind, turns) and not self._is_full():
+                for curve_start in starts_of(self._plane, point, kind, turns):
+                    self._add(curve_start)
+
     def _add_born_at(self, points: list[PointRecord]) -> None:
         """Adds the curves that are born at these codimension-2 points."""
         for point in points:
-            if point.kind in BORN_AT and self._plane.box.surrounds(point.params):
-                for curve_start in orbital.curve_starts(self._plane, point, BORN_AT[point.kind]):
+            if point.kind not in BORN_AT or not self._plane.box.surrounds(point.params):
+                continue
+            if (kind := BORN_AT[point.kind]) != "homoclinic" or not _meets(
+                self.curves, point, kind, 0
+            ):
+                for curve_start in orbital.curve_starts(self._plane, point, kind):
                     if not _ends_at(self.curves, curve_start):
                         self._add(curve_start)
 
@@ -62,13 +118,15 @@ class CycleSurvey:
         branches, met = list[BranchRecord](), list[PointRecord]()
         while waiting and len(branches) < _MOST_BRANCHES:
             start = waiting.pop(0)
-            curve_starts = orbital.curve_starts(line, start, "cycle")
-            if not curve_starts or _ends_at(branches, curve_starts[0]):
+            if (curve_start := next(orbital.curve_starts(line, start, "cycle"), None)) is None:
+                where = self._plane.box.where(start.params)
+                self._caveats.append(f"no cycles could be started at the {start.kind} at {where}")
+            if curve_start is None or _ends_at(branches, curve_start):
                 continue
             is_doubled = start.kind == "period-doubling"
-            until = "period-doubling" if is_doubled else None
+            until = ["period-doubling"] * is_doubled
             branches.append(
-                branch := self._branch(line, trace(self._source, curve_starts[0], until), "cycle")
+                branch := self._branch(line, trace(self._source, curve_start, until), "cycle")
             )
             ends = [
                 p.params for p in branch.special_points() if KINDS[p.kind].family == "connection"
@@ -78,6 +136,11 @@ class CycleSurvey:
                     abs(point.params - end).max() < _NEAR_CONNECTION * line.box.width
                     for end in ends
                 )
+                if near_connection:
+                    where = self._plane.box.where(ends[0])
+                    self._caveats.append(
+                        f"the curves that crowd beside the connection at {where} are left out"
+                    )
                 if near_connection or any(_is_same(point, old, line) for old in met):
                     continue
                 met.append(point)
@@ -85,7 +148,11 @@ class CycleSurvey:
                     waiting.append(point)
                 self._follow(point, line)
         if waiting:
-            self._caveats.append(f"only {_MOST_BRANCHES} branches of cycles are followed on a line")
+            where = self._plane.box.where(waiting[0].params)
+            self._caveats.insert(
+                0,
+                f"only {_MOST_BRANCHES} branches of cycles are followed on a line, which leaves out {len(waiting)} from {where} on",
+            )
 
     def _follow(self, point: PointRecord, line: Region) -> None:
         """Adds the curve of a point on a line, unless a known curve crosses the line there."""
@@ -95,21 +162,22 @@ class CycleSurvey:
                 known = points_at_value(curve, held, point.named_params[held], near=point)
                 if any(_is_same(point, old, line) for old in known):
                     return
-        if curve_starts := orbital.curve_starts(self._plane, point, point.kind):
-            self._add(curve_starts[0])
+        if curve_start := next(orbital.curve_starts(self._plane, point, point.kind), None):
+            self._add(curve_start)
         else:
             where = self._plane.box.where(point.params)
             self._caveats.append(f"the {point.kind} point at {where} cannot be followed")
 
     def _add(self, curve_start: OrbitCurveStart) -> None:
-        if len(self.curves) < _MOST_CURVES:
-            self.curves.append(
-                self._branch(
-                    self._plane, orbital.trace(self._source, curve_start), curve_start.kind
-                )
-            )
-        else:
-            self._caveats.insert(0, "cycles have too many curves, so the search was cut short")
+        if not self._is_full():
+            traced = orbital.trace(self._source, curve_start)
+            self.curves.append(self._branch(self._plane, traced, curve_start.kind))
+
+    def _is_full(self) -> bool:
+        """Whether no more curves may be added, which is then the first caveat."""
+        if is_full := len(self.curves) >= _MOST_CURVES:
+            self._caveats.insert(0, f"the search was cut short at {_MOST_CURVES} curves of cycles")
+        return is_full
 
     def _branch(self, region: Region, traced: Trace, kind: str) -> BranchRecord:
         self._caveats += traced.caveats_on(kind)
@@ -128,6 +196,23 @@ def _ends_at(branches: list[BranchRecord], curve_start: OrbitCurveStart) -> bool
         for branch in branches
         for side in (0, -1)
         if branch.kind == curve.kind and branch.ends[side].reason in ("hopf", "period-halving")
+    )
+
+
+def _meets(curves: list[BranchRecord], point: PointRecord, kind: str, turns: int) -> bool:
+    """Whether a curve of this kind, whose cycles are so many times as long, has the point or ends
+    there. A connection, with 0 `turns`, may stop further off."""
+    reach = _ARRIVED_PARAMETER * (1 if turns else 10)
+    return any(
+        (abs(own.params - point.params)[curve.box.columns] < reach * curve.box.width).all()
+        and (
+            not turns
+            or abs(own.required_orbit.duration / (turns * point.required_orbit.duration) - 1)
+            < _ARRIVED_PERIOD
+        )
+        for curve in curves
+        if curve.kind == kind
+        for own in (curve.points[0], curve.points[-1], *curve.special_points())
     )
 
 

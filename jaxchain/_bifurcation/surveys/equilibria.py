@@ -97,8 +97,8 @@ class EquilibriumSurvey:
                         waiting += [self.curves.add_from(curve_start) for curve_start in others]
 
 
-def warn_of_caveats(caveats: Sequence[str]) -> None:
-    """Warns of the first few caveats, if there are any."""
+def warn_of_caveats(caveats: Sequence[str], where_more: str = "") -> None:
+    """Warns of the first few caveats, if there are any. `where_more` follows their number."""
     if distinct := list(dict.fromkeys(caveats)):
-        more = f"; and {len(distinct) - 2} more" * (len(distinct) > 2)
+        more = f"; and {len(distinct) - 2} more{where_more}" * (len(distinct) > 2)
         warn(f"Some curves may be missing or incomplete: {'; '.join(distinct[:2])}{more}.")

@@ -67,6 +67,9 @@ class Attractor:
     attracting: bool  # It is known to attract all that is near it.
     repelling: bool  # It is known to repel some of that.
     period: float
+    n_periods: int  # Of a forcing, in that.
+    winding: np.ndarray
+    angles: np.ndarray  # A mask of the components.
     cover: BallCover
     longest_gap: float  # Between peaks.
     orbit_times: np.ndarray
@@ -112,6 +115,7 @@ class Attractor:
         if not self.is_periodic:
             # The member may have left since its last peak, or be on a cycle in the cover's gaps.
             margin = np.maximum(np.ptp(self.orbit, axis=0), self.cover.unit)
+            margin[self.angles] = np.inf
             is_near = (abs(samples.state - self.orbit.mean(axis=0)) <= _RANGES_AWAY * margin).all(
                 axis=1
             )

@@ -36,7 +36,8 @@ def basins(
 
     Along the dimension `label` are each one's `share` of the starts, its 95% interval from
     `share_low` to `share_high`, its `regime`, `exponents`, `period` and a sample `orbit`, and
-    which components are `present` on it. If parameters vary too, these vary with them, and an
+    which components are `present` on it. A cycle has `n_periods` and `winding` as in `regimes`,
+    and states that differ by whole turns of an angle are one. If parameters vary too, these vary with them, and an
     attractor keeps its label. With one parameter, `appears` and `vanishes` bracket the ends of
     each attractor's range.
 
@@ -100,7 +101,7 @@ def basins(
             counts[setting, label - UNDECIDED] = local[setting, index - UNDECIDED]
             attractors[setting, label] = classifier.found[setting][index]
     result["attractor"].values[...] = relabelled[places].reshape(sweep.members.shape)
-    variables, coords = description(settings, counts, attractors, sweep.layout.dimension)
+    variables, coords = description(settings, counts, attractors, classifier.sampler.roles)
     return result.assign_coords(coords).assign(variables)
 
 

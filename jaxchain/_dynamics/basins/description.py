@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from jaxchain._dynamics.roles import N_PERIODS, WINDING, Roles
 from jaxchain._util.flags import Regime
 
 from .attractor import ESCAPED, UNDECIDED, Attractor
@@ -21,24 +22,27 @@ _NAMES = {
     "attracting": "whether it attracts from every side",
     "present": "whether it is on the attractor",
     "period": "period of a cycle",
+    "n_periods": N_PERIODS,
+    "winding": WINDING,
     "exponents": "Lyapunov exponent",
     "orbit": "state along a sample orbit",
     "orbit_times": "time along the sample orbit",
     "appears": "parameter values between which it is first reached",
     "vanishes": "parameter values between which it is last reached",
 }
-RESERVED = {*_NAMES, "label", "order", "sample", "bound", "setting"}
+_NEW = {"n_periods", "winding"}  # These give way to a parameter of the same name.
+RESERVED = {*_NAMES, "label", "order", "sample", "bound", "setting"} - _NEW
 
 
 def description(
     settings: ParameterSettings,
     counts: np.ndarray,
     attractors: dict[tuple[int, int], Attractor],
-    dimension: int,
+    roles: Roles,
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Variables and coordinates. `counts` is (setting, label - UNDECIDED), and `attractors` is
     keyed by setting and label."""
-    shape = counts.shape
+    shape, dimension = counts.shape, len(roles.ignored)
     stride = int(
         np.clip(np.ceil(counts.size * ORBIT_POINTS * (dimension + 1) / _ORBIT_FLOATS), 1, 512)
     )
@@ -56,16 +60,27 @@ def description(
         "orbit": np.full((*shape, samples, dimension), np.nan),
         "orbit_times": np.full((*shape, samples), np.nan),
     }
+    if roles.forced and "n_periods" not in settings.names:
+        arrays["n_periods"] = np.zeros(shape, np.int16)
+    if roles.angles and "winding" not in settings.names:
+        arrays["winding"] = np.zeros((*shape, dimension), np.int16)
     for label, regime in ((ESCAPED, Regime.DIVERGED), (UNDECIDED, Regime.UNDECIDED)):
         arrays["regime"][counts[:, label - UNDECIDED] > 0, label - UNDECIDED] = regime
     for (setting, label), attractor in attractors.items():
-        for name in ("regime", "attracting", "present", "period", "exponents"):
+        for name in (
+            "regime",
+            "attracting",
+            "present",
+            "period",
+            "exponents",
+            *(_NEW & arrays.keys()),
+        ):
             arrays[name][setting, label - UNDECIDED] = getattr(attractor, name)
         for name in ("orbit", "orbit_times"):
             arrays[name][setting, label - UNDECIDED] = getattr(attractor, name)[::stride]
 
     inner = {"exponents": ("order",), "orbit": ("sample", "component"), "orbit_times": ("sample",)}
-    inner["present"] = ("component",)
+    inner["present"] = inner["winding"] = ("component",)
     variables: dict[str, Any] = {
         name: (
             (*settings.dims, "label", *inner.get(name, ())),

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from jaxchain._backends.program import no_progress
-from jaxchain._dynamics.events.run import perturbed
+from jaxchain._dynamics.events.run import in_phase, perturbed
 from jaxchain._integrate.member import Member
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import take
@@ -97,7 +97,7 @@ def _carry(classifier: BasinClassifier, moves: list[tuple[Key, int]], waits: int
     targets = np.array([target for _, target in moves])
     members = jax.tree.map(lambda *rows: np.concatenate(rows), *(s.member for s in sources))
     origins = np.concatenate([source.origin for source in sources])
-    members = perturbed(members, origins, _PERTURBATION)
+    members = perturbed(classifier.sampler.sweep, members, origins, _PERTURBATION)
     first = members.params
     last = np.concatenate([classifier.found[target][0].member.params for target in targets])
     span, succeeded = (
@@ -133,7 +133,8 @@ def _at_params(
     weights may depend on the parameters, as in N + P / Y."""
     states = members.augmented[:, 0]
     shortfall = classifier.levels.weights(states, params) @ (origins[:, 0] - states)[:, :, None]
-    return members._replace(augmented=members.augmented + shortfall.swapaxes(1, 2), params=params)
+    moved = members._replace(augmented=members.augmented + shortfall.swapaxes(1, 2), params=params)
+    return in_phase(classifier.sampler.sweep, moved, origins[:, 0], members.params)
 
 
 def _approached(known: list[Attractor], sample: PoincareSamples) -> int:

@@ -13,6 +13,7 @@ from jaxchain._dynamics.lyapunov.presence import confirmed, decline_of, populati
 from jaxchain._integrate.member import Member
 from jaxchain._integrate.observer import Observer
 from jaxchain._integrate.tangents import initial_augmented_states
+from jaxchain._model.structure.periodicity import period_of
 from jaxchain._util.flags import Regime, Status
 from jaxchain._util.pytrees import put, take
 
@@ -113,14 +114,15 @@ def run_pilots(
     wait = np.clip(_E_FOLDINGS / slowest[rows], span / 4, _LONGEST_WAIT * span)
     settled = advance(wait, 1)
     gap = np.where(is_steady, span / _COVER_POINTS, wait / np.maximum(settled.end.events, 1))
-    gap *= is_steady | (settled.end.events > 0)  # An angle that winds on has no peaks to sample.
+    gap *= is_steady | (settled.end.events > 0)  # A drift has no peaks to sample.
     samples = advance(
         gap * np.where(regimes[rows] == Regime.CYCLE, _CYCLE_POINTS, _COVER_POINTS), _COVER_POINTS
     )
 
     def orbits_over(length: np.ndarray) -> np.ndarray:
         start = take(members, rows)._replace(span=length * (status[rows] == Status.OK))
-        return sweep.integrate(Observer(), start, np.linspace(0, 1, ORBIT_POINTS))[0]
+        orbits = sweep.integrate(Observer(), start, np.linspace(0, 1, ORBIT_POINTS))[0]
+        return orbits - (orbits[:, :1] - sampler.reduced(start.params, orbits[:, :1]))
 
     orbits = orbits_over(_PEAKS_DRAWN * gap)
     units = _units(sampler, take(members, rows), orbits, origins[rows, 0])
@@ -130,6 +132,9 @@ def run_pilots(
     lengths = np.where(periods > 0, periods, _PEAKS_DRAWN * gap)
     orbits = orbits_over(lengths) if (periods > 0).any() else orbits
 
+    params, is_cycle = members.params[rows], periods[:, None] > 0
+    n_periods = np.nan_to_num(periods / period_of(sweep.model, params)).round()
+    windings = sampler.roles.windings(params, orbits[:, -1] - orbits[:, 0]) * is_cycle
     present = _present(sampler, take(start, rows), samples, measured["present"][rows], is_steady)
     for index, row in enumerate(rows):
         regime, sample = Regime(regimes[row]), take(samples, slice(index, index + 1))
@@ -147,6 +152,9 @@ def run_pilots(
             attracting=attracting,
             repelling=repelling,
             period=periods[index],
+            n_periods=int(n_periods[index]),
+            winding=windings[index],
+            angles=np.isfinite(sweep.full_turns),
             cover=cover,
             longest_gap=np.nan_to_num(-np.diff(sample.times)).max(),
             orbit_times=members.t[row] + np.linspace(0, lengths[index], ORBIT_POINTS),
@@ -180,11 +188,13 @@ def _units(
     sampler: PoincareSampler, members: Member, orbits: np.ndarray, origins: np.ndarray
 ) -> np.ndarray:
     """The size of each attractor in each component. Where it has none, the starts' serves."""
-    magnitude, state = abs(orbits).max(axis=1), members.augmented[:, 0]
-    spread = np.maximum(sampler.spread, abs(state - origins))
+    turns, state = sampler.roles.full_turns(members.params), members.augmented[:, 0]
+    magnitude = np.minimum(abs(orbits).max(axis=1), turns)
+    spread = np.minimum(np.maximum(sampler.spread, abs(state - origins)), turns)
     at_rest = np.minimum(_OF_MAGNITUDE * magnitude, _MOST_OF_SPREAD * spread)
     least = np.maximum(_LEAST_OF_SPREAD * sampler.finest, members.noise(magnitude) / RESOLUTION)
     sizes = np.maximum(np.maximum(np.ptp(orbits, axis=1), at_rest), least)
+    sizes = np.minimum(sizes, turns)
     return np.where(sampler.roles.ignored, _BOUNDLESS, sizes)
 
 

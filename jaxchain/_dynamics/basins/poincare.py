@@ -1,26 +1,35 @@
 """Poincaré samples: an orbit's states at the peaks of one generic mixture of its components.
 
-Every orbit that keeps moving has such peaks, so no section needs choosing. They make a cycle a
+Under periodic forcing they are its states once in each period instead. Angles are reduced to one
+turn. Every orbit that keeps moving has such peaks, so no section needs choosing. They make a cycle a
 few points, which can be told from a neighbouring cycle's to within the solver's tolerance.
 """
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxchain._backends.program import Progress, no_progress
 from jaxchain._dynamics.escape import FAR, with_escapes
 from jaxchain._dynamics.events.observers import Maxima
 from jaxchain._dynamics.events.run import Spans, events_of
+from jaxchain._dynamics.events.strobe import Strobe, with_strobe
 from jaxchain._dynamics.focus import focused
 from jaxchain._dynamics.roles import roles_of
 from jaxchain._ensemble.sweep import Sweep
 from jaxchain._integrate.member import Ending, Member
+from jaxchain._integrate.observer import Observer
 from jaxchain._model.quantity import Quantities
+from jaxchain._model.structure.periodicity import period_of
 from jaxchain._model.structure.scales import scales_of
 from jaxchain._util.flags import Status
 
 ESCAPES = (Status.DIVERGED, Status.STOPPED)
+# In radians, and in turns. Neither is round, so that no symmetric state lies at an angle's peak in
+# the mixture, or where it is cut.
+_SHIFT, _SEAM = 0.7318, 0.0137
+_ROWS_AT_ONCE = 2**14
 _NEGLIGIBLE = 0.02  # Of the spread of the starts: the least range from which a tolerance is taken.
 
 
@@ -29,11 +38,8 @@ class PoincareSamples(NamedTuple):
 
     times: np.ndarray  # Of the last peaks, the latest first, and NaN after them.
     points: np.ndarray
+    state: np.ndarray  # At the end.
     end: Ending
-
-    @property
-    def state(self) -> np.ndarray:
-        return self.end.augmented[:, 0]
 
     @property
     def succeeded(self) -> np.ndarray:
@@ -67,9 +73,26 @@ class PoincareSampler:
         weights /= 10 ** np.log10(self.spread).round()
 
         def mixture(t: Any, y: Any, p: Any) -> Any:
+            for place, turn in self.roles.angles.items():
+                y = y.at[place].set(turn / 6 * jnp.sin(2 * np.pi / turn * y[place] + _SHIFT))
             return (y * weights.astype(y.dtype)).sum()
 
-        self._observer = Maxima(Quantities([mixture], model, sweep.field.dtype, "quantity"), 0.0)
+        self.is_strobed = self.roles.forced and _are_periodic(sweep)
+        self._observer: Observer = Strobe()
+        if not self.is_strobed:
+            self._observer = Maxima(
+                Quantities([mixture], model, sweep.field.dtype, "quantity"), 0.0
+            )
+
+    def reduced(self, params: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """The states (member, ..., component), with each angle within about half a turn of 0."""
+        if not self.roles.angles:
+            return states
+        turns = self.roles.full_turns(params).reshape(len(params), *[1] * (states.ndim - 2), -1)
+        with np.errstate(invalid="ignore"):
+            return np.where(
+                turns < np.inf, states - turns * np.round(states / turns - _SEAM), states
+            )
 
     def sample(
         self,
@@ -88,19 +111,34 @@ class PoincareSampler:
         first, extent = members.augmented[:, 0], np.maximum(members.high - members.low, self.spread)
         margin = np.where(np.asarray(oscillates)[..., None], 0, _NEGLIGIBLE * self.finest)
         members = focused(self.sweep, members, first - margin, first + margin, extent)
-        events, end = events_of(self.sweep, self._observer, members, Spans(span), keep, progress)
+        watched = members
+        if self.is_strobed:
+            watched = with_strobe(members, period_of(self.sweep.model, members.params), 0)
+        events, end = events_of(self.sweep, self._observer, watched, Spans(span), keep, progress)
         last = abs(self.remoteness(end.augmented[:, 0]))
         end = with_escapes(
             self.sweep, members, end, (last > FAR) & (last > 2 * abs(self.remoteness(first)))
         )
         newest = np.minimum(end.events, keep)[:, None] - 1
         backwards = np.arange(len(newest))[:, None], (newest - np.arange(keep)) % keep
-        return PoincareSamples(events.time[backwards], events.state[backwards], end)
+        points, state = (
+            self.reduced(members.params, x) for x in (events.state[backwards], end.augmented[:, 0])
+        )
+        return PoincareSamples(events.time[backwards], points, state, end)
 
     def remoteness(self, states: np.ndarray) -> np.ndarray:
         """How far each component is from the starts, in units of their spread, with its sign."""
         with np.errstate(over="ignore"):
-            return self.roles.watched((states - self.centre) / self.spread)
+            offsets = (states - self.centre) / self.spread
+        return self.roles.watched(np.where(self.sweep.full_turns < np.inf, 0, offsets))
+
+
+def _are_periodic(sweep: Sweep) -> bool:
+    """Whether every member's forcing has a period."""
+    varies = any(name not in sweep.layout.components for name in sweep.members.varied)
+    numbers = np.arange(sweep.members.count if varies else 1)
+    parts = np.array_split(numbers, 1 + len(numbers) // _ROWS_AT_ONCE)
+    return all((period_of(sweep.model, sweep.members.rows(part)[1]) > 0).all() for part in parts)
 
 
 def _typical_params(sweep: Sweep) -> dict[str, Any]:

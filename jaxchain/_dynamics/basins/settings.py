@@ -16,7 +16,7 @@ class ParameterSettings:
     """
 
     def __init__(self, members: Members) -> None:
-        params = members.model.params
+        params, self.names = members.model.params, {*members.varied}
         given = {n: v for n, v in members.varied.items() if members.dims_of(n) and n in params}
         # An array counts as one number: its place in a grid's stack, or among a table's arrays.
         varied = {n: _numbered(v, members.labels is None) for n, v in given.items()}

@@ -15,6 +15,7 @@ from jaxchain._backends.program import Progress
 from jaxchain._dynamics.events.run import end_state
 from jaxchain._dynamics.lyapunov.rounds import time_scale
 from jaxchain._integrate.member import Member
+from jaxchain._model.structure.periodicity import period_of
 from jaxchain._util.flags import Regime, Status
 from jaxchain._util.pytrees import put, take
 
@@ -210,11 +211,19 @@ class BasinClassifier:
             probes, scales = np.concatenate([*new.values()]), np.zeros(len(settings))
             scales[probes] = time_scale(self.sampler.sweep, take(members, probes))
         for setting, rows in new.items():
-            self.spans[setting] = self._time or 4 * _typical(scales[rows])
+            self.spans[setting] = self._time or max(
+                4 * _typical(scales[rows]), self._few_periods(members, rows)
+            )
         span = np.empty(len(settings))
         for setting, rows in groups.items():
             span[rows] = self.spans[setting]
         return span
+
+    def _few_periods(self, members: Member, rows: np.ndarray) -> float:
+        """The time of a few samples of a forced model, and otherwise 0."""
+        if not self.sampler.is_strobed:
+            return 0.0
+        return 4 * float(period_of(self.sampler.sweep.model, members.params[rows[:1]])[0])
 
     def _match(
         self, samples: PoincareSamples, groups: dict[int, np.ndarray]

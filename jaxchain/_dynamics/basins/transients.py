@@ -39,7 +39,9 @@ def _destination(classifier: BasinClassifier, known: list[Attractor], index: int
     moved = points + 1e-7 * np.arange(_PROBES)[:, None] * (np.roll(points, 1, axis=0) - points)
     span = np.full(_PROBES, _PEAKS * attractor.longest_gap)
     samples = classifier.sampler.sample(
-        probes._replace(augmented=moved[:, None]), span, MATCHED_PEAKS
+        probes._replace(augmented=moved[:, None], t=attractor.orbit_times[rows]),
+        span,
+        MATCHED_PEAKS,
     )
     reached = np.where(samples.has_escaped, ESCAPED, nearest(known, samples)[0])
     others = np.unique(reached[(reached != index) & (samples.has_escaped | (reached >= 0))])

@@ -11,7 +11,7 @@ from jaxchain._util.errors import InputError, unknown
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import take
 
-from .run import perturbed
+from .run import in_phase, perturbed
 
 SWEEPS = ["up", "down"]
 _PERTURBATION = 1e-6  # Far above rounding, and too small to change the basin.
@@ -50,10 +50,12 @@ def carried(
             goes_on = end.status == Status.OK
             augmented = np.where(goes_on[:, None, None], end.augmented, start.augmented)
             # Forcing keeps its phase only if the clock runs on.
-            clock = end.t * goes_on if sweep.field.time_dependent else start.t
+            is_timed = sweep.field.time_dependent or sweep.verb == "strobe"
+            first, clock = start.augmented, end.t * goes_on if is_timed else start.t
             start = perturbed(
-                start._replace(augmented=augmented, t=clock), start.augmented, _PERTURBATION
+                sweep, start._replace(augmented=augmented, t=clock), first, _PERTURBATION
             )
+            start = in_phase(sweep, start, first[:, 0], members.params[stages[number - 1]])
         values, end = work(start, no_progress)
         for key, value in values.items():
             if key not in results:

@@ -1,12 +1,13 @@
-"""Sections and peaks."""
+"""Peaks, sections and stroboscopic samples."""
 
+from collections.abc import Callable
 from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
 from jaxchain._backends.program import Progress, no_progress
-from jaxchain._dynamics.roles import counters_and_clocks
+from jaxchain._dynamics.roles import roles_of
 from jaxchain._ensemble.job import Variable
 from jaxchain._ensemble.members import Over
 from jaxchain._ensemble.placement import EnsembleOptions
@@ -16,6 +17,8 @@ from jaxchain._model.diagnosis import as_scalar
 from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model, time_of
 from jaxchain._model.quantity import Function, Named, Quantities, function_of, label_of
+from jaxchain._model.structure.periodicity import period_of
+from jaxchain._model.values import assignments
 from jaxchain._util.checks import counting_number, finite_number, positive_number
 from jaxchain._util.errors import InputError, warn
 from jaxchain._util.flags import Status
@@ -24,8 +27,10 @@ from .carry import SWEEPS, carried, check_carry
 from .observers import Crossings, EventObserver, Maxima
 from .quadrature import Quadrature
 from .run import Spans, end_state, events_of, observed, spans_of
+from .strobe import Strobe, with_strobe
 
 _KEEP = 1000
+_DIRECTION = "direction", "1 if rising, -1 if falling", 1
 
 
 def peaks(
@@ -100,15 +105,67 @@ def section(
     """
     sweep = Sweep("section", model, over, options, default_rtol=1e-9, prefers_taylor=True)
     observer, name, level = crossings_of(sweep.model, surface, direction, sweep.settings.dtype)
-    spans, own = (
-        spans_of(time_of(model, "time", time), transient),
-        ("direction", "1 if rising, -1 if falling", 1),
-    )
+    spans = spans_of(time_of(model, "time", time), transient)
     attrs = {"of": name, "level": level, "direction": int(direction)}
-    result = _collect(sweep, observer, spans, keep, carry, own, attrs)
+    result = _collect(sweep, observer, spans, keep, carry, _DIRECTION, attrs)
     if not result["n_events"].any() and (result["status"].values == Status.OK).any():
         _explain_no_crossing(sweep, observer.quantity, spans, name, level)
     return result
+
+
+def strobe(
+    model: Model,
+    over: Over = None,
+    *,
+    time: float | None = None,
+    transient: float | None = None,
+    keep: int | None = None,
+    phase: float = 0,
+    carry: str | None = None,
+    **options: Unpack[EnsembleOptions],
+) -> xr.Dataset:
+    """The states of a periodically forced model once in each period: at t = (k + `phase`) period.
+
+    The period is each member's own, as `structure` finds it or the model declares it. A cycle of n
+    periods gives n points, and a torus a closed curve. The start itself is not a sample. The other
+    arguments and the result are those of `section`.
+
+    >>> from jaxchain import parse
+    >>> pool = parse("x' = cos(2*pi*t/T) - x; T = 4; x(0) = 0")
+    >>> strobe(pool, {"T": [4, 5]}, time=10, keep=2, phase=0.5).times.values.tolist()
+    [[6.0, 10.0], [2.5, 7.5]]
+    """
+    sweep = Sweep("strobe", model, over, options, default_rtol=1e-9, prefers_taylor=True)
+    if not 0 <= (phase := finite_number("phase", phase)) < 1:
+        raise InputError(f"phase is a fraction of the period, from 0 to below 1, not {phase:g}.")
+    spans = spans_of(time_of(model, "time", time), transient)
+    _check_periods(
+        sweep, sweep.inputs(np.unique(np.linspace(0, sweep.members.count - 1, 64).astype(int)))
+    )
+
+    def prepared(members: Member) -> Member:
+        return with_strobe(members, _check_periods(sweep, members), phase)
+
+    attrs = {"of": "phase of the forcing", "level": phase, "direction": 1}
+    result = _collect(sweep, Strobe(), spans, keep, carry, _DIRECTION, attrs, prepared)
+    if not result["n_events"].any() and (result["status"].values == Status.OK).any():
+        warn(f"No sample falls within a time of {spans.time:g}. Run for several periods.")
+    return result
+
+
+def _check_periods(sweep: Sweep, members: Member) -> np.ndarray:
+    """Each member's period, or an error if one has none."""
+    periods = period_of(sweep.model, members.params)
+    if (lacks := ~(periods > 0)).any():
+        values = sweep.layout.param_values(members.params[lacks.argmax()])
+        varied = {name: values[name] for name in sweep.members.varied if name in values}
+        where = f" at {assignments(varied)}" * bool(varied)
+        what = f"No period was found in the forcing of {sweep.model.name}{where}"
+        raise InputError(
+            f"{what if roles_of(sweep).forced else f'{sweep.model.name} is not forced'}, so strobe "
+            "has no period to sample at. Declare one with Model(..., period=...), or use section."
+        )
+    return periods
 
 
 def crossings_of(
@@ -136,25 +193,28 @@ def surface_of(model: Model, surface: Any) -> tuple[Function, str, float]:
 
 def _collect(
     sweep: Sweep,
-    observer: EventObserver,
+    observer: EventObserver | Strobe,
     spans: Spans,
     keep: int | None,
     carry: str | None,
     own: tuple[str, str, int],
     attrs: dict[str, Any],
+    prepared: Callable[[Member], Member] = lambda members: members,
 ) -> xr.Dataset:
-    """The result of `peaks` or `section`. `own` has the name, the description and the sign of the
+    """The result of any of these verbs. `own` has the name, the description and the sign of the
     variable that holds each event's value."""
     kept, dtype = counting_number("keep", _KEEP if keep is None else keep), sweep.settings.dtype
     if carry is not None:
         check_carry(sweep, carry)
-    runs_on = counters_and_clocks(sweep.field)
+    roles = roles_of(sweep)
 
     def run(members: Member, progress: Progress) -> tuple[dict[str, np.ndarray], Ending]:
-        events, end = events_of(sweep, observer, members, spans, kept, progress)
+        events, end = events_of(sweep, observer, prepared(members), spans, kept, progress)
         values = {"times": events.time, "state": events.state, own[0]: own[2] * events.value}
         ranges = end.high - end.low if sweep.settings.atol is None else np.nan * end.high
-        values["range"] = np.where(runs_on, np.inf, ranges)
+        values["range"] = np.where(roles.ignored, np.inf, ranges)
+        if roles.angles:
+            values["full_turn"] = roles.full_turns(members.params)
         return {**values, "n_events": end.events, "end_state": end_state(end), **end.report}, end
 
     def work(members: Member, progress: Progress) -> dict[str, np.ndarray]:
@@ -170,12 +230,14 @@ def _collect(
         "end_state": Variable(("component",), dtype, "state at the end of the run"),
         "range": Variable(("component",), dtype, "range of the motion, as the solver saw it"),
     }
+    if roles.angles:
+        variables["full_turn"] = Variable(("component",), dtype, "period of an angle", is_new=True)
     return sweep.collect(
         work,
         variables,
         {"event": range(kept), "component": list(sweep.layout.components)},
         attrs={**spans._asdict(), "keep": kept, "carry": carry or "none", **attrs},
-        functions=[observer.quantity],
+        functions=[] if isinstance(observer, Strobe) else [observer.quantity],
         floats_per_member=2 * kept * (2 + sweep.layout.dimension),
         passes={} if carry is None else {"sweep": SWEEPS},
     )

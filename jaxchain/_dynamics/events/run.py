@@ -6,15 +6,19 @@ import jax
 import numpy as np
 
 from jaxchain._backends.program import Progress, no_progress
+from jaxchain._dynamics.roles import roles_of
 from jaxchain._ensemble.sweep import Sweep
 from jaxchain._integrate import populations
 from jaxchain._integrate.member import Ending, Member
 from jaxchain._integrate.observer import Observer
+from jaxchain._model.structure.dependence import dependence_of
+from jaxchain._model.structure.graph import graph_of
+from jaxchain._model.structure.periodicity import period_of
 from jaxchain._util.checks import positive_number
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import PyTree
 
-from .observers import Event, EventObserver
+from .observers import Event
 from .transient import transient_of
 
 
@@ -59,7 +63,7 @@ def observed(
 
 def events_of(
     sweep: Sweep,
-    observer: EventObserver,
+    observer: Observer,
     members: Member,
     spans: Spans,
     keep: int,
@@ -97,13 +101,30 @@ def end_state(end: Ending) -> np.ndarray:
     return np.where(succeeded[:, None], np.where(end.underflowed, 0, end.augmented[:, 0]), np.nan)
 
 
-def perturbed(members: Member, towards: np.ndarray, fraction: float) -> Member:
+def in_phase(sweep: Sweep, members: Member, origins: np.ndarray, former: np.ndarray) -> Member:
+    """Members that come from the `former` parameters, with the time and the clocks rescaled, so
+    that a forcing whose period has changed keeps its phase. `origins` are their first states."""
+    if not roles_of(sweep).forced:
+        return members
+    periods = [period_of(sweep.model, params) for params in (members.params, former)]
+    ratio, augmented = np.nan_to_num(periods[0] / periods[1], nan=1.0), members.augmented.copy()
+    graph, roles = graph_of(sweep.field), dependence_of(sweep.field)
+    for clock in np.flatnonzero(roles.clocks & ~roles.counters) if (ratio != 1).any() else ():
+        new, old = (graph.at_params([graph.rhs[clock]], p)[0] for p in (members.params, former))
+        elapsed = augmented[:, 0, clock] - origins[:, clock]
+        augmented[:, 0, clock] += elapsed * np.where(ratio != 1, ratio * new / old - 1, 0)
+    return members._replace(t=members.t * ratio, augmented=augmented)
+
+
+def perturbed(sweep: Sweep, members: Member, towards: np.ndarray, fraction: float) -> Member:
     """The members, moved by a small fraction of the way `towards` other states.
 
     A state that is carried to other parameters could sit for ever on an equilibrium that has
-    lost its stability, or lack a species that could now invade.
+    lost its stability, or lack a species that could now invade. Clocks keep their phase.
     """
-    augmented = members.augmented + fraction * (towards - members.augmented)
+    roles = roles_of(sweep)
+    change = roles.watched(roles.wrapped(members.params, towards - members.augmented))
+    augmented = members.augmented + fraction * change
     return members._replace(
         augmented=augmented,
         underflowed=0 * members.underflowed,

@@ -79,7 +79,10 @@ class Shooting:
         self.steps += turn.end.steps
         across, system, _ = self._return_map(here, turn)
         on_orbit, inverse = moduli(across), inverses(system)
-        unit = turn.units + here.noise(here.augmented[:, 0]) / _NEAR
+        unit = (
+            np.minimum(turn.units, self._roles.full_turns(here.params))
+            + here.noise(here.augmented[:, 0]) / _NEAR
+        )
         cycles, converged = self._newton(turn, inverse, unit, on_orbit[:, 0] < 1)
         if not len(rows := np.flatnonzero(converged)):
             return None
@@ -173,7 +176,8 @@ class Shooting:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Newton's changes to the state and to the period, and the gap that they are to close."""
         state = members.augmented[:, 0]
-        gap = np.where(independent(members), end.augmented[:, 0] - state, 0)
+        gap = self._roles.wrapped(members.params, end.augmented[:, 0] - state)
+        gap = np.where(independent(members), gap, 0)
         solution = (inverse[:, :, :-1] @ (gap / units)[:, :, None])[:, :, 0]
         change = np.where((state == 0) & (gap == 0), 0, solution[:, :-1] * units)
         if members.tangent_basis is not None:

@@ -75,6 +75,7 @@ def blank_results(horizon: Horizon, members: Member) -> dict[str, np.ndarray]:
         results["present"] = np.zeros((count, dimension), bool)
     if horizon.finds_periods:
         results["period"], results["n_peaks"] = np.full(count, np.nan), np.zeros(count, np.int16)
+        results["winding"] = np.zeros((count, dimension), np.int16)
     return results | {name: values.copy() for name, values in members.outcomes.report.items()}
 
 
@@ -110,8 +111,9 @@ class AdaptiveHorizon:
             self._run_by_turns()
         if self._ahead:
             self.results["steps"] += self._ahead.steps
-        for numbers, (period, n_peaks, steps) in self._periods.found():
+        for numbers, (period, n_peaks, winding, steps) in self._periods.found():
             self.results["period"][numbers], self.results["n_peaks"][numbers] = period, n_peaks
+            self.results["winding"][numbers] = winding
             self.results["steps"][numbers] += steps.astype(np.int64)
 
     def _run_from(self, time: float) -> None:

@@ -27,6 +27,7 @@ _STRETCHING = 2  # E-foldings beyond the error, in a round that is probably chao
 _RUNS = (3, 6)  # After each round, in lengths of that round.
 _FEWEST_TURNS, _MOST_TURNS = 16, 600  # In a run. Few cycles close later, and only slow ones.
 _SPARE_STEPS = 10  # Times those of the round at the same rate. A run that needs more is given up.
+_FORCING_PERIODS = 16  # The longest period of a forced cycle that is looked for.
 _CLOSE = 0.15  # Of the ranges: a return from which shooting is worth trying.
 _SHARE = 1.5  # Of a run's length: the most that shooting may then spend with tangent vectors.
 # A run of so many turns is the last, unless it returns after the same time as the one before, and
@@ -94,7 +95,7 @@ class LookAhead:
     ) -> tuple[Return, np.ndarray]:
         """Runs these members for their `span`. Gives their returns, and which are still moving."""
         members, roles = take(self._members, numbers), self._roles
-        found, end = close_returns(self._sweep, roles, members, forcing_period)
+        found, end = close_returns(self._sweep, roles, members, forcing_period, _FORCING_PERIODS)
         self.steps[numbers] += end.steps.astype(np.int64)
         succeeded = (end.status == Status.OK) & ~end.underflowed.any(axis=1)
         self._is_given_up[numbers] |= ~succeeded
@@ -111,10 +112,9 @@ class LookAhead:
         ranges, (exponents, errors, *_) = round_.ranges, round_.averages
         lasts = (ranges[:, 3] > _SHRINKING * ranges[:, 0]) & (ranges[:, 3] > round_.noise)
         stretches = ((exponents - errors) * round_.time[:, None] > _STRETCHING).any(axis=1)
-        winds = (ranges[:, 3] > self._roles.full_turns(round_.start.params)).any(axis=1)
         is_periodic = (forcing_period > 0) | (not self._roles.forced)
         is_likely = (round_.turns >= _LEAST_TURNS) & lasts.any(axis=1) & ~stretches
-        return is_likely & is_periodic & ~winds
+        return is_likely & is_periodic
 
 
 def without_vectors(members: Member) -> Member:

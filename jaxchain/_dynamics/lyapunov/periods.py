@@ -32,6 +32,7 @@ class Periods(NamedTuple):
 
     period: np.ndarray
     n_peaks: np.ndarray
+    winding: np.ndarray  # (member, component): the full turns that each angle gains.
     steps: np.ndarray  # That it took to find them.
 
 
@@ -70,7 +71,12 @@ class PeriodSearch:
 
     def _from_returns(self, cycles: CyclingMembers) -> Periods:
         count = len(cycles.numbers)
-        found = Periods(np.full(count, np.nan), np.zeros(count, int), np.zeros(count))
+        found = Periods(
+            np.full(count, np.nan),
+            np.zeros(count, int),
+            np.zeros(cycles.present.shape, int),
+            np.zeros(count),
+        )
         rows = np.flatnonzero((cycles.forcing > 0) | (not self._roles.forced))
         for turns in _TURNS:
             if not len(rows):
@@ -78,7 +84,7 @@ class PeriodSearch:
             some = take(cycles, rows)
             span = some.members.span * np.minimum(turns / np.maximum(some.turns, 1), 2)
             start = some.members._replace(span=span)
-            back, end = close_returns(self._sweep, self._roles, start, some.forcing)
+            back, end = close_returns(self._sweep, self._roles, start, some.forcing, turns // 2)
             found.steps[rows] += end.steps
             if (is_near := (back.distance < _NEAR) & (end.status == Status.OK)).any():
                 guesses = some._replace(members=start.continued_from(end)._replace(span=back.time))
@@ -91,7 +97,7 @@ class PeriodSearch:
         shooting decides wherever a fraction of the turn nearly closes."""
         found, gap, earlier = _turn(self._sweep, self._roles, cycles)
         is_unsure = (gap > _NEARLY_CLOSED) | (earlier < np.minimum(_CLEARLY_OPEN * gap, _NEAR))
-        found.period[is_unsure], found.n_peaks[is_unsure] = np.nan, 0
+        found.period[is_unsure], found.n_peaks[is_unsure], found.winding[is_unsure] = np.nan, 0, 0
         if len(rows := np.flatnonzero((gap > _CLOSED / 10) | (earlier < _NEAR))):
             shooting = Shooting(self._sweep, self._roles, take(cycles.members, rows))
             shot = shooting.stable_cycles()
@@ -120,8 +126,12 @@ def _turn(sweep: Sweep, roles: Roles, cycles: CyclingMembers) -> _Turn:
     low, high = parts.low[:, 1:].min(axis=1), parts.high[:, 1:].max(axis=1)
     moves = high - low > _MOVING * members.noise(np.maximum(abs(low), abs(high)))
     moves &= present & ~roles.ignored
-    weights = np.where(moves, 1 / (high - low), 0)[:, None]
-    gaps, rates = weights * (parts.state[:, 1:] - parts.state[:, :1]), weights * parts.rate[:, 1:]
+    ranges = np.minimum(high - low, roles.full_turns(members.params))
+    weights, changes = (
+        np.where(moves, 1 / ranges, 0)[:, None],
+        parts.state[:, 1:] - parts.state[:, :1],
+    )
+    gaps, rates = weights * roles.wrapped(members.params, changes), weights * parts.rate[:, 1:]
 
     # An autonomous orbit may close a little earlier or later.
     delays = -(gaps * rates).sum(axis=2) / (rates * rates).sum(axis=2) * (not roles.forced)
@@ -141,7 +151,9 @@ def _turn(sweep: Sweep, roles: Roles, cycles: CyclingMembers) -> _Turn:
     peaks = parts.peaks[:, 1:].sum(axis=1) + 1.0 * (last & ~first & (overlap < 0))
     peaks -= first & ~last & (overlap > 0)
     fewest = np.where(moves & (peaks > 0), peaks, np.inf).min(axis=1) / _DIVISORS[least]
-    is_known = (end.status == Status.OK) & (fewest < np.inf)
+    winding = roles.windings(members.params, changes[every, least]).astype(int)
+    is_known = (end.status == Status.OK) & ((fewest < np.inf) | winding.any(axis=1))
     period = np.where(is_known, (times + delays)[every, least], np.nan)
-    periods = Periods(period, np.where(is_known, np.round(fewest), 0).astype(int), end.steps.copy())
+    n_peaks = np.where(is_known & (fewest < np.inf), np.round(fewest), 0).astype(int)
+    periods = Periods(period, n_peaks, winding * is_known[:, None], end.steps.copy())
     return _Turn(periods, distances[every, least], earlier)

@@ -26,7 +26,6 @@ _AWAY = 0.4
 _CLOSER, _INTERPOLATION = 3, 2e-3
 _OVERLAP = 0.1  # Of a step: on the outside of a bend, a point can lie beside neither chord.
 _NOISE_RANGE = 100  # Times the noise: a smaller range is not magnified.
-_FORCING_PERIODS = 12  # The longest period of a forced cycle that is looked for.
 
 
 class Return(NamedTuple):
@@ -55,6 +54,7 @@ class Returns(Observer):
     """Gives the `Return` of each output interval but the first, which only measures the ranges."""
 
     ignored: tuple[bool, ...]
+    angles: tuple[tuple[int, float], ...]  # The place and the full turn of each.
 
     def start(self, ode: MemberODE, t: jax.Array, augmented: jax.Array) -> _ReturnState:
         y = augmented[0]
@@ -64,12 +64,18 @@ class Returns(Observer):
         self, state: _ReturnState, augmented: jax.Array, t: jax.Array, t_out: jax.Array
     ) -> _ReturnState:
         unit = state.best.high - state.best.low + _NOISE_RANGE * state.noise
+        for place, turn in self.angles:
+            unit = unit.at[place].set(jnp.minimum(unit[place], turn / 2))
         weights = jnp.where((unit > 0) & ~np.array(self.ignored), 1 / unit, 0)
         return _fresh(augmented[0], weights, state.noise)
 
     def observe(self, state: _ReturnState, step: Step) -> Observation:
         best, h, weights = state.best, step.size, state.weights
-        offset, chord = weights * (step.before - state.origin), weights * (step.after - step.before)
+        offset, chord = step.before - state.origin, step.after - step.before
+        for place, turn in self.angles:
+            middle = offset[place] + chord[place] / 2
+            offset = offset.at[place].add(-turn * jnp.floor(middle * (1 / turn) + 0.5))
+        offset, chord = weights * offset, weights * chord
         u = -jnp.sum(offset * chord) / jnp.sum(chord * chord)
 
         # The cubic Hermite interpolant at u, and then the nearest point of its tangent.
@@ -111,29 +117,34 @@ def run_parts(
 ) -> tuple[Return, Ending]:
     """Runs each member's state for its `span`, and gives the `Return` of each part of that."""
     alone = members._replace(augmented=members.augmented[:, :1], tangent_basis=None)
-    return sweep.integrate(Returns(tuple(roles.ignored.tolist())), alone, schedule)
+    return sweep.integrate(
+        Returns(tuple(roles.ignored.tolist()), (*roles.angles.items(),)), alone, schedule
+    )
 
 
 def close_returns(
-    sweep: Sweep, roles: Roles, members: Member, forcing_period: np.ndarray
+    sweep: Sweep, roles: Roles, members: Member, forcing_period: np.ndarray, longest: int
 ) -> tuple[Return, Ending]:
     """Runs each member's state for its `span`, and gives the return and range of the second half.
 
-    A forced orbit can only return after whole periods of the forcing, so it goes on for a few.
+    A forced orbit can only return after whole periods of the forcing, so it goes on for the
+    `longest` number of them that is looked for.
     """
     halves, end = run_parts(sweep, roles, members)
     found = jax.tree.map(lambda leaf: leaf[:, 1].astype(np.float64), halves)
     if not roles.forced:
         return found, end
+    origin, has_arrived = end.augmented[:, :1], end.status == Status.OK
+    unit = np.minimum(found.high - found.low, roles.full_turns(members.params) / 2)
+    unit += _NOISE_RANGE * members.noise(origin[:, 0])
+    later = members.continued_from(end)._replace(span=forcing_period * has_arrived)
+    parts, last = run_parts(sweep, roles, later, np.arange(1.0, longest + 1))
+    with np.errstate(all="ignore"):
+        offsets = roles.wrapped(members.params, parts.state - origin) / unit[:, None]
     time, distance = forcing_period.copy(), np.full_like(forcing_period, np.inf)
-    origin, steps = end.augmented[:, 0], end.steps
-    unit = found.high - found.low + _NOISE_RANGE * members.noise(origin)
-    for count in range(1, _FORCING_PERIODS + 1):
-        status, span = end.status, forcing_period * (end.status == Status.OK)
-        end = run_parts(sweep, roles, members.continued_from(end)._replace(span=span))[1]
-        steps, end = steps + end.steps, end._replace(status=np.where(span > 0, end.status, status))
-        with np.errstate(all="ignore"):
-            gap = np.linalg.norm(roles.watched((end.augmented[:, 0] - origin) / unit), axis=1)
+    for count, gap in enumerate(np.linalg.norm(roles.watched(offsets), axis=2).T, 1):
         is_closer = _CLOSER * gap + _INTERPOLATION < distance
         time[is_closer], distance[is_closer] = count * forcing_period[is_closer], gap[is_closer]
-    return found._replace(time=time, distance=distance), end._replace(steps=steps)
+    status = np.where(has_arrived, last.status, end.status)
+    end = last._replace(status=status, steps=end.steps + last.steps)
+    return found._replace(time=time, distance=distance), end

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxchain._backends.program import Progress
+from jaxchain._dynamics.roles import N_PERIODS, WINDING, roles_of
 from jaxchain._ensemble.job import Variable
 from jaxchain._ensemble.members import Over
 from jaxchain._ensemble.placement import EnsembleOptions
@@ -14,6 +15,7 @@ from jaxchain._ensemble.sweep import Sweep
 from jaxchain._integrate.member import Member
 from jaxchain._integrate.settings import Options
 from jaxchain._model.model import Model
+from jaxchain._model.structure.periodicity import period_of
 from jaxchain._util.checks import counting_number, finite_number, positive_number
 from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Regime
@@ -75,7 +77,9 @@ def regimes(
     The result is that of `lyapunov`, with `regime`, and in chaos `n_positive`: how many exponents
     are clearly positive. `present` (members..., component) is False for a population that dies
     out, as judged by its growth rate and not by its size. A cycle has its least `period`, and
-    `n_peaks`: those in one period, of the component that has the fewest.
+    `n_peaks`: those in one period, of the component that has the fewest. If it is forced,
+    it is locked at `n_periods` of the forcing; and `winding` (members..., component) has the full
+    turns that each angle gains. Both are 0 in any other regime.
 
     With no `time`, each member runs for about 150 of its own oscillations, or until it closes in on
     a stable cycle, whose Floquet exponents it then gets. One that is undecided goes on in longer
@@ -129,7 +133,11 @@ def _spectra(sweep: Sweep, horizon: Horizon, count: int) -> xr.Dataset:
     """The result of either verb, with `count` exponents."""
 
     def work(members: Member, progress: Progress) -> dict[str, np.ndarray]:
-        return measure(sweep, horizon, members, progress)[0]
+        found = measure(sweep, horizon, members, progress)[0]
+        if "n_periods" in variables:
+            counts = found["period"] / period_of(sweep.model, members.params)
+            found["n_periods"] = np.nan_to_num(counts).round().astype(np.int16)
+        return found
 
     components = list(sweep.layout.components)
     verdicts = {
@@ -141,6 +149,10 @@ def _spectra(sweep: Sweep, horizon: Horizon, count: int) -> xr.Dataset:
         "period": Variable((), np.float64, "least period of a cycle", is_new=True),
         "n_peaks": Variable((), np.int16, "peaks in a cycle's period", is_new=True),
     }
+    if horizon.finds_periods and roles_of(sweep).forced:
+        of_cycles["n_periods"] = Variable((), np.int16, N_PERIODS, is_new=True)
+    if horizon.finds_periods and roles_of(sweep).angles:
+        of_cycles["winding"] = Variable(("component",), np.int16, WINDING, is_new=True)
     variables = {
         **(verdicts if horizon.classifies else {}),
         **(of_cycles if horizon.finds_periods else {}),

@@ -91,7 +91,7 @@ def _points_on_cycle_branch(
     found = curve_near_guess(region, params, guess, period)
     if found is None or (start := found[0].start_near(found[1])) is None:
         return []
-    points = cycle_tracing.trace(source, start, until=kind).points
+    points = cycle_tracing.trace(source, start, until=[kind]).points
     points = [point for point in points if KINDS[point.kind].family == "cycle"]
     if (turns := turns_in(points[0])) > 1:
         return _points_on_cycle_branch(

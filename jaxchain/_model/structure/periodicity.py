@@ -20,6 +20,7 @@ from .expansion import Expansion, Polynomial, expansion_of
 
 _TURNS = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi}
 _ROUNDED = frozenset({"floor", "ceil", "rint", "round"})
+_PERIODIC = _ROUNDED | {*_TURNS, "rem"}
 # Frequencies in a ratio of whole numbers up to this are harmonics of one. 365 and 12 are.
 _MAX_HARMONIC = 1000
 _SAME_RATIO = 1e-13
@@ -43,17 +44,27 @@ def period_of(model: Model, params: np.ndarray) -> np.ndarray:
     return periods_in(field, None, params)
 
 
-def angles_of(model: Model) -> dict[str, float]:
+def angles_of(model: Model, field: Field | None = None) -> dict[str, float]:
     """The components in which the field is periodic, each with its period.
 
-    One that the model declares, and in which no period is found, has 2 pi.
+    One that the model declares, and in which no period is found, has 2 pi. `field` is its trace.
     """
-    field = field_of(model)
+    field = field or field_of(model)
     params, names = field.layout.flat_params(model.params)[None], field.layout.components
-    found = {name: float(periods_in(field, index, params)[0]) for index, name in enumerate(names)}
+    found = {names[k]: float(periods_in(field, k, params)[0]) for k in _read_periodically(field)}
     if model.angles is None:
         return {name: period for name, period in found.items() if period > 0}
-    return {name: found[name] if found[name] > 0 else 2 * math.pi for name in model.angles}
+    return {name: found[name] if found.get(name, 0) > 0 else 2 * math.pi for name in model.angles}
+
+
+@cached
+def _read_periodically(field: Field) -> list[int]:
+    """The components that some periodic function reads."""
+    graph, bits = expansion_of(field).graph, 0
+    for node in graph.nodes:
+        if (node.detail if node.op == "function" else node.op) in _PERIODIC:
+            bits |= graph.arguments[node]
+    return [place for place in range(len(graph.state)) if bits >> place & 1]
 
 
 def periods_in(field: Field, component: int | None, params: np.ndarray) -> np.ndarray:
@@ -101,10 +112,34 @@ def _phases(field: Field, component: int | None) -> list[_Phase]:
         slopes = {graph.state[component]: one}
     rates = [rate for rate, counts in zip(graph.rhs, roles.counters, strict=True) if not counts]
     phases: list[_Phase] = []
-    for node in dependencies(rates):
-        if node not in slopes:
-            slopes[node] = _slope(expansion, node, [slopes[arg] for arg in node.args], phases)
-    return phases if all(slopes[rate] == {} for rate in rates) else []
+    for node in _readers(field, list(slopes)):
+        slopes[node] = _slope(expansion, node, [slopes.get(arg, {}) for arg in node.args], phases)
+    return phases if all(slopes.get(rate, {}) == {} for rate in rates) else []
+
+
+def _readers(field: Field, sources: list[Node]) -> list[Node]:
+    """The nodes that depend on these, and on which the motion depends, in topological order."""
+    users, ranks = _users(field)
+    found, waiting = set[Node](), list(sources)
+    while waiting:
+        new = [user for user in users.get(waiting.pop(), ()) if user not in found]
+        found.update(new)
+        waiting += new
+    return sorted(found, key=ranks.__getitem__)
+
+
+@cached
+def _users(field: Field) -> tuple[dict[Node, list[Node]], dict[Node, int]]:
+    """Of each node that the motion depends on, those that read it, and its topological rank."""
+    rates = zip(expansion_of(field).graph.rhs, dependence_of(field).counters, strict=True)
+    nodes, users = (
+        dependencies([rate for rate, counts in rates if not counts]),
+        dict[Node, list[Node]](),
+    )
+    for node in nodes:
+        for arg in node.args:
+            users.setdefault(arg, []).append(node)
+    return users, {node: rank for rank, node in enumerate(nodes)}
 
 
 def _slope(
