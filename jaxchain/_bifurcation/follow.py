@@ -53,7 +53,7 @@ def follow(
     | a double-Hopf, zero-Hopf or Bogdanov-Takens point | 3 | their line |
     | a cycle or a forced model; with kind="cycle", a Hopf point or any model | 1 | its cycles |
     | a period doubling, a cycle's branch point | 1 | the doubled or the crossing branch |
-    | a bifurcation of a cycle, a connection | 2 | their curve, with a cycle's codimension-2 points |
+    | a bifurcation of a cycle, a connection | 2 | their curve, with its codimension-2 points |
     | a Bogdanov-Takens point, with kind="homoclinic" | 2 | the homoclinic curve |
 
     Where several curves meet, `kind` (that of the curve's points, such as "hopf" or "torus")

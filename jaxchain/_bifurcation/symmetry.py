@@ -1,4 +1,4 @@
-"""The directions in which branches leave a symmetric point, where several eigenvalues cross at once.
+"""The directions in which branches leave a symmetric point, where several eigenvalues cross.
 
 By the equivariant branching lemma, one leaves within each invariant subspace that holds a single
 critical direction (Golubitsky, Stewart and Schaeffer, Singularities and Groups in Bifurcation
@@ -76,7 +76,7 @@ def _invariant_equalities(
     """Those of the least invariant subspace that holds the state and the direction."""
     rows, rng = [state, direction], np.random.default_rng(0)
     slack = [_EQUAL * units, _EQUAL * units * abs(direction / units).max()]
-    classes, before = _classes(rows, slack), None
+    classes, before = _classes(rows, slack), np.empty(0)
     while not np.array_equal(classes, before):
         first, signs = abs(classes) - 1, np.sign(classes)
         point = signs * (state + 0.1 * units * rng.uniform(0.2, 1, len(state)))[first]

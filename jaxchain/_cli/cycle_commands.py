@@ -16,7 +16,6 @@ from .options import (
     POINT,
     SET,
     SOLVER,
-    SURFACE,
     run_verb,
     vary,
     with_options,
@@ -64,17 +63,18 @@ def cascade(**arguments: Any) -> None:
     default="rising",
     show_default=True,
 )
+@click.option("--surface", metavar="X=0.8", help="The section. A forced model needs none.")
 @click.option("--max-period", type=int, default=6, show_default=True, help="In crossings.")
 @click.option(
     "--of", metavar="Y", help="The return map's component. Default: the first that suits."
 )
 @click.option("--crossings", type=float, default=100_000, help="How many to search. Default: 1e5.")
-@with_options([MODEL, SURFACE, SET, OUT, *PICTURE, SOLVER])
-def periodic_orbits(surface: str, direction: str, **arguments: Any) -> None:
+@with_options([MODEL, SET, OUT, *PICTURE, SOLVER])
+def periodic_orbits(surface: str | None, direction: str, **arguments: Any) -> None:
     """Find the unstable cycles in MODEL's chaotic attractor."""
     run_verb(
         "periodic_orbits",
-        surface=values.surface(surface),
+        surface=surface and values.surface(surface),
         direction=DIRECTIONS[direction],
         **arguments,
     )

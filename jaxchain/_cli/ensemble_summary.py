@@ -1,5 +1,6 @@
 """The summary of a result that has members: counts that all kinds share, then each kind's own."""
 
+from collections import Counter
 from collections.abc import Callable, Hashable
 
 import numpy as np
@@ -40,11 +41,10 @@ def lines(
             f"  chaos with two or more positive exponents: {counted(hyperchaotic, 'member')}"
         )
     if "n_periods" in result and "label" not in result["n_periods"].dims:
-        numbers, totals = np.unique(result["n_periods"], return_counts=True)
-        parts = [
-            f"{n}" + f" in {k:,}" * (members > 1) for n, k in zip(numbers, totals, strict=True) if n
-        ]
-        text += [f"  periods of the forcing in a cycle: {listed(parts)}"] * bool(parts)
+        totals = Counter(n for n in result["n_periods"].values.ravel().tolist() if n > 0)
+        parts = [f"{n}" + f" in {k:,}" * (members > 1) for n, k in sorted(totals.most_common(8))]
+        parts += ["others"] * (len(totals) > len(parts))
+        text += [f"  periods of the forcing in a cycle: {', '.join(parts)}"] * bool(parts)
     if (stopped := result["status"].values == Status.STOPPED).any() and "time_reached" in result:
         text.append(f"  stopped at t = {value_range(result['time_reached'].values[stopped], 8)}")
     if "present" in result and "label" not in result["present"].dims:

@@ -47,7 +47,7 @@ def _branches(curves: list[Branch], elapsed: str) -> list[str]:
 def _atlas(result: xr.Dataset, elapsed: str) -> list[str]:
     curves = _branches(jaxchain.branches(result), elapsed)
     record = ResultRecord(result.attrs)
-    notes = [f"Not followed: {counted(record.small_patches, 'small patch')} of cycles."] * bool(
+    notes = [f"Not followed: {counted(record.small_patches, 'small region')} of cycles."] * bool(
         record.small_patches
     )
     notes += [f"Caveat: {caveat}." for caveat in record.caveats]

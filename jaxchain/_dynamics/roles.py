@@ -6,14 +6,16 @@ import numpy as np
 
 from jaxchain._ensemble.sweep import Sweep
 from jaxchain._model.field import Field
+from jaxchain._model.model import Model
 from jaxchain._model.structure.dependence import dependence_of
 from jaxchain._model.structure.graph import graph_of
-from jaxchain._model.structure.periodicity import periods_in
+from jaxchain._model.structure.periodicity import period_of, periods_in
 from jaxchain._util.cache import cached
 
 # The long names of two variables of cycles.
 N_PERIODS = "periods of the forcing in a cycle's period"
 WINDING = "full turns gained in a cycle's period"
+_WHOLE = 1e-7  # A locked cycle's period is a multiple to rounding.
 
 
 class Roles(NamedTuple):
@@ -60,6 +62,12 @@ def _found_in(field: Field) -> Roles:
     reads_time = np.array([graph.arguments[rate] >> len(ignored) > 0 for rate in graph.rhs])
     forced = (reads_time | dependence_of(field).reads[:, ignored].any(axis=1))[~ignored].any()
     return Roles(field, ignored, {}, bool(forced))
+
+
+def whole_periods(model: Model, params: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """How many periods of the forcing each cycle lasts; 0 for one that is not locked to it."""
+    counts = np.nan_to_num(periods / period_of(model, params))
+    return np.where(abs(counts - counts.round()) < _WHOLE, counts.round(), 0).astype(np.int16)
 
 
 def counters_and_clocks(field: Field) -> np.ndarray:

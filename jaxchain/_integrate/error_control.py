@@ -167,7 +167,7 @@ class ErrorControl:
         if self.turns:  # An angle that goes round needs its phase, however many turns it has made.
             turns = np.array(self.turns, y.dtype)
             wound = turns + abs(y) * (ROUNDING_ULPS * float(np.finfo(y.dtype).eps) / rtol)
-            cap, extent = (jnp.where(extent > turns, *x) for x in ((wound, cap), (turns, extent)))
+            cap, extent = jnp.where(extent > turns, wound, cap), jnp.minimum(extent, turns)
         if not self.positive:
             noise = h * self._noise(member, motion, rhs, y)
             part = self._absolute_part(member, extent, noise, y, implicit)

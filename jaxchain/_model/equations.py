@@ -78,9 +78,20 @@ class Equations:
         self.declared_ranges = declared_ranges(model)
         self.box: Box | None = None  # If it is known, it shows how far the parameters will move.
         if self.is_forced:
-            self.check_period(verb, self.params)
+            self._check_period(verb, self.params)
 
-    def check_period(self, verb: str, params: np.ndarray) -> None:
+    def check_stays_periodic(self, verb: str, name: str, moved: np.ndarray) -> None:
+        """Raises unless any forcing has a period at these parameters, where `name` has moved."""
+        if not self.is_forced:
+            return
+        if np.isnan(self.forcing_period(moved)):
+            raise InputError(
+                f"The forcing of {self.model.name} does not stay periodic as {name} changes, since "
+                "its frequencies leave their whole ratio. Tie them together with one parameter."
+            )
+        self._check_period(verb, moved)
+
+    def _check_period(self, verb: str, params: np.ndarray) -> None:
         """Raises unless the forcing has a period, and any that was declared is true."""
         name, period = self.model.name, self.forcing_period(params)
         if not period > 0:
@@ -267,14 +278,8 @@ def equations_in(
                 f"{listed(equations.own_layout.parameters) or 'no parameters'}."
             )
     equations.box = box = box_between(equations.layout.parameters, given.bounds())
-    for axis, name in enumerate(box.names if equations.is_forced else ()):
-        if np.isnan(equations.forcing_period(box.only(axis).moved(equations.params, 1e-3))):
-            raise InputError(
-                f"The forcing of {model.name} does not stay periodic as {name} changes, since its "
-                "frequencies leave their whole ratio. Free another parameter, or tie them together."
-            )
-        if model.period is not None:
-            equations.check_period(verb, box.only(axis).moved(equations.params, 1e-3))
+    for axis, name in enumerate(box.names):
+        equations.check_stays_periodic(verb, name, box.only(axis).moved(equations.params, 1e-3))
     return equations, box
 
 

@@ -20,7 +20,7 @@ _FADED, _FADING = "#A89B85", 0.62  # The colour towards which a regime's moves, 
 _MOST_NAMED = 3
 # Of cycles of 1, 2, ... periods. They are paler than the curves, and none is another regime's.
 _LOCKED = "#A6D4F2", "#8FD3B6", "#C9B3E6", "#4FA89B", "#F5B8CF", "#8C9BD9", "#BFD977", "#D9B98C"
-_OTHER_CYCLES = "#FFFFFF"
+_OTHER_CYCLES = "#66788A"
 
 
 class Class(NamedTuple):

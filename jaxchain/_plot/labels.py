@@ -28,7 +28,7 @@ REGIMES = {
     Regime.DIVERGED: ("diverged", BLACK),
     Regime.UNDECIDED: ("undecided", GREY),
 }
-_MOST_ENTRIES = 24  # Of a legend: as many as fit beside the axes.
+_ROOMY_ENTRIES, _MOST_ENTRIES = 18, 30  # Of a legend: as many as fit, in usual and in small type.
 # Where a point's label may go, in points from it.
 _LABEL_OFFSETS = np.array([(13, 10), (-13, 10), (13, -10), (-13, -10), (0, 22), (0, -22)])
 # Values count as log-spaced if their logarithms are even to this fraction of their range, which
@@ -115,7 +115,10 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
     if entries:
         corner = (1.12 if ax.name == "3d" else 1.01, 1)
         handles: list[Any] = list(merged.values())
-        ax.legend(handles, list(merged), loc="upper left", bbox_to_anchor=corner, frameon=False)
+        style: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": corner, "frameon": False}
+        if len(merged) > _ROOMY_ENTRIES:
+            style |= {"fontsize": 8, "labelspacing": 0.25, "markerscale": 0.8, "borderpad": 0}
+        ax.legend(handles, list(merged), **style)
 
 
 def annotate(ax: Axes, labels: Sequence[tuple[str, Sequence[float]]]) -> None:

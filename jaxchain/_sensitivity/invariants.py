@@ -1,8 +1,10 @@
 """Equilibria and cycles as the zeros of functions that JAX can differentiate, with their spectra.
 
 Populations are in logarithms. A cycle is `NODES` states at even times, and its period's logarithm.
+A forced cycle's first state is at the time 0.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,6 +20,7 @@ from jaxchain._model.derivatives import value_and_jacobian
 from jaxchain._model.equations import Equations
 from jaxchain._model.frame import Frame
 from jaxchain._model.packing import joined
+from jaxchain._model.structure.traced_period import TracedPeriod
 from jaxchain._numerics.log_coordinates import from_logs, to_logs
 from jaxchain._numerics.products import frames_along, right_inverse
 
@@ -51,12 +54,55 @@ class Kept:
         return self.totals + int(self.conserved.counters.sum()) if self.conserved else 0
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Periods:
+    """The period of a model's forcing, and each angle's full turn, as a static part of a pytree."""
+
+    forcing: TracedPeriod | None = None
+    angles: tuple[tuple[int, TracedPeriod], ...] = ()
+
+    @classmethod
+    def of(cls, equations: Equations) -> "Periods":
+        model, params, forcing = equations.model, equations.params, None
+        if equations.is_forced:
+            forcing = TracedPeriod.of(model, None, float(equations.forcing_period(params)))
+        turns, places = equations.full_turns(params), np.flatnonzero(equations.angles).tolist()
+        return cls(forcing, tuple((k, TracedPeriod.of(model, k, float(turns[k]))) for k in places))
+
+
+class Closure(NamedTuple):
+    """How a cycle closes: after so many periods of any forcing, and so many turns of each angle."""
+
+    n_periods: Any = 0.0
+    winding: Any = 0.0
+    periods: Periods = Periods()
+
+    @property
+    def is_forced(self) -> bool:
+        return self.periods.forcing is not None
+
+    def duration(self, x: Inputs, count: int) -> Any:
+        """That of a forced cycle of `count` components."""
+        assert self.periods.forcing is not None
+        return self.n_periods * _value_of(self.periods.forcing, x, count)
+
+    def gain(self, x: Inputs, count: int) -> Any:
+        turns = dict.fromkeys(range(count), 0.0)
+        turns |= {place: _value_of(turn, x, count) for place, turn in self.periods.angles}
+        return self.winding * jnp.array([*turns.values()])
+
+
+def _value_of(period: TracedPeriod, x: Inputs, count: int) -> Any:
+    return period(x.at([count + k for k in period.used])) if period.used else period.factor
+
+
 class Face(NamedTuple):
     """Scaled coordinates u on an invariant face, where the `absent` components stay at zero.
 
     A component is `size * exp(u)` where `logs` is set, and otherwise `origin + size * u`. Each
     array has an entry for each component. Counters act on nothing, and count as absent. The totals
-    that are `kept` are those of the inputs' initial state.
+    that are `kept` are those of the inputs' initial state. A cycle also has its `closure`.
     """
 
     absent: Any
@@ -64,6 +110,7 @@ class Face(NamedTuple):
     size: Any
     origin: Any
     kept: Kept = Kept()
+    closure: Closure = Closure()
 
     @classmethod
     def through(
@@ -119,7 +166,8 @@ class Face(NamedTuple):
         """Orthonormal bases (row, component, direction), in rows of `units`, of the directions
         that change no total and no counter, and are across the `flows`."""
         if self.kept.conserved is None:
-            assert flows is not None
+            if flows is None:
+                return jnp.eye(units.shape[1])[None]
             return frames_along(flows[:, None])[:, :, 1:]
         moving = ~self.kept.conserved.counters
         across = self.weights(x)[: self.kept.totals] * units[:, None]
@@ -177,6 +225,19 @@ def amplitude(u: Any) -> Any:
     return u[:-1].reshape(NODES, -1).var(axis=0).sum() ** 0.5
 
 
+def _nodes_and_times(u: jax.Array, x: Inputs, face: Face) -> tuple[jax.Array, Any, Any]:
+    """The nodes, the time from each to the next, and the time of each unless that is immaterial."""
+    states, period = nodes_of(u, face)
+    if not face.closure.is_forced:
+        return states, period / NODES, None
+    span = face.closure.duration(x, len(face.size)) / NODES
+    return states, span, span * jnp.arange(NODES)
+
+
+def _run_from(run: RunSpec, x: Inputs, span: Any, state: jax.Array, time: Any) -> jax.Array:
+    return state_after(run, (x if time is None else x.from_time(time)).from_state(state), span)
+
+
 def unknowns_of(states: np.ndarray, period: float, face: Face) -> np.ndarray:
     """The inverse of `nodes_of`."""
     return np.append(face.coordinates(states), np.log(period))
@@ -185,10 +246,11 @@ def unknowns_of(states: np.ndarray, period: float, face: Face) -> np.ndarray:
 def shooting_residual(run: RunSpec, u: jax.Array, x: Inputs, face: Face) -> jax.Array:
     """The residual of multiple shooting: from the end of each node's run to the next node.
 
-    It is divided by the `amplitude`, or an equilibrium would be a solution, with any period.
+    It is divided by the `amplitude`, or an equilibrium would be a solution, with any period. A
+    forced cycle has one more entry instead, which prescribes its period.
     """
-    states, period = nodes_of(u, face)
-    ends = jax.vmap(lambda state: state_after(run, x.from_state(state), period / NODES))(states)
+    states, span, times = _nodes_and_times(u, x, face)
+    ends = jax.vmap(functools.partial(_run_from, run, x, span))(states, times)
     return _gaps(ends, u, x, face)
 
 
@@ -197,19 +259,18 @@ def residual_and_multipliers(
 ) -> tuple[jax.Array, jax.Array]:
     """The `shooting_residual`, and the nontrivial Floquet multipliers.
 
-    The flow's own direction is split off at each node, and its multiplier of 1 with it. So are
-    those of the totals and the counters.
+    The directions of the totals and the counters are split off at each node, and their multipliers
+    of 1 with them. So is the flow's own, unless the cycle is forced.
     """
-    states, period = nodes_of(u, face)
+    states, span, times = _nodes_and_times(u, x, face)
 
-    def segment(state: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return value_and_jacobian(
-            lambda y: state_after(run, x.from_state(y), period / NODES), state
-        )
+    def segment(state: jax.Array, time: Any) -> tuple[jax.Array, jax.Array]:
+        return value_and_jacobian(lambda y: _run_from(run, x, span, y, time), state)
 
-    ends, jacobians = jax.vmap(segment)(states)
-    units = face.units(states)
-    flows = jax.vmap(lambda state: rhs_at(run.system.orbit, state, x))(states) / units
+    ends, jacobians = jax.vmap(segment)(states, times)
+    units, flows = face.units(states), None
+    if times is None:
+        flows = jax.vmap(lambda state: rhs_at(run.system.orbit, state, x))(states) / units
     frames = face.frames(units, x, flows)
     jacobians = jacobians * units[:, None, :] / jnp.roll(units, -1, axis=0)[:, :, None]
     factors = jnp.roll(frames, -1, axis=0).mT @ jacobians @ frames
@@ -218,5 +279,10 @@ def residual_and_multipliers(
 
 def _gaps(ends: jax.Array, u: jax.Array, x: Inputs, face: Face) -> jax.Array:
     following = jnp.roll(u[:-1].reshape(NODES, -1), -1, axis=0)
+    closure, count = face.closure, len(face.size)
+    if closure.periods.angles:
+        following = following.at[-1].add(closure.gain(x, count) / face.size)
     gaps = face.coordinates(ends) - face.off_the_plane(ends, x) - following
+    if closure.is_forced:
+        return jnp.append(gaps, u[-1] - jnp.log(closure.duration(x, count)))
     return gaps.ravel() / amplitude(u)

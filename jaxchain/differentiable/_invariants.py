@@ -15,14 +15,16 @@ from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.orbits.extents import extents
 from jaxchain._bifurcation.results.point import Point, record_of
 from jaxchain._integrate.settings import Options
+from jaxchain._model.clocks import without_clocks
 from jaxchain._model.equations import Equations
 from jaxchain._model.layout import Layout
-from jaxchain._model.model import Model, check_model
+from jaxchain._model.model import Model, check_model, field_of
+from jaxchain._model.structure.dependence import dependence_of
 from jaxchain._numerics.generic import generic_numbers
 from jaxchain._sensitivity import invariants
 from jaxchain._sensitivity.flow import trial_run_of
 from jaxchain._sensitivity.inputs import Inputs, Values, inputs_of
-from jaxchain._sensitivity.invariants import NODES, Face
+from jaxchain._sensitivity.invariants import NODES, Closure, Face, Periods
 from jaxchain._sensitivity.notices import awaited, with_warning
 from jaxchain._sensitivity.placement import placed
 from jaxchain._sensitivity.rules import implicit, nan_isolated
@@ -59,7 +61,8 @@ class Equilibrium(NamedTuple):
 class Cycle(NamedTuple):
     """What `differentiable.cycle` gives. The largest multiplier is first.
 
-    The flow, each conserved total and each counter has a multiplier of 1, which is never `leading`.
+    Each conserved total and each counter has a multiplier of 1, which is never `leading`. So has
+    the flow, unless the cycle is forced.
     """
 
     state: jax.Array
@@ -75,6 +78,7 @@ class _BasePoint(NamedTuple):
     u: Any
     face: Face
     peak: Any = None  # 1 for the component that peaks at a cycle's first node.
+    is_pinned: Any = None  # Whether that is an angle, which is held there instead.
 
 
 _points, _base_points = Cache[Point](), Cache[_BasePoint]()
@@ -115,11 +119,12 @@ def cycle(
     It is the one that `start` becomes as the parameters move in a straight line to `values`,
     stable or not. A model stands for the cycle that it settles on. Where it is lost, the results
     are NaN, with a warning. `state` is at a peak of the component `peak`: by default, the one with
-    the fewest. `values` may name initial values that set conserved totals.
+    the fewest. By default a rotation's is where its first angle is that of `start`'s own state, and
+    a forced cycle's is always that at t = 0. `values` may name initial values that set totals.
     """
     model, base = _model_and_base_point("cycle", start, values, peak, options)
     x, n = inputs_of("cycle", model, values), Layout.of(model).dimension
-    found = awaited(_cycle(trial_run_of("cycle", model, options), x, base))
+    found = awaited(_cycle(trial_run_of("cycle", without_clocks(model), options), x, base))
     nontrivial = lax.complex(*jnp.split(found[n + 1 :], 2))
     multipliers = jnp.append(nontrivial, _unless_lost(found, np.ones(n - len(nontrivial))))
     order = jnp.argsort(-abs(lax.stop_gradient(multipliers)))
@@ -172,14 +177,19 @@ def _base_point(
 ) -> _BasePoint:
     """The point as unknowns, for when these names vary. A cycle's first node is at a peak."""
     equations, inputs = (
-        Equations(family, model, sorted(name for name in names if name in model.params)),
+        Equations(
+            family,
+            model,
+            sorted(name for name in names if name in model.params),
+            takes_forcing=family == "cycle",
+        ),
         inputs_of(family, model),
     )
     _check_initial_values(family, equations, names)
     n, params = equations.layout.dimension, equations.params
     generic_params = params + _GENERIC_OFFSET * inputs.sizes[n:-1] * generic_numbers(1)
     there = model.replace(**equations.layout.named_state(point.state.tolist()))
-    own = Equations(family, there).frame_at(point.state)
+    own = Equations(family, there, takes_forcing=family == "cycle").frame_at(point.state)
     if family == "equilibrium":
         face = Face.through(equations, point.state[None], generic_params, own)
         return _BasePoint(inputs, face.coordinates(point.state), face)
@@ -187,10 +197,36 @@ def _base_point(
     phases = orbit.mesh.subdivided(32)
     states = orbit.at(phases)
     face = Face.through(equations, states, generic_params, own)
-    chosen = _peak_component(equations, states, peak)
-    nodes = orbit.at((phases[states[:, chosen].argmax()] + np.arange(NODES) / NODES) % 1)
+    winding = np.zeros(n) if orbit.winding is None else 1.0 * orbit.winding
+    face = face._replace(closure=Closure(float(orbit.periods), winding, Periods.of(equations)))
+    chosen, first = int((winding != 0).argmax()), 0.0
+    is_pinned = winding.any() and peak is None
+    if equations.is_forced:
+        _check_forcing(equations, names, generic_params, peak)
+    elif not is_pinned:
+        chosen = _peak_component(equations, states, peak, winding != 0)
+        first = phases[states[:, chosen].argmax()]
+    later, fractions = np.divmod(first + np.arange(NODES) / NODES, 1)
+    nodes = orbit.at(fractions) + later[:, None] * orbit.gain
     u = invariants.unknowns_of(nodes, orbit.duration, face)
-    return _BasePoint(inputs, u, face, np.eye(n)[chosen])
+    return _BasePoint(inputs, u, face, np.eye(n)[chosen], is_pinned)
+
+
+def _check_forcing(
+    equations: Equations, names: set[str], other_params: np.ndarray, peak: str | None
+) -> None:
+    """Raises unless the forcing stays periodic, with one phase, as these names change."""
+    if peak is not None:
+        raise InputError("A forced cycle's state is that at t = 0. Leave out peak.")
+    layout, roles = equations.layout, dependence_of(field_of(equations.model))
+    for name in sorted(names):
+        if name in layout.parameters:
+            is_it = np.arange(len(other_params)) == layout.parameter_index(name)
+            equations.check_stays_periodic(
+                "cycle", name, np.where(is_it, other_params, equations.params)
+            )
+        elif (roles.clocks & ~roles.counters)[layout.component_index(name)]:
+            raise InputError(f"{name} is the forcing's clock. Add a parameter for its phase.")
 
 
 def _check_initial_values(family: str, equations: Equations, names: set[str]) -> None:
@@ -220,20 +256,23 @@ def _with_counters(state: jax.Array, x: Inputs, face: Face) -> jax.Array:
     return state.at[fixed].add(-(weights @ (state - initial) / own.sum(axis=1)) @ (own != 0))
 
 
-def _peak_component(equations: Equations, states: np.ndarray, peak: str | None) -> int:
+def _peak_component(
+    equations: Equations, states: np.ndarray, peak: str | None, rotates: np.ndarray
+) -> int:
     """The component whose peak fixes the phase of a cycle with these states (time, component).
 
     By default it has the fewest peaks, and among those the greatest relative amplitude.
     """
     amplitudes = np.ptp(states, axis=0) / (abs(states).max(axis=0) + 1e-300)
     varies = np.ptp(states, axis=0) > _CONSTANT * extents(equations, states)
+    varies &= ~rotates
     if peak is None:
         rises = np.diff(states, axis=0) > 0
         peaks = (rises & ~np.roll(rises, -1, axis=0)).sum(axis=0)
         return int(np.lexsort([-amplitudes.round(3), peaks, ~varies])[0])
     if not varies[index := equations.layout.component_index(peak)]:
         raise InputError(
-            f"{peak} is constant on this cycle, or a counter, so it has no peak. Name another."
+            f"{peak} is constant on this cycle, or only grows, so it has no peak. Name another."
         )
     return index
 
@@ -277,10 +316,15 @@ def _cycle(run: RunSpec, x: Inputs, base: _BasePoint) -> jax.Array:
     one vector. The cycle solves the equations of multiple shooting, with a phase condition."""
 
     def residual(u: jax.Array, x: Inputs, at: _BasePoint) -> jax.Array:
+        gaps = invariants.shooting_residual(run, u, x, at.face)
+        if at.face.closure.is_forced:
+            return gaps
         states, period = invariants.nodes_of(u, at.face)
         rhs = invariants.rhs_at(run.system.orbit, states[0], x) / at.face.units(states[0])
-        phase_condition = period * rhs @ at.peak / invariants.amplitude(u)
-        return jnp.append(invariants.shooting_residual(run, u, x, at.face), phase_condition)
+        phase = jnp.where(
+            at.is_pinned, (u - at.u)[: len(rhs)], period * rhs / invariants.amplitude(u)
+        )
+        return jnp.append(gaps, phase @ at.peak)
 
     def flat_results(x: Inputs, base: _BasePoint) -> jax.Array:
         u = _implicit_zero("cycle", residual)(x, base)

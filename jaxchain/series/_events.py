@@ -7,6 +7,7 @@ import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from jaxchain._numerics.generic import SEAM
 from jaxchain._results.record import ResultRecord
 from jaxchain._util.checks import finite_array, positive_number
 from jaxchain._util.errors import InputError
@@ -20,7 +21,6 @@ EVENT_ERROR_RTOLS = 1000
 # A value's size is its magnitude, within these multiples of the range of its motion. One that is
 # zero on a section is all rounding, and one on a large offset is known far better than that.
 LEAST_SIZE, _GREATEST_SIZE = 1e-3, 3
-_SEAM = 0.0137  # In turns. It is not round, so that no symmetric state lies where an angle is cut.
 _ROUNDED = 1e-7  # Of the magnitude: the least size, for a component whose range is rounding.
 
 
@@ -150,7 +150,7 @@ def _with_reduced_angles(events: xr.Dataset) -> xr.Dataset:
     state, turn = events["state"], events["full_turn"]
     spread = np.fmax(events["range"], state.max("event") - state.min("event"))
     turn = turn.where(np.isfinite(turn) & (spread > turn / 2))
-    reduced = state - (turn * np.round(state / turn - _SEAM)).fillna(0)
+    reduced = state - (turn * np.round(state / turn - SEAM)).fillna(0)
     return events.assign(state=reduced.transpose(*state.dims), range=np.fmin(events["range"], turn))
 
 

@@ -10,7 +10,8 @@ from jaxchain._bifurcation.equilibria.find import ordinary_points
 from jaxchain._bifurcation.equilibria.newton import NewtonStarts
 from jaxchain._bifurcation.equilibria.starts import start_along
 from jaxchain._bifurcation.equilibria.tracing import trace
-from jaxchain._bifurcation.orbits.extents import extents, wrapped
+from jaxchain._bifurcation.orbits.angles import wrapped
+from jaxchain._bifurcation.orbits.extents import extents
 from jaxchain._bifurcation.orbits.totals import nontrivial
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.point_record import PointRecord

@@ -6,8 +6,9 @@ import numpy as np
 import scipy  # Its parts are imported on first use.
 
 from jaxchain._bifurcation.equilibria.starts import perturbed_params
+from jaxchain._bifurcation.orbits.angles import wrapped
 from jaxchain._bifurcation.orbits.chart import Chart, Coordinates, absent_from
-from jaxchain._bifurcation.orbits.extents import extents, wrapped
+from jaxchain._bifurcation.orbits.extents import extents
 from jaxchain._bifurcation.orbits.periodicity import Periodicity
 from jaxchain._bifurcation.region import Region
 from jaxchain._numerics.collocation.mesh import fitted_mesh

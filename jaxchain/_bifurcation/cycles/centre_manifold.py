@@ -175,7 +175,7 @@ def _nonlinear(
 ) -> np.ndarray:
     """The terms (monomial, point, component) of this degree in f(w + H), without J H.
 
-    They come from derivatives along real paths r -> w + H(s, r x), for as many x as there are terms.
+    They come from derivatives along real paths r -> w + H(s, r x), with one x for each term.
     """
     first, count = next(iter(manifold.values())), len(next(iter(manifold)))
     values, inverse = _samples(count, np.iscomplexobj(first), degree)

@@ -121,8 +121,8 @@ def _warn_if_not_isolated(found: PointRecord, error: float) -> None:
     logs = nontrivial(found.source.equations, found.eigenvalues[~orbit.transverse]) * orbit.duration
     if (abs(logs) < _AT_ONE + 10 * error).sum() > (not orbit.periods) and error < INACCURATE:
         warn(
-            f"The cycle of period {orbit.duration:.6g} has a further multiplier of 1, so it may not "
-            "be isolated: it is at a bifurcation, or one of a family in a conservative model."
+            f"The cycle of period {orbit.duration:.6g} has a further multiplier of 1, so it may "
+            "not be isolated: it is at a bifurcation, or one of a family in a conservative model."
         )
 
 

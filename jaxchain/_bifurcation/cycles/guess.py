@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxchain._bifurcation.orbits.extents import embedded, extents, is_moving, populations, wrapped
+from jaxchain._bifurcation.orbits.angles import embedded, wrapped
+from jaxchain._bifurcation.orbits.extents import extents, is_moving, populations
 from jaxchain._bifurcation.orbits.periodicity import Periodicity
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.point_record import PointRecord
@@ -103,9 +104,8 @@ def curve_near_guess(
 def warn_if_inaccurate(point: PointRecord, error: float) -> PointRecord:
     """The point, after a warning if its multipliers are inaccurate."""
     if error > INACCURATE:
-        warn(
-            f"The cycle of period {point.period:.6g} was found, but {inaccuracy_text(point.source, error)}."
-        )
+        doubt = inaccuracy_text(point.source, error)
+        warn(f"The cycle of period {point.period:.6g} was found, but {doubt}.")
     return point
 
 

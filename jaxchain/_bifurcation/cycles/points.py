@@ -232,7 +232,7 @@ def _degeneracies(curve: CycleCurve, event: CurveEvent, u: np.ndarray) -> list[s
 def _is_tip(curve: CycleCurve, u: np.ndarray, beside: float) -> bool:
     """Whether a fold whose coefficient is zero is the tip of a tongue, where the forcing vanishes.
 
-    So does every other coefficient there. At a cusp the next is far above the first's value `beside`.
+    So does every other coefficient there. At a cusp the next is far above the first's `beside` it.
     """
     here = curve.linearised(u) if curve.kind == "cycle-fold" else None
     return here is not None and abs(curve.coefficient(u, here, "cycle-cusp").test) < abs(beside)

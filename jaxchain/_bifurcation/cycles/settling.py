@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxchain._bifurcation.orbits.extents import extents, is_moving, wrapped
+from jaxchain._bifurcation.orbits.angles import unwound, wrapped
+from jaxchain._bifurcation.orbits.extents import extents, is_moving
 from jaxchain._bifurcation.orbits.totals import nontrivial
 from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
@@ -123,12 +124,6 @@ def _strobed_runs(equations: Equations, integrator: BatchIntegrator) -> Iterator
             return
         misses = strobe_misses(equations, params, states, _STROBES)
         yield _Returns(state, period * np.arange(1, _LONGEST + 1), misses, total // 4, True)
-
-
-def unwound(equations: Equations, params: np.ndarray, state: np.ndarray) -> np.ndarray:
-    """The state with each angle within half a turn of its initial value."""
-    near = equations.state + wrapped(equations, params, state - equations.state)
-    return np.where(equations.angles, near, state)
 
 
 def _sharpened(

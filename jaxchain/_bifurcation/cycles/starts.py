@@ -28,7 +28,7 @@ Guesses = Callable[[float], tuple[CycleCurve, np.ndarray, np.ndarray]]
 BORN_AT = {"hopf": "cycle", "generalized-hopf": "cycle-fold", "double-hopf": "torus"}
 BORN_AT |= {"zero-hopf": "cycle-branch-point", "bogdanov-takens": "homoclinic"}
 _AMPLITUDE = 2e-3  # The usual size of the first step off a point, relative to the field's length.
-# Only terms of high order may tell a symmetric branch from its neighbours, so it starts further off.
+# Only terms of high order may tell a symmetric branch from its neighbours, so it starts far off.
 _SYMMETRIC_AMPLITUDES = 0.01, 0.04, 0.15
 _PROBES = 8  # Half the directions tried round a plane of null vectors.
 # Of an eigenfunction's largest entry. Rounding must not push the cycle off its face.

@@ -106,7 +106,9 @@ def _subharmonic_starts(
     Those of one amplitude form a curve through the plane. Each bifurcation on that is on one.
     """
     guess_at = subharmonic_guesses(region, point, turns)
-    for amplitude in _AMPLITUDES if guess_at else ():
+    if guess_at is None:
+        return []
+    for amplitude in _AMPLITUDES:
         curve, u, _ = guess_at(amplitude)
         curve.holds_asymmetry = True
         direction = curve.tangent_at(u)

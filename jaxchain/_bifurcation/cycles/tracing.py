@@ -92,7 +92,7 @@ def trace(source: Source, curve_start: OrbitCurveStart, until: Collection[str] =
 
 
 def _is_at_tip(nodes: list[CurveNode]) -> bool:
-    """Whether a fold curve crawls where its cycles are all but a family, as the forcing vanishes."""
+    """Whether a fold curve crawls where its cycles are nearly a family, with little forcing."""
     last = [node for node in nodes[-_FEW_STEPS:] if node.solution]
     if (
         min(len(last), len(nodes) // 3) < _FEW_STEPS
@@ -140,11 +140,12 @@ def _on_missed(box: Box, missed: list[np.ndarray], connections: list[PointRecord
             c for c in connections if abs(params - c.params).max() < _NEAR_CONNECTION * box.width[0]
         ]
         caveats.append(
-            f"folds and doublings crowd beside its {near[0].kind} orbit at {box.where(near[0].params)}, "
-            "and those whose multiplier moves too fast to be caught are left out"
+            f"folds and doublings crowd beside its {near[0].kind} orbit at "
+            f"{box.where(near[0].params)}, and those whose multiplier moves too fast to be caught "
+            "are left out"
             if near
-            else f"a multiplier crosses the unit circle too abruptly to be caught near {box.where(params)}, "
-            "so no point is reported there"
+            else f"a multiplier crosses the unit circle too abruptly to be caught near "
+            f"{box.where(params)}, so no point is reported there"
         )
     return [*dict.fromkeys(caveats)]
 

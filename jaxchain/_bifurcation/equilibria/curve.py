@@ -44,7 +44,7 @@ _OUTGROWN, _STOPPED = 1e3, 1e-3
 # value, or Newton's method could not tell it from an absent one.
 _RARE, _RARE_UNIT = 1e-4, 30
 _NO_LOSS = 100  # In units. On a greater offset, rounding shows in the test functions.
-# Times the usual offset. Nearer to a symmetric point, the eigenvalues across its branch are rounding.
+# Times the usual offset. Nearer to a symmetric point, eigenvalues across its branch are rounding.
 _SYMMETRIC = 30
 _BELOW_ZERO = 1e-14  # In units. A population must fall this far below zero, beyond any rounding.
 

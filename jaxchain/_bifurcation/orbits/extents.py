@@ -62,21 +62,3 @@ def populations(equations: Equations, states: np.ndarray, params: np.ndarray) ->
     if not found.all():
         found |= states.any(axis=0) & stays_nonnegative(equations, least, params)
     return found & ~equations.conserved.counters & ~equations.angles
-
-
-def wrapped(equations: Equations, params: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    """Changes in the state (..., component), with each angle's reduced to within half a turn."""
-    if not equations.angles.any():
-        return changes
-    turns = equations.full_turns(params)
-    return changes - turns * np.round(changes / np.where(turns > 0, turns, np.inf))
-
-
-def embedded(equations: Equations, params: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """The states of a run in units of their extents, with each angle that goes round as a point
-    on a circle. They have a further column for each of those."""
-    turns, scaled = equations.full_turns(params), states / extents(equations, states)
-    if not (rotates := equations.angles & (np.ptp(states, axis=0) > turns / 2)).any():
-        return scaled
-    phases = 2 * np.pi * states[:, rotates] / turns[rotates]
-    return np.hstack([scaled[:, ~rotates], np.cos(phases) / 2, np.sin(phases) / 2])

@@ -9,6 +9,8 @@ from jaxchain._bifurcation.region import Region
 from jaxchain._model.structure.switch_times import are_switches, stops_in_period
 from jaxchain._numerics.generic import generic_numbers
 
+from .angles import winding_of
+
 _DIFFERENCE = 2e-6  # Of a parameter's scale: the step of a central difference.
 _MOVED = 1e-10  # A change that is more than rounding, when a parameter moves by a thousandth.
 BEFORE_A_SWITCH = 1e-12
@@ -25,8 +27,8 @@ class Periodicity:
 
     def __init__(self, region: Region, params: np.ndarray, gain: np.ndarray, duration: float):
         self._equations = equations = region.equations
-        self._box, self._params, turns = region.box, params, equations.full_turns(params)
-        self.winding = np.round(gain / np.where(turns > 0, turns, np.inf)).astype(int)
+        self._box, self._params = region.box, params
+        self.winding = winding_of(equations, params, gain)
         self.periods, self.breaks = 0, np.empty(0)
         if equations.is_forced:
             self.periods = max(1, round(duration / equations.forcing_period(params)))

@@ -1,40 +1,32 @@
 """The verb that finds the cycles within chaos."""
 
-import warnings
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
 from jaxchain._bifurcation.cycles.guess import cycle_near
 from jaxchain._bifurcation.cycles.tracing import INACCURATE, inaccuracy_text
-from jaxchain._bifurcation.orbits.totals import onto_the_plane
+from jaxchain._bifurcation.orbits.angles import winding_of
 from jaxchain._bifurcation.results.point import Point
 from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
 from jaxchain._dynamics.batch import BatchIntegrator
-from jaxchain._dynamics.events.find import section, surface_of
-from jaxchain._dynamics.lyapunov.attractor import classify_attractor
-from jaxchain._ensemble.members import pairs
+from jaxchain._dynamics.events.find import surface_of
 from jaxchain._integrate.settings import Options
-from jaxchain._model.derivatives import LARGE_TILE, linearise
 from jaxchain._model.equations import Equations
 from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model
 from jaxchain._model.quantity import Function, Quantities
 from jaxchain._util.checks import counting_number
-from jaxchain._util.errors import InputError, JaxchainWarning, warn
-from jaxchain._util.flags import Regime
+from jaxchain._util.errors import InputError, warn
 
 from .collection import Orbits
-from .section_samples import SectionSamples
+from .sampling import attractor_samples
+from .section_samples import SectionSamples, reduced
 from .shooting import MultipleShooting
+from .surfaces import heights_along, periods_to_search, with_crossings
 from .symbols import ReturnMap, has_symbols, word_of
 
-_MEMBERS = 32  # Runs that share the crossings, so that they fill the vector lanes.
-_SETTLING = 150  # Crossings that are discarded while the runs spread over the attractor.
-# With fewer crossings in the first run, the surface misses most of the attractor's turns.
-_FEWEST_SEEN = 5
-_FEWEST_DISTINCT = 1000  # With fewer different crossings, the runs have fallen onto a cycle.
 # Of the chain's period. A chain that repeats an orbit is at least twice as long as it.
 _SHORTER_ORBIT = 0.6
 # Relative. If collocation and shooting differ by more, they have found different orbits.
@@ -43,7 +35,7 @@ _SAME_PERIOD = 1e-4
 
 def periodic_orbits(
     model: Model,
-    surface: tuple[str, float] | Function,
+    surface: tuple[str, float] | Function | None = None,
     max_period: int = 6,
     *,
     direction: int = 1,
@@ -59,12 +51,15 @@ def periodic_orbits(
     component, by default the first that will do, each orbit has a `word`, and the list has the
     map's `critical_points` and `entropy`.
 
+    A periodically forced model needs no surface: its crossings are then those of `strobe`, and
+    `max_period` counts periods of the forcing. Its cycles' `state` is always that at t = 0.
+
     >>> from jaxchain import load
     >>> found = periodic_orbits(load("rossler"), ("y", 0), max_period=4, direction=-1)
     >>> list(found.counts.values()), round(found[0].period, 6)
     ([1, 1, 2, 1], 5.881088)
     """
-    source = Source(equations := Equations("periodic_orbits", model))
+    source = Source(equations := Equations("periodic_orbits", model, takes_forcing=True))
     model, longest = equations.model, counting_number("max_period", max_period)
     count = counting_number("crossings", crossings)
     if not (np.ndim(direction) == 0 and direction in (1, -1)):
@@ -75,22 +70,37 @@ def periodic_orbits(
         raise InputError(
             f"crossings is {count}, too few to outline an attractor. Give 2000 or more."
         )
-    height = Quantities([surface_of(model, surface)[0]], model, np.float64, "surface")
-    if height.time_dependent:
+    height = None
+    if surface is not None:
+        height = Quantities([surface_of(model, surface)[0]], model, np.float64, "surface")
+    if not equations.is_forced and height is None:
+        raise InputError(
+            f"{model.name} is not forced, so its orbits are counted by their crossings of a "
+            f"surface. Give one, such as ({source.layout.components[0]!r}, 0.8)."
+        )
+    if height is not None and height.time_dependent and not equations.is_forced:
         raise InputError("The surface depends on the time t. Give one that is fixed in the state.")
     precise: Options = {**options, "rtol": options.get("rtol") or 1e-12}
-    integrator = BatchIntegrator("periodic_orbits", model, precise)
+    integrator = BatchIntegrator("periodic_orbits", equations.timed_model, precise)
 
-    samples = _attractor(equations, surface, direction, count, options)
-    name, return_map = _return_map(samples, source.layout.components, of)
+    # A forced model is always searched by its strobe, and any surface only sorts what is found.
+    sorts_by, height = (height, None) if equations.is_forced else (None, height)
+    found, caveats, searched = list[PointRecord](), list[str](), longest
+    samples = attractor_samples(
+        equations, None if height is None else surface, direction, count, options
+    )
+    if sorts_by is not None:
+        searched = periods_to_search(equations, surface, direction, longest, options, caveats)
+    name, return_map = (
+        (None, None) if sorts_by else _return_map(samples, source.layout.components, of)
+    )
     critical = return_map.critical_points() if return_map else np.empty(0)
     if not has_symbols(critical):
         name, return_map = None, None
     leading = source.layout.component_index(name) if name else int(samples.varies.argmax())
 
     shooting = MultipleShooting(equations, integrator, height, samples)
-    found, caveats = list[PointRecord](), list[str]()
-    for links, is_whole in samples.chains(longest):
+    for links, is_whole in samples.chains(searched):
         if return_map is not None:
             links = np.vstack([return_map.chains(links.shape[1]), links])
         elif not is_whole:
@@ -108,6 +118,8 @@ def periodic_orbits(
                 )
                 orbits.append(point)
         found += sorted(orbits, key=lambda point: point.state[leading])
+    if sorts_by is not None:
+        found = with_crossings(found, sorts_by, direction, longest)
     if caveats:
         warn(f"Some orbits may be missing or inexact: {'; '.join([*dict.fromkeys(caveats)][:3])}.")
     if return_map is None:
@@ -117,57 +129,6 @@ def periodic_orbits(
     )
     sample = [return_map.x[kept], return_map.y[kept]]
     return Orbits(map(Point, found), longest, name, critical, return_map.entropy(critical), sample)
-
-
-def _attractor(
-    equations: Equations, surface: Any, direction: int, count: int, options: Options
-) -> SectionSamples:
-    """About `count` crossings of the model's chaotic attractor, or an error if it has none."""
-    attractor = classify_attractor(model := equations.model, options)
-    if attractor.regime is not Regime.CHAOS:
-        remedy = (
-            "cycle finds it" if attractor.regime is Regime.CYCLE else "Choose parameters with chaos"
-        )
-        raise InputError(f"{attractor.text}, so it has no chaotic attractor to search. {remedy}.")
-    layout = Layout.of(model)
-    model = model.replace(**layout.named_state(attractor.state))
-    with warnings.catch_warnings(record=True, action="always", category=JaxchainWarning) as caught:
-        probe = section(model, surface, direction=direction, time=attractor.time, keep=1, **options)
-    if (seen := int(probe["n_events"])) < _FEWEST_SEEN:
-        raise InputError(
-            str(caught[0].message)
-            if caught
-            else f"The attractor crosses the surface {seen} times in a span of "
-            f"{attractor.time:.4g}. Choose one that it meets on every turn."
-        )
-
-    # Chaos soon pulls these apart.
-    usual = equations.frame_at(attractor.state).unit
-    units = np.minimum(abs(attractor.state), usual)
-    spread = attractor.state + units * np.random.default_rng(0).normal(
-        0, 1e-7, (_MEMBERS, len(units))
-    )
-    spread = onto_the_plane(equations, equations.params, spread, units)
-    each, gap = count // _MEMBERS, attractor.time / seen
-    runs = section(
-        model,
-        surface,
-        pairs(**layout.named_state(spread.T)),
-        direction=direction,
-        time=1.1 * each * gap,
-        transient=max(_SETTLING * gap, 25 / attractor.exponent),
-        keep=each + 1,
-        **options,
-    )
-    states, times = runs["state"].values, runs["times"].values.copy()
-    # Chaos that is only a transient leaves some runs on a cycle, or with no more crossings.
-    times[runs["status"].values != 0] = np.nan
-    crossed = (states[np.isfinite(times)] / usual)[:, ~equations.conserved.counters]
-    if len(np.unique(crossed.round(7), axis=0)) < _FEWEST_DISTINCT:
-        raise InputError(
-            f"The chaos of {model.name} at these parameters does not last. Choose others."
-        )
-    return SectionSamples(equations, states, times)
 
 
 def _return_map(
@@ -187,7 +148,7 @@ def _return_map(
 def _cycle(
     source: Source,
     integrator: BatchIntegrator,
-    height: Quantities,
+    height: Quantities | None,
     direction: int,
     states: np.ndarray,
     spans: np.ndarray,
@@ -199,13 +160,22 @@ def _cycle(
     """
     params, starts, period = source.equations.params, np.cumsum([0, *spans]), spans.sum()
 
+    equations, unwound = source.equations, states
+    if equations.angles.any():  # Each link starts in the turn in which the last one ended.
+        turns = winding_of(
+            equations, params, integrator(states, params, spans)[0][:-1, 0] - states[1:]
+        )
+        unwound = states + equations.full_turns(params) * np.pad(
+            turns.cumsum(axis=0), [(1, 0), (0, 0)]
+        )
+
     def orbit_guess(fractions: np.ndarray) -> np.ndarray:
         links = np.clip(np.searchsorted(starts, period * fractions) - 1, 0, len(spans) - 1)
         parts = [(period * fractions[links == k] - starts[k]) / spans[k] for k in range(len(spans))]
         return np.concatenate(
             [
                 integrator(s, params, span, part)[0][0]
-                for s, span, part in zip(states, spans, parts, strict=True)
+                for s, span, part in zip(unwound, spans, parts, strict=True)
                 if len(part)
             ]
         )
@@ -220,14 +190,15 @@ def _cycle(
     orbit = point.required_orbit
     if error > INACCURATE:
         caveats.append(f"one has period {period:.6g}, and {inaccuracy_text(source, error)}")
+    if height is None:
+        orbit.crossings = reduced(equations, orbit.at(starts[:-1] / period))
+        return point
     fractions = np.union1d(
         orbit.mesh.subdivided(4)[1:-1], (starts[:-1, None] / period + [-1e-5, 1e-5]) % 1
     )
-    every = np.tile(params, (len(fractions), 1))
-    heights = direction * linearise(height, orbit.at(fractions), every, LARGE_TILE)[0][:, 0]
+    heights = direction * heights_along(point, height, fractions)
     if ((np.roll(heights, 1) < 0) & (heights >= 0)).sum() != len(spans):
         return None
-    counters = source.equations.conserved.counters
-    orbit.crossings = np.where(counters, orbit.at(starts[:-1] / period), states)
+    orbit.crossings = np.where(equations.conserved.counters, orbit.at(starts[:-1] / period), states)
     point.state = orbit.crossings[0]
     return point

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse, spatial
 
+from jaxchain._bifurcation.orbits.angles import wrapped
 from jaxchain._bifurcation.orbits.extents import ROUNDING, populations, units_along
 from jaxchain._model.equations import Equations
+from jaxchain._numerics.generic import SEAM
 from jaxchain._numerics.log_coordinates import LOG_FLOOR, from_logs, to_logs
 
 _CELLS = 500  # The most. Smaller cells give closer returns, but a larger graph to search.
@@ -26,12 +28,13 @@ class SectionSamples:
 
     They come from runs' `states` (run, crossing, component) and `times` (run, crossing). Positions
     are scaled to the attractor's extent, and populations are on a logarithmic scale. Counters are
-    set to zero.
+    set to zero, and angles are reduced to one turn.
     """
 
     def __init__(self, equations: Equations, states: np.ndarray, times: np.ndarray) -> None:
         is_link, self.counters = np.isfinite(times[:, 1:]), equations.conserved.counters
-        states = np.where(self.counters, 0, states)
+        self._equations = equations
+        states = reduced(equations, np.where(self.counters, 0, states))
         self.states, self.following = states[:, :-1][is_link], states[:, 1:][is_link]
         self.spans = np.diff(times, axis=1)[is_link]
         self.logs = populations(equations, states[np.isfinite(times)], equations.params)
@@ -51,6 +54,18 @@ class SectionSamples:
 
     def states_at(self, positions: np.ndarray) -> np.ndarray:
         return from_logs(positions * self.scale, self.logs, high=700)
+
+    def wrapped(self, changes: np.ndarray) -> np.ndarray:
+        """Changes in position, without an angle's whole turns."""
+        if not self._equations.angles.any():
+            return changes
+        return wrapped(self._equations, self._equations.params, changes * self.scale) / self.scale
+
+    def reduced(self, positions: np.ndarray) -> np.ndarray:
+        """The positions with each angle within the turn that the samples lie in."""
+        if not self._equations.angles.any():
+            return positions
+        return reduced(self._equations, positions * self.scale) / self.scale
 
     def holds(self, positions: np.ndarray) -> np.ndarray:
         """Whether each position is no further from the crossings than they are from one another
@@ -90,6 +105,12 @@ class SectionSamples:
             chosen.append(int(gaps.argmax()))
             gaps = np.minimum(gaps, ((positions - positions[chosen[-1]]) ** 2).sum(axis=1))
         return positions[chosen]
+
+
+def reduced(equations: Equations, states: np.ndarray) -> np.ndarray:
+    """The states with each angle within about half a turn of 0."""
+    centre = SEAM * equations.full_turns(equations.params)
+    return centre + wrapped(equations, equations.params, states - centre)
 
 
 def _closed_walks(graph: sparse.csr_array, reachable: list[np.ndarray]) -> tuple[np.ndarray, bool]:

@@ -35,13 +35,13 @@ class Chains(NamedTuple):
 
 class MultipleShooting:
     """Newton's method for periodic orbits, whose unknowns are their crossings and the times
-    between."""
+    between. With no `surface` those times are the forcing's period."""
 
     def __init__(
         self,
         equations: Equations,
         integrator: BatchIntegrator,
-        surface: Field,
+        surface: Field | None,
         samples: SectionSamples,
     ):
         self._equations, self._integrator = equations, integrator
@@ -71,7 +71,7 @@ class MultipleShooting:
         moves, delays = self._steps(Chains(positions, spans))
         sizes = np.maximum(abs(moves).max(axis=(1, 2)), 0.1 * abs(delays / spans).max(axis=1))
         damping = _MAX_STEP / np.maximum(sizes, _MAX_STEP)
-        positions = positions + damping[:, None, None] * moves
+        positions = self._samples.reduced(positions + damping[:, None, None] * moves)
         spans = spans + damping[:, None] * delays
         active = np.flatnonzero((sizes >= _CONVERGED) & (sizes < _FIRST_ALLOWANCE / 2**iteration))
         # Most chains are soon on the same few orbits.
@@ -98,15 +98,19 @@ class MultipleShooting:
         # Left to itself, each total would have a multiplier of 1, and the equations be singular.
         ends = onto_the_plane(self._equations, params, ends, units(ends) * moving)
         arrivals, every = samples.positions(ends), np.tile(params, (len(positions), 1))
-        heights, normals = linearise(self._surface, starts[:, 0], every, LARGE_TILE)
-        own = np.zeros((len(positions), size + 1, size + 1))
+        own, heights = np.zeros((len(positions), size + 1, size + 1)), np.zeros(len(positions))
         own[:, :size, :size] = (arrivals[:, 1:] - arrivals[:, :1]).swapaxes(1, 2) / _DIFFERENCE
-        rhs, _ = linearise(self._equations.field, ends[:, 0], every, LARGE_TILE)
-        own[:, :size, size] = np.where(samples.counters, 0, rhs) / units(ends[:, 0])
-        own[:, size, :size] = normals[:, 0] * units(starts[:, 0])
+        if self._surface is None:
+            own[:, size, size] = 1
+        else:
+            heights, normals = linearise(self._surface, starts[:, 0], every, LARGE_TILE)
+            rhs, _ = linearise(self._equations.field, ends[:, 0], every, LARGE_TILE)
+            own[:, :size, size] = np.where(samples.counters, 0, rhs) / units(ends[:, 0])
+            own[:, size, :size] = normals[:, 0] * units(starts[:, 0])
         misses = arrivals[:, 0].reshape(chains.positions.shape) - np.roll(
             chains.positions, -1, axis=1
         )
+        misses = samples.wrapped(misses)
         known = -np.concatenate([misses, heights.reshape(count, length, 1)], axis=2).reshape(
             count, -1
         )

@@ -42,7 +42,8 @@ def distinct_special_points(branches: Sequence[BranchRecord]) -> list[PointRecor
     for branch, points in zip(branches, special, strict=True):
         earlier = [*zip(found, positions, strict=True)]
         for point, widened in zip(points, alike, strict=False):
-            position = np.concatenate([point.greatest, widened.params])
+            rotates = False if point.orbit is None else point.orbit.gain != 0  # It has no greatest.
+            position = np.concatenate([np.where(rotates, 0, point.greatest), widened.params])
             scale = np.concatenate([np.max(ranges, axis=0), abs(widened.params)])
             columns = [*map(widened.source.layout.parameter_index, branch.box.names)]
             scale[len(point.state) + np.array(columns, int)] = branch.box.width

@@ -65,17 +65,17 @@ class CycleSurvey:
         integrator = BatchIntegrator("atlas", equations.timed_model, {})
         lengths = {patch.length for patch in patches}
         for patch in patches:
+            is_found = False
             for cell in regime_map.cells_in(patch, self._equilibria.curves.branches, self.curves):
-                if self._is_full():
-                    break
                 params = regime_map.params_at(self._plane, cell)
-                if (cycle := regime_map.cycle_at(self._source, params, integrator, cell)) is None:
-                    self._caveats.append(f"the map's cycle at {box.where(params)} was not found")
-                    continue
-                for axis in (0, 1):
-                    self._scan_from(
-                        replace(self._plane, box=box.only(axis).shrunk(EDGE / 2)), cycle
-                    )
+                if self._is_full():
+                    return len(every) - len(patches)
+                if cycle := regime_map.cycle_at(self._source, params, integrator, cell):
+                    is_found = True
+                    for line in (box.only(axis).shrunk(EDGE / 2) for axis in (0, 1)):
+                        self._scan_from(replace(self._plane, box=line), cycle)
+            if not is_found:
+                self._caveats.append(f"the map's cycle at {box.where(params)} was not found")
         for curve in [*self.curves]:
             for point in curve.special_points():
                 self._switch_at(point, lengths)
@@ -151,7 +151,8 @@ class CycleSurvey:
             where = self._plane.box.where(waiting[0].params)
             self._caveats.insert(
                 0,
-                f"only {_MOST_BRANCHES} branches of cycles are followed on a line, which leaves out {len(waiting)} from {where} on",
+                f"only {_MOST_BRANCHES} branches of cycles are followed on a line, which leaves "
+                f"out {len(waiting)} from {where} on",
             )
 
     def _follow(self, point: PointRecord, line: Region) -> None:

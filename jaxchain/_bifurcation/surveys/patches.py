@@ -8,7 +8,8 @@ import xarray as xr
 from scipy import ndimage
 
 from jaxchain._bifurcation.cycles.guess import cycle_near
-from jaxchain._bifurcation.cycles.settling import guesses_from, unwound
+from jaxchain._bifurcation.cycles.settling import guesses_from
+from jaxchain._bifurcation.orbits.angles import unwound
 from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.branch_record import BranchRecord
 from jaxchain._bifurcation.results.point_record import PointRecord
@@ -48,6 +49,7 @@ class RegimeMap:
         lengths = self._values("n_periods" if is_forced else "n_peaks")
         has_cycle = (self.regime == Regime.CYCLE) & (self._values("period") > 0)
         if is_forced:
+            has_cycle &= lengths > 0
             lengths = np.where(self.regime == Regime.STEADY, 1, lengths)
             has_cycle |= self.regime == Regime.STEADY
         keys = np.dstack([lengths, self._values("present", 1), self._values("winding")])

@@ -37,9 +37,9 @@ def basins(
     Along the dimension `label` are each one's `share` of the starts, its 95% interval from
     `share_low` to `share_high`, its `regime`, `exponents`, `period` and a sample `orbit`, and
     which components are `present` on it. A cycle has `n_periods` and `winding` as in `regimes`,
-    and states that differ by whole turns of an angle are one. If parameters vary too, these vary with them, and an
-    attractor keeps its label. With one parameter, `appears` and `vanishes` bracket the ends of
-    each attractor's range.
+    and states that differ by whole turns of an angle are one. If parameters vary too, these vary
+    with them, and an attractor keeps its label. With one parameter, `appears` and `vanishes`
+    bracket the ends of each attractor's range.
 
     >>> wells = Model(lambda t, y, p: y - y**3, state={"x": 0.5})
     >>> result = basins(wells, {"x": [-2, -0.1, 0.1, 1, 3]})

@@ -10,10 +10,10 @@ from jaxchain._backends.program import no_progress
 from jaxchain._dynamics.lyapunov.horizon import Horizon
 from jaxchain._dynamics.lyapunov.measuring import measure
 from jaxchain._dynamics.lyapunov.presence import confirmed, decline_of, populations_of
+from jaxchain._dynamics.roles import whole_periods
 from jaxchain._integrate.member import Member
 from jaxchain._integrate.observer import Observer
 from jaxchain._integrate.tangents import initial_augmented_states
-from jaxchain._model.structure.periodicity import period_of
 from jaxchain._util.flags import Regime, Status
 from jaxchain._util.pytrees import put, take
 
@@ -133,7 +133,7 @@ def run_pilots(
     orbits = orbits_over(lengths) if (periods > 0).any() else orbits
 
     params, is_cycle = members.params[rows], periods[:, None] > 0
-    n_periods = np.nan_to_num(periods / period_of(sweep.model, params)).round()
+    n_periods = whole_periods(sweep.model, params, periods)
     windings = sampler.roles.windings(params, orbits[:, -1] - orbits[:, 0]) * is_cycle
     present = _present(sampler, take(start, rows), samples, measured["present"][rows], is_steady)
     for index, row in enumerate(rows):

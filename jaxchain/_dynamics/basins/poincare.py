@@ -1,8 +1,8 @@
 """Poincaré samples: an orbit's states at the peaks of one generic mixture of its components.
 
 Under periodic forcing they are its states once in each period instead. Angles are reduced to one
-turn. Every orbit that keeps moving has such peaks, so no section needs choosing. They make a cycle a
-few points, which can be told from a neighbouring cycle's to within the solver's tolerance.
+turn. Every orbit that keeps moving has such peaks, so no section needs choosing. They make a cycle
+a few points, which can be told from a neighbouring cycle's to within the solver's tolerance.
 """
 
 from typing import Any, NamedTuple
@@ -23,12 +23,13 @@ from jaxchain._integrate.observer import Observer
 from jaxchain._model.quantity import Quantities
 from jaxchain._model.structure.periodicity import period_of
 from jaxchain._model.structure.scales import scales_of
+from jaxchain._numerics.generic import SEAM
 from jaxchain._util.flags import Status
 
 ESCAPES = (Status.DIVERGED, Status.STOPPED)
-# In radians, and in turns. Neither is round, so that no symmetric state lies at an angle's peak in
-# the mixture, or where it is cut.
-_SHIFT, _SEAM = 0.7318, 0.0137
+_SHIFT = (
+    0.7318  # In radians. It is not round, so that no symmetric state is at a peak of the mixture.
+)
 _ROWS_AT_ONCE = 2**14
 _NEGLIGIBLE = 0.02  # Of the spread of the starts: the least range from which a tolerance is taken.
 
@@ -91,7 +92,7 @@ class PoincareSampler:
         turns = self.roles.full_turns(params).reshape(len(params), *[1] * (states.ndim - 2), -1)
         with np.errstate(invalid="ignore"):
             return np.where(
-                turns < np.inf, states - turns * np.round(states / turns - _SEAM), states
+                turns < np.inf, states - turns * np.round(states / turns - SEAM), states
             )
 
     def sample(

@@ -22,6 +22,7 @@ from .presence import confirmed, decline_in, populations_of
 from .rest import Rest
 from .rounds import Round, time_scale
 from .sequence import RoundSequence
+from .signs import signs_of, within_face
 
 USUAL_PATIENCE = 16.0
 _TURNS_FOR_REGIMES, _TURNS_FOR_SPECTRA = 150, 1000  # With no `time`, a round this long counts.
@@ -92,6 +93,7 @@ class AdaptiveHorizon:
         self._ahead = LookAhead(sweep, roles, members) if horizon.closes_cycles else None
         self._populations = populations_of(sweep, roles, members) if horizon.classifies else None
         self._periods = PeriodSearch(sweep, roles)
+        self._free_periods = PeriodSearch(sweep, roles._replace(forced=False))
         self.results = blank_results(horizon, members)
         # For each round: which members ran, as they were after it, and a mask of those that ended.
         self.history: list[tuple[np.ndarray, Member, np.ndarray]] = []
@@ -111,7 +113,10 @@ class AdaptiveHorizon:
             self._run_by_turns()
         if self._ahead:
             self.results["steps"] += self._ahead.steps
-        for numbers, (period, n_peaks, winding, steps) in self._periods.found():
+        for numbers, (period, n_peaks, winding, steps) in (
+            *self._periods.found(),
+            *self._free_periods.found(),
+        ):
             self.results["period"][numbers], self.results["n_peaks"][numbers] = period, n_peaks
             self.results["winding"][numbers] = winding
             self.results["steps"][numbers] += steps.astype(np.int64)
@@ -228,7 +233,10 @@ class AdaptiveHorizon:
             cycles = CyclingMembers(
                 numbers, members, self._sequence.period[rows], present, round_.turns
             )
-            self._periods.near.append(take(cycles, is_cycle))
+            # With a zero exponent it runs free, as it does where the forcing has no amplitude.
+            is_free = forced & signs_of(round_, within_face(round_)).zero.any(axis=1)
+            self._periods.near.append(take(cycles, is_cycle & ~is_free))
+            self._free_periods.near.append(take(cycles, is_cycle & is_free))
 
     def _record_present(
         self,

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxchain._backends.program import Progress
-from jaxchain._dynamics.roles import N_PERIODS, WINDING, roles_of
+from jaxchain._dynamics.roles import N_PERIODS, WINDING, roles_of, whole_periods
 from jaxchain._ensemble.job import Variable
 from jaxchain._ensemble.members import Over
 from jaxchain._ensemble.placement import EnsembleOptions
@@ -15,7 +15,6 @@ from jaxchain._ensemble.sweep import Sweep
 from jaxchain._integrate.member import Member
 from jaxchain._integrate.settings import Options
 from jaxchain._model.model import Model
-from jaxchain._model.structure.periodicity import period_of
 from jaxchain._util.checks import counting_number, finite_number, positive_number
 from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Regime
@@ -135,8 +134,7 @@ def _spectra(sweep: Sweep, horizon: Horizon, count: int) -> xr.Dataset:
     def work(members: Member, progress: Progress) -> dict[str, np.ndarray]:
         found = measure(sweep, horizon, members, progress)[0]
         if "n_periods" in variables:
-            counts = found["period"] / period_of(sweep.model, members.params)
-            found["n_periods"] = np.nan_to_num(counts).round().astype(np.int16)
+            found["n_periods"] = whole_periods(sweep.model, members.params, found["period"])
         return found
 
     components = list(sweep.layout.components)

@@ -139,9 +139,12 @@ def _is_same_point(region: Region, one: PointRecord, other: PointRecord) -> bool
 
 
 def _sizes(region: Region, states: np.ndarray) -> np.ndarray:
-    """The change in each component that counts as large at these states; none for a counter."""
+    """The change in each component that counts as large at these states; none for a counter, or
+    for an angle, which is the same a turn later."""
     equations = region.equations
-    return np.where(equations.conserved.counters, np.inf, units_along(equations, states))
+    return np.where(
+        equations.conserved.counters | equations.angles, np.inf, units_along(equations, states)
+    )
 
 
 def box_distance(region: Region, one: np.ndarray, other: np.ndarray) -> float:

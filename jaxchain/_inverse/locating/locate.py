@@ -68,29 +68,28 @@ def locate(
     With more free parameters the points fill a curve or a surface, and a few are given. Descents
     of at most `steps` begin at `starts` sets of parameters, and continuation verifies where they
     end. If it verifies none, the list is empty and a warning says how near they came. No search
-    can prove that it has them all.
+    can prove that it has them all. A periodically forced model has only the points of cycles.
 
     >>> from jaxchain import load
     >>> [hopf] = locate(load("hastings-powell"), "hopf", {"b1": (2, 3.2)})
     >>> round(hopf.params["b1"], 9)
     2.113786521
     """
-    equations, box = equations_in("locate", model, bounds)
+    of_cycles = isinstance(kind, str) and kind in KINDS and KINDS[kind].family == "cycle"
+    equations, box = equations_in("locate", model, bounds, takes_forcing=of_cycles)
     source, method = Source(equations), _checked_method(equations, kind, method, len(box.names))
     region = Region(equations, equations.varying(box.names), box, negative=False)
     chosen = POLYAK if optimizer is None else checked_optimizer(optimizer)
-    of_cycles, max_steps = method == "multipliers", counting_number("steps", steps)
+    max_steps, timed = counting_number("steps", steps), equations.timed_model
     count = counting_number("starts", (24 if of_cycles else 64) if starts is None else starts)
-    run, x = trial_run_of("locate", model, options), inputs_of("locate", model)
+    run, x = trial_run_of("locate", timed, options), inputs_of("locate", model)
 
     with collected_warnings(), progress_bar("locate", 100, options.get("progress")) as bar:
 
         def show(fraction: float) -> None:
             bar.update(max(0, 100 * fraction - bar.n))
 
-        integrator = (
-            BatchIntegrator("locate", equations.model, options, 1e-10) if of_cycles else None
-        )
+        integrator = BatchIntegrator("locate", timed, options, 1e-10) if of_cycles else None
         first = (
             cycle_starts(region, count, integrator)
             if integrator
@@ -151,7 +150,8 @@ def _checked_method(equations: Equations, kind: Any, method: Any, free: int) -> 
         raise InputError(f"A {kind} point needs 2 free parameters. Give bounds for another.")
     conserved = equations.conserved
     dimension = equations.layout.dimension - conserved.closed - conserved.counters.sum()
-    if dimension < (least := 2 * pairs + zeros + of_cycles + (kind == "period-doubling")):
+    along = of_cycles and not equations.is_forced
+    if dimension < (least := 2 * pairs + zeros + along + (kind == "period-doubling")):
         raise InputError(
             f"A {kind} point needs at least {least} components, and {equations.model.name} has "
             f"{dimension}{' beside its totals and counters' * bool(conserved)}. Look for another "

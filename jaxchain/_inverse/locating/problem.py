@@ -80,7 +80,8 @@ def by_multipliers(
 ) -> tuple[jax.Array, jax.Array]:
     """A cycle's residual in multiple shooting, and its nontrivial Floquet multipliers."""
     gaps, multipliers = invariants.residual_and_multipliers(run, u, x, face)
-    return jnp.where(invariants.amplitude(u) > _MIN_AMPLITUDE, gaps, jnp.nan), multipliers
+    is_cycle = face.closure.is_forced or invariants.amplitude(u) > _MIN_AMPLITUDE
+    return jnp.where(is_cycle, gaps, jnp.nan), multipliers
 
 
 class DescentProblem:
@@ -105,7 +106,8 @@ class DescentProblem:
             self.weight[:-1] /= np.sqrt(invariants.NODES)
         self.initial = np.hstack([starts.u * self.weight, starts.fractions])
         self._faces, self._x, self._box = starts.face, x, box
-        self._n_spectrum = layout.dimension - starts.face.kept.count - (method is by_multipliers)
+        along_flow = method is by_multipliers and not starts.face.closure.is_forced
+        self._n_spectrum = layout.dimension - starts.face.kept.count - along_flow
         active = tuple(map(layout.names.index, box.names))
         self._tile = functools.partial(_linearise, method, run, active)
 

@@ -6,16 +6,17 @@ import jax
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxchain._bifurcation.cycles.guess import closest_returns, section_returns
+from jaxchain._bifurcation.cycles.guess import closest_returns, section_returns, strobe_misses
 from jaxchain._bifurcation.equilibria.newton import NewtonStarts, find_roots
 from jaxchain._bifurcation.equilibria.search import distinct_states, random_multiples
+from jaxchain._bifurcation.orbits.angles import unwound, winding_of
 from jaxchain._bifurcation.orbits.extents import stays_nonnegative
 from jaxchain._bifurcation.orbits.totals import onto_the_plane
 from jaxchain._bifurcation.region import Region
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._model.derivatives import LARGE_TILE, linearise
 from jaxchain._model.equations import Equations
-from jaxchain._sensitivity.invariants import NODES, Face, amplitude, unknowns_of
+from jaxchain._sensitivity.invariants import NODES, Closure, Face, Periods, amplitude, unknowns_of
 from jaxchain._util.pytrees import take
 
 from .problem import DescentStarts
@@ -26,6 +27,7 @@ _NEARBY_RUNS, _MAX_CYCLES = 12, 5
 # Runs are measured in steps, since the model's time scale is unknown. The longer window is for
 # those that did not return within the shorter.
 _TRANSIENT_STEPS, _WINDOW_STEPS, _SAMPLES = 4000, (500, 5000), 4096
+_TRANSIENT_PERIODS, _LONGEST, _MOST_STEPS = 150, 12, 1e5  # The same for a forced model.
 _MIN_RANGE = 1e-4  # Of a component's size. A run that moves less has settled on an equilibrium.
 _EXTINCT = 1e-6  # Of its size. A component below this, and not growing, is put on its face.
 _MAX_MISS = 0.2  # Of the run's extent. From a wider miss, shooting is unlikely to close the cycle.
@@ -124,7 +126,10 @@ def cycle_starts(region: Region, count: int, integrator: BatchIntegrator) -> Des
     states = np.vstack([near, _scattered(equations, rng, count)])
     fractions = np.vstack([fractions, region.box.low_discrepancy(2 * count)[count:]])
     rows = list[DescentStarts]()
-    ellipses = list[DescentStarts]()
+    ellipses, periods = list[DescentStarts](), Periods.of(equations)
+    if equations.is_forced:
+        rows = _strobed_starts(region, integrator, states, fractions, periods)
+        return _stacked(_distinct_cycles(rows, count)[: _MAX_CYCLES * count])
     if (steady := equilibrium_starts(region, count)) is not None:
         steady_states = steady.face.states(steady.u)
         jacobians = linearise(
@@ -133,6 +138,8 @@ def cycle_starts(region: Region, count: int, integrator: BatchIntegrator) -> Des
         jacobians = np.nan_to_num(jacobians, posinf=0, neginf=0)
         jacobians[:, equations.conserved.counters] = 0
         ellipses = _hopf_ellipses(steady, jacobians, count, positive)
+        closure = Closure(0.0, np.zeros(len(size)), periods)
+        ellipses = [row._replace(face=row.face._replace(closure=closure)) for row in ellipses]
         # A small attractor may be reached only from near an equilibrium, at the right distance.
         centres = take(steady, rng.integers(len(steady.u), size=_NEARBY_RUNS * count))
         offsets = np.geomspace(0.01, 0.5, len(centres.u))[:, None] * rng.standard_normal(
@@ -153,12 +160,44 @@ def cycle_starts(region: Region, count: int, integrator: BatchIntegrator) -> Des
         moves = np.ptp(runs[unresolved], axis=1) > _MIN_RANGE * size
         unresolved[unresolved] = moves[:, ~equations.conserved.counters].any(axis=1)
         for k in np.flatnonzero(unresolved):
-            found = _close_returns(region, runs[k], spans[k], fractions[k], params[k])
+            found = _close_returns(region, runs[k], spans[k], fractions[k], params[k], periods)
             rows, unresolved[k] = rows + found, not found
         if not unresolved.any():
             break
         states, params, fractions = states[unresolved], params[unresolved], fractions[unresolved]
     return _stacked(_distinct_cycles(rows, count)[: _MAX_CYCLES * count] + ellipses)
+
+
+def _strobed_starts(
+    region: Region,
+    integrator: BatchIntegrator,
+    states: np.ndarray,
+    fractions: np.ndarray,
+    periods: Periods,
+) -> list[DescentStarts]:
+    """Guesses of a forced model's cycles: the close returns of runs from these states, and where a
+    run has no cycle of one period, its mean, beside which an unstable one often lies."""
+    equations, params = region.equations, params_at(region, fractions)
+    own, forcing, rows = equations.own(params), equations.forcing_period(params), []
+    states = _with_the_totals(equations, states, params)
+    states = integrator(states, own, _TRANSIENT_PERIODS * forcing, steps=_MOST_STEPS)[0][:, 0]
+    times = np.linspace(0, 1, NODES * _LONGEST + 1)
+    runs, _ = integrator(np.nan_to_num(states), own, _LONGEST * forcing, times, _MOST_STEPS)
+    for k in np.flatnonzero(np.isfinite(runs + states[:, None]).all(axis=(1, 2))):
+        run = _on_its_face(equations, runs[k], params[k])
+        lags = [
+            1 + lag
+            for lag in closest_returns(strobe_misses(equations, params[k], run, NODES), _MAX_MISS)[
+                :2
+            ]
+        ]
+        guesses = [(run[: NODES * lag + 1 : lag], lag) for lag in lags]
+        guesses += [(np.tile(run.mean(axis=0), (NODES + 1, 1)), 1)] * (1 not in lags)
+        rows += [
+            _start_of(equations, params[k], run, nodes, lag * forcing[k], fractions[k], periods)
+            for nodes, lag in guesses
+        ]
+    return rows
 
 
 def _distinct_cycles(rows: list[DescentStarts], count: int) -> list[DescentStarts]:
@@ -171,7 +210,7 @@ def _distinct_cycles(rows: list[DescentStarts], count: int) -> list[DescentStart
             [
                 *row.fractions / spacing,
                 _PERIOD_WEIGHT * row.u[-1],
-                _AMPLITUDE_WEIGHT * np.log(amplitude(row.u)),
+                _AMPLITUDE_WEIGHT * np.log(amplitude(row.u) + _MIN_RANGE),
             ]
             for row in rows
         ]
@@ -211,23 +250,51 @@ def _hopf_ellipses(
 
 
 def _close_returns(
-    region: Region, run: np.ndarray, span: float, fraction: np.ndarray, params: np.ndarray
+    region: Region,
+    run: np.ndarray,
+    span: float,
+    fraction: np.ndarray,
+    params: np.ndarray,
+    periods: Periods,
 ) -> list[DescentStarts]:
     """Up to two guesses of cycles, from a run (time, component) sampled evenly over `span`."""
-    equations = region.equations
-    peaks = abs(run[: len(run) // 2]).max(axis=0), abs(run[len(run) // 2 :]).max(axis=0)
-    dying_out = (peaks[1] < _EXTINCT * equations.size_at(0 * run[0])) & (peaks[1] <= peaks[0])
-    run = np.where(equations.invariant(dying_out[None], run.mean(axis=0), params)[0], 0, run)
-    face = Face.through(equations, run, params)
+    equations, found = region.equations, []
+    run = _on_its_face(equations, run, params)
     start, lags, misses = section_returns(equations, params, run)
-    found = []
     for lag in lags[closest_returns(misses, _MAX_MISS)[:2]]:
-        positions = start + lag * np.arange(NODES) / NODES
+        positions = start + lag * np.arange(NODES + 1) / NODES
         nodes = np.transpose([np.interp(positions, np.arange(len(run)), part) for part in run.T])
         found.append(
-            DescentStarts(unknowns_of(nodes, span * lag / (len(run) - 1), face), fraction, face)
+            _start_of(equations, params, run, nodes, span * lag / (len(run) - 1), fraction, periods)
         )
     return found
+
+
+def _on_its_face(equations: Equations, run: np.ndarray, params: np.ndarray) -> np.ndarray:
+    """The run without the species that are dying out."""
+    peaks = abs(run[: len(run) // 2]).max(axis=0), abs(run[len(run) // 2 :]).max(axis=0)
+    dying_out = (peaks[1] < _EXTINCT * equations.size_at(0 * run[0])) & (peaks[1] <= peaks[0])
+    return np.where(equations.invariant(dying_out[None], run.mean(axis=0), params)[0], 0, run)
+
+
+def _start_of(
+    equations: Equations,
+    params: np.ndarray,
+    run: np.ndarray,
+    nodes: np.ndarray,
+    period: float,
+    fraction: np.ndarray,
+    periods: Periods,
+) -> DescentStarts:
+    """The start at some states of a run: a cycle's nodes, and then the state a period on."""
+    nodes = nodes + (unwound(equations, params, nodes[0]) - nodes[0])
+    n_periods = round(period / equations.forcing_period(params)) if equations.is_forced else 0
+    closure = Closure(
+        1.0 * n_periods, 1.0 * winding_of(equations, params, nodes[-1] - nodes[0]), periods
+    )
+    states = np.where(equations.angles, np.resize(nodes, run.shape), run)
+    face = Face.through(equations, states, params)._replace(closure=closure)
+    return DescentStarts(unknowns_of(nodes[:-1], period, face), fraction, face)
 
 
 def _stacked(rows: list[DescentStarts]) -> DescentStarts | None:

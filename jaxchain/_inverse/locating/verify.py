@@ -111,6 +111,7 @@ def _orbit_guess(
     def guess(fractions: np.ndarray) -> np.ndarray:
         nodes = np.minimum(fractions * NODES, NODES - 1).astype(int)
         spans = (fractions - nodes / NODES) * candidate.period
-        return integrator(candidate.states[nodes], params, spans)[0][:, 0]
+        since = nodes / NODES * candidate.period
+        return integrator(candidate.states[nodes], params, spans, since=since)[0][:, 0]
 
     return guess

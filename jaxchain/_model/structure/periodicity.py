@@ -26,7 +26,7 @@ _MAX_HARMONIC = 1000
 _SAME_RATIO = 1e-13
 
 
-class _Phase(NamedTuple):
+class Phase(NamedTuple):
     """A periodic function's argument grows by `slope` for each unit, and repeats after `turn`."""
 
     slope: Polynomial
@@ -69,19 +69,26 @@ def _read_periodically(field: Field) -> list[int]:
 
 def periods_in(field: Field, component: int | None, params: np.ndarray) -> np.ndarray:
     """The field's period in a component, or with None in time, for each row of `params`."""
-    expansion, phases = expansion_of(field), _phases(field, component)
-    if not phases:
+    if not (phases := phases_of(field, component)):
         return np.full(len(params), np.nan)
+    each = [abs(own) + np.zeros(len(params)) for own in frequencies_in(field, phases, params)]
+    if len(each) == 1:
+        return 1 / np.where((each[0] > 0) & (each[0] < np.inf), each[0], np.nan)
+    frequencies, inverse = np.unique(np.transpose(each), axis=0, return_inverse=True)
+    return np.array([_common_period(row) for row in frequencies])[inverse.ravel()]
+
+
+def frequencies_in(field: Field, phases: list[Phase], params: Any) -> list[Any]:
+    """Those of periodic functions, with their signs, for parameters (..., parameter) in NumPy or
+    JAX."""
 
     def values(polynomial: Polynomial | float) -> Any:
         if isinstance(polynomial, float):
             return polynomial
-        return expansion.at_params([polynomial], params)[0].value
+        return expansion_of(field).at_params([polynomial], params)[0].value
 
     with np.errstate(all="ignore"):
-        each = [abs(values(slope) / values(turn)) + np.zeros(len(params)) for slope, turn in phases]
-    frequencies, inverse = np.unique(np.transpose(each), axis=0, return_inverse=True)
-    return np.array([_common_period(row) for row in frequencies])[inverse.ravel()]
+        return [values(slope) / (values(turn) + np.float64(0)) for slope, turn in phases]
 
 
 def _common_period(frequencies: np.ndarray) -> float:
@@ -98,7 +105,7 @@ def _common_period(frequencies: np.ndarray) -> float:
 
 
 @cached
-def _phases(field: Field, component: int | None) -> list[_Phase]:
+def phases_of(field: Field, component: int | None) -> list[Phase]:
     """The periodic functions through which the field reads a component, or with None the time and
     the clocks. Empty if it also reads them in another way. The rates of counters do not count."""
     expansion, roles = expansion_of(field), dependence_of(field)
@@ -111,7 +118,7 @@ def _phases(field: Field, component: int | None) -> list[_Phase]:
     else:
         slopes = {graph.state[component]: one}
     rates = [rate for rate, counts in zip(graph.rhs, roles.counters, strict=True) if not counts]
-    phases: list[_Phase] = []
+    phases: list[Phase] = []
     for node in _readers(field, list(slopes)):
         slopes[node] = _slope(expansion, node, [slopes.get(arg, {}) for arg in node.args], phases)
     return phases if all(slopes.get(rate, {}) == {} for rate in rates) else []
@@ -143,7 +150,7 @@ def _users(field: Field) -> tuple[dict[Node, list[Node]], dict[Node, int]]:
 
 
 def _slope(
-    expansion: Expansion, node: Node, slopes: list[Any], phases: list[_Phase]
+    expansion: Expansion, node: Node, slopes: list[Any], phases: list[Phase]
 ) -> Polynomial | None:
     """A node's slope from those of its arguments. A periodic function is added to `phases`."""
     if None in slopes:
@@ -153,10 +160,10 @@ def _slope(
     name, first, last = node.detail if node.op == "function" else node.op, slopes[0], slopes[-1]
     factors = [expansion.fixed_part(arg) for arg in node.args]
     if name in _TURNS or (name == "rem" and factors[1]):
-        phases.append(_Phase(first, _TURNS.get(name) or factors[1] or 0.0))
+        phases.append(Phase(first, _TURNS.get(name) or factors[1] or 0.0))
         return {}
     if name in _ROUNDED:  # floor(u) is u less a sawtooth.
-        phases.append(_Phase(first, 1.0))
+        phases.append(Phase(first, 1.0))
         return first
     if name in ("add", "sub"):
         return expansion.sum(first, last, 1 if name == "add" else -1)

@@ -205,8 +205,7 @@ def _closing_position(step: ArclengthStep, first: CurveNode, shift: np.ndarray) 
     here = step.curve.node(
         CurveNode(solution.probes[0], solution.tangent, step.curve, None, solution)
     )
-    sizes = [node.curve.sizes(node.u) for node in (here, first)]
-    is_same = np.allclose(
-        *sizes, rtol=0, atol=_SAME_SIZES * abs(sizes[1]).max(initial=0) + SAME_POSITION
-    )
+    now, then = (node.curve.sizes(node.u) for node in (here, first))
+    slack = _SAME_SIZES * abs(then).max(initial=0) + SAME_POSITION
+    is_same = np.allclose(now, then, rtol=0, atol=slack)
     return s if miss <= SAME_POSITION and is_same else None

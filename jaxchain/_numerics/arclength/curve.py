@@ -63,7 +63,7 @@ class Curve(Protocol):
         """For each unknown, a change that counts as large."""
 
     def sizes(self, u: np.ndarray) -> np.ndarray:
-        """Whatever else tells apart two points with the same coordinates, such as a cycle's radius."""
+        """What else tells apart points with the same coordinates, such as a cycle's radius."""
 
     def tests(self, solution: Solution) -> np.ndarray | None:
         """The test functions at each probe: NaN for one that does not apply, and None if the
