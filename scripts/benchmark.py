@@ -25,10 +25,11 @@ PARTS = {
     "gradients": ("gradients", "compare"),
     **{
         problem: ("continuation", "compare", problem)
-        for problem in ("hopf-curve", "large-branch", "cycle-branch")
+        for problem in ("hopf-curve", "large-branch", "cycle-branch", "doubling-curve")
     },
     "atlas": ("continuation", "atlas"),
     "cycle-atlas": ("continuation", "cycle_atlas"),
+    "seasonal-atlas": ("continuation", "seasonal_atlas"),
     "canard": ("continuation", "canard"),
     **{
         part: ("alone", part.replace("-", "_"))

@@ -64,6 +64,7 @@ def scalar(rhs, x, positive=False, **params):
 
 CIRCLE = jc.Model(lambda t, y, p: (-p["w"] * y[1], p["w"] * y[0]), {"x": 1, "y": 0}, {"w": 1})
 CUSP = scalar(lambda x, a, b: a + b * x - x**3, -2, a=-2, b=3)
+FADING = jc.parse("x' = a*exp(-b*t) - x; x(0) = 1; a = 0.5; b = 0.5")
 FORCED = jc.Model(lambda t, y, p: [p["a"] * jnp.sin(t) - y[0]], {"x": 1}, {"a": 1})
 
 

@@ -4,9 +4,6 @@ import functools
 
 import numpy as np
 
-SEAM = 0.0137
-"""In turns. Angles are reduced to within half a turn of this, so that none is cut at 0 or at pi."""
-
 
 def generic_numbers(*shape: int) -> np.ndarray:
     """Fixed numbers in (0.2, 1) that have no pattern."""

@@ -128,7 +128,8 @@ def cycle(
     nontrivial = lax.complex(*jnp.split(found[n + 1 :], 2))
     multipliers = jnp.append(nontrivial, _unless_lost(found, np.ones(n - len(nontrivial))))
     order = jnp.argsort(-abs(lax.stop_gradient(multipliers)))
-    return Cycle(found[:n], found[n], multipliers[order], nontrivial[0])
+    leading = nontrivial[0] if len(nontrivial) else multipliers[0]  # One angle has no other.
+    return Cycle(found[:n], found[n], multipliers[order], leading)
 
 
 def _unless_lost(found: jax.Array, constants: np.ndarray) -> jax.Array:

@@ -7,7 +7,7 @@ import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxchain._numerics.generic import SEAM
+from jaxchain._numerics.angles import within_a_turn
 from jaxchain._results.record import ResultRecord
 from jaxchain._util.checks import finite_array, positive_number
 from jaxchain._util.errors import InputError
@@ -150,7 +150,7 @@ def _with_reduced_angles(events: xr.Dataset) -> xr.Dataset:
     state, turn = events["state"], events["full_turn"]
     spread = np.fmax(events["range"], state.max("event") - state.min("event"))
     turn = turn.where(np.isfinite(turn) & (spread > turn / 2))
-    reduced = state - (turn * np.round(state / turn - SEAM)).fillna(0)
+    reduced = within_a_turn(*xr.broadcast(state, turn))
     return events.assign(state=reduced.transpose(*state.dims), range=np.fmin(events["range"], turn))
 
 

@@ -62,8 +62,29 @@ BRUSSELATOR = _PROGRAM.format(
   dfdp([m + 1, n], 1) = dfdp([m + 1, n], 1) + dv / 2""",
 )
 
+# AUTO takes no time in a field, so an oscillator stands for the seasons. It starts from the
+# unforced equilibrium at b0 = 0.4.
+SEASONS = _PROGRAM.format(
+    start="""w = 8 * atan(1d0); par([1, 2, 11]) = [0d0, 0.4d0, 1d0]
+  u = [0.4d0, 0.24d0, sin(w * t), cos(w * t)]""",
+    field="""
+  x = u(1); y = u(2); s = u(3); c = u(4); w = 8 * atan(1d0)
+  b = par(2) * (1 + par(1) * c); g = 2 * w * x / (b + x); gap = 1 - s * s - c * c
+  f = [w * x * (1 - x) - g * y, (g - w) * y, s * gap + w * c, c * gap - w * s]
+  if (ijac == 0) return
+  gx = 2 * w * b / (b + x)**2; gb = g * y / (b + x)
+  dfdu(1, :) = [w * (1 - 2 * x) - gx * y, -g, 0d0, gb * par(1) * par(2)]
+  dfdu(2, :) = [gx * y, g - w, 0d0, -gb * par(1) * par(2)]
+  dfdu(3, :) = [0d0, 0d0, gap - 2 * s * s, w - 2 * s * c]
+  dfdu(4, :) = [0d0, 0d0, -w - 2 * s * c, gap - 2 * c * c]
+  if (ijac == 1) return
+  dfdp(:, 1) = [gb, -gb, 0d0, 0d0] * par(2) * c
+  dfdp(:, 2) = [gb, -gb, 0d0, 0d0] * (1 + par(1) * c)""",
+)
+
 _SHARED = "IPS=1, JAC=1, ILP=1, ISP=2, NMX=10000, NPR=10000, IID=0, DSMIN=1e-8"
 _TOLERANCES = "EPSL=1e-10, EPSU=1e-10, EPSS=1e-8"
+_FORCED, _LONGEST_STEP = "NDIM=4, IPS=2, NTST=20, NCOL=4", 0.3
 _HOPF, _END, _CYCLE_FOLD, _DOUBLING = 3, 4, 5, 7  # The last digit of a point's type.
 
 
@@ -94,6 +115,21 @@ class Program:
         start = f"NDIM=3, IPS=2, ICP=[1, 11], s='branch', IRS=2, UZSTOP={{1: {high}}}"
         rows = self._run(f"{start}, NTST=50, NCOL=4, DS=0.01, DSMAX=0.02")
         return [row[4] for row in rows if abs(row[2]) in (_CYCLE_FOLD, _DOUBLING)]
+
+    def prepare_doubling(self) -> None:
+        """Finds the forced cycle's first doubling, and the data that its curve starts from."""
+        self._run(f"{_FORCED}, ICP=[1, 11], DS=0.01, DSMAX=0.1, STOP=['PD1']")
+        (self._folder / "fort.8").replace(self._folder / "s.branch")
+        self._run(f"{_FORCED}, ICP=[1, 2, 11], ISW=2, s='branch', IRS='PD1', DS=0.01")
+        (self._folder / "fort.8").replace(self._folder / "s.doubling")
+
+    def doubling_curve(self, strongest: float) -> list[float]:
+        """The second parameter at each end of that curve, where the first is the `strongest`."""
+        start = f"{_FORCED}, ICP=[1, 2, 11], ISW=2, s='doubling', IRS='EP1', DSMAX={_LONGEST_STEP}"
+        stop = f"UZSTOP={{1: {strongest}}}"
+        ends = [self._run(f"{start}, {stop}, DS={step}")[-1] for step in (0.05, -0.05)]
+        assert all(abs(end[2]) % 10 == _END for end in ends), "AUTO stopped short of a bound."
+        return sorted(end[10] for end in ends)
 
     def _run(self, constants: str) -> list[list[float]]:
         subprocess.run(

@@ -22,7 +22,7 @@ from .measures import best_times, report_with_each_cache, seconds, use_one_core,
 
 Run = tuple[list[float], Callable[[], Any]]
 B1, CELLS = (2.0, 6.2), 25
-_SLOW = 1e-3
+_SLOW, _STRONGEST = 1e-3, 0.9
 
 
 class Problem(NamedTuple):
@@ -88,6 +88,47 @@ def cycle_branch(folder: Path) -> Problem:
         lambda: [_shot(*guess) for guess in _ON_THE_CYCLES],
         _tools(with_jaxchain, with_auto),
     )
+
+
+def doubling_curve(folder: Path) -> Problem:
+    def with_jaxchain() -> Run:
+        model = jc.load("seasonal-rosenzweig-macarthur").replace(b0=0.4, eps=0.1)
+        flip = jc.follow(model, {"eps": (0, 0.5)}).points("period-doubling")[0]
+        curve = jc.follow(flip, bounds := {"eps": (0, _STRONGEST), "b0": (0.1, 1)})
+        return sorted(curve[end].params["b0"] for end in (0, -1)), lambda: jc.follow(flip, bounds)
+
+    def with_auto() -> Run:
+        program = auto.Program(auto.SEASONS, folder)
+        program.prepare_doubling()
+        return program.doubling_curve(_STRONGEST), lambda: program.doubling_curve(_STRONGEST)
+
+    return Problem(
+        "The seasonal Rosenzweig-MacArthur model's doubling curve, to eps = 0.9 both ways",
+        lambda: [_seasonal_doubling(*guess) for guess in _ON_THE_DOUBLINGS],
+        _tools(with_jaxchain, with_auto),
+    )
+
+
+_ON_THE_DOUBLINGS = [(0.093, 0.104, 0.204), (0.491, 0.178, 0.695)]  # Rough values of x, y and b0.
+
+
+def _seasonal_doubling(*guess: float) -> float:
+    """The b0 at which the yearly cycle doubles under the strongest seasons, by shooting."""
+
+    def field(t: float, flat: np.ndarray, b0: float) -> np.ndarray:
+        x, y = flat.reshape(2, 2)
+        eaten = 2 * x * y / (b0 * (1 + _STRONGEST * np.cos(2 * np.pi * t)) + x)
+        return 2 * np.pi * np.append(x * (1 - x) - eaten, eaten - y)
+
+    def misses(unknowns: np.ndarray) -> list[float]:
+        starts = unknowns[:2, None] + 1e-30j * np.eye(2)
+        run = solve_ivp(
+            field, (0, 1), starts.ravel(), "DOP853", args=unknowns[2:], rtol=1e-13, atol=1e-15
+        )
+        ends = run.y[:, -1].reshape(2, 2)
+        return [*(ends - starts).real[:, 0], np.linalg.det(1e30 * ends.imag + np.eye(2))]
+
+    return float(root(misses, guess, tol=1e-12).x[2])
 
 
 # Rough guesses, in order along the branch: the multiplier, and x, z, the period and b1 where y
@@ -162,7 +203,12 @@ def _hurwitz(d2: float, b1: float) -> float:
     return first * second - third
 
 
-PROBLEMS = {"hopf-curve": hopf_curve, "large-branch": large_branch, "cycle-branch": cycle_branch}
+PROBLEMS = {
+    "hopf-curve": hopf_curve,
+    "large-branch": large_branch,
+    "cycle-branch": cycle_branch,
+    "doubling-curve": doubling_curve,
+}
 
 
 def compare(problem: str) -> None:
@@ -204,6 +250,15 @@ def atlas() -> None:
 
 def cycle_atlas() -> None:
     report_with_each_cache("The README's atlas with cycles=True", first_atlas, True)
+
+
+def seasonal_atlas() -> None:
+    report_with_each_cache("The seasonal Rosenzweig-MacArthur atlas", first_seasonal_atlas)
+
+
+def first_seasonal_atlas() -> None:
+    model, ranges = jc.load("seasonal-rosenzweig-macarthur"), {"eps": (0, 0.8), "b0": (0.1, 0.5)}
+    print(seconds(lambda: jc.atlas(model, ranges, progress=False)))
 
 
 def first_atlas(cycles: bool) -> None:

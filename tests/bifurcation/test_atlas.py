@@ -5,7 +5,17 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from problems import CUSP, FORCED, hopf, legend, near, only, predator_and_prey, scalar, values
+from problems import (
+    CUSP,
+    FADING,
+    hopf,
+    legend,
+    near,
+    only,
+    predator_and_prey,
+    scalar,
+    values,
+)
 
 import jaxchain as jc
 from jaxchain._bifurcation.equilibria.curve import EquilibriumCurve
@@ -90,7 +100,7 @@ def test_a_plane_with_no_curve(tmp_path):
         (CUSP, {"a": (0, 1), "x": (0, 1)}, "state component"),
         (CUSP, {"a": (0, 1), "B": (0, 1)}, "Did you mean 'b'"),
         (CUSP, {"a": (0, 1), "b": 2}, "needs a range"),
-        (FORCED, {"a": (0, 1), "b": (0, 1)}, "depends on the time"),
+        (FADING, {"a": (0, 1), "b": (0, 1)}, "no period was found"),
     ],
 )
 def test_refusals_come_before_the_map(monkeypatch, model, over, message):

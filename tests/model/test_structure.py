@@ -14,7 +14,8 @@ from units import EXTRAS, transformed, units
 
 import jaxchain as jc
 from jaxchain._model.model import field_of
-from jaxchain._model.structure import periodicity, pilot, signs, totals
+from jaxchain._model.structure import expansion, periodicity, pilot, signs, totals
+from jaxchain._util.cache import cached
 
 
 def parsed(equations, start=1.0, **params):
@@ -221,3 +222,11 @@ def test_the_subcommand(command):
     assert code == 0 and "conserved: a + b = 12" in out and "nonnegative" in out
     code, _, error = command("structure lorenz --set nothing=1")
     assert code == 2 and "nothing" in error
+
+
+def test_an_angle_is_found_after_the_models_expansion_has_left_the_cache(monkeypatch):
+    model = jc.parse("a' = cos(3*t) - sin(2*a); a(0) = 0")
+    assert periodicity.period_of(model, np.empty((1, 0))) == pytest.approx([2 * np.pi / 3])
+    monkeypatch.setattr(expansion, "graph_of", expansion.graph_of.__wrapped__)
+    monkeypatch.setattr(periodicity, "expansion_of", cached(expansion.expansion_of.__wrapped__))
+    assert periodicity.angles_of(model) == pytest.approx({"a": np.pi})

@@ -1,6 +1,7 @@
 """Everything that a phase-plane picture shows."""
 
 import contextlib
+import itertools
 import warnings
 from collections.abc import Mapping
 from typing import Any, Unpack
@@ -9,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from jaxchain._bifurcation.equilibria.find import equilibria
+from jaxchain._bifurcation.equilibria.find import equilibria, ordinary_points
+from jaxchain._bifurcation.equilibria.search import free_turns
 from jaxchain._bifurcation.orbits.totals import total_weights
 from jaxchain._bifurcation.results.point import record_of
+from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._integrate.settings import Options
 from jaxchain._model.arguments import flat_rhs
@@ -32,6 +35,7 @@ _CELLS = 256
 _SAMPLES = 4000
 _REFINEMENTS = 12
 _SAME = 1e-6  # Of the window. The two searches find an equilibrium to much better than this.
+_MOST_TURNS = 30  # Of an angle across the window. More could not be told apart in a picture.
 _ON_THE_EDGE = 1e-9  # Of the window. An equilibrium on its edge must not be lost to rounding.
 _EVEN_ENOUGH = 4  # The longest chord of the path over the mean, at which it looks smooth.
 
@@ -85,6 +89,7 @@ def phase_plane(
     else:
         window = _around(equations, path, np.reshape([p.state for p in points], (-1, 2)))
     slack = _ON_THE_EDGE * np.ptp(window, axis=0)
+    points = _in_every_turn(points, window)
     points = [
         p for p in points if ((window[0] - slack <= p.state) & (p.state <= window[1] + slack)).all()
     ]
@@ -200,6 +205,21 @@ def _slopes(equations: Equations, shown: np.ndarray) -> np.ndarray:
         with contextlib.suppress(np.linalg.LinAlgError):
             slopes[np.ix_(hidden, shown)] = -np.linalg.solve(weights[:, hidden], weights[:, shown])
     return slopes
+
+
+def _in_every_turn(points: list[PointRecord], window: np.ndarray) -> list[PointRecord]:
+    """The equilibria, with one for each turn of an angle that the window reaches into."""
+    if not points or not (equations := points[0].source.equations).angles.any():
+        return points
+    turns, states = free_turns(equations, equations.params), list[np.ndarray]()
+    for point in points:
+        ends = (window - point.state) / np.where(turns > 0, turns, np.inf)
+        counts = [range(int(low), int(high) + 1)[:_MOST_TURNS] for low, high in ends.T]
+        for copy in point.state + turns * np.array([*itertools.product(*counts)]):
+            if not any((abs(copy - old) < _SAME * np.ptp(window, axis=0)).all() for old in states):
+                states.append(copy)
+    params = np.tile(equations.params, (len(states), 1))
+    return ordinary_points(points[0].source, np.array(states), params)
 
 
 def _around(equations: Equations, path: np.ndarray, positions: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """One curve of cycles as continuation sees it: its mesh, its limits and its test functions."""
 
 import cmath
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -53,13 +54,14 @@ _MAX_GROWTH = 5  # In e-foldings, for each direction across the flow within one 
 _IS_CRITICAL = 1e-3
 # From a multiplier further off, inverse iteration gives no useful first eigenfunction.
 _NEARLY_CRITICAL = 0.3
-_AT_A_CORNER = (
-    3.0  # The refinement factor of a Jacobian's entry that jumps by a hundredth of its range.
-)
+_AT_A_CORNER = 3.0  # The refinement factor of an entry that jumps by a hundredth of its range.
+_FINER = 1.4, 2.2, 3.5  # The factors by which a smooth orbit's whole mesh is refined.
 # Rounds of quartering, and the most intervals that they may lead to. A few corners stay far below
 # that size, and a Jacobian that is rough everywhere would quadruple the mesh in every round.
 _MAX_QUARTERINGS, _MAX_MESH_GROWTH, _SPARE_INTERVALS = 12, 4, 200
 _UNDERFLOWED = 1e-280  # Near the least float, a run or a stored orbit may have held a value up.
+RESOLVED = 1e-6
+"""An error in the multipliers' logarithms that leaves the six digits that are promised."""
 ROUGH_ITERATIONS = 12
 """Newton's iterations for an orbit with corners or near stops, where convergence is slower."""
 
@@ -184,28 +186,49 @@ class CycleCurve(OrbitCurve):
     ) -> tuple["CycleCurve", CollocationSolution, Floquet]:
         """The curve, the solution and the multipliers on a mesh refined until those are accurate.
 
-        At a corner of the field the Jacobian jumps, and the multipliers need ever shorter intervals
-        there. On a branch, the `plane` is a guess and a direction. `floquet` is the solution's
+        On a branch, the `plane` is a guess and a direction. `floquet` is the solution's
         `final_floquet`, if that is known.
         """
-        curve, floquet = self, floquet or self.final_floquet(solved)
-        may_be_rough = (
-            self.may_be_non_smooth
-            and self.mesh.refinement_for_jacobian(self._jacobians(solved.u)).max() > REJECT_ABOVE
-        )
-        most_intervals = _SPARE_INTERVALS + _MAX_MESH_GROWTH * len(self.mesh)
-        for _ in range(_MAX_QUARTERINGS if floquet.error > _ACCURATE or may_be_rough else 0):
+        best = self, solved, floquet or self.final_floquet(solved)
+        is_inaccurate = best[2].error > _ACCURATE
+        if self.may_be_non_smooth:
+            roughness = self.mesh.refinement_for_jacobian(self._jacobians(solved.u)).max()
+            is_wanted = is_inaccurate or roughness > REJECT_ABOVE
+            return (self._with_corners_refined(solved, plane) if is_wanted else None) or best
+        # Beside a spike, shorter intervals may only add rounding, so the best mesh is kept.
+        refinement = self.refinement(solved.u) if is_inaccurate else np.empty(0)
+        for factor in _FINER if is_inaccurate else ():
+            if found := self._solved_on(self.mesh.adapted(factor * refinement), solved, plane):
+                finer = *found[:2], found[0].final_floquet(found[1])
+                best = min(best, finer, key=lambda each: each[2].error)
+            if best[2].error < RESOLVED:
+                break
+        return best
+
+    def _with_corners_refined(
+        self, solved: CollocationSolution, plane: Sequence[np.ndarray]
+    ) -> tuple["CycleCurve", CollocationSolution, Floquet] | None:
+        """The same where the Jacobian jumps, as that needs ever shorter intervals; or None."""
+        curve, most_intervals = self, _SPARE_INTERVALS + _MAX_MESH_GROWTH * len(self.mesh)
+        for _ in range(_MAX_QUARTERINGS):
             mesh = curve.mesh
             is_rough = mesh.is_rough(curve._jacobians(solved.u)) & ~mesh.follows_break
             if not is_rough.any() or len(mesh) > most_intervals:
                 break
-            finer, [u, *moved] = curve.remeshed(mesh.quartered(is_rough), solved.u, *plane)
-            scale = finer.scale(u)
-            anchor, normal = (moved[0], moved[1] / scale) if moved else (u, None)
-            if (better := finer.newton(u, normal, scale, ROUGH_ITERATIONS, anchor)) is None:
+            if (found := curve._solved_on(mesh.quartered(is_rough), solved, plane)) is None:
                 break
-            curve, solved, plane = finer, better, tuple(moved)
-        return curve, solved, floquet if curve is self else curve.final_floquet(solved)
+            curve, solved, plane = found
+        return None if curve is self else (curve, solved, curve.final_floquet(solved))
+
+    def _solved_on(
+        self, mesh: Mesh, solved: CollocationSolution, plane: Sequence[np.ndarray]
+    ) -> tuple["CycleCurve", CollocationSolution, list[np.ndarray]] | None:
+        """The curve, the solution and the plane on another mesh, or None if Newton fails there."""
+        finer, [u, *moved] = self.remeshed(mesh, solved.u, *plane)
+        scale = finer.scale(u)
+        anchor, normal = (moved[0], moved[1] / scale) if moved else (u, None)
+        better = finer.newton(u, normal, scale, ROUGH_ITERATIONS, anchor)
+        return better and (finer, better, moved)
 
     def floquet(self, here: LinearisedProblem) -> Floquet:
         scalars, profile = self.split(here.u)
@@ -263,7 +286,7 @@ class CycleCurve(OrbitCurve):
         if self.kind in DEGENERATE:
             coefficient = self.coefficient(u, here, self.kind)
             others = floquet.nontrivial if self.variations.transverse else floquet.in_face
-            test, its_noise = on_coefficient(coefficient, self.kind, others)
+            test, its_noise = on_coefficient(coefficient, self.kind, others, floquet.noise)
             tests, noise = [*tests, test], [*noise, its_noise]
         if self.kind == "torus":
             tests += on_angle(u[self.scalars - 1])

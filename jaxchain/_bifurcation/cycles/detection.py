@@ -68,11 +68,14 @@ def on_multipliers(floquet: Floquet) -> list[float]:
     - the logarithms of the sizes of those transverse to the face.
 
     The first two are polynomials in the monodromy matrix, so they stay smooth where a multiplier
-    sweeps from -1000 to 1000 within a step.
+    sweeps from -1000 to 1000 within a step. At a state of rest every multiplier is transverse, and
+    they are taken over those: an undamped pair leaves the circle without crossing it.
     """
     sizes = [max(size, -700) for size in floquet.in_face.real.tolist()]
     pairs = [math.tanh((one + other) / 2) for one, other in itertools.pairwise(sizes)]
-    return _products(floquet.in_face) + pairs + floquet.transverse.real.tolist()
+    is_at_rest = not len(floquet.in_face) and len(floquet.transverse) > 1
+    products = _products(floquet.transverse if is_at_rest else floquet.in_face)
+    return products + pairs + floquet.transverse.real.tolist()
 
 
 def _products(logs: np.ndarray) -> list[float]:
@@ -111,16 +114,18 @@ def without_critical(floquet: Floquet, multiplier: complex, *, transverse: bool)
 
 
 def on_coefficient(
-    coefficient: LeadingCoefficient, kind: str, others: np.ndarray
+    coefficient: LeadingCoefficient, kind: str, others: np.ndarray, noise: float
 ) -> tuple[float, float]:
     """The test function on a curve's leading coefficient, and its noise.
 
     The coefficient has a pole where one of the `others` is 1, or on a doubling curve -1. Their
-    products take those out.
+    products take those out, and have this `noise`.
     """
     at_one, at_minus_one = map(math.tanh, _products(others))
     factor = at_one * (at_minus_one if kind == "period-doubling" else 1)
-    return coefficient.test * factor, coefficient.noise * abs(factor)
+    return coefficient.test * factor, coefficient.noise * abs(factor) + min(
+        noise, _MAX_NOISE
+    ) * abs(coefficient.test)
 
 
 def on_angle(angle: float) -> list[float]:

@@ -17,7 +17,7 @@ from jaxchain._util.flags import EquilibriumType
 
 from .coefficients import LeadingCoefficient, coefficients_of, unknown_coefficients
 from .conditions import CRITICAL
-from .curve import ROUGH_ITERATIONS, CycleCurve, curve_of, curve_through
+from .curve import RESOLVED, ROUGH_ITERATIONS, CycleCurve, curve_of, curve_through
 from .detection import DEGENERATE, ON_THE_CIRCLE, REPEATED, RESONANCES, crossing_point
 from .floquet import Floquet
 
@@ -27,8 +27,6 @@ _LOCATED = 1e-2
 _EXTINCT = 1e-8
 # In scaled arclength. One that would not reach zero within this, at its slope, is only small.
 _PASSING = 1e-4
-# An error in the multipliers' logarithms that would spoil the six digits that are promised.
-_RESOLVE_ABOVE = 1e-6
 # In the logarithm. It tells a complex pair on the unit circle from another pair off it.
 _ON_THE_CIRCLE = 1e-5
 _FROZEN = 1e-7  # The parameter's scaled speed along the branch, below which its sign is noise.
@@ -106,6 +104,8 @@ def _coefficients(
         last = floquet.nontrivial[critical[-1]]
         own = curve.multiplier(u) if curve.kind == "torus" else cmath.rect(1, last.imag)
         angle = {"angle": abs(cmath.phase(own))}
+    if kind in DEGENERATE and _is_multiple(floquet, critical):
+        return angle | unknown_coefficients(kind)
     if known is not None:
         return angle | known.named
     transverse = [floquet.nontrivial[k] for k in critical if k >= len(floquet.in_face)]
@@ -114,6 +114,12 @@ def _coefficients(
     if (cycle := here and curve.linearised_cycle(u, here, bool(transverse))) is None:
         return angle | unknown_coefficients(kind)
     return angle | coefficients_of(cycle, kind, multiplier or cmath.rect(1, angle["angle"]))
+
+
+def _is_multiple(floquet: Floquet, critical: list[int]) -> bool:
+    """Whether a further multiplier is at a critical one, as by symmetry or for want of damping."""
+    values = multipliers_of(floquet.nontrivial)
+    return bool((abs(np.delete(values, critical) - values[critical[0]]) < REPEATED).any())
 
 
 @functools.cache
@@ -137,7 +143,7 @@ def points_at(source: Source, node: CurveNode) -> CyclePoints:
     if event is None:
         assert node.solution is not None
         floquet, known = node.solution.measured.floquet, node.solution.measured.coefficient
-        if floquet.error > _RESOLVE_ABOVE or curve.may_be_non_smooth:
+        if floquet.error > RESOLVED or curve.may_be_non_smooth:
             curve, u, floquet = _solved_again(curve, node, floquet)
     else:
         on_face, u = _on_its_face(curve, curve.snapped(node), node.tangent)
@@ -145,7 +151,7 @@ def points_at(source: Source, node: CurveNode) -> CyclePoints:
         floquet = (
             on_face.floquet(here) if here else event.stencil.samples[2].solution.measured.floquet
         )
-        if (floquet.error > _RESOLVE_ABOVE or curve.may_be_non_smooth) and not died_out:
+        if (floquet.error > RESOLVED or curve.may_be_non_smooth) and not died_out:
             on_face, u, floquet = _solved_again(curve, node, floquet)
         others = floquet if curve.kind == "cycle" or died_out else on_face.others(u, floquet)
         claimed = ["cycle-branch-point"] if died_out else bifurcations_at(curve, event, others)
@@ -191,11 +197,13 @@ def _on_its_face(
 
 def bifurcations_at(curve: CycleCurve, event: CurveEvent, floquet: Floquet) -> list[str]:
     """The kinds of bifurcation that an event's tests indicate, among these multipliers."""
-    kinds, beside = list[str](), event.stencil.samples[2].solution.measured
+    kinds, names = list[str](), event.stencil.samples[2].solution.measured.names
     for test in sorted(test - curve.limits for test in event.tests if test >= curve.limits):
-        if (name := beside.names[test]) == "transverse":
-            # On the circle a multiplier has lost its rank, so it is picked out beside it.
-            [value] = multipliers_of(beside.others.transverse[[test - beside.names.index(name)]])
+        if (name := names[test]) == "transverse":
+            # On the circle a multiplier has lost its rank, so it is picked out where it is outside.
+            sides = (event.stencil.samples[k].solution.measured.others.transverse for k in (0, -1))
+            outside = max((logs[test - names.index(name)] for logs in sides), key=np.real)
+            [value] = multipliers_of(np.array([outside]))
             real = "cycle-branch-point" if value.real > 0 else "period-doubling"
             kinds += ["torus" if value.imag else real] * event.crossing
         elif name == "one":

@@ -44,7 +44,9 @@ def _is_passed(
         if np.linalg.norm(across) < _ON_THE_STEP * lengths[k]:
             before, after, own = (_orbit(nodes[index]) for index in (k, k + 1, later))
             gap = np.linalg.norm(own - before - fractions[k] * (after - before))
-            if gap <= _SAME_ORBIT * np.linalg.norm(after - before) + lengths[k]:
+            step = min(lengths[k], curve_of(nodes[k]).settings.max_step)
+            size = min(1, float(np.ptp(before, axis=0).max()))  # It may be far below its units.
+            if gap <= _SAME_ORBIT * np.linalg.norm(after - before) + size * step:
                 return True
     return False
 

@@ -30,6 +30,7 @@ BORN_AT |= {"zero-hopf": "cycle-branch-point", "bogdanov-takens": "homoclinic"}
 _AMPLITUDE = 2e-3  # The usual size of the first step off a point, relative to the field's length.
 # Only terms of high order may tell a symmetric branch from its neighbours, so it starts far off.
 _SYMMETRIC_AMPLITUDES = 0.01, 0.04, 0.15
+_NEARLY = 3  # A length this much shorter than the field's will do for it.
 _PROBES = 8  # Half the directions tried round a plane of null vectors.
 # Of an eigenfunction's largest entry. Rounding must not push the cycle off its face.
 _ZERO_INVADER = 1e-7
@@ -107,13 +108,22 @@ def start_doubled(region: Region, point: PointRecord) -> OrbitCurveStart | None:
     )
 
 
-def subharmonic_guesses(region: Region, point: PointRecord, turns: int) -> Guesses | None:
+def subharmonic_guesses(
+    region: Region, point: PointRecord, turns: int, *, is_sized_by_field: bool = False
+) -> Guesses | None:
     """For a cycle with a multiplier whose power is 1 after so many `turns`: those turns,
-    perturbed by that multiplier's eigenfunction."""
+    perturbed by that multiplier's eigenfunction.
+
+    If it `is_sized_by_field`, an amplitude of 1 is at least nearly the field's own length. The
+    cycle's units do not show that in a direction in which it does not move.
+    """
     (curve, u), angle = curve_at(region, point), 2 * np.pi / turns
     if (found := curve.extended(u, "period-doubling" if turns == 2 else "torus", angle)) is None:
         return None
-    return _guesses(region, point, curve.mesh, *_states_and_eigenfunction(*found), turns)
+    states, v = _states_and_eigenfunction(*found)
+    if is_sized_by_field:
+        v = v * max(1, _length_along(curve, u, states, v.real) / _NEARLY)
+    return _guesses(region, point, curve.mesh, states, v, turns)
 
 
 def _guesses(
@@ -208,15 +218,15 @@ def _states_and_eigenfunction(curve: CycleCurve, u: np.ndarray) -> tuple[np.ndar
     v = v * (extent > _ZERO_INVADER * extent.max()) / extent.max()
     perturbation[:, chart.absent] = v * chart.absent_unit
     # An absent species shows no size of its own, but for the amount at which it starts to matter.
-    rows = np.linspace(0, len(states) - 1, SMALL_TILE).astype(int)
-    factor = nonlinear_factor(
-        chart.region.equations.field,
-        chart.params(u),
-        states[rows],
-        abs(perturbation[rows]),
-        2 * np.pi / chart.duration(u),
-    )
-    return states, perturbation * (factor if factor < LONGEST else 1)
+    return states, perturbation * _length_along(curve, u, states, abs(perturbation))
+
+
+def _length_along(curve: CycleCurve, u: np.ndarray, states: np.ndarray, v: np.ndarray) -> float:
+    """The multiple of a perturbation that is as long as the field's length; 1 if it has none."""
+    chart, rows = curve.chart, np.linspace(0, len(states) - 1, SMALL_TILE).astype(int)
+    field, frequency = chart.region.equations.field, 2 * np.pi / chart.duration(u)
+    factor = nonlinear_factor(field, chart.params(u), states[rows], v[rows], frequency)
+    return factor if factor < LONGEST else 1
 
 
 def _perturbed(

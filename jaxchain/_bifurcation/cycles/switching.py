@@ -105,7 +105,7 @@ def _subharmonic_starts(
 
     Those of one amplitude form a curve through the plane. Each bifurcation on that is on one.
     """
-    guess_at = subharmonic_guesses(region, point, turns)
+    guess_at = subharmonic_guesses(region, point, turns, is_sized_by_field=True)
     if guess_at is None:
         return []
     for amplitude in _AMPLITUDES:

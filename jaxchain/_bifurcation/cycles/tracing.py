@@ -30,6 +30,8 @@ _NEWBORN = 0.02  # An amplitude below which the cycle is beside the point where 
 _NEAR_CONNECTION = 1e-3
 # A fold's coefficient in the chart's units, and a few steps' advance as a fraction of the ranges.
 _FLAT, _CRAWLING = 1e-6, 1e-3
+_TOO_BRIEF = 3e-10  # Of the period. Times within such an interval have only six digits.
+_BESIDE_ONE = 1e-3  # In the logarithm of a multiplier.
 _FEW_STEPS = 3  # They reach a hundred times further than a torus curve's end can be from its last.
 
 
@@ -183,8 +185,16 @@ def inaccuracy_text(source: Source, error: float) -> str:
     """The words for multipliers with this error."""
     cause = "as where the field has a corner or a jump"
     if not source.equations.field.may_be_non_smooth:
-        cause = "as where the orbit all but stops"
+        cause = "as where the orbit all but stops, or has a very sharp spike"
     return f"its multipliers are only good to about {min(error, 1):.0e}, {cause}"
+
+
+def _is_at_symmetric_point(node: CurveNode) -> bool:
+    """Whether two multipliers are 1 on a branch. Terms of high order may be all that holds a
+    branch apart from its neighbours there, so it cannot be followed through."""
+    if not node.solution or curve_of(node).kind != "cycle":
+        return False
+    return bool((abs(node.solution.measured.floquet.in_face) < _BESIDE_ONE).sum() > 1)
 
 
 def _end(run: ContinuationRun, last: CurveNode) -> End:
@@ -193,6 +203,11 @@ def _end(run: ContinuationRun, last: CurveNode) -> End:
     chart, where = curve.chart, curve.where(last.u)
     if run.stop is StopReason.REQUESTED:
         return End("asked", f"was followed as far as {where}")
+    if run.stop is StopReason.STALLED and (brief := curve.mesh.widths.min()) < _TOO_BRIEF:
+        cause = f"its fastest part lasts about {brief:.0e} of the period, too little for floats"
+        return End("stalled", f"stalled at {where}: {cause}")
+    if run.stop is StopReason.STALLED and _is_at_symmetric_point(last):
+        return End("branch-point", f"met a symmetric branch point, near {where}")
     if end := common_end(curve.box, run, where):
         return end
     assert run.limit is not None
@@ -200,10 +215,11 @@ def _end(run: ContinuationRun, last: CurveNode) -> End:
         names = np.array(chart.region.equations.layout.components)[chart.present]
         name = names[curve.populations[run.limit - curve.first_population]]
         return End("zero-population", f"ended where {name} is zero, at {where}")
-    factor = chart.periodicity.least_factor
+    factor, periods = chart.periodicity.least_factor, chart.periodicity.periods
+    may_quarter = curve.kind != "cycle" and bool(periods and periods % 4 == 0)
     reason, what = [
         ("hopf", "shrank onto an equilibrium"),
-        ("period-halving", "met the cycle of half its period")
+        ("period-halving", f"met the cycle of half {'or a quarter of ' * may_quarter}its period")
         if factor == 2
         else ("resonance", f"met a cycle of 1/{factor} of its period"),
         ("resonance", "ended where its two multipliers meet on the real axis"),

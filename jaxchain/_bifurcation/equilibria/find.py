@@ -63,7 +63,8 @@ def equilibria(model: Model, *, negative: bool = False, starts: int = 1024) -> P
     Each face on which some components stay at zero is searched too. A model of populations gives
     no state with a negative component unless `negative=True`. Rounds of `starts` starts, spread
     over eight decades around the model's state, go on until one finds nothing new. No search
-    can prove that it has them all. They have the conserved totals of the model's state.
+    can prove that it has them all. They have the conserved totals of the model's state, and each
+    angle is within about half a turn of that state's.
 
     >>> from jaxchain import load
     >>> [point.type for point in equilibria(load("hastings-powell"))]

@@ -7,6 +7,7 @@ import numpy as np
 from jaxchain._model.derivatives import LARGE_TILE
 from jaxchain._model.equations import Equations
 from jaxchain._model.frame import Frame
+from jaxchain._numerics.angles import within_a_turn
 from jaxchain._numerics.eigenvalues import in_units
 from jaxchain._numerics.newton import inverses
 
@@ -23,7 +24,7 @@ _CLOSE = 1e-2  # In units. Rounding can scatter the copies of a very slow equili
 _BETWEEN = 0.38  # Of the way from one root to another. In the middle there may be a third.
 _FINER = 100  # A unit of the frame over the range of the run.
 _UNCERTAIN = 1e-9  # In units: the most that is put down to rounding in other components.
-_MOST_ROUNDS = 4  # A model with an angle would give new equilibria for ever.
+_MOST_ROUNDS = 4  # A model such as x' = x sin x would give new equilibria for ever.
 # On a component's claim to give up its equation for a total, if it is never absent. The others
 # need theirs for deflation.
 _NEVER_ABSENT = 1e3
@@ -72,11 +73,12 @@ def search(
     # The start may say little of how large a component gets, and the run of how small.
     reached = np.where(frame.origin == 0, equations.scales.size, equations.scales.range)
     reached = np.maximum(frame.unit, reached)
+    turns = free_turns(equations, params)
     of_run = Frame(equations.scales.last, equations.scales.range)
 
     def solved(starts: NewtonStarts, origin: np.ndarray = frame.origin) -> np.ndarray:
         held = constraints and constraints.take(np.arange(len(starts.state)))
-        return find_roots(
+        roots = find_roots(
             system.field,
             starts,
             positive=positive,
@@ -84,6 +86,7 @@ def search(
             constraints=held,
             origin=origin,
         ).state
+        return within_a_turn(roots, turns, equations.state) if turns.any() else roots
 
     def beside_the_run(rng: np.random.Generator) -> np.ndarray:
         rows = np.arange(max(2, n_starts // 8))
@@ -129,6 +132,14 @@ def search(
     ranks = np.round((states - frame.origin) / frame.unit, 9)
     order = np.lexsort([*states.T[::-1], *ranks.T[::-1], (states != 0).sum(axis=1)])
     return SearchResult(states[order], isolated[order], saturated=len(states) == known)
+
+
+def free_turns(equations: Equations, params: np.ndarray) -> np.ndarray:
+    """The full turn of each angle that can make one with no total changing, and 0 for the rest."""
+    turns = equations.full_turns(params)
+    if turns.any() and equations.conserved:
+        return turns * ~np.asarray(equations.conserved.constrained(params)).any(axis=0)
+    return turns
 
 
 def spread(frame: Frame, rng: np.random.Generator, positive: bool) -> np.ndarray:

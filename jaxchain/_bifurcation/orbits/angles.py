@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxchain._model.equations import Equations
+from jaxchain._numerics.angles import within_a_turn
 
 from .extents import extents
 
@@ -32,5 +33,4 @@ def embedded(equations: Equations, params: np.ndarray, states: np.ndarray) -> np
 
 def unwound(equations: Equations, params: np.ndarray, state: np.ndarray) -> np.ndarray:
     """The state with each angle within half a turn of its initial value."""
-    near = equations.state + wrapped(equations, params, state - equations.state)
-    return np.where(equations.angles, near, state)
+    return within_a_turn(state, equations.full_turns(params), equations.state)

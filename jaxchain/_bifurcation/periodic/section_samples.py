@@ -8,7 +8,7 @@ from scipy import sparse, spatial
 from jaxchain._bifurcation.orbits.angles import wrapped
 from jaxchain._bifurcation.orbits.extents import ROUNDING, populations, units_along
 from jaxchain._model.equations import Equations
-from jaxchain._numerics.generic import SEAM
+from jaxchain._numerics.angles import within_a_turn
 from jaxchain._numerics.log_coordinates import LOG_FLOOR, from_logs, to_logs
 
 _CELLS = 500  # The most. Smaller cells give closer returns, but a larger graph to search.
@@ -109,8 +109,7 @@ class SectionSamples:
 
 def reduced(equations: Equations, states: np.ndarray) -> np.ndarray:
     """The states with each angle within about half a turn of 0."""
-    centre = SEAM * equations.full_turns(equations.params)
-    return centre + wrapped(equations, equations.params, states - centre)
+    return within_a_turn(states, equations.full_turns(equations.params))
 
 
 def _closed_walks(graph: sparse.csr_array, reachable: list[np.ndarray]) -> tuple[np.ndarray, bool]:

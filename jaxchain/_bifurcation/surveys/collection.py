@@ -65,7 +65,7 @@ class CurveCollection:
     def is_full(self) -> bool:
         """Whether the search must stop, which is then noted among the caveats.
 
-        A model with an angle has equilibria, and so curves, without end.
+        A model may have equilibria, and so curves, without end.
         """
         steps = sum(len(branch.points) for branch in self.branches)
         if full := len(self.branches) >= _MOST_CURVES or steps >= _MOST_STEPS:

@@ -23,7 +23,7 @@ from jaxchain._integrate.observer import Observer
 from jaxchain._model.quantity import Quantities
 from jaxchain._model.structure.periodicity import period_of
 from jaxchain._model.structure.scales import scales_of
-from jaxchain._numerics.generic import SEAM
+from jaxchain._numerics.angles import within_a_turn
 from jaxchain._util.flags import Status
 
 ESCAPES = (Status.DIVERGED, Status.STOPPED)
@@ -90,10 +90,7 @@ class PoincareSampler:
         if not self.roles.angles:
             return states
         turns = self.roles.full_turns(params).reshape(len(params), *[1] * (states.ndim - 2), -1)
-        with np.errstate(invalid="ignore"):
-            return np.where(
-                turns < np.inf, states - turns * np.round(states / turns - SEAM), states
-            )
+        return within_a_turn(states, turns)
 
     def sample(
         self,

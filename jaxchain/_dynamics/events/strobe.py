@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxchain._integrate.member import Member
+from jaxchain._integrate.narrowing import narrowed
 from jaxchain._integrate.observer import MemberODE, Observation, Observer, Step
 from jaxchain._util.pytrees import PyTree, select
 
@@ -52,7 +53,7 @@ class Strobe(Observer):
         held = select(lands, state.held._replace(time=due, state=step.after), state.held)
         limit = jnp.where(overshoots, due - step.t, jnp.where(lands, due + period, due) - end)
         following = _StrobeState(held, lands, jnp.where(lands, state.number + 1, state.number))
-        return Observation(following, ~overshoots, limit)
+        return Observation(following, ~overshoots, narrowed(limit, step.after.dtype))
 
     def has_event(self, state: _StrobeState) -> jax.Array:
         return state.is_ready

@@ -104,12 +104,16 @@ def _common_period(frequencies: np.ndarray) -> float:
     return multiple / float(frequencies.min())
 
 
-@cached
 def phases_of(field: Field, component: int | None) -> list[Phase]:
     """The periodic functions through which the field reads a component, or with None the time and
     the clocks. Empty if it also reads them in another way. The rates of counters do not count."""
-    expansion, roles = expansion_of(field), dependence_of(field)
-    graph, one = expansion.graph, expansion.constant(1.0)
+    return _phases(field, expansion_of(field), component)
+
+
+@cached
+def _phases(field: Field, expansion: Expansion, component: int | None) -> list[Phase]:
+    """They mean nothing in another `expansion`, such as one made again after it left its cache."""
+    graph, one, roles = expansion.graph, expansion.constant(1.0), dependence_of(field)
     # How fast each node grows with the argument, apart from a periodic part. None if not evenly.
     slopes: dict[Node, Polynomial | None] = {graph.time: one}
     if component is None:
@@ -119,14 +123,14 @@ def phases_of(field: Field, component: int | None) -> list[Phase]:
         slopes = {graph.state[component]: one}
     rates = [rate for rate, counts in zip(graph.rhs, roles.counters, strict=True) if not counts]
     phases: list[Phase] = []
-    for node in _readers(field, list(slopes)):
+    for node in _readers(field, expansion, list(slopes)):
         slopes[node] = _slope(expansion, node, [slopes.get(arg, {}) for arg in node.args], phases)
     return phases if all(slopes.get(rate, {}) == {} for rate in rates) else []
 
 
-def _readers(field: Field, sources: list[Node]) -> list[Node]:
+def _readers(field: Field, expansion: Expansion, sources: list[Node]) -> list[Node]:
     """The nodes that depend on these, and on which the motion depends, in topological order."""
-    users, ranks = _users(field)
+    users, ranks = _users(field, expansion)
     found, waiting = set[Node](), list(sources)
     while waiting:
         new = [user for user in users.get(waiting.pop(), ()) if user not in found]
@@ -136,9 +140,9 @@ def _readers(field: Field, sources: list[Node]) -> list[Node]:
 
 
 @cached
-def _users(field: Field) -> tuple[dict[Node, list[Node]], dict[Node, int]]:
+def _users(field: Field, expansion: Expansion) -> tuple[dict[Node, list[Node]], dict[Node, int]]:
     """Of each node that the motion depends on, those that read it, and its topological rank."""
-    rates = zip(expansion_of(field).graph.rhs, dependence_of(field).counters, strict=True)
+    rates = zip(expansion.graph.rhs, dependence_of(field).counters, strict=True)
     nodes, users = (
         dependencies([rate for rate, counts in rates if not counts]),
         dict[Node, list[Node]](),

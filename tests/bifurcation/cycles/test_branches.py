@@ -215,7 +215,7 @@ def test_mistakes():
         (lambda: jc.follow(point, {**A, "b": (0, 2)}, kind="torus"), "torus or double-hopf"),
         (lambda: jc.cycle(jc.equilibrium(BAUTIN)), "Hopf point"),
         (lambda: jc.cycle([point]), "not a list"),
-        (lambda: jc.normal_form(start), "equilibria only"),
+        (lambda: jc.normal_form(start), "No normal form.*a cycle point"),
         (lambda: point.state_at(0), "has no orbit"),
         (lambda: jc.cascade(start, {**A, "b": (-1, 1)}), "1 free parameter"),
     ]:

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from loops import BAUTIN, FISH, TURN, TWISTED, others
-from problems import FORCED, enriched_pair, hopf, lotka_volterra, near, only, oscillator
+from problems import enriched_pair, hopf, lotka_volterra, near, only, oscillator
 from scipy.integrate import solve_ivp
 
 import jaxchain as jc
@@ -157,7 +157,6 @@ def test_a_sharp_jacobian_on_a_smooth_orbit():
         (CHAIN, "settles on chaos.*periodic_orbits"),
         (jc.load("leslie-gower").replace(c0=0.06), "diverged"),
         (lotka_volterra().replace(x=3), "conserves a quantity"),
-        (FORCED, "depends on the time"),
         ("lorenz", "needs a Model"),
     ],
 )

@@ -206,7 +206,10 @@ def test_autos_torus_demo():
         )
 
     branch = from_hopf(jc.Model(circuit, dict.fromkeys("xyz", 0), {"nu": -0.7}), {"nu": (-0.77, 0)})
-    broken = jc.follow(branch.points()[1], branch.bounds)
+    with pytest.warns(
+        jc.JaxchainWarning, match="crowd beside its homoclinic orbit at nu = -0.7289"
+    ):
+        broken = jc.follow(branch.points()[1], branch.bounds)
     found = [*branch.points(), *broken.points(FLIP), *broken.points("torus"), *broken.points(FOLD)]
     for kind, nu, period, tolerance in [
         (FOLD, -0.5843347719, 8.426473047, 1e-7),

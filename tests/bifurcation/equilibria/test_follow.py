@@ -6,7 +6,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from problems import CUSP, FORCED, hopf, near, only, oscillator, scalar, values
+from problems import CUSP, FADING, hopf, near, only, oscillator, scalar, values
 
 import jaxchain as jc
 
@@ -227,7 +227,7 @@ def test_fifty_dimensions():
 @pytest.mark.parametrize(
     ("start", "bounds", "message"),
     [
-        (FORCED, {"a": (0, 1)}, "depends on the time t.*Replace the forcing"),
+        (FADING, {"a": (0, 1)}, "no period was found"),
         (scalar(lambda x, a: a + x**2, 1, a=1), {"a": (0, 2)}, "no equilibrium.*nearer state"),
         (CUSP, {"a": (-3, 3), "b": (0, 4)}, "needs 1 free parameter.*name 2"),
         (CUSP, {}, "free parameters and their bounds"),
