@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arguments import flat_rhs
+from .field import Field
 from .layout import Layout
 from .model import Model, field_of
 from .structure.dependence import dependence_of
@@ -15,17 +16,20 @@ from .values import entries
 
 def is_forced(model: Model) -> bool:
     """Whether the field reads the time, or is periodic in clocks of its own."""
-    return field_of(without_clocks(model)).time_dependent
+    field = field_of(model)
+    return field.time_dependent or without_clocks(model, field) is not model
 
 
-def without_clocks(model: Model) -> Model:
+def without_clocks(model: Model, trace: Field | None = None) -> Model:
     """The model with the time in the place of the clocks that force it periodically.
 
     Those then act on nothing, and are counters. Any other model is returned as it is.
+    `trace` is the model's field, if that is at hand.
     """
-    roles, layout = dependence_of(field_of(model)), Layout.of(model)
+    trace, layout = trace or field_of(model), Layout.of(model)
+    roles, params = dependence_of(trace), layout.flat_params(model.params)[None]
     clocks = np.flatnonzero(roles.clocks & ~roles.counters)
-    if not len(clocks) or np.isnan(period_of(model, layout.flat_params(model.params)[None])[0]):
+    if not len(clocks) or np.isnan(period_of(model, params, trace)[0]):
         return model
     rhs, initial = flat_rhs(model), layout.flat_state(model.state)
 

@@ -57,8 +57,10 @@ class Equations:
     ) -> None:
         check_model(verb, model)
         self.model = model.replace(**model.state, **model.params)
-        self.timed_model = without_clocks(self.model) if takes_forcing else self.model
-        self.field = self._own_field = field_of(self.timed_model)
+        self._trace = trace = field_of(self.model)
+        self.timed_model = without_clocks(self.model, trace) if takes_forcing else self.model
+        is_same = self.timed_model is self.model
+        self.field = self._own_field = trace if is_same else field_of(self.timed_model)
         self.is_forced = self.field.time_dependent
         if self.is_forced and not takes_forcing:
             raise InputError(
@@ -123,7 +125,8 @@ class Equations:
 
     def forcing_period(self, params: np.ndarray) -> Any:
         """The period of the forcing at these parameters, or at each row of them; or NaN."""
-        return period_of(self.model, np.atleast_2d(self.own(params))).reshape(params.shape[:-1])[()]
+        periods = period_of(self.model, np.atleast_2d(self.own(params)), self._trace)
+        return periods.reshape(params.shape[:-1])[()]
 
     @functools.cached_property
     def angles(self) -> np.ndarray:
@@ -132,7 +135,7 @@ class Equations:
 
     @functools.cached_property
     def _usual_turns(self) -> dict[str, float]:
-        return angles_of(self.model)
+        return angles_of(self.model, self._trace)
 
     def full_turns(self, params: np.ndarray) -> np.ndarray:
         """Each angle's full turn (..., component) at these parameters, and zero for the rest."""

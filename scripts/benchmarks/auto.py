@@ -84,7 +84,7 @@ SEASONS = _PROGRAM.format(
 
 _SHARED = "IPS=1, JAC=1, ILP=1, ISP=2, NMX=10000, NPR=10000, IID=0, DSMIN=1e-8"
 _TOLERANCES = "EPSL=1e-10, EPSU=1e-10, EPSS=1e-8"
-_FORCED, _LONGEST_STEP = "NDIM=4, IPS=2, NTST=20, NCOL=4", 0.3
+_FORCED = "NDIM=4, IPS=2, NTST=12, NCOL=6, EPSS=1e-11"  # The quickest that gives all its digits.
 _HOPF, _END, _CYCLE_FOLD, _DOUBLING = 3, 4, 5, 7  # The last digit of a point's type.
 
 
@@ -125,7 +125,7 @@ class Program:
 
     def doubling_curve(self, strongest: float) -> list[float]:
         """The second parameter at each end of that curve, where the first is the `strongest`."""
-        start = f"{_FORCED}, ICP=[1, 2, 11], ISW=2, s='doubling', IRS='EP1', DSMAX={_LONGEST_STEP}"
+        start = f"{_FORCED}, ICP=[1, 2, 11], ISW=2, s='doubling', IRS='EP1', DSMAX=0.3"
         stop = f"UZSTOP={{1: {strongest}}}"
         ends = [self._run(f"{start}, {stop}, DS={step}")[-1] for step in (0.05, -0.05)]
         assert all(abs(end[2]) % 10 == _END for end in ends), "AUTO stopped short of a bound."

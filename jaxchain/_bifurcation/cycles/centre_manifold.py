@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxchain._backends.cpu.loops.native import Stack, Vector, native
 from jaxchain._bifurcation.orbits.chart import Chart
 from jaxchain._numerics.collocation.linear import BoundaryConditions, CondensedSystem
 from jaxchain._numerics.collocation.mesh import Mesh
@@ -44,29 +45,14 @@ class LinearisedCycle(NamedTuple):
         for which h is orthogonal to the `normals`. A complex problem is solved as two real ones."""
         (points, n), parts = forcing.shape, 1 + np.iscomplexobj(forcing)
         size, count = parts * n, parts * len(columns)
-        table = np.zeros((points, size, 1 + size + count))
-        ends = BoundaryConditions(
-            np.zeros(size), np.zeros((size, count)), np.zeros((size, 2, size))
+        given = np.array([forcing, *columns, *normals], forcing.dtype).view(float)
+        table, weighted = (
+            np.zeros((points, size, 1 + size + count)),
+            np.zeros((count, points + 1, size)),
         )
-        across = BoundaryConditions(
-            np.zeros(count), np.zeros((count, count)), np.zeros((count, points + 1, size))
-        )
-        diagonal = np.arange(size)
-        ends.by_profile[diagonal, 1, diagonal] = 1
-        ends.by_profile[diagonal, 0, diagonal] = -multiplier.real
-        if parts == 2:
-            ends.by_profile[diagonal, 0, np.roll(diagonal, n)] = multiplier.imag * np.repeat(
-                [1, -1], n
-            )
-        table[:, :, 0] = _as_real(forcing, parts)
-        for part in range(parts):
-            table[:, part * n : (part + 1) * n, 1 + part * n : 1 + (part + 1) * n] = self.jacobians
-            for k, (column, normal) in enumerate(zip(columns, normals, strict=True)):
-                place, turn = parts * k + part, (1, 1j)[part]
-                table[:, :, 1 + size + place] = _as_real(-turn * column, parts)
-                across.by_profile[place, 1:] = self.mesh.weights[1:, None] * _as_real(
-                    turn * normal, parts
-                )
+        _fill(self.jacobians, given, self.mesh.weights, table, weighted)
+        ends = _ends(n, parts, count, multiplier)
+        across = BoundaryConditions(np.zeros(count), np.zeros((count, count)), weighted)
         system = CondensedSystem.of_table(self.mesh, table, tuple(range(0, size + 1, n)))
         [found] = system.solve(ends, *[across] * bool(count))
         amounts, h = found[:count], found[count + size :].reshape(points, size)
@@ -178,7 +164,12 @@ def _nonlinear(
     They come from derivatives along real paths r -> w + H(s, r x), with one x for each term.
     """
     first, count = next(iter(manifold.values())), len(next(iter(manifold)))
-    values, inverse = _samples(count, np.iscomplexobj(first), degree)
+    if count == 1:  # One path will do.
+        derivatives = [cycle.w, *(math.factorial(k) * manifold[k,] for k in range(1, degree))]
+        path = np.concatenate(derivatives, axis=1).reshape(len(first), degree, -1)
+        found = cycle.chart.along_paths(cycle.scalars, path, cycle.mesh.times[1:])
+        return found.reshape(1, *first.shape) / math.factorial(degree)
+    values, inverse = _samples(np.iscomplexobj(first), degree)
     paths = np.zeros((len(inverse), len(first), degree, first.shape[1]))
     paths[:, :, 0] = cycle.w
     for powers, h in manifold.items():
@@ -189,30 +180,57 @@ def _nonlinear(
 
 
 @functools.cache
-def _samples(
-    count: int, is_complex: bool, degree: int
-) -> tuple[dict[Powers, np.ndarray], np.ndarray]:
+def _samples(is_complex: bool, degree: int) -> tuple[dict[Powers, np.ndarray], np.ndarray]:
     """Each lower monomial's derivative at some x, and the matrix from the derivatives of this
     degree at them to the monomials' coefficients."""
-    angles = np.pi * np.arange(degree + 1 if count == 2 else 1) / (degree + 1)
+    angles = np.pi * np.arange(degree + 1) / (degree + 1)
     x = (
         np.exp(1j * np.outer(angles, [1, -1]))
         if is_complex
         else np.cos(angles[:, None] - [0, np.pi / 2])
     )
     values = {
-        powers: math.factorial(k) * (x[:, :count] ** np.array(powers)).prod(axis=1)[:, None, None]
+        powers: math.factorial(k) * (x ** np.array(powers)).prod(axis=1)[:, None, None]
         for k in range(1, degree + 1)
-        for powers in _monomials(count, k)
+        for powers in _monomials(2, k)
     }
-    matrix = np.hstack([values[powers][:, 0] for powers in _monomials(count, degree)])
+    matrix = np.hstack([values[powers][:, 0] for powers in _monomials(2, degree)])
     return values, np.linalg.inv(matrix)
 
 
+@functools.cache
 def _monomials(count: int, degree: int) -> list[Powers]:
     """The powers of one or two variables, with the first variable's highest first."""
     return [(degree,)] if count == 1 else [(degree - k, k) for k in range(degree + 1)]
 
 
-def _as_real(values: np.ndarray, parts: int) -> np.ndarray:
-    return values if parts == 1 else np.concatenate([values.real, values.imag], axis=1)
+@functools.lru_cache(64)
+def _ends(n: int, parts: int, count: int, multiplier: complex) -> BoundaryConditions:
+    """h(1) = multiplier h(0), for n real parts and then any imaginary ones."""
+    factor = np.array([[multiplier.real, -multiplier.imag], [multiplier.imag, multiplier.real]])
+    by_ends = np.stack([-np.kron(factor[:parts, :parts], np.eye(n)), np.eye(parts * n)], axis=1)
+    return BoundaryConditions(np.zeros(parts * n), np.zeros((parts * n, count)), by_ends)
+
+
+@native
+def _fill(jacobians: Stack, given: Stack, weights: Vector, table: Stack, weighted: Stack) -> None:
+    """Fills in the real problem's table, and the weights of its conditions of orthogonality.
+
+    `given` holds the forcing, the columns and the normals, with any imaginary parts interleaved.
+    """
+    (points, n, _), size, count = jacobians.shape, table.shape[1], (len(given) - 1) // 2
+    parts = size // n
+    for point in range(points):
+        for part in range(parts):
+            for i in range(n):
+                row = part * n + i
+                table[point, row, 0] = given[0, point, parts * i + part]
+                for j in range(n):
+                    table[point, row, 1 + part * n + j] = jacobians[point, i, j]
+                for k in range(count):
+                    for turn in range(parts):  # The second is the same times i.
+                        place, source = parts * k + turn, parts * i + (part + turn) % parts
+                        sign = -1.0 if turn > part else 1.0
+                        table[point, row, 1 + size + place] = -sign * given[1 + k, point, source]
+                        normal = sign * given[1 + count + k, point, source]
+                        weighted[place, point + 1, row] = weights[point + 1] * normal

@@ -268,11 +268,13 @@ class CycleCurve(OrbitCurve):
             floquet, wanted = self.final_floquet(solved, last), self.multiplier(solved.u)
             if not abs(multipliers_of(floquet.nontrivial) - wanted).min() < _IS_CRITICAL:
                 return None
-        plain, orbit_ahead = self.plain(ahead)
-        if (at_ahead := plain.linearised(orbit_ahead)) is None:
-            return None
         here, noise, others, coefficient = self._tests_at(solved.last.u, solved.last, last)
-        beside = self._tests_at(ahead, at_ahead, plain.floquet(at_ahead))[0]
+        beside = here
+        if self.has_slopes:
+            plain, orbit_ahead = self.plain(ahead)
+            if (at_ahead := plain.linearised(orbit_ahead)) is None:
+                return None
+            beside = self._tests_at(ahead, at_ahead, plain.floquet(at_ahead))[0]
         tests = np.array([here, beside, np.add(here, noise)])
         return Measured(floquet, tests, names_of_tests(others, self.kind), others, coefficient)
 
@@ -315,16 +317,13 @@ class CycleCurve(OrbitCurve):
         if self.may_be_non_smooth:
             entries = self._jacobians(u)
             sizes = np.ptp(entries, axis=0) + _ACCURATE * abs(entries).max() + 1e-300
-            if (self.mesh.refinement(entries, sizes) > _AT_A_CORNER)[
-                ~self.mesh.follows_break
-            ].any():
+            is_corner = self.mesh.refinement(entries, sizes) > _AT_A_CORNER
+            if (is_corner & ~self.mesh.follows_break).any():
                 return None
         (scalars, profile), count = self.split(u), self.chart.count
         flow = None if self.chart.is_forced else here.derivative[:, :count]
-        jacobians = here.jacobians[:, :count, :count]
-        cycle = LinearisedCycle(
-            self.chart, self.mesh, scalars, profile[1:, :count], jacobians, flow
-        )
+        w, jacobians = profile[1:, :count].copy(), here.jacobians[:, :count, :count].copy()
+        cycle = LinearisedCycle(self.chart, self.mesh, scalars, w, jacobians, flow)
         return with_absent_species(cycle) if leaves_face else cycle
 
     def multiplier(self, u: np.ndarray) -> complex:

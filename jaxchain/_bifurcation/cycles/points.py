@@ -118,8 +118,9 @@ def _coefficients(
 
 def _is_multiple(floquet: Floquet, critical: list[int]) -> bool:
     """Whether a further multiplier is at a critical one, as by symmetry or for want of damping."""
-    values = multipliers_of(floquet.nontrivial)
-    return bool((abs(np.delete(values, critical) - values[critical[0]]) < REPEATED).any())
+    logs = floquet.nontrivial.tolist()
+    near = (log for k, log in enumerate(logs) if k not in critical and abs(log.real) < REPEATED)
+    return any(abs(cmath.exp(log) - cmath.exp(logs[critical[0]])) < REPEATED for log in near)
 
 
 @functools.cache
@@ -159,7 +160,10 @@ def points_at(source: Source, node: CurveNode) -> CyclePoints:
         is_abrupt = confirmed != claimed
         if curve.kind != "cycle":
             confirmed = [crossing_point(curve.kind, other) for other in confirmed]
-            confirmed += [] if died_out else _degeneracies(curve, event, u)
+            # If the invasion is the fold's own multiplier, its branch changes direction there.
+            if died_out and curve.kind == "cycle-fold" and not _is_repeated(floquet.nontrivial, 1):
+                confirmed = ["cycle-cusp"] * len(confirmed)
+            confirmed += [] if died_out else _degeneracies(on_face, event, u)
         curve, kinds = on_face, confirmed or kinds
     points = [point_of(source, curve, u, floquet, kind) for kind in kinds]
     for point in points:
@@ -209,7 +213,7 @@ def bifurcations_at(curve: CycleCurve, event: CurveEvent, floquet: Floquet) -> l
         elif name == "one":
             kinds += _at_one(curve, event, floquet)
         elif name == "minus one":
-            kinds += ["period-doubling"] * (event.crossing or _is_repeated(floquet, -1))
+            kinds += ["period-doubling"] * (event.crossing or _is_repeated(floquet.in_face, -1))
         elif name == "pair" and event.crossing:  # Two real ones whose product is 1 mean nothing.
             is_critical = abs(floquet.in_face.real) < _ON_THE_CIRCLE
             kinds += ["torus"] * bool(multipliers_of(floquet.in_face[is_critical]).imag.any())
@@ -246,9 +250,9 @@ def _is_tip(curve: CycleCurve, u: np.ndarray, beside: float) -> bool:
     return here is not None and abs(curve.coefficient(u, here, "cycle-cusp").test) < abs(beside)
 
 
-def _is_repeated(floquet: Floquet, value: float) -> bool:
+def _is_repeated(logs: np.ndarray, value: float) -> bool:
     """Whether several multipliers are at this value, as where symmetry makes two cross together."""
-    return bool((abs(multipliers_of(floquet.in_face) - value) < REPEATED).sum() > 1)
+    return bool((abs(multipliers_of(logs) - value) < REPEATED).sum() > 1)
 
 
 def _at_one(curve: CycleCurve, event: CurveEvent, floquet: Floquet) -> list[str]:
@@ -258,10 +262,12 @@ def _at_one(curve: CycleCurve, event: CurveEvent, floquet: Floquet) -> list[str]
     second branch crosses. In a canard the parameter is frozen, and it is a fold.
     """
     if len(curve.box.names) > 1:
-        return ["cycle-fold"] * (event.crossing or _is_repeated(floquet, 1))
+        return ["cycle-fold"] * (event.crossing or _is_repeated(floquet.in_face, 1))
     column, samples = curve.chart.count, event.stencil.samples
     speeds = np.array([at.tangent[column] for at in samples]) / event.stencil.scale[column]
     if event.crossing:
         goes_on = (speeds * np.sign(speeds[0])).min() > _FROZEN
         return ["cycle-branch-point" if goes_on else "cycle-fold"]
-    return ["cycle-branch-point"] * bool(speeds[0] * speeds[-1] < 0 or _is_repeated(floquet, 1))
+    return ["cycle-branch-point"] * bool(
+        speeds[0] * speeds[-1] < 0 or _is_repeated(floquet.in_face, 1)
+    )

@@ -30,6 +30,7 @@ _NEWBORN = 0.02  # An amplitude below which the cycle is beside the point where 
 _NEAR_CONNECTION = 1e-3
 # A fold's coefficient in the chart's units, and a few steps' advance as a fraction of the ranges.
 _FLAT, _CRAWLING = 1e-6, 1e-3
+_STEADY = 0.02  # The relative change of a population's mean in those steps.
 _TOO_BRIEF = 3e-10  # Of the period. Times within such an interval have only six digits.
 _BESIDE_ONE = 1e-3  # In the logarithm of a multiplier.
 _FEW_STEPS = 3  # They reach a hundred times further than a torus curve's end can be from its last.
@@ -82,7 +83,11 @@ def trace(source: Source, curve_start: OrbitCurveStart, until: Collection[str] =
     found = [points_at(source, node) for node in nodes]
     points, errors = [p for at in found for p in at.points], [at.error for at in found]
     missed = [at.points[0].params for at in found if at.is_abrupt] + _unmarked_changes(points)
-    missed += [curve.chart.params(node.u) for node, _ in backward.unlocated + forward.unlocated]
+    missed += [
+        curve.chart.params(node.u)
+        for node, tests in backward.unlocated + forward.unlocated
+        if not _is_coefficient_of_newborn(node, tests)
+    ]
     caveats = unfinished(ends) + _on_missed(curve.box, missed, behind.connection + ahead.connection)
     doubts = []
     if max(errors) > INACCURATE:
@@ -106,7 +111,19 @@ def _is_at_tip(nodes: list[CurveNode]) -> bool:
         abs(node.solution.measured.coefficient.test) < _FLAT for node in last if node.solution
     )
     is_crawling = is_flat and abs(change / curve.box.width).max() < _CRAWLING
+    # The coefficient also vanishes with a population, where the curve is about to reach a face.
+    before, now = (last[k].u[curve.populations] for k in (0, -1))
+    is_crawling = is_crawling and (abs(now - before) < _STEADY * abs(now)).all()
     return bool(is_crawling and curve.amplitudes(last[-1].u).min() > 3 * _NEWBORN)
+
+
+def _is_coefficient_of_newborn(node: CurveNode, tests: Collection[int]) -> bool:
+    """Whether the tests are only that of a coefficient which vanishes with the cycle's amplitude."""
+    curve = curve_of(node)
+    if not node.solution or curve.amplitudes(node.u).min() > _NEWBORN:
+        return False
+    names = [""] * curve.limits + node.solution.measured.names
+    return all(names[test] == "coefficient" for test in tests)
 
 
 def _unmarked_changes(points: list[PointRecord]) -> list[np.ndarray]:
@@ -146,7 +163,7 @@ def _on_missed(box: Box, missed: list[np.ndarray], connections: list[PointRecord
             f"{box.where(near[0].params)}, and those whose multiplier moves too fast to be caught "
             "are left out"
             if near
-            else f"a multiplier crosses the unit circle too abruptly to be caught near "
+            else f"a multiplier or a coefficient changes too abruptly to be caught near "
             f"{box.where(params)}, so no point is reported there"
         )
     return [*dict.fromkeys(caveats)]

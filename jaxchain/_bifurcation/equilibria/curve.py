@@ -177,6 +177,9 @@ class EquilibriumCurve:
         """The size of the Jacobian on the planes of the curve's pairs, or 0 if it has none."""
         return float(self._frequency_scale.max(initial=0))
 
+    def without_slopes(self) -> "EquilibriumCurve":
+        return self
+
     def sizes(self, u: np.ndarray) -> np.ndarray:
         return np.empty(0)
 

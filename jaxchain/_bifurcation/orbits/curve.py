@@ -91,6 +91,7 @@ class OrbitCurve(BoundaryValueProblem):
     limits: int
     floors: np.ndarray
     is_periodic = False
+    has_slopes = True
 
     def __init__(self, chart: Chart, mesh: Mesh, extras: int = 0) -> None:
         self.chart, self.mesh, self.box = chart, mesh, chart.region.box
@@ -206,6 +207,11 @@ class OrbitCurve(BoundaryValueProblem):
         scalars, profile = self.split(u)
         _extremes(profile, extremes := np.empty((2, profile.shape[1])))
         return abs(self.chart.states(scalars, extremes) / self._max_state).max()
+
+    def without_slopes(self) -> Self:
+        curve = self.on(self.mesh)
+        curve.has_slopes = False
+        return curve
 
     def node(self, node: CurveNode) -> CurveNode:
         return node

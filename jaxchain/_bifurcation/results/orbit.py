@@ -55,6 +55,6 @@ class Orbit:
 
 def multipliers_of(exponents: np.ndarray, period: float = 1.0) -> np.ndarray:
     """The Floquet multipliers exp(period * exponents). Real ones come out exactly real."""
-    angles, sizes = period * exponents.imag, np.exp(np.minimum(period * exponents.real, _LOG_MAX))
-    sines = np.where(abs(np.sin(angles)) < _REAL, 0, np.sin(angles))
-    return sizes * np.cos(angles) + 1j * (sizes * sines)
+    turns = np.exp(1j * period * exponents.imag)
+    turns.imag[abs(turns.imag) < _REAL] = 0
+    return np.exp(np.minimum(period * exponents.real, _LOG_MAX)) * turns

@@ -33,10 +33,10 @@ class Phase(NamedTuple):
     turn: Polynomial | float
 
 
-def period_of(model: Model, params: np.ndarray) -> np.ndarray:
+def period_of(model: Model, params: np.ndarray, field: Field | None = None) -> np.ndarray:
     """The period of the forcing, by the time or by clocks, for each row of `params`. NaN where
-    the field has none."""
-    field = field_of(model)
+    the field has none. `field` is the model's trace, in float64."""
+    field = field or field_of(model)
     if callable(model.period):
         return np.array([declared_period(model, field.layout.param_values(p)) for p in params])
     if model.period is not None:

@@ -30,9 +30,9 @@ class Structure:
         field = field_of(model)
         layout, names = field.layout, field.layout.components
         state, params = layout.flat_state(model.state), layout.flat_params(model.params)
-        scales, turns, roles = scales_of(model), angles_of(model), dependence_of(field)
+        scales, turns, roles = scales_of(model), angles_of(model, field), dependence_of(field)
         [period], [stays] = (
-            period_of(model, params[None]),
+            period_of(model, params[None], field),
             nonnegative(field, state[None], params[None]),
         )
 

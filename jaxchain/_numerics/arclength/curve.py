@@ -69,6 +69,9 @@ class Curve(Protocol):
         """The test functions at each probe: NaN for one that does not apply, and None if the
         solution is of no use."""
 
+    def without_slopes(self) -> "Curve":
+        """The curve for samples whose tests' slopes are not needed, if that saves work."""
+
     def adapted(self, here: "CurveSample") -> "tuple[Curve, CurveSample]":
         """The curve and the sample from which to step next, adapted as MatCont's curves are.
 

@@ -58,9 +58,9 @@ class ArclengthStep:
 
     def stencil(self, centre: float, radius: float) -> "Stencil | None":
         """Solutions at the Chebyshev points within `radius` of `centre`; None if any fails."""
-        samples = []
+        samples, curve = [], self.curve.without_slopes()
         for s in centre + radius * _NODES:
-            if (found := sample(self.curve, self.guess(s), self.direction, self.scale)) is None:
+            if (found := sample(curve, self.guess(s), self.direction, self.scale)) is None:
                 return None
             samples.append(found)
         return Stencil(centre, radius, samples, self.scale)

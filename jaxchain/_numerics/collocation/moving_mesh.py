@@ -35,6 +35,7 @@ class MeshCurve(Curve, Protocol):
     def split(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
     def cuts(self, size: int) -> tuple[int, ...]: ...
     def on(self, mesh: Mesh) -> Self: ...
+    def without_slopes(self) -> Self: ...
     def tests(self, solution: Solution) -> np.ndarray: ...
     def fill_mesh_tests(self, u: np.ndarray, tests: np.ndarray) -> None:
         """Overwrites those of one probe's tests that depend on where the mesh has its points."""
@@ -131,6 +132,10 @@ class MovingMeshCurve:
         tests[1] = tests[0] + speed * (tests[1] - tests[0])
         self._at(ahead[-1]).fill_mesh_tests(ahead[:-1], tests[1])
         return tests
+
+    def without_slopes(self) -> "MovingMeshCurve":
+        parts = self._rates, self._normal, self._tangent, self._stretch
+        return MovingMeshCurve(self._curve.without_slopes(), *parts)
 
     def adapted(self, here: CurveSample) -> tuple[Curve, CurveSample]:
         curve, fixed, speed = here.solution.underlying

@@ -197,3 +197,15 @@ def test_an_atlas_says_what_its_cap_left_out(monkeypatch):
     over = {"b1": np.linspace(2, 2.4, 4), "d2": np.linspace(0.0095, 0.0105, 4)}
     with pytest.warns(jc.JaxchainWarning, match="branches of cycles are followed on a line"):
         jc.atlas(jc.load("hastings-powell"), over, cycles=True)
+
+
+def test_a_fold_curve_runs_from_a_generalized_hopf_point_to_an_invasion():
+    chain, box = (
+        jc.load("hastings-powell").replace(d1=0.6),
+        {"d1": (0.1, 1.1), "d2": (0.002, 0.024)},
+    )
+    hopf = jc.follow(jc.follow(chain, {"d2": box["d2"]}).points("hopf")[0], box)
+    folds = jc.follow(hopf.points("generalized-hopf")[0], box, kind="cycle-fold")
+    again = jc.follow(folds[len(folds) // 2], box)
+    assert [end.reason for end in again.ends] == ["hopf", "zero-population"]
+    assert again[-1].kind == "cycle-cusp" and again[-1].transverse == near([1], 1e-6)
