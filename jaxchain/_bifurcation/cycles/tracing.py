@@ -118,7 +118,7 @@ def _is_at_tip(nodes: list[CurveNode]) -> bool:
 
 
 def _is_coefficient_of_newborn(node: CurveNode, tests: Collection[int]) -> bool:
-    """Whether the tests are only that of a coefficient which vanishes with the cycle's amplitude."""
+    """Whether the tests are only that of a coefficient which vanishes with the amplitude."""
     curve = curve_of(node)
     if not node.solution or curve.amplitudes(node.u).min() > _NEWBORN:
         return False
