@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable
 import numpy as np
 import xarray as xr
 
+from jaxchain._results.locking import common_locking
 from jaxchain._results.record import ResultRecord
 from jaxchain._util.errors import listed
 from jaxchain._util.flags import Regime, Status, counts
@@ -158,6 +159,7 @@ def basins(result: xr.Dataset) -> list[str]:
             line += f" (95% interval {low:.4g} to {high:.4g}%)"
         if np.isfinite(one["period"]).any():
             line += f", period {value_range(one['period'].values, 7)}"
+            line += f" ({locking})" if (locking := common_locking(one)) else ""
         if label >= 0 and "present" in one:
             kept = one["present"].values[percentages > 0].reshape(-1, one.sizes["component"])
             lost = one["component"].values[~kept.all(axis=0)]

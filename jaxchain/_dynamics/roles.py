@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxchain._ensemble.sweep import Sweep
+from jaxchain._integrate.member import Member
+from jaxchain._model.derivatives import LARGE_TILE, linearise
 from jaxchain._model.field import Field
 from jaxchain._model.model import Model
 from jaxchain._model.structure.dependence import dependence_of
@@ -15,6 +17,7 @@ from jaxchain._util.cache import cached
 # The long names of two variables of cycles.
 N_PERIODS = "periods of the forcing in a cycle's period"
 WINDING = "full turns gained in a cycle's period"
+_PHASES = 16
 _WHOLE = 1e-7  # A locked cycle's period is a multiple to rounding.
 
 
@@ -29,6 +32,18 @@ class Roles(NamedTuple):
     def watched(self, states: np.ndarray) -> np.ndarray:
         """The states (..., component), with zero for the counters and the clocks."""
         return np.where(self.ignored, 0, states) if self.ignored.any() else states
+
+    def feel_forcing(self, members: Member, periods: np.ndarray) -> np.ndarray:
+        """Which members' rates change within a period, as they do not if it has no amplitude."""
+        states, t = members.augmented[:, 0], members.t
+        first = linearise(self.field, states, members.params, LARGE_TILE, t)[0]
+        is_felt = ~(periods > 0)
+        for fraction in (np.arange(_PHASES) + 0.37) / _PHASES:
+            delay = np.nan_to_num(fraction * periods)
+            later = states + delay[:, None] * first * self.ignored
+            rates = linearise(self.field, later, members.params, LARGE_TILE, t + delay)[0]
+            is_felt |= self.watched(rates != first).any(axis=1)
+        return is_felt
 
     def full_turns(self, params: np.ndarray) -> np.ndarray:
         """Each angle's full turn (member, component), and infinity for the other components."""

@@ -11,6 +11,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from jaxchain._results.locking import common_locking
 from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Regime
 
@@ -133,6 +134,7 @@ def _name(result: xr.Dataset, label: int) -> str:
         return ("undecided", "escape")[label]
     regimes = result["regime"].where(result["label"] == label, -1).values
     names = [regime_name(code) for code in np.unique(regimes[regimes >= 0])]
+    names += filter(None, [common_locking(result.sel(label=label))])
     if not (result["attracting"] & (result["label"] == label)).any():
         names.append("not attracting")
     if "present" in result:

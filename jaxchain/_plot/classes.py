@@ -10,6 +10,7 @@ from matplotlib.colors import ListedColormap, to_hex, to_rgb
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 
+from jaxchain._results.locking import locking_text, periods_and_turns
 from jaxchain._util.errors import listed
 from jaxchain._util.flags import Regime, Status
 
@@ -111,10 +112,7 @@ def _with_locking(found: Classified, result: xr.Dataset) -> Classified:
     the forcing and its turns. They take the place of the plain cycles, in order."""
     if "n_periods" not in result.data_vars and "winding" not in result.data_vars:
         return found
-    codes, none = found.codes, 0 * found.codes
-    periods = result.data_vars.get("n_periods", none).fillna(0).transpose(*codes.dims)
-    turns = result["winding"].fillna(0).sum("component") if "winding" in result.data_vars else none
-    keys = np.stack([periods.values, turns.transpose(*codes.dims).values], axis=-1).astype(int)
+    codes, keys = found.codes, periods_and_turns(result)
     is_named = (codes.values == Regime.CYCLE) & keys.any(axis=-1)
     kinds, counts = np.unique(keys[is_named], axis=0, return_counts=True)
     if not len(kinds := kinds[np.sort(np.argsort(-counts, kind="stable")[: len(_LOCKED)])]):
@@ -124,11 +122,8 @@ def _with_locking(found: Classified, result: xr.Dataset) -> Classified:
     spare = [colour for k, colour in enumerate(_LOCKED, 1) if not (by_period and k in kinds[:, 0])]
     for number, (n, m) in enumerate(kinds.tolist()):
         numbers[is_named & (keys == (n, m)).all(axis=-1)] = Regime.CYCLE + number
-        words = [f"{n} period{'s' * (n > 1)}"] * bool(n) + [f"{m} turn{'s' * (abs(m) > 1)}"] * bool(
-            m
-        )
         colour = _LOCKED[n - 1] if by_period and n <= len(_LOCKED) else spare.pop(0)
-        named.append(Class(f"cycle of {', '.join(words)}", colour))
+        named.append(Class(f"cycle of {locking_text(n, m)}", colour))
     others = Class("other cycle", _OTHER_CYCLES)
     classes = [*found.classes[: Regime.CYCLE], *named, others, *found.classes[Regime.CYCLE + 1 :]]
     return Classified(codes.copy(data=numbers), classes)

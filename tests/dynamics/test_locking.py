@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from problems import near
-from seasons import ADLER, JUNCTION, PENDULUM, SEASONAL, return_of
+from problems import legend, near
+from seasons import ADLER, BRUSSELATOR, JUNCTION, PENDULUM, SEASONAL, return_of
 
 import jaxchain as jc
 
@@ -32,6 +32,35 @@ def test_locking_at_two_periods_and_at_three():
     assert result.period.values == near([4 * np.pi, 6 * np.pi], 1e-6)
 
 
+def test_only_a_cycle_that_feels_no_forcing_has_a_period_of_its_own():
+    model = jc.parse("a' = 1.25 - sin(a) + f*cos(w*t); f = 0; w = 1; a(0) = 0")
+    free = jc.regimes(model)
+    assert (free.period, free.n_periods) == (near(2 * np.pi / 0.75, 1e-5), 0)
+    over = {"i": [0.75 + 0.018 * k for k in range(30, 45)], "A": [0.1, 0.2]}
+    driven = jc.regimes(JUNCTION, over)
+    assert ((driven.n_periods > 0) == np.isfinite(driven.period)).all()
+
+
+def test_near_a_resonance_the_locking_is_that_of_a_long_run():
+    w, f = np.linspace(0.3, 1.4, 48), np.linspace(0.001, 0.12, 48)
+    # Slow spirals whose turn is near 1/3 and 1/17 of the forcing's, and tori near resonances.
+    over = jc.pairs(w=w[[41, 47, 0, 32, 45]], f=f[[32, 38, 3, 21, 15]])
+    model = BRUSSELATOR.replace(x=0.4, y=3)
+    long_run = jc.series.distinct(jc.strobe(model, over, transient=1e5, time=1e4)).period.fillna(0)
+    assert jc.regimes(model, over).n_periods.values.tolist() == long_run.values.tolist()
+    assert long_run.values.tolist() == [1, 1, 0, 0, 0]
+
+
+def test_a_doubling_shows_while_a_population_is_rare():
+    model = SEASONAL.replace(eps=np.linspace(0.005, 0.4, 48)[18], b0=0.1)
+    assert jc.regimes(model).n_periods == jc.cycle(model).n_periods == 10
+
+
+def test_two_forced_components_are_never_on_a_3_torus():
+    beside_the_torus_curve = BRUSSELATOR.replace(x=0.4, y=3, w=1.138095238095238, f=0.0714893617)
+    assert names(jc.regimes(beside_the_torus_curve)) in ("cycle", "undecided")
+
+
 def test_a_rotation_is_a_cycle_with_its_period():
     result = jc.regimes(ADLER, {"w": [-1.25, 0.5, 1.25]})
     assert names(result) == ["cycle", "steady", "cycle"]
@@ -53,11 +82,12 @@ def test_a_rotation_keeps_its_phase_for_ten_thousand_turns():
     assert end == near([np.pi / 2 + 6e4, 1.5], 1e-5)
 
 
-def test_the_basins_of_rest_and_of_rotation():
+def test_the_basins_of_rest_and_of_rotation(every_figure_renders):
     over = {"theta": np.linspace(-9, 9, 12), "v": np.linspace(-3, 3, 12)}
     model = PENDULUM.replace(i=0.6)
     result = jc.basins(model, over)
     assert names(result.sel(label=slice(0, None))) == ["cycle", "steady"]
+    assert "0: cycle, 1 turn" in legend(jc.plot(result))
     ends = jc.simulate(model, [300], over).state.sel(component="v").values[..., 0]
     assert ((result.attractor == 0) == (ends > 0.1)).all()
 

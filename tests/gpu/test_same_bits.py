@@ -78,6 +78,7 @@ CALLS = {
     "a forced pendulum's spectra": (jc.lyapunov, PENDULUM, FORCES, {"time": 100}),
     "peaks": (jc.peaks, NEURON, "v", {"i": [50, 100, 150]}, {"time": 1000, "keep": 4}),
     "float32 peaks": (jc.peaks, NEURON, "v", {"i": [50, 100]}, {"time": 500, **SINGLE}),
+    "a strobe": (jc.strobe, PENDULUM, FORCES, {"time": 100, "keep": 4, "phase": 0.3}),
     "sections": (jc.section, CHAIN, ("x", 0.8), B1, {"time": 500, "stop": "z > 10.2"}),
     "averages": (jc.averages, DOSED, {"width": [0.01, 1, 3]}, {"time": 40}),
     "basins": (jc.basins, NEURON, {"v": [-60, -20, 20], "w": [0.05, 0.3]}, {}),

@@ -77,6 +77,9 @@ def classify(
         abs(shape.dimension - _SOLID) < _SOLID_MARGIN,
     )
     frequencies = np.select(fills, [2, 3], 0)
+    # Under periodic forcing two components have no room for a third frequency, but as angles.
+    is_planar = (period > 0) & (counted.sum(axis=1) < 3) & (len(roles.angles) < 2)
+    frequencies[is_planar[rows] & (frequencies == 3)] = 0
     if not forced:
         # A surface that is wound tightly enough looks solid, but it still attracts.
         shrinks = (round_.averages.exponents + errors) * time < -CHAOTIC
@@ -85,10 +88,15 @@ def classify(
         frequencies = np.where(is_surface, 2, np.where(frequencies <= zeros, frequencies, 0))
     is_torus = regular[rows] & shape.recurs & (shape.fine_dimension > _MORE_THAN_A_CURVE)
     is_torus &= (frequencies >= zeros) | signs.keeps_volume[rows]
+    # An orbit that is locked to its forcing attracts. One that does not is only near a resonance.
+    is_closed = shape.closed.copy()
+    if len(driven := np.flatnonzero(is_closed & (period[rows] > 0) & ~signs.keeps_volume[rows])):
+        some = rows[driven]
+        is_closed[driven] = ~roles.feel_forcing(take(round_.start, some), period[some])
     regime[rows] = np.select(
         [
             chaotic[rows] & shape.recurs & ~shape.closed,
-            ~chaotic[rows] & shape.closed,
+            ~chaotic[rows] & is_closed,
             is_torus & (frequencies == 2),
             is_torus & (frequencies == 3),
         ],

@@ -233,10 +233,12 @@ class AdaptiveHorizon:
             cycles = CyclingMembers(
                 numbers, members, self._sequence.period[rows], present, round_.turns
             )
-            # With a zero exponent it runs free, as it does where the forcing has no amplitude.
-            is_free = forced & signs_of(round_, within_face(round_)).zero.any(axis=1)
+            is_free = forced & is_cycle & signs_of(round_, within_face(round_)).zero.any(axis=1)
+            if is_free.any():
+                some = take(cycles, is_free)
+                is_free[is_free] = ~self._roles.feel_forcing(some.members, some.forcing)
             self._periods.near.append(take(cycles, is_cycle & ~is_free))
-            self._free_periods.near.append(take(cycles, is_cycle & is_free))
+            self._free_periods.near.append(take(cycles, is_free))
 
     def _record_present(
         self,

@@ -16,7 +16,8 @@ from .closing import Shooting
 from .lookahead import without_vectors
 from .returns import close_returns, run_parts
 
-_DIVISORS = np.arange(16, 0, -1)
+_MOST_PARTS = 16  # Into which a turn is divided, unless it lasts more periods of a forcing.
+_RARE = 5  # Times a rare population: the range that its changes are measured against.
 _LEAD = 1 / 64  # Of the turn: a first interval, whose row gives the rates at the start.
 _STEPS = 128  # At least, in a turn, so that a shallow peak is not stepped over.
 _MOVING = 30  # Times the noise: a smaller range has no peaks that count.
@@ -40,6 +41,7 @@ class _Turn(NamedTuple):
     periods: Periods
     gap: np.ndarray  # Between the ends of the least period.
     earlier_gap: np.ndarray  # The least after any fraction of the turn that is shorter.
+    earlier_time: np.ndarray  # That fraction.
 
 
 class CyclingMembers(NamedTuple):
@@ -64,10 +66,28 @@ class PeriodSearch:
         """Members' numbers, with their periods."""
         if any(len(part.numbers) for part in self.closed):
             cycles = _joined(self.closed)
-            yield cycles.numbers, _turn(self._sweep, self._roles, cycles).periods
+            yield cycles.numbers, self._of_closed(cycles)
         if any(len(part.numbers) for part in self.near):
             cycles = _joined(self.near)
             yield cycles.numbers, self._from_returns(cycles)
+
+    def _of_closed(self, cycles: CyclingMembers) -> Periods:
+        """Near a resonance, shooting over several periods of a forcing may stop short of a cycle
+        of fewer. So it is tried again wherever a fraction of the turn nearly closes."""
+        found, _, earlier, time = _turn(self._sweep, self._roles, cycles)
+        if self._roles.forced and len(rows := np.flatnonzero(earlier < _NEAR)):
+            shorter = cycles._replace(members=cycles.members._replace(span=time))
+            self._shoot(found, take(shorter, rows), rows)
+        return found
+
+    def _shoot(self, found: Periods, cycles: CyclingMembers, rows: np.ndarray) -> None:
+        """Updates the `rows` that these members stand for, where they close in on a cycle."""
+        shooting = Shooting(self._sweep, self._roles, cycles.members)
+        shot = shooting.stable_cycles()
+        found.steps[rows] += shooting.steps
+        if shot is not None and len(shot.rows):
+            closed = take(cycles, shot.rows)._replace(members=shot.members)
+            _update(found, rows[shot.rows], self._of_closed(closed))
 
     def _from_returns(self, cycles: CyclingMembers) -> Periods:
         count = len(cycles.numbers)
@@ -95,16 +115,12 @@ class PeriodSearch:
     def _from_guesses(self, cycles: CyclingMembers) -> Periods:
         """An orbit that is still alternating about its cycle returns best after two periods, so
         shooting decides wherever a fraction of the turn nearly closes."""
-        found, gap, earlier = _turn(self._sweep, self._roles, cycles)
-        is_unsure = (gap > _NEARLY_CLOSED) | (earlier < np.minimum(_CLEARLY_OPEN * gap, _NEAR))
+        found, gap, earlier, _ = _turn(self._sweep, self._roles, cycles)
+        is_open = gap > (_CLOSED if self._roles.forced else _NEARLY_CLOSED)
+        is_unsure = is_open | (earlier < np.minimum(_CLEARLY_OPEN * gap, _NEAR))
         found.period[is_unsure], found.n_peaks[is_unsure], found.winding[is_unsure] = np.nan, 0, 0
         if len(rows := np.flatnonzero((gap > _CLOSED / 10) | (earlier < _NEAR))):
-            shooting = Shooting(self._sweep, self._roles, take(cycles.members, rows))
-            shot = shooting.stable_cycles()
-            found.steps[rows] += shooting.steps
-            if shot is not None and len(rows := rows[shot.rows]):
-                closed = take(cycles, rows)._replace(members=shot.members)
-                _update(found, rows, _turn(self._sweep, self._roles, closed).periods)
+            self._shoot(found, take(cycles, rows), rows)
         return found
 
 
@@ -117,16 +133,30 @@ def _update(found: Periods, rows: np.ndarray, some: Periods) -> None:
     put(found, rows, some._replace(steps=some.steps + found.steps[rows]))
 
 
-@np.errstate(all="ignore")
 def _turn(sweep: Sweep, roles: Roles, cycles: CyclingMembers) -> _Turn:
     """Runs each member for its `span`, and finds the least fraction of that which closes."""
+    found = _divided(sweep, roles, cycles, _MOST_PARTS)
+    is_long = roles.forced & (cycles.members.span > (_MOST_PARTS + 0.5) * cycles.forcing)
+    if len(rows := np.flatnonzero(is_long)):
+        put(found, rows, _divided(sweep, roles, take(cycles, rows), _TURNS[-1] // 2))
+    return found
+
+
+@np.errstate(all="ignore")
+def _divided(sweep: Sweep, roles: Roles, cycles: CyclingMembers, most: int) -> _Turn:
+    """The same, among the fractions down to one part in `most`."""
+    divisors = np.arange(most, 0, -1)
     _, members, forcing, present, _ = cycles
     members = members._replace(dt_max=np.minimum(members.dt_max, members.span / _STEPS))
-    parts, end = run_parts(sweep, roles, members, _LEAD + np.append(0, 1 / _DIVISORS))
+    parts, end = run_parts(sweep, roles, members, _LEAD + np.append(0, 1 / divisors))
     low, high = parts.low[:, 1:].min(axis=1), parts.high[:, 1:].max(axis=1)
     moves = high - low > _MOVING * members.noise(np.maximum(abs(low), abs(high)))
     moves &= present & ~roles.ignored
     ranges = np.minimum(high - low, roles.full_turns(members.params))
+    if roles.forced:  # It is compared at one phase, at which a population may be very rare.
+        start = abs(parts.state[:, 0])
+        least = np.maximum(_RARE * start, members.noise(start) / _CLOSED)
+        ranges = np.where(low > 0, np.minimum(ranges, least), ranges)
     weights, changes = (
         np.where(moves, 1 / ranges, 0)[:, None],
         parts.state[:, 1:] - parts.state[:, :1],
@@ -135,25 +165,27 @@ def _turn(sweep: Sweep, roles: Roles, cycles: CyclingMembers) -> _Turn:
 
     # An autonomous orbit may close a little earlier or later.
     delays = -(gaps * rates).sum(axis=2) / (rates * rates).sum(axis=2) * (not roles.forced)
-    times = members.span[:, None] / _DIVISORS
+    times = members.span[:, None] / divisors
     delays = np.where(abs(delays) < _NEARLY_CLOSED * times, delays, 0)
     distances = abs(gaps + delays[:, :, None] * rates).max(axis=2)
     if roles.forced:
-        is_whole = np.round(members.span / forcing)[:, None] % _DIVISORS == 0
+        is_whole = np.round(members.span / forcing)[:, None] % divisors == 0
         distances = np.where(is_whole, distances, np.inf)
-    closes = (distances <= _CLOSED) | (_DIVISORS == 1)
+    closes = (distances <= _CLOSED) | (divisors == 1)
     least, every = closes.argmax(axis=1), np.arange(len(closes))
-    earlier = np.where(np.arange(len(_DIVISORS)) < least[:, None], distances, np.inf).min(axis=1)
+    earlier = np.where(np.arange(len(divisors)) < least[:, None], distances, np.inf)
 
     # The turn may have begun on one side of a peak and ended on the other.
     overlap = np.where(roles.forced, 0, -delays[:, -1:])
     first, last = parts.rate[:, 0] > 0, parts.rate[:, -1] > 0
     peaks = parts.peaks[:, 1:].sum(axis=1) + 1.0 * (last & ~first & (overlap < 0))
     peaks -= first & ~last & (overlap > 0)
-    fewest = np.where(moves & (peaks > 0), peaks, np.inf).min(axis=1) / _DIVISORS[least]
+    fewest = np.where(moves & (peaks > 0), peaks, np.inf).min(axis=1) / divisors[least]
     winding = roles.windings(members.params, changes[every, least]).astype(int)
     is_known = (end.status == Status.OK) & ((fewest < np.inf) | winding.any(axis=1))
     period = np.where(is_known, (times + delays)[every, least], np.nan)
     n_peaks = np.where(is_known & (fewest < np.inf), np.round(fewest), 0).astype(int)
     periods = Periods(period, n_peaks, winding * is_known[:, None], end.steps.copy())
-    return _Turn(periods, distances[every, least], earlier)
+    return _Turn(
+        periods, distances[every, least], earlier.min(axis=1), times[every, earlier.argmin(axis=1)]
+    )
