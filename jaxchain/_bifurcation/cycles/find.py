@@ -19,6 +19,7 @@ from jaxchain._numerics.arclength.continuation import node_at
 from jaxchain._util.checks import finite_array, positive_number
 from jaxchain._util.errors import InputError, warn
 
+from .caveats import INACCURATE
 from .guess import (
     OrbitGuess,
     closest_returns,
@@ -29,7 +30,6 @@ from .guess import (
 )
 from .points import points_at
 from .starts import start_born_at
-from .tracing import INACCURATE
 
 if TYPE_CHECKING:
     from jaxchain._dynamics.batch import BatchIntegrator

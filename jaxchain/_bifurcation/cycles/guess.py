@@ -16,9 +16,9 @@ from jaxchain._numerics.collocation.mesh import Mesh, fitted_mesh
 from jaxchain._numerics.log_coordinates import LOG_FLOOR, to_logs
 from jaxchain._util.errors import warn
 
+from .caveats import INACCURATE, inaccuracy_text
 from .curve import CycleCurve, curve_through, has_underflowed
 from .points import point_of
-from .tracing import INACCURATE, inaccuracy_text
 
 OrbitGuess = Callable[[np.ndarray], np.ndarray]
 """A guess at a cycle: from fractions of one turn to the states there, (fraction, component)."""

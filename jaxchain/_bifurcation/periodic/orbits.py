@@ -4,8 +4,8 @@ from typing import Unpack
 
 import numpy as np
 
+from jaxchain._bifurcation.cycles.caveats import INACCURATE, inaccuracy_text
 from jaxchain._bifurcation.cycles.guess import cycle_near
-from jaxchain._bifurcation.cycles.tracing import INACCURATE, inaccuracy_text
 from jaxchain._bifurcation.orbits.angles import winding_of
 from jaxchain._bifurcation.results.point import Point
 from jaxchain._bifurcation.results.point_record import PointRecord
