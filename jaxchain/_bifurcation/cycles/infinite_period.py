@@ -20,6 +20,9 @@ _CONVERGED = 1e-8
 # A connection is this branch's limit if its parameter is within so many spreads of the cycle's,
 # give or take the error of solving for it.
 _SPREADS_LEFT, _PARAMETER_ERROR = 100, 1e-9
+# Of the ranges: how near to a frequency of zero a curve goes, and the error of that place.
+_SLOW_FORCING, _ROUNDING = 5e-3, 1e-7
+_WITHOUT_END = 3  # A period that only grows exponentially gains a factor of e on the way there.
 
 
 class InfinitePeriodDetector:
@@ -35,10 +38,32 @@ class InfinitePeriodDetector:
         self.connection: list[PointRecord] = []
 
     def __call__(self, nodes: list[CurveNode]) -> bool:
+        if self._curve.chart.is_forced:
+            return self._is_forcing_stopping(nodes)
         spread = self._curve.spread(nodes, _GROWTH)
         if spread < self._next_try:
             self._next_try = max(spread / 10, _CONVERGED)
             self._examine(nodes[-1], spread, must=spread < _CONVERGED)
+        return self.end is not None
+
+    def _is_forcing_stopping(self, nodes: list[CurveNode]) -> bool:
+        """Whether the forcing's frequency is about to reach zero, within the bounds."""
+        chart, box = self._curve.chart, self._curve.box
+        u, tangent = nodes[-1].u, nodes[-1].tangent
+        if not (growth := tangent[chart.free.stop]) > 0:
+            return False
+        way = tangent[chart.free] / growth  # The frequency would fall to zero at its present slope.
+        there, slack = u[chart.free] + way, _ROUNDING * box.width
+        is_within = (box.low - slack <= there) & (there <= box.high + slack)
+        if is_within.all() and abs(way / box.width).max() < _SLOW_FORCING:
+            params = chart.params(u)
+            params[box.columns] = there
+            period = chart.region.equations.forcing_period
+            if not period(params) < _WITHOUT_END * period(chart.params(u)):
+                where = self._curve.where(u)
+                self.end = End(
+                    "infinite-period", f"stopped at {where}, as the forcing comes to rest"
+                )
         return self.end is not None
 
     def after_stall(self, nodes: list[CurveNode]) -> None:
@@ -46,6 +71,8 @@ class InfinitePeriodDetector:
 
         Its orbit may be too near a singular point.
         """
+        if self._curve.chart.is_forced:
+            return
         if nodes and (spread := self._curve.spread(nodes, _GROWTH)) < _EARLY:
             self._examine(nodes[-1], spread, must=True)
 

@@ -11,7 +11,7 @@ from .curve import curve_of
 # period; and in the orbit, whose phase may have drifted. Mirror images differ in the orbit alone.
 _ON_THE_STEP, _SAME_ORBIT = 1e-2, 0.6
 _CONFIRMING = 6  # So many nodes after the turn must all do so, or all that there are.
-_FRACTIONS = (np.arange(16) + 0.5) / 16
+_FRACTIONS = (np.arange(96) + 0.5) / 96
 
 
 def without_retracing(run: ContinuationRun) -> ContinuationRun:

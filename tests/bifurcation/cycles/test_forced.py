@@ -34,6 +34,14 @@ def test_a_branch_in_the_period_of_the_forcing():
 
 
 @slow
+@pytest.mark.parametrize(("least", "reason"), [(0, "infinite-period"), (0.005, "bound")])
+def test_a_branch_stops_short_of_a_frequency_of_zero(least, reason):
+    branch = jc.follow(RESONATOR, {"w": (least, 2)})
+    assert branch.ends[0].reason == reason and 0.004 < branch[0].params["w"] < 0.01
+    assert branch[0].state == near(response(branch[0].params["w"], 0.3), 1e-7)
+
+
+@slow
 def test_gradients_in_the_period_of_the_forcing():
     def start(w):
         return jc.differentiable.cycle(RESONATOR, {"w": w}).state[0]
