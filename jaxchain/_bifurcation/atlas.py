@@ -62,10 +62,8 @@ def atlas(
     members_of(model, grid)
     survey = EquilibriumSurvey(source, box, (0, 1), equations.params, every_equilibrium=True)
     lines = [] if equations.is_forced else survey.grid(_LINES)
-    scans, cycle_survey = (
-        [partial(survey.scan, *line) for line in lines],
-        CycleSurvey(source, survey),
-    )
+    scans = [partial(survey.scan, *line) for line in lines]
+    cycle_survey = CycleSurvey(source, survey)
     cycle_scans = [partial(cycle_survey.catch_up, n + 1) for n in range(len(scans) * cycles)]
     with meanwhile(scans + cycle_scans, has_room=options.get("threads") != 1):
         result = regimes(model, grid, time=time, transient=transient, patience=patience, **options)

@@ -26,13 +26,8 @@ _READERS = {
     "atlas": values.bounds_or_numbers,
     **dict.fromkeys(_BOUNDED, values.bounds),
 }
-_HOLD_ORBITS = (
-    "simulate",
-    "peaks",
-    "section",
-    "strobe",
-    "basins",
-)  # `derive` can add components to these.
+# `derive` can add components to these.
+_HOLD_ORBITS = ("simulate", "peaks", "section", "strobe", "basins")
 _PICTURE_TIMES = 20_001  # Of the orbit that is drawn in place of an end state.
 
 

@@ -177,15 +177,13 @@ def _base_point(
     family: str, point: Point, model: Model, names: set[str], peak: str | None
 ) -> _BasePoint:
     """The point as unknowns, for when these names vary. A cycle's first node is at a peak."""
-    equations, inputs = (
-        Equations(
-            family,
-            model,
-            sorted(name for name in names if name in model.params),
-            takes_forcing=family == "cycle",
-        ),
-        inputs_of(family, model),
+    equations = Equations(
+        family,
+        model,
+        sorted(name for name in names if name in model.params),
+        takes_forcing=family == "cycle",
     )
+    inputs = inputs_of(family, model)
     _check_initial_values(family, equations, names)
     n, params = equations.layout.dimension, equations.params
     generic_params = params + _GENERIC_OFFSET * inputs.sizes[n:-1] * generic_numbers(1)

@@ -46,10 +46,8 @@ class LinearisedCycle(NamedTuple):
         (points, n), parts = forcing.shape, 1 + np.iscomplexobj(forcing)
         size, count = parts * n, parts * len(columns)
         given = np.array([forcing, *columns, *normals], forcing.dtype).view(float)
-        table, weighted = (
-            np.zeros((points, size, 1 + size + count)),
-            np.zeros((count, points + 1, size)),
-        )
+        table = np.zeros((points, size, 1 + size + count))
+        weighted = np.zeros((count, points + 1, size))
         _fill(self.jacobians, given, self.mesh.weights, table, weighted)
         ends = _ends(n, parts, count, multiplier)
         across = BoundaryConditions(np.zeros(count), np.zeros((count, count)), weighted)

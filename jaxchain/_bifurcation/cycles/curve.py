@@ -343,11 +343,9 @@ class CycleCurve(OrbitCurve):
         if self.kind == "cycle":
             return self, u
         curve, (scalars, profile) = self.on(self.mesh), self.split(u)
-        curve.kind, curve.scalars, curve.variations = (
-            "cycle",
-            self.coordinates,
-            VariationalSolutions(),
-        )
+        curve.kind = "cycle"
+        curve.scalars = self.coordinates
+        curve.variations = VariationalSolutions()
         return curve, np.append(scalars[: self.coordinates], profile[:, : self.chart.count])
 
     def extended(

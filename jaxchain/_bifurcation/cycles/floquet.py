@@ -172,9 +172,7 @@ def floquet_eigenfunction(
     empty. Each `seed` gives another eigenfunction of a repeated multiplier.
     """
     factor: np.ndarray = multiplier.real * np.eye(jacobians.shape[1])
-    if is_complex := isinstance(
-        multiplier, complex
-    ):  # Its real and imaginary parts are solved for.
+    if is_complex := isinstance(multiplier, complex):  # Both its parts are solved for.
         turn = [[multiplier.real, -multiplier.imag], [multiplier.imag, multiplier.real]]
         factor, jacobians = np.kron(turn, np.eye(len(factor))), np.kron(np.eye(2), jacobians)
     size, generalized = jacobians.shape[1], int(flow is not None)

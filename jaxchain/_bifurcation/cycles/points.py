@@ -40,11 +40,9 @@ def point_of(
     The multipliers that its kind makes critical count as neutral.
     """
     chart, (scalars, profile) = curve.chart, curve.split(u)
-    states, period, params = (
-        chart.states(scalars, profile),
-        chart.duration(scalars),
-        chart.params(u),
-    )
+    states = chart.states(scalars, profile)
+    period = chart.duration(scalars)
+    params = chart.params(u)
     logs, critical = floquet.nontrivial, _critical(floquet, kind)
     if kind in ("resonance-1:1", "resonance-1:2"):  # A double one splits by the root of an error.
         logs[critical] = complex(logs[critical].real.mean(), np.pi * (kind == "resonance-1:2"))
@@ -62,10 +60,8 @@ def point_of(
     if chart.has_breaks:
         mesh = Mesh(closure.warped(params, mesh.edges), closure.warped(params, mesh.breaks))
     orbit = Orbit(mesh, states, chart.widened(chart.logs), period, transverse)
-    orbit.periods, orbit.winding = (
-        closure.periods,
-        closure.winding if closure.winding.any() else None,
-    )
+    orbit.periods = closure.periods
+    orbit.winding = closure.winding if closure.winding.any() else None
     orbit = with_counters(chart.region.equations, params, orbit)
     return PointRecord(
         kind,

@@ -368,10 +368,8 @@ class OrbitCurve(BoundaryValueProblem):
     def where_it_vanishes(self, node: CurveNode, limit: int) -> str:
         """The parameters at which an amplitude vanishes, as text, rounded to their accuracy."""
         free, index = node.u[self.chart.free], limit - self.first_amplitude
-        change, size = (
-            self._step_to_zero(node, index)[self.chart.free],
-            self.amplitudes(node.u)[index],
-        )
+        change = self._step_to_zero(node, index)[self.chart.free]
+        size = self.amplitudes(node.u)[index]
         # The change goes as the square of the amplitude, unless rounding has spoilt the tangent.
         if abs(change / self.box.scale(free, self.chart.first_free)).max() < size:
             free = free + change

@@ -22,10 +22,8 @@ _OFFSET = 1.37e-4
 def heights_along(cycle: PointRecord, height: Quantities, fractions: np.ndarray) -> np.ndarray:
     """A surface's function at fractions of a cycle's period, which may be beyond the first."""
     orbit, (later, own) = cycle.required_orbit, np.divmod(fractions, 1)
-    states, every = (
-        orbit.at(own) + later[:, None] * orbit.gain,
-        np.tile(cycle.params, (len(own), 1)),
-    )
+    states = orbit.at(own) + later[:, None] * orbit.gain
+    every = np.tile(cycle.params, (len(own), 1))
     return linearise(height, states, every, LARGE_TILE, orbit.duration * fractions)[0][:, 0]
 
 

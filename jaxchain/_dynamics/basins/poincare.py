@@ -27,9 +27,8 @@ from jaxchain._numerics.angles import within_a_turn
 from jaxchain._util.flags import Status
 
 ESCAPES = (Status.DIVERGED, Status.STOPPED)
-_SHIFT = (
-    0.7318  # In radians. It is not round, so that no symmetric state is at a peak of the mixture.
-)
+# In radians. It is not round, so that no symmetric state is at a peak of the mixture.
+_SHIFT = 0.7318
 _ROWS_AT_ONCE = 2**14
 _NEGLIGIBLE = 0.02  # Of the spread of the starts: the least range from which a tolerance is taken.
 

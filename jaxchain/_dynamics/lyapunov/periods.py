@@ -157,10 +157,8 @@ def _divided(sweep: Sweep, roles: Roles, cycles: CyclingMembers, most: int) -> _
         start = abs(parts.state[:, 0])
         least = np.maximum(_RARE * start, members.noise(start) / _CLOSED)
         ranges = np.where(low > 0, np.minimum(ranges, least), ranges)
-    weights, changes = (
-        np.where(moves, 1 / ranges, 0)[:, None],
-        parts.state[:, 1:] - parts.state[:, :1],
-    )
+    weights = np.where(moves, 1 / ranges, 0)[:, None]
+    changes = parts.state[:, 1:] - parts.state[:, :1]
     gaps, rates = weights * roles.wrapped(members.params, changes), weights * parts.rate[:, 1:]
 
     # An autonomous orbit may close a little earlier or later.

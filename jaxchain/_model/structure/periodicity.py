@@ -143,10 +143,8 @@ def _readers(field: Field, expansion: Expansion, sources: list[Node]) -> list[No
 def _users(field: Field, expansion: Expansion) -> tuple[dict[Node, list[Node]], dict[Node, int]]:
     """Of each node that the motion depends on, those that read it, and its topological rank."""
     rates = zip(expansion.graph.rhs, dependence_of(field).counters, strict=True)
-    nodes, users = (
-        dependencies([rate for rate, counts in rates if not counts]),
-        dict[Node, list[Node]](),
-    )
+    nodes = dependencies([rate for rate, counts in rates if not counts])
+    users = dict[Node, list[Node]]()
     for node in nodes:
         for arg in node.args:
             users.setdefault(arg, []).append(node)

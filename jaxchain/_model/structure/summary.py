@@ -31,10 +31,8 @@ class Structure:
         layout, names = field.layout, field.layout.components
         state, params = layout.flat_state(model.state), layout.flat_params(model.params)
         scales, turns, roles = scales_of(model), angles_of(model, field), dependence_of(field)
-        [period], [stays] = (
-            period_of(model, params[None], field),
-            nonnegative(field, state[None], params[None]),
-        )
+        [period] = period_of(model, params[None], field)
+        [stays] = nonnegative(field, state[None], params[None])
 
         self.conserved: list[dict[str, float]] = [
             {name: weight for name, weight in layout.named_state(row.tolist()).items() if weight}

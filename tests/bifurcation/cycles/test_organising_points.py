@@ -200,10 +200,8 @@ def test_an_atlas_says_what_its_cap_left_out(monkeypatch):
 
 
 def test_a_fold_curve_runs_from_a_generalized_hopf_point_to_an_invasion():
-    chain, box = (
-        jc.load("hastings-powell").replace(d1=0.6),
-        {"d1": (0.1, 1.1), "d2": (0.002, 0.024)},
-    )
+    chain = jc.load("hastings-powell").replace(d1=0.6)
+    box = {"d1": (0.1, 1.1), "d2": (0.002, 0.024)}
     hopf = jc.follow(jc.follow(chain, {"d2": box["d2"]}).points("hopf")[0], box)
     folds = jc.follow(hopf.points("generalized-hopf")[0], box, kind="cycle-fold")
     again = jc.follow(folds[len(folds) // 2], box)
