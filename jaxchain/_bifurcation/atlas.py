@@ -13,7 +13,7 @@ from jaxchain._ensemble.members import members_of
 from jaxchain._ensemble.placement import EnsembleOptions
 from jaxchain._model.equations import equations_in
 from jaxchain._model.model import Model
-from jaxchain._results.record import CAVEATS, SMALL_PATCHES
+from jaxchain._results.record import CAVEATS, SMALL_REGIONS
 from jaxchain._util.checks import finite_array
 from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Regime
@@ -80,7 +80,7 @@ def atlas(
     attrs: dict[str, Any] = {"verb": "atlas"}
     if cycles:
         cycle_survey.catch_up(len(survey.lines))
-        attrs[SMALL_PATCHES] = cycle_survey.add_from_map(regime_map)
+        attrs[SMALL_REGIONS] = cycle_survey.add_from_map(regime_map)
     if caveats := [*dict.fromkeys(survey.curves.caveats)]:
         attrs[CAVEATS] = json.dumps(caveats)
     warn_of_caveats(caveats, f"; the result's attribute {CAVEATS} has them all")

@@ -47,8 +47,8 @@ def _branches(curves: list[Branch], elapsed: str) -> list[str]:
 def _atlas(result: xr.Dataset, elapsed: str) -> list[str]:
     curves = _branches(jaxchain.branches(result), elapsed)
     record = ResultRecord(result.attrs)
-    notes = [f"Not followed: {counted(record.small_patches, 'small region')} of cycles."] * bool(
-        record.small_patches
+    notes = [f"Not followed: {counted(record.small_regions, 'small region')} of cycles."] * bool(
+        record.small_regions
     )
     notes += [f"Caveat: {caveat}." for caveat in record.caveats]
     return ensemble.lines(ensemble.exponents, result, elapsed) + curves + notes

@@ -8,10 +8,10 @@ from jaxchain._ensemble.sweep import Sweep
 from jaxchain._integrate.member import Member
 from jaxchain._model.derivatives import LARGE_TILE, linearise
 from jaxchain._model.field import Field
-from jaxchain._model.model import Model
 from jaxchain._model.structure.dependence import dependence_of
 from jaxchain._model.structure.graph import graph_of
-from jaxchain._model.structure.periodicity import period_of, periods_in
+from jaxchain._model.structure.periodicity import periods_in
+from jaxchain._numerics.angles import within_a_turn
 from jaxchain._util.cache import cached
 
 # The long names of two variables of cycles.
@@ -33,7 +33,7 @@ class Roles(NamedTuple):
         """The states (..., component), with zero for the counters and the clocks."""
         return np.where(self.ignored, 0, states) if self.ignored.any() else states
 
-    def feel_forcing(self, members: Member, periods: np.ndarray) -> np.ndarray:
+    def are_driven(self, members: Member, periods: np.ndarray) -> np.ndarray:
         """Which members' rates change within a period, as they do not if it has no amplitude."""
         states, t = members.augmented[:, 0], members.t
         first = linearise(self.field, states, members.params, LARGE_TILE, t)[0]
@@ -54,15 +54,22 @@ class Roles(NamedTuple):
 
     def windings(self, params: np.ndarray, changes: np.ndarray) -> np.ndarray:
         """The nearest whole turns to changes in the state (member, ..., component)."""
-        turns = self.full_turns(params).reshape(len(params), *[1] * (changes.ndim - 2), -1)
-        return np.nan_to_num(np.round(changes / turns))
+        return np.nan_to_num(np.round(changes / self._turns_for(params, changes)))
 
     def wrapped(self, params: np.ndarray, changes: np.ndarray) -> np.ndarray:
-        """The changes (member, ..., component), without those."""
+        """The changes (member, ..., component), without their whole turns."""
         if not self.angles:
             return changes
-        turns = self.full_turns(params).reshape(len(params), *[1] * (changes.ndim - 2), -1)
+        turns = self._turns_for(params, changes)
         return changes - np.where(turns < np.inf, turns, 0) * self.windings(params, changes)
+
+    def reduced(self, params: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """The states (member, ..., component), with each angle within about half a turn of 0."""
+        return within_a_turn(states, self._turns_for(params, states)) if self.angles else states
+
+    def _turns_for(self, params: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The `full_turns`, shaped to broadcast against values (member, ..., component)."""
+        return self.full_turns(params).reshape(len(params), *[1] * (values.ndim - 2), -1)
 
 
 def roles_of(sweep: Sweep) -> Roles:
@@ -79,9 +86,9 @@ def _found_in(field: Field) -> Roles:
     return Roles(field, ignored, {}, bool(forced))
 
 
-def whole_periods(model: Model, params: np.ndarray, periods: np.ndarray) -> np.ndarray:
+def whole_periods(sweep: Sweep, params: np.ndarray, periods: np.ndarray) -> np.ndarray:
     """How many periods of the forcing each cycle lasts; 0 for one that is not locked to it."""
-    counts = np.nan_to_num(periods / period_of(model, params))
+    counts = np.nan_to_num(periods / sweep.forcing_periods(params))
     return np.where(abs(counts - counts.round()) < _WHOLE, counts.round(), 0).astype(np.int16)
 
 

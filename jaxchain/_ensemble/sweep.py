@@ -33,7 +33,7 @@ from jaxchain._model.constant_arrays import with_constant_arrays
 from jaxchain._model.field import Field
 from jaxchain._model.model import Model, check_model, field_of
 from jaxchain._model.quantity import label_of
-from jaxchain._model.structure.periodicity import angles_of
+from jaxchain._model.structure.periodicity import angles_of, period_of
 from jaxchain._model.structure.signs import computable_relatively
 from jaxchain._model.structure.siphons import is_singular_at_zero
 from jaxchain._results.record import record
@@ -284,6 +284,11 @@ class Sweep:
     def _name_for(self, name: str, variable: Variable) -> str:
         """A variable that earlier versions lacked gives way to a varied name of the model's."""
         return f"{name}_found" if variable.is_new and name in self.members.varied else name
+
+    def forcing_periods(self, params: np.ndarray) -> np.ndarray:
+        """The period of the forcing for each row of `params`, or NaN."""
+        # A trace in float32 would round the period.
+        return period_of(self.model, params, self.field if self.field.dtype == np.float64 else None)
 
     def inputs(self, numbers: np.ndarray, tangents: int = 0) -> Member:
         """The members with these numbers at time 0, each with so many tangent vectors."""

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from jaxchain._model.model import Model
 
 
-CAVEATS, SMALL_PATCHES = "caveats", "small_patches"  # Attributes of an atlas.
+CAVEATS, SMALL_REGIONS = "caveats", "small_regions"  # Attributes of an atlas.
 _SERIES_PREFIX = "series."
 _STAMP = {FORMAT_ATTRIBUTE: FORMAT_VERSION, "jaxchain_version": __version__}
 
@@ -195,9 +195,9 @@ class ResultRecord:
         return json.loads(self.attrs.get(CAVEATS, "[]"))
 
     @property
-    def small_patches(self) -> int:
+    def small_regions(self) -> int:
         """How many patches of cycles were too small to be given curves."""
-        return int(self.attrs.get(SMALL_PATCHES, 0))
+        return int(self.attrs.get(SMALL_REGIONS, 0))
 
     # Descents.
 

@@ -21,9 +21,11 @@ from jaxchain._util.errors import InputError, warn
 
 from .caveats import INACCURATE
 from .guess import (
+    SAMPLES_A_PERIOD,
     OrbitGuess,
     closest_returns,
     cycle_near,
+    run_for_periods,
     section_returns,
     strobe_misses,
     warn_if_inaccurate,
@@ -36,8 +38,7 @@ if TYPE_CHECKING:
 
 _GUESSES = "a state, states along one turn, a result of simulate, or a cycle"
 _PERIOD_SLACK = 1.001  # The states may fall this little short of a period that was rounded.
-# The most periods of a forcing that are tried, and the samples in each.
-_LONGEST, _STROBES = 16, 16
+_LONGEST = 16  # The most periods of a forcing that are tried.
 _DIVERGED = 100  # In the components' units.
 _AT_ONE = 1e-8  # The logarithm of a multiplier that cannot be told from 1.
 _ROUGH_RETURN = 0.3  # Of the orbit's extent: how near a later turn must return to be tried.
@@ -275,8 +276,7 @@ def _nearest_periods(
 ) -> np.ndarray:
     """The multiples of the forcing's period after which a run returns, the nearest return first."""
     period = equations.forcing_period(equations.params)
-    fractions = np.linspace(0, 1, _STROBES * _LONGEST + 1)
-    [states], _ = integrator(state, equations.params, _LONGEST * period, fractions, 1e6)
+    states = run_for_periods(equations, integrator, state, _LONGEST, 1e6)
     states = states[np.logical_and.accumulate(np.isfinite(states).all(axis=1))]
-    misses = strobe_misses(equations, equations.params, states, _STROBES)
+    misses = strobe_misses(equations, equations.params, states, SAMPLES_A_PERIOD)
     return period * (1 + np.array(closest_returns(misses, np.inf)[::-1] or [0]))

@@ -1,6 +1,7 @@
 """From a stretch of orbit that nearly closes, to the cycle beside it."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,6 +21,9 @@ from .caveats import INACCURATE, inaccuracy_text
 from .curve import CycleCurve, curve_through, has_underflowed
 from .points import point_of
 
+if TYPE_CHECKING:
+    from jaxchain._dynamics.batch import BatchIntegrator
+
 OrbitGuess = Callable[[np.ndarray], np.ndarray]
 """A guess at a cycle: from fractions of one turn to the states there, (fraction, component)."""
 
@@ -31,6 +35,7 @@ _COLLAPSED = 1e-4
 _MAX_TRIVIAL = 0.1  # The logarithm of the trivial multiplier, which is 0 on a true cycle.
 MOVING = 1e-7
 """Of its unit. A run that varies less is at rest, to the solver's accuracy."""
+SAMPLES_A_PERIOD = 16
 _REFITS = 4
 _MUCH_CLOSER = 3  # A later return is worth solving for only if it misses by this factor less.
 
@@ -156,6 +161,15 @@ def strobe_misses(
     `each` of its evenly timed states in a period."""
     scaled = embedded(equations, params, states)
     return np.linalg.norm(scaled[each::each] - scaled[0], axis=1)
+
+
+def run_for_periods(
+    equations: Equations, integrator: "BatchIntegrator", state: np.ndarray, count: int, steps: float
+) -> np.ndarray:
+    """A forced run from the time 0 over so many periods, with `SAMPLES_A_PERIOD` states in each."""
+    span = count * equations.forcing_period(equations.params)
+    fractions = np.linspace(0, 1, SAMPLES_A_PERIOD * count + 1)
+    return integrator(state, equations.params, span, fractions, steps)[0][0]
 
 
 def closest_returns(misses: np.ndarray, within: float) -> list[int]:

@@ -20,9 +20,11 @@ from jaxchain._util.flags import Regime
 
 from .guess import (
     MOVING,
+    SAMPLES_A_PERIOD,
     OrbitGuess,
     closest_returns,
     cycle_near,
+    run_for_periods,
     section_returns,
     strobe_misses,
     warn_if_inaccurate,
@@ -31,7 +33,7 @@ from .guess import (
 # Of each run in turn. Most models settle in the first few, which are cheap.
 _STEPS = [1500 * 4**k for k in range(8)]
 _PERIODS = [48 * 4**k for k in range(8)]  # The same, in periods of a forcing.
-_LONGEST, _STROBES = 64, 16  # The most of those in a cycle, and the samples in each.
+_LONGEST = 64  # The most of those in a cycle.
 _SAMPLES = 2**15
 _SLACK = 0.02  # Of a period: how far out it may be, with the fewest samples in a turn.
 _MOST_TURNS = 300  # In the stretch that is searched, so that each turn has enough of the samples.
@@ -114,15 +116,15 @@ def _free_runs(equations: Equations, integrator: BatchIntegrator) -> Iterator[_R
 def _strobed_runs(equations: Equations, integrator: BatchIntegrator) -> Iterator[_Returns]:
     """The returns after whole periods, after each run of a forced model."""
     state, params, total = equations.state, equations.params, 0
-    period, fractions = equations.forcing_period(params), np.linspace(0, 1, _STROBES * _LONGEST + 1)
+    period = equations.forcing_period(params)
     for count in _PERIODS:
         [[state]], _ = integrator(state, params, count * period)
         state, total = unwound(equations, params, state), total + count
-        [states], _ = integrator(np.nan_to_num(state), params, _LONGEST * period, fractions)
+        states = run_for_periods(equations, integrator, np.nan_to_num(state), _LONGEST, np.inf)
         if not (np.isfinite(states).all() and np.isfinite(state).all()):
             yield _Returns(state, np.empty(0), np.empty(0), total, False)
             return
-        misses = strobe_misses(equations, params, states, _STROBES)
+        misses = strobe_misses(equations, params, states, SAMPLES_A_PERIOD)
         yield _Returns(state, period * np.arange(1, _LONGEST + 1), misses, total // 4, True)
 
 

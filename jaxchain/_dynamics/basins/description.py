@@ -30,8 +30,8 @@ _NAMES = {
     "appears": "parameter values between which it is first reached",
     "vanishes": "parameter values between which it is last reached",
 }
-_NEW = {"n_periods", "winding"}  # These give way to a parameter of the same name.
-RESERVED = {*_NAMES, "label", "order", "sample", "bound", "setting"} - _NEW
+_OPTIONAL = {"n_periods", "winding"}  # These give way to a parameter of the same name.
+RESERVED = {*_NAMES, "label", "order", "sample", "bound", "setting"} - _OPTIONAL
 
 
 def description(
@@ -73,7 +73,7 @@ def description(
             "present",
             "period",
             "exponents",
-            *(_NEW & arrays.keys()),
+            *(_OPTIONAL & arrays.keys()),
         ):
             arrays[name][setting, label - UNDECIDED] = getattr(attractor, name)
         for name in ("orbit", "orbit_times"):

@@ -122,7 +122,7 @@ def run_pilots(
     def orbits_over(length: np.ndarray) -> np.ndarray:
         start = take(members, rows)._replace(span=length * (status[rows] == Status.OK))
         orbits = sweep.integrate(Observer(), start, np.linspace(0, 1, ORBIT_POINTS))[0]
-        return orbits - (orbits[:, :1] - sampler.reduced(start.params, orbits[:, :1]))
+        return orbits - (orbits[:, :1] - sampler.roles.reduced(start.params, orbits[:, :1]))
 
     orbits = orbits_over(_PEAKS_DRAWN * gap)
     units = _units(sampler, take(members, rows), orbits, origins[rows, 0])
@@ -133,7 +133,7 @@ def run_pilots(
     orbits = orbits_over(lengths) if (periods > 0).any() else orbits
 
     params, is_cycle = members.params[rows], periods[:, None] > 0
-    n_periods = whole_periods(sweep.model, params, periods)
+    n_periods = whole_periods(sweep, params, periods)
     windings = sampler.roles.windings(params, orbits[:, -1] - orbits[:, 0]) * is_cycle
     present = _present(sampler, take(start, rows), samples, measured["present"][rows], is_steady)
     for index, row in enumerate(rows):

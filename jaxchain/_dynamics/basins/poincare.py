@@ -21,9 +21,7 @@ from jaxchain._ensemble.sweep import Sweep
 from jaxchain._integrate.member import Ending, Member
 from jaxchain._integrate.observer import Observer
 from jaxchain._model.quantity import Quantities
-from jaxchain._model.structure.periodicity import period_of
 from jaxchain._model.structure.scales import scales_of
-from jaxchain._numerics.angles import within_a_turn
 from jaxchain._util.flags import Status
 
 ESCAPES = (Status.DIVERGED, Status.STOPPED)
@@ -84,13 +82,6 @@ class PoincareSampler:
                 Quantities([mixture], model, sweep.field.dtype, "quantity"), 0.0
             )
 
-    def reduced(self, params: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """The states (member, ..., component), with each angle within about half a turn of 0."""
-        if not self.roles.angles:
-            return states
-        turns = self.roles.full_turns(params).reshape(len(params), *[1] * (states.ndim - 2), -1)
-        return within_a_turn(states, turns)
-
     def sample(
         self,
         members: Member,
@@ -110,7 +101,7 @@ class PoincareSampler:
         members = focused(self.sweep, members, first - margin, first + margin, extent)
         watched = members
         if self.is_strobed:
-            watched = with_strobe(members, period_of(self.sweep.model, members.params), 0)
+            watched = with_strobe(members, self.sweep.forcing_periods(members.params), 0)
         events, end = events_of(self.sweep, self._observer, watched, Spans(span), keep, progress)
         last = abs(self.remoteness(end.augmented[:, 0]))
         end = with_escapes(
@@ -119,7 +110,8 @@ class PoincareSampler:
         newest = np.minimum(end.events, keep)[:, None] - 1
         backwards = np.arange(len(newest))[:, None], (newest - np.arange(keep)) % keep
         points, state = (
-            self.reduced(members.params, x) for x in (events.state[backwards], end.augmented[:, 0])
+            self.roles.reduced(members.params, x)
+            for x in (events.state[backwards], end.augmented[:, 0])
         )
         return PoincareSamples(events.time[backwards], points, state, end)
 
@@ -135,7 +127,7 @@ def _are_periodic(sweep: Sweep) -> bool:
     varies = any(name not in sweep.layout.components for name in sweep.members.varied)
     numbers = np.arange(sweep.members.count if varies else 1)
     parts = np.array_split(numbers, 1 + len(numbers) // _ROWS_AT_ONCE)
-    return all((period_of(sweep.model, sweep.members.rows(part)[1]) > 0).all() for part in parts)
+    return all((sweep.forcing_periods(sweep.members.rows(part)[1]) > 0).all() for part in parts)
 
 
 def _typical_params(sweep: Sweep) -> dict[str, Any]:

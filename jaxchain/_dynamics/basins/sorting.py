@@ -15,7 +15,6 @@ from jaxchain._backends.program import Progress
 from jaxchain._dynamics.events.run import end_state
 from jaxchain._dynamics.lyapunov.rounds import time_scale
 from jaxchain._integrate.member import Member
-from jaxchain._model.structure.periodicity import period_of
 from jaxchain._util.flags import Regime, Status
 from jaxchain._util.pytrees import put, take
 
@@ -223,7 +222,7 @@ class BasinClassifier:
         """The time of a few samples of a forced model, and otherwise 0."""
         if not self.sampler.is_strobed:
             return 0.0
-        return 4 * float(period_of(self.sampler.sweep.model, members.params[rows[:1]])[0])
+        return 4 * float(self.sampler.sweep.forcing_periods(members.params[rows[:1]])[0])
 
     def _match(
         self, samples: PoincareSamples, groups: dict[int, np.ndarray]

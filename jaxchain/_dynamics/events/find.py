@@ -17,7 +17,6 @@ from jaxchain._model.diagnosis import as_scalar
 from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model, time_of
 from jaxchain._model.quantity import Function, Named, Quantities, function_of, label_of
-from jaxchain._model.structure.periodicity import period_of
 from jaxchain._model.values import assignments
 from jaxchain._util.checks import counting_number, finite_number, positive_number
 from jaxchain._util.errors import InputError, warn
@@ -155,7 +154,7 @@ def strobe(
 
 def _check_periods(sweep: Sweep, members: Member) -> np.ndarray:
     """Each member's period, or an error if one has none."""
-    periods = period_of(sweep.model, members.params)
+    periods = sweep.forcing_periods(members.params)
     if (lacks := ~(periods > 0)).any():
         values = sweep.layout.param_values(members.params[lacks.argmax()])
         varied = {name: values[name] for name in sweep.members.varied if name in values}

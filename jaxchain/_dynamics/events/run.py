@@ -13,7 +13,6 @@ from jaxchain._integrate.member import Ending, Member
 from jaxchain._integrate.observer import Observer
 from jaxchain._model.structure.dependence import dependence_of
 from jaxchain._model.structure.graph import graph_of
-from jaxchain._model.structure.periodicity import period_of
 from jaxchain._util.checks import positive_number
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import PyTree
@@ -106,7 +105,7 @@ def in_phase(sweep: Sweep, members: Member, origins: np.ndarray, former: np.ndar
     that a forcing whose period has changed keeps its phase. `origins` are their first states."""
     if not roles_of(sweep).forced:
         return members
-    periods = [period_of(sweep.model, params) for params in (members.params, former)]
+    periods = [sweep.forcing_periods(params) for params in (members.params, former)]
     ratio, augmented = np.nan_to_num(periods[0] / periods[1], nan=1.0), members.augmented.copy()
     graph, roles = graph_of(sweep.field), dependence_of(sweep.field)
     for clock in np.flatnonzero(roles.clocks & ~roles.counters) if (ratio != 1).any() else ():

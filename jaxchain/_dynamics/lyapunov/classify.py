@@ -92,7 +92,7 @@ def classify(
     is_closed = shape.closed.copy()
     if len(driven := np.flatnonzero(is_closed & (period[rows] > 0) & ~signs.keeps_volume[rows])):
         some = rows[driven]
-        is_closed[driven] = ~roles.feel_forcing(take(round_.start, some), period[some])
+        is_closed[driven] = ~roles.are_driven(take(round_.start, some), period[some])
     regime[rows] = np.select(
         [
             chaotic[rows] & shape.recurs & ~shape.closed,

@@ -236,7 +236,7 @@ class AdaptiveHorizon:
             is_free = forced & is_cycle & signs_of(round_, within_face(round_)).zero.any(axis=1)
             if is_free.any():
                 some = take(cycles, is_free)
-                is_free[is_free] = ~self._roles.feel_forcing(some.members, some.forcing)
+                is_free[is_free] = ~self._roles.are_driven(some.members, some.forcing)
             self._periods.near.append(take(cycles, is_cycle & ~is_free))
             self._free_periods.near.append(take(cycles, is_free))
 

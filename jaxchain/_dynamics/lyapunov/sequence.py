@@ -8,7 +8,6 @@ from jaxchain._dynamics.focus import focused
 from jaxchain._dynamics.roles import Roles
 from jaxchain._ensemble.sweep import Sweep
 from jaxchain._integrate.member import Member
-from jaxchain._model.structure.periodicity import period_of
 from jaxchain._util.pytrees import take
 
 from .rest import Rest, rest_of
@@ -29,7 +28,7 @@ class RoundSequence:
             self.members = focused(sweep, self.members, members.low, members.high, 0 * members.low)
         self.period = np.full(len(members.t), np.nan)  # Of the forcing.
         if roles.forced:
-            self.period = period_of(sweep.model, members.params)
+            self.period = sweep.forcing_periods(members.params)
         self._low, self._high = roles.watched(members.low), roles.watched(members.high)
         self._first_size = np.maximum(abs(self._low), abs(self._high))  # The first that is not 0.
 

@@ -134,7 +134,7 @@ def _spectra(sweep: Sweep, horizon: Horizon, count: int) -> xr.Dataset:
     def work(members: Member, progress: Progress) -> dict[str, np.ndarray]:
         found = measure(sweep, horizon, members, progress)[0]
         if "n_periods" in variables:
-            found["n_periods"] = whole_periods(sweep.model, members.params, found["period"])
+            found["n_periods"] = whole_periods(sweep, members.params, found["period"])
         return found
 
     components = list(sweep.layout.components)
