@@ -28,6 +28,7 @@ from ._dynamics.lyapunov.spectra import lyapunov as lyapunov
 from ._dynamics.lyapunov.spectra import regimes as regimes
 from ._dynamics.simulate import simulate as simulate
 from ._ensemble.members import pairs as pairs
+from ._ensemble.statistics import statistics as statistics
 from ._inverse.fitting.fit import fit as fit
 from ._inverse.locating.locate import locate as locate
 from ._inverse.steer import steer as steer
@@ -35,6 +36,7 @@ from ._io.files import open as open
 from ._io.files import save as save
 from ._io.load import load as load
 from ._io.stored import branches as branches
+from ._model.jump import Jump as Jump
 from ._model.model import Model as Model
 from ._model.parser.build import parse as parse
 from ._model.structure.summary import structure as structure

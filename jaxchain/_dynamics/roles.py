@@ -27,7 +27,10 @@ class Roles(NamedTuple):
     field: Field
     ignored: np.ndarray  # A mask of the counters and the clocks, which run on for ever.
     angles: dict[int, float]  # By index, each with its full turn at the model's own parameters.
-    forced: bool  # The other components read the time, or a clock.
+    # Whether the orbit has no direction of its own, and so no zero exponent for it: the other
+    # components read the time or a clock, or the model is a map, or it has noise.
+    forced: bool
+    autonomous: bool  # Whether it can come to rest on an equilibrium or a fixed point.
 
     def watched(self, states: np.ndarray) -> np.ndarray:
         """The states (..., component), with zero for the counters and the clocks."""
@@ -37,7 +40,7 @@ class Roles(NamedTuple):
         """Which members' rates change within a period, as they do not if it has no amplitude."""
         states, t = members.augmented[:, 0], members.t
         first = linearise(self.field, states, members.params, LARGE_TILE, t)[0]
-        is_felt = ~(periods > 0)
+        is_felt = ~(periods > 0) | self.field.is_map | (bool(self.field.jumps) and self.forced)
         for fraction in (np.arange(_PHASES) + 0.37) / _PHASES:
             delay = np.nan_to_num(fraction * periods)
             later = states + delay[:, None] * first * self.ignored
@@ -83,7 +86,8 @@ def _found_in(field: Field) -> Roles:
     graph, ignored = graph_of(field), counters_and_clocks(field)
     reads_time = np.array([graph.arguments[rate] >> len(ignored) > 0 for rate in graph.rhs])
     forced = (reads_time | dependence_of(field).reads[:, ignored].any(axis=1))[~ignored].any()
-    return Roles(field, ignored, {}, bool(forced))
+    autonomous = not (forced or field.noise)
+    return Roles(field, ignored, {}, not autonomous or field.is_map, autonomous)
 
 
 def whole_periods(sweep: Sweep, params: np.ndarray, periods: np.ndarray) -> np.ndarray:

@@ -42,6 +42,7 @@ def simulate(
             "To go back in time, negate the field."
         )
 
+    sweep.check_times(t=times)
     dtype, lead = sweep.settings.dtype, ("time",) * times.ndim
     variables = {"state": Variable((*lead, "component"), dtype, "state")}
     coords, aux = {"time": times, "component": list(sweep.layout.components)}, list[Quantities]()

@@ -3,13 +3,14 @@
 import math
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxchain._model.extended_field import check_periods
 from jaxchain._model.layout import Layout
 from jaxchain._model.model import Model, check_start
 from jaxchain._model.values import checked_value, entry_names, entry_of, wrong_shape
@@ -21,6 +22,7 @@ from jaxchain._util.tables.members import read_members
 Over: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame | str | os.PathLike[str] | None
 
 MOST_MEMBERS = 10**11
+REPLICATE = "replicate"
 
 
 def pairs(**columns: ArrayLike) -> pd.DataFrame:
@@ -63,10 +65,24 @@ class Members:
     shape: tuple[int, ...]
     varied: dict[str, np.ndarray]
     labels: np.ndarray | None = None
+    replicates: int | None = None  # The length of the last dimension, if it is theirs.
 
     @property
     def count(self) -> int:
         return math.prod(self.shape)
+
+    def replicated(self, count: int | None) -> "Members":
+        """With so many replicates of each, along a last dimension."""
+        if count is None:
+            return self
+        self.reserve([REPLICATE])
+        if self.count * count > MOST_MEMBERS:
+            raise InputError(
+                f"That makes {self.count * count:,} runs, and the limit is {MOST_MEMBERS:,}. Use "
+                "fewer replicates."
+            )
+        shape = *self.shape, count
+        return replace(self, dims=(*self.dims, REPLICATE), shape=shape, replicates=count)
 
     def coords(self) -> dict[str, Any]:
         coords: dict[str, Any] = {} if self.labels is None else {"member": self.labels}
@@ -74,7 +90,7 @@ class Members:
             lead = self.dims_of(name)
             is_array = values.ndim > len(lead)
             coords |= array_coordinate(name, lead, values) if is_array else {name: (lead, values)}
-        return coords
+        return coords | ({REPLICATE: np.arange(self.replicates)} if self.replicates else {})
 
     def reserve(self, names: Iterable[str]) -> None:
         """Refuse to vary a name that the result needs."""
@@ -132,6 +148,7 @@ def members_of(model: Model, over: Over) -> Members:
         checked_value(name, default)
     for name in layout.components:
         check_start(model, name, np.min(members.values_of(name)))
+    check_periods(model.jumps, members.values_of)
     return members
 
 

@@ -1,6 +1,7 @@
 """Where an ensemble is computed, and where its result is kept."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -9,10 +10,15 @@ from jaxchain._util.errors import InputError
 
 
 class EnsembleOptions(Options, total=False):
-    """`Options`, with two more for verbs whose members are independent. See docs/long-runs.md."""
+    """`Options`, with more for verbs whose members are independent. See docs/long-runs.md, and
+    docs/noise.md for the last four."""
 
     store: str | os.PathLike[str] | None
     executor: Any
+    replicates: int | None
+    seed: int | None
+    dt: float | None
+    statistics: bool | Sequence[float] | None
 
 
 class Placement(NamedTuple):

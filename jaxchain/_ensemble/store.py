@@ -29,7 +29,7 @@ from .store_reading import IDENTITY, chunk_file, is_whole, root_of, stored_resul
 # A run has about so many blocks, and an interruption loses little. Each is worth a file.
 _BLOCKS, _SMALLEST_BLOCK = 32, 32
 # Attributes that change no result; and the engine, which is known only once a block has run.
-_NOT_IN_IDENTITY = ("threads", "engine", "model_description")
+_NOT_IN_IDENTITY = ("threads", "engine", "model_description", "bias", "bias_error", "bias_of")
 _DESCRIPTIONS = {
     "functions": "the equations, or a function given with them",
     "members": "the members",

@@ -13,13 +13,14 @@ import xarray as xr
 
 from jaxchain._backends.devices.sharing import sharing_chunk
 from jaxchain._backends.program import Progress, no_progress, one_member
+from jaxchain._integrate.collapse import warn_if_collapsed
 from jaxchain._integrate.engines import CUDA
 from jaxchain._integrate.error_control import ErrorControl, starts_at_rest
 from jaxchain._integrate.events import Events
 from jaxchain._integrate.extinction import extinction_of
 from jaxchain._integrate.growing_modes import warn_if_left_unstable
 from jaxchain._integrate.handover import first_patience
-from jaxchain._integrate.loop import Loop
+from jaxchain._integrate.loops import loop_for
 from jaxchain._integrate.member import Ending, Member, Outcomes, initial_sizes
 from jaxchain._integrate.method import Method, ProgramWith, general_solver
 from jaxchain._integrate.observer import Observer
@@ -33,10 +34,12 @@ from jaxchain._model.constant_arrays import with_constant_arrays
 from jaxchain._model.field import Field
 from jaxchain._model.model import Model, check_model, field_of
 from jaxchain._model.quantity import label_of
+from jaxchain._model.structure.discontinuities import Discontinuities
 from jaxchain._model.structure.periodicity import angles_of, period_of
 from jaxchain._model.structure.signs import computable_relatively
 from jaxchain._model.structure.siphons import is_singular_at_zero
 from jaxchain._results.record import record
+from jaxchain._util.errors import InputError, warn
 from jaxchain._util.flags import Status
 from jaxchain._util.jit import on_host
 from jaxchain._util.pytrees import PyTree, put, take
@@ -44,10 +47,17 @@ from jaxchain._util.pytrees import PyTree, put, take
 from .collect import collect, free_memory
 from .job import Job, Part, Variable, all_engines, all_solvers
 from .members import Over, members_of
+from .noise_step_size import default_step
 from .placement import EnsembleOptions, split_placement
+from .statistics import of_statistics
+from .step_bias import SETTINGS, measured_bias, pairs_for, weak_order
+from .stochastic import split_stochastic
 
 _CHUNK_BYTES = 2**26  # The members that are in the engine at once, unless a GPU needs more.
 _MEMORY_FOR_GPUS = 0.1  # Of what is free: the most that they then take. A verb makes a few copies.
+# The default rtol of a map, which only says what counts as rest; and that under noise.
+_MAP_RTOL, _NOISY_RTOL = 1e-9, 1e-6
+_PILOTS = 32  # Paths from which the noise's step is chosen.
 
 _COMMON = {
     "status": Variable((), np.int8, "how the run ended", Status.attributes()),
@@ -86,8 +96,11 @@ class Sweep:
         self.verb, self._given_model, self._hands_over_late = verb, model, hands_over_late
         members = members_of(model, over)
         self.model = model = model if all_inputs else with_constant_arrays(model, members.varied)
-        self.members = replace(members, model=model)
         options, self.placement = split_placement(options)
+        options, self._stochastic = split_stochastic(options, model, self.placement.store)
+        self._distinct = replace(members, model=model)
+        self.members = self._distinct.replicated(self._stochastic and self._stochastic.replicates)
+        default_rtol = _MAP_RTOL if model.discrete else _NOISY_RTOL if model.noise else default_rtol
         self.settings = settings_of(options, default_rtol, model.dt_max, allows_taylor=True)
         self.field = field_of(model, self.settings.dtype)
         self.layout = self.field.layout
@@ -95,10 +108,35 @@ class Sweep:
         self._extinction, self._per_threshold = None, None
         if self.settings.extinct:
             given = self.members.least_params(), self.settings.extinct
-            found = extinction_of(self.field, *given, positive=model.positive)
+            # The noise does not act on a population that has been removed.
+            field = (
+                field_of(model.without_noise(), self.settings.dtype) if model.noise else self.field
+            )
+            found = extinction_of(field, *given, positive=model.positive)
             self._extinction, self._per_threshold = found
         self._method = Method.for_ensemble(self.settings, self.field, prefers_taylor=prefers_taylor)
         self._has_warned = self._has_warned_of_growth = False
+
+    def check_times(self, **given: Any) -> None:
+        """Refuses times between a map's iterates."""
+        for name, times in given.items() if self.field.is_map else ():
+            for time in np.extract(np.mod(times or 0 if np.ndim(times) == 0 else times, 1), times)[
+                :1
+            ]:
+                raise InputError(
+                    f"{name} counts a map's iterates, so it must be whole, not {time:g}."
+                )
+
+    def warn_of_unseen_switches(self) -> None:
+        """For a verb whose tangent vectors must cross every jump in the field."""
+        surfaces = Discontinuities((self.field,))
+        if self.field.is_map or (surfaces.is_complete and not (surfaces and self.field.noise)):
+            return
+        where = "under noise" if surfaces else "that are too many, or inside a loop or a callback"
+        warn(
+            f"Exponents leave out the effect of switches {where}. They are wrong if the field jumps "
+            "there: smooth it, as with tanh, or write a mere corner with maximum or abs."
+        )
 
     def run(
         self,
@@ -123,7 +161,7 @@ class Sweep:
     ) -> tuple[PyTree, Ending]:
         """`run` for the model's ODE: the observer's rows, and how each member ended."""
         switches = Switches(functions_in(self.field, observer, self._terminal))
-        if switches.timing.is_opaque and not self._has_warned:
+        if switches.timing.is_opaque and not (self._has_warned or self.field.is_map):
             self._has_warned = True
             switches.warn_if_opaque(self.settings.dt_max)
         members = self._extinction.at_start(members) if self._extinction else members
@@ -144,7 +182,7 @@ class Sweep:
         def run(method: Method, some: Member, progress: Progress) -> tuple[PyTree, Ending]:
             rows, end = self.run(loop_with, some, schedule, progress, method)
             was_handed_over = method.switches and end.stiff_steps.any()
-            _solvers_used.get([]).extend([name_of(method.solver), RODAS * bool(was_handed_over)])
+            _solvers_used.get([]).extend([self._name_of(method), RODAS * bool(was_handed_over)])
             if not method.switches:
                 end = end._replace(stiff_steps=end.steps * method.is_implicit)
             return rows, end
@@ -154,12 +192,16 @@ class Sweep:
             if len(failed := np.flatnonzero(needs_it(end))):
                 put((rows, end), failed, run(method, take(members, failed), no_progress))
         if not self._has_warned_of_growth:
-            self._has_warned_of_growth = warn_if_left_unstable(self.field, members, end)
+            check = warn_if_collapsed if self.field.is_map else warn_if_left_unstable
+            self._has_warned_of_growth = check(self.field, members, end)
         return rows, end._replace(
             augmented=_with_tangents_times(end.augmented, 1 / members.tangent_scale),
             stiff_steps=earlier + end.stiff_steps,
             outcomes=outcomes.then(end.outcomes),
         )
+
+    def _name_of(self, method: Method) -> str:
+        return "iteration" if self.field.is_map else name_of(method.solver)
 
     @functools.cached_property
     def full_turns(self) -> np.ndarray:
@@ -189,9 +231,11 @@ class Sweep:
         relative = relative | self.relative(np.ones((1, len(relative))), params[None])[0]
         least = abs(members.params).min(axis=0)  # A half-saturation of zero makes a ratio.
         populations = Populations.of(self.field, np.array([params, least]), relative)
+        is_flow = not (self.field.is_map or self.field.noise)
+        surfaces = is_flow and members.augmented.shape[1] > 1 and Discontinuities((self.field,))
         loop_with = functools.partial(
-            Loop,
-            VariationalODE(self.field, positive),
+            loop_for,
+            VariationalODE(self.field, positive, surfaces or None),
             ErrorControl.of(
                 self.model,
                 self.field,
@@ -246,7 +290,7 @@ class Sweep:
             with _noting_solvers() as others, sharing_chunk(len(numbers), later, total) as chunk:
                 values = work(self.inputs(numbers, tangents), progress)
             values = {kept: values[name] for kept, name in zip(every, given, strict=True)}
-            solver = all_solvers([name_of(self._method.solver), *others])
+            solver = all_solvers([self._name_of(self._method), *others])
             engine = all_engines([self._method.engine.name, CUDA.name * chunk.used_gpus])
             return Part(values, engine, solver)
 
@@ -266,7 +310,55 @@ class Sweep:
             members_to_fill=members_to_fill,
         )
         expected = (Status.STOPPED, *expected)
-        return collect(self.members, job, self.placement, self.settings.progress, expected)
+        members = self.members
+        if self._stochastic:
+            job = self._with_noise(job, work, tangents)
+            if (quantiles := self._stochastic.quantiles) is not None:
+                members, job = self._distinct, of_statistics(job, members.shape[-1], quantiles)
+        return collect(members, job, self.placement, self.settings.progress, expected)
+
+    def _with_noise(
+        self, job: Job, work: Callable[[Member, Progress], Mapping[str, np.ndarray]], tangents: int
+    ) -> Job:
+        """The job with a record of its noise, once the step is chosen and its bias measured."""
+        assert self._stochastic
+        replicates, seed, dt, _ = self._stochastic
+        attrs = {**job.attrs, "seed": seed, **({"replicates": replicates} if replicates else {})}
+        if self.field.is_map:
+            return replace(job, attrs=attrs)
+        if dt is None:
+            dt = self._default_step(None if attrs["time"] == "auto" else attrs["time"])
+            self._stochastic = self._stochastic._replace(dt=dt)
+        has_events, params = bool(self._terminal or self._extinction), self.members.least_params()
+        order = weak_order(self.field, params, positive=self.model.positive, has_events=has_events)
+        job = replace(job, attrs={**attrs, "dt": dt, "weak_order": order})
+        settings, total = min(self._distinct.count, SETTINGS), self.members.count
+        sample = self._sample(settings, pairs_for(total, settings, job.chunk), tangents)
+        bias = measured_bias(lambda some: work(some, no_progress), job, sample, settings, total)
+        return replace(job, attrs={**job.attrs, **bias.attrs})
+
+    def _default_step(self, time: float | None) -> float:
+        settings = min(self._distinct.count, _PILOTS)
+        sample = self._sample(settings, _PILOTS // settings, 0)
+        periods = self.forcing_periods(sample.params)
+        return default_step(
+            self.field,
+            self._terminal.functions if self._terminal else None,
+            sample,
+            lambda some, schedule: self.integrate(Observer(), some, schedule)[0],
+            np.fmin.reduce(periods),
+            time,
+        )
+
+    def _sample(self, settings: int, replicates: int, tangents: int) -> Member:
+        """Replicates of evenly spread members, whose noise does not depend on the seed."""
+        assert self._stochastic
+        numbers = np.linspace(0, self._distinct.count - 1, settings).astype(int).repeat(replicates)
+        members = self.members_at(*self._distinct.rows(numbers), tangents)
+        keys = numbers, np.arange(len(numbers))
+        return self._stochastic._replace(seed=0).with_inputs(
+            members, self.field, self.model.positive, keys
+        )
 
     def _outcome_variables(self, coords: Mapping[str, Any]) -> tuple[dict[str, Variable], Any]:
         """Those of `extinct` and `stop`, and the coordinates with their components among them."""
@@ -292,7 +384,11 @@ class Sweep:
 
     def inputs(self, numbers: np.ndarray, tangents: int = 0) -> Member:
         """The members with these numbers at time 0, each with so many tangent vectors."""
-        return self.members_at(*self.members.rows(numbers), tangents)
+        members = self.members_at(*self.members.rows(numbers), tangents)
+        if not self._stochastic:
+            return members
+        keys = np.divmod(numbers, self.members.replicates or 1)
+        return self._stochastic.with_inputs(members, self.field, self.model.positive, keys)
 
     def members_at(self, state: np.ndarray, params: np.ndarray, tangents: int = 0) -> Member:
         """The same from any rows of states and parameters."""
@@ -341,7 +437,7 @@ class Sweep:
         return {
             **record(self.verb, self._given_model),
             "engine": self._method.engine.name,
-            "solver": name_of(self._method.solver),
+            "solver": self._name_of(self._method),
             "rtol": settings.rtol,
             "atol": "auto" if settings.atol is None else settings.atol,
             "dtype": settings.dtype.name,

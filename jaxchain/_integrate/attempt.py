@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxchain._model.field import Field
+from jaxchain._model.structure.discontinuities import Discontinuities
 
 from . import stiffness
 from .conservation import conserving
@@ -15,6 +16,7 @@ from .control import error_norm, error_weights
 from .growing_modes import has_growing_mode
 from .logarithms import Logarithms
 from .member import Member
+from .saltation import Transition
 from .size import has_looped_jacobian
 from .steppers.base import Levels, RightHandSide, Stepper
 from .steppers.linear_systems import LinearAlgebra, LoopedLU, SparseLU
@@ -47,6 +49,15 @@ class AugmentedODE(Hashable, Protocol):
     @property
     def positive(self) -> bool:
         """Whether the state is populations."""
+
+    @property
+    def discontinuities(self) -> Discontinuities | None:
+        """The surfaces at which the rows below the state jump, if there are any."""
+
+    def across(
+        self, member: Member, transition: Transition, t: jax.Array, augmented: jax.Array
+    ) -> "Attempt":
+        """All the rows after a transition at the time `t`, with the growth that it brings."""
 
     def rhs(self, member: Member, t: jax.Array, augmented: jax.Array) -> jax.Array:
         """The time derivative of every row. It may also be given row 0 alone."""

@@ -19,6 +19,9 @@ from .tolerance import Tolerance
 NOISE_TOLERANCES = 30
 """The tolerances by which a state at rest may wander, as steps hover at their stability limit."""
 
+SAME_TIME = 64 * float(np.finfo(np.float64).eps)
+"""Two times that differ by less than this fraction are one instant, computed in two ways."""
+
 _SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.7, 0.2, 5.0
 _BITS_PIVOT = 1.44  # Near it, a float's bits grow just as fast as its logarithm.
 # Of the time: a shorter step changes only the clock's last three digits.

@@ -79,10 +79,12 @@ class ErrorControl:
         is_opaque = any(x.op == "opaque" and not is_regular(x) for x in graph_of(field).nodes)
         groups = siphons_of(field).minimal
         closed = [group[0] for group in groups if len(group) == 1]
+        is_abrupt = field.time_dependent or field.may_be_non_smooth or is_opaque
+        is_abrupt |= bool(field.jumps) and len(closed) < len(relative)
         return cls(
             automatic,
             positive,
-            may_jump=field.time_dependent or field.may_be_non_smooth or is_opaque,
+            may_jump=is_abrupt and not field.is_map,
             switches_on_state=may_switch_on_state(field),
             constants=tuple(np.flatnonzero(dependence_of(field).constants).tolist()),
             siphons=tuple(group for group in groups if len(group) > 1 and not positive),

@@ -42,6 +42,7 @@ class Root(NamedTuple):
     fraction: jax.Array  # Its place in the step, from 0 to 1.
     is_located: jax.Array  # It is near enough to an end for interpolation to be accurate.
     retry: jax.Array  # The fraction of the step to take instead.
+    is_trusted: jax.Array  # Newton's method has found it within the step.
 
 
 def bernstein_coefficients(step: Step, first: Jet, last: Jet) -> list[jax.Array]:
@@ -115,6 +116,7 @@ def find_root(coefficients: Sequence[jax.Array], step: Step) -> Root:
         fraction=jnp.where(is_inside, fraction, jnp.where(fraction >= 1, 1, 0)),
         is_located=is_located | step.is_tiny,
         retry=jnp.where(is_trusted & (fraction > near), past, 0.5),
+        is_trusted=is_trusted,
     )
 
 

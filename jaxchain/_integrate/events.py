@@ -1,4 +1,4 @@
-"""The loop's events: those that an observer records, extinctions, and the one that ends a run."""
+"""The loop's events: an observer's, extinctions, those that set off jumps, and the terminal one."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from .extinction import Extinction, ExtinctionState
 from .member import Outcomes
 from .observer import MemberODE, Observation, Observer, Step
 from .terminal import TerminalEvent, TerminalState
+from .triggers import Triggers
 
 
 class EventState(NamedTuple):
@@ -21,6 +22,7 @@ class EventState(NamedTuple):
     count: PyTree  # Of the observer's events, or None if it has none.
     terminal: TerminalState | None
     extinction: ExtinctionState | None
+    triggers: PyTree = None
 
     @property
     def stop_time(self) -> jax.Array | float:
@@ -45,10 +47,11 @@ class Events:
     terminal: TerminalEvent | None = None
     extinction: Extinction | None = None
     max_count: int | None = None
+    triggers: Triggers | None = None
 
     @property
     def limits_steps(self) -> bool:
-        return self.observer.limits_steps or bool(self.terminal or self.extinction)
+        return self.observer.limits_steps or bool(self.terminal or self.extinction or self.triggers)
 
     @property
     def sees_steps(self) -> bool:
@@ -61,6 +64,7 @@ class Events:
             count=jnp.zeros((), jnp.float64) if self.observer.open_ended else None,
             terminal=self.terminal.start(ode, t, augmented) if self.terminal else None,
             extinction=self.extinction.start(ode, t, augmented) if self.extinction else None,
+            triggers=self.triggers.start(ode, t, augmented) if self.triggers else None,
         )
 
     def begin_interval(
@@ -73,7 +77,7 @@ class Events:
         """The responses of them all as one, for `update`."""
         own, accepts, limit = self.observer.observe(state.observer, step)
         seen = state._replace(observer=own)
-        for name in ("terminal", "extinction"):
+        for name in ("terminal", "extinction", "triggers"):
             if event := getattr(self, name):
                 other = event.observe(getattr(state, name), step)
                 seen = seen._replace(**{name: other.state})
@@ -91,8 +95,22 @@ class Events:
         moves = accepted & (terminal.time > step.t + 0.5 * step.h) if terminal else accepted
         own = select(moves, observed.observer, state.observer)
         count = state.count + self.observer.has_event(own) if self.observer.open_ended else None
-        extinction = select(moves, observed.extinction, state.extinction)
-        return EventState(own, count, terminal, extinction), moves
+        others = select(moves, observed[3:], state[3:])
+        return EventState(own, count, terminal, *others), moves
+
+    def after_jump(self, state: EventState, step: Step) -> EventState:
+        """The next state, after a step for `Observer.observe_jump`."""
+        new = state
+        if self.extinction:
+            new = new._replace(extinction=self.extinction.observe_jump(state.extinction, step))
+            step = step._replace(after=self.survivors(state, new, step.after[None])[0])
+        for name in ("observer", "terminal", "triggers"):
+            if event := getattr(self, name):
+                new = new._replace(**{name: event.observe_jump(getattr(state, name), step)})
+        if not self.observer.open_ended:
+            return new
+        was, now = (self.observer.has_event(each.observer) for each in (state, new))
+        return new._replace(count=state.count + (now & ~was))
 
     def survivors(self, old: EventState, new: EventState, augmented: jax.Array) -> jax.Array:
         """The augmented state, without the populations that the last step has removed."""

@@ -4,6 +4,7 @@ A population is a siphon: a component that stays at zero once it is there, or se
 together, as a species' stages or its patches do. Those are removed when their sum falls below it.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from jaxchain._model.structure.siphons import Group, mask_of, overlapping_siphon
 from jaxchain._util.errors import InputError, listed
 
 from . import event_location as locate
+from .bridge import Stream, fraction_at_zero
 from .member import Member, Outcomes
 from .observer import Jet, MemberODE, Observation, Observer, Step
 from .populations import floor
@@ -63,6 +65,18 @@ class Extinction(Observer):
         limit = locate.step_limit(step, splits, splits | is_late, root)
         return Observation(ExtinctionState(jet, time), ~(splits | is_late).any(), limit)
 
+    def observe_jump(self, state: ExtinctionState, step: Step) -> ExtinctionState:
+        jet, first = self._jet(step.ode, step.t + step.h, step.after), state.jet.value
+        deepest, fraction = jet.value, jnp.ones_like(first)
+        if step.bridge is not None:
+            shortfall = functools.partial(self._shortfall, step.ode, step.t)
+            deepest = step.bridge.greatest(shortfall, first, jet.value, Stream.EXTINCTION)
+            fraction = fraction_at_zero(first, jet.value)
+        falls = (first <= 0) & (deepest > 0)
+        time = jnp.where(falls & jnp.isnan(state.time), step.t + step.h * fraction, state.time)
+        jet = Jet(*(jnp.where(falls, gone, own) for gone, own in zip((1, 0, 0), jet, strict=True)))
+        return ExtinctionState(jet, time)
+
     def survivors(self, old: ExtinctionState, new: ExtinctionState, y: jax.Array) -> jax.Array:
         """The state, without the populations that fell in the step from `old` to `new`."""
         return jnp.where((old.jet.value <= 0) & (new.jet.value > 0), 0, y)
@@ -100,10 +114,10 @@ class Extinction(Observer):
         return masks, np.array([np.resize(places, width) for places in own])
 
     def _jet(self, ode: MemberODE, t: jax.Array, y: jax.Array) -> Jet:
-        def shortfall(t: jax.Array, y: jax.Array, params: jax.Array) -> jax.Array:
-            return 1 - self.shares(ode.per_threshold, y)
+        return ode.jet(functools.partial(self._shortfall, ode), t, y)
 
-        return ode.jet(shortfall, t, y)
+    def _shortfall(self, ode: MemberODE, t: jax.Array, y: jax.Array, params: Any = None) -> Any:
+        return 1 - self.shares(ode.per_threshold, y)
 
 
 def extinction_of(

@@ -2,12 +2,13 @@
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxchain._model.structure.discontinuities import Discontinuities
 from jaxchain._model.structure.siphons import Group, mask_of
 from jaxchain._model.structure.thresholds import thresholds_of
 from jaxchain._util.flags import Status
@@ -15,6 +16,7 @@ from jaxchain._util.pytrees import PyTree, select
 
 from . import control, guards, stiffness
 from .attempt import Attempt, AugmentedODE, attempt_step
+from .bridge import Bridge
 from .error_control import ErrorControl, Motion, Rates
 from .events import Events, EventState
 from .forcing_noise import forcing_noise, is_forced
@@ -23,11 +25,15 @@ from .member import Ending, Member
 from .narrowing import as_count
 from .observer import MemberODE, Step
 from .populations import Depth, Populations
+from .state_switches import Crossing, crossing_in, is_sliding
 from .steppers.base import Stepper
 from .steppers.rosenbrock import RosenbrockStepper
 from .switches import Span, Switches, functions_in
 from .thresholds import End, may_hide_a_pulse
 from .tolerance import Tolerance
+
+_STEADY = 0.7  # An error at which the controller keeps the step size.
+_NOISY_SWITCH = 0.26  # Of the noise's step.
 
 
 class Carry(NamedTuple):
@@ -37,12 +43,21 @@ class Carry(NamedTuple):
     t: jax.Array
     t_out: jax.Array  # The next output time.
     halted: jax.Array  # By a guard, or by the terminal event.
-    control: control.ControlState
-    guards: guards.GuardState
+    control: PyTree  # This and the next are None for a map.
+    guards: PyTree
     events: EventState
     motion: Motion | None
     depth: Depth
     cleared: jax.Array | None  # The time up to which switches are behind, if there are any.
+    fault: PyTree = None  # The `Status` that a jump or a switch halted it with, if one can.
+    jumps: PyTree = None  # The parts of the loops that have those.
+    noise: PyTree = None
+
+
+def with_fault(carry: Carry, status: Status, has_happened: jax.Array) -> Carry:
+    """The carry, halted with this status if that `has_happened`. The first fault stands."""
+    fault = jnp.where(has_happened & (carry.fault == 0), int(status), carry.fault)
+    return carry._replace(fault=fault, halted=carry.halted | has_happened)
 
 
 @dataclass(frozen=True)
@@ -73,7 +88,11 @@ class Loop:
     @property
     def switches(self) -> Switches:
         functions = functions_in(self.ode.field, self.events)
-        return self.own_switches or Switches(functions, brackets=self.events.limits_steps)
+        return self.own_switches or Switches(functions, brackets=self._limits_steps)
+
+    @property
+    def _limits_steps(self) -> bool:
+        return self.events.limits_steps or bool(self.ode.discontinuities)
 
     def start(self, member: Member) -> Carry:
         t, augmented = member.t, member.augmented.astype(self.dtype)
@@ -87,17 +106,19 @@ class Loop:
         if events.count is not None:
             events = events._replace(count=as_count(events.count, self.dtype))
         first = control.longest_step(member.dt_max, member.duration, self.ode.field.time_dependent)
+        may_fail = self.ode.discontinuities or self.ode.field is not self.ode.field.flow
         return Carry(
             augmented=augmented,
             t=t,
             t_out=t,
             halted=jnp.asarray(events.stop_time < jnp.inf),
-            control=control.start(augmented, rhs, first, self.events.limits_steps),
+            control=control.start(augmented, rhs, first, self._limits_steps),
             guards=guards.start(member, self.dtype),
             events=events,
             motion=motion,
             depth=depth,
             cleared=t if self.switches.limits_steps else None,
+            fault=jnp.zeros((), self.dtype) if may_fail else None,
         )
 
     def begin_interval(self, member: Member, carry: Carry, entry: jax.Array) -> Carry:
@@ -133,6 +154,12 @@ class Loop:
         given = member, t, h, carry.augmented, tolerance, between, logarithms
         new = attempt_step(self.ode, self.stepper, *given, is_observed=self.events.sees_steps)
         depth = carry.depth if new.powers is None else carry.depth._replace(powers=new.powers)
+        ode, crossing = self._member_ode(member, tolerance), None
+        if surfaces := self.ode.discontinuities:
+            crossing = crossing_in(
+                surfaces, Step(ode, t, trial.h, before, new.rows[0], new.growth, trial.is_tiny)
+            )
+            new = self._across(member, crossing, trial.end, new)
 
         if thresholds := thresholds_of(self.ode.field):
             # A stiff component's rate is mostly its error, magnified.
@@ -143,8 +170,12 @@ class Loop:
             is_doubtful = may_hide_a_pulse(thresholds, params, *ends, noise) & ~trial.is_tiny
             new = new._replace(error=jnp.where(is_doubtful, jnp.inf, new.error))
 
+        if member.stochastic is not None and Discontinuities((self.ode.field,)):
+            # The noise takes the state back and forth across a switch, so none is worth locating.
+            is_short = trial.h <= _NOISY_SWITCH * member.stochastic.dt / member.stochastic.parts
+            new = new._replace(error=jnp.where(is_short & (new.error > 1), _STEADY, new.error))
+
         seen = self._observed(carry.depth, before), self._observed(depth, new.rows[0])
-        ode = self._member_ode(member, tolerance)
         step = Step(ode, t, trial.h, *seen, new.growth, trial.is_tiny, new.doubt)
         if logarithms and self.events.limits_steps:
             ends = self._ends(member, carry, trial, span, new.rows[0], by_rates=True)
@@ -152,6 +183,8 @@ class Loop:
             step = step._replace(is_steep=(is_steep & ((seen[0] != 0) | (seen[1] != 0))).any())
             new = new._replace(error=jnp.where(turns.any() & ~trial.is_tiny, jnp.inf, new.error))
         observed, accepts, limit = self.events.observe(carry.events, step)
+        if crossing:
+            accepts, limit = accepts & ~crossing.is_long, jnp.minimum(limit, crossing.limit)
         next_control, accepted = control.update(
             carry.control, trial, new.error, self.stepper.error_order, member.dt_max, accepts, limit
         )
@@ -185,19 +218,50 @@ class Loop:
         halted = halted | self.populations.has_recovered(depth, augmented[0], implicit=implicit)
         if events.terminal:
             halted = halted | (events.stop_time < jnp.inf)
-        following = Carry(
-            augmented,
-            reached,
-            carry.t_out,
-            halted,
-            next_control,
-            next_guards,
-            events,
-            motion,
-            depth,
-            cleared,
-        )
+        parts = next_control, next_guards, events, motion, depth, cleared
+        following = Carry(augmented, reached, carry.t_out, halted, *parts, *carry[-3:])
+        if crossing:
+            following = with_fault(following, Status.SLIDING, moves & crossing.slides)
         return following, self._evidence(member, carry, trial, new)
+
+    def _across(self, member: Member, crossing: Crossing, end: jax.Array, new: Attempt) -> Attempt:
+        """The step, with the saltation of any switch that it crosses. If it is too long for that,
+        its error says nothing against the step size."""
+        beyond = self.ode.across(member, crossing.transition, end, new.rows)
+        is_met = crossing.transition.met.any()
+        rows, growth = select(is_met, (beyond.rows, new.growth + beyond.growth), new[:2])
+        error = jnp.where(crossing.is_long & (new.error > 1), _STEADY, new.error)
+        return new._replace(rows=rows, growth=growth, error=error)
+
+    def after_jump(
+        self,
+        member: Member,
+        carry: Carry,
+        new: Attempt,
+        start: tuple[jax.Array, jax.Array] | None = None,
+        bridge: Bridge | None = None,
+    ) -> Carry:
+        """The carry with `new` rows that no step of the solver gave, once its events have seen
+        them. `start` is the time and the state that they last saw, if not the carry's."""
+        t, before = start or (carry.t, self._observed(carry.depth, carry.augmented[0]))
+        is_finite = 0 * jnp.sum(new.rows[0] if len(new.growth) else new.rows) == 0
+        if len(new.growth):  # A growth may be minus infinity.
+            is_finite &= jnp.sum(new.growth) < jnp.inf
+        carry = with_fault(carry, Status.NOT_FINITE, ~is_finite)
+        if self.ode.positive:
+            carry = with_fault(carry, Status.NEGATIVE, (new.rows[0] < 0).any())
+        after = self._observed(carry.depth, new.rows[0])
+        tolerance = self._tolerance(member, carry.motion, carry.t, self._step_size(carry), after)
+        ode, is_tiny = self._member_ode(member, tolerance), jnp.ones((), bool)
+        step = Step(ode, t, carry.t - t, before, after, new.growth, is_tiny, bridge=bridge)
+        events = self.events.after_jump(carry.events, step)
+        augmented = self.events.survivors(carry.events, events, new.rows)
+        motion = self.error_control.update(carry.motion, 0 * after[0], augmented[0])
+        halted = carry.halted | (events.stop_time < jnp.inf) if events.terminal else carry.halted
+        return carry._replace(augmented=augmented, halted=halted, events=events, motion=motion)
+
+    def _step_size(self, carry: Carry) -> jax.Array:
+        return carry.control.h
 
     def _logarithmic(self, member: Member) -> Group:
         """The components of which a Rosenbrock step may take logarithms."""
@@ -277,27 +341,21 @@ class Loop:
         return jax.tree.map(lambda leaf: jnp.where(arrived, leaf, jnp.nan), row)
 
     def summary(self, member: Member, carry: Carry) -> Ending:
-        rhs, stop_time = functools.partial(self.ode.rhs, member), carry.events.stop_time
+        stop_time = carry.events.stop_time
         reasons = {
             Status.OK: self.has_arrived(carry),
             Status.STOPPED: stop_time < jnp.inf,
             Status.UNDERFLOW: self._has_recovered(carry),
-            **guards.diagnosis(
-                carry.guards,
-                member,
-                rhs,
-                carry.t,
-                carry.augmented,
-                carry.motion,
-                positive=self.ode.positive,
-            ),
+            **self._failures(member, carry),
         }
         status = jnp.asarray(Status.STIFF_OR_OUT_OF_STEPS, jnp.int8)
         for reason, applies in reversed(reasons.items()):
             status = jnp.where(applies, jnp.int8(reason), status)
-        steps, events, longest_step = jax.tree.map(
+        if carry.fault is not None:
+            status = jnp.where(carry.fault > 0, carry.fault.astype(jnp.int8), status)
+        steps, longest_step, events = jax.tree.map(
             lambda leaf: leaf.astype(jnp.float64),
-            (carry.guards.steps, carry.events.count, carry.guards.longest_step),
+            (*self._effort(member, carry), carry.events.count),
         )
         return Ending(
             augmented=carry.augmented,
@@ -313,13 +371,28 @@ class Loop:
             outcomes=carry.events.outcomes,
         )
 
+    def _failures(self, member: Member, carry: Carry) -> dict[Status, Any]:
+        """Whether each kind of failure explains a run that halted here, the most telling first."""
+        t, y, rhs = carry.t, carry.augmented[0], functools.partial(self.ode.rhs, member)
+        given = carry.guards, member, rhs, t, carry.augmented, carry.motion
+        found = guards.diagnosis(*given, positive=self.ode.positive)
+        if not (surfaces := Discontinuities((self.ode.field,))) or self.ode.field.noise:
+            return found
+        ode = self._member_ode(member, self._tolerance(member, carry.motion, t, carry.control.h, y))
+        return {Status.SLIDING: is_sliding(surfaces, ode, t, y)} | found
+
+    def _effort(self, member: Member, carry: Carry) -> tuple[jax.Array, jax.Array]:
+        """The steps attempted, and the longest."""
+        return carry.guards.steps, carry.guards.longest_step
+
     def fraction_done(self, member: Member, carry: Carry) -> jax.Array:
         return (carry.t - member.t) / member.duration
 
     def has_arrived(self, carry: Carry) -> jax.Array:
         """Whether the member has reached the output time, with a state that can be trusted."""
         time = jnp.minimum(carry.t, carry.events.stop_time) if carry.events.terminal else carry.t
-        return (time >= carry.t_out) & ~self._has_recovered(carry)
+        has_arrived = (time >= carry.t_out) & ~self._has_recovered(carry)
+        return has_arrived if carry.fault is None else has_arrived & (carry.fault == 0)
 
     def _has_recovered(self, carry: Carry) -> jax.Array:
         state, implicit = carry.augmented[0], self.stepper.implicit
@@ -359,11 +432,11 @@ class Loop:
         return self.populations.visible(depth, state) if self.events.limits_steps else state
 
     def _member_ode(self, member: Member, tolerance: Tolerance) -> MemberODE:
-        field, params = self.ode.field, member.params.astype(self.dtype)
+        (origin, params), field = self.switches.arguments(member), self.ode.field
         positive, implicit = self.ode.positive, self.stepper.implicit
         return MemberODE(
             field,
-            params,
+            params.astype(self.dtype),
             tolerance.rtol,
             tolerance,
             positive,
@@ -372,4 +445,5 @@ class Loop:
             member.duration,
             None if member.per_threshold is None else member.per_threshold.astype(self.dtype),
             member.strobe,
+            origin,
         )

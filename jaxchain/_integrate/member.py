@@ -28,6 +28,15 @@ class Outcomes(NamedTuple):
         return {name: values for name, values in self._asdict().items() if values is not None}
 
 
+class NoiseInputs(NamedTuple):
+    """What a member with noise needs besides."""
+
+    key: PyTree  # (2,): of its random numbers.
+    dt: PyTree
+    parts: PyTree  # The steps in each dt: 1, or 2 to measure the bias.
+    least: PyTree  # (component,): 0 for a population, and otherwise minus infinity.
+
+
 class Member(NamedTuple):
     """The inputs of one integration. They are data, so changing one never recompiles.
 
@@ -61,6 +70,7 @@ class Member(NamedTuple):
     patience: PyTree = None  # Before its first hand-over, if not the usual: see `handover.py`.
     per_threshold: PyTree = None  # (component,): one over the size at which each is removed, or 0.
     strobe: PyTree = None  # (2,): the period and the phase at which the observer takes samples.
+    stochastic: PyTree = None  # Its `NoiseInputs`, if the model has noise.
     # So far. `Sweep` keeps these two, and the engines do not see them.
     stiff_steps: PyTree = None
     outcomes: Outcomes = Outcomes()

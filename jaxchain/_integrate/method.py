@@ -71,6 +71,12 @@ class Method:
     def for_ensemble(cls, settings: Settings, field: Field, *, prefers_taylor: bool) -> "Method":
         """The user's solver; or else one of a high order, if the verb prefers that and it is the
         quicker."""
+        if field.is_map and settings.solver is not None:
+            raise InputError("A map is iterated, and needs no solver. Leave it out.")
+        if field.is_map:
+            return cls(settings, may_switch=False)
+        if field.noise and settings.solver is None:  # Its steps are short in any case.
+            return cls(settings, "tsit5")
         method = cls(settings, settings.solver)
         if not (prefers_taylor and settings.solver is None and method.engine.supports(TAYLOR)):
             return method

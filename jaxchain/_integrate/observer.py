@@ -2,7 +2,7 @@
 
 import contextlib
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxchain._model.field import Field
 from jaxchain._model.quantity import Function, rate_of
 from jaxchain._util.pytrees import PyTree
 
+from .bridge import Bridge
 from .narrowing import narrowed
 from .populations import negligible
 from .size import FEW_COMPONENTS
@@ -23,6 +24,14 @@ class Jet(NamedTuple):
     value: jax.Array
     rate: jax.Array
     second_derivative: jax.Array
+
+
+class Traced(Protocol):
+    """Quantities, as a function of the time, the state and the parameters."""
+
+    @property
+    def time_dependent(self) -> bool: ...
+    def __call__(self, t: jax.Array, state: jax.Array, params: Any, /) -> jax.Array: ...
 
 
 class MemberODE(NamedTuple):
@@ -38,17 +47,21 @@ class MemberODE(NamedTuple):
     duration: PyTree
     per_threshold: PyTree
     strobe: PyTree
+    origin: Any = 0.0  # The model's time when the loop's is zero.
 
     def rhs(self, t: jax.Array, state: jax.Array) -> jax.Array:
-        return self.field(t, state, self.params)
+        return self.field(t + self.origin, state, self.params)
 
     def jet(self, quantities: Function, t: jax.Array, state: jax.Array) -> Jet:
-        """The quantities and their derivatives along the orbit through `state`."""
+        """The quantities and their derivatives along the orbit through `state`, if it has any."""
+        t = t + self.origin
+        if self.field.is_map or self.field.noise:
+            return Jet(value := quantities(t, state, self.params), *[jnp.zeros_like(value)] * 2)
         rate = rate_of(quantities, self.field)
         derivatives = (of(t, state, self.params) for of in (rate, rate_of(rate, self.field)))
         return Jet(quantities(t, state, self.params), *map(_finite, derivatives))
 
-    def tolerance(self, quantities: Field, t: jax.Array, state: jax.Array) -> jax.Array:
+    def tolerance(self, quantities: Traced, t: jax.Array, state: jax.Array) -> jax.Array:
         """The error that a step may make in each quantity: the state's, through its gradient."""
         # A population at the end of the float range has a derivative, but does not follow it.
         allowed, extent = self.allowed.at(abs(state)) + negligible(state.dtype), self.allowed.extent
@@ -61,10 +74,12 @@ class MemberODE(NamedTuple):
         if not quantities.time_dependent:
             return errors
         # A function of time alone has no error but its rounding.
-        rounding = jnp.finfo(state.dtype).eps * (1 + abs(quantities(t, state, self.params)))
+        rounding = jnp.finfo(state.dtype).eps * (
+            1 + abs(quantities(t + self.origin, state, self.params))
+        )
         return jnp.where(errors > 0, errors, _finite(rounding))
 
-    def rounding(self, quantities: Field, t: jax.Array, state: jax.Array) -> jax.Array:
+    def rounding(self, quantities: Traced, t: jax.Array, state: jax.Array) -> jax.Array:
         """The change in each quantity that the state's last few bits make. A small motion on an
         offset has a tolerance that is far below rtol times the state, and so is no guide."""
         gradients = self._gradients(quantities, t, state)
@@ -72,8 +87,9 @@ class MemberODE(NamedTuple):
         by_tolerance = self.tolerance(quantities, t, state) * (1 / self.rtol)
         return 4 * jnp.finfo(state.dtype).eps * jnp.where(sizes > by_tolerance, sizes, by_tolerance)
 
-    def _gradients(self, quantities: Field, t: jax.Array, state: jax.Array) -> jax.Array:
+    def _gradients(self, quantities: Traced, t: jax.Array, state: jax.Array) -> jax.Array:
         """(quantity, component), in reverse mode if there are many components."""
+        t = t + self.origin
         if len(state) > FEW_COMPONENTS:
             with contextlib.suppress(ValueError, NotImplementedError):  # As for a `while_loop`.
                 return jax.jacrev(quantities, 1)(t, state, self.params)
@@ -97,6 +113,7 @@ class Step(NamedTuple):
     is_tiny: jax.Array  # No shorter step could place an event better.
     doubt: jax.Array | None = None  # The error of each growth: see `fast_vectors.py`.
     is_steep: jax.Array | None = None  # Too much so for interpolation: see `logarithms.py`.
+    bridge: Bridge | None = None  # Between its ends, if there is noise.
 
     @property
     def size(self) -> jax.Array:
@@ -135,6 +152,15 @@ class Observer:
 
     def observe(self, state: PyTree, step: Step) -> Observation:
         return Observation(state)
+
+    def observe_jump(self, state: PyTree, step: Step) -> PyTree:
+        """Its new state after a step within which nothing can be interpolated, and which it cannot
+        reject: a jump, whose length is zero, an iterate of a map, or a step with noise."""
+        return self.observe(state, step).state
+
+    def can_see_jump(self, state: PyTree) -> jax.Array:
+        """Whether it is free to. Otherwise the jump waits for the next output interval."""
+        return ~self.has_event(state)
 
     def has_event(self, state: PyTree) -> jax.Array:
         """Whether an event ends this interval."""

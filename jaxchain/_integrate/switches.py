@@ -145,7 +145,7 @@ def functions_in(*parts: Any) -> tuple[Field, ...]:
     found: list[Field] = []
     for part in parts:
         if isinstance(part, Field):
-            found.append(part)
+            found += [part, *(jump.when for jump in part.jumps if jump.when)]
         elif dataclasses.is_dataclass(part):
             found += functions_in(*(getattr(part, own.name) for own in dataclasses.fields(part)))
     return tuple(dict.fromkeys(found))

@@ -19,11 +19,15 @@ from jaxchain._backends.program import SPARSE
 from jaxchain._model.diagnosis import derivative_needed
 from jaxchain._model.field import Field
 from jaxchain._model.structure.colouring import diagonal_colours, directions_of
+from jaxchain._model.structure.discontinuities import Discontinuities
 from jaxchain._util.errors import InputError
 
+from . import saltation
 from .attempt import Attempt, StiffStep
 from .fast_vectors import Frame, Jacobians, gram_schmidt, with_fast_vectors
+from .mapped_frame import completed, last_growth, orthonormalised
 from .member import Member
+from .saltation import Transition
 from .steppers.base import STATE, Block, Levels
 from .steppers.linear_systems import Linear, diagonal, shifted_system, sparse
 
@@ -39,6 +43,43 @@ class VariationalODE:
 
     field: Field
     positive: bool
+    discontinuities: Discontinuities | None = None
+
+    def across(
+        self, member: Member, transition: Transition, t: jax.Array, augmented: jax.Array
+    ) -> Attempt:
+        params, scale, basis = jax.tree.map(
+            lambda leaf: leaf.astype(augmented.dtype),
+            (member.params, member.tangent_scale, member.tangent_basis),
+        )
+        state, exact = augmented[:1], jnp.zeros((), augmented.dtype)
+        if len(augmented) == 1:
+            return Attempt(transition.reset(t, state[0], params)[None], state[0, :0], exact)
+        levels = transition.levels if transition.reads_state else None
+        equations = saltation.Equations(
+            lambda t, rows, _: self.field(t, rows[0], params)[None],
+            lambda t, rows, _: transition.reset(t, rows[0], params)[None],
+            levels and (lambda t, rows, _: levels(t, rows[0], params)),
+        )
+
+        def image(vector: jax.Array) -> jax.Array:
+            if basis is None:
+                return linear(vector[None], None)[0]
+            moved = linear(jnp.sum(basis * vector, axis=1)[None], None)[0]
+            return jnp.where(diagonal(basis) > 0, moved, vector)
+
+        count = len(augmented) - 1 - _is_full(augmented)
+        vectors = augmented[1 : 1 + count] * (1 / scale)
+        if _is_full(augmented):
+            vectors = jnp.concatenate([vectors, completed(vectors)[None]])
+        with derivative_needed("Exponents"):
+            state, linear = saltation.linearised(transition, equations, t, state)
+            images = jax.vmap(image)(vectors * scale) * (1 / scale)
+        units, growth = orthonormalised(images[:count], generic_frame(len(scale)))
+        rows = [state, units * scale]
+        if _is_full(augmented):
+            rows, growth = [*rows, jnp.zeros_like(state)], [*growth, last_growth(units, images[-1])]
+        return Attempt(jnp.concatenate(rows), jnp.stack(growth), exact)
 
     def rhs(self, member: Member, t: jax.Array, augmented: jax.Array) -> jax.Array:
         params, basis = jax.tree.map(

@@ -15,6 +15,7 @@ from jaxchain._util.checks import finite_number
 from jaxchain._util.errors import InputError
 
 from . import event_location as locate
+from .bridge import Stream, fraction_at_zero
 from .control import NOISE_TOLERANCES
 from .observer import Jet, MemberODE, Observation, Observer, Step
 
@@ -59,6 +60,22 @@ class TerminalEvent(Observer):
         return Observation(
             TerminalState(jet, *locate.interpolate(fraction, step)), ~rejects.any(), limit
         )
+
+    def observe_jump(self, state: TerminalState, step: Step) -> TerminalState:
+        end, ode = step.t + step.h, step.ode
+        jet = ode.jet(self.functions, end, step.after)
+        if step.bridge is None:
+            return TerminalState(jet, jnp.where((jet.value > 0).any(), end, jnp.inf), step.after)
+
+        def functions(y: jax.Array) -> jax.Array:
+            return self.functions(end, y, ode.params)
+
+        crosses = step.bridge.greatest(functions, state.jet.value, jet.value, Stream.STOP) > 0
+        fractions = jnp.where(crosses, fraction_at_zero(state.jet.value, jet.value), jnp.inf)
+        fraction = jnp.min(fractions)
+        there = step.bridge.state_at_zero(functions, fractions == fraction, fraction)
+        there = jnp.maximum(there, 0) if ode.positive else there
+        return TerminalState(jet, step.t + fraction * step.h, there)
 
 
 def terminal_event_of(

@@ -16,12 +16,13 @@ from .values import entry_of
 Function = Callable[..., Any]
 
 
-class _Model(HasValues, Protocol):
+class HasField(HasValues, Protocol):
     field: Function
+    discrete: bool
     _constants: Mapping[str, np.ndarray]
 
 
-def on_flat_state(model: _Model, function: Function) -> Function:
+def on_flat_state(model: HasField, function: Function) -> Function:
     """A user's function, as one whose `y` is the state vector."""
     layout = Layout.of(model)
     if not (layout.has_state_arrays or model._constants):
@@ -29,9 +30,17 @@ def on_flat_state(model: _Model, function: Function) -> Function:
     return functools.partial(_called, function, layout, model._constants)
 
 
-def flat_rhs(model: _Model) -> Function:
-    """The model's field, from the state vector to the vector of its derivatives."""
-    return functools.partial(_rhs, on_flat_state(model, model.field), Layout.of(model))
+def flat_function(model: HasField, function: Function, role: str) -> Function:
+    """A user's function with a value for each component, from the state vector to a vector."""
+    return functools.partial(_vector, on_flat_state(model, function), Layout.of(model), role)
+
+
+def flat_rhs(model: HasField) -> Function:
+    """The model's field, from the state vector to the vector of its derivatives. For a map it is
+    the change in one iterate."""
+    if model.discrete:
+        return functools.partial(_change, flat_function(model, model.field, "map"))
+    return flat_function(model, model.field, "field")
 
 
 def with_constants(constants: Mapping[str, np.ndarray], p: Mapping[str, Any], dtype: Any) -> Any:
@@ -57,5 +66,11 @@ def _called(
     return function(t, state, with_constants(constants, p, y.dtype))
 
 
-def _rhs(field: Function, layout: Layout, t: Any, y: jax.Array, p: Any) -> jax.Array:
-    return as_rhs(field(t, y, p), layout)
+def _vector(
+    function: Function, layout: Layout, role: str, t: Any, y: jax.Array, p: Any
+) -> jax.Array:
+    return as_rhs(function(t, y, p), layout, role)
+
+
+def _change(next_state: Function, t: Any, y: jax.Array, p: Any) -> jax.Array:
+    return next_state(t, y, p) - y

@@ -21,50 +21,79 @@ _NOT_THE_USERS = (
     os.path.dirname(os.path.dirname(jax.__file__)) + os.sep,
     sysconfig.get_path("stdlib") + os.sep,
 )
+_ENTRIES = {"field": "derivative", "map": "next value", "reset": "new value", "noise": "amplitude"}
 
 
-def as_rhs(returned: Any, layout: Layout) -> jax.Array:
-    """What a field returned, as an array with one entry for each component."""
+def as_rhs(returned: Any, layout: Layout, role: str = "field") -> jax.Array:
+    """What a field, a map or a reset returned, as an array with one entry for each component."""
     components = layout.components
     if layout.has_state_arrays:
-        returned = joined(_rates_by_name(returned, layout))
-    wanted = f"one derivative for each of {listed(components)}, as an array, tuple or list"
+        returned = joined(_parts_by_name(returned, layout, role))
+    wanted = f"one {_ENTRIES[role]} for each of {listed(components)}, as an array, tuple or list"
     if returned is None or isinstance(returned, Mapping):
         what = "nothing" if returned is None else "a dict"
-        raise InputError(f"The field returned {what}. It must return {wanted}.")
+        raise InputError(f"The {role} returned {what}. It must return {wanted}.")
     if isinstance(returned, tuple | list) and len(set(map(jnp.shape, returned))) > 1:
         shapes = ", ".join(str(jnp.shape(part)) for part in returned)
-        raise InputError(f"The field returned parts of shapes {shapes}. It must return {wanted}.")
+        raise InputError(f"The {role} returned parts of shapes {shapes}. It must return {wanted}.")
     rhs = jnp.atleast_1d(jnp.asarray(returned))
     if rhs.shape != (len(components),):
         raise InputError(
-            f"The field returned shape {jnp.asarray(returned).shape}, but the state has shape "
+            f"The {role} returned shape {jnp.asarray(returned).shape}, but the state has shape "
             f"({len(components)},). It must return {wanted}."
         )
     if jnp.iscomplexobj(rhs):
         raise InputError(
-            "The field returned complex numbers. Make the real and imaginary parts two components."
+            f"The {role} returned complex numbers. Make the real and imaginary parts two components."
         )
     return rhs
 
 
-def _rates_by_name(returned: Any, layout: Layout) -> list[jax.Array]:
-    """The derivative of each named part of a state that has arrays."""
+def as_noise(returned: Any, layout: Layout) -> jax.Array:
+    """What a model's noise returned: (component,) if the noises are independent, and (component,
+    noise) if they are shared."""
+    count = layout.dimension
+    if layout.has_state_arrays and isinstance(returned, Mapping):
+        name, shape = layout.state_shapes[0]
+        if extra := jnp.shape(jnp.asarray(returned.get(name, 0.0)))[len(shape) :][:1]:
+            parts = _parts_by_name(returned, layout, "noise", extra)
+            returned = jnp.concatenate([part.reshape(-1, *extra) for part in parts])
+    if returned is None or isinstance(returned, Mapping):
+        return as_rhs(returned, layout, "noise")
+    try:
+        amplitudes = jnp.atleast_1d(jnp.asarray(returned))
+        shown = f"shape {jnp.asarray(returned).shape}"
+    except (TypeError, ValueError):
+        amplitudes, shown = jnp.zeros(0), "rows of different lengths"
+    if amplitudes.ndim > 2 or len(amplitudes) != count or not amplitudes.size:
+        raise InputError(
+            f"The noise returned {shown}. It must return the shape ({count},), for an independent "
+            f"noise in each of {listed(layout.components)}, or ({count}, m) for m shared noises."
+        )
+    if jnp.iscomplexobj(amplitudes):
+        raise InputError("The noise returned complex numbers. Give real amplitudes.")
+    return amplitudes
+
+
+def _parts_by_name(
+    returned: Any, layout: Layout, role: str, extra: tuple[int, ...] = ()
+) -> list[jax.Array]:
+    """The value for each named part of a state that has arrays, with any `extra` axis."""
     shapes = dict(layout.state_shapes)
     if not isinstance(returned, Mapping) or returned.keys() != shapes.keys():
         what = "nothing" if returned is None else "no dict"
         if isinstance(returned, Mapping):
             what = f"a dict of {', '.join(map(str, returned)) or 'nothing'}"
         raise InputError(
-            f"The field returned {what}. The state has arrays, so it must return a dict with the "
-            f"derivative of each of {', '.join(shapes)}."
+            f"The {role} returned {what}. The state has arrays, so it must return a dict with the "
+            f"{_ENTRIES[role]} of each of {', '.join(shapes)}."
         )
     rates = [jnp.asarray(returned[name]) for name in shapes]
     for (name, shape), rate in zip(shapes.items(), rates, strict=True):
-        if rate.shape != shape:
+        if rate.shape != shape + extra:
             raise InputError(
-                f"The field returned shape {rate.shape} for {name}, whose shape is {shape}. Give "
-                "one derivative for each entry."
+                f"The {role} returned shape {rate.shape} for {name}, whose shape is {shape}. Give "
+                f"one {_ENTRIES[role]} for each entry{' and each noise' * bool(extra)}."
             )
     return rates
 

@@ -4,7 +4,7 @@ import functools
 import hashlib
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,26 @@ from .stable_forms import stabilised
 _stable_traces = Cache[Any]()
 
 
+class TracedJump(NamedTuple):
+    """A `Jump`, with its functions traced. It has `when`, or `times`, or a period."""
+
+    reset: "Field"
+    when: "Field | None"  # Its value has the shape (1,).
+    direction: int
+    times: tuple[float, ...]
+    period: float | None = None
+    period_place: int | None = None  # Among the parameters, if the period is one of them.
+    phase: float = 0.0
+
+    @property
+    def is_periodic(self) -> bool:
+        return not (self.when or self.times)
+
+    def period_at(self, params: Any) -> Any:
+        """For parameters (..., parameter), in NumPy or JAX."""
+        return self.period if self.period_place is None else params[..., self.period_place]
+
+
 class Field:
     """A model's right-hand side f(t, state, params), traced as a function of arrays.
 
@@ -37,6 +57,11 @@ class Field:
     Python function and the names. So a model built twice compiles once, and one whose globals
     have changed never runs stale code. What is evaluated is the trace in its stable forms.
     """
+
+    # Only an `ExtendedField` has these.
+    jumps: tuple[TracedJump, ...] = ()
+    noise: "Field | None" = None
+    next_state: "Field | None" = None
 
     def __init__(
         self,
@@ -66,6 +91,27 @@ class Field:
         """The value (component,). `params` is a vector, or parts of one that JAX tells apart."""
         parts = params if isinstance(params, tuple | list) else [params]
         return jaxpr_as_fun(self._stable)(t, state, *self._by_name(parts))[0]
+
+    @property
+    def flow(self) -> "Field":
+        """The right-hand side alone, without any jumps or noise."""
+        return self
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of its value."""
+        return self._traced.out_avals[0].shape
+
+    @property
+    def reads_time(self) -> bool:
+        """Whether anything that moves the state does: the field, a jump or the noise."""
+        parts = [self, self.noise, *(part for jump in self.jumps for part in jump[:2])]
+        is_timed = any(not jump.when for jump in self.jumps)
+        return is_timed or any(part.time_dependent for part in parts if part)
+
+    @property
+    def is_map(self) -> bool:
+        return self.next_state is not None
 
     def _by_name(self, parts: Any) -> list[Any]:
         return regrouped(parts, [spec.shape for spec in self._specs[2]])
@@ -111,6 +157,9 @@ class Field:
         """Whether it has an operation with a jump or a corner, which no orbit need meet."""
         return bool(self._primitives & NON_SMOOTH)
 
+    def uses(self, primitives: Iterable[str]) -> bool:
+        return not self._primitives.isdisjoint(primitives)
+
     @functools.cached_property
     def _primitives(self) -> set[str]:
         return primitives_in(self._traced.jaxpr.eqns)
@@ -132,7 +181,7 @@ class Field:
             error, _ = jax.jit(checkify.checkify(self, checkify.index_checks))(0.0, *values)
         if found := error.get():
             message = (
-                f"The field has {found.strip()} Indices start at 0, and the state has "
+                f"The {self._recipe[1]} has {found.strip()} Indices start at 0, and the state has "
                 f"{self.layout.dimension} components: {listed(self.layout.components)}."
             )
             shapes = [(self.layout.dimension,), *(s for _, s in self.layout.state_shapes if s)]
@@ -154,7 +203,7 @@ class Field:
         with on_host(), jax.core.eval_context():
             params = self._by_name([point[size:]])
             [values] = jaxpr_as_fun(self._traced)(np.float64(0.5), point[:size], *params)
-        return [f"{value:.5e}" for value in np.asarray(values)]
+        return [f"{value:.5e}" for value in np.ravel(values)]
 
     def _checked_and_stabilised(self) -> Any:
         """The trace that is evaluated. A function that is not the same at each call is refused."""

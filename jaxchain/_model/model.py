@@ -13,9 +13,12 @@ from numpy.typing import ArrayLike, DTypeLike
 from jaxchain._util.checks import positive_number
 from jaxchain._util.errors import InputError
 
-from .arguments import flat_rhs, with_constants
+from .arguments import with_constants
+from .extended_field import check_periods, traced
 from .field import Field
+from .jump import Jump, jumps_of
 from .layout import Layout
+from .model_kinds import check_kind
 from .values import Values, assignments, checked_value, entries, entry_of
 
 _MOST_COMPONENTS = 10_000  # Reading a field's structure takes memory as their square: 3 GB here.
@@ -42,6 +45,11 @@ class Model:
     components, the period of the forcing (a number, or a function of the parameters' dict), and
     the names of the components that are angles.
 
+    `jumps` is a list of `Jump`s, which reset the state. With `discrete=True` the model is a map:
+    `field` returns the next state, and times count iterates. `noise(t, y, p)` makes it Itô's
+    equation dy = field dt + noise dW. It returns the shape (n,) for an independent noise in each
+    component, or (n, m) for m noises that they share.
+
     >>> def field(t, y, p):
     ...     x, v = y
     ...     return v, p["mu"] * (1 - x**2) * v - x
@@ -54,6 +62,9 @@ class Model:
     """
 
     _constants: Mapping[str, np.ndarray] = MappingProxyType({})  # See constant_arrays.py.
+    jumps: tuple[Jump, ...] = ()
+    noise: Callable[..., Any] | None = None
+    discrete: bool = False
 
     def __init__(
         self,
@@ -70,6 +81,9 @@ class Model:
         scales: Mapping[str, ArrayLike] | None = None,
         period: float | Callable[[Mapping[str, Any]], Any] | None = None,
         angles: Sequence[str] | None = None,
+        jumps: Sequence[Jump] | None = None,
+        noise: Callable[..., Any] | None = None,
+        discrete: bool = False,
     ) -> None:
         if not callable(field):
             raise InputError(f"field must be a function field(t, y, p), not {field!r}.")
@@ -95,7 +109,24 @@ class Model:
         self.scales = _scales(self, {} if scales is None else scales)
         self.period = _period(self, period)
         self.angles = None if angles is None else _angles(self, angles)
-        field_of(self).check(self.state, self.params)
+        self.jumps, self.noise, self.discrete = jumps_of(jumps), noise, bool(discrete)
+        if not (noise is None or callable(noise)):
+            raise InputError(
+                "noise must be a function noise(t, y, p), such as lambda t, y, p: 0.1 * y, "
+                f"not {noise!r}."
+            )
+        if self.jumps and self.discrete:
+            raise InputError("A map takes no jumps. Write them into the map, with jnp.where.")
+        if noise is not None and any(jump.when for jump in self.jumps):
+            raise InputError(
+                "A model with noise takes jumps with every or at, but not with when. To end each "
+                "run at the threshold, use stop."
+            )
+        own = field_of(self)
+        for part in (own.next_state or own.flow, own.noise, *(f for j in own.jumps for f in j[:2])):
+            if part:
+                part.check(self.state, self.params)
+        check_periods(self.jumps, self.params.__getitem__)
 
     def replace(self, /, **defaults: ArrayLike) -> Model:
         """A copy with new defaults, for parameters and initial state alike.
@@ -109,24 +140,41 @@ class Model:
             flat[places] = checked_value(name, value, places.shape)
         changed.state = _read_only(layout.state_values(flat[: layout.dimension]))
         changed.params = _read_only(layout.param_values(flat[layout.dimension :]))
+        check_periods(self.jumps, changed.params.__getitem__)
+        return changed
+
+    def without_noise(self) -> Model:
+        """A copy that has the field and any jumps, but no noise."""
+        changed = copy.copy(self)
+        changed.noise = None
+        return changed
+
+    def without_jumps(self) -> Model:
+        """A copy that has the field and any noise, but no jumps."""
+        changed = copy.copy(self)
+        changed.jumps = ()
         return changed
 
     def __repr__(self) -> str:
         params = f"; params {assignments(self.params)}" if self.params else ""
-        return f"<Model {self.name}: state {assignments(self.state)}{params}>"
+        kinds = {"a map": self.discrete, "with jumps": self.jumps, "with noise": self.noise}
+        kind = "".join(f", {name}" for name, holds in kinds.items() if holds)
+        return f"<Model {self.name}{kind}: state {assignments(self.state)}{params}>"
 
 
 def check_model(verb: str, model: object) -> None:
+    """Refuses what is no model, or is one of a kind that the verb does not take."""
     if not isinstance(model, Model):
         raise InputError(
             f"{verb} needs a Model, not {model!r}. Make one with jaxchain.Model(field, "
             "state=..., params=...) or jaxchain.load(name)."
         )
+    check_kind(verb, model)
 
 
 def field_of(model: Model, dtype: DTypeLike = np.float64) -> Field:
     """The model's field, traced anew: a global that it reads may have changed."""
-    return Field(flat_rhs(model), Layout.of(model), dtype)
+    return traced(model, dtype)
 
 
 def check_start(model: Model, name: str, least: float) -> None:

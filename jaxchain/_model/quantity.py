@@ -18,6 +18,7 @@ from .diagnosis import as_scalar, derivative_needed
 from .field import Field
 from .layout import Layout
 from .model import Model
+from .structure.graph import graph_of
 
 Function: TypeAlias = Callable[..., Any]
 Named: TypeAlias = str | Function
@@ -51,6 +52,12 @@ class Quantities(Field):
             return jnp.stack([as_scalar(function(t, y, p), role) for function in functions])
 
         super().__init__(stacked, Layout.of(model), dtype, role=role)
+
+    @property
+    def places(self) -> list[int]:
+        """For each quantity, the component that it is, or -1."""
+        graph = graph_of(self)
+        return [graph.state.index(node) if node in graph.state else -1 for node in graph.rhs]
 
     def at(
         self,
@@ -93,6 +100,9 @@ def function_of(model: Model, named: Any) -> Function:
             f"function(t, y, p), not {named!r}."
         )
     component = component_of(named, list(dict.fromkeys([*layout.components, *model.aux])))
+    if named != component and (model.discrete or model.noise):
+        kind = "a map" if model.discrete else "a path with noise"
+        raise InputError(f"{named} is a time derivative, and {kind} has none. Give a function.")
     if (primes := len(named) - len(component)) > _MOST_PRIMES:
         raise InputError(f"{named} has {primes} primes. Ask for at most {_MOST_PRIMES}.")
 

@@ -36,6 +36,7 @@ def record(verb: str, model: "Model") -> dict[str, Any]:
         "model_params": _as_json(model.params),
         "model_positive": int(model.positive),
         **_overrides(model),
+        **{f"model_{kind}": 1 for kind in ("discrete", "jumps", "noise") if getattr(model, kind)},
         **_STAMP,
         **_versions(),
     }
@@ -106,6 +107,10 @@ class ResultRecord:
     @property
     def model_name(self) -> str:
         return str(self.attrs["model"])
+
+    @property
+    def is_of_a_map(self) -> bool:
+        return "model_discrete" in self.attrs
 
     @property
     def has_params(self) -> bool:

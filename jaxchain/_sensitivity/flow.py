@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxchain._integrate.method import general_solver
@@ -52,6 +53,8 @@ def flow(
         raise InputError(
             f"t is {times.min():g}, before the start at {x.start:g}. Give later times."
         )
+    if model.discrete and is_known((times, x.start)) and (np.append(times, x.start) % 1).any():
+        raise InputError("t and start count a map's iterates, so they must be whole.")
     return awaited(_states(run_of("flow", model, options, adjoint), x, times))
 
 

@@ -1,7 +1,8 @@
-"""Detects a run that crosses a discontinuity, where sensitivities miss part of the derivative.
+"""The discontinuities of a system's equations, at which its derivatives jump.
 
-A switch at which the field is continuous is harmless, and so is one at a fixed time. The first
-can be told only in a run, and the second only from the trace.
+Those that the field's graph shows are located. Where it may hide others, a run that crosses one is
+detected, since its derivatives miss a part. A switch at which the field is continuous is harmless,
+and so is one at a fixed time. The first can be told only in a run, and the second from the trace.
 """
 
 import functools
@@ -13,26 +14,52 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxchain._integrate.switches import functions_in
+from jaxchain._model.field import Field
 from jaxchain._model.primitives import CORNERS, DISCONTINUOUS, primitives_in
+from jaxchain._model.structure.discontinuities import Discontinuities
 from jaxchain._util.cache import cached
 
 from .inputs import Inputs
 from .systems import AugmentedSystem, OrthonormalFrame, Sensitivities
 
 JUMPED = (
-    "A run crosses a jump in the field, in a quantity or, for a second derivative, in their slope. "
-    "The gradient leaves out that the jump moves, so it is wrong. Smooth the switch, as with "
-    "jnp.tanh, or split the run there with differentiable.crossing."
+    "A run crosses a jump in the field, in a quantity or, for a second derivative, in their slope, "
+    "and some of the model's switches cannot be located: they are too many, or inside a loop or a "
+    "callback. So the gradient may be wrong. Smooth the switch, as with jnp.tanh."
 )
 _JUMP_RATIO = 1e4  # Of the change to what the derivatives predict; a smooth step gives about 1.
 _NEGLIGIBLE = 1e-6  # Of the state: a jump that moves it less over the whole run may be rounding.
 
 
+def discontinuities_in(system: AugmentedSystem) -> Discontinuities | None:
+    """Those that the system's rows must carry the saltation matrix across."""
+    field = system.orbit.field
+    if field.is_map:
+        return None
+    if isinstance(system, OrthonormalFrame):
+        return Discontinuities((field,))
+    if not isinstance(system, Sensitivities) or not _may_jump(system):
+        return None
+    corners = isinstance(system.base, Sensitivities | OrthonormalFrame)
+    return Discontinuities(_functions_of(system), True, corners)
+
+
+def _functions_of(system: AugmentedSystem) -> tuple[Field, ...]:
+    """The field, and then the quantities that it integrates."""
+    field = system.orbit.field
+    whens = [jump.when for jump in field.jumps]
+    return tuple(each for each in functions_in(field, system) if each not in whens)
+
+
+def may_miss_jumps(system: AugmentedSystem) -> bool:
+    surfaces = discontinuities_in(system)
+    return isinstance(system, Sensitivities) and surfaces is not None and not surfaces.is_complete
+
+
 @cached
-def may_jump(system: AugmentedSystem) -> bool:
+def _may_jump(system: Sensitivities) -> bool:
     """Whether a switch depends on the state, or on an input that the tangents are in."""
-    if not isinstance(system, Sensitivities):
-        return False
     base, one = system.base, jax.ShapeDtypeStruct((), np.float64)
     augmented = jax.ShapeDtypeStruct((base.rows, base.orbit.dimension), np.float64)
     layout = base.orbit.field.layout

@@ -16,13 +16,15 @@ from jaxchain._integrate.events import Events
 from jaxchain._integrate.loop import Carry, Loop
 from jaxchain._integrate.member import Ending, Member
 from jaxchain._integrate.observer import Observer
+from jaxchain._integrate.saltation import Transition
 from jaxchain._integrate.steppers.base import Levels, Stepper
 from jaxchain._integrate.switches import Switches, functions_in
 from jaxchain._model.field import Field
 from jaxchain._model.packing import joined
+from jaxchain._model.structure.discontinuities import Discontinuities
 
 from .inputs import Inputs
-from .jumps import has_jumped
+from .jumps import discontinuities_in, has_jumped
 from .systems import AugmentedSystem, TrialStep
 
 OWN_TIMES = 16
@@ -66,6 +68,16 @@ class SystemODE:
     @property
     def positive(self) -> bool:
         return self.system.orbit.positive
+
+    @property
+    def discontinuities(self) -> Discontinuities | None:
+        return discontinuities_in(self.system) or None
+
+    def across(
+        self, member: Member, transition: Transition, t: jax.Array, augmented: jax.Array
+    ) -> Attempt:
+        rows = self.system.reset(transition, t, augmented, _inputs(self.field, member.params))
+        return Attempt(rows, jnp.zeros(0), jnp.zeros(()))
 
     def rhs(self, member: Member, t: jax.Array, augmented: jax.Array) -> jax.Array:
         system = self.system.orbit if len(augmented) == 1 else self.system
@@ -116,7 +128,8 @@ class _Carry(NamedTuple):
 class SystemProgram:
     """A `Loop` whose rows are whole augmented states, at the member's own output times.
 
-    If it `counts_jumps`, its ending's `events` are the jumps in the equations that it crossed.
+    If it `counts_jumps`, its ending's `events` are the jumps in the equations that it crossed, and
+    that is for a system whose switches cannot all be located.
     """
 
     system: AugmentedSystem
@@ -130,7 +143,8 @@ class SystemProgram:
     def _loop(self) -> Loop:
         ode, events = SystemODE(self.system), Events(Observer())
         loop = self.system.orbit.loop(ode, self.automatic, events, self.stepper)
-        return replace(loop, own_switches=switches_of(self.system, brackets=self.counts_jumps))
+        brackets = bool(self.counts_jumps or ode.discontinuities or loop.events.limits_steps)
+        return replace(loop, own_switches=switches_of(self.system, brackets=brackets))
 
     def start(self, member: Member) -> _Carry:
         return _Carry(self._loop.start(member), jnp.zeros(()))

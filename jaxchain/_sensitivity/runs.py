@@ -19,7 +19,7 @@ from jaxchain._model.packing import joined
 from jaxchain._model.structure.siphons import mask_of
 
 from .inputs import Inputs
-from .jumps import JUMPED, may_jump
+from .jumps import JUMPED, may_miss_jumps
 from .notices import with_warning
 from .programs import SystemProgram, params_and_schedule, switches_of
 from .systems import AugmentedSystem, StateSystem
@@ -64,7 +64,7 @@ def augmented_states_at(run: RunSpec, x: Inputs, times: jax.Array) -> tuple[jax.
     """The solution (time, row, component) at nondecreasing times from the start, and its status."""
     params, schedule = params_and_schedule(x, times)
     member = _member(run, x, params, jnp.zeros(()), times[-1])
-    counts_jumps = may_jump(run.system)
+    counts_jumps = may_miss_jumps(run.system)
     program_with = functools.partial(SystemProgram, run.system, run.is_automatic, counts_jumps)
     is_large = _is_large(run.system)
     rows, end = run_traced(run.settings, program_with, member, schedule, is_large=is_large)

@@ -14,6 +14,7 @@ from jaxchain._util.errors import InputError
 
 from .adjoint import adjoint_vjp
 from .inputs import Active, Inputs
+from .jumps import discontinuities_in
 from .notices import ADJOINT_DIFFERS, CHAOS, FAILED, MAGNIFIED, STIFF_ADJOINT, with_warning
 from .rules import active_in, nan_safe, nan_where_weighted
 from .runs import RunSpec, augmented_states_at
@@ -43,6 +44,13 @@ def _rule(run: RunSpec, primals: tuple[Inputs, jax.Array], tangents: tuple[Input
     """The JVP of `solve`: forward sensitivities by `solve` itself, or else the adjoint."""
     (x, times), (dx, dt), active = primals, tangents, active_in(tangents[0])
     by_adjoint = len(active) > _MAX_FORWARD_INPUTS if run.adjoint is None else run.adjoint
+    if by_adjoint and not _has_adjoint(Sensitivities(run.system, active)):
+        if run.adjoint:
+            raise InputError(
+                "The adjoint does not cross jumps, switches that move, or the iterates of a map. "
+                "Leave out adjoint."
+            )
+        by_adjoint = False
     _check_size(run, len(active), by_adjoint)
     system = Sensitivities(run.system, active, mixed=by_adjoint)
     if active:
@@ -64,7 +72,7 @@ def _rule(run: RunSpec, primals: tuple[Inputs, jax.Array], tangents: tuple[Input
     elif active:
         jacobian = nan_safe(jnp.moveaxis(columns, 1, -1), failed[..., None], x.at(active))
         change = jacobian @ dx.at(active)
-    if not isinstance(dt, SymbolicZero):
+    if not (isinstance(dt, SymbolicZero) or run.system.orbit.field.is_map):
         valid = jnp.where(failed, run.system.start(x), value), jnp.nan_to_num(times)
         rates = jax.vmap(lambda augmented, t: run.system.rhs(t, augmented, x))(*valid)
         change += nan_safe(rates, failed, times) * dt[:, None, None]
@@ -72,6 +80,11 @@ def _rule(run: RunSpec, primals: tuple[Inputs, jax.Array], tangents: tuple[Input
 
 
 solve.defjvp(_rule, symbolic_zeros=True)
+
+
+def _has_adjoint(system: Sensitivities) -> bool:
+    field = system.orbit.field
+    return field is field.flow and not (system.active and discontinuities_in(system))
 
 
 def _check_size(run: RunSpec, inputs: int, by_adjoint: bool) -> None:

@@ -15,17 +15,22 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxchain._backends.program import SPARSE
+from jaxchain._integrate import saltation
 from jaxchain._integrate.attempt import AugmentedODE
 from jaxchain._integrate.error_control import ErrorControl, starts_at_rest
 from jaxchain._integrate.events import Events
+from jaxchain._integrate.fast_vectors import gram_schmidt
 from jaxchain._integrate.loop import Loop
+from jaxchain._integrate.loops import loop_for
 from jaxchain._integrate.populations import Populations
+from jaxchain._integrate.saltation import Transition
 from jaxchain._integrate.steppers.base import STATE, Block, Levels, Stepper
 from jaxchain._integrate.tangents import generic_frame
 from jaxchain._integrate.tolerance import RANGE_FRACTION
 from jaxchain._model.diagnosis import derivative_needed
 from jaxchain._model.field import Field
 from jaxchain._model.model import Model, field_of
+from jaxchain._model.quantity import Function
 from jaxchain._model.structure.signs import computable_relatively
 from jaxchain._model.structure.siphons import Group, mask_of
 from jaxchain._numerics.generic import generic_numbers
@@ -57,6 +62,31 @@ class AugmentedSystem(Hashable, Protocol):
     def rhs(self, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array: ...
     def atol(self, step: TrialStep, x: Inputs) -> jax.Array:
         """The absolute tolerance of each entry: the error allowed, however small the entry is."""
+
+    def reset(self, change: Transition, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array:
+        """The rows after a transition."""
+
+
+def _across(
+    base: AugmentedSystem,
+    change: Transition,
+    t: jax.Array,
+    rows: jax.Array,
+    x: Inputs,
+    active: Active,
+) -> tuple[jax.Array, saltation.Linear]:
+    """A system's rows after a transition, and their derivative in the rows and `active` inputs."""
+    levels = change.levels
+
+    def at(own: jax.Array | None) -> Inputs:
+        return x if own is None else x.replaced(active, own)
+
+    equations = saltation.Equations(
+        lambda t, z, own: base.rhs(t, z, at(own)),
+        lambda t, z, own: base.reset(change, t, z, at(own)),
+        levels and (lambda t, z, own: base.orbit.evaluate(levels, t, z[0], at(own))),
+    )
+    return saltation.linearised(change, equations, t, rows, x.at(active) if active else None)
 
 
 @dataclass(frozen=True)
@@ -92,11 +122,11 @@ class StateSystem:
     def loop(self, ode: AugmentedODE, automatic: bool, events: Events, stepper: Stepper) -> Loop:
         """The loop for an ODE whose state is this one, with or without the default `atol`."""
         if automatic:
-            return Loop(ode, self.error_control, self.populations, events, stepper)
+            return loop_for(ode, self.error_control, self.populations, events, stepper)
         fed = self.relative if self.positive else ()
         control = ErrorControl(False, self.positive, self.field.time_dependent, fed=fed)
         populations = self.populations if self.positive else Populations()
-        return Loop(ode, control, populations, events, stepper)
+        return loop_for(ode, control, populations, events, stepper)
 
     @property
     def orbit(self) -> "StateSystem":
@@ -106,7 +136,7 @@ class StateSystem:
     def dimension(self) -> int:
         return self.field.layout.dimension
 
-    def evaluate(self, function: Field, t: jax.Array, state: jax.Array, x: Inputs) -> jax.Array:
+    def evaluate(self, function: Function, t: jax.Array, state: jax.Array, x: Inputs) -> jax.Array:
         return function(t + x.start, state, x.params(self.dimension))
 
     def start(self, x: Inputs) -> jax.Array:
@@ -117,6 +147,9 @@ class StateSystem:
 
     def atol(self, step: TrialStep, x: Inputs) -> jax.Array:
         return step.tolerance[None]
+
+    def reset(self, change: Transition, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array:
+        return self.evaluate(change.reset, t, augmented[0], x)[None]
 
     def packed(self, values: jax.Array) -> jax.Array:
         """Any number of values, padded to whole rows."""
@@ -154,6 +187,13 @@ class Integrals:
         # A quantity that is constant for a while, such as a switch, has no size of its own.
         errors = jnp.where(errors > 0, h * errors, 1e-3 * rtol * (t + h))
         return jnp.concatenate([tolerance[None], self.orbit.packed(errors)])
+
+    def reset(self, change: Transition, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array:
+        state, totals = self.orbit.reset(change, t, augmented, x), augmented[1:]
+        if change.duration:
+            values = self.orbit.evaluate(self.quantities, t + change.duration, state[0], x)
+            totals += change.duration * self.orbit.packed(values)
+        return jnp.concatenate([state, totals])
 
 
 @dataclass(frozen=True)
@@ -199,6 +239,14 @@ class OrthonormalFrame:
 
     def atol(self, step: TrialStep, x: Inputs) -> jax.Array:
         return jnp.full((self.rows, self.orbit.dimension), step.rtol).at[0].set(step.tolerance)
+
+    def reset(self, change: Transition, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array:
+        with derivative_needed("Exponents"):
+            state, linear = _across(self.orbit, change, t, augmented[:1], x, ())
+            images = jax.vmap(lambda v: linear(v[None], None)[0])(gram_schmidt(augmented[1:-1])[0])
+        frame, lengths = gram_schmidt(images)
+        growth = augmented[-1:] + self.orbit.packed(jnp.log(jnp.stack(lengths)))
+        return jnp.concatenate([state, frame, growth])
 
 
 @dataclass(frozen=True)
@@ -266,6 +314,13 @@ class Sensitivities:
             scales = jnp.concatenate([scales[:count] * of_state, scales[count:]])
         of_rows = of_base * (1 / scales)[:, None, None]
         return jnp.concatenate([own, of_rows.reshape(-1, len(size))])
+
+    def reset(self, change: Transition, t: jax.Array, augmented: jax.Array, x: Inputs) -> jax.Array:
+        value, tangents = self.split(augmented)
+        with derivative_needed("Gradients"):
+            new, linear = _across(self.base, change, t, value, x, self.active)
+            changes = jax.vmap(linear)(tangents, self.directions(x))
+        return jnp.concatenate([new[None], changes]).reshape(augmented.shape)
 
     def split(self, augmented_states: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The base (..., row, component), and its derivatives (..., direction, row, component)."""

@@ -34,6 +34,8 @@ class Status(Flags):
     STOPPED = 8
     UNFINISHED = 9
     NOT_ISOLATED = 10
+    SLIDING = 11
+    CHATTERING = 12
 
 
 class Regime(Flags):
@@ -88,6 +90,13 @@ FAILURES = {
     Status.NO_EQUILIBRIUM: "have no equilibrium that Newton's method finds",
     Status.NOT_ISOLATED: "have equilibria that are not isolated, but fill a line or a surface",
     Status.UNFINISHED: "are not computed yet",
+    Status.SLIDING: (
+        "began sliding along a switch that the field points into from both sides (smooth it, as "
+        "with tanh)"
+    ),
+    Status.CHATTERING: (
+        "began chattering (a jump recurs at once, since its reset leaves the state at the threshold)"
+    ),
 }
 
 

@@ -147,7 +147,8 @@ def _model_and_base_point(
             )
         model = record_of(start).source.equations.model.replace(**start.params)
     else:
-        check_model(family, model := start)
+        model = start
+    check_model(f"differentiable.{family}", model)
     layout = Layout.of(model)
     given = values if isinstance(values, Mapping) else ()
     names = {entry for name in given for entry in layout.entries_of(name)}

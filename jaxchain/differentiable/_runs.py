@@ -57,8 +57,8 @@ def averages(
     >>> round(float(averages(decay, time=np.log(2), of="x") * np.log(2)), 9)
     0.5
     """
-    x = inputs_of("averages", model, values, state, start)
-    run = run_of("averages", model, options, adjoint)
+    x = inputs_of("differentiable.averages", model, values, state, start)
+    run = run_of("differentiable.averages", model, options, adjoint)
     wanted = Layout.of(model).components if of is None else of
     listed = wanted if isinstance(wanted, list | tuple) else [wanted]
     functions = functions_of(model, dict(enumerate(expanded(Layout.of(model), listed))))
@@ -86,8 +86,11 @@ def lyapunov(
 
     The tangent vectors start in general position, and line up during the `transient`.
     """
-    x = inputs_of("lyapunov", model, values, state, start)
-    run, count = run_of("lyapunov", model, options, adjoint), Layout.of(model).dimension
+    x = inputs_of("differentiable.lyapunov", model, values, state, start)
+    run, count = (
+        run_of("differentiable.lyapunov", model, options, adjoint),
+        Layout.of(model).dimension,
+    )
     if (wanted := count if n is None else counting_number("n", n)) > count:
         raise InputError(f"n is {wanted}, and the model has {count} exponents. Ask for fewer.")
     rates = _mean_rates(
@@ -119,9 +122,12 @@ def crossing(
     >>> round(float(jax.grad(half_life)(1.0) / np.log(2)), 8)
     -1.0
     """
-    x = inputs_of("crossing", model, values, state, start)
+    x = inputs_of("differentiable.crossing", model, values, state, start)
     observer, _, _ = crossings_of(model, surface, direction, np.float64)
-    run, number = run_of("crossing", model, options, False), counting_number("count", count)
+    run, number = (
+        run_of("differentiable.crossing", model, options, False),
+        counting_number("count", count),
+    )
     found = awaited(_crossing(run, observer, number, x, _duration("within", within)))
     return Crossing(found[0], found[1:])
 

@@ -66,12 +66,13 @@ def _divide(op: str, a: Node, b: Node) -> Node:
     return a.apply(op, b)
 
 
-def _shift_right(x: Node, count: Node) -> Node:
+def _shift(primitive: str, x: Node, count: Node) -> Node:
     if count.op != "constant" or not 0 <= count.detail < 8 * x.dtype.itemsize:
-        raise Untranslatable("the primitive 'shift_right_logical', unless by a small constant")
+        raise Untranslatable(f"the primitive '{primitive}', unless by a small constant")
+    op, fold = ("shl", np.left_shift) if primitive == "shift_left" else ("lshr", np.right_shift)
     if x.op == "constant":
-        return x.coerce(x.detail.view(f"u{x.dtype.itemsize}") >> int(count.detail))
-    return x.apply("lshr", count)
+        return x.coerce(fold(x.detail.view(f"u{x.dtype.itemsize}"), int(count.detail)))
+    return x.apply(op, count)
 
 
 def _bitcast(x: Node, dtype: np.dtype) -> Node:
@@ -195,7 +196,8 @@ _WITHOUT_PARAMS: dict[str, Rule] = {
     "rem": partial(_divide, "rem"),
     "rsqrt": lambda x: 1 / x.apply("sqrt"),
     "select_n": _select,
-    "shift_right_logical": _shift_right,
+    "shift_left": partial(_shift, "shift_left"),
+    "shift_right_logical": partial(_shift, "shift_right_logical"),
     "sign": lambda x: (x > 0).select(1, (x < 0).select(-1, x)),
     "sin": _sin,
     "sqrt": lambda x: x.apply("sqrt"),

@@ -53,7 +53,9 @@ def basins(
             "out store and executor, and keep the result with save."
         )
     sweep.members.reserve(RESERVED)
+    sweep.warn_of_unseen_switches()
     time = None if time is None else positive_number("time", time)
+    sweep.check_times(time=time)
     settings, classifier = (
         ParameterSettings(sweep.members),
         BasinClassifier(PoincareSampler(sweep), time),

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from jaxchain._dynamics.roles import N_PERIODS, WINDING, Roles
+from jaxchain._ensemble.tally import wilson
 from jaxchain._util.flags import Regime
 
 from .attractor import ESCAPED, UNDECIDED, Attractor
@@ -47,7 +47,7 @@ def description(
         np.clip(np.ceil(counts.size * ORBIT_POINTS * (dimension + 1) / _ORBIT_FLOATS), 1, 512)
     )
     samples = len(range(0, ORBIT_POINTS, stride))
-    low, high = _wilson(counts, total := counts.sum(axis=1, keepdims=True))
+    low, high = wilson(counts, total := counts.sum(axis=1, keepdims=True))
     arrays = {
         "share": counts / total,
         "share_low": low,
@@ -60,7 +60,7 @@ def description(
         "orbit": np.full((*shape, samples, dimension), np.nan),
         "orbit_times": np.full((*shape, samples), np.nan),
     }
-    if roles.forced and "n_periods" not in settings.names:
+    if not roles.autonomous and "n_periods" not in settings.names:
         arrays["n_periods"] = np.zeros(shape, np.int16)
     if roles.angles and "winding" not in settings.names:
         arrays["winding"] = np.zeros((*shape, dimension), np.int16)
@@ -104,14 +104,6 @@ def description(
             variables[name] = (("label", "bound"), bracket, {"long_name": _NAMES[name]})
         coords["bound"] = np.array(["low", "high"])
     return variables, {**coords, **settings.coords}
-
-
-def _wilson(counts: np.ndarray, total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The score interval (Wilson, J. Am. Stat. Assoc. 22, 1927)."""
-    z = ndtri(0.975)
-    centre = (counts + z**2 / 2) / (total + z**2)
-    half = z * np.sqrt(counts * (total - counts) / total + z**2 / 4) / (total + z**2)
-    return np.where(counts > 0, centre - half, 0), np.where(counts < total, centre + half, 1)
 
 
 def _ends(values: np.ndarray, shares: np.ndarray) -> np.ndarray:

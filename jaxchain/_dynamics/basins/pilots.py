@@ -124,12 +124,14 @@ def run_pilots(
         orbits = sweep.integrate(Observer(), start, np.linspace(0, 1, ORBIT_POINTS))[0]
         return orbits - (orbits[:, :1] - sampler.roles.reduced(start.params, orbits[:, :1]))
 
-    orbits = orbits_over(_PEAKS_DRAWN * gap)
+    # A map's orbit is drawn as points, which fill it more slowly than a line does.
+    drawn = np.full_like(gap, ORBIT_POINTS - 1) if sweep.field.is_map else _PEAKS_DRAWN * gap
+    orbits = orbits_over(drawn)
     units = _units(sampler, take(members, rows), orbits, origins[rows, 0])
     periods, radii = np.full(len(rows), np.nan), np.full(len(rows), np.inf)
     for index in np.flatnonzero(regimes[rows] == Regime.CYCLE).tolist():
         periods[index], radii[index] = _cycle(take(samples, slice(index, index + 1)), units[index])
-    lengths = np.where(periods > 0, periods, _PEAKS_DRAWN * gap)
+    lengths = np.where(periods > 0, periods, drawn)
     orbits = orbits_over(lengths) if (periods > 0).any() else orbits
 
     params, is_cycle = members.params[rows], periods[:, None] > 0

@@ -12,12 +12,12 @@ from jaxchain._ensemble.members import Over
 from jaxchain._ensemble.placement import EnsembleOptions
 from jaxchain._ensemble.sweep import Sweep
 from jaxchain._integrate.member import Member
-from jaxchain._model.model import Model, time_of
+from jaxchain._model.model import Model
 from jaxchain._model.quantity import Named, Quantities, functions_of
 from jaxchain._util.flags import Status
 
 from .quadrature import Quadrature
-from .run import observed, spans_of, zero_underflowed
+from .run import Spans, observed, spans_of, zero_underflowed
 
 
 def averages(
@@ -46,11 +46,12 @@ def averages(
     )
     quantities = Quantities([*functions.values()], sweep.model, dtype, "quantity")
     quadrature = Quadrature(quantities)
-    spans = spans_of(time_of(model, "time", time), transient)
+    spans = spans_of(sweep, time, transient)
 
     def work(members: Member, progress: Progress) -> dict[str, np.ndarray]:
-        (integral, least, greatest), end = observed(sweep, quadrature, members, spans, 1, progress)
-        found = {"average": integral / spans.time, "least": least, "greatest": greatest}
+        own = Spans(*(length * members.span[0] for length in spans))
+        (integral, least, greatest), end = observed(sweep, quadrature, members, own, 1, progress)
+        found = {"average": integral / own.time, "least": least, "greatest": greatest}
         for name, values in found.items():
             found[name] = np.where((end.status == Status.OK)[:, None], values[:, 0], np.nan)
             zero_underflowed(sweep, found[name])

@@ -50,7 +50,7 @@ def carried(
             goes_on = end.status == Status.OK
             augmented = np.where(goes_on[:, None, None], end.augmented, start.augmented)
             # Forcing keeps its phase only if the clock runs on.
-            is_timed = sweep.field.time_dependent or sweep.verb == "strobe"
+            is_timed = sweep.field.reads_time or sweep.verb == "strobe"
             first, clock = start.augmented, end.t * goes_on if is_timed else start.t
             start = perturbed(
                 sweep, start._replace(augmented=augmented, t=clock), first, _PERTURBATION

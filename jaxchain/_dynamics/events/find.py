@@ -15,7 +15,7 @@ from jaxchain._ensemble.sweep import Sweep
 from jaxchain._integrate.member import Ending, Member
 from jaxchain._model.diagnosis import as_scalar
 from jaxchain._model.layout import Layout
-from jaxchain._model.model import Model, time_of
+from jaxchain._model.model import Model
 from jaxchain._model.quantity import Function, Named, Quantities, function_of, label_of
 from jaxchain._model.values import assignments
 from jaxchain._util.checks import counting_number, finite_number, positive_number
@@ -71,7 +71,7 @@ def peaks(
     return _collect(
         sweep,
         Maxima(quantity, prominence),
-        spans_of(time_of(model, "time", time), transient),
+        spans_of(sweep, time, transient),
         keep,
         carry,
         ("value", f"{label_of(of)} at its {'minima' if minima else 'maxima'}", sign),
@@ -104,7 +104,7 @@ def section(
     """
     sweep = Sweep("section", model, over, options, default_rtol=1e-9, prefers_taylor=True)
     observer, name, level = crossings_of(sweep.model, surface, direction, sweep.settings.dtype)
-    spans = spans_of(time_of(model, "time", time), transient)
+    spans = spans_of(sweep, time, transient)
     attrs = {"of": name, "level": level, "direction": int(direction)}
     result = _collect(sweep, observer, spans, keep, carry, _DIRECTION, attrs)
     if not result["n_events"].any() and (result["status"].values == Status.OK).any():
@@ -126,7 +126,8 @@ def strobe(
     """The states of a periodically forced model once in each period: at t = (k + `phase`) period.
 
     The period is each member's own, as `structure` finds it or the model declares it. A cycle of n
-    periods gives n points, and a torus a closed curve. The start itself is not a sample. The other
+    periods gives n points, and a torus a closed curve. The start itself is not a sample. Periodic
+    jumps are a forcing too, and a map that does not read the time gives every iterate. The other
     arguments and the result are those of `section`.
 
     >>> from jaxchain import parse
@@ -137,7 +138,9 @@ def strobe(
     sweep = Sweep("strobe", model, over, options, default_rtol=1e-9, prefers_taylor=True)
     if not 0 <= (phase := finite_number("phase", phase)) < 1:
         raise InputError(f"phase is a fraction of the period, from 0 to below 1, not {phase:g}.")
-    spans = spans_of(time_of(model, "time", time), transient)
+    if phase and model.discrete:
+        raise InputError("A map is sampled at whole periods. Leave out phase, or use simulate.")
+    spans = spans_of(sweep, time, transient)
     _check_periods(
         sweep, sweep.inputs(np.unique(np.linspace(0, sweep.members.count - 1, 64).astype(int)))
     )

@@ -101,6 +101,21 @@ class Crossings(EventObserver):
         state = _DetectorState(jet, held, is_held & flips, is_held & ~flips, new_side)
         return Observation(state, ~rejects, locate.step_limit(step, splits, rejects, root))
 
+    def observe_jump(self, state: _DetectorState, step: Step) -> _DetectorState:
+        """Reaching the surface just as a jump happens is a crossing, and jumping over it is none."""
+        jet, tolerance = self._measure(step.ode, step.t, step.after)
+        _, earlier = self._measure(step.ode, step.t, step.before)
+        first, side, noise = state.jet, state.reference, NOISE_TOLERANCES * earlier
+        reaches = (
+            (abs(first.value) <= noise) & (side * first.rate < 0) & (side * self.direction <= 0)
+        )
+        held = select(reaches & ~state.is_held, Event(step.t, step.before, -side), state.held)
+        unmoved = jnp.where(reaches, 0, side)
+        new_side = _side(jet.value, NOISE_TOLERANCES * tolerance, unmoved)
+        return _DetectorState(
+            jet, held, reaches, state.is_held & ~reaches & (new_side == side), new_side
+        )
+
 
 @dataclass(frozen=True)
 class Maxima(EventObserver):
@@ -138,6 +153,18 @@ class Maxima(EventObserver):
         low = jnp.where(is_ready | (lowest < state.reference), lowest, state.reference)
         state = _DetectorState(jet, held, is_ready, is_held & ~is_ready, low)
         return Observation(state, ~rejects, locate.step_limit(step, splits, rejects, root))
+
+    def observe_jump(self, state: _DetectorState, step: Step) -> _DetectorState:
+        """The states before and after a jump may each be a peak."""
+        end, (first, held, _, is_held, low) = step.t + step.h, state
+        jet, tolerance = self._measure(step.ode, end, step.after)
+        threshold = jnp.maximum(NOISE_TOLERANCES * tolerance, self.prominence)
+        for event in (Event(step.t, step.before, first.value), Event(end, step.after, jet.value)):
+            wanted = (~is_held | (event.value > held.value)) & (event.value > low + threshold)
+            held, is_held = select(wanted, event, held), is_held | wanted
+        is_ready = is_held & (jet.value < held.value - threshold)
+        low = jnp.where(is_ready | (jet.value < low), jet.value, low)
+        return _DetectorState(jet, held, is_ready, is_held & ~is_ready, low)
 
 
 def _first_state(jet: Jet, t: jax.Array, y: jax.Array, reference: jax.Array) -> _DetectorState:

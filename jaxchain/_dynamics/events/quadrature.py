@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxchain._integrate import control
 from jaxchain._integrate import event_location as locate
+from jaxchain._integrate.bridge import Stream
 from jaxchain._integrate.narrowing import is_narrow, narrowed
 from jaxchain._integrate.observer import Jet, MemberODE, Observation, Observer, Step
 from jaxchain._integrate.summation import Sum
@@ -109,6 +110,33 @@ class Quadrature(Observer):
         factor = jnp.minimum(control.step_factor(error, order), most)
         limit = step.size * jnp.where(step.is_tiny & accepts, 2, factor)
         return Observation(_QuadratureState(jet, totals), accepts, limit)
+
+    def observe_jump(self, state: _QuadratureState, step: Step) -> _QuadratureState:
+        """A map's mean is that of its iterates, and a noisy path's is by the trapezoidal rule."""
+        ode, end, (first, old) = step.ode, step.t + step.h, state
+        jet = ode.jet(self.quantities, end, step.after)
+        lowest = highest = mean = jet.value
+        if bridge := step.bridge:
+
+            def signed(sign: int, stream: Stream) -> jax.Array:
+                def quantities(y: jax.Array) -> jax.Array:
+                    return self.quantities(end, y, ode.params)
+
+                return sign * bridge.greatest(
+                    quantities, sign * first.value, sign * jet.value, stream
+                )
+
+            lowest, highest = signed(-1, Stream.LEAST), signed(1, Stream.GREATEST)
+            # The bridge knows nothing of zero, which a population does not cross.
+            places = np.array(self.quantities.places)
+            floors = jnp.where(places >= 0, bridge.least[places], -jnp.inf)
+            lowest, mean = jnp.maximum(lowest, floors), 0.5 * (first.value + jet.value)
+        totals = Totals(
+            integral=old.integral.plus(step, [mean] * 6),
+            least=locate.least([old.least, lowest]),
+            greatest=locate.greatest([old.greatest, highest]),
+        )
+        return _QuadratureState(jet, totals)
 
     def row(self, state: _QuadratureState, y: jax.Array) -> Totals:
         return state.totals._replace(integral=state.totals.integral.total)

@@ -11,6 +11,7 @@ from jaxchain._ensemble.sweep import Sweep
 from jaxchain._integrate import populations
 from jaxchain._integrate.member import Ending, Member
 from jaxchain._integrate.observer import Observer
+from jaxchain._model.model import time_of
 from jaxchain._model.structure.dependence import dependence_of
 from jaxchain._model.structure.graph import graph_of
 from jaxchain._util.checks import positive_number
@@ -28,10 +29,12 @@ class Spans(NamedTuple):
     transient: float = 0.0
 
 
-def spans_of(time: Any, transient: Any) -> Spans:
+def spans_of(sweep: Sweep, time: Any, transient: Any) -> Spans:
     """The user's `time` and `transient`, checked."""
+    time = positive_number("time", time_of(sweep.model, "time", time))
     discarded = positive_number("transient", 0 if transient is None else transient, or_zero=True)
-    return Spans(positive_number("time", time), discarded)
+    sweep.check_times(time=time, transient=discarded)
+    return Spans(time, discarded)
 
 
 def observed(
@@ -103,7 +106,7 @@ def end_state(end: Ending) -> np.ndarray:
 def in_phase(sweep: Sweep, members: Member, origins: np.ndarray, former: np.ndarray) -> Member:
     """Members that come from the `former` parameters, with the time and the clocks rescaled, so
     that a forcing whose period has changed keeps its phase. `origins` are their first states."""
-    if not roles_of(sweep).forced:
+    if roles_of(sweep).autonomous or sweep.field.is_map:
         return members
     periods = [sweep.forcing_periods(params) for params in (members.params, former)]
     ratio, augmented = np.nan_to_num(periods[0] / periods[1], nan=1.0), members.augmented.copy()

@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxchain._integrate.control import SAME_TIME
 from jaxchain._integrate.member import Member
 from jaxchain._integrate.narrowing import narrowed
 from jaxchain._integrate.observer import MemberODE, Observation, Observer, Step
 from jaxchain._util.pytrees import PyTree, select
 
 from .observers import Event
-
-_TICKS = 64 * float(np.finfo(np.float64).eps)  # Of the time: a step that ends so near has landed.
 
 
 class _StrobeState(NamedTuple):
@@ -35,7 +34,7 @@ class Strobe(Observer):
 
     def start(self, ode: MemberODE, t: jax.Array, augmented: jax.Array) -> _StrobeState:
         period, phase = ode.strobe
-        number = jnp.floor(t * (1 + _TICKS) / period - phase + _TICKS) + 1
+        number = jnp.floor(t * (1 + SAME_TIME) / period - phase + SAME_TIME) + 1
         event = Event(t, augmented[0], jnp.ones((), augmented.dtype))
         return _StrobeState(event, jnp.zeros((), bool), number)
 
@@ -48,12 +47,20 @@ class Strobe(Observer):
         (period, phase), end = step.ode.strobe, step.t + step.h
         due = (state.number + phase) * period
         # A step's length has the state's precision.
-        slack = _TICKS * due + 4 * float(np.finfo(step.after.dtype).eps) * step.h
+        slack = SAME_TIME * due + 4 * float(np.finfo(step.after.dtype).eps) * step.h
         lands, overshoots = end >= due - slack, (end > due + slack) & ~step.is_tiny
         held = select(lands, state.held._replace(time=due, state=step.after), state.held)
         limit = jnp.where(overshoots, due - step.t, jnp.where(lands, due + period, due) - end)
         following = _StrobeState(held, lands, jnp.where(lands, state.number + 1, state.number))
         return Observation(following, ~overshoots, narrowed(limit, step.after.dtype))
+
+    def observe_jump(self, state: _StrobeState, step: Step) -> _StrobeState:
+        """A sample at the instant of a jump is taken after it."""
+        again = state._replace(held=state.held._replace(state=step.after))
+        return select(state.is_ready, again, self.observe(state, step).state)
+
+    def can_see_jump(self, state: _StrobeState) -> jax.Array:
+        return jnp.ones((), bool)
 
     def has_event(self, state: _StrobeState) -> jax.Array:
         return state.is_ready

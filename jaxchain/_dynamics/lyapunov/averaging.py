@@ -66,6 +66,15 @@ def averages(
 
     `earlier` is the time before the round, over its length, and `step_rate` is steps per time.
     """
+    if (is_lost := (intervals.growth[:, :, 0] == -np.inf).any(axis=1)).any():
+        # A reset or an iterate has flattened these directions altogether.
+        rest = intervals._replace(growth=np.where(is_lost[:, None, None], 0, intervals.growth))
+        found = averages(rest, earlier, rtol, step_rate)
+        parts = (
+            np.where(is_lost, lost, own)
+            for lost, own in zip((-np.inf, 0, -np.inf), found, strict=False)
+        )
+        return ExponentEstimates(*parts, found.bias)
     blocks = range(0, len(earlier), _BLOCK)
     sums = np.concatenate([_in_windows(take(intervals, slice(at, at + _BLOCK))) for at in blocks])
     in_narrow, in_broad = np.split(sums, [_NARROW.weights.shape[1]], axis=-1)
@@ -122,6 +131,6 @@ def kaplan_yorke(exponents: np.ndarray, errors: np.ndarray, is_full: np.ndarray)
     whole = np.argmax(sums < 0, axis=1)[:, None]
     after, last = (np.take_along_axis(array, whole, axis=1)[:, 0] for array in (sums, values))
     with np.errstate(divide="ignore", invalid="ignore"):
-        fractional = whole[:, 0] + (after - last) / abs(last)
+        fractional = whole[:, 0] + np.where(last > -np.inf, (after - last) / abs(last), 0)
     dimension = np.where(is_full, np.isfinite(values).sum(axis=1), np.nan)
     return np.where((sums < 0).any(axis=1), fractional, dimension)

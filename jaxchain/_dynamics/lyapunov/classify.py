@@ -13,7 +13,7 @@ from jaxchain._util.pytrees import take
 
 from .rest import MIN_PERIODS
 from .rounds import Round
-from .shape import shape_of
+from .shape import shape_of, shape_of_iterates
 from .signs import CHAOTIC, ZERO, Signs, signs_of, within_face
 
 _SUSTAINED = 0.25  # Of its mean: growth that falls lower in the last quarter was a transient's.
@@ -67,6 +67,28 @@ def classify(
     regime[chaotic & erratic], regime[plain_cycle] = Regime.CHAOS, Regime.CYCLE
     rows = np.flatnonzero((regime == Regime.UNDECIDED) & (chaotic | regular | unresolved))
     if not len(rows):
+        return regime
+    if sweep.field.is_map:
+        recurs, closed = shape_of_iterates(sweep, roles, take(round_, rows))
+        # A map that keeps areas has two zero exponents for each frequency.
+        frequencies = 1 + np.where(signs.keeps_volume, (zeros + 1) // 2, zeros)[rows]
+        is_torus = (
+            regular[rows]
+            & recurs
+            & ~closed
+            & (within_face(round_).sum(axis=1) > 1 - len(roles.angles))[rows]
+        )
+        frequencies += np.isnan(period[rows])
+        regime[rows] = np.select(
+            [
+                chaotic[rows] & recurs & ~closed,
+                ~chaotic[rows] & closed,
+                is_torus & (frequencies == 2),
+                is_torus & (frequencies == 3),
+            ],
+            [Regime.CHAOS, Regime.CYCLE, Regime.TORUS2, Regime.TORUS3],
+            Regime.UNDECIDED,
+        )
         return regime
     shape, zeros = shape_of(sweep, roles, take(round_, rows)), zeros[rows]
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxchain._dynamics.roles import Roles
 from jaxchain._integrate.member import Member
 from jaxchain._util.flags import Regime
 
@@ -35,13 +36,13 @@ class Spectrum(NamedTuple):
     converged: np.ndarray
 
 
-def spectrum_of(round_: Round, rest: Rest, *, forced: bool) -> Spectrum:
+def spectrum_of(round_: Round, rest: Rest, roles: Roles) -> Spectrum:
     exponents, errors, *_ = round_.averages
     count, measured = exponents.shape[1], measured_vectors(round_.start)
     own = _in_order(np.where(within_face(round_), exponents, np.nan), errors)
     dimension = np.where(rest.steady, 0, kaplan_yorke(*own, is_full_spectrum(round_)))
 
-    at_equilibrium = (rest.steady & (not forced))[:, None]
+    at_equilibrium = (rest.steady & roles.autonomous)[:, None]
     exponents = np.where(
         at_equilibrium, rest.exponents[:, :count], np.where(measured, exponents, np.nan)
     )
@@ -50,7 +51,7 @@ def spectrum_of(round_: Round, rest: Rest, *, forced: bool) -> Spectrum:
     is_small = (abs(exponents) + errors) * round_.time[:, None] <= ZERO
     is_known = (errors <= _CONVERGED * abs(exponents)) | is_small | np.isnan(exponents)
     converged = np.where(
-        at_equilibrium[:, 0], is_known.all(axis=1), has_converged(round_, forced=forced)
+        at_equilibrium[:, 0], is_known.all(axis=1), has_converged(round_, forced=roles.forced)
     )
 
     return Spectrum(*_completed(exponents, errors, round_.start), dimension, converged)
@@ -88,7 +89,8 @@ def has_converged(round_: Round, *, forced: bool) -> np.ndarray:
     )
     # A run of very many steps lets the solver's error pass for zero.
     rate = np.maximum(
-        (known * abs(exponents)).max(axis=1), np.maximum(round_.turns, 1) / round_.time
+        abs(exponents).max(axis=1, initial=0, where=known & (exponents > -np.inf)),
+        np.maximum(round_.turns, 1) / round_.time,
     )
     zero = signs.zero & (errors <= _CONVERGED * rate[:, None])
     # An autonomous orbit that keeps moving has a zero exponent. If it is missing, the orbit is

@@ -52,8 +52,10 @@ class Growth(Observer):
         else:
             u = (step.t + 0.5 * h - state.origin) * state.per_length
         powers = jnp.stack([jnp.ones_like(u), u, u * u, u * u * u])
+        field = step.ode.field
+        may_vanish = field is not field.flow or field.may_be_non_smooth
         sums = IntervalSums(
-            growth=old.growth.plus(powers[:, None] * step.growth),
+            growth=old.growth.plus(powers[:, None] * step.growth, may_be_infinite=may_vanish),
             time=old.time.plus(powers * h),
             path=old.path + abs(step.after - step.before),
             low=jnp.where(step.after < old.low, step.after, old.low),

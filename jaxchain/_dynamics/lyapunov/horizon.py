@@ -27,7 +27,7 @@ from .signs import signs_of, within_face
 USUAL_PATIENCE = 16.0
 _TURNS_FOR_REGIMES, _TURNS_FOR_SPECTRA = 150, 1000  # With no `time`, a round this long counts.
 _NEARLY = 0.7  # Of the turns wanted: a round that falls this little short is not run again.
-_STEPS_A_TURN_AT_REST = 10
+_STEPS_A_TURN_AT_REST, _STEPS_A_NOISY_TURN = 10, 100
 # These end the runs of members that hardly turn, being stiff or adrift.
 _MOST_STEPS_A_TURN, _MOST_ROUNDS = 1000, 24
 _PARTS_OF_TRANSIENT = np.array([1 / 512, 1 / 64, 1 / 8, 1])
@@ -101,7 +101,8 @@ class AdaptiveHorizon:
     def run(self) -> None:
         horizon, transient = self._horizon, self._horizon.transient or 0.0
         # The transient comes in parts, so that a member that settles early stops early.
-        for end in transient * _PARTS_OF_TRANSIENT:
+        is_whole = self._sweep.field.is_map or self._sweep.field.noise
+        for end in transient * (np.ones(1) if is_whole else _PARTS_OF_TRANSIENT):
             if transient and len(self._active):
                 fraction = end / (transient + (horizon.time or 4 * transient))
                 ends = (self._began + end * self._unit)[self._active]
@@ -142,6 +143,10 @@ class AdaptiveHorizon:
             # A member at rest makes no turns, so its steps stand in for them.
             steps = round_.end.steps
             turns = np.where(rest.steady, steps / _STEPS_A_TURN_AT_REST, round_.turns)
+            if self._sweep.field.noise:  # Its path has no turns to count.
+                turns = steps / _STEPS_A_NOISY_TURN
+            elif self._sweep.field.is_map:
+                turns = np.minimum(turns, steps / _STEPS_A_TURN_AT_REST)
             is_last = (turns > _NEARLY * most) | (steps > most_steps) | (number == _MOST_ROUNDS)
             going_on = self._judge(round_, rest, (turns >= _NEARLY * wanted) | is_last, is_last)
             if self._ahead and going_on.any():
@@ -162,14 +167,14 @@ class AdaptiveHorizon:
 
     def _has_settled(self, rest: Rest) -> np.ndarray:
         """Whether there is nothing more to learn. Forcing can wake a state that is at rest."""
-        trusts_rest = self._horizon.classifies and not self._roles.forced
+        trusts_rest = self._horizon.classifies and self._roles.autonomous
         return rest.steady & rest.confirmed if trusts_rest else rest.exact
 
     def _must_wait(self, round_: Round, rest: Rest) -> np.ndarray:
         """Whether a population has just been removed, is yet to be, or may be dying out."""
         waits = round_.removed
         if self._populations is not None:
-            is_lost, is_doubtful = decline_in(round_, rest, forced=self._roles.forced)
+            is_lost, is_doubtful = decline_in(round_, rest, self._roles)
             if (per_threshold := round_.start.per_threshold) is not None:
                 is_doubtful |= is_lost & (per_threshold > 0) & (round_.state > 0)
             waits |= is_doubtful & self._populations[self._active]
@@ -204,7 +209,7 @@ class AdaptiveHorizon:
         good, going_on = finished & ~failed, ~(finished | failed)
         if good.any():
             last, at_rest = (round_, rest) if good.all() else take((round_, rest), good)
-            spectrum = spectrum_of(last, at_rest, forced=self._roles.forced)
+            spectrum = spectrum_of(last, at_rest, self._roles)
             measured = {**spectrum._asdict(), "state": last.state, "time_measured": last.time}
             for name, values in measured.items():
                 results[name][self._active[good]] = values
@@ -224,8 +229,8 @@ class AdaptiveHorizon:
     def _record_survivors(self, rows: np.ndarray, round_: Round, rest: Rest) -> None:
         """For these active members, which have finished."""
         forced, numbers = self._roles.forced, self._active[rows]
-        is_lost = decline_in(round_, rest, forced=forced).is_lost | round_.removed
-        at_rest = rest.steady & (not forced)
+        is_lost = decline_in(round_, rest, self._roles).is_lost | round_.removed
+        at_rest = rest.steady & self._roles.autonomous
         present = self._record_present(numbers, round_.start, round_.state, is_lost, at_rest)
         is_cycle = self.results["regime"][numbers] == Regime.CYCLE
         if self._horizon.finds_periods and is_cycle.any():

@@ -1,5 +1,6 @@
 """The equilibrium that Newton's method finds from where a round ended, and its eigenvalues."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,7 @@ def equilibrium_near(
     """
     start, live, here = round_.start, independent(round_.start), round_.state.astype(np.float64)
     rhs, jacobian = linearised(sweep.field, start, here)
+    rates_of = functools.partial(_eigenvalues, is_map=sweep.field.is_map)
     # A component can also stand still because its steps are lost in rounding.
     moving = live & ((extent > 0) | (rhs != 0))
     block = moving[:, :, None] & moving[:, None, :]
@@ -62,7 +64,7 @@ def equilibrium_near(
     allowed = start.rtol[:, None] * _LEAST_SIZE * extent + round_.tolerance
 
     is_balanced = (abs(rhs) <= (abs(jacobian) * round_.noise[:, None, :]).sum(axis=2)).all(axis=1)
-    rate_here, previous = _eigenvalues(jacobian, moving)[:, 0].real, jacobian.copy()
+    rate_here, previous = rates_of(jacobian, moving)[:, 0].real, jacobian.copy()
     first = jacobian.copy()
     units = balanced_units(jacobian, start.tangent_scale, 1 / round_.time)
 
@@ -98,11 +100,11 @@ def equilibrium_near(
         True,
     )
 
-    values = _eigenvalues(jacobian, live)
-    fastest = np.fmax.reduce(abs(values), axis=1, initial=0)
+    values = rates_of(jacobian, live)
+    fastest = np.fmax.reduce(abs(values), axis=1, initial=0, where=values.real > -np.inf)
     rate_there, has_held = values[:, 0].real.copy(), (moving != live).any(axis=1)
     if has_held.any():
-        rate_there[has_held] = _eigenvalues(jacobian[has_held], moving[has_held])[:, 0].real
+        rate_there[has_held] = rates_of(jacobian[has_held], moving[has_held])[:, 0].real
 
     # Rounding moves a repeated eigenvalue much more than a simple one, so its effect is measured.
     # That of the state matters only where it could change the sign of the greatest.
@@ -112,8 +114,13 @@ def equilibrium_near(
     shaken, rows = jacobian.copy(), np.flatnonzero(abs(rate_there) <= rounding**0.25 * fastest)
     if len(rows):
         shaken[rows] = linearised(sweep.field, take(start, rows), there[rows] * shake[0])[1]
-    errors = abs(_eigenvalues(previous + (shaken * shake[1:] - jacobian), live).real - values.real)
+    with np.errstate(invalid="ignore"):
+        errors = abs(rates_of(previous + (shaken * shake[1:] - jacobian), live).real - values.real)
     errors += rounding * fastest[:, None]
+    if sweep.field.is_map:  # A multiplier is known to within the rounding of 1.
+        with np.errstate(over="ignore"):
+            errors = np.fmin(errors + rounding * np.exp(-values.real), abs(values.real))
+        errors[values.real == -np.inf] = 0
     found &= np.isfinite(errors).sum(axis=1) == live.sum(axis=1)
     rates = rate_here, rate_there, fastest
     return Nearby(found, vanishing, abs(there - here), is_balanced, values.real, errors, *rates)
@@ -135,12 +142,19 @@ def _least_squares(matrices: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     return solutions[:, :, 0]
 
 
-def _eigenvalues(matrices: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """Those of the blocks of the components `among`, greatest real part first, and then NaN."""
+def _eigenvalues(matrices: np.ndarray, among: np.ndarray, *, is_map: bool) -> np.ndarray:
+    """Those of the blocks of the components `among`, greatest real part first, and then NaN.
+
+    A map's matrices are those of its change, and it gets the logarithms of its multipliers.
+    """
     values, sizes = np.full(among.shape, complex(np.nan, np.nan)), among.sum(axis=1)
     for size in np.unique(sizes[sizes > 0]):
         rows = np.flatnonzero(sizes == size)
         kept = np.nonzero(among[rows])[1].reshape(-1, size)
         blocks = matrices[rows[:, None, None], kept[:, :, None], kept[:, None, :]]
         values[rows, :size] = eigenvalues_of(blocks)
-    return values
+    if not is_map:
+        return values
+    with np.errstate(all="ignore"):
+        logs = np.log(1 + values)
+    return np.take_along_axis(logs, np.argsort(-logs.real, axis=1), axis=1)

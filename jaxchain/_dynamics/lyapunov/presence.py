@@ -55,7 +55,7 @@ def decline_of(low: np.ndarray, high: np.ndarray) -> Decline:
     return Decline(is_lost | is_gone, is_falling & (total >= _DOUBTFUL_FALL) & ~is_sure & ~is_gone)
 
 
-def decline_in(round_: Round, rest: Rest, *, forced: bool) -> Decline:
+def decline_in(round_: Round, rest: Rest, roles: Roles) -> Decline:
     """That of a round. A member at rest is judged by its equilibrium."""
     is_lost, is_doubtful = decline_of(round_.low, round_.high)
     start, end, peaks = round_.start, round_.end, round_.high
@@ -65,7 +65,7 @@ def decline_in(round_: Round, rest: Rest, *, forced: bool) -> Decline:
     has_grown = (end.underflowed == start.underflowed) & (end.augmented > start.augmented)[:, 0]
     is_lost &= ~((end.underflowed < start.underflowed) | (has_grown & (end.underflowed > 0)))
     is_lost |= (round_.high[:, 3] <= round_.noise) & (start.relative == 0)
-    at_rest = (rest.steady & (not forced))[:, None]
+    at_rest = (rest.steady & roles.autonomous)[:, None]
     return Decline(np.where(at_rest, rest.vanishing, is_lost), is_doubtful & ~at_rest)
 
 
@@ -74,7 +74,9 @@ def confirmed(
 ) -> np.ndarray:
     """`is_lost`, without those that the others would keep from zero: by an influx, or for members
     that are `at_rest` in these `states` by letting it invade."""
-    is_lost, rows = is_lost.copy(), np.flatnonzero(is_lost.any(axis=1))
+    # A jump or an iterate may have changed a sign that the field alone would keep.
+    is_lost = is_lost & ~(states < -members.noise(states))
+    rows = np.flatnonzero(is_lost.any(axis=1))
     while len(rows):
         some, without = take(members, rows), np.where(is_lost[rows], 0, states[rows]).astype(float)
         rates, jacobians = linearise(sweep.field, without, some.params, LARGE_TILE)

@@ -4,6 +4,7 @@ A member is steady if it behaves as a nearby stable equilibrium's linearisation 
 eigenvalue can tell, if its motion has died away and nothing there grows.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,7 @@ _MIN_E_FOLDINGS = 1  # A round must be this long for a rate of decay to show.
 _NO_E_FOLDINGS, _NO_RELATIVE_RATE = 0.01, 1e-10
 _NEAR_EQUILIBRIUM = 0.01  # Of a component's range since the start: further off, it is another one.
 _CLEAR = 10  # Errors: an eigenvalue that is further from zero has a sign, however small it is.
+_SUPERSTABLE = -10  # An exponent of a map.
 MIN_PERIODS = 2  # Of the forcing. A shorter round may have seen only a quiet season.
 
 
@@ -69,7 +71,9 @@ def rest_of(
 
     no, blank = np.zeros(len(state), bool), np.full(state.shape, np.nan)
     rest = Rest(no, no.copy(), no.copy(), blank, blank.copy(), np.zeros(state.shape, bool))
-    if roles.forced:
+    if sweep.field.noise:
+        return rest
+    if not roles.autonomous:
         quiet = (still | (slowing & (ranges[:, 2] <= _GONE * extent))).all(axis=1)
         return rest._replace(steady=quiet & _is_stable_under_forcing(round_, extent, period))
 
@@ -86,8 +90,9 @@ def rest_of(
     # stable equilibrium the measured exponent would be zero. It is an absent species' if the
     # tangent vectors are too few to keep within the face.
     with np.errstate(invalid="ignore"):
-        is_linear = _agrees(near.rate_here, near.rate_there)
-        as_measured = _agrees(top[rows], near.rate_there) | _agrees(top[rows], near.exponents[:, 0])
+        agrees = functools.partial(_agrees, at_once=_SUPERSTABLE if sweep.field.is_map else -np.inf)
+        is_linear = agrees(near.rate_here, near.rate_there)
+        as_measured = agrees(top[rows], near.rate_there) | agrees(top[rows], near.exponents[:, 0])
     attracts = near.rate_there * time < -_MIN_E_FOLDINGS
     is_sink = near.found & attracts & as_measured & is_linear
     # A start on an equilibrium stays there, stable or not. An orbit that rounding has put on a
@@ -120,8 +125,10 @@ def rest_of(
     return rest
 
 
-def _agrees(rate: np.ndarray, eigenvalue: np.ndarray) -> np.ndarray:
-    return abs(rate - eigenvalue) <= _RATE_MISMATCH * abs(eigenvalue)
+def _agrees(rate: np.ndarray, eigenvalue: np.ndarray, at_once: float) -> np.ndarray:
+    # A map may contract faster than any rate, or than its rounding can show.
+    both_vanish = np.maximum(rate, eigenvalue) < at_once
+    return (abs(rate - eigenvalue) <= _RATE_MISMATCH * abs(eigenvalue)) | both_vanish
 
 
 def _is_stable_under_forcing(round_: Round, extent: np.ndarray, period: np.ndarray) -> np.ndarray:

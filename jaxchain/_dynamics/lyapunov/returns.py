@@ -102,6 +102,22 @@ class Returns(Observer):
         )
         return Observation(state)
 
+    def observe_jump(self, state: _ReturnState, step: Step) -> _ReturnState:
+        """Returns are found between jumps, or at whole periods of a forcing or a map."""
+        best, change = state.best, step.after - step.before
+        early = step.ode.rhs(step.t, step.before)
+        late = step.ode.rhs(step.t + step.h, step.after)
+        between = jnp.where(change == 0, early, change)
+        peaks = best.peaks + ((early > 0) & (between <= 0)) + ((between > 0) & (late <= 0))
+        low, high = jnp.minimum(best.low, step.after), jnp.maximum(best.high, step.after)
+        offset = state.weights * (step.before - state.origin)
+        return state._replace(
+            best=best._replace(low=low, high=high, peaks=peaks, rate=late),
+            noise=NOISE_TOLERANCES * step.ode.allowed.at(abs(step.before)),
+            has_left=state.has_left
+            | (jnp.sum((state.weights * change) ** 2 + offset**2) > _AWAY**2),
+        )
+
     def row(self, state: _ReturnState, y: jax.Array) -> Return:
         return state.best._replace(state=y)
 

@@ -25,6 +25,9 @@ _NOISE_RANGE = 300
 _SAME_DISTANCE = 1.5  # The ratio within which two typical distances agree, given their scatter.
 _CURVE = 1.3  # The greatest estimated dimension of a curve, which folds and corners raise above 1.
 _MIN_QUERIES = 32  # Fewer say nothing of a dimension.
+_ITERATES = 2048
+# Of a map's ranges: a lasting change in them, a return, and one that closes the orbit.
+_SAME_RANGE, _RETURNED, _CLOSED = 0.05, 0.1, 1e-9
 # A forced model's state leaves out the phase of the forcing. Delayed copies bring it back.
 _DELAYS = np.array([0, 1 / 1013, 1 / 293, 1 / 97])
 
@@ -57,6 +60,29 @@ def shape_of(sweep: Sweep, roles: Roles, round_: Round) -> Shape:
             )
             shapes.append(_measure(points, turns))
     return Shape(*map(np.array, zip(*shapes, strict=True)))
+
+
+def shape_of_iterates(sweep: Sweep, roles: Roles, round_: Round) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each orbit of a map `recurs`, and whether it is `closed`: a finite set of points."""
+    found = []
+    for first in range(0, len(round_.time), _BATCH):
+        batch = take(round_, slice(first, first + _BATCH))
+        start = batch.start.continued_from(batch.end)._replace(span=np.ones_like(batch.time))
+        start = start._replace(augmented=start.augmented[:, :1], tangent_basis=None)
+        orbits, _ = sweep.integrate(Observer(), start, np.arange(float(_ITERATES)))
+        orbits = roles.watched(orbits)
+        ranges = np.minimum(batch.ranges, roles.full_turns(start.params)[:, None])
+        units = np.maximum(ranges[:, 3], _NOISE_RANGE * batch.noise)[:, None]
+        with np.errstate(all="ignore"):
+            gaps = np.nan_to_num(roles.wrapped(start.params, orbits[:, 1:] - orbits[:, :1]) / units)
+        nearest = np.where(
+            np.isfinite(orbits).all(axis=(1, 2)), abs(gaps).max(axis=2).min(axis=1), np.inf
+        )
+        # A spiral comes back too, but its range changes.
+        is_steady = abs(ranges[:, 3] - ranges[:, 0]) <= _SAME_RANGE * units[:, 0]
+        found.append((is_steady.all(axis=1) & (nearest < _RETURNED), nearest < _CLOSED))
+    recurs, closed = map(np.concatenate, zip(*found, strict=True))
+    return recurs, closed
 
 
 def _coordinates(orbit: np.ndarray, noise: np.ndarray, full_turns: np.ndarray) -> np.ndarray:

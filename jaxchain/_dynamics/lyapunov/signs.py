@@ -39,7 +39,7 @@ def signs_of(round_: Round, counted: np.ndarray) -> Signs:
     e_foldings, error = round_.averages.exponents * time, round_.averages.errors * time
     bias = round_.averages.bias * round_.time
     keeps_volume = is_full_spectrum(round_) & (
-        abs(np.sum(e_foldings * counted, axis=1)) <= _CONSERVATIVE * (ZERO + bias)
+        abs(np.sum(e_foldings, axis=1, where=counted)) <= _CONSERVATIVE * (ZERO + bias)
     )
     near_zero = abs(e_foldings) <= _ERRORS_NEAR_ZERO * error
     is_precise = (

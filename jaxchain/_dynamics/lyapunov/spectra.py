@@ -47,8 +47,8 @@ def lyapunov(
 
     The result has `exponents` and `exponents_error` (members..., order), largest first, and
     `kaplan_yorke`, `converged` and the last `state`. An error is the half-width of a 95%
-    interval. It cannot know of behaviour that the run was too short to meet, and derivatives
-    do not see a jump in the field.
+    interval. It cannot know of behaviour that the run was too short to meet. A map's exponents are
+    per iterate, and one is minus infinity where a map or a reset flattens a direction.
 
     >>> spring = Model(lambda t, y, p: (y[1], -2 * y[0] - 3 * y[1]), state={"x": 1.0, "v": 0.0})
     >>> lyapunov(spring).exponents.values.round(9).tolist()
@@ -130,6 +130,10 @@ def _horizon(
 
 def _spectra(sweep: Sweep, horizon: Horizon, count: int) -> xr.Dataset:
     """The result of either verb, with `count` exponents."""
+    sweep.warn_of_unseen_switches()
+    sweep.check_times(time=horizon.time)
+    if sweep.field.is_map and (horizon.time or INTERVALS) < INTERVALS:
+        raise InputError(f"An exponent's error needs a time of at least {INTERVALS} iterates.")
 
     def work(members: Member, progress: Progress) -> dict[str, np.ndarray]:
         found = measure(sweep, horizon, members, progress)[0]
@@ -147,7 +151,7 @@ def _spectra(sweep: Sweep, horizon: Horizon, count: int) -> xr.Dataset:
         "period": Variable((), np.float64, "least period of a cycle", is_new=True),
         "n_peaks": Variable((), np.int16, "peaks in a cycle's period", is_new=True),
     }
-    if horizon.finds_periods and roles_of(sweep).forced:
+    if horizon.finds_periods and not roles_of(sweep).autonomous:
         of_cycles["n_periods"] = Variable((), np.int16, N_PERIODS, is_new=True)
     if horizon.finds_periods and roles_of(sweep).angles:
         of_cycles["winding"] = Variable(("component",), np.int16, WINDING, is_new=True)

@@ -140,7 +140,7 @@ def forcing_of(function: Field, field: Field) -> Forcing:
         )
 
     clocks = [place for place, rate in enumerate(graph.rhs) if is_clock(rate)]
-    return Forcing(graph_of(function), clocks, constants.tolist())
+    return Forcing(graph_of(function.flow), clocks, constants.tolist())
 
 
 def _gate_of(node: Node, place: int) -> tuple[Node | None, bool]:

@@ -37,6 +37,7 @@ from jaxchain._util.cache import cached
 from jaxchain._util.jit import on_host
 
 from . import large
+from .changes import combined_rates
 
 _MAX_UNROLLED_POWER = 16
 
@@ -197,7 +198,8 @@ def _opaque(graph: Graph, name: str, args: list[Node], results: list[Any]) -> li
 
 @cached
 def graph_of(field: Field) -> FieldGraph:
-    """The field's graph. That of a field too large to translate is opaque as a whole."""
+    """The field's graph, with any jumps and noise as in `changes.py`. That of a field too large
+    to translate is opaque as a whole."""
     layout = field.layout
     time = jax.ShapeDtypeStruct((), np.float64)
     state = jax.ShapeDtypeStruct((layout.dimension,), field.dtype)
@@ -211,17 +213,28 @@ def graph_of(field: Field) -> FieldGraph:
 
         return *inputs(graph, (time, state)), [*map(parameter, params)]
 
-    t, y, p = arguments(graph := Graph())
-    try:
+    def translated(function: Field) -> np.ndarray:
         # The caller may be inside a trace of its own.
         with on_host(), jax.core.eval_context():
-            rhs = _Reader(graph).call(field, (time, state, params), (t, y, p))
+            return _Reader(graph).call(function, (time, state, params), (t, y, p))
+
+    def opaque(function: Field) -> np.ndarray:
+        read = [*[t.item()] * function.time_dependent, *y, *_nodes_read(p)]
+        return _opaque(graph, "field", read, [jax.ShapeDtypeStruct(function.shape, field.dtype)])[0]
+
+    def unknown() -> Node:
+        node = graph.node("opaque", field.dtype, (), (_LARGE + "name", len(graph.nodes)))
+        node.invariant = False
+        return node
+
+    t, y, p = arguments(graph := Graph())
+    try:
+        rhs = combined_rates(field, translated, t.item(), list(y), flat_nodes(p), unknown)
     except (Untranslatable, TypeError):  # TypeError: a value that NumPy has no type for.
         t, y, p = arguments(graph := Graph())
-        read = [*[t.item()] * field.time_dependent, *y, *_nodes_read(p)]
-        [rhs] = _opaque(graph, "field", read, [state])
+        rhs = combined_rates(field, opaque, t.item(), list(y), flat_nodes(p), unknown)
     places = {node: place for place, node in enumerate(flat_nodes(p)) if node.op == "input"}
-    return FieldGraph(t.item(), list(y), places, list(rhs.flat))
+    return FieldGraph(t.item(), list(y), places, rhs)
 
 
 def is_computable(node: Node) -> bool:

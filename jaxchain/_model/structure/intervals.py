@@ -36,6 +36,8 @@ def _range(node: Node, args: list[Interval]) -> Interval:
     name = node.detail if node.op == "function" else node.op
     if name == "input":
         return 0.0, np.inf
+    if not args:
+        return np.nan, np.nan
     if node.dtype.kind == "b":
         return 0.0, 1.0
     if name in ("sin", "cos"):

@@ -41,7 +41,17 @@ def period_of(model: Model, params: np.ndarray, field: Field | None = None) -> n
         return np.array([declared_period(model, field.layout.param_values(p)) for p in params])
     if model.period is not None:
         return np.full(len(params), model.period)
-    return periods_in(field, None, params)
+    periods = periods_in(field, None, params)
+    return _in_iterates(field, periods) if field.is_map else periods
+
+
+def _in_iterates(field: Field, periods: np.ndarray) -> np.ndarray:
+    """The least whole multiple of each period. A map that reads no time repeats at each iterate."""
+    roles = dependence_of(field)
+    if not (field.time_dependent or (roles.clocks & ~roles.counters).any()):
+        return np.ones(len(periods))
+    distinct, inverse = np.unique(periods, return_inverse=True)
+    return np.round([_common_period(np.array([1, 1 / each])) for each in distinct])[inverse]
 
 
 def angles_of(model: Model, field: Field | None = None) -> dict[str, float]:

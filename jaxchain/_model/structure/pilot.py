@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxchain._model.derivatives import value_and_jacobian
-from jaxchain._model.field import Field
+from jaxchain._model.field import Field, TracedJump
 from jaxchain._util.cache import cached
 from jaxchain._util.jit import on_host, quick_jit
 
@@ -25,6 +25,7 @@ from .switches import timing_of
 
 _STEPS, _RTOL = 500, 3e-3
 _LONGEST = 1e18  # Times the shortest time scale.
+_LATE = 0.9  # Of a step: a jump is made at its end if it is set off no earlier than this.
 _PAST = 1e-12  # Of the time.
 _NEGLIGIBLE = 1e-3  # Of its range: a falling component is not followed accurately below this.
 
@@ -45,6 +46,8 @@ def pilot_run(
 
     `guess` stands in for the range of each component until it has moved.
     """
+    if field.next_state:
+        return _iterates(field.next_state, state, params)
     at = functools.partial(_linearisation, _compiled(field), params)
     one_sign = keeps_sign(field, state[None], params[None])[0]
     judged = ~dependence_of(field).counters
@@ -53,22 +56,63 @@ def pilot_run(
         here = at(0.0, state)
         for _ in range(_STEPS):
             t, y, extent = times[-1], orbit[-1], np.maximum(high - low, _NEGLIGIBLE * guess)
-            h = min(h, _until_switch(field, t, h, y, params))
+            due = [_next_jump(jump, t, params) for jump in field.jumps]
+            h = min(h, _until_switch(field, t, h, y, params), *(time - t for time in due))
             new, error = rosenbrock_step(at, here, t, h, y, extent)
             size = np.maximum(abs(y), abs(new))
             invades = one_sign & (y * here[0] > 0)
             allowed = _RTOL * np.minimum(size + _NEGLIGIBLE * extent * ~invades, extent)
             norm = np.max(abs(error) / (allowed + ROUNDING * size))
+            crossings = [_crossing(jump, t, h, y, new, params) for jump in field.jumps]
+            if min(crossings, default=1) < _LATE and h > _PAST * t:
+                h *= min(crossings) * (1 + (1 - _LATE) / 2)
+                continue
             if norm <= 1 and np.isfinite(new).all():
                 new = np.where(one_sign & (y * new <= 0) & (y != 0), 1e-3 * y, new)
+                for jump, time, crossing in zip(field.jumps, due, crossings, strict=True):
+                    if crossing <= 1 or time <= (t + h) * (1 + _PAST):
+                        times, orbit = [*times, t + h], [*orbit, new]
+                        new = linearisation_at(jump.reset, t + h, new, params)[0]
                 times, orbit, here = [*times, t + h], [*orbit, new], at(t + h, new)
                 low, high = np.minimum(low, new), np.maximum(high, new)
                 rounding = 0.01 * ROUNDING * abs(here[1]) @ abs(new)
-                at_rest = ((abs(here[0]) <= rounding) | ~judged).all() and not field.time_dependent
+                at_rest = ((abs(here[0]) <= rounding) | ~judged).all() and not field.reads_time
                 if at_rest or t > _LONGEST * time_scale:
                     break
             h *= np.clip(0.8 * norm ** (-1 / 3), 0.2, 5) if norm >= 0 else 0.2
     return np.array(times), np.array(orbit)
+
+
+def _iterates(next_state: Field, y: np.ndarray, params: np.ndarray) -> tuple[np.ndarray, ...]:
+    """A map's pilot run."""
+    orbit = [y]
+    while len(orbit) < _STEPS:
+        y = linearisation_at(next_state, len(orbit) - 1.0, y, params)[0]
+        if not (abs(y) < _LONGEST * (1 + abs(orbit[0]).max())).all():
+            break
+        orbit.append(y)
+    return np.arange(float(len(orbit))), np.array(orbit)
+
+
+def _next_jump(jump: TracedJump, t: float, params: np.ndarray) -> float:
+    """The time of a timed jump's next instant. One at time 0 comes just after that."""
+    if jump.is_periodic:
+        period = jump.period_at(params)
+        return float((np.floor(t / period + _PAST - jump.phase) + 1 + jump.phase) * period)
+    later = (time or _PAST * jump.times[-1] or _PAST for time in jump.times)
+    return next((time for time in later if time > t * (1 + _PAST)), np.inf)
+
+
+def _crossing(
+    jump: TracedJump, t: float, h: float, y: np.ndarray, new: np.ndarray, params: np.ndarray
+) -> float:
+    """The fraction of a step at which it sets off the jump, or infinity."""
+    if jump.when is None:
+        return np.inf
+    ends = (t, y), (t + h, new)
+    first, last = (linearisation_at(jump.when, *end, params)[0].item() for end in ends)
+    crosses = first * last <= 0 and first != 0 and first * jump.direction <= 0
+    return first / (first - last) if crosses else np.inf
 
 
 def _until_switch(field: Field, t: float, h: float, y: np.ndarray, params: np.ndarray) -> float:
@@ -126,7 +170,7 @@ def _compiled(field: Field) -> Callable[[np.ndarray], jax.Array]:
         try:
             value, jacobian = value_and_jacobian(rhs, flat[: count + 1])
         except (TypeError, ValueError, NotImplementedError):
-            value, jacobian = rhs(flat[: count + 1]), jnp.zeros((count, count + 1))
+            value, jacobian = rhs(flat[: count + 1]), jnp.zeros((*field.shape, count + 1))
         return jnp.column_stack([value, jnp.where(jnp.isfinite(jacobian), jacobian, 0)])
 
     return quick_jit(linearisation)
