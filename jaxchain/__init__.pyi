@@ -9,7 +9,7 @@ from ._bifurcation.cascade import cascade as cascade
 from ._bifurcation.connection_search import connections as connections
 from ._bifurcation.connections.manifolds import manifolds as manifolds
 from ._bifurcation.connections.plane import phase_plane as phase_plane
-from ._bifurcation.cycles.find import cycle as cycle
+from ._bifurcation.cycle import cycle as cycle
 from ._bifurcation.equilibria.find import equilibria as equilibria
 from ._bifurcation.equilibria.find import equilibrium as equilibrium
 from ._bifurcation.equilibria.stability import stability as stability

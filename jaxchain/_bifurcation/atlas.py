@@ -21,6 +21,7 @@ from jaxchain._util.threads import meanwhile
 
 from .results.branch_rows import with_curves
 from .results.source import Source
+from .shooting.scope import needs_shooting
 from .surveys.cycles import CycleSurvey
 from .surveys.equilibria import EquilibriumSurvey, warn_of_caveats
 from .surveys.patches import RegimeMap, edge_of, largest_piece
@@ -53,17 +54,19 @@ def atlas(
     With `cycles`, it also follows the cycles from the Hopf points on those lines, and adds the
     curves of their folds, first two doublings, torus points, invasions and connections, and those
     that leave points of codimension 2. It adds the curves round each cycle that has a thousandth of
-    the map or more. That takes longer than the map. A periodically forced model has only those.
+    the map or more. That takes longer than the map. A periodically forced model has only those, and
+    so has one with jumps. A map has those, and the curves of its fixed points.
     """
     grid = _grid(over)
     bounds = {name: (values.min(), values.max()) for name, values in grid.items()}
     equations, box = equations_in("atlas", model, bounds, takes_forcing=True)
-    source, cycles = Source(equations), cycles or equations.is_forced
+    source, cycles = Source(equations), cycles or equations.is_forced or needs_shooting(model)
     members_of(model, grid)
     survey = EquilibriumSurvey(source, box, (0, 1), equations.params, every_equilibrium=True)
-    lines = [] if equations.is_forced else survey.grid(_LINES)
-    scans = [partial(survey.scan, *line) for line in lines]
+    lines = [] if equations.is_forced or model.jumps else survey.grid(_LINES)
     cycle_survey = CycleSurvey(source, survey)
+    scan = cycle_survey.scan_fixed_points if model.discrete else survey.scan
+    scans = [partial(scan, *line) for line in lines]
     cycle_scans = [partial(cycle_survey.catch_up, n + 1) for n in range(len(scans) * cycles)]
     with meanwhile(scans + cycle_scans, has_room=options.get("threads") != 1):
         result = regimes(model, grid, time=time, transient=transient, patience=patience, **options)
@@ -71,11 +74,13 @@ def atlas(
     regime_map = RegimeMap(result, box)
     edge = edge_of(regime_map.regime == Regime.STEADY)
     for _ in range(_EXTRA_LINES * bool(lines)):
-        edge &= ~regime_map.cells_near(survey.curves.branches)
+        edge &= ~regime_map.cells_near(
+            survey.curves.branches + cycle_survey.curves * model.discrete
+        )
         if not len(cells := np.argwhere(largest := largest_piece(edge))):
             break
         across = int(np.ptp(cells, axis=0).argmin())
-        survey.scan(across, regime_map.axes[1 - across][int(np.median(cells[:, 1 - across]))])
+        scan(across, regime_map.axes[1 - across][int(np.median(cells[:, 1 - across]))])
         edge &= ~largest
     attrs: dict[str, Any] = {"verb": "atlas"}
     if cycles:

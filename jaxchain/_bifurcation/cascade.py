@@ -9,10 +9,9 @@ from jaxchain._model.model import Model
 from jaxchain._util.checks import counting_number
 from jaxchain._util.errors import InputError, warn
 
+from . import orbital
 from .branch import Branch, source_of
-from .cycles.find import cycle
-from .cycles.starts import start_along, start_doubled
-from .cycles.tracing import trace
+from .cycle import cycle
 from .follow import as_branch, region_of
 from .results.point import Point, Points, record_of
 from .results.table import table
@@ -107,9 +106,9 @@ def cascade(
             f"A cascade has 1 free parameter. The bounds name {len(region.box.names)}."
         )
 
-    found, curve_start = Cascade(), start_along(region, point)
+    found, curve_start = Cascade(), orbital.own_branch(region, point)
     while curve_start is not None:
-        traced = trace(source, curve_start, ["period-doubling"])
+        traced = orbital.trace(source, curve_start, ["period-doubling"])
         steps, column = traced.points, region.box.columns[0]
         gaps = [
             abs(end.params - point.params)[column] if end.kind == "period-doubling" else np.inf
@@ -120,7 +119,7 @@ def cascade(
         found.append(as_branch(curve_start.kind, region.box, traced))
         if (point := traced.points[-1]).kind != "period-doubling" or len(found) == wanted:
             break
-        curve_start = start_doubled(region, point)
+        curve_start = orbital.doubled_branch(region, point)
     if not found or not found.doublings:
         ends = f": the branch {found[0].ends[0]}, and {found[0].ends[1]}" if found else ""
         raise InputError(f"This cycle does not double within the bounds{ends}.")

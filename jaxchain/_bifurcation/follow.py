@@ -10,7 +10,7 @@ from jaxchain._model.clocks import is_forced
 from jaxchain._model.derivatives import linearise
 from jaxchain._model.equations import Equations, equations_in
 from jaxchain._model.layout import Bounds
-from jaxchain._model.model import Model
+from jaxchain._model.model import Model, check_model
 from jaxchain._util.errors import InputError, unknown, warn
 
 from . import orbital
@@ -20,16 +20,16 @@ from .equilibria.find import is_isolated, nearest_point, ordinary_points
 from .equilibria.starts import EquilibriumCurveStart, perturbed_params, start_along, starts_through
 from .equilibria.tracing import trace
 from .kinds import KINDS
-from .orbits.curve import OrbitCurveStart
 from .region import Region
 from .results.branch_record import BranchRecord
 from .results.ends import Trace
 from .results.point import Point, record_of
 from .results.point_record import PointRecord
 from .results.source import Source
+from .shooting.scope import cycle_kind, is_shot
 
 _ON_THE_TOTALS = 1e-6  # Relative, and far above the error of a computed point.
-_Choice = TypeVar("_Choice", EquilibriumCurveStart, OrbitCurveStart)
+_Choice = TypeVar("_Choice", bound="EquilibriumCurveStart | orbital.CurveStart")
 
 
 def follow(
@@ -66,8 +66,12 @@ def follow(
     >>> [(point.kind, round(point.params["b1"], 9)) for point in branch.points()]
     [('hopf', 2.113786521)]
     """
-    if isinstance(start, Model) and (kind == "cycle" or (kind is None and is_forced(start))):
-        from .cycles.find import cycle  # It loads diffrax, which nothing else here needs.
+    if isinstance(start, Model):
+        check_model("follow", start)
+    if isinstance(start, Model) and (
+        kind == "cycle" or start.jumps or (kind is None and is_forced(start))
+    ):
+        from .cycle import cycle  # It loads the engines, which nothing else here needs.
 
         start = cycle(start)
     if isinstance(start, Model):
@@ -83,6 +87,13 @@ def follow(
             f"follow starts from a point or a Model, not a {type(start).__name__}.{hint}"
         )
     count = len(region.box.names)
+    if is_shot(point):
+        as_cycle = dataclasses.replace(point, kind=cycle_kind(point.kind))
+        _check_count(as_cycle, count, kind and cycle_kind(kind))
+        if kind is None and (count == 1 or KINDS[point.kind].curve):
+            kind = point.kind if count == 2 else "cycle"
+        chosen = _chosen(orbital.curve_starts(region, point, kind), which, point, kind)
+        return as_branch(chosen.kind, region.box, orbital.trace(source, chosen))
     _check_count(point, count, kind)
     is_orbit = KINDS[point.kind].family != "equilibrium"
     if kind is None and is_orbit and (count == 1 or KINDS[point.kind].curve):
@@ -256,8 +267,8 @@ def _switch(
 
 
 def _chosen(
-    starts: Iterable[OrbitCurveStart], which: int, start: PointRecord, kind: str | None
-) -> OrbitCurveStart:
+    starts: Iterable[orbital.CurveStart], which: int, start: PointRecord, kind: str | None
+) -> orbital.CurveStart:
     """The chosen curve of orbits, or an error that says why there is none."""
     needed = which + 1 if isinstance(which, int) and which >= 0 else None
     if choices := [*itertools.islice(starts, needed)]:
@@ -267,7 +278,7 @@ def _chosen(
             f"No {KINDS[kind].curve if kind else 'other curve'} was found to lead from this "
             f"{start.kind} point into the bounds. Its coefficients may allow none."
         )
-    if kind == start.kind == "cycle-branch-point":
+    if kind == start.kind and cycle_kind(kind) == "cycle-branch-point":
         raise InputError(
             "Only the invasion of a cycle by a rare species can be followed in two parameters, "
             "and it must depend on them. Follow a branch at each value of the other parameter."

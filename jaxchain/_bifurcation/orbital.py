@@ -1,6 +1,9 @@
-"""Starts and traces a curve of cycles or of connections, whichever family is asked for."""
+"""Starts and traces a curve of cycles or of connections, by collocation or by shooting."""
 
-from collections.abc import Callable, Iterable, Iterator
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import TYPE_CHECKING, TypeAlias
 
 from jaxchain._numerics.arclength.continuation import CurveNode, StopReason, continue_curve
 from jaxchain._util.errors import InputError
@@ -24,11 +27,22 @@ from .region import Region
 from .results.ends import Trace
 from .results.point_record import PointRecord
 from .results.source import Source
+from .shooting.scope import is_shot
+
+if TYPE_CHECKING:
+    from .shooting.starts import ShootingStart
+
+# Shooting is imported at need, since it brings in the integrator.
+CurveStart: TypeAlias = "OrbitCurveStart | ShootingStart"
 
 
-def curve_starts(region: Region, start: PointRecord, kind: str | None) -> Iterator[OrbitCurveStart]:
+def curve_starts(region: Region, start: PointRecord, kind: str | None) -> Iterator[CurveStart]:
     """The curves of `kind` that leave a point, with the usual choice first. At a cycle's point of
     codimension 2, no kind stands for any."""
+    if is_shot(start):
+        from .shooting import starts
+
+        return starts.curve_starts(region, start, kind)
     family, meeting = KINDS[start.kind].family, dict(MEETING.get(start.kind, ()))
     found: Iterable[OrbitCurveStart | None]
     if kind is None or kind in meeting:
@@ -70,11 +84,32 @@ def _doubled_and_first(region: Region, start: PointRecord) -> list[OrbitCurveSta
     return [doubled, start_along(region, start)] if doubled else []
 
 
-def trace(source: Source, curve_start: OrbitCurveStart) -> Trace:
-    """The continuation of a curve of cycles or of connections, from its start."""
-    return (cycles if KINDS[curve_start.kind].family == "cycle" else connections).trace(
-        source, curve_start
-    )
+def own_branch(region: Region, cycle: PointRecord) -> CurveStart | None:
+    """The branch of cycles that passes through this one."""
+    if is_shot(cycle):
+        from .shooting import starts
+
+        return starts.start_along(region, cycle, "cycle")
+    return start_along(region, cycle)
+
+
+def doubled_branch(region: Region, doubling: PointRecord) -> CurveStart | None:
+    if is_shot(doubling):
+        from .shooting import starts
+
+        return starts.start_doubled(region, doubling)
+    return start_doubled(region, doubling)
+
+
+def trace(source: Source, curve_start: CurveStart, until: Collection[str] = ()) -> Trace:
+    """The continuation of a curve from its start. One of cycles ends at any kind in `until`."""
+    if not isinstance(curve_start, OrbitCurveStart):
+        from .shooting import tracing
+
+        return tracing.trace(source, curve_start, until)
+    if KINDS[curve_start.kind].family == "cycle":
+        return cycles.trace(source, curve_start, until)
+    return connections.trace(source, curve_start)
 
 
 def at_a_bound(
@@ -84,6 +119,10 @@ def at_a_bound(
 
     It goes the way that it went before if `sense` is 1, and back if that is -1.
     """
+    if is_shot(start):
+        from .shooting import tracing
+
+        return tracing.at_a_bound(region, start, kind, sense, margin)
     if KINDS[start.kind].family != KINDS[kind].family or start.arrival is None:
         return None
     if (curve_start := _along(region, start, kind)) is None:

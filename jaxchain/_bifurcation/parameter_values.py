@@ -54,7 +54,7 @@ def _between(branch: BranchRecord, index: int, axis: int, target: float) -> Poin
         (high if below else low)[axis] = target
         region = Region(equations, field, box._replace(low=low, high=high), negative=True)
         margin = axis + below * len(box.names)
-        if KINDS[branch.kind].family != "equilibrium":
+        if start.orbit or KINDS[branch.kind].family != "equilibrium":
             if found := orbital.at_a_bound(region, start, branch.kind, sense, margin):
                 return found
             continue

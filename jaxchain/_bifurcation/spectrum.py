@@ -27,6 +27,7 @@ _NEAR_AXIS = 1e-4
 # Of the real part. Rounding splits a double real eigenvalue into a pair with a smaller imaginary
 # part.
 _SPIRAL = 1e-6
+_ON_THE_CIRCLE = 1e-11
 
 
 class Spectra(NamedTuple):
@@ -64,8 +65,33 @@ def spectra_at(
         pivots, matrix, _ = constraints.pivoted_at(jacobians, states)
         within = [in_units(x - x @ matrix, units) for x in (jacobians, nearby)]
         found = _spectra_within(within, pivots, critical)
+    if field.is_map:
+        found = _of_a_map(found, 0 if constraints is None else pivots.sum(axis=1, keepdims=True))
     found.type[np.isnan(states).any(axis=1)] = EquilibriumType.NONE
     return found
+
+
+def _of_a_map(of_change: Spectra, totals: np.ndarray | int) -> Spectra:
+    """The spectra of fixed points, from those of the change that an iterate makes. So many
+    eigenvalues of exactly zero belong to totals and counters."""
+    is_zero = of_change.eigenvalues == 0
+    is_total, values = is_zero & (is_zero.cumsum(axis=1) <= totals), 1 + of_change.eigenvalues
+    stable, unstable, types = by_multipliers(np.where(is_total, 0, values), np.zeros_like(is_total))
+    is_rough = of_change.type == EquilibriumType.NOT_SMOOTH
+    types = np.where(is_rough, of_change.type, types).astype(of_change.type.dtype)
+    values = np.take_along_axis(values, np.lexsort([-values.imag, -abs(values)]), axis=1)
+    return Spectra(values, unstable, stable & ~is_rough, types)
+
+
+def by_multipliers(multipliers: np.ndarray, is_critical: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For each row: whether it is stable, how many are outside the unit circle, and its type."""
+    sizes = abs(multipliers)
+    is_neutral = is_critical | (abs(sizes - 1) < _ON_THE_CIRCLE)
+    inside, outside = (sizes < 1) & ~is_neutral, (sizes > 1) & ~is_neutral
+    is_saddle = (inside & (sizes > 0)).any(axis=1) & outside.any(axis=1)
+    spirals = (abs(multipliers.imag) > _SPIRAL * sizes).any(axis=1)
+    types = EquilibriumType.of(is_neutral.any(axis=1), is_saddle, spirals)
+    return inside.all(axis=1), outside.sum(axis=1), types
 
 
 @np.errstate(invalid="ignore")

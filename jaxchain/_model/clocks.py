@@ -5,6 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxchain._util.errors import InputError
+
 from .arguments import flat_rhs
 from .field import Field
 from .layout import Layout
@@ -17,7 +19,7 @@ from .values import entries
 def is_forced(model: Model) -> bool:
     """Whether the field reads the time, or is periodic in clocks of its own."""
     field = field_of(model)
-    return field.time_dependent or without_clocks(model, field) is not model
+    return field.reads_time or without_clocks(model, field) is not model
 
 
 def without_clocks(model: Model, trace: Field | None = None) -> Model:
@@ -31,6 +33,11 @@ def without_clocks(model: Model, trace: Field | None = None) -> Model:
     clocks = np.flatnonzero(roles.clocks & ~roles.counters)
     if not len(clocks) or np.isnan(period_of(model, params, trace)[0]):
         return model
+    if trace is not trace.flow:
+        raise InputError(
+            f"{layout.components[clocks[0]]} is a clock that forces {model.name}. The cycles of a "
+            "map, or of a model with jumps, need that written with the time t."
+        )
     rhs, initial = flat_rhs(model), layout.flat_state(model.state)
 
     def field(t: Any, y: Any, p: dict[str, Any]) -> Any:

@@ -57,11 +57,11 @@ class Equations:
     ) -> None:
         check_model(verb, model)
         self.model = model.replace(**model.state, **model.params)
-        self._trace = trace = field_of(self.model)
+        self.trace = trace = field_of(self.model)
         self.timed_model = without_clocks(self.model, trace) if takes_forcing else self.model
         is_same = self.timed_model is self.model
         self.field = self._own_field = trace if is_same else field_of(self.timed_model)
-        self.is_forced = self.field.time_dependent
+        self.is_forced = self.field.reads_time
         if self.is_forced and not takes_forcing:
             raise InputError(
                 f"The field of {model.name} depends on the time t, so it has no equilibria for "
@@ -102,7 +102,7 @@ class Equations:
                 f"it has no equilibria or cycles for {verb} to use. If the forcing does repeat, "
                 "declare it with Model(..., period=...). Otherwise use simulate or regimes."
             )
-        if self.model.period is None:
+        if self.model.period is None or self.model.discrete:
             return
         state = self.state + 0.1 * sizes(self.state) * generic_numbers(len(self.state))
         now, later = (
@@ -125,7 +125,7 @@ class Equations:
 
     def forcing_period(self, params: np.ndarray) -> Any:
         """The period of the forcing at these parameters, or at each row of them; or NaN."""
-        periods = period_of(self.model, np.atleast_2d(self.own(params)), self._trace)
+        periods = period_of(self.model, np.atleast_2d(self.own(params)), self.trace)
         return periods.reshape(params.shape[:-1])[()]
 
     @functools.cached_property
@@ -135,7 +135,7 @@ class Equations:
 
     @functools.cached_property
     def _usual_turns(self) -> dict[str, float]:
-        return angles_of(self.model, self._trace)
+        return angles_of(self.model, self.trace)
 
     def full_turns(self, params: np.ndarray) -> np.ndarray:
         """Each angle's full turn (..., component) at these parameters, and zero for the rest."""

@@ -29,12 +29,29 @@ def probe_of(equations: Equations) -> str:
     params = own + 0.01 * generic_numbers(2, len(own)) * np.where(own == 0, 1, own)
     freed = np.tile(equations.params[len(own) :], (2, 1))
     rhs, _ = linearise(equations.field, states, np.hstack([params, freed]), times=_TIMES)
-    return json.dumps([array.tolist() for array in (states, params, rhs)])
+    others = _of_other_parts(equations.trace, states, params)
+    return json.dumps([array.tolist() for array in (states, params, rhs, *others)])
+
+
+def _of_other_parts(field: Field, states: np.ndarray, params: np.ndarray) -> list[np.ndarray]:
+    """Numbers that tell a map from a flow, and one model's jumps from another's."""
+    found = [np.ones(1)] * field.is_map
+    for jump in field.jumps:
+        found += [linearise(part, states, params, times=_TIMES)[0] for part in jump[:2] if part]
+        period = jump.period_at(params[0]) if jump.is_periodic else 0
+        found.append(np.array([jump.direction, jump.phase, period, *jump.times], float))
+    return found
 
 
 def matches_probe(field: Field, probe: str) -> bool:
     """Whether a field with the same layout has the values that `probe_of` recorded."""
-    states, params, recorded = map(np.array, json.loads(probe))
+    states, params, recorded, *others = map(np.array, json.loads(probe))
+    own = _of_other_parts(field, states, params)
+    if [*map(np.shape, own)] != [*map(np.shape, others)] or not all(
+        np.allclose(a, b, rtol=_RTOL, atol=0, equal_nan=True)
+        for a, b in zip(own, others, strict=True)
+    ):
+        return False
     rhs, jacobians = linearise(field, states, params, times=_TIMES)
     # Terms may cancel, so the error is measured against their size as well as their sum's.
     rounding = _RTOL * np.nan_to_num(abs(jacobians) @ abs(states)[..., None], posinf=0)[..., 0]

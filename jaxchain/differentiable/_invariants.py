@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxchain._bifurcation.cycles.find import cycle as settled_cycle
+from jaxchain._bifurcation.cycle import cycle as settled_cycle
 from jaxchain._bifurcation.equilibria import find
 from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.orbits.extents import extents

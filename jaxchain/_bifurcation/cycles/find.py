@@ -1,7 +1,7 @@
-"""The verb that finds one cycle."""
+"""One cycle by collocation: from a run, from a guess, or beside a Hopf point."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy  # Its parts are imported on first use.
@@ -11,12 +11,11 @@ from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.point import Point, record_of
 from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
-from jaxchain._integrate.settings import Options, settings_of
+from jaxchain._integrate.settings import Options
 from jaxchain._model.box import box_between
 from jaxchain._model.equations import Equations
-from jaxchain._model.model import Model
 from jaxchain._numerics.arclength.continuation import node_at
-from jaxchain._util.checks import finite_array, positive_number
+from jaxchain._util.checks import finite_array
 from jaxchain._util.errors import InputError, warn
 
 from .caveats import INACCURATE
@@ -44,57 +43,19 @@ _AT_ONE = 1e-8  # The logarithm of a multiplier that cannot be told from 1.
 _ROUGH_RETURN = 0.3  # Of the orbit's extent: how near a later turn must return to be tried.
 
 
-def cycle(
-    start: Model | Point,
-    guess: Any = None,
-    *,
-    period: float | None = None,
-    **options: Unpack[Options],
-) -> Point:
-    """A cycle, stable or not, with its least `period`, its `orbit` and its `multipliers`.
-
-    | `start` | the cycle |
-    |---|---|
-    | a model | the one that it settles on; an error says what it settles on if that is no cycle |
-    | a Hopf point | a small one just beside it, ready for `follow` |
-    | a model, with a `guess` or a `period` | the one that Newton's method finds from there |
-
-    A guess is a state near the cycle (the model's own by default), an array of states at even
-    times along one turn, a result of `simulate` over one turn, or a cycle at other parameters.
-    The keywords of `simulate` apply to the runs that lead up to the cycle, not to its accuracy.
-
-    A periodically forced model's cycle lasts `n_periods` of the forcing. Its `state` is that at
-    t = 0, as a guess must be. An angle may go round, as many times as `winding` says.
-
-    >>> from jaxchain import load
-    >>> found = cycle(load("hastings-powell").replace(b1=2.2))
-    >>> round(found.period, 6), [f"{m.real:.5g}" for m in found.multipliers]
-    (57.792303, ['1', '-0.066971', '-6.7034e-10'])
-    """
-    settings_of(options, 1e-9)
-    if isinstance(start, Point):
-        if start.kind != "hopf" or guess is not None or period is not None:
-            raise InputError(
-                "cycle starts from a Hopf point alone, or from a model, and this point is a "
-                f"{start.kind}{' with a guess' * (start.kind == 'hopf')}. Give point.model, or "
-                "take one of branch.points('hopf')."
-            )
-        return Point(_beside_hopf(record_of(start)))
-    if isinstance(start, list) and start:
-        raise InputError("cycle starts from one point, not a list. Take one, as in points[0].")
-    source = Source(Equations("cycle", start, takes_forcing=True))
+def find_cycle(source: Source, guess: Any, period: float | None, options: Options) -> PointRecord:
+    """The cycle that the model settles on, or one near a guess or of a period."""
     if guess is None and period is None:
         from .settling import settled_cycle  # A Hopf point needs no integrator.
 
-        return Point(settled_cycle(source, options))
-    period = None if period is None else positive_number("period", period)
+        return settled_cycle(source, options)
     period = period and _whole_periods(source.equations, period)
     for orbit_guess, guessed_period in _guesses(source, guess, period, options):
         if found := cycle_near(source, source.equations.params, orbit_guess, guessed_period):
             _warn_if_not_isolated(*found)
-            return Point(warn_if_inaccurate(*found))
+            return warn_if_inaccurate(*found)
     raise InputError(
-        f"Newton's method found no cycle of {start.name} near this guess. Give a nearer one, with "
+        f"Newton's method found no cycle of {source.name} near this guess. Give a nearer one, with "
         "its period, or follow a cycle here from other parameters; there may be none. The closed "
         "orbits of a conservative model are not isolated, and so are not found."
     )
@@ -125,7 +86,7 @@ def _warn_if_not_isolated(found: PointRecord, error: float) -> None:
         )
 
 
-def _beside_hopf(hopf: PointRecord) -> PointRecord:
+def beside_hopf(hopf: PointRecord) -> PointRecord:
     """A small cycle beside a Hopf point.
 
     One of the parameters that were free when the point was found moves a little.

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxchain._bifurcation.kinds import critical_eigenvalues
+from jaxchain._bifurcation.results.orbit import Orbit
 from jaxchain._bifurcation.results.point_record import Arrival, PointRecord
 from jaxchain._bifurcation.results.source import Source
 from jaxchain._bifurcation.spectrum import spectra_at
@@ -49,6 +50,7 @@ def points_at(
             params[i],
             source,
             arrivals[i],
+            orbit=Orbit.of_a_map(states[[i, i]]) if equations.model.discrete else None,
         )
         for i in range(len(kinds))
     ]

@@ -59,7 +59,7 @@ def orbit_variables(points: Sequence[PointRecord], dimension: int) -> dict[str, 
     }
 
 
-def orbits_in(column: Mapping[str, np.ndarray]) -> list[Orbit | None]:
+def orbits_in(column: Mapping[str, np.ndarray], *, is_discrete: bool) -> list[Orbit | None]:
     """Each step's orbit or None, from the arrays of `orbit_variables`."""
     if "orbit_state" not in column:
         return [None] * len(column["kind"])
@@ -82,6 +82,7 @@ def orbits_in(column: Mapping[str, np.ndarray]) -> list[Orbit | None]:
             str(column["word"][i]) or None,
             int(periods[i]),
             winding[i] if winding[i].any() else None,
+            is_discrete,
         )
         if len(states[i])
         else None

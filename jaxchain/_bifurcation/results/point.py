@@ -55,7 +55,8 @@ class Point:
 
     A cycle's `state` is on its orbit, at t = 0 if it is forced, and its `eigenvalues` are the
     Floquet exponents. Its stability leaves out any along the flow. A connection has the `state` and
-    `eigenvalues` of the equilibrium that it leaves. The rest are None where they do not apply:
+    `eigenvalues` of the equilibrium that it leaves. A map's point is a cycle, of period 1 if it is
+    fixed, whose `eigenvalues` are its multipliers. The rest are None where they do not apply:
 
     | | |
     |---|---|
@@ -110,12 +111,16 @@ class Point:
         orbit, source = self._record.orbit, self._record.source
         if orbit is None:
             return None
-        fractions = orbit.mesh.subdivided(3)
+        fractions = orbit.mesh.edges if orbit.is_discrete else orbit.mesh.subdivided(3)
+        times = orbit.duration * fractions
         variables = {
             "state": (("time", "component"), orbit.at(fractions)),
             "status": ((), np.int8(Status.OK), Status.attributes()),
         }
-        coords = {"time": orbit.duration * fractions, "component": list(source.layout.components)}
+        coords = {
+            "time": times.round() if orbit.is_discrete else times,
+            "component": list(source.layout.components),
+        }
         attrs = {"verb": "orbit", "model_params": json.dumps(self.params)}
         import xarray as xr  # It takes longer to import than most curves take to follow.
 
@@ -126,6 +131,8 @@ class Point:
         orbit = self._record.required_orbit
         fractions = finite_array("t", t) / orbit.duration
         turns = np.zeros_like(fractions)
+        if orbit.is_discrete and np.any(np.mod(t, 1)):
+            raise InputError("t counts a map's iterates, so it must be whole.")
         if orbit.ends is None:
             turns, fractions = np.divmod(fractions, 1)
         elif ((fractions < 0) | (fractions > 1 + _END_SLACK)).any():

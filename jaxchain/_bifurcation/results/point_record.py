@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.normal_forms.coefficients import Singularity, coefficients_at
 from jaxchain._model.values import entries
 from jaxchain._util.errors import InputError
@@ -58,7 +57,7 @@ class PointRecord:
     @property
     def period(self) -> float | None:
         if self.orbit is not None:
-            return self.orbit.duration if KINDS[self.kind].family == "cycle" else math.inf
+            return self.orbit.duration if self.orbit.ends is None else math.inf
         return 2 * math.pi / self.frequencies[0] if len(self.frequencies) == 1 else None
 
     @property
@@ -67,15 +66,17 @@ class PointRecord:
 
     @property
     def winding(self) -> dict[str, int] | None:
-        if self.orbit is None or KINDS[self.kind].family != "cycle":
+        if self.orbit is None or self.orbit.ends is not None:
             return None
         turns = () if self.orbit.winding is None else self.orbit.winding.tolist()
         return {n: k for n, k in zip(self.source.layout.components, turns, strict=False) if k}
 
     @property
     def multipliers(self) -> np.ndarray | None:
-        if self.orbit is None or KINDS[self.kind].family != "cycle":
+        if self.orbit is None or self.orbit.ends is not None:
             return None
+        if self.orbit.is_discrete:
+            return self.eigenvalues.copy()
         return multipliers_of(self.eigenvalues, self.orbit.duration)
 
     @property

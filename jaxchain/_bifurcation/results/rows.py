@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxchain._results.record import ResultRecord
 from jaxchain._util.flags import EquilibriumType
 
 from .orbit_rows import orbit_variables, orbits_in
@@ -75,7 +76,7 @@ def points_from_dataset(rows: "xr.Dataset", source: Source) -> list[PointRecord]
     """The inverse of `points_to_dataset`."""
     column = {str(name): variable.values for name, variable in rows.data_vars.items()}
     tangents = np.concatenate([column["state_tangent"], column["params_tangent"]], axis=1)
-    orbits = orbits_in(column)
+    orbits = orbits_in(column, is_discrete=ResultRecord(source.attrs).is_of_a_map)
     return [
         PointRecord(
             str(column["kind"][i]),

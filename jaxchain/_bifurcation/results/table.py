@@ -50,7 +50,10 @@ def _describe_orbit(point: PointRecord) -> str:
     facts["ranges"] = ", ".join(texts[:_MOST_RANGES] + ["..."] * (len(texts) > _MOST_RANGES))
     if not is_cycle:
         facts["eigenvalues"] = _numbers(point.eigenvalues)
-    what = f"cycle ({_type_of(point)})" if point.kind == "cycle" else point.kind
+    names = {"cycle": "cycle", "equilibrium": "fixed point"}
+    what = f"{names[point.kind]} ({_type_of(point)})" if point.kind in names else point.kind
+    if point.period == 1 and point.required_orbit.is_discrete:
+        del facts["period"], facts["ranges"]
     return _listed(f"{point.source.name}: {what}", {**facts, "coefficients": _coefficients(point)})
 
 
@@ -88,6 +91,8 @@ def table(points: Sequence[PointRecord], free: Sequence[str] | None = None) -> s
         (layout.label(name), [f"{p.named_params[name]:.10g}" for p in points]) for name in free
     ]
     periods = ["" if p.multipliers is None else f"{p.period:.10g}" for p in points]
+    if all(p.orbit and p.orbit.is_discrete and p.period == 1 for p in points):
+        periods = [""] * len(points)
     columns += [("period", periods), ("winding", [*map(_winding, points)])]
     columns.append(("multipliers", [_numbers(p.multipliers) for p in points]))
     if not any(periods) and (ordinary or layout.dimension + len(free) <= _MOST_COLUMNS):
@@ -95,7 +100,7 @@ def table(points: Sequence[PointRecord], free: Sequence[str] | None = None) -> s
             columns.append((name, _column([p.state[index] for p in points])))
         if layout.dimension > _MOST_COLUMNS:
             columns.append(("...", ["..."] * len(points)))
-    if ordinary and not any(periods):
+    if ordinary and not any(p.orbit for p in points):
         columns.append(("eigenvalues", [_numbers(point.eigenvalues) for point in points]))
     else:
         columns.append(

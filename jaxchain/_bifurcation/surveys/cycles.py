@@ -1,13 +1,13 @@
 """Finds the curves of cycles' bifurcations in a plane, from the equilibria's and from a map."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
 from jaxchain._bifurcation import orbital
-from jaxchain._bifurcation.cycles.starts import BORN_AT, start_along
+from jaxchain._bifurcation.cycles.starts import BORN_AT
 from jaxchain._bifurcation.cycles.switching import MEETING, starts_of
-from jaxchain._bifurcation.cycles.tracing import trace
 from jaxchain._bifurcation.kinds import KINDS
 from jaxchain._bifurcation.orbits.curve import OrbitCurveStart
 from jaxchain._bifurcation.parameter_values import points_at_value
@@ -16,6 +16,7 @@ from jaxchain._bifurcation.results.branch_record import BranchRecord, distinct_s
 from jaxchain._bifurcation.results.ends import Trace
 from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
+from jaxchain._bifurcation.shooting.scope import is_shot
 from jaxchain._dynamics.batch import BatchIntegrator
 
 from .equilibria import EDGE, EquilibriumSurvey
@@ -60,7 +61,7 @@ class CycleSurvey:
         """Adds the curves at which the map's cycles lose their stability, and those that meet any
         curve. It returns the number of patches that are too small for that."""
         equations, box = self._source.equations, self._plane.box
-        every = regime_map.patches(is_forced=equations.is_forced)
+        every = regime_map.patches(is_forced=equations.is_forced, is_map=equations.model.discrete)
         patches = [patch for patch in every if patch.cells.mean() >= LEAST_SHARE]
         integrator = BatchIntegrator("atlas", equations.timed_model, {})
         lengths = {patch.length for patch in patches}
@@ -81,16 +82,35 @@ class CycleSurvey:
                 self._switch_at(point, lengths)
         return len(every) - len(patches)
 
-    def _scan_from(self, line: Region, cycle: PointRecord) -> None:
+    def scan_fixed_points(self, axis: int, at: float) -> None:
+        """Follows a map's fixed points along a line as `EquilibriumSurvey.scan` does, and then each
+        bifurcation's curve."""
+        line, starts = self._equilibria.line(axis, at)
+        seen = list[BranchRecord]()
+        for start in starts:
+            [name] = line.box.names
+            known = (
+                p for old in seen for p in points_at_value(old, name, start.named_params[name])
+            )
+            if not any(np.allclose(p.state, start.state, 1e-6, 0) for p in known):
+                seen += self._scan_from(line, start, until=())
+
+    def _scan_from(
+        self, line: Region, cycle: PointRecord, until: Collection[str] = _BIFURCATIONS
+    ) -> list[BranchRecord]:
         """Follows a cycle both ways to its first bifurcation, and then that one's curve."""
-        if line.box.surrounds(cycle.params) and (curve_start := start_along(line, cycle)):
-            traced = trace(self._source, curve_start, _BIFURCATIONS)
-            for point in self._branch(line, traced, "cycle").special_points():
+        if line.box.surrounds(cycle.params) and (curve_start := orbital.own_branch(line, cycle)):
+            traced = orbital.trace(self._source, curve_start, until)
+            for point in (branch := self._branch(line, traced, curve_start.kind)).special_points():
                 self._follow(point, line)
+            return [branch]
+        return []
 
     def _switch_at(self, point: PointRecord, lengths: set[int]) -> None:
         """Adds the curves that meet at a cycle's point. Those of longer cycles are added at a
         generalized doubling, and where the map has such cycles."""
+        if is_shot(point):
+            return
         for kind, turns in (
             MEETING.get(point.kind, ()) if self._plane.box.surrounds(point.params) else ()
         ):
@@ -126,7 +146,9 @@ class CycleSurvey:
             is_doubled = start.kind == "period-doubling"
             until = ["period-doubling"] * is_doubled
             branches.append(
-                branch := self._branch(line, trace(self._source, curve_start, until), "cycle")
+                branch := self._branch(
+                    line, orbital.trace(self._source, curve_start, until), "cycle"
+                )
             )
             ends = [
                 p.params for p in branch.special_points() if KINDS[p.kind].family == "connection"
@@ -169,7 +191,7 @@ class CycleSurvey:
             where = self._plane.box.where(point.params)
             self._caveats.append(f"the {point.kind} point at {where} cannot be followed")
 
-    def _add(self, curve_start: OrbitCurveStart) -> None:
+    def _add(self, curve_start: orbital.CurveStart) -> None:
         if not self._is_full():
             traced = orbital.trace(self._source, curve_start)
             self.curves.append(self._branch(self._plane, traced, curve_start.kind))
@@ -185,8 +207,9 @@ class CycleSurvey:
         return BranchRecord(kind, region.box, traced.points, traced.ends)
 
 
-def _ends_at(branches: list[BranchRecord], curve_start: OrbitCurveStart) -> bool:
+def _ends_at(branches: list[BranchRecord], curve_start: orbital.CurveStart) -> bool:
     """Whether one of the branches has already ended where this one is born."""
+    assert isinstance(curve_start, OrbitCurveStart)
     (curve, first), box = curve_start, curve_start.curve.box
     params, period = curve.chart.params(first.u), curve.chart.duration(first.u)
     return any(

@@ -52,18 +52,23 @@ class EquilibriumSurvey:
             for axis in (0, 1)
         ]
 
-    def scan(self, axis: int, at: float) -> None:
-        """Scans the line along `axis`, with the other parameter `at` a value."""
-        if self.curves.is_full():
-            return
+    def line(self, axis: int, at: float) -> tuple[Region, list[PointRecord]]:
+        """The line along `axis`, with the other parameter `at` a value, and equilibria on it."""
         plane, box = self.region.box, self.region.box.only(axis)
         params = np.tile(self._params, (3, 1))
         params[:, plane.columns[1 - axis]] = at
         params[:, box.columns[0]] = box.low + box.width * np.array([0.47, 3 * EDGE, 1 - 3 * EDGE])
         region = Region(self.region.equations, self.region.field, box.shrunk(EDGE / 2), False)
+        return region, self._starts(params)
+
+    def scan(self, axis: int, at: float) -> None:
+        """Follows that line's equilibria, and the curves of their bifurcations."""
+        if self.curves.is_full():
+            return
+        region, starts = self.line(axis, at)
         line = CurveCollection(self._source, region, self.curves.caveats)
         self.lines.append((region, line.branches))
-        for start in self._starts(params):
+        for start in starts:
             self.has_equilibria = True
             line.add(start)
         for branch in line.branches:  # It grows as branches are switched.

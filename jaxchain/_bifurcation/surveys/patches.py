@@ -14,14 +14,18 @@ from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.branch_record import BranchRecord
 from jaxchain._bifurcation.results.point_record import PointRecord
 from jaxchain._bifurcation.results.source import Source
+from jaxchain._bifurcation.shooting.find import cycle_from_run
+from jaxchain._bifurcation.shooting.scope import is_shot, needs_shooting
 from jaxchain._dynamics.batch import BatchIntegrator
 from jaxchain._model.box import Box
+from jaxchain._model.structure.discontinuities import Discontinuities
 from jaxchain._util.flags import Regime
 
 LEAST_SHARE = 1e-3
 """Of the map. Smaller patches are passed over, since windows and tongues go on without end."""
 _FURTHER_CELLS = 4  # In a patch, beside edges that no curve explains.
 _SHORTEST_EDGE = 4  # In cells.
+_LONGEST_OF_A_MAP = 32  # Iterates.
 _NEIGHBOURS = np.ones((3, 3))
 
 
@@ -44,10 +48,13 @@ class RegimeMap:
         found = self._result.get(f"{name}_found", self._result.data_vars.get(name))
         return np.full(self.regime.shape, default) if found is None else found.values
 
-    def patches(self, *, is_forced: bool) -> list[Patch]:
+    def patches(self, *, is_forced: bool, is_map: bool) -> list[Patch]:
         """Those with the shortest cycles first. A forced model's steady state is a cycle too."""
         lengths = self._values("n_periods" if is_forced else "n_peaks")
         has_cycle = (self.regime == Regime.CYCLE) & (self._values("period") > 0)
+        if is_map and not is_forced:
+            lengths = np.nan_to_num(self._values("period")).astype(int)
+            has_cycle &= lengths <= _LONGEST_OF_A_MAP
         if is_forced:
             has_cycle &= lengths > 0
             lengths = np.where(self.regime == Regime.STEADY, 1, lengths)
@@ -105,6 +112,11 @@ class RegimeMap:
         """The cycle that a cell's run has reached, or None if Newton's method does not find it."""
         equations, period = source.equations, self._values("period")[cell]
         state = np.where(self._values("present", 1)[cell], self._values("state")[cell], 0.0)
+        if needs_shooting(equations.model) or Discontinuities((equations.trace,)):
+            length = period if period > 0 else equations.forcing_period(params)
+            shot = cycle_from_run(source, params, state, self._values("time_reached")[cell], length)
+            if needs_shooting(equations.model) or (shot and is_shot(shot)):
+                return shot
         if equations.is_forced:
             own, now = equations.forcing_period(params), self._values("time_reached")[cell]
             period = own * max(1, self._values("n_periods")[cell])

@@ -6,16 +6,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from jaxchain._model.jump import Jump
 from jaxchain._model.model import Model, named_values
 from jaxchain._util.errors import InputError, unknown
 from jaxchain._util.text_files import read_text
 
 from . import limits
-from .statements import Statements
+from .statements import Statements, WrittenJump
 from .syntax import NUMBER
 from .tape import Formula, Tape
 
-_DESCRIBED_KINDS = ("state", "named", "function")
+_DESCRIBED_KINDS = ("state", "named", "function", "wiener")
 _MAX_DESCRIBED = 200  # Lines of a description, which expanded arrays could make thousands.
 _MAX_OPTION = 1e300  # Near the end of float64's range, beyond which a number reads as infinite.
 _XPPAUT_DEFAULTS = {"total": 20.0, "dt": 0.05}
@@ -34,6 +35,9 @@ def parse(
     `x' = ...` or `dx/dt = ...` is an equation, and `x(0) = 1` its start. `r = 2` is a parameter,
     `f(u) = ...` a function, and any other `name = ...` a named expression. `state` and `params`
     give values too, and come before the text's. The text is parsed, and never executed.
+
+    `x(t+1) = ...` is a map. `every T: x = x/2`, `at 1, 5: x = x + 1` and `when x > 1: x = 0` are
+    jumps. After `wiener w`, a term such as `s*x*w` is white noise, in Itô's sense.
 
     >>> parse("x' = r*x*(1 - x/K); r = 2", state={"x": 0.1}, params={"K": 10}, name="logistic")
     <Model logistic: state x=0.1; params r=2, K=10>
@@ -74,8 +78,7 @@ def _model(
         ):
             raise InputError(f"{key} is in params, but has another meaning in the equations.")
     tape = Tape(statements, [*given_params], _option(statements, "t0") or 0)
-    equations = statements.of_kind("state")
-    field = tape.formula(equations)
+    field, noise = tape.field_and_noise()
     aux = {each.name: partial(_first, tape.formula([each])) for each in statements.aux.values()}
 
     known, declared = dict(given_params), statements.of_kind("parameter")
@@ -88,6 +91,8 @@ def _model(
     time, step = (_option(statements, key) for key in ("total", "dt"))
     reads_time = any(entry.operation == "time" for entry in field.entries.values())
     shown = [each.line.text for each in statements.names.values() if each.kind in _DESCRIBED_KINDS]
+    jumps = [_jump(tape, each, params) for each in statements.jumps]
+    shown += [each.line.text for each in statements.jumps]
     return Model(
         field,
         state,
@@ -98,7 +103,29 @@ def _model(
         aux=aux,
         time=abs(time) if time else None,
         dt_max=abs(step) if step and reads_time else None,
+        jumps=jumps,
+        noise=noise and partial(_by_row, noise, len(state)),
+        discrete=bool(statements.is_map),
     )
+
+
+def _jump(tape: Tape, written: WrittenJump, params: Mapping[str, float]) -> Jump:
+    when = written.when and partial(_first, tape.formula([written.when]))
+    reset, period = tape.new_state(written.resets), written.timing.get("every")
+    try:
+        if isinstance(period, str) and period not in params:
+            raise unknown("parameter", period, params)
+        return Jump(reset, when=when, **written.timing)
+    except InputError as error:
+        raise written.line.error(error) from None
+
+
+def _by_row(formula: Formula, count: int, t: Any, y: Any, p: Mapping[str, Any]) -> list[Any]:
+    values = formula(t, y, p)
+    return [
+        values[first : first + len(values) // count]
+        for first in range(0, len(values), len(values) // count)
+    ]
 
 
 def _first(formula: Formula, t: Any, y: Any, p: Mapping[str, Any]) -> Any:
@@ -138,10 +165,10 @@ def _option(statements: Statements, name: str) -> float | None:
 
 
 def _check_options(statements: Statements) -> None:
-    """Refuse options that make the model no ODE, and warn of those that act differently here."""
+    """Refuse options that change the kind of model, and warn of those that act differently here."""
     for name, (text, line) in statements.options.items():
         if name.startswith("meth") and text.lower().startswith("d"):
-            raise line.not_an_ode("a map (meth=discrete)", "If these are rates, remove the option")
+            raise line.not_taken("a map (meth=discrete)", "In plain equations, write x(t+1) = ...")
         if name == "fold":
             line.warn(f"{text} is not folded onto a circle. Use mod where that matters.")
         if name == "t0" and _option(statements, name):

@@ -28,8 +28,8 @@ class Line(NamedTuple):
     def warn(self, text: str) -> None:
         warn(f"{self._location}: {text}")
 
-    def not_an_ode(self, what: str, remedy: str = "Remove it") -> InputError:
-        return self.error(f"jaxchain takes only ODEs, and this is {what}. {remedy}.")
+    def not_taken(self, what: str, remedy: str = "Remove it") -> InputError:
+        return self.error(f"This is {what}, which jaxchain does not read. {remedy}.")
 
     @property
     def _location(self) -> str:
@@ -64,7 +64,7 @@ def _logical_lines(text: str, source: str, is_xpp: bool) -> Iterator[Line]:
         if re.match(r"#include\b", raw):
             raise line.error("Other files are not included. Paste that one in its place.")
         if re.search(r"\bint *[{\[]", raw.partition("#")[0], re.I) and raw[0] != '"':
-            raise line.not_an_ode("a Volterra integral")
+            raise line.not_taken("a Volterra integral")
         # Two more kinds of comment: XPPAUT's notes to the reader, and a % that opens no array.
         is_note = raw.startswith(('"', "''")) or re.match(r"% *[^ \[]", raw)
         code = "" if is_note else raw.partition("#")[0].rstrip()

@@ -3,7 +3,7 @@
 import importlib
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,3 +99,9 @@ OPERATIONS = {
     "|": _predicate(2, lambda a, b: (a != 0) | (b != 0)),
     "if": Builtin(3, _if_then_else),
 }
+
+
+def computed(operation: str, values: Sequence[Any]) -> float:
+    """The operation's value for these numbers."""
+    with np.errstate(all="ignore"):
+        return float(OPERATIONS[operation].compute(np, *map(np.float64, values)))

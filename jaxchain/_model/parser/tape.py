@@ -7,17 +7,16 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from jaxchain._util.errors import InputError, unknown
 
 from . import limits
 from .lines import Line, LineError
-from .operations import FUNCTIONS, OPERATIONS
+from .operations import FUNCTIONS, OPERATIONS, computed
 from .statements import Definition, Statements
 from .syntax import Expression, Symbol
 
-_NOT_ODES = {
+_NOT_TAKEN = {
     "delay": "a delay",
     "del_shft": "a delay",
     "ran": "noise (ran)",
@@ -30,9 +29,9 @@ _MAX_LISTED_FUNCTIONS, _MAX_LISTED_IN_CYCLE = 40, 9  # Names in one message.
 class TapeEntry(NamedTuple):
     """One operation on the tape, or one of its leaves."""
 
-    operation: str  # A key of `OPERATIONS`, or one of time, state, parameter and constant.
+    operation: str  # A key of `OPERATIONS`, or one of time, state, parameter, wiener or constant.
     inputs: tuple[int, ...] = ()  # Positions of earlier entries.
-    detail: Any = None  # A state's index, a parameter's name, or a constant's repr.
+    detail: Any = None  # A state's index, a parameter's or a noise's name, or a constant's repr.
 
 
 @dataclass(frozen=True)
@@ -76,6 +75,8 @@ class Tape:
             self._scope[self._key(state.name)] = self._add(TapeEntry("state", (), index))
         for name in [*params, *(each.name for each in statements.of_kind("parameter"))]:
             self._scope[self._key(name)] = self._add(TapeEntry("parameter", (), name))
+        for each in statements.of_kind("wiener"):
+            self._scope[self._key(each.name)] = self._add(TapeEntry("wiener", (), each.name))
         for each in self._in_dependency_order():
             self._scope[self._key(each.name)] = self._entry_of(each)
 
@@ -84,7 +85,74 @@ class Tape:
 
     def formula(self, definitions: Sequence[Definition]) -> Formula:
         """The function that computes these definitions."""
-        outputs = tuple(map(self._entry_of, definitions))
+        found = self._formula_of(tuple(map(self._entry_of, definitions)))
+        for entry in found.entries.values():
+            if entry.operation == "wiener":
+                raise definitions[0].line.error(
+                    f"{entry.detail} is noise, which has no value at an instant. Only an equation "
+                    "may use it."
+                )
+        return found
+
+    def new_state(self, resets: Sequence[Definition]) -> Formula:
+        """The function that gives every component, with these new values."""
+        states = {each.name: each for each in self._statements.of_kind("state")}
+        values = {
+            name: each._replace(expression=(Symbol("name", name),)) for name, each in states.items()
+        }
+        for each in resets:
+            if each.name not in states:
+                raise each.line.error(
+                    f"A jump sets only components: {unknown('one', each.name, states)}"
+                )
+            if values[each.name].kind == "reset":
+                raise each.line.error(f"{each.name} gets two new values. Keep one.")
+            values[each.name] = each
+        return self.formula([each._replace(line=resets[0].line) for each in values.values()])
+
+    def field_and_noise(self) -> tuple[Formula, Formula | None]:
+        """The equations without their noise, and the factors of the noises, row after row."""
+        noises = [self._scope[self._key(each.name)] for each in self._statements.of_kind("wiener")]
+        rows = [self._terms(each, noises) for each in self._statements.of_kind("state")]
+        zero = self._constant(0)
+        field = self._formula_of(tuple(row.get(None, zero) for row in rows))
+        if not any(row.keys() - {None} for row in rows):
+            return field, None
+        return field, self._formula_of(tuple(row.get(w, zero) for row in rows for w in noises))
+
+    def _terms(self, equation: Definition, noises: list[int]) -> dict[int | None, int]:
+        """An equation's factor of each noise, and under None the rest."""
+        terms: dict[int, dict[int | None, int]] = {
+            noise: {noise: self._constant(1)} for noise in noises
+        }
+        whole = self._formula_of((output := self._entry_of(equation),))
+        for position, (operation, inputs, _) in whole.entries.items():
+            if not (noisy := [k for k, each in enumerate(inputs) if each in terms]):
+                continue
+            parts = [terms.get(each, {None: each}) for each in inputs]
+            keys = dict.fromkeys(key for k in noisy for key in parts[k])
+            if operation in ("+", "-", "negate") or (operation == "if" and 0 not in noisy):
+                first = int(operation == "if")
+                keys = dict.fromkeys(key for part in parts[first:] for key in part)
+                linear: Sequence[int] = range(first, len(inputs))
+            elif (operation == "*" and len(noisy) == 1) or (operation == "/" and noisy == [0]):
+                linear = noisy
+            else:
+                raise equation.line.error(
+                    "Noise may only be multiplied by other terms, and added, as in "
+                    "x' = r*x + s*x*w. Write the equation in that form."
+                )
+            zero = self._constant(0)
+            terms[position] = {
+                key: self._apply(
+                    operation,
+                    *(parts[k].get(key, zero) if k in linear else x for k, x in enumerate(inputs)),
+                )
+                for key in keys
+            }
+        return terms.get(output, {None: output})
+
+    def _formula_of(self, outputs: tuple[int, ...]) -> Formula:
         needed, pending = set(outputs), list(outputs)
         while pending:
             new = {*self._entries[pending.pop()].inputs} - needed
@@ -101,7 +169,7 @@ class Tape:
                     f"The value of {definition.name} may use only numbers and earlier parameters."
                 )
             leaf = params[detail] if operation == "parameter" else float(detail or 0)
-            values[position] = _computed(operation, [*map(values.get, inputs)]) if inputs else leaf
+            values[position] = computed(operation, [*map(values.get, inputs)]) if inputs else leaf
         if not math.isfinite(value := values[formula.outputs[0]]):
             raise definition.line.error(f"{definition.name} comes to {value}. Make it finite.")
         return value
@@ -179,11 +247,13 @@ class Tape:
                     defined.expression, arguments, defined.line, depth
                 )
             return self._calls[call]
-        if key in _NOT_ODES and defined is None:
-            raise line.not_an_ode(_NOT_ODES[key])
-        return self._built_in(symbol, inputs, local)
+        if key in _NOT_TAKEN and defined is None:
+            raise line.not_taken(_NOT_TAKEN[key])
+        return self._built_in(symbol, inputs, local, line)
 
-    def _built_in(self, symbol: Symbol, inputs: list[int], local: dict[str, int]) -> int:
+    def _built_in(
+        self, symbol: Symbol, inputs: list[int], local: dict[str, int], line: Line
+    ) -> int:
         """The position of a call of a function that the text does not define."""
         key = self._key(symbol.text)
         if key == "shift":
@@ -192,10 +262,28 @@ class Tape:
         if key in FUNCTIONS:
             _check_arity(symbol, FUNCTIONS[key].arity)
             return self._apply(key, *inputs)
+        if (
+            key in self._scope
+            and self._entries[self._scope[key]].operation == "state"
+            and len(inputs) == 1
+        ):
+            if inputs[0] == self._scope["t"] and not self._statements.is_xpp:
+                return self._scope[key]
+            if self._is_earlier(inputs[0]):
+                remedy = "Give the earlier value a component of its own, as in y(t+1) = x"
+                raise line.not_taken(
+                    "a delay",
+                    remedy if self._statements.is_map else "Replace it with a chain of stages",
+                )
         if key in self._scope or key in local:
             raise InputError(f"{symbol.text} is no function. For a product, write * before the (.")
         defined = [each.name for each in self._statements.of_kind("function")]
         raise unknown("function", symbol.text, [*defined[:_MAX_LISTED_FUNCTIONS], *FUNCTIONS])
+
+    def _is_earlier(self, position: int) -> bool:
+        """Whether it is the time, less something."""
+        operation, inputs, _ = self._entries[position]
+        return operation == "-" and (inputs[0] == self._scope["t"] or self._is_earlier(inputs[0]))
 
     def _look_up(self, name: str) -> int:
         """The position of a global name."""
@@ -234,7 +322,7 @@ class Tape:
     def _apply(self, operation: str, *inputs: int) -> int:
         entries = [self._entries[position] for position in inputs]
         if all(entry.operation == "constant" for entry in entries):
-            return self._constant(_computed(operation, [float(entry.detail) for entry in entries]))
+            return self._constant(computed(operation, [float(entry.detail) for entry in entries]))
         return self._add(TapeEntry(operation, inputs))
 
     def _constant(self, value: float) -> int:
@@ -248,11 +336,6 @@ class Tape:
                 raise _too_large()
             self._entries.append(entry)
         return position
-
-
-def _computed(operation: str, values: Sequence[Any]) -> float:
-    with np.errstate(all="ignore"):
-        return float(OPERATIONS[operation].compute(np, *map(np.float64, values)))
 
 
 def _check_arity(symbol: Symbol, arity: int) -> None:

@@ -239,7 +239,11 @@ def _by_pattern(field: Field, states: np.ndarray, params: np.ndarray, clean: boo
     for tried in itertools.count():
         if not remaining.any():
             break
-        if tried == _FEW_PATTERNS and _all_keep_sign(field, states, signs, clean):
+        if (
+            tried == _FEW_PATTERNS
+            and not field.is_map
+            and _all_keep_sign(field, states, signs, clean)
+        ):
             return np.ones_like(found)
         pattern = patterns[:, remaining.argmax()]
         alike = (patterns == pattern[:, None]).all(axis=0)
@@ -263,12 +267,38 @@ def _all_keep_sign(field: Field, states: np.ndarray, signs: np.ndarray, clean: b
     return bool(((rates == ZERO) | is_fed).all())
 
 
+def nonnegative_iterates(field: Field, state: np.ndarray, params: np.ndarray) -> np.ndarray:
+    """The mask of a map's components that the rule of signs keeps at zero or above.
+
+    `keeps_sign` adds those that stay at zero, as populations do, though they could leap over it.
+    """
+    [coefficients] = (rules := sign_rules_of(field)).coefficient_signs(params[None])
+    return _kept_by_map(rules, state >= 0, coefficients)
+
+
+def _kept_by_map(rules: SignRules, holds: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Each rate is the next value less the component, or what is added to that."""
+    pairs = zip(rules.graph.rhs, rules.graph.state, strict=True)
+    values = [f.args[0] if f.op == "sub" and f.args[1] is own else f for f, own in pairs]
+    while True:
+        signs = rules.of_nodes(np.where(holds, ZERO | POSITIVE, ANY), coefficients)
+        fails = holds & np.array([signs[value] & NEGATIVE > 0 for value in values])
+        if not fails.any():
+            return holds
+        holds = holds & ~fails
+
+
 @cached
 def _keeping_sign(field: Field, pattern: bytes, clean: bool) -> np.ndarray:
     """The mask for one pattern: which components start at zero or above, then the coefficients."""
     rules, count = sign_rules_of(field), field.layout.dimension
     starts, coefficients = np.split(np.frombuffer(pattern, np.uint8), [count])
     holds = starts > 0
+    if field.is_map:
+        absent = rules.of_rates(
+            np.where(np.eye(count), ZERO, ANY), coefficients, in_the_limit=clean
+        )
+        return _kept_by_map(rules, holds, coefficients) | (absent.diagonal() == ZERO)
     while True:
         state = np.where(np.eye(count), ZERO, np.where(holds, ZERO | POSITIVE, ANY))
         rates = rules.of_rates(state, coefficients, in_the_limit=clean).diagonal()

@@ -10,7 +10,7 @@ from jaxchain._util.text import aligned
 from .dependence import dependence_of
 from .periodicity import angles_of, period_of
 from .scales import scales_of
-from .signs import nonnegative
+from .signs import nonnegative, nonnegative_iterates
 from .totals import totals_of
 
 
@@ -33,6 +33,9 @@ class Structure:
         scales, turns, roles = scales_of(model), angles_of(model, field), dependence_of(field)
         [period] = period_of(model, params[None], field)
         [stays] = nonnegative(field, state[None], params[None])
+        if field.is_map:
+            stays = nonnegative_iterates(field, state, params)
+            period = period if period > 1 else math.nan
 
         self.conserved: list[dict[str, float]] = [
             {name: weight for name, weight in layout.named_state(row.tolist()).items() if weight}
@@ -63,7 +66,7 @@ class Structure:
             ("structure", [described(name, index) for index, name in enumerate(names)]),
         ]
         totals = [_equation(weights, model) for weights in self.conserved] or ["none"]
-        is_forced = field.time_dependent or (roles.clocks & ~roles.counters).any()
+        is_forced = field.reads_time or (roles.clocks & ~roles.counters).any()
         forcing = (
             f"period {self.period:.12g}" if self.period else "not periodic" if is_forced else "none"
         )
