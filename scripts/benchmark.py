@@ -14,6 +14,7 @@ PARTS = {
         task: ("peers", "compare", task)
         for task in ("end-states", "spectra", "orbit-diagrams", "stiff", "large-models")
     },
+    **{part: (part, "compare") for part in ("harvests", "maps", "noise")},
     "first-runs": ("peers", "first_runs"),
     "first-webs": ("webs", "first_results"),
     "large-spectrum": ("webs", "spectrum"),

@@ -15,7 +15,9 @@ from . import (
     series_commands,
     values,
 )
+from .changes import ModelChanges
 from .options import (
+    CHANGES,
     COMPONENTS,
     GRID,
     INTEGRATING,
@@ -23,13 +25,13 @@ from .options import (
     MEMBERS,
     MODEL,
     NEGATIVE,
+    NOISE,
     OUT,
     PICTURE,
     PLACEMENT,
     PLOT,
     POINT,
     PROGRESS,
-    SET,
     SPANS,
     THREADS,
     run_verb,
@@ -67,7 +69,7 @@ command_line.add_command(device_commands.devices)
     metavar="TIMES",
     help=f"An end time, or output times as {values.FORMS}. Default: an .ode file's total.",
 )
-@with_options([GRID, MEMBERS, *INTEGRATING, *PLACEMENT])
+@with_options([GRID, MEMBERS, *NOISE, *INTEGRATING, *PLACEMENT])
 def simulate(t: str | None, **arguments: Any) -> None:
     """Integrate MODEL from time 0."""
     read = values.numbers if t and {":", ","} & {*t} else values.number
@@ -76,7 +78,7 @@ def simulate(t: str | None, **arguments: Any) -> None:
 
 @command_line.command()
 @click.option("--n", "-n", type=int, help="Only the n largest exponents.")
-@with_options([GRID, MEMBERS, *SPANS, *INTEGRATING, *PLACEMENT])
+@with_options([GRID, MEMBERS, *SPANS, *NOISE, *INTEGRATING, *PLACEMENT])
 def lyapunov(**arguments: Any) -> None:
     """Compute MODEL's Lyapunov exponents, with their errors."""
     run_verb("lyapunov", **arguments)
@@ -103,7 +105,7 @@ def atlas(**arguments: Any) -> None:
 
 
 @command_line.command()
-@with_options([MODEL, SET, OUT, *PICTURE])
+@with_options([MODEL, CHANGES, OUT, *PICTURE])
 def equilibrium(**arguments: Any) -> None:
     """Find the equilibrium nearest MODEL's state."""
     run_verb("equilibrium", **arguments)
@@ -111,14 +113,14 @@ def equilibrium(**arguments: Any) -> None:
 
 @command_line.command()
 @click.option("--starts", type=int, default=1024, help="Starts in each round of the search.")
-@with_options([MODEL, NEGATIVE, SET, OUT, *PICTURE])
+@with_options([MODEL, NEGATIVE, CHANGES, OUT, *PICTURE])
 def equilibria(**arguments: Any) -> None:
     """Search for all of MODEL's equilibria."""
     run_verb("equilibria", **arguments)
 
 
 @command_line.command()
-@with_options([MODEL, GRID, MEMBERS, SET, OUT, *PICTURE, THREADS, PROGRESS, *PLACEMENT])
+@with_options([MODEL, GRID, MEMBERS, CHANGES, OUT, *PICTURE, THREADS, PROGRESS, *PLACEMENT])
 def stability(**arguments: Any) -> None:
     """Find where MODEL's equilibrium is stable."""
     run_verb("stability", **arguments)
@@ -129,7 +131,7 @@ def stability(**arguments: Any) -> None:
 @vary("NAME=LO:HI", "Free a parameter, or a component's totals. Give one to three.", required=True)
 @click.option("--kind", help="Where curves meet, the one to take: hopf, fold, cycle, torus, ...")
 @click.option("--which", type=int, default=0, help="Which of the curves that remain, from 0.")
-@with_options([POINT, ITS_MODEL, NEGATIVE, SET, OUT, PLOT, COMPONENTS])
+@with_options([POINT, ITS_MODEL, NEGATIVE, CHANGES, OUT, PLOT, COMPONENTS])
 def follow(**arguments: Any) -> None:
     """Continue an equilibrium, a cycle or a bifurcation.
 
@@ -160,7 +162,7 @@ def normal_form(**arguments: Any) -> None:
 @command_line.command()
 @vary("NAME=LO:HI", "A parameter's range. Give three; the first is sliced.", required=True)
 @click.option("--slices", type=int, default=12, help="How many.")
-@with_options([MODEL, SET, OUT, PLOT, PROGRESS])
+@with_options([MODEL, CHANGES, OUT, PLOT, PROGRESS])
 def surfaces(**arguments: Any) -> None:
     """Find MODEL's bifurcation surfaces in three parameters."""
     run_verb("surfaces", **arguments)
@@ -177,11 +179,21 @@ def show(**arguments: Any) -> None:
 
 
 @command_line.command()
-@with_options([MODEL, SET])
-def structure(model: str, changes: tuple[str, ...]) -> None:
+@click.argument("file")
+@click.option("--quantiles", metavar="Q,Q", help="Default: 0.025,0.25,0.5,0.75,0.975.")
+@with_options([OUT, *PICTURE])
+def statistics(**arguments: Any) -> None:
+    """Give means, quantiles and extinction risks over the replicates saved in FILE."""
+    from . import saved
+
+    saved.statistics(**arguments)
+
+
+@command_line.command()
+@with_options([MODEL, CHANGES])
+def structure(model: str, **arguments: Any) -> None:
     """Show MODEL's conserved totals, forcing period, angles, signs and scales."""
-    defaults = values.assignments("--set", changes, values.number_or_numbers)
-    click.echo(jaxchain.structure(jaxchain.load(model).replace(**defaults)))
+    click.echo(jaxchain.structure(ModelChanges.popped_from(arguments).load(model)))
 
 
 @command_line.command()

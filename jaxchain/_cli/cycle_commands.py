@@ -6,6 +6,7 @@ import click
 
 from . import values
 from .options import (
+    CHANGES,
     DIRECTIONS,
     ITS_MODEL,
     MODEL,
@@ -14,14 +15,13 @@ from .options import (
     PICTURE,
     PLOT,
     POINT,
-    SET,
     SOLVER,
     run_verb,
     vary,
     with_options,
 )
 
-_START = [click.argument("start"), POINT, ITS_MODEL, SET, OUT, *PICTURE]
+_START = [click.argument("start"), POINT, ITS_MODEL, CHANGES, OUT, *PICTURE]
 _ONE_PARAMETER = vary("NAME=LO:HI", "The free parameter and its bounds.", required=True)
 
 
@@ -69,7 +69,7 @@ def cascade(**arguments: Any) -> None:
     "--of", metavar="Y", help="The return map's component. Default: the first that suits."
 )
 @click.option("--crossings", type=float, default=100_000, help="How many to search. Default: 1e5.")
-@with_options([MODEL, SET, OUT, *PICTURE, SOLVER])
+@with_options([MODEL, CHANGES, OUT, *PICTURE, SOLVER])
 def periodic_orbits(surface: str | None, direction: str, **arguments: Any) -> None:
     """Find the unstable cycles in MODEL's chaotic attractor."""
     run_verb(
@@ -108,7 +108,7 @@ def manifolds(**arguments: Any) -> None:
 @click.command()
 @vary("X=LO:HI", "A component's range. Give two, or none for a model of two components.")
 @click.option("--time", type=float, help="How long the orbit from the model's state runs.")
-@with_options([MODEL, SET, OUT, PLOT, SOLVER])
+@with_options([MODEL, CHANGES, OUT, PLOT, SOLVER])
 def phase_plane(**arguments: Any) -> None:
     """Find MODEL's nullclines, flow, equilibria and manifolds in a plane."""
     run_verb("phase_plane", **arguments)

@@ -25,8 +25,11 @@ def lines(
     if not record.has_model:
         return [f"{record.of_or('series')}:", *details(result)]
     text = [f"{record.model_name}: {counted(members, 'member')}{elapsed}"]
-    if record.engine and record.solver and (tolerances := record.tolerances):
+    if record.engine and record.is_of_a_map:
+        text[0] += f" ({record.engine} engine)"
+    elif record.engine and record.solver and (tolerances := record.tolerances):
         text[0] += f" ({record.engine} engine, {record.solver}, rtol {tolerances.rtol:g})"
+    text += _noise(record)
     for name in ("regime", "type", "status"):
         # The `regime` of basins is that of each attractor, not of each member.
         if name in result and "label" not in result[name].dims:
@@ -56,6 +59,20 @@ def lines(
     if "stable" in result:
         text.append(f"  stable: {int(result['stable'].sum()):,} of {members:,}")
     return text + details(result)
+
+
+def _noise(record: ResultRecord) -> list[str]:
+    """The seed, and the step with the bias that was measured for it."""
+    if record.seed is None:
+        return []
+    attrs = record.attrs
+    text = f"  noise: seed {record.seed}"
+    text += f", {counted(int(attrs['replicates']), 'replicate')}" if "replicates" in attrs else ""
+    text += f", dt {attrs['dt']:.3g}, weak order {attrs['weak_order']:g}" if "dt" in attrs else ""
+    if np.isfinite(attrs.get("bias", np.nan)):
+        bias = f"{attrs['bias']:.2g} +- {attrs['bias_error']:.1g}"
+        return [text, f"  bias of the step: {bias} standard deviations, in {attrs['bias_of']}"]
+    return [text]
 
 
 def _by_component(what: str, happens: xr.DataArray, members: int) -> list[str]:
@@ -140,6 +157,23 @@ def averages(result: xr.Dataset) -> list[str]:
         ranges = [f"{n} {value_range(one[n].values, 6)}" for n in ("average", "least", "greatest")]
         text.append(f"  {component}: {', '.join(ranges)}")
     return _shortened(text)
+
+
+def statistics(result: xr.Dataset) -> list[str]:
+    """The means at the last time and the probabilities: each with its error, or their ranges."""
+    text, last = [], result.isel(time=-1, missing_dims="ignore")
+    for name in [str(name) for name in last if str(name).endswith(("_mean", "_probability"))]:
+        inner = [dim for dim in last[name].dims if dim not in last["status"].dims]
+        labels = last[inner[0]].values if inner else [""]
+        columns = (last[n].values.reshape(-1, len(labels)).T for n in (name, f"{name}_error"))
+        what, own = last[name].attrs.get("long_name", name), []
+        for label, values, errors in zip(labels, *columns, strict=True):
+            if np.isnan(values).all():
+                continue
+            error = f" +- {errors[0]:.2g}" if len(values) == 1 else ""
+            own.append(f"  {what}{', ' * bool(inner)}{label}: {value_range(values, 6)}{error}")
+        text += _shortened(own)
+    return text
 
 
 def basins(result: xr.Dataset) -> list[str]:

@@ -10,6 +10,7 @@ from .options import (
     GRID,
     INTEGRATING,
     MEMBERS,
+    NOISE,
     PLACEMENT,
     SURFACE,
     run_verb,
@@ -72,7 +73,7 @@ def strobe(**arguments: Any) -> None:
 
 @click.command()
 @click.option("--of", metavar="X,Z'", help="Components or derivatives. Default: all components.")
-@with_options([GRID, MEMBERS, *_SPANS, *INTEGRATING, *PLACEMENT])
+@with_options([GRID, MEMBERS, *_SPANS, *NOISE, *INTEGRATING, *PLACEMENT])
 def averages(of: str | None, **arguments: Any) -> None:
     """Compute MODEL's time averages and extremes."""
     run_verb("averages", of=of and values.names(of), **arguments)

@@ -6,12 +6,12 @@ import click
 
 from . import values
 from .options import (
+    CHANGES,
     MODEL,
     OUT,
     PICTURE,
     PROGRESS,
     RTOL,
-    SET,
     SOLVER,
     THREADS,
     run_verb,
@@ -20,7 +20,7 @@ from .options import (
 )
 
 _STARTS = click.option("--starts", type=int, help="How many places to begin from.")
-_SHARED = [_STARTS, SET, OUT, *PICTURE, RTOL, SOLVER, THREADS, PROGRESS]
+_SHARED = [_STARTS, CHANGES, OUT, *PICTURE, RTOL, SOLVER, THREADS, PROGRESS]
 
 
 def _given(arguments: dict[str, Any]) -> dict[str, Any]:

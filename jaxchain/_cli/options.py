@@ -12,14 +12,37 @@ def vary(form: str, text: str, *, required: bool = False) -> Callable[..., Any]:
     return click.option("--vary", multiple=True, required=required, metavar=form, help=text)
 
 
+def with_options(options: list[Callable[..., Any]]) -> Callable[..., Any]:
+    """One decorator for a list of click's options, which --help shows in this order."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return decorate
+
+
 MODEL = click.argument("model")
-SET = click.option(
-    "--set",
-    "changes",
-    multiple=True,
-    metavar="NAME=VALUE",
-    help="Change a default, such as b1=3, A[0,2]=1 or r=1,2,3.",
+CHANGES = with_options(
+    [
+        click.option(
+            "--set",
+            "changes",
+            multiple=True,
+            metavar="NAME=VALUE",
+            help="Change a default, such as b1=3, A[0,2]=1 or r=1,2,3.",
+        ),
+        click.option("--no-noise", is_flag=True, help="Leave out the model's noise."),
+        click.option("--no-jumps", is_flag=True, help="Leave out the model's jumps."),
+    ]
 )
+NOISE = [
+    click.option("--replicates", type=float, metavar="N", help="Noisy runs of each member."),
+    click.option("--seed", type=int, help="Of the noise. Default: one is drawn, and printed."),
+    click.option("--dt", type=float, help="The step under noise. Default: from the model."),
+    click.option("--statistics", is_flag=True, help="Keep only the statistics of the replicates."),
+]
 GRID = vary(
     "NAME=VALUES", f"Vary a parameter or an initial value over {values.FORMS}. Repeat for a grid."
 )
@@ -48,7 +71,7 @@ SURFACE = click.option("--surface", required=True, metavar="X=LEVEL", help="Such
 DIRECTIONS = {"rising": 1, "falling": -1, "both": 0, "1": 1, "-1": -1, "0": 0}
 INTEGRATING = [
     MODEL,
-    SET,
+    CHANGES,
     OUT,
     *PICTURE,
     RTOL,
@@ -88,17 +111,6 @@ SPANS = [
         help="How many times longer an unsettled member may run. Default: 16, or 1 with --time.",
     ),
 ]
-
-
-def with_options(options: list[Callable[..., Any]]) -> Callable[..., Any]:
-    """One decorator for a list of click's options, which --help shows in this order."""
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        for option in reversed(options):
-            function = option(function)
-        return function
-
-    return decorate
 
 
 def run_verb(verb: str, **arguments: Any) -> None:

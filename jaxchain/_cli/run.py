@@ -9,16 +9,19 @@ from typing import Any
 import numpy as np
 
 import jaxchain
+from jaxchain._ensemble.tally import EVENTS
 from jaxchain._model.layout import Layout
 from jaxchain._model.model import time_of
 from jaxchain._model.quantity import expanded, function_of
-from jaxchain._results.kinds import DATASET_KIND_OF_VERB
+from jaxchain._results.kinds import DATASET_KIND_OF_VERB, STATISTICS
+from jaxchain._results.record import ResultRecord
 from jaxchain._results.row import MANY_TIMES, UNORDERED
 from jaxchain._util.errors import InputError, JaxchainWarning
 from jaxchain._util.tables.members import read_members
 from jaxchain._util.threads import meanwhile
 
 from . import values
+from .changes import ModelChanges
 from .output import OutputFiles
 
 _BOUNDED = ("surfaces", "phase_plane", "locate", "fit")  # Their --vary gives bounds, not values.
@@ -29,26 +32,23 @@ _READERS = {
 # `derive` can add components to these.
 _HOLD_ORBITS = ("simulate", "peaks", "section", "strobe", "basins")
 _PICTURE_TIMES = 20_001  # Of the orbit that is drawn in place of an end state.
+_FAN_TIMES = 201  # And of many replicates.
 
 
-def run(
-    verb: str, *, model: str, changes: tuple[str, ...], vary: tuple[str, ...] = (), **arguments: Any
-) -> None:
+def run(verb: str, *, model: str, vary: tuple[str, ...] = (), **arguments: Any) -> None:
     """Run a verb with a command's options, and deliver its result.
 
-    `changes` and `vary` are the texts of --set and --vary. Options that are not used here go to
-    the verb.
+    `vary` has the texts of --vary. Options that are not used here go to the verb.
     """
     over: Any = values.assignments("--vary", vary, _READERS.get(verb, values.numbers))
-    defaults = values.assignments("--set", changes, values.number_or_numbers)
-    output = OutputFiles.popped_from(arguments)
-    loaded = jaxchain.load(model).replace(**defaults)
+    changes, output = ModelChanges.popped_from(arguments), OutputFiles.popped_from(arguments)
+    loaded = changes.load(model)
     layout = Layout.of(loaded)
     if (table := arguments.pop("members", None)) is not None:
         if over:
             raise InputError("--members and --vary both say who the members are. Keep one.")
         over = read_members(table, [*layout.parameters, *layout.components])
-    for name in {*over} & defaults.keys() if verb != "phase_plane" else ():
+    for name in {*over} & changes.defaults.keys() if verb != "phase_plane" else ():
         option = "--members" if table else "--vary"
         raise InputError(f"{name} is in both {option} and --set. Keep one.")
     if verb == "simulate":
@@ -61,12 +61,14 @@ def run(
     # One member's end state makes a dull picture, so the orbit that leads there is drawn.
     draws_orbit = verb == "simulate" and np.ndim(arguments["t"]) == 0 and output.kind != "state"
     draws_orbit &= not len(over) or output.kind is not None
+    has_replicates = (arguments.get("replicates") or 1) > 1
+    draws_orbit &= not has_replicates or output.kind in ("series", "phase", "spacetime", "fan")
     available: Any = expanded(layout, (verb == "averages" and arguments["of"]) or layout.components)
     derived = _derived_components(loaded, output.components) if verb in _HOLD_ORBITS else []
     # An ensemble may run for hours, so a picture that it cannot have is refused first.
     kind = None if verb in _BOUNDED else DATASET_KIND_OF_VERB.get(verb)
     if output.plot is not None and kind and (verb != "atlas" or len(over) == 2):
-        from jaxchain._plot.choice import choose_for_dataset
+        from jaxchain._plot.choice import choose_for_dataset, shows_statistics
 
         has_many_times = draws_orbit or np.size(arguments.get("t", 0)) > 1
         names = [name for name in over if (np.ptp(over[name]) if table else len(over[name]) > 1)]
@@ -76,6 +78,19 @@ def run(
             "extinction_time": arguments.get("extinct"),
             "stop_time": arguments.get("stop"),
         }
+        if has_replicates:
+            ends = [name for name in EVENTS if found[name]]
+            is_one_sample = not (names or has_many_times or ends)
+            if arguments["statistics"] or shows_statistics(
+                output.kind, arguments["replicates"], is_one_sample
+            ):
+                kind = STATISTICS
+                found |= {
+                    f"{EVENTS[n]}_{s}": True for n in ends for s in ("probability", "survival")
+                }
+                found["state_mean"] = True
+            else:
+                found[UNORDERED], names = not names, [*names, "replicate"]
         choose_for_dataset(
             kind,
             output.kind,
@@ -86,7 +101,12 @@ def run(
         )
 
     def orbit() -> Any:
-        arguments.update(t=np.linspace(0, arguments["t"], _PICTURE_TIMES), progress=False)
+        end, count = arguments["t"], _PICTURE_TIMES
+        if loaded.noise is not None:
+            arguments.update(seed=ResultRecord(result.attrs).seed)
+            count = _FAN_TIMES if has_replicates else count
+        times = np.linspace(0, end, count)
+        arguments.update(t=np.unique(times.round()) if loaded.discrete else times, progress=False)
         arguments.pop("store")
         with warnings.catch_warnings(action="ignore", category=JaxchainWarning):
             return jaxchain.simulate(loaded, **arguments)

@@ -18,6 +18,7 @@ from jaxchain._util.errors import InputError, as_input_error, unknown
 from jaxchain.series._samples import read_if_path
 
 from . import values
+from .changes import ModelChanges
 from .output import OutputFiles
 from .summary import summary
 
@@ -50,7 +51,6 @@ def continue_from(
     verb: str,
     *,
     start: str,
-    changes: tuple[str, ...],
     point: str | None,
     model: str | None,
     vary: tuple[str, ...] = (),
@@ -58,20 +58,21 @@ def continue_from(
 ) -> None:
     """Run a verb from a model or from a saved point. `curve` is the `kind` of `follow`."""
     bounds = values.assignments("--vary", vary, values.bounds)
-    defaults = values.assignments("--set", changes, values.number_or_numbers)
+    changes = ModelChanges.popped_from(arguments)
     output, to = OutputFiles.popped_from(arguments), arguments.pop("to", None)
     origin: Any
     if is_result(start):
-        if defaults:
+        if changes.defaults:
             raise InputError("A saved point has its own parameters. Leave out --set.")
         takes_all = verb == "manifolds" and point is None
-        origin = _points_in(start, model)[1] if takes_all else _point_in(start, point, model)
+        own = None if model is None else changes.load(model)
+        origin = _points_in(start, own)[1] if takes_all else _point_in(start, point, own)
         if to is not None:
-            arguments["to"] = _point_in(start, to, model)
+            arguments["to"] = _point_in(start, to, own)
     elif point or model or to or (verb == "follow" and len(bounds) > 1):
         raise InputError(_FROM_A_MODEL.get(verb, "--point and --model need a saved result."))
     else:
-        origin = jaxchain.load(start).replace(**defaults)
+        origin = changes.load(start)
         if find := {"connections": "equilibrium", "manifolds": "equilibria"}.get(verb):
             origin = getattr(jaxchain, find)(origin)
     if "curve" in arguments:
@@ -84,7 +85,7 @@ def continue_from(
 
 
 def normal_form(*, file: str, point: str | None, model: str | None, **coordinates: Any) -> None:
-    chosen = _point_in(file, point, model)
+    chosen = _point_in(file, point, None if model is None else jaxchain.load(model))
     terms = jaxchain.normal_form(chosen, **coordinates)
     lines = [f"  {name} = {value:.10g}" for name, value in terms.items()]
     click.echo(
@@ -98,6 +99,13 @@ def show(*, file: str, point: str | None, **picture: Any) -> None:
     remedy = "Save the whole result, or read this part in Python with jaxchain.open."
     with as_input_error(f"{file} holds too little of a result to be shown", remedy):
         output.write(result, summary(result))
+
+
+def statistics(*, file: str, quantiles: str | None, **picture: Any) -> None:
+    output = OutputFiles.popped_from(picture)
+    levels = None if quantiles is None else values.numbers("--quantiles", quantiles)
+    result = jaxchain.statistics(jaxchain.open(file), levels)
+    output.write(result, summary(result))
 
 
 def series(
@@ -124,18 +132,17 @@ def series(
     output.write(source, summary(source))
 
 
-def _points_in(file: str, model: str | None) -> tuple[Any, Points]:
+def _points_in(file: str, model: "jaxchain.Model | None") -> tuple[Any, Points]:
     """The result, and the points that its table lists."""
-    loaded = None if model is None else jaxchain.load(model)
-    result = jaxchain.open(file, model=loaded)
+    result = jaxchain.open(file, model=model)
     if (kind := kind_of(result)) is None or kind.points is None:
         raise InputError(f"{file} holds no points. Give a result of follow or equilibria.")
     if isinstance(kind, DatasetKind):
-        result = jaxchain.branches(result, model=loaded)
+        result = jaxchain.branches(result, model=model)
     return result, POINT_LISTS[kind.points](result)
 
 
-def _point_in(file: str, choice: str | None, model: str | None) -> Point:
+def _point_in(file: str, choice: str | None, model: "jaxchain.Model | None") -> Point:
     """The point that --point chooses: by number, by kind, or as an end of a branch."""
     result, points = _points_in(file, model)
     if isinstance(result, Branch) and choice in ("start", "end"):

@@ -94,6 +94,7 @@ SUMMARIES: dict[str, Callable[[Any, str], list[str]]] = {
     "exponents": partial(ensemble.lines, ensemble.exponents),
     "events": partial(ensemble.lines, ensemble.events),
     "averages": partial(ensemble.lines, ensemble.averages),
+    "statistics": partial(ensemble.lines, ensemble.statistics),
     "basins": partial(ensemble.lines, ensemble.basins),
     "series": partial(ensemble.lines, ensemble.series),
     "fragment": partial(ensemble.lines, ensemble.fragment),

@@ -25,7 +25,7 @@ _ENDED = (Status.OK, Status.STOPPED)
 
 
 def statistics(result: xr.Dataset, quantiles: ArrayLike | None = None) -> xr.Dataset:
-    """Means, quantiles and extinction probabilities over a result's `replicate`s, with their errors.
+    """Means, quantiles and extinction probabilities over a result's `replicate`s, with errors.
 
     For a variable such as `state` it has `state_mean`, `state_std`, `state_quantiles`, and
     `state_count`: the replicates that had not been stopped, which are the ones that count. With
@@ -150,6 +150,7 @@ class _Plan:
             self._add(f"{EVENTS[name]}_probability", dims, f"probability of {EVENTS[name]}")
             if "horizon" in self.coords:
                 self._add(f"{EVENTS[name]}_survival", ("horizon", *dims), "share that are left")
+        self.variables["replicates"] = Variable((), np.int64, "number of replicates")
         self.variables["status"] = Variable((), np.int8, "any failure", Status.attributes())
 
     def _add(self, name: str, dims: tuple[str, ...], long_name: str) -> None:
@@ -187,7 +188,7 @@ class _Plan:
             for key, values in {**own, f"{name}_count": tally.count}.items():
                 shaped = values.reshape(len(status), *self.shapes[name], *values.shape[1:])
                 found[key] = np.moveaxis(shaped, -1, 1) if values.ndim > 1 else shaped
-        return found | {"status": status.astype(np.int8)}
+        return found | {"replicates": np.full(len(status), total), "status": status.astype(np.int8)}
 
 
 def _counts_by(times: np.ndarray, horizons: np.ndarray) -> np.ndarray:

@@ -101,7 +101,7 @@ def _statistics(job: Job, found: Mapping[str, np.ndarray]) -> Iterator[tuple[str
         labels = [f"{name} {label}" for label in job.coords[dims[0]]] if dims else [name]
         for label, column in zip(labels, values.reshape(len(values), -1).T, strict=True):
             if name in EVENTS:
-                yield f"the share with a {label}", ~np.isnan(column)
+                yield f"the share that have their {label}", ~np.isnan(column)
             yield label, column
 
 

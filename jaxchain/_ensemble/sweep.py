@@ -134,8 +134,8 @@ class Sweep:
             return
         where = "under noise" if surfaces else "that are too many, or inside a loop or a callback"
         warn(
-            f"Exponents leave out the effect of switches {where}. They are wrong if the field jumps "
-            "there: smooth it, as with tanh, or write a mere corner with maximum or abs."
+            f"Exponents leave out the effect of switches {where}. They are wrong if the field "
+            "jumps there: smooth it, as with tanh, or write a mere corner with maximum or abs."
         )
 
     def run(

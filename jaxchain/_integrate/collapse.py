@@ -1,7 +1,7 @@
 """Finds the orbits of a map that rounding has put on an unstable fixed point.
 
-A map that doubles, as the tent map does, shifts out one bit of a float at each iterate. And an orbit
-of 4 x (1 - x) that passes within 1e-8 of 1/2 goes to exactly 1, and then stays at 0.
+A map that doubles, as the tent map does, shifts out one bit of a float at each iterate. And an
+orbit of 4 x (1 - x) that passes within 1e-8 of 1/2 goes to exactly 1, and then stays at 0.
 """
 
 import numpy as np

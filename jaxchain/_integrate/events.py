@@ -101,7 +101,7 @@ class Events:
     def after_jump(self, state: EventState, step: Step) -> EventState:
         """The next state, after a step for `Observer.observe_jump`."""
         new = state
-        if self.extinction:
+        if self.extinction and state.extinction:
             new = new._replace(extinction=self.extinction.observe_jump(state.extinction, step))
             step = step._replace(after=self.survivors(state, new, step.after[None])[0])
         for name in ("observer", "terminal", "triggers"):

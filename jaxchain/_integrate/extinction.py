@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxchain._model.field import Field
 from jaxchain._model.structure.dependence import dependence_of
+from jaxchain._model.structure.noises import noises_of
 from jaxchain._model.structure.signs import nonnegative
 from jaxchain._model.structure.siphons import Group, mask_of, overlapping_siphons_of
 from jaxchain._util.errors import InputError, listed
@@ -69,8 +70,16 @@ class Extinction(Observer):
         jet, first = self._jet(step.ode, step.t + step.h, step.after), state.jet.value
         deepest, fraction = jet.value, jnp.ones_like(first)
         if step.bridge is not None:
-            shortfall = functools.partial(self._shortfall, step.ode, step.t)
-            deepest = step.bridge.greatest(shortfall, first, jet.value, Stream.EXTINCTION)
+            # Demographic noise is additive in a population's square root, as a bridge assumes.
+            takes_root = noises_of(step.ode.field).has_roots
+
+            def shortfall(y: jax.Array) -> jax.Array:
+                shares = self.shares(step.ode.per_threshold, y)
+                return 1 - (jnp.sqrt(shares) if takes_root else shares)
+
+            ends = map(shortfall, step.bridge.states) if takes_root else (first, jet.value)
+            deepest = step.bridge.greatest(shortfall, *ends, stream=Stream.EXTINCTION)
+            deepest = jnp.fmax(deepest, jet.value)
             fraction = fraction_at_zero(first, jet.value)
         falls = (first <= 0) & (deepest > 0)
         time = jnp.where(falls & jnp.isnan(state.time), step.t + step.h * fraction, state.time)

@@ -109,7 +109,7 @@ class JumpingLoop(Loop):
         transition = Transition(reset, levels, chosen, None, reads_state, (-side, 0.0), side)
         new = self.ode.across(member, transition, t, carry.augmented)
         due = tuple(
-            None if time is None else jnp.where(is_chosen, _next(jump, params, time), time)
+            None if time is None else select(is_chosen, _next(jump, params, time), time)
             for is_chosen, jump, time in zip(chosen, self._jumps, due, strict=True)
         )
         carry = carry._replace(jumps=JumpState(due, pending & ~chosen))

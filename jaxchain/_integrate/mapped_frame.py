@@ -29,7 +29,7 @@ def orthonormalised(images: jax.Array, spares: np.ndarray) -> tuple[jax.Array, l
     """
     info, units, growth = np.finfo(images.dtype), images[:0], []
     for image, spare in zip(jnp.unstack(images), spares.astype(images.dtype), strict=False):
-        left, is_lost = image, False
+        left, is_lost = image, jnp.zeros((), bool)
         if len(units):
             left = image - (weights := units @ image) @ units
             terms = abs(image) + abs(weights) @ abs(units)

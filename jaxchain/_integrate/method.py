@@ -75,6 +75,8 @@ class Method:
             raise InputError("A map is iterated, and needs no solver. Leave it out.")
         if field.is_map:
             return cls(settings, may_switch=False)
+        if field.noise and _is_taylor(settings.solver):
+            raise InputError("The taylor solver does not take noise. Leave out solver.")
         if field.noise and settings.solver is None:  # Its steps are short in any case.
             return cls(settings, "tsit5")
         method = cls(settings, settings.solver)

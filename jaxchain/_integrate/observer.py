@@ -56,7 +56,8 @@ class MemberODE(NamedTuple):
         """The quantities and their derivatives along the orbit through `state`, if it has any."""
         t = t + self.origin
         if self.field.is_map or self.field.noise:
-            return Jet(value := quantities(t, state, self.params), *[jnp.zeros_like(value)] * 2)
+            value = quantities(t, state, self.params)
+            return Jet(value, jnp.zeros_like(value), jnp.zeros_like(value))
         rate = rate_of(quantities, self.field)
         derivatives = (of(t, state, self.params) for of in (rate, rate_of(rate, self.field)))
         return Jet(quantities(t, state, self.params), *map(_finite, derivatives))

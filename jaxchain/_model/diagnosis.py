@@ -44,7 +44,8 @@ def as_rhs(returned: Any, layout: Layout, role: str = "field") -> jax.Array:
         )
     if jnp.iscomplexobj(rhs):
         raise InputError(
-            f"The {role} returned complex numbers. Make the real and imaginary parts two components."
+            f"The {role} returned complex numbers. Make the real and imaginary parts "
+            "two components."
         )
     return rhs
 

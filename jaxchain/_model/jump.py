@@ -47,7 +47,7 @@ class Jump:
             )
         if sum(given is not None for given in (every, at, when)) != 1:
             raise InputError(
-                "A Jump needs just one of every, at and when. For several rules, make a Jump of each."
+                "A Jump needs just one of every, at and when. Make a Jump for each rule."
             )
         if not (when is None or callable(when)):
             raise InputError(

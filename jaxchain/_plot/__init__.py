@@ -49,11 +49,12 @@ def plot(
     | those of many oscillators | "oscillators", "coherence", "frequencies", "numbers" |
     | states, averages or exponents of many members | also "distribution" |
     | with `extinct` or `stop` | also "extinction" and "richness", or "stop" |
+    | with `replicates`, and `statistics` | also "fan", "mean", "survival", "risk" |
     | `basins` | "basins", "shares", "attractors" |
     | `stability`, `surfaces` | "stability", "surfaces" |
     | branches | "branch" in one parameter, "curve" in two or three |
     | branches of cycles | also "period", "multipliers", "phase" |
-    | equilibria | "points", "eigenvalues" |
+    | equilibria | "points", "eigenvalues"; "multipliers" for a map |
     | cycles, connections | "phase", "series", "multipliers"; "return" for `periodic_orbits` |
     | `manifolds`, `phase_plane` | "manifolds", "plane" |
     | `locate`, `steer` | "paths", "descent"; and those of the points that were located |

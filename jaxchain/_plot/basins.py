@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from jaxchain._results.locking import common_locking
+from jaxchain._results.record import ResultRecord
 from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Regime
 
@@ -96,6 +97,8 @@ def attractors(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
             )
             if regime == Regime.STEADY and len(components) > 1:
                 ax.plot(*path[:, :1], "o", color=_colour(label))
+            elif ResultRecord(result.attrs).is_of_a_map:
+                ax.plot(*path, ".", color=_colour(label), ms=9 if regime <= Regime.CYCLE else 2)
             else:
                 ax.plot(
                     *path, color=_colour(label), linewidth=1.2 if regime <= Regime.CYCLE else 0.5

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from matplotlib.patheffects import withStroke
 
 from jaxchain._bifurcation.branch import Branch, distinct_points, source_of
 from jaxchain._bifurcation.kinds import KINDS
-from jaxchain._bifurcation.results.point import Point
+from jaxchain._bifurcation.results.point import Point, record_of
 from jaxchain._model.values import Values
+from jaxchain._results.record import ResultRecord
 
 from .components import MANY, styles_of
 from .labels import (
@@ -56,12 +58,20 @@ _MARKERS = dict(
 def diagram(ax: Axes, branches: Sequence[Branch], components: Sequence[str]) -> Entries:
     """The components against the free parameter, with a cycle as its least and greatest value.
 
+    A map's periodic orbit shows all its points.
     Like the other pictures here, it returns the entries for the legend.
     """
     [name], source = branches[0].bounds, source_of(branches[0])
     entries: Entries = []
     has_both = len({branch.kind for branch in branches}) > 1
     colours = [style["color"] for style in styles_of(ax, components)]
+    is_of_a_map = ResultRecord(source.attrs).is_of_a_map
+
+    def iterate(column: int, rank: int, point: Point) -> Sequence[float]:
+        orbit = record_of(point).orbit
+        states = point.state[None] if orbit is None else orbit.at(orbit.mesh.edges[:-1])
+        return point.params[name], np.sort(states[:, column])[min(rank, len(states) - 1)]
+
     for number, (component, colour) in enumerate(zip(components, colours, strict=True)):
         column = source.layout.component_index(component)
 
@@ -74,10 +84,15 @@ def diagram(ax: Axes, branches: Sequence[Branch], components: Sequence[str]) -> 
         for branch in branches:
             is_cycle = branch.kind == "cycle"
             line_colour = VERMILION if is_cycle and has_both and len(components) == 1 else colour
-            for project in (top, bottom)[: 1 + is_cycle]:
+            projections: Sequence[Projection] = (top, bottom)[: 1 + is_cycle]
+            if is_of_a_map and is_cycle:
+                period = max(round(point.period or 1) for point in branch)
+                projections = [partial(iterate, column, rank) for rank in range(period)]
+            for project in projections:
                 _draw_branch(ax, branch, project, color=line_colour)
             if len(components) == 1 and (is_cycle or has_both):
                 what = "cycle: least, greatest" if is_cycle else "equilibrium"
+                what = ("fixed point", "periodic orbit")[is_cycle] if is_of_a_map else what
                 entries.append((Line2D([], [], color=line_colour), what))
         if 1 < len(components) <= MANY:
             entries.append((Line2D([], [], color=colour), escaped(component)))
@@ -115,8 +130,8 @@ def multipliers(ax: Axes, branches: Sequence[Branch]) -> Entries:
 
     The axis is linear between -1 and 1, and logarithmic beyond.
     """
-    [name], branches = branches[0].bounds, [b for b in branches if b.kind == "cycle"]
-    entries = {}
+    [name], entries = branches[0].bounds, {}
+    branches = [b for b in branches if any(point.multipliers is not None for point in b)]
     for branch in branches:
         cycles = [point for point in branch if point.multipliers is not None]
         values = np.array([_nontrivial(point)[:3] for point in cycles])
@@ -150,7 +165,9 @@ def _nontrivial(point: Point) -> np.ndarray:
     """A cycle's multipliers without any along the flow, which is that nearest to 1."""
     values = point.multipliers
     assert values is not None
-    return values if point.n_periods else np.delete(values, abs(values - 1).argmin())
+    if point.n_periods or ResultRecord(source_of(point).attrs).is_of_a_map:
+        return values
+    return np.delete(values, abs(values - 1).argmin())
 
 
 def curves(

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxchain._model.values import entry_of, with_entries
+from jaxchain._results.kinds import STATISTICS
 from jaxchain._results.row import DatasetKind
 from jaxchain._util.errors import InputError, unknown
 
@@ -17,6 +18,7 @@ _MOST_NAMES = {
     "stability": 3,
     **dict.fromkeys(["state", "exponents", "regimes", "atlas", "averages", "numbers"], 2),
 }
+_MOST_PATHS = 7  # As many as there are colours.
 
 
 class PlotRequest(NamedTuple):
@@ -26,6 +28,13 @@ class PlotRequest(NamedTuple):
     picture: str | None
     components: Sequence[str] | None
     style: "StyleOverride"
+
+
+def shows_statistics(picture: str | None, replicates: int, is_one_sample: bool) -> bool:
+    """Whether a result's replicates are drawn as their statistics, and not one by one."""
+    if picture is None:
+        return replicates > _MOST_PATHS and not is_one_sample
+    return any(picture == offered.name for offered in STATISTICS.pictures)
 
 
 def choose_for_dataset(
@@ -63,7 +72,7 @@ def choose_for_dataset(
     if picture == "numbers":
         available, default = kind.numbers, kind.numbers[: kind.default_numbers]
     most = len(available)
-    if picture in ("state", "averages", "numbers") and len(names) == 2:
+    if picture in ("state", "averages", "numbers", "mean") and len(names) == 2:
         default, most = default[:1], 1
     free = [name for name in available if name != fixed]
     default, most = {

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
@@ -66,6 +67,12 @@ def _draw_exponents(
     ax.axhline(0, color="0.6", linewidth=0.6)
     ax.set_ylabel("Lyapunov exponent")
     entries: list[tuple[Any, str]] = []
+    if (is_infinite := result["exponents"] == -np.inf).any():
+        result = result.assign(exponents=result["exponents"].where(~is_infinite))
+        places = result[names[0] if names else "order"].broadcast_like(is_infinite)
+        x = places.values[is_infinite.values]
+        [marks] = ax.plot(x, 0 * x + 0.06, "v", c="0.5", transform=ax.get_xaxis_transform())
+        entries.append((marks, r"an exponent of $-\infty$"))
     if names:
         result = result.sortby(names[0])
         along = result[names[0]]

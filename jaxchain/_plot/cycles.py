@@ -1,4 +1,4 @@
-"""Cycles and connections: their orbits, their multipliers, and the return map that they lie on."""
+"""Cycles and connections: their orbits, and the return map that they lie on."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,7 +15,16 @@ from jaxchain._bifurcation.periodic.symbols import ALPHABET
 from jaxchain._bifurcation.results.point import Point, record_of
 
 from .components import MANY, styles_of
-from .labels import BLACK, BLUE, LINE_COLOURS, VERMILION, escaped, legend, line_style, name_axes
+from .labels import (
+    BLACK,
+    LINE_COLOURS,
+    VERMILION,
+    escaped,
+    iterate_style,
+    legend,
+    line_style,
+    name_axes,
+)
 
 _MOST_NAMED, _MOST_OF_A_FAMILY = 12, 40
 
@@ -72,37 +81,13 @@ def series(ax: Axes, points: Sequence[Point], components: Sequence[str]) -> None
         for number, component in enumerate(components):
             is_alone = len(components) == 1
             style = line_style(index) if is_alone else styles[number]
+            style = style | iterate_style(orbit, is_joined=True)
             [line] = ax.plot(orbit["time"], orbit["state"].sel(component=component), **style)
             entries[_name(point, index, len(points)) if is_alone else component] = line
     ax.set(xlabel="time", ylabel=escaped(components[0]) if len(components) == 1 else "state")
     ax.margins(x=0)
     if len(entries) > 1 and len(components) <= MANY:
         legend(ax, [(line, escaped(name)) for name, line in entries.items() if name])
-
-
-def multipliers(ax: Axes, points: Sequence[Point]) -> None:
-    """The Floquet multipliers in the complex plane.
-
-    Beyond the unit circle the radius is logarithmic, so that the circle stays in sight.
-    """
-    values = np.concatenate([p.multipliers for p in points if p.multipliers is not None])
-    decades = np.log10(np.maximum(abs(values), 1))
-    decades_per_ring = max(1, int(np.ceil(decades.max() / 3)))
-    positions = values / np.maximum(abs(values), 1) * (1 + decades / decades_per_ring)
-    circle = np.exp(2j * np.pi * np.linspace(0, 1, 241))
-    rings = np.arange(int(np.ceil(decades.max() / decades_per_ring - 1e-6)) + 1)
-    for ring in rings:
-        ax.plot(
-            (1 + ring) * circle.real, (1 + ring) * circle.imag, color="0.5", lw=0.5 if ring else 1.2
-        )
-    ax.axhline(0, color="0.6", linewidth=0.6)
-    ax.plot(positions.real, positions.imag, "o", color=BLUE)
-    sizes = 10.0 ** (decades_per_ring * rings)
-    ticks = [*(-1 - rings[::-1]), 0, *(1 + rings)]
-    texts = [f"{size:g}" for size in (*-sizes[::-1], 0, *sizes)]
-    ax.set_xticks(ticks, texts)
-    ax.set_yticks(ticks, texts)
-    ax.set(xlabel="real part of the multiplier", ylabel="imaginary part", aspect="equal")
 
 
 def return_map(ax: Axes, orbits: Orbits) -> None:
@@ -137,6 +122,8 @@ def _draw_orbit(ax: Axes, point: Point, components: Sequence[str], **style: Any)
     columns = [source_of(point).layout.component_index(name) for name in components]
     orbit = record_of(point).orbit
     states = point.state[None] if orbit is None else orbit.at(orbit.mesh.subdivided(3))
+    if orbit is not None and orbit.is_discrete:
+        states, style = orbit.at(orbit.mesh.edges), style | {"marker": ".", "linestyle": "none"}
     if point.target is not None:
         ends = np.array([point.state, point.target])[:, columns]
         ax.plot(*ends.T, "o", mec=BLACK, mfc="white", zorder=5)

@@ -6,6 +6,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxchain._dynamics.aux import with_aux
+from jaxchain._ensemble.statistics import statistics as over_replicates
+from jaxchain._results.kinds import STATISTICS
 from jaxchain._results.record import ResultRecord
 from jaxchain._results.row import (
     HAS_COMPONENTS,
@@ -25,10 +27,11 @@ from . import (
     orbits,
     overlays,
     plane,
+    replicates,
     statistics,
     survival,
 )
-from .choice import PlotRequest, choose_for_dataset
+from .choice import PlotRequest, choose_for_dataset, shows_statistics
 from .components import MANY
 from .labels import axes_for, escaped, has_sweeps, ordered_names, varied_names
 
@@ -89,6 +92,10 @@ DRAWERS: dict[str, Drawer] = {
     "frequencies": statistics.frequencies,
     "spectrum": statistics.spectrum,
     "lengths": statistics.laminar_lengths,
+    "fan": replicates.fan,
+    "mean": replicates.mean,
+    "survival": replicates.survival,
+    "risk": replicates.risk,
     "basins": basins.basin_map,
     "shares": basins.fractions,
     "attractors": basins.attractors,
@@ -102,6 +109,10 @@ def plot_dataset(result: xr.Dataset, kind: DatasetKind, request: PlotRequest) ->
     """Draws the requested picture of a dataset, or its default."""
     components, style = request.components, request.style
     result = with_aux(result, [components] if isinstance(components, str) else components or ())
+    if "replicate" in result.dims and shows_statistics(
+        request.picture, result.sizes["replicate"], _is_one_sample(result)
+    ):
+        result, kind = over_replicates(result), STATISTICS
     result, record = _with_usual_dimensions(result, kind), ResultRecord(result.attrs)
     names = varied_names(result) if kind.has_members else []
     available = [str(name) for name in result["component"].values] if "component" in result else []
@@ -131,6 +142,12 @@ def plot_dataset(result: xr.Dataset, kind: DatasetKind, request: PlotRequest) ->
     return ax
 
 
+def _is_one_sample(result: xr.Dataset) -> bool:
+    """Whether the replicates are those of one member at one time, with nothing that ends them."""
+    has_more = result.sizes.get("time", 1) > 1 or result["status"].size > result.sizes["replicate"]
+    return not (has_more or "extinction_time" in result or "stop_time" in result)
+
+
 def _features(result: xr.Dataset, names: list[str], wants_lines: bool) -> list[object]:
     ordered, is_one = ordered_names(result, names), not names and not wants_lines
     found = {
@@ -145,7 +162,11 @@ def _features(result: xr.Dataset, names: list[str], wants_lines: bool) -> list[o
 def _with_usual_dimensions(result: xr.Dataset, kind: DatasetKind) -> xr.Dataset:
     """Drop the varied names and output times that have one value, and restore inner dimensions."""
     if kind.has_members:
-        dims = [*varied_names(result), "member", *["time"] * ("state" in result)]
+        dims = [
+            *varied_names(result),
+            "member",
+            *["time"] * bool({"state", "state_mean"} & {*result}),
+        ]
         result = result.squeeze([dim for dim in dims if result.sizes.get(dim) == 1])
         if varied_names(result) == ["member"] and result["member"].dtype.kind not in "iuf":
             result = result.assign_coords(member=range(result.sizes["member"]))
@@ -158,6 +179,9 @@ def _with_usual_dimensions(result: xr.Dataset, kind: DatasetKind) -> xr.Dataset:
 def _with_dimension(result: xr.Dataset, dim: str) -> xr.Dataset:
     """Undo a `sel` of one component, event or order."""
     along = [name for name in _VARIABLES_ALONG[dim] if name in result]
+    if "replicates" in result:  # Statistics are named after their variables.
+        starts = tuple(f"{name.removesuffix('_time')}_" for name in _VARIABLES_ALONG[dim])
+        along = [str(name) for name in result if str(name).startswith(starts)]
     return (
         result.drop_vars([dim, *along])
         .assign({name: result[name].expand_dims(dim, -1).variable for name in along})

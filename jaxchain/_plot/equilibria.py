@@ -1,4 +1,4 @@
-"""Equilibria: where they are, their eigenvalues, and their stability over a grid."""
+"""Equilibria: where they are, their eigenvalues or multipliers, and their stability over a grid."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,6 +11,7 @@ from matplotlib.patches import Patch
 
 from jaxchain._bifurcation.branch import source_of
 from jaxchain._bifurcation.results.point import Point
+from jaxchain._results.record import ResultRecord
 from jaxchain._util.flags import Status
 
 from .labels import (
@@ -70,12 +71,37 @@ def eigenvalues(ax: Axes, values: np.ndarray) -> None:
     ax.set(xlabel="real part of the eigenvalue", ylabel="imaginary part")
 
 
+def multipliers(ax: Axes, values: np.ndarray) -> None:
+    """Multipliers in the complex plane.
+
+    Beyond the unit circle the radius is logarithmic, so that the circle stays in sight.
+    """
+    decades = np.log10(np.maximum(abs(values), 1))
+    decades_per_ring = max(1, int(np.ceil(decades.max() / 3)))
+    positions = values / np.maximum(abs(values), 1) * (1 + decades / decades_per_ring)
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 241))
+    rings = np.arange(int(np.ceil(decades.max() / decades_per_ring - 1e-6)) + 1)
+    for ring in rings:
+        ax.plot(
+            (1 + ring) * circle.real, (1 + ring) * circle.imag, color="0.5", lw=0.5 if ring else 1.2
+        )
+    ax.axhline(0, color="0.6", linewidth=0.6)
+    ax.plot(positions.real, positions.imag, "o", color=BLUE)
+    sizes = 10.0 ** (decades_per_ring * rings)
+    ticks = [*(-1 - rings[::-1]), 0, *(1 + rings)]
+    texts = [f"{size:g}" for size in (*-sizes[::-1], 0, *sizes)]
+    ax.set_xticks(ticks, texts)
+    ax.set_yticks(ticks, texts)
+    ax.set(xlabel="real part of the multiplier", ylabel="imaginary part", aspect="equal")
+
+
 def stability(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     """Eigenvalues for up to one varied name, a map for two, and the stable region for three."""
+    is_of_a_map = ResultRecord(result.attrs).is_of_a_map
     if not names:
-        eigenvalues(ax, result["eigenvalues"].values)
+        (multipliers if is_of_a_map else eigenvalues)(ax, result["eigenvalues"].values)
     elif len(names) == 1:
-        _real_parts(ax, result.sortby(names[0]), names[0])
+        _real_parts(ax, result.sortby(names[0]), names[0], is_of_a_map)
     elif len(names) == 2:
         codes = xr.where(
             result["stable"] | (result["unstable"] > 0),
@@ -104,21 +130,22 @@ def _hatch_absences(ax: Axes, state: xr.DataArray, names: Sequence[str]) -> None
         legend(ax, [(Patch(facecolor="none", hatch=".."), "a component is zero")])
 
 
-def _real_parts(ax: Axes, result: xr.Dataset, name: str) -> None:
-    """The real part of each eigenvalue against one varied name."""
-    ax.axhline(0, color="0.6", linewidth=0.6)
+def _real_parts(ax: Axes, result: xr.Dataset, name: str, is_of_a_map: bool) -> None:
+    """The real part of each eigenvalue, or for a map its modulus, against one varied name."""
+    ax.axhline(int(is_of_a_map), color="0.6", linewidth=0.6)
     values, entries = result["eigenvalues"].transpose(..., "order").values, []
     along = np.broadcast_to(result[name].values[:, None], values.shape)
+    heights = abs(values) if is_of_a_map else values.real
     for text, chosen, colour in (
         ("real", values.imag == 0, BLUE),
         ("complex pair", values.imag > 0, VERMILION),
     ):
         if chosen.any():
             entries.append(
-                (ax.plot(along[chosen], values.real[chosen], ".", ms=4, color=colour)[0], text)
+                (ax.plot(along[chosen], heights[chosen], ".", ms=4, color=colour)[0], text)
             )
     label_axis(ax, "x", result[name])
-    ax.set_ylabel("real part of the eigenvalue")
+    ax.set_ylabel("modulus of the multiplier" if is_of_a_map else "real part of the eigenvalue")
     legend(ax, entries)
 
 

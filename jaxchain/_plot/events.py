@@ -121,6 +121,8 @@ def _scatter(
 def _value_label(result: xr.Dataset, name: str) -> str:
     """The axis label for a quantity at the events, which says what the events are."""
     record = ResultRecord(result.attrs)
+    if record.is_of_a_map and record.verb == "strobe":
+        return escaped(name)
     if record.level is not None:
         return escaped(f"{name} where {record.of} = {record.level:g}")
     if record.minima is None:

@@ -11,6 +11,7 @@ from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 
 from jaxchain._results.coordinates import varied_array
+from jaxchain._results.record import ResultRecord
 from jaxchain._util.errors import InputError
 from jaxchain._util.flags import Regime
 
@@ -29,6 +30,7 @@ REGIMES = {
     Regime.UNDECIDED: ("undecided", GREY),
 }
 _ROOMY_ENTRIES, _MOST_ENTRIES = 18, 30  # Of a legend: as many as fit, in usual and in small type.
+_MOST_JOINED = 200  # Iterates. Lines between more would fill the picture.
 # Where a point's label may go, in points from it.
 _LABEL_OFFSETS = np.array([(13, 10), (-13, 10), (13, -10), (-13, -10), (0, 22), (0, -22)])
 # Values count as log-spaced if their logarithms are even to this fraction of their range, which
@@ -72,12 +74,25 @@ def varied_names(result: xr.Dataset) -> list[str]:
         return [dim for dim in dims if dim not in inner and not dim.startswith("curve_")]
     along = [str(name) for name, coord in result.coords.items() if coord.dims == ("member",)]
     names = [name for name in along if name != "member" and np.ptp(result[name].values) > 0]
-    return names or along[-1:]
+    return (names or along[-1:]) + ["replicate"] * ("replicate" in result.dims)
+
+
+def iterate_style(result: xr.Dataset, *, is_joined: bool = False) -> dict[str, Any]:
+    """Dots, for the orbit of a map, which has no state between its iterates."""
+    if not ResultRecord(result.attrs).is_of_a_map:
+        return {}
+    is_short = result.sizes.get("time", 0) <= _MOST_JOINED
+    dots: dict[str, Any] = {"marker": ".", "ms": 6 if is_short else 2, "markevery": None}
+    return dots | ({} if is_joined and is_short else {"linestyle": "none"})
 
 
 def ordered_names(result: xr.Dataset, names: Sequence[str]) -> list[str]:
     """Those of the varied names that are numbers, and do not just count arrays or members."""
-    return [name for name in names if name != "member" and varied_array(result, name) is None]
+    return [
+        name
+        for name in names
+        if name not in ("member", "replicate") and varied_array(result, name) is None
+    ]
 
 
 def label_axis(ax: Axes, which: str, values: xr.DataArray) -> None:

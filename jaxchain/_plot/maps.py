@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, TwoSlopeNorm
 
 from jaxchain._results.kinds import kind_of
+from jaxchain._results.record import ResultRecord
 from jaxchain._util.flags import Status
 
 from .classes import STOPPED, Class, Classified, regime_classes
@@ -39,10 +40,14 @@ def draw_classes(ax: Axes, found: Classified, names: Sequence[str]) -> None:
 def exponent(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     """The largest Lyapunov exponent, on a diverging colour scale."""
     values = result["exponents"].isel(order=0)
-    low, high = float(values.fillna(0).min()), float(values.fillna(0).max())
+    finite = values.where(np.isfinite(values), 0)
+    low, high = float(finite.min()), float(finite.max())
+    if ResultRecord(result.attrs).is_of_a_map:  # Near a superstable orbit there is no least value.
+        low = float(finite.quantile(0.01))
     # White is zero. Neither half of the scale is so short that noise would look like a signal.
     least = 0.2 * max(-low, high) or 1.0
     scale = TwoSlopeNorm(0, min(low, -least), max(high, least))
+    values = values.clip(min=scale.vmin)
     label = rf"Lyapunov exponent $\lambda_{{{int(values['order'])}}}$"
     draw_numbers(ax, values, names, label, "RdBu_r", status=result.get("status"), norm=scale)
 

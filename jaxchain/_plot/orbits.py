@@ -12,7 +12,7 @@ from jaxchain._model.values import entry_of
 from jaxchain._util.errors import InputError
 
 from .components import component_axis, name_lines, styles_of
-from .labels import BLUE, cell_edges, escaped, label_axis, name_axes
+from .labels import BLUE, cell_edges, escaped, iterate_style, label_axis, name_axes
 from .members import colour_lines
 
 _WIDE, _FAINTEST = 300, 1e-8  # Ratios to the greatest value.
@@ -21,12 +21,15 @@ _WIDE, _FAINTEST = 300, 1e-8  # Ratios to the greatest value.
 def series(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     """The components against time, coloured by component, or by member if there is only one."""
     orbits, components = _orbits(result), result["component"].values
+    dots = iterate_style(result, is_joined=True)
     if len(components) == 1:
-        lines = ax.plot(result["time"], orbits[..., 0].T, linewidth=1)
+        lines = ax.plot(result["time"], orbits[..., 0].T, linewidth=1, **dots)
         _colour_by_member(ax, lines, result, names)
     else:
         each = zip(orbits.T, styles_of(ax, components), strict=True)
-        lines = [ax.plot(result["time"], own, linewidth=1, **style)[0] for own, style in each]
+        lines = [
+            ax.plot(result["time"], own, linewidth=1, **style | dots)[0] for own, style in each
+        ]
         name_lines(ax, lines, components)
     label_axis(ax, "x", result["time"])
     ax.set_ylabel(escaped(components[0]) if len(components) == 1 else "state")
@@ -75,6 +78,7 @@ def phase(ax: Axes, result: xr.Dataset, names: Sequence[str]) -> None:
     start: dict[str, Any] = {"marker": "o", "ms": 4, "markevery": [0]}
     # Only an integration has `steps`. The first state of a cycle or of a fit is no initial state.
     start = start if result["time"][0] == 0 and "steps" in result else {}
+    start |= iterate_style(result)
     lines = [ax.plot(*orbit.T, linewidth=0.6, **start)[0] for orbit in _orbits(result)]
     _colour_by_member(ax, lines, result, names)
     name_axes(ax, result["component"].values)

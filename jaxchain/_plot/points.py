@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxchain._bifurcation.branch import source_of
+from jaxchain._bifurcation.branch import Branch, source_of
 from jaxchain._bifurcation.kinds import KINDS
+from jaxchain._results.record import ResultRecord
 from jaxchain._results.row import HAS_CYCLES, HAS_ORBITS, HAS_WORDS, ObjectKind
 from jaxchain._util.errors import InputError
 
@@ -33,7 +34,9 @@ def plot_points(result: Any, kind: ObjectKind, request: PlotRequest) -> Axes:
         ),
         "phase": lambda: cycles.phase(ax, points, chosen),
         "series": lambda: cycles.series(ax, points, chosen),
-        "multipliers": lambda: cycles.multipliers(ax, points),
+        "multipliers": lambda: equilibria.multipliers(
+            ax, np.concatenate([p.multipliers for p in points if p.multipliers is not None])
+        ),
         "return": lambda: cycles.return_map(ax, result),
     }
     with request.style.applied(ax):
@@ -76,4 +79,7 @@ def _items(result: Any, kind: ObjectKind) -> list[Any]:
 
 def _features(items: list[Any]) -> list[str]:
     families = {KINDS[item.kind].family for item in items}
+    if ResultRecord(source_of(items[0]).attrs).is_of_a_map:  # Fixed points have multipliers too.
+        points = [p for item in items for p in (item if isinstance(item, Branch) else [item])]
+        return [HAS_CYCLES, *[HAS_ORBITS] * any(point.period != 1 for point in points)]
     return [HAS_ORBITS] * (families != {"equilibrium"}) + [HAS_CYCLES] * ("cycle" in families)

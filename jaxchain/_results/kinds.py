@@ -65,9 +65,26 @@ _PERIODS = Picture("periods", names=(2, 2))
 _OVER_MEMBERS = (_PERIODS, Picture("orbit", names=(1, math.inf)))
 _SECTION = Picture("section", ("state",))
 _NUMBERS = Picture("numbers")
+_MEANS = "state_mean", "average_mean", "exponents_mean"
+STATISTICS = DatasetKind(
+    "statistics",
+    ("statistics",),
+    (
+        Picture("fan", (MANY_TIMES,), names=(0, 0)),
+        *(Picture("risk", (f"{e}_probability",), names=(1, 2)) for e in ("extinction", "stop")),
+        *(Picture("survival", (f"{event}_survival",)) for event in ("extinction", "stop")),
+        *(Picture("fan", (mean,), names=(0, 1)) for mean in _MEANS),
+        *(Picture("mean", (mean,), names=(2, 2)) for mean in _MEANS),
+        Picture("fan", (MANY_TIMES,)),
+    ),
+    summary="statistics",
+    markers=("replicates",),
+    rows=_MEANS,
+)
 
 # A dataset that has lost its record, or some variables, is of the first kind whose markers it has.
 DATASET_KINDS = (
+    STATISTICS,
     DatasetKind(
         "phase plane",
         ("phase_plane",),
@@ -261,6 +278,7 @@ _OF_BRANCHES = (
     Picture("branch", names=(0, 1)),
     Picture("period", (HAS_ORBITS,), names=(0, 1)),
     Picture("multipliers", (HAS_ORBITS,), names=(0, 1)),
+    Picture("multipliers", (HAS_CYCLES,), names=(0, 1)),
     Picture("phase", (HAS_ORBITS,)),
 )
 DESCENT_PICTURES = (Picture("paths", names=(0, 3)), Picture("descent"))
@@ -330,7 +348,11 @@ OBJECT_KINDS = (
     ObjectKind(
         "point",
         ("equilibrium", "cycle"),
-        (Picture("eigenvalues", unless=HAS_ORBITS), *_OF_POINTS),
+        (
+            Picture("multipliers", (HAS_CYCLES,), unless=HAS_ORBITS),
+            Picture("eigenvalues", unless=HAS_ORBITS),
+            *_OF_POINTS,
+        ),
         summary="repr",
         plotter="points",
         points="itself",

@@ -113,6 +113,10 @@ class ResultRecord:
         return "model_discrete" in self.attrs
 
     @property
+    def seed(self) -> int | None:
+        return self._optional("seed", int)
+
+    @property
     def has_params(self) -> bool:
         return "model_params" in self.attrs
 

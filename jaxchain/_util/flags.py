@@ -95,7 +95,7 @@ FAILURES = {
         "with tanh)"
     ),
     Status.CHATTERING: (
-        "began chattering (a jump recurs at once, since its reset leaves the state at the threshold)"
+        "began chattering (a jump recurs at once, as its reset leaves the state at the threshold)"
     ),
 }
 

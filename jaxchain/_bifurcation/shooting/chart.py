@@ -138,7 +138,7 @@ class Chart:
         return found.reshape(count * size, count * size)
 
     def in_units(self, jacobians: np.ndarray) -> np.ndarray:
-        """The Jacobians (..., point, varied, varied), from each point's units to its successor's."""
+        """The Jacobians (..., point, varied, varied), from each point's units to the next one's."""
         units = self.units[:, self.varied]
         with np.errstate(all="ignore"):
             return jacobians * units[:, None] / np.roll(units, -1, axis=0)[:, :, None]

@@ -37,7 +37,7 @@ _SAMPLES = 4096
 
 
 def crosses_switches(equations: Equations, guess: Any) -> bool:
-    """Whether the field jumps on the guess, or on the later part of a run from the model's state."""
+    """Whether the field jumps on the guess, or late in a run from the model's state."""
     if not Discontinuities((equations.trace,)):
         return False
     if isinstance(guess, Point):
@@ -56,6 +56,7 @@ def find_cycle(source: Source, guess: Any, period: float | None, options: Option
     """What `cycle` gives for a model that needs shooting."""
     equations = source.equations
     model = equations.model
+    found: PointRecord | None
     if guess is None and period is None:
         found = _settled(source, options)
     else:
@@ -87,7 +88,7 @@ def find_cycle(source: Source, guess: Any, period: float | None, options: Option
 def _settled(source: Source, options: Options) -> PointRecord:
     equations = source.equations
     with warnings.catch_warnings(action="ignore", category=JaxchainWarning):
-        result = regimes(equations.model, **options)  # type: ignore[misc]
+        result = regimes(equations.model, **options)
     regime, period = Regime(result["regime"].item()), float(result["period"])
     if regime is Regime.STEADY and (equations.is_forced or equations.model.discrete):
         period = float(equations.forcing_period(equations.params))
@@ -108,7 +109,7 @@ def cycle_from_run(
 ) -> PointRecord | None:
     """The cycle near the state that a run has reached at this time."""
     guess = _guess_from(source.equations, params, state, time, period)
-    return guess and _record(source, guess)
+    return None if guess is None else _record(source, guess)
 
 
 def _guess_from(

@@ -17,10 +17,8 @@ def eigenvalues_of(chart: Chart, matrices: np.ndarray, *, transverse: bool) -> n
     (copy, varied, varied). They are NaN where a matrix is not finite."""
     among = chart.in_face != transverse
     blocks = matrices[:, among][:, :, among]
-    found, is_finite = (
-        np.full(blocks.shape[:2], np.nan, complex),
-        np.isfinite(blocks).all(axis=(1, 2)),
-    )
+    found: np.ndarray = np.full(blocks.shape[:2], np.nan, complex)
+    is_finite = np.isfinite(blocks).all(axis=(1, 2))
     found[is_finite] = np.linalg.eigvals(blocks[is_finite])
     found = np.take_along_axis(found, np.lexsort([-found.imag, -abs(found)]), axis=1)
     return found[:, : found.shape[1] - 2 * chart.mapping.extra * (not transverse)]

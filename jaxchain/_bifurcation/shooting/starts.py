@@ -129,7 +129,9 @@ def _null_vectors(curve: ShootingCurve) -> np.ndarray | None:
     return vectors[-1 - (sizes[-1] < _SINGULAR * max(sizes[0], 1)) :]
 
 
-def _arrival(curve: ShootingCurve, start: PointRecord, null: np.ndarray) -> tuple[np.ndarray, ...]:
+def _arrival(
+    curve: ShootingCurve, start: PointRecord, null: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Equations for the combination of the null vectors along which the point was reached."""
     assert start.arrival
     chart, size = curve.near.chart, len(start.state)

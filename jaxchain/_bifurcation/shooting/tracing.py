@@ -1,5 +1,6 @@
 """Continues a curve of periodic orbits both ways, and names the points that it meets."""
 
+import itertools
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from jaxchain._bifurcation.region import Region
 from jaxchain._bifurcation.results.ends import End, Trace, common_end, unfinished
 from jaxchain._bifurcation.results.point_record import Arrival, PointRecord
 from jaxchain._bifurcation.results.source import Source
+from jaxchain._model.structure.discontinuities import Discontinuities
 from jaxchain._numerics.arclength.continuation import (
     ContinuationRun,
     CurveNode,
@@ -29,6 +31,8 @@ _REAL = 1e-5  # The least angle of a complex pair.
 # The parameters' speed over that of a period or a state which has grown by these factors.
 _UNMOVED, _LONGER = 1e-7, 3
 _HARDLY_MOVED, _FAR = 1e-3, 100
+_CREEPING_STEPS, _CREPT = 16, 5e-3  # The second is their length in all.
+_AT_THE_TIP, _HALVED, _NARROWING = 0.01, 0.05, 0.8  # Of the first orbit's size.
 _ENDS = {
     "period-halving": "met the cycle of half its period",
     "resonance": "ended where its two multipliers meet on the real axis",
@@ -53,9 +57,13 @@ def trace(source: Source, start: ShootingStart, until: Collection[str] = ()) -> 
             events = (k for k, node in enumerate(nodes) if node.event and wanted)
             return next((k + 1 for k in events if wanted.intersection(_kinds_at(nodes[k]))), None)
 
-        run = continue_curve(
-            curve, here, lambda nodes: bool(stop_in(nodes[-8:])) or bool(_unbounded(nodes[-1]))
-        )
+        def is_done(nodes: list[CurveNode]) -> bool:
+            last = nodes[-1]
+            return bool(
+                stop_in(nodes[-8:]) or _unbounded(last) or _at_a_tip(last) or _creeps(nodes)
+            )
+
+        run = continue_curve(curve, here, is_done)
         if stop := stop_in(run.nodes):
             return ContinuationRun(run.nodes[:stop], StopReason.REQUESTED, None, run.unlocated)
         return run
@@ -115,6 +123,35 @@ def _unbounded(node: CurveNode) -> End | None:
     return None
 
 
+def _creeps(nodes: list[CurveNode]) -> bool:
+    """Whether rounding has kept the last steps too short to get anywhere."""
+    if len(nodes) < _CREEPING_STEPS:
+        return False
+    steps = itertools.pairwise(node.u for node in nodes[-_CREEPING_STEPS:])
+    scale = _curve(nodes[-1]).scale(nodes[-1].u)
+    return bool(sum(np.linalg.norm((after - before) / scale) for before, after in steps) < _CREPT)
+
+
+def _at_a_tip(node: CurveNode, shrunk: float = _AT_THE_TIP) -> End | None:
+    """The end of a fold curve whose orbit has all but `shrunk` to one of a shorter period.
+
+    A resonance tongue of period q is as wide as the orbit's size to the power q - 2, so rounding
+    closes it before its tip.
+    """
+    curve = _curve(node)
+    count, first = curve.near.chart.count, curve.first
+    if curve.kind != "cycle-fold" or count == 1:
+        return None
+    both = np.array([curve.orbit_at(node.u).points, first.points]) / first.sizes
+    for shift in [k for k in range(1, count) if count % k == 0]:
+        now, before = abs(both - np.roll(both, shift, axis=1)).max(axis=(1, 2))
+        if now < shrunk * before and 2 * shift < count:
+            return End("tongue", f"closed at the tip of its resonance tongue, near {_where(node)}")
+        if now < min(shrunk, _HALVED) * before:
+            return End("period-halving", f"{_ENDS['period-halving']}, near {_where(node)}")
+    return None
+
+
 def points_at(source: Source, node: CurveNode) -> list[PointRecord]:
     """The records of a node: one for each kind of point that it is."""
     curve, u, event = _curve(node), node.u.copy(), node.event
@@ -155,7 +192,7 @@ def _kinds_at(node: CurveNode) -> list[str]:
     curve, event = _curve(node), node.event
     assert event
     limits = {test - 2 * curve.coordinates for test in event.tests if test < curve.limits}
-    [at] = curve.measure(node.u[None]) or [None]
+    at = next(iter(curve.measure(node.u[None]) or ()), None)
     if at is None or LIMITS.index("period-halving") in limits:
         return [curve.kind] if limits else []
     if LIMITS.index("resonance") in limits:
@@ -208,10 +245,17 @@ def _is_invariant(node: CurveNode) -> bool:
 def _end_of(run: ContinuationRun, last: CurveNode) -> End:
     curve, where = _curve(last), _where(last)
     if run.stop is StopReason.REQUESTED:
-        return _unbounded(last) or End("asked", f"was followed as far as {where}")
-    if run.stop is StopReason.STALLED and not curve.region.equations.model.discrete:
-        cause = "the cycle may graze a threshold there, and gain or lose a jump"
-        return End("stalled", f"stalled at {where}: {cause}")
+        if end := _unbounded(last) or _at_a_tip(last):
+            return end
+        if not _creeps(run.nodes):
+            return End("asked", f"was followed as far as {where}")
+    if run.stop in (StopReason.STALLED, StopReason.REQUESTED):
+        if end := _at_a_tip(last, _NARROWING):
+            return end
+        field = curve.region.equations.trace
+        if not field.is_map and (Discontinuities((field,)) or any(j.when for j in field.jumps)):
+            cause = "the cycle may graze a threshold there, and gain or lose a jump"
+            return End("stalled", f"stalled at {where}: {cause}")
     if end := common_end(curve.region.box, run, where):
         return end
     assert run.limit is not None

@@ -20,7 +20,7 @@ from jaxchain._bifurcation.shooting.scope import is_shot
 from jaxchain._dynamics.batch import BatchIntegrator
 
 from .equilibria import EDGE, EquilibriumSurvey
-from .patches import LEAST_SHARE, RegimeMap
+from .patches import RegimeMap
 
 # On each line, and in the plane. They bound the time, since cycles can bifurcate without end.
 _MOST_BRANCHES = 12
@@ -62,7 +62,7 @@ class CycleSurvey:
         curve. It returns the number of patches that are too small for that."""
         equations, box = self._source.equations, self._plane.box
         every = regime_map.patches(is_forced=equations.is_forced, is_map=equations.model.discrete)
-        patches = [patch for patch in every if patch.cells.mean() >= LEAST_SHARE]
+        patches = [patch for patch in every if not patch.is_small]
         integrator = BatchIntegrator("atlas", equations.timed_model, {})
         lengths = {patch.length for patch in patches}
         for patch in patches:

@@ -21,8 +21,8 @@ from jaxchain._model.box import Box
 from jaxchain._model.structure.discontinuities import Discontinuities
 from jaxchain._util.flags import Regime
 
-LEAST_SHARE = 1e-3
-"""Of the map. Smaller patches are passed over, since windows and tongues go on without end."""
+_LEAST_SHARE = 1e-3  # Of the map.
+_SHORT, _LEAST_CELLS = 4, 4  # A cycle that is longer needs so many cells.
 _FURTHER_CELLS = 4  # In a patch, beside edges that no curve explains.
 _SHORTEST_EDGE = 4  # In cells.
 _LONGEST_OF_A_MAP = 32  # Iterates.
@@ -34,6 +34,12 @@ class Patch(NamedTuple):
 
     cells: np.ndarray  # A mask.
     length: int  # The periods of the forcing in its cycles, or else their peaks.
+
+    @property
+    def is_small(self) -> bool:
+        """Whether it is passed over, since windows and tongues go on without end."""
+        is_resolved = self.length <= _SHORT or self.cells.sum() >= _LEAST_CELLS
+        return bool(self.cells.mean() < _LEAST_SHARE or not is_resolved)
 
 
 class RegimeMap:

@@ -102,7 +102,7 @@ class Crossings(EventObserver):
         return Observation(state, ~rejects, locate.step_limit(step, splits, rejects, root))
 
     def observe_jump(self, state: _DetectorState, step: Step) -> _DetectorState:
-        """Reaching the surface just as a jump happens is a crossing, and jumping over it is none."""
+        """Reaching the surface just as a jump happens is a crossing; jumping over it is none."""
         jet, tolerance = self._measure(step.ode, step.t, step.after)
         _, earlier = self._measure(step.ode, step.t, step.before)
         first, side, noise = state.jet, state.reference, NOISE_TOLERANCES * earlier

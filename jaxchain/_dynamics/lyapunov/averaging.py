@@ -70,11 +70,11 @@ def averages(
         # A reset or an iterate has flattened these directions altogether.
         rest = intervals._replace(growth=np.where(is_lost[:, None, None], 0, intervals.growth))
         found = averages(rest, earlier, rtol, step_rate)
-        parts = (
+        first, second, third = (
             np.where(is_lost, lost, own)
             for lost, own in zip((-np.inf, 0, -np.inf), found, strict=False)
         )
-        return ExponentEstimates(*parts, found.bias)
+        return ExponentEstimates(first, second, third, found.bias)
     blocks = range(0, len(earlier), _BLOCK)
     sums = np.concatenate([_in_windows(take(intervals, slice(at, at + _BLOCK))) for at in blocks])
     in_narrow, in_broad = np.split(sums, [_NARROW.weights.shape[1]], axis=-1)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxchain._model.field import Field
 from jaxchain._util.cache import cached
 
+from .forcing import name_of
 from .graph import graph_of
 
 _MOST_GROUPS = 32  # More would take too long to compile, so they act in one Euler step.
@@ -28,6 +29,7 @@ class Noises(NamedTuple):
     columns: np.ndarray
     moves: np.ndarray  # The mask (component, noise).
     reads_state: bool
+    has_roots: bool  # Of the state, as demographic noise has.
     groups: tuple[NoiseGroup, ...] | None  # By their places in `columns`. None if too many.
 
 
@@ -60,9 +62,9 @@ def noises_of(field: Field) -> Noises:
     found = tuple(
         NoiseGroup(tuple(g), not w & r) for g, (w, r) in zip(groups, touched, strict=True)
     )
-    return Noises(
-        columns, moves[:, columns], any(read), found if len(found) <= _MOST_GROUPS else None
-    )
+    has_roots = any(name_of(n) in ("sqrt", "pow") and graph.reads_state(n) for n in graph.nodes)
+    kept = found if len(found) <= _MOST_GROUPS else None
+    return Noises(columns, moves[:, columns], any(read), has_roots, kept)
 
 
 def _union(masks: Iterable[int]) -> int:

@@ -83,7 +83,9 @@ def pilot_run(
     return np.array(times), np.array(orbit)
 
 
-def _iterates(next_state: Field, y: np.ndarray, params: np.ndarray) -> tuple[np.ndarray, ...]:
+def _iterates(
+    next_state: Field, y: np.ndarray, params: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """A map's pilot run."""
     orbit = [y]
     while len(orbit) < _STEPS:

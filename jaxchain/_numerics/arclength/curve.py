@@ -50,9 +50,12 @@ class Curve(Protocol):
     region to be followed.
     """
 
-    coordinates: int
-    limits: int
-    settings: ContinuationSettings
+    @property
+    def coordinates(self) -> int: ...
+    @property
+    def limits(self) -> int: ...
+    @property
+    def settings(self) -> ContinuationSettings: ...
 
     def correct(
         self, guess: np.ndarray, normal: np.ndarray, scale: np.ndarray, iterations: int = 8
