@@ -91,6 +91,12 @@ def verbs():
     yield "fit", lambda: jc.plot(jc.fit(decay, {"time": [0, 1, 3], "x": [8, 4, 1]}, {"k": (0, 3)}))
     yield "locate", lambda: jc.locate(model, "hopf", mu, starts=4)
     yield "steer", lambda: jc.steer(decay, lambda v: (v["k"] - 2) ** 2, {"k": (0, 3)})
+    harvested = jc.parse("x' = x*(1 - x); every 1: x = h*x; h = 0.5; x(0) = 1")
+    yield "jumps", lambda: jc.follow(harvested, {"h": (0.45, 0.6)})
+    mapped = jc.parse("x(t+1) = r*x*(1 - x); r = 2.5; x(0) = 0.5")
+    yield "maps", lambda: (jc.regimes(mapped), jc.follow(mapped, {"r": (2, 3.2)}))
+    noisy = jc.parse("x' = w - x; wiener w; x(0) = 0")
+    yield "statistics", lambda: jc.statistics(jc.simulate(noisy, 1, replicates=9, seed=1))
     yield "the user's own jit", lambda: jax.jit(lambda k: jc.flow(decay, 1.0, {"k": k}))(2.0)
 
 

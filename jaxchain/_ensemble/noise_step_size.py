@@ -15,6 +15,7 @@ from jaxchain._integrate.member import Member
 from jaxchain._model.field import Field
 from jaxchain._numerics.generic import generic_numbers
 from jaxchain._util.cache import cached
+from jaxchain._util.errors import warn
 
 _FRACTION = 0.1
 _OF_PERIOD = 1 / 16
@@ -26,6 +27,9 @@ _OFTEN = 0.9  # The quantile of the rates that the step must suit.
 _LATER = 4  # Rates after the run's end count unless they are so many times those within it.
 _POWERS = 6  # Of a matrix, before and again while its spectral radius is measured.
 _LEAST_STEPS = 100  # In a run that has no time scale of its own.
+# A noise that changes in time is read at so many times, within at most so many steps.
+_WATCHED, _WATCHED_STEPS, _LEAST_STRIDE, _FEW = 2**20, 2**12, 4, 8
+_MISSED = 0.01  # Of the variance.
 
 Pilot = Callable[[Member, np.ndarray], np.ndarray]
 """The states (member, time, component) at the times of a schedule."""
@@ -62,7 +66,7 @@ def default_step(
             stochastic=members.stochastic._replace(dt=dt * ones),
         )
         times = _PILOT_STEPS * dt * _SCHEDULE
-        later = rates(times, pilot(sample, _SCHEDULE))[:, :, 0]
+        later = rates(times, reached := pilot(sample, _SCHEDULE))[:, :, 0]
         found = np.column_stack([first, later])
         within = _typical(found[:, np.append(0, times) <= (duration or np.inf)])
         old, rate = rate, whole if (whole := _typical(found)) <= _LATER * within else within
@@ -70,7 +74,53 @@ def default_step(
             break
     near = float(np.median(passage)) * _NOISE_WEIGHT
     rate = max(rate, min(near, _MOST_FOR_PASSAGE * rate) if rate else near)
-    return rounded_down(np.fmin(_FRACTION / rate if rate else otherwise, _OF_PERIOD * period))
+    dt = float(np.fmin(_FRACTION / rate if rate else otherwise, _OF_PERIOD * period))
+    assert field.noise
+    if field.noise.time_dependent:
+        span = min(duration or np.inf, _WATCHED_STEPS * dt)
+        typical = np.where(np.isfinite(reached[:, -1]), reached[:, -1], states)
+        dt = _resolving_step(field.noise, typical, members.params, span, dt)
+    return rounded_down(dt)
+
+
+def _resolving_step(
+    noise: Field, states: np.ndarray, params: np.ndarray, span: float, longest: float
+) -> float:
+    """The longest step whose ends give the variance that the noise adds in it, as that changes in
+    time. It is tried on a few members, held at these states."""
+    times = (np.arange(_WATCHED + 1) + 1 / np.pi) * (span / _WATCHED)
+    stride = 2 ** math.ceil(math.log2(min(longest / span, 1) * _WATCHED))
+    for k in np.unique(np.linspace(0, len(states) - 1, 3).astype(int)):
+        rates = _variances(noise)(times[:, None], np.append(states[k], params[k]))
+        rates = np.nan_to_num(rates, posinf=0)
+        totals = np.cumsum(rates, axis=0) - 0.5 * rates
+        while stride >= _LEAST_STRIDE:
+            by_ends = 0.5 * stride * (rates[:-1:stride] + rates[stride::stride])
+            misses = abs(by_ends - np.diff(totals[::stride], axis=0)).sum(axis=0)
+            if (misses <= _MISSED * (totals[-1] - totals[0])).all():
+                break
+            stride //= 2
+            longest = min(longest, stride * span / _WATCHED)
+    if stride < _LEAST_STRIDE:
+        warn(
+            f"The noise changes in time faster than steps of {longest:.1g} can follow, so its "
+            "variance may be wrong. Give a dt that is well below the length of its briefest pulse."
+        )
+    return longest
+
+
+@cached
+def _variances(noise: Field) -> RowFunction:
+    """From rows of times, and one state with its parameters, to the rates of the variances: one
+    for each of a few components, or else their sum."""
+    count = noise.layout.dimension
+
+    def one(t: jax.Array, given: jax.Array) -> jax.Array:
+        given = given.astype(noise.dtype)
+        found = jnp.sum(noise(t[0], given[:count], given[count:]).reshape(count, -1) ** 2, axis=1)
+        return found if count <= _FEW else found.sum(keepdims=True)
+
+    return compiled_rows(one, (noise, "variances"), (1, count + noise.layout.parameter_count), 256)
 
 
 def rounded_down(dt: float) -> float:
@@ -101,15 +151,11 @@ def _rates_at(field: Field, stop: Field | None) -> RowFunction:
             found = noise(t, y, params)
             return found if found.ndim == 1 else found @ mixture
 
-        def spread(t: jax.Array) -> jax.Array:
-            return jnp.sqrt(jnp.sum(noise(t, y, params).reshape(count, -1) ** 2, axis=1))
-
         rates = [
             _spectral_radius(lambda y: field(t, y, params), y),
             _NOISE_WEIGHT * _spectral_radius(lambda y: mixed(t, y), y) ** 2,
         ]
-        sizes, changes = jax.jvp(spread, (t,), (jnp.ones_like(t),))
-        rates.append(jnp.max(jnp.where(sizes > 0, abs(changes) / sizes, 0)))
+        sizes = jnp.sqrt(jnp.sum(noise(t, y, params).reshape(count, -1) ** 2, axis=1))
         reaching = (sizes * per_threshold / (y * per_threshold - 1)) ** 2
         if stop:
             level, linear = jax.linearize(lambda y: stop(t, y, params), y)

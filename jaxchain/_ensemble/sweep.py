@@ -47,17 +47,14 @@ from jaxchain._util.pytrees import PyTree, put, take
 from .collect import collect, free_memory
 from .job import Job, Part, Variable, all_engines, all_solvers
 from .members import Over, members_of
-from .noise_step_size import default_step
+from .noisy_run import NoisyRun
 from .placement import EnsembleOptions, split_placement
-from .statistics import of_statistics
-from .step_bias import SETTINGS, measured_bias, pairs_for, weak_order
 from .stochastic import split_stochastic
 
 _CHUNK_BYTES = 2**26  # The members that are in the engine at once, unless a GPU needs more.
 _MEMORY_FOR_GPUS = 0.1  # Of what is free: the most that they then take. A verb makes a few copies.
 # The default rtol of a map, which only says what counts as rest; and that under noise.
 _MAP_RTOL, _NOISY_RTOL = 1e-9, 1e-6
-_PILOTS = 32  # Paths from which the noise's step is chosen.
 
 _COMMON = {
     "status": Variable((), np.int8, "how the run ended", Status.attributes()),
@@ -97,9 +94,9 @@ class Sweep:
         members = members_of(model, over)
         self.model = model = model if all_inputs else with_constant_arrays(model, members.varied)
         options, self.placement = split_placement(options)
-        options, self._stochastic = split_stochastic(options, model, self.placement.store)
-        self._distinct = replace(members, model=model)
-        self.members = self._distinct.replicated(self._stochastic and self._stochastic.replicates)
+        options, stochastic = split_stochastic(options, model, self.placement.store)
+        distinct = replace(members, model=model)
+        self.members = distinct.replicated(stochastic and stochastic.replicates)
         default_rtol = _MAP_RTOL if model.discrete else _NOISY_RTOL if model.noise else default_rtol
         self.settings = settings_of(options, default_rtol, model.dt_max, allows_taylor=True)
         self.field = field_of(model, self.settings.dtype)
@@ -114,17 +111,18 @@ class Sweep:
             )
             found = extinction_of(field, *given, positive=model.positive)
             self._extinction, self._per_threshold = found
+        stop = self._terminal.functions if self._terminal else None
+        has_events = bool(self._terminal or self._extinction)
+        self._noise = stochastic and NoisyRun(stochastic, distinct, stop, has_events)
         self._method = Method.for_ensemble(self.settings, self.field, prefers_taylor=prefers_taylor)
         self._has_warned = self._has_warned_of_growth = False
 
     def check_times(self, **given: Any) -> None:
         """Refuses times between a map's iterates."""
         for name, times in given.items() if self.field.is_map else ():
-            for time in np.extract(np.mod(times or 0 if np.ndim(times) == 0 else times, 1), times)[
-                :1
-            ]:
+            if times is not None and len(wrong := np.extract(np.mod(times, 1), times)):
                 raise InputError(
-                    f"{name} counts a map's iterates, so it must be whole, not {time:g}."
+                    f"{name} counts a map's iterates, so it must be whole, not {wrong[0]:g}."
                 )
 
     def warn_of_unseen_switches(self) -> None:
@@ -215,6 +213,11 @@ class Sweep:
             return np.full(states.shape, self.model.positive)
         return computable_relatively(self.field, states, params)
 
+    @functools.cached_property
+    def _relative_by_default(self) -> np.ndarray:
+        params = self.layout.flat_params(self.model.params)
+        return self.relative(np.ones((1, self.layout.dimension)), params[None])[0]
+
     def _classified(self, members: Member) -> Member:
         """The members, with `relative` and `at_rest` for the states that they have now."""
         start = members.augmented[:, 0], members.params
@@ -228,7 +231,7 @@ class Sweep:
         relative, at_rest = members.relative.any(axis=0), bool(members.at_rest.any())
         params, positive = self.layout.flat_params(self.model.params), self.model.positive
         # With those of the defaults, so that nearly all chunks of members get the same program.
-        relative = relative | self.relative(np.ones((1, len(relative))), params[None])[0]
+        relative = relative | self._relative_by_default
         least = abs(members.params).min(axis=0)  # A half-saturation of zero makes a ratio.
         populations = Populations.of(self.field, np.array([params, least]), relative)
         is_flow = not (self.field.is_map or self.field.noise)
@@ -311,54 +314,9 @@ class Sweep:
         )
         expected = (Status.STOPPED, *expected)
         members = self.members
-        if self._stochastic:
-            job = self._with_noise(job, work, tangents)
-            if (quantiles := self._stochastic.quantiles) is not None:
-                members, job = self._distinct, of_statistics(job, members.shape[-1], quantiles)
+        if self._noise:
+            members, job = self._noise.prepared(self, job, work, tangents)
         return collect(members, job, self.placement, self.settings.progress, expected)
-
-    def _with_noise(
-        self, job: Job, work: Callable[[Member, Progress], Mapping[str, np.ndarray]], tangents: int
-    ) -> Job:
-        """The job with a record of its noise, once the step is chosen and its bias measured."""
-        assert self._stochastic
-        replicates, seed, dt, _ = self._stochastic
-        attrs = {**job.attrs, "seed": seed, **({"replicates": replicates} if replicates else {})}
-        if self.field.is_map:
-            return replace(job, attrs=attrs)
-        if dt is None:
-            dt = self._default_step(None if attrs["time"] == "auto" else attrs["time"])
-            self._stochastic = self._stochastic._replace(dt=dt)
-        has_events, params = bool(self._terminal or self._extinction), self.members.least_params()
-        order = weak_order(self.field, params, positive=self.model.positive, has_events=has_events)
-        job = replace(job, attrs={**attrs, "dt": dt, "weak_order": order})
-        settings, total = min(self._distinct.count, SETTINGS), self.members.count
-        sample = self._sample(settings, pairs_for(total, settings, job.chunk), tangents)
-        bias = measured_bias(lambda some: work(some, no_progress), job, sample, settings, total)
-        return replace(job, attrs={**job.attrs, **bias.attrs})
-
-    def _default_step(self, time: float | None) -> float:
-        settings = min(self._distinct.count, _PILOTS)
-        sample = self._sample(settings, _PILOTS // settings, 0)
-        periods = self.forcing_periods(sample.params)
-        return default_step(
-            self.field,
-            self._terminal.functions if self._terminal else None,
-            sample,
-            lambda some, schedule: self.integrate(Observer(), some, schedule)[0],
-            np.fmin.reduce(periods),
-            time,
-        )
-
-    def _sample(self, settings: int, replicates: int, tangents: int) -> Member:
-        """Replicates of evenly spread members, whose noise does not depend on the seed."""
-        assert self._stochastic
-        numbers = np.linspace(0, self._distinct.count - 1, settings).astype(int).repeat(replicates)
-        members = self.members_at(*self._distinct.rows(numbers), tangents)
-        keys = numbers, np.arange(len(numbers))
-        return self._stochastic._replace(seed=0).with_inputs(
-            members, self.field, self.model.positive, keys
-        )
 
     def _outcome_variables(self, coords: Mapping[str, Any]) -> tuple[dict[str, Variable], Any]:
         """Those of `extinct` and `stop`, and the coordinates with their components among them."""
@@ -385,10 +343,7 @@ class Sweep:
     def inputs(self, numbers: np.ndarray, tangents: int = 0) -> Member:
         """The members with these numbers at time 0, each with so many tangent vectors."""
         members = self.members_at(*self.members.rows(numbers), tangents)
-        if not self._stochastic:
-            return members
-        keys = np.divmod(numbers, self.members.replicates or 1)
-        return self._stochastic.with_inputs(members, self.field, self.model.positive, keys)
+        return self._noise.with_inputs(self, members, numbers) if self._noise else members
 
     def members_at(self, state: np.ndarray, params: np.ndarray, tangents: int = 0) -> Member:
         """The same from any rows of states and parameters."""

@@ -77,8 +77,8 @@ class Extinction(Observer):
                 shares = self.shares(step.ode.per_threshold, y)
                 return 1 - (jnp.sqrt(shares) if takes_root else shares)
 
-            ends = map(shortfall, step.bridge.states) if takes_root else (first, jet.value)
-            deepest = step.bridge.greatest(shortfall, *ends, stream=Stream.EXTINCTION)
+            early, late = map(shortfall, step.bridge.states) if takes_root else (first, jet.value)
+            deepest = step.bridge.greatest(shortfall, early, late, Stream.EXTINCTION)
             deepest = jnp.fmax(deepest, jet.value)
             fraction = fraction_at_zero(first, jet.value)
         falls = (first <= 0) & (deepest > 0)

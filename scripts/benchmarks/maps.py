@@ -8,7 +8,7 @@ import numpy as np
 from .measures import best_times
 from .peers import figure, in_new_processes, print_table
 
-_SIDE, _TRANSIENT, _ITERATES = 64, 1000, 4000
+_SIDE, _LENGTHS = 64, (4000, 20_000)  # A quarter as many iterates go before each.
 
 
 def henon(x: Any, y: Any, a: Any, b: Any, m: Any) -> Any:
@@ -29,7 +29,7 @@ CASES = {
 }
 
 
-def race(name: str) -> list[str]:
+def race(name: str, iterates: int) -> list[str]:
     import jax.numpy as jnp
     import numba
 
@@ -37,23 +37,24 @@ def race(name: str) -> list[str]:
 
     function, (x0, y0), *bounds = CASES[name]
     first, second = (np.linspace(*each, _SIDE) for each in bounds)
+    transient = iterates // 4
     compiled = numba.njit(function, fastmath=True)
 
-    @numba.njit(fastmath=True)
+    @numba.njit(fastmath=True, error_model="numpy")
     def in_numba() -> np.ndarray:
         found = np.zeros((_SIDE, _SIDE, 2))
         for i, j in np.ndindex(_SIDE, _SIDE):
             x, y, u, v, large, small = x0, y0, 0.6, 0.8, 0.0, 0.0
-            for k in range(_TRANSIENT + _ITERATES):
+            for k in range(transient + iterates):
                 x, y, a, b, c, d = compiled(x, y, first[i], second[j], math)
                 u, v = a * u + b * v, c * u + d * v
                 length = math.sqrt(u * u + v * v)
                 u, v = u / length, v / length
-                if k >= _TRANSIENT:  # In the plane, the determinant gives the second exponent.
+                if k >= transient:  # In the plane, the determinant gives the second exponent.
                     large += math.log(length)
                     small += math.log(abs(a * d - b * c) / length)
             found[i, j] = large, small
-        return found / _ITERATES
+        return found / iterates
 
     model = jc.Model(
         lambda t, y, p: function(*y, p["a"], p["b"], jnp)[:2],
@@ -63,16 +64,22 @@ def race(name: str) -> list[str]:
     )
 
     def ours() -> np.ndarray:
-        given = {"time": _ITERATES, "transient": _TRANSIENT, "threads": 1, "progress": False}
+        given = {"time": iterates, "transient": transient, "threads": 1, "progress": False}
         return jc.lyapunov(model, {"a": first, "b": second}, **given)["exponents"].values
 
     gap = np.median(abs(ours() - in_numba()).max(axis=2))
     times = best_times({"ours": ours, "Numba": in_numba}, 3)
-    each = 1e9 * times["ours"] / _SIDE**2 / (_TRANSIENT + _ITERATES)
-    return [name, f"{gap:.0e}", figure(each), figure(times["Numba"] / times["ours"])]
+    each = 1e9 * times["ours"] / _SIDE**2 / (transient + iterates)
+    return [
+        name,
+        f"{iterates:,}",
+        f"{gap:.0e}",
+        figure(each),
+        figure(times["Numba"] / times["ours"]),
+    ]
 
 
 def compare() -> None:
-    rows = in_new_processes(race, [(name,) for name in CASES])
+    rows = in_new_processes(race, [(name, n) for name in CASES for n in _LENGTHS])
     print("\nA map's exponents: nanoseconds an iterate, and Numba's time over that.\n")
-    print_table(["map", "median difference", "jaxchain", "Numba"], rows)
+    print_table(["map", "iterates", "median difference", "jaxchain", "Numba"], rows)

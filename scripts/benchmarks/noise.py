@@ -1,9 +1,9 @@
 """Noisy ensembles against Euler-Maruyama in Numba and against diffrax, at matched weak error."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,10 +61,10 @@ def with_jaxchain(case: Case) -> Run:
 def with_numba(case: Case) -> Run:
     import numba
 
-    field, start = numba.njit(case.field, fastmath=True, inline="always"), np.array(case.start)
+    field, start = numba.njit(case.field, inline="always"), np.array(case.start)
     value, sigma, span, size = case.value, case.sigma, case.span, len(start)
 
-    @numba.njit(fastmath=True)
+    @numba.njit(fastmath=True, error_model="numpy")
     def paths_of(paths: int, steps: int, generator: Any) -> np.ndarray:
         dt, ends, y = span / steps, np.empty((paths, size)), np.empty(size)
         spread = sigma * math.sqrt(dt)
@@ -77,7 +77,7 @@ def with_numba(case: Case) -> Run:
             ends[path] = y
         return ends
 
-    return partial(paths_of, generator=np.random.Generator(np.random.SFC64(0)))
+    return functools.partial(paths_of, generator=np.random.Generator(np.random.SFC64(0)))
 
 
 def with_diffrax(case: Case, solver: str) -> Run:
@@ -118,8 +118,9 @@ def _error(ends: np.ndarray, true: np.ndarray) -> float:
 
 
 def _steps_needed(run: Run, order: int, true: np.ndarray) -> int:
-    steps = 8
-    while (error := _error(run(_CHECKED, steps), true)) > _MEASURABLE:
+    """The error must be small at twice the steps too, since a coarse one may be so by chance."""
+    error_at, steps = functools.cache(lambda steps: _error(run(_CHECKED, steps), true)), 8
+    while (error := error_at(steps)) > _MEASURABLE or error_at(2 * steps) > _MEASURABLE / 2:
         steps *= 2
     return math.ceil(steps * (error / _ERROR) ** (1 / order))
 
@@ -138,7 +139,7 @@ def race(name: str) -> list[str]:
         "Euler": (euler, 2**10, of_euler),
         "Heun": (heun, 2**12, of_heun),
     }
-    works = {tool: partial(*given) for tool, given in runs.items()}
+    works = {tool: functools.partial(*given) for tool, given in runs.items()}
     for work in works.values():
         work()
     times = {tool: taken / runs[tool][1] for tool, taken in best_times(works, 3).items()}

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import events_and_noise as known
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -87,6 +88,11 @@ CALLS = {
         jc.simulate, SLOW_FAST, np.linspace(0, 20, 5), {"k": [1, 1e3, 1e5], "z": [6, 0]}, {}),
     "stiff spectra": (jc.lyapunov, SLOW_FAST, {"k": [1, 1e5]}, {"time": 20}),
     "stiff in float32": (jc.simulate, robertson(), 1e5, {"a": [1, 2]}, SINGLE),
+    "a harvest": (jc.simulate, known.PEST, [6, 20], {"T": [2, 6], "q": [0.1, 3]}, {}),
+    "a threshold's spectra": (jc.lyapunov, known.NEURON, {"I": [0.5, 1.5, 3]}, {"time": 50}),
+    "a map's regimes": (jc.regimes, known.RICKER, {"r": [1.5, 3.6], "a": [0.5, 4]}, {}),
+    "noise": (
+        jc.simulate, known.BRANCHING, [0.33, 3], {"replicates": 50, "seed": 1, "extinct": 1e-3}),
     "a field that is a routine": (jc.simulate, LARGE, 30, {"r": [0.5, 2]}, {"solver": "tsit5"}),
     "loops over a stencil": (jc.simulate, lorenz96(100), [1, 2], {"F": [4, 8]}, {}),
     "loops over a shared matrix": (

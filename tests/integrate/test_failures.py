@@ -36,7 +36,7 @@ def test_chatter_on_a_switch_gives_up_soon():
     """From t = 1 every step crosses the switch, and no solver here slides along one."""
     with failures_expected():
         result = jc.simulate(jc.Model(lambda t, y, p: -jnp.sign(y), {"y": 1}), 2)
-    assert flags(result.status) == "stiff_or_out_of_steps" and np.isnan(result.state).all()
+    assert flags(result.status) == "sliding" and np.isnan(result.state).all()
     assert result.time_reached.item() == pytest.approx(1, abs=1e-6)
     assert result.steps < 1e6
 
@@ -57,7 +57,7 @@ def test_running_out_of_steps_far_from_a_tiny_start_is_not_divergence():
     ("rhs", "status"),
     [
         ("1e12*a*cos(1e12*t)", "stiff_or_out_of_steps"),
-        ("-a*sign(x - 0.5) + 0.1*a", "stiff_or_out_of_steps"),
+        ("-a*sign(x - 0.5) + 0.1*a", "sliding"),
         ("a*x^3", "diverged"),
     ],
 )

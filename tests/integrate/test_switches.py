@@ -299,9 +299,9 @@ def test_gradients_through_doses(adjoint):
     assert_allclose(jax.grad(final)(u), jax.grad(lambda u: level(10, *u))(u), rtol=1e-7)
 
 
-def test_a_gradient_in_the_time_of_a_switch_warns():
-    with pytest.warns(jc.JaxchainWarning, match="crosses a jump"):
-        jax.grad(lambda w: jc.flow(DRUG, 48.0, {"w": w})[0])(0.01)
+def test_a_gradient_in_the_time_of_a_switch():
+    found = jax.grad(lambda w: jc.flow(DRUG, 48.0, {"w": w}, rtol=1e-11)[0])(0.01)
+    assert_allclose(found, jax.grad(lambda w: level(2, w=w))(0.01), rtol=1e-6)
 
 
 @pytest.mark.parametrize("rows", [5, 730])

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from events_and_noise import WELL
 
 import jaxchain as jc
 from jaxchain._bifurcation.periodic.collection import Orbits
@@ -38,6 +39,7 @@ def fitted():
 
 
 EXAMPLES = {
+    "statistics": lambda: jc.simulate(WELL, TIMES, replicates=99, seed=1, statistics=True),
     "phase plane": lambda: jc.phase_plane(DUFFING, {"x": (-2, 2), "y": (-2, 2)}),
     "manifolds": lambda: jc.manifolds(example("points")),
     "basins": lambda: jc.basins(DUFFING, {"x": [-1.2, 1.2]}),

@@ -145,15 +145,21 @@ def test_only_a_long_run_through_chaos_warns():
         slope(28.0, 60.0)
 
 
-def test_only_a_jump_that_moves_warns():
-    def slope(field):
+def test_corners_and_switches_that_move():
+    def slope(field, **options):
         model = jc.Model(lambda t, y, p: [field(t, y[0], p["a"])], {"x": 1}, {"a": 1})
-        return jax.grad(lambda a: jc.flow(model, 3.0, {"a": a})[0])(1.0)
+        return jax.grad(lambda a: jc.flow(model, 3.0, {"a": a}, **options)[0])(1.0)
 
     assert slope(lambda t, x, a: -a * jnp.where(x > 0.5, x, 0.5)) == near(-1.5, 1e-8)
     assert slope(lambda t, x, a: jnp.where(t > 1, a, 0)) == near(2, 1e-8)
+    assert slope(lambda t, x, a: jnp.where(t > a, 1.0, 0)) == near(-1, 1e-8)
+    assert slope(lambda t, x, a: jnp.where(x > 2 * a, 3.0, 1)) == near(-4, 1e-7)
+
+    def hidden(t, x, a):
+        return jax.lax.while_loop(lambda rate: (x > 2 * a) & (rate < 3), lambda rate: rate + 1, 1.0)
+
     with pytest.warns(jc.JaxchainWarning, match="crosses a jump"):
-        slope(lambda t, x, a: jnp.where(t > a, 1.0, 0))
+        slope(hidden, engine="diffrax")
 
 
 @pytest.mark.slow

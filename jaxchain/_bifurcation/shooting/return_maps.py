@@ -9,6 +9,7 @@ import numpy as np
 from jaxchain._dynamics.lyapunov.growth import Growth
 from jaxchain._ensemble.sweep import Sweep
 from jaxchain._integrate.member import Member
+from jaxchain._integrate.settings import Options
 from jaxchain._model.derivatives import SMALL_TILE, linearise
 from jaxchain._model.equations import Equations
 from jaxchain._model.field import Field
@@ -73,7 +74,10 @@ class Flow:
         # A branch is located on both sides of a population's zero.
         model = copy.copy(equations.model)
         model.positive = False
-        self.sweep = Sweep("cycle", model, None, {}, _RTOL, hands_over_late=True, all_inputs=True)
+        options: Options = {"threads": 1}  # Its runs are too brief to share out.
+        self.sweep = Sweep(
+            "cycle", model, None, options, _RTOL, hands_over_late=True, all_inputs=True
+        )
         self._own = equations.own
 
     def members(

@@ -1,6 +1,5 @@
 """Continues a curve of periodic orbits both ways, and names the points that it meets."""
 
-import itertools
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -19,7 +18,7 @@ from jaxchain._numerics.arclength.continuation import (
     continue_both_ways,
     continue_curve,
 )
-from jaxchain._numerics.arclength.curve import CurveSample
+from jaxchain._numerics.arclength.curve import CurveSample, unit
 
 from .curve import LIMITS, ShootingCurve
 from .scope import cycle_kind
@@ -31,7 +30,8 @@ _REAL = 1e-5  # The least angle of a complex pair.
 # The parameters' speed over that of a period or a state which has grown by these factors.
 _UNMOVED, _LONGER = 1e-7, 3
 _HARDLY_MOVED, _FAR = 1e-3, 100
-_CREEPING_STEPS, _CREPT = 16, 5e-3  # The second is their length in all.
+# So many steps, their length in all, and the cosine of their turn: a sharp fold needs short ones.
+_CREEPING_STEPS, _CREPT, _STRAIGHT = 24, 1e-2, 0.95
 _AT_THE_TIP, _HALVED, _NARROWING = 0.01, 0.05, 0.8  # Of the first orbit's size.
 _ENDS = {
     "period-halving": "met the cycle of half its period",
@@ -127,9 +127,10 @@ def _creeps(nodes: list[CurveNode]) -> bool:
     """Whether rounding has kept the last steps too short to get anywhere."""
     if len(nodes) < _CREEPING_STEPS:
         return False
-    steps = itertools.pairwise(node.u for node in nodes[-_CREEPING_STEPS:])
-    scale = _curve(nodes[-1]).scale(nodes[-1].u)
-    return bool(sum(np.linalg.norm((after - before) / scale) for before, after in steps) < _CREPT)
+    first, last = nodes[-_CREEPING_STEPS], nodes[-1]
+    scale = _curve(last).scale(last.u)
+    is_straight = unit(first.tangent / scale) @ unit(last.tangent / scale) > _STRAIGHT
+    return bool(is_straight and np.linalg.norm((last.u - first.u) / scale) < _CREPT)
 
 
 def _at_a_tip(node: CurveNode, shrunk: float = _AT_THE_TIP) -> End | None:

@@ -142,9 +142,9 @@ def test_an_unstable_cycle_is_not_reported():
 
 
 @pytest.mark.slow
-def test_a_cycle_with_a_jump_in_its_field_has_no_floquet_exponents():
+def test_a_cycle_with_a_jump_in_its_field_has_its_floquet_exponents():
     model = jc.Model(lambda t, y, p: (y[1], jnp.sign(y[1]) - y[0] - y[1] / 2), {"x": 1, "v": 1})
-    assert jc.regimes(model).time_measured > 500
+    assert jc.regimes(model).exponents.values == pytest.approx([0, -1 / 4], abs=1e-4)
 
 
 @pytest.mark.slow
