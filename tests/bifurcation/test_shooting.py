@@ -118,6 +118,6 @@ def test_a_resonance_tongue_ends_at_its_tip_on_the_neimark_sacker_curve():
     orbit = jc.cycle(DELAYED.replace(r=2.18))
     fold = jc.follow(orbit, {"r": (2.1, 2.19)}).points("cycle-fold")[0]
     curve = jc.follow(fold, {"r": (1.5, 2.6), "e": (-0.2, 0.05)})
-    tip = curve[-[end.reason for end in curve.ends].index("tongue")]
+    tip = curve[-[end.reason for end in curve.ends].index("resonance")]
     # The trace there is r, and that of a turn by a seventh.
     assert orbit.period == 7 and tip.params["r"] == near(1 + 2 * np.cos(2 * np.pi / 7), 2e-3)

@@ -147,7 +147,9 @@ def _at_a_tip(node: CurveNode, shrunk: float = _AT_THE_TIP) -> End | None:
     for shift in [k for k in range(1, count) if count % k == 0]:
         now, before = abs(both - np.roll(both, shift, axis=1)).max(axis=(1, 2))
         if now < shrunk * before and 2 * shift < count:
-            return End("tongue", f"closed at the tip of its resonance tongue, near {_where(node)}")
+            return End(
+                "resonance", f"closed at the tip of its resonance tongue, near {_where(node)}"
+            )
         if now < min(shrunk, _HALVED) * before:
             return End("period-halving", f"{_ENDS['period-halving']}, near {_where(node)}")
     return None
