@@ -62,8 +62,9 @@ def measured_bias(
     settings: int,
     total: int,
 ) -> Bias:
-    """The largest among the means and standard deviations of a job's variables. The `sample` has
-    equally many replicates at each setting. Warns if the bias is clear, and matters."""
+    """The largest among the means and standard deviations of a job's variables, or among those
+    that exceed their errors. The `sample` has equally many replicates at each setting. Warns if
+    the bias is clear, and matters."""
     attrs, count = job.attrs, len(sample.t)
     if total < 3 * count and attrs["time"] != "auto":
         steps = (attrs["time"] + attrs.get("transient", 0)) / attrs["dt"]
@@ -84,7 +85,7 @@ def measured_bias(
     # Two half-widths, since many are compared.
     clearest = max(biases, key=lambda bias: abs(bias.value) - 2 * bias.error)
     if abs(clearest.value) - 2 * clearest.error <= tolerated:
-        return max(biases, key=lambda bias: abs(bias.value))
+        return max(biases, key=lambda bias: (abs(bias.value) > bias.error, abs(bias.value)))
     warn(
         f"The step dt = {attrs['dt']:g} biases the {clearest.of} by {clearest.value:.2g} +- "
         f"{clearest.error:.1g} standard deviations of the replicates. Give a smaller dt."
@@ -118,6 +119,8 @@ def _differences(
     if not (spread := np.sqrt(np.mean(deviations**2))) > _SOLVER_ERRORS * rtol:
         return
     each = {"mean": both / spread, "standard deviation": 0.5 * (deviations / spread) ** 2}
+    if np.isin(both, (0, 1)).all():  # A share's deviation follows from its mean.
+        del each["standard deviation"]
     for statistic, (first, second) in each.items():
         change = first - second
         yield (

@@ -1,7 +1,8 @@
 """The observer that ends a step wherever a jump's function `when` crosses zero.
 
 A step that passes a root is taken again, to the root of its interpolant. From there each step aims
-at the root of the function's Taylor parabola, until one ends on it.
+at the root of the function's Taylor parabola, until one ends on it. That end is never short of the
+root, so a run that goes on from another's end knows by the sign whether the jump is still to come.
 """
 
 from dataclasses import dataclass
@@ -72,20 +73,23 @@ class Triggers(Observer):
     def start(self, ode: MemberODE, t: jax.Array, augmented: jax.Array) -> TriggerState:
         jet, allowed, _ = self._measure(ode, t, augmented[0])
         no = jnp.zeros(jet.value.shape, bool)
-        return TriggerState(jet, _is_armed(jet, allowed, 2 * allowed), no, ~no, no)
+        return TriggerState(jet, _is_armed(jet, 0, 2 * allowed), no, ~no, no)
 
     def observe(self, state: TriggerState, step: Step) -> Observation:
         jet, allowed, noise = self._measure(step.ode, step.t + step.h, step.after)
         first, is_armed, level = state.jet, state.is_armed, jet.value
         coefficients = locate.bernstein_coefficients(step, first, jet)
-        root, is_below = locate.find_root(coefficients, step), first.value < -allowed
+        root, is_below = (
+            locate.find_root([each - 0.5 * allowed for each in coefficients], step),
+            first.value < -allowed,
+        )
         dips = locate.least(coefficients) < -noise
 
         # An orbit that only tends to the surface must not be carried over it by the solver's error.
         bend = 0 if step.ode.stiff else jet.second_derivative
         is_slow = jet.rate * jet.rate <= -4 * noise * bend
         is_clear = ((jet.rate > 0) & ~is_slow) | (level > 0.5 * noise)
-        fires = is_armed & is_clear & (level >= -allowed)
+        fires = is_armed & is_clear & (level >= 0)
         overshoots = fires & (level > jnp.where(is_below, allowed, noise))
         hides = root.several & (locate.greatest(coefficients) > noise) & is_below
         splits = jnp.where(is_armed, hides, dips & (level >= -2 * allowed))
@@ -98,9 +102,10 @@ class Triggers(Observer):
             is_trusted & (root.fraction > 0) & (root.fraction < 1), root.fraction, 0.5
         )
         is_armed = (is_armed & ~fires) | (level < -2 * allowed)
-        square = jet.rate * jet.rate - 2 * level * bend
-        ahead = -2 * level / (jet.rate + jnp.sqrt(jnp.where(square > 0, square, 0)))
-        is_approaching = is_armed & (square > 0) & (level < -allowed) & (jet.rate > 0)
+        short = 0.5 * allowed - level
+        square = jet.rate * jet.rate + 2 * short * bend
+        ahead = 2 * short / (jet.rate + jnp.sqrt(jnp.where(square > 0, square, 0)))
+        is_approaching = is_armed & (square > 0) & (level < 0) & (jet.rate > 0)
         limit = jnp.where(rejects, retry * step.size, jnp.where(is_approaching, ahead, jnp.inf))
         limit = jnp.min(jnp.where(rejects | ~rejects.any(), limit, jnp.inf))
 
@@ -124,6 +129,6 @@ class Triggers(Observer):
         return jet, _LANDED * tolerance + least, NOISE_TOLERANCES * tolerance + 4 * least
 
 
-def _is_armed(jet: Jet, allowed: jax.Array, near: jax.Array) -> jax.Array:
+def _is_armed(jet: Jet, allowed: Any, near: jax.Array) -> jax.Array:
     """Below zero; or on the surface and not leaving it upwards, as after a bounce."""
     return (jet.value < -2 * allowed) | ((jet.value <= near) & (jet.rate <= 0))

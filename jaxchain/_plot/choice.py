@@ -59,6 +59,8 @@ def choose_for_dataset(
     if picture not in offered:
         needs_time = picture in ("series", "phase") and "state" in offered
         hint = " A series or a phase portrait needs many output times." if needs_time else ""
+        if picture in ("risk", "survival"):
+            hint = " It needs replicates, with extinct or stop; and a risk needs a varied name."
         raise InputError(f"{unknown('kind of picture for this result', picture, offered)}{hint}")
     if len(names) > _MOST_NAMES.get(picture, len(names)):
         raise InputError(

@@ -13,6 +13,7 @@ import jaxchain as jc
 GAIN = np.exp(0.8 * 1.5)
 AFTER = 10 * (0.6 * GAIN - 1) / (GAIN - 1)
 PERIOD = 2 * np.log(3)
+COUNTED = jc.parse("x' = 2 - x; n' = 0; when x > 1: n = n + 1; x(0) = 0; n(0) = 0")
 
 
 def test_a_result_holds_the_state_after_a_jump(engine):
@@ -26,6 +27,15 @@ def test_a_threshold_is_located_to_the_tolerance(current, time):
     since = time % (2 * np.log(current / (current - 1)))
     found = jc.simulate(NEURON.replace(I=current), time, rtol=1e-12).state.item()
     assert found == near(current * (1 - np.exp(-since / 2)), 1e-8)
+
+
+@given(st.floats(-16, -6), st.sampled_from([-1, 1]))
+@settings(max_examples=30)
+def test_a_run_that_is_cut_beside_a_threshold_makes_its_jump_once(power, side):
+    cut = np.log(2) + side * 10**power
+    x, n = jc.simulate(COUNTED, cut).state.values
+    assert jc.simulate(COUNTED.replace(x=x, n=n), 1).state.values[1] == 1
+    assert jc.averages(COUNTED, transient=cut, time=1, of="n").greatest.item() == 1
 
 
 def test_dates_a_phase_and_two_rules_at_once():
@@ -62,6 +72,26 @@ def test_regimes_and_sections_of_a_neuron():
     assert flags(found.regime) == ["steady", "cycle"]
     assert found.period.values[1] == near(PERIOD, 1e-5)
     assert np.diff(jc.section(NEURON, ("v", 1), time=10, keep=4).times) == near(PERIOD, 1e-9)
+
+
+def test_an_equilibrium_on_a_switch_or_just_past_a_threshold_is_no_rest():
+    assert set(flags(jc.regimes(RELAY, {"c": np.linspace(1.5, 1.9, 9)}).regime)) == {"cycle"}
+    found = jc.regimes(NEURON, {"I": [0.999, 1, 1 + 1e-7, 1.0001]})
+    assert flags(found.regime) == ["steady", "steady", "undecided", "cycle"]
+    assert found.period.values[-1] == pytest.approx(2 * np.log(10_001), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_periods_of_a_threshold_harvest_over_a_grid():
+    model = jc.parse("x' = x*(1 - x); when x > L: x = h*x; L = 0.5; h = 0.5; x(0) = 0.01")
+    found = jc.regimes(model, {"L": np.linspace(0.02, 0.99, 50), "h": np.linspace(0.01, 0.99, 50)})
+    expected = np.log((1 - found.h * found.L) / (found.h * (1 - found.L)))
+    assert (found.period / expected).values == near(1, 1e-5)
+
+
+def test_a_rare_harvest_is_a_cycle_however_long_the_rest_between():
+    found = jc.regimes(HARVEST, {"T": [50, 1e3, 1e5]})
+    assert set(flags(found.regime)) == {"cycle"} and (found.period == found["T"]).all()
 
 
 def test_chattering_and_sliding_end_with_their_names():

@@ -53,6 +53,13 @@ def test_basins():
     assert first == second != third == fourth and min(first, third) >= 0 > escaped
 
 
+@pytest.mark.slow
+def test_the_basin_of_an_invariant_circle_near_a_resonance():
+    found = jc.basins(RICKER.replace(a=3.5), {"N": [0.2, 1], "P": [0, 0.1, 0.5]})
+    reached = found.regime.sel(label=found.attractor)
+    assert flags(reached) == [["steady", "torus2", "torus2"]] * 2
+
+
 def test_extinction_is_at_the_first_iterate_below_the_threshold():
     model = RICKER.replace(a=0.5)
     first = int((jc.simulate(model, np.arange(30)).state.sel(component="P") < 1e-3).argmax("time"))

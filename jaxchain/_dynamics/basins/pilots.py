@@ -24,6 +24,7 @@ ORBIT_POINTS = 2048
 _COVER_POINTS, _CYCLE_POINTS, _PEAKS_DRAWN = 2048, 512, 40
 # A pilot settles for so many e-foldings, but for at most so many times the measured span.
 _E_FOLDINGS, _LONGEST_WAIT = 20, 30
+_LONGER_ON_A_CIRCLE = 32
 _MAX_RADIUS = 100 * RESOLUTION  # A cycle that is less sharply known may be two, or none.
 _MIN_PEAKS = 64  # Fewer cannot show that an orbit's two halves agree.
 _REPEATS = 4  # Evenly spaced returns that make a period, where one could be chance.
@@ -115,9 +116,12 @@ def run_pilots(
     settled = advance(wait, 1)
     gap = np.where(is_steady, span / _COVER_POINTS, wait / np.maximum(settled.end.events, 1))
     gap *= is_steady | (settled.end.events > 0)  # A drift has no peaks to sample.
-    samples = advance(
-        gap * np.where(regimes[rows] == Regime.CYCLE, _CYCLE_POINTS, _COVER_POINTS), _COVER_POINTS
-    )
+    counts = np.where(regimes[rows] == Regime.CYCLE, _CYCLE_POINTS, _COVER_POINTS)
+    if (
+        sweep.field.is_map
+    ):  # Near a resonance its iterates fill a circle slowly, and they are cheap.
+        counts[regimes[rows] == Regime.TORUS2] *= _LONGER_ON_A_CIRCLE
+    samples = advance(gap * counts, max(_COVER_POINTS, int(counts.max())))
 
     def orbits_over(length: np.ndarray) -> np.ndarray:
         start = take(members, rows)._replace(span=length * (status[rows] == Status.OK))
@@ -267,6 +271,9 @@ def _cover(
         return BallCover(late, unit, radius) if radius < np.inf else None
     if _period(sample.times[0], points, unit, RESOLUTION / 4) > 0:  # A transient has just ended.
         return None
+    if len(points) > 2 * _COVER_POINTS:
+        points = points[np.sort(np.random.default_rng(0).permutation(len(points))[:_COVER_POINTS])]
+        early = points[len(points) // 2 :]
     last = points[: len(points) // 8]
     stays = (
         BallCover(last, unit).fraction_covered(early) > _STATIONARY

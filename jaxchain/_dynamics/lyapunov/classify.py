@@ -11,11 +11,11 @@ from jaxchain._ensemble.sweep import Sweep
 from jaxchain._util.flags import Regime
 from jaxchain._util.pytrees import take
 
-from .rest import MIN_PERIODS
 from .rounds import Round
 from .shape import shape_of, shape_of_iterates
 from .signs import CHAOTIC, ZERO, Signs, signs_of, within_face
 
+MIN_PERIODS = 2  # Of the forcing. A shorter round may have seen only a quiet season.
 _SUSTAINED = 0.25  # Of its mean: growth that falls lower in the last quarter was a transient's.
 _MIN_TURNS = 2  # With fewer, an orbit has not shown that it comes back.
 _MIN_TURNS_OF_CHAOS = 6  # A few long passages by saddles can also stretch a tangent vector.

@@ -164,6 +164,7 @@ class Shooting:
         growth = (turn.end.augmented[:, 0] - members.augmented[:, 0]) / turn.units
         is_rare = abs(monodromy.diagonal(0, 1, 2) - 1 - growth) < _DYING * abs(growth)
         normal = np.where(is_rare & (members.relative > 0), 0, first)
+        normal = np.where(normal.any(axis=1, keepdims=True), normal, first)  # Unless all are rare.
         normal /= np.linalg.norm(normal, axis=1, keepdims=True)
         system[:, :-1, -1], system[:, -1, :-1], system[:, -1, -1] = -last, normal, 0
         along = last / (last * normal).sum(axis=1, keepdims=True)

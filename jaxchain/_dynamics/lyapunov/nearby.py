@@ -35,7 +35,7 @@ class Nearby(NamedTuple):
 
     found: np.ndarray
     vanishing: np.ndarray  # The components that are zero there.
-    distance: np.ndarray  # That Newton's method moved each component.
+    state: np.ndarray
     balanced: np.ndarray  # Whether the rhs here is no more than noise in the state would give.
     # (member, component): the real parts of the eigenvalues of the independent components,
     # greatest first, and then NaN.
@@ -123,7 +123,7 @@ def equilibrium_near(
         errors[values.real == -np.inf] = 0
     found &= np.isfinite(errors).sum(axis=1) == live.sum(axis=1)
     rates = rate_here, rate_there, fastest
-    return Nearby(found, vanishing, abs(there - here), is_balanced, values.real, errors, *rates)
+    return Nearby(found, vanishing, there, is_balanced, values.real, errors, *rates)
 
 
 def _least_squares(matrices: np.ndarray, rhs: np.ndarray) -> np.ndarray:

@@ -24,6 +24,7 @@ _MOVING = 30  # Times the noise: a smaller range has no peaks that count.
 # Distances in units of each component's range: of an orbit that has closed, of one that a longer
 # run might close, and of a return that is worth following up.
 _CLOSED, _NEARLY_CLOSED, _NEAR = 2e-4, 2e-3, 0.05
+_ROUND = 0.5  # Of each range: what a fraction of the turn must cover to be a period.
 _CLEARLY_OPEN = 100  # Times the gap after the whole turn.
 _TURNS = 48, 400  # In a first search for a return, and in a second.
 
@@ -169,6 +170,9 @@ def _divided(sweep: Sweep, roles: Roles, cycles: CyclingMembers, most: int) -> _
     if roles.forced:
         is_whole = np.round(members.span / forcing)[:, None] % divisors == 0
         distances = np.where(is_whole, distances, np.inf)
+    # An orbit that lingers has come back only if it has also been round.
+    so_far = np.fmax.accumulate(parts.high[:, 1:], 1) - np.fmin.accumulate(parts.low[:, 1:], 1)
+    distances[((weights * so_far < _ROUND) & moves[:, None]).any(axis=2)] = np.inf
     closes = (distances <= _CLOSED) | (divisors == 1)
     least, every = closes.argmax(axis=1), np.arange(len(closes))
     earlier = np.where(np.arange(len(divisors)) < least[:, None], distances, np.inf)
@@ -180,6 +184,8 @@ def _divided(sweep: Sweep, roles: Roles, cycles: CyclingMembers, most: int) -> _
     peaks -= first & ~last & (overlap > 0)
     fewest = np.where(moves & (peaks > 0), peaks, np.inf).min(axis=1) / divisors[least]
     winding = roles.windings(members.params, changes[every, least]).astype(int)
+    if roles.forced:  # The one peak may be a plateau, on which the rate's sign is the solver's.
+        fewest[(fewest == np.inf) & moves.any(axis=1) & ~winding.any(axis=1)] = 1
     is_known = (end.status == Status.OK) & ((fewest < np.inf) | winding.any(axis=1))
     period = np.where(is_known, (times + delays)[every, least], np.nan)
     n_peaks = np.where(is_known & (fewest < np.inf), np.round(fewest), 0).astype(int)

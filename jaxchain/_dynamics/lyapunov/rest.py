@@ -11,9 +11,11 @@ import numpy as np
 
 from jaxchain._dynamics.roles import Roles
 from jaxchain._ensemble.sweep import Sweep
+from jaxchain._integrate.control import NOISE_TOLERANCES
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import take
 
+from .borders import may_meet_a_border
 from .nearby import equilibrium_near
 from .rounds import Round
 from .signs import signs_of, within_face
@@ -38,7 +40,6 @@ _NO_E_FOLDINGS, _NO_RELATIVE_RATE = 0.01, 1e-10
 _NEAR_EQUILIBRIUM = 0.01  # Of a component's range since the start: further off, it is another one.
 _CLEAR = 10  # Errors: an eigenvalue that is further from zero has a sign, however small it is.
 _SUPERSTABLE = -10  # An exponent of a map.
-MIN_PERIODS = 2  # Of the forcing. A shorter round may have seen only a quiet season.
 
 
 class Rest(NamedTuple):
@@ -94,7 +95,16 @@ def rest_of(
         is_linear = agrees(near.rate_here, near.rate_there)
         as_measured = agrees(top[rows], near.rate_there) | agrees(top[rows], near.exponents[:, 0])
     attracts = near.rate_there * time < -_MIN_E_FOLDINGS
-    is_sink = near.found & attracts & as_measured & is_linear
+    here = round_.state[rows].astype(np.float64)
+    distance = abs(near.state - here)
+    # A population that is dying out does not swing past zero.
+    is_dying = near.vanishing & (round_.start.relative[rows] > 0)
+    reach = np.where(is_dying | still[rows], 0, distance + last[rows])
+    # That of the earlier rounds too, in which it may have crept past a threshold.
+    noise = np.maximum(round_.noise, NOISE_TOLERANCES * round_.start.rtol[:, None] * extent)[rows]
+    given = take(round_.start, rows), np.array([here, near.state]), reach, noise
+    is_free = ~may_meet_a_border(sweep.field, *given)
+    is_sink = near.found & attracts & as_measured & is_linear & is_free
     # A start on an equilibrium stays there, stable or not. An orbit that rounding has put on a
     # saddle would have left it.
     never_moved = (extent[rows] <= _ROUNDING_ULPS * np.finfo(state.dtype).eps * state[rows]).all(
@@ -113,11 +123,9 @@ def rest_of(
     # From far enough away, a small cycle looks like an equilibrium that attracts as 1/t.
     confirmed = near.found & (is_linear | (abs(near.rate_there) <= unclear))
     rest.confirmed[rows], arriving = confirmed | rest.exact[rows], arriving & confirmed
-    is_close = (
-        near.distance <= _NEAR_EQUILIBRIUM * extent[rows] + round_.noise[rows]
-    ) | roles.ignored
+    is_close = (distance <= _NEAR_EQUILIBRIUM * extent[rows] + round_.noise[rows]) | roles.ignored
     at_rest = (near.rate_here <= no_growth) & ~is_saddle & is_close.all(axis=1)
-    rest.steady[rows] = steady = rest.exact[rows] | (at_rest & (arrived | arriving))
+    rest.steady[rows] = steady = rest.exact[rows] | (at_rest & is_free & (arrived | arriving))
     rest.exponents[rows[steady]], rest.errors[rows[steady]] = (
         near.exponents[steady],
         near.errors[steady],
@@ -141,4 +149,5 @@ def _is_stable_under_forcing(round_: Round, extent: np.ndarray, period: np.ndarr
     # Unless the vectors keep within the face, each component that never moved may explain one.
     explained = (counted == measured_vectors(round_.start)).all(axis=1) * is_absent.sum(axis=1)
     had_time = abs(exponents).max(axis=1) * round_.time > _MIN_E_FOLDINGS
-    return (growing <= explained) & had_time & ~(round_.time < MIN_PERIODS * period)
+    # The quiet last quarter must hold a whole period, since a pulse may be brief.
+    return (growing <= explained) & had_time & ~(round_.time / 4 < period)
