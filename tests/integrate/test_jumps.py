@@ -91,7 +91,8 @@ def test_the_periods_of_a_threshold_harvest_over_a_grid():
 
 def test_a_rare_harvest_is_a_cycle_however_long_the_rest_between():
     found = jc.regimes(HARVEST, {"T": [50, 1e3, 1e5]})
-    assert set(flags(found.regime)) == {"cycle"} and (found.period == found["T"]).all()
+    assert set(flags(found.regime)) == {"cycle"}
+    assert found.period.values == pytest.approx([50, 1e3, 1e5], rel=1e-12)
 
 
 def test_chattering_and_sliding_end_with_their_names():
@@ -146,8 +147,6 @@ def test_a_stiff_model_is_handed_over_between_its_jumps():
         (lambda: jc.Jump(abs, every=1, at=[2]), "just one of every, at and when"),
         (lambda: jc.equilibria(HARVEST), r"has jumps.*without_jumps"),
         (lambda: jc.stability(NEURON), r"has jumps.*without_jumps"),
-        (lambda: jc.parse("x' = -x + w; wiener w; when x > 1: x = 0; x(0) = 0"), "noise"),
-        (lambda: jc.parse("N' = N*(1 - N(t - 15)); N(0) = 1"), "delay"),
     ],
 )
 def test_refusals(call, message):

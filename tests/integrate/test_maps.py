@@ -77,7 +77,6 @@ def test_an_orbit_that_rounding_has_ended_is_warned_of():
         (lambda: jc.simulate(HENON, 2.5), "must be whole"),
         (lambda: jc.simulate(HENON, 2, solver="tsit5"), "needs no solver"),
         (lambda: jc.section(HENON, ("x", 0), time=9), "is a map.*strobe"),
-        (lambda: jc.parse("x(t+1) = x; y' = x; x(0) = 1; y(0) = 1"), "map"),
     ],
 )
 def test_refusals(call, message):

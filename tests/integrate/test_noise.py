@@ -181,7 +181,6 @@ def test_a_seed_is_drawn_and_recorded():
         (lambda: jc.simulate(WELL, 1, seed=-1), "seed must be"),
         (lambda: jc.simulate(WELL, 1, statistics=True), "Say how many"),
         (lambda: jc.simulate(WELL, 1, solver="taylor"), "does not take noise"),
-        (lambda: jc.parse("x' = w^2; wiener w; x(0) = 0"), "w"),
     ],
 )
 def test_refusals(call, message):

@@ -269,8 +269,8 @@ def _cover(
     late, early = np.array_split(points, 2)
     if regime == Regime.CYCLE:
         return BallCover(late, unit, radius) if radius < np.inf else None
-    if _period(sample.times[0], points, unit, RESOLUTION / 4) > 0:  # A transient has just ended.
-        return None
+    if _period(sample.times[0], points[:_COVER_POINTS], unit, RESOLUTION / 4) > 0:
+        return None  # A transient has just ended.
     if len(points) > 2 * _COVER_POINTS:
         points = points[np.sort(np.random.default_rng(0).permutation(len(points))[:_COVER_POINTS])]
         early = points[len(points) // 2 :]

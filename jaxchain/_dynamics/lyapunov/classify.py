@@ -72,23 +72,10 @@ def classify(
         recurs, closed = shape_of_iterates(sweep, roles, take(round_, rows))
         # A map that keeps areas has two zero exponents for each frequency.
         frequencies = 1 + np.where(signs.keeps_volume, (zeros + 1) // 2, zeros)[rows]
-        is_torus = (
-            regular[rows]
-            & recurs
-            & ~closed
-            & (within_face(round_).sum(axis=1) > 1 - len(roles.angles))[rows]
-        )
+        has_room = within_face(round_).sum(axis=1) > 1 - len(roles.angles)
+        is_torus = (regular & has_room)[rows] & recurs & ~closed
         frequencies += np.isnan(period[rows])
-        regime[rows] = np.select(
-            [
-                chaotic[rows] & recurs & ~closed,
-                ~chaotic[rows] & closed,
-                is_torus & (frequencies == 2),
-                is_torus & (frequencies == 3),
-            ],
-            [Regime.CHAOS, Regime.CYCLE, Regime.TORUS2, Regime.TORUS3],
-            Regime.UNDECIDED,
-        )
+        regime[rows] = _verdict(chaotic[rows], recurs & ~closed, closed, is_torus * frequencies)
         return regime
     shape, zeros = shape_of(sweep, roles, take(round_, rows)), zeros[rows]
 
@@ -115,17 +102,20 @@ def classify(
     if len(driven := np.flatnonzero(is_closed & (period[rows] > 0) & ~signs.keeps_volume[rows])):
         some = rows[driven]
         is_closed[driven] = ~roles.are_driven(take(round_.start, some), period[some])
-    regime[rows] = np.select(
-        [
-            chaotic[rows] & shape.recurs & ~shape.closed,
-            ~chaotic[rows] & is_closed,
-            is_torus & (frequencies == 2),
-            is_torus & (frequencies == 3),
-        ],
+    wanders = shape.recurs & ~shape.closed
+    regime[rows] = _verdict(chaotic[rows], wanders, is_closed, is_torus * frequencies)
+    return regime
+
+
+def _verdict(
+    chaotic: np.ndarray, wanders: np.ndarray, is_closed: np.ndarray, frequencies: np.ndarray
+) -> np.ndarray:
+    """From the exponents and the orbit's shape. Only a torus has `frequencies`."""
+    return np.select(
+        [chaotic & wanders, ~chaotic & is_closed, frequencies == 2, frequencies == 3],
         [Regime.CHAOS, Regime.CYCLE, Regime.TORUS2, Regime.TORUS3],
         Regime.UNDECIDED,
     )
-    return regime
 
 
 def positive_exponents(round_: Round, *, forced: bool) -> np.ndarray:

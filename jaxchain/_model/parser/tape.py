@@ -103,7 +103,7 @@ class Tape:
         for each in resets:
             if each.name not in states:
                 raise each.line.error(
-                    f"A jump sets only components: {unknown('one', each.name, states)}"
+                    f"A jump sets only components. {unknown('component', each.name, states)}"
                 )
             if values[each.name].kind == "reset":
                 raise each.line.error(f"{each.name} gets two new values. Keep one.")
@@ -141,6 +141,8 @@ class Tape:
                 raise equation.line.error(
                     "Noise may only be multiplied by other terms, and added, as in "
                     "x' = r*x + s*x*w. Write the equation in that form."
+                    + " For lognormal noise, write the map for the logarithm."
+                    * bool(self._statements.is_map)
                 )
             zero = self._constant(0)
             terms[position] = {
