@@ -80,7 +80,7 @@ def default_step(
         span = min(duration or np.inf, _WATCHED_STEPS * dt)
         typical = np.where(np.isfinite(reached[:, -1]), reached[:, -1], states)
         dt = _resolving_step(field.noise, typical, members.params, span, dt)
-    return rounded_down(dt)
+    return _rounded_down(dt)
 
 
 def _resolving_step(
@@ -123,7 +123,7 @@ def _variances(noise: Field) -> RowFunction:
     return compiled_rows(one, (noise, "variances"), (1, count + noise.layout.parameter_count), 256)
 
 
-def rounded_down(dt: float) -> float:
+def _rounded_down(dt: float) -> float:
     """To 1, 2 or 5 times a power of ten, so that round output times are multiples of it."""
     power = math.floor(math.log10(dt * (1 + 1e-6)))
     return max(own for k in (1, 2, 5) if (own := float(f"{k}e{power}")) <= dt * (1 + 1e-6))

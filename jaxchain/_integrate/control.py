@@ -19,6 +19,8 @@ from .tolerance import Tolerance
 NOISE_TOLERANCES = 30
 """The tolerances by which a state at rest may wander, as steps hover at their stability limit."""
 
+TIME_ROUNDING = 1e-15
+"""The fraction of the time to within which a step can be made to end."""
 SAME_TIME = 64 * float(np.finfo(np.float64).eps)
 """Two times that differ by less than this fraction are one instant, computed in two ways."""
 

@@ -95,8 +95,9 @@ class Events:
         moves = accepted & (terminal.time > step.t + 0.5 * step.h) if terminal else accepted
         own = select(moves, observed.observer, state.observer)
         count = state.count + self.observer.has_event(own) if self.observer.open_ended else None
-        others = select(moves, observed[3:], state[3:])
-        return EventState(own, count, terminal, *others), moves
+        extinction = select(moves, observed.extinction, state.extinction)
+        triggers = select(moves, observed.triggers, state.triggers)
+        return EventState(own, count, terminal, extinction, triggers), moves
 
     def after_jump(self, state: EventState, step: Step) -> EventState:
         """The next state, after a step for `Observer.observe_jump`."""

@@ -4,7 +4,6 @@ A population is a siphon: a component that stays at zero once it is there, or se
 together, as a species' stages or its patches do. Those are removed when their sum falls below it.
 """
 
-import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -123,10 +122,10 @@ class Extinction(Observer):
         return masks, np.array([np.resize(places, width) for places in own])
 
     def _jet(self, ode: MemberODE, t: jax.Array, y: jax.Array) -> Jet:
-        return ode.jet(functools.partial(self._shortfall, ode), t, y)
+        def shortfall(t: jax.Array, y: jax.Array, params: jax.Array) -> jax.Array:
+            return 1 - self.shares(ode.per_threshold, y)
 
-    def _shortfall(self, ode: MemberODE, t: jax.Array, y: jax.Array, params: Any = None) -> Any:
-        return 1 - self.shares(ode.per_threshold, y)
+        return ode.jet(shortfall, t, y)
 
 
 def extinction_of(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxchain._model.field import TracedJump
-from jaxchain._model.packing import joined
+from jaxchain._model.packing import as_vector
 from jaxchain._util.flags import Status
 from jaxchain._util.pytrees import select
 
@@ -93,7 +93,7 @@ class JumpingLoop(Loop):
             return new
 
         def levels(t: jax.Array, y: jax.Array, p: Any) -> jax.Array:
-            vector = joined(p) if isinstance(p, tuple | list) else p
+            vector = as_vector(p)
 
             def level(jump: TracedJump, time: Any) -> jax.Array:
                 if jump.when:

@@ -218,8 +218,17 @@ class Loop:
         halted = halted | self.populations.has_recovered(depth, augmented[0], implicit=implicit)
         if events.terminal:
             halted = halted | (events.stop_time < jnp.inf)
-        parts = next_control, next_guards, events, motion, depth, cleared
-        following = Carry(augmented, reached, carry.t_out, halted, *parts, *carry[-3:])
+        following = carry._replace(
+            augmented=augmented,
+            t=reached,
+            halted=halted,
+            control=next_control,
+            guards=next_guards,
+            events=events,
+            motion=motion,
+            depth=depth,
+            cleared=cleared,
+        )
         if crossing:
             following = with_fault(following, Status.SLIDING, moves & crossing.slides)
         return following, self._evidence(member, carry, trial, new)

@@ -31,7 +31,7 @@ def after_noise(
     """The state after the Brownian `increments` of a time `h`. No component crosses `least`."""
     noises, least = noises_of(field), jnp.where(y < least, -jnp.inf, least)
     if noises.groups is None:
-        return _at_least(y + summed(noises, amplitudes(y), increments), least)
+        return at_least(y + summed(noises, amplitudes(y), increments), least)
     for group in noises.groups[:: -1 if backwards else 1]:
         y = _after_group(noises, group, amplitudes, y, increments, h, least)
     return y
@@ -63,7 +63,7 @@ def _after_group(
         return found if found.ndim == 1 else found[np.arange(len(y)), noises.columns[own]]
 
     def moved(change: jax.Array) -> jax.Array:
-        return jnp.where(is_moved, _at_least(y + change, least), y)
+        return jnp.where(is_moved, at_least(y + change, least), y)
 
     g, w = direction(y), increments[own]
     change = g * w
@@ -78,5 +78,5 @@ def _after_group(
     return moved(change)
 
 
-def _at_least(y: jax.Array, least: jax.Array) -> jax.Array:
+def at_least(y: jax.Array, least: jax.Array) -> jax.Array:
     return jnp.where(y < least, least, y)

@@ -28,7 +28,7 @@ from .loop import Carry, Loop
 from .map_loop import MapLoop
 from .member import Member
 from .narrowing import narrowed
-from .noise_step import after_noise, summed
+from .noise_step import after_noise, at_least, summed
 from .observer import Observation, Observer, Step
 from .saltation import Transition
 
@@ -168,8 +168,7 @@ class NoisyMapLoop(MapLoop):
 
         def reset(t: jax.Array, y: jax.Array, params: jax.Array) -> jax.Array:
             change = summed(noises, _amplitudes(self, member, t, y), draws.ravel()[:count])
-            new = plain.reset(t, y, params) + change
-            return jnp.where(new < least, least, new)
+            return at_least(plain.reset(t, y, params) + change, least)
 
         return plain._replace(reset=reset)
 

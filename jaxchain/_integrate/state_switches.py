@@ -13,13 +13,12 @@ import jax.numpy as jnp
 from jaxchain._model.quantity import rate_of
 from jaxchain._model.structure.discontinuities import Discontinuities
 
-from .control import NOISE_TOLERANCES
+from .control import NOISE_TOLERANCES, TIME_ROUNDING
 from .narrowing import narrowed
 from .observer import MemberODE, Step
 from .saltation import Transition
 
 _BRIEF = 0.1  # Of a level's tolerance.
-_TICKS = 1e-15  # Of the time.
 _NEAR = 0.1  # Of the last step: a surface that is nearer is aimed at.
 _JUMP_RATIO = 10  # Of a change in a level's rate to what its derivatives explain.
 _STEADY = 1e-3  # The relative change in that rate, at a surface that is crossed and not grazed.
@@ -48,7 +47,7 @@ def crossing_in(surfaces: Discontinuities, step: Step) -> Crossing:
     (first, side, early, smooth), (last, new_side, late, more) = (measured(*end) for end in ends)
     allowed = _BRIEF * ode.tolerance(surfaces, step.t + step.h, step.after)
     allowed += ode.rounding(surfaces, step.t + step.h, step.after)
-    allowed += _TICKS * narrowed(step.t, h.dtype) * abs(early)
+    allowed += TIME_ROUNDING * narrowed(step.t, h.dtype) * abs(early)
     travel, crosses = abs(last - first), (side != new_side) & (abs(last) < jnp.inf)
     is_long = crosses & ((travel > allowed) | (h * abs(early) > 2 * allowed)) & ~step.is_tiny
 
@@ -83,7 +82,7 @@ def is_sliding(surfaces: Discontinuities, ode: MemberODE, t: jax.Array, y: jax.A
     now, rate = t + ode.origin, rate_of(surfaces, ode.field)
     levels, rates = surfaces(now, y, ode.params), rate(now, y, ode.params)
     reach = NOISE_TOLERANCES * ode.tolerance(surfaces, t, y)
-    reach = _HOVERING * (reach + _TICKS * narrowed(t, y.dtype) * abs(rates))
+    reach = _HOVERING * (reach + TIME_ROUNDING * narrowed(t, y.dtype) * abs(rates))
     is_near = (abs(levels) <= reach) & (levels * rates <= 0) & (rates != 0)
     delay = jnp.max(jnp.where(is_near, 2 * reach / abs(rates), 0))
     beyond = rate(now + delay, y + delay * ode.rhs(t, y), ode.params)

@@ -15,12 +15,11 @@ import numpy as np
 from jaxchain._model.field import Field
 
 from . import event_location as locate
-from .control import NOISE_TOLERANCES
+from .control import NOISE_TOLERANCES, TIME_ROUNDING
 from .narrowing import narrowed
 from .observer import Jet, MemberODE, Observation, Observer, Step
 
 _LANDED = 0.01  # Of a function's tolerance. Errors in the times of many jumps add up.
-_TICKS = 1e-15  # Of the time.
 
 
 @dataclass(frozen=True)
@@ -125,7 +124,9 @@ class Triggers(Observer):
     def _measure(self, ode: MemberODE, t: jax.Array, y: jax.Array) -> tuple[Jet, Any, Any]:
         """The jet; how near zero a step must end; and how far the solver's error can move it."""
         jet, tolerance = ode.jet(self.levels, t, y), ode.tolerance(self.levels, t, y)
-        least = ode.rounding(self.levels, t, y) + _TICKS * narrowed(t, y.dtype) * abs(jet.rate)
+        least = ode.rounding(self.levels, t, y) + TIME_ROUNDING * narrowed(t, y.dtype) * abs(
+            jet.rate
+        )
         return jet, _LANDED * tolerance + least, NOISE_TOLERANCES * tolerance + 4 * least
 
 

@@ -20,6 +20,11 @@ def joined(parts: Sequence[Any]) -> jax.Array:
     return jnp.concatenate([jnp.ravel(part) for part in parts])
 
 
+def as_vector(params: Any) -> jax.Array:
+    """The parameters, which gradients give in parts and all else as one vector."""
+    return joined(params) if isinstance(params, tuple | list) else params
+
+
 def regrouped(parts: Sequence[Any], shapes: Sequence[Shape]) -> list[Any]:
     """The entries of `parts`, in order, as values of these shapes.
 

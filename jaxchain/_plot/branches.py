@@ -69,7 +69,7 @@ def diagram(ax: Axes, branches: Sequence[Branch], components: Sequence[str]) -> 
 
     def iterate(column: int, rank: int, point: Point) -> Sequence[float]:
         orbit = record_of(point).orbit
-        states = point.state[None] if orbit is None else orbit.at(orbit.mesh.edges[:-1])
+        states = point.state[None] if orbit is None else orbit.iterates[:-1]
         return point.params[name], np.sort(states[:, column])[min(rank, len(states) - 1)]
 
     for number, (component, colour) in enumerate(zip(components, colours, strict=True)):

@@ -123,7 +123,7 @@ def _draw_orbit(ax: Axes, point: Point, components: Sequence[str], **style: Any)
     orbit = record_of(point).orbit
     states = point.state[None] if orbit is None else orbit.at(orbit.mesh.subdivided(3))
     if orbit is not None and orbit.is_discrete:
-        states, style = orbit.at(orbit.mesh.edges), style | {"marker": ".", "linestyle": "none"}
+        states, style = orbit.iterates, style | {"marker": ".", "linestyle": "none"}
     if point.target is not None:
         ends = np.array([point.state, point.target])[:, columns]
         ax.plot(*ends.T, "o", mec=BLACK, mfc="white", zorder=5)

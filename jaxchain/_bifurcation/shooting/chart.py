@@ -9,6 +9,7 @@ import numpy as np
 from jaxchain._model.equations import Equations
 
 from .return_maps import Images, Points, ReturnMap, wrapped
+from .scope import OF_FIXED_POINTS
 
 _HELD_FIRST = 1e100  # The weight by which a counter is solved for before any other component.
 
@@ -61,6 +62,11 @@ class Chart:
     @property
     def count(self) -> int:
         return len(self.units)
+
+    def own_kind(self, kind: str) -> str:
+        """A kind of cycle, under the name that it has if the orbit is a map's fixed point."""
+        is_fixed = self.equations.model.discrete and not self.equations.is_forced
+        return OF_FIXED_POINTS.get(kind, kind) if is_fixed and self.count == 1 else kind
 
     @functools.cached_property
     def varied(self) -> np.ndarray:

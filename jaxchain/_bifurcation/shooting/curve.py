@@ -29,7 +29,7 @@ from jaxchain._numerics.arclength.curve import (
 from .chart import monodromy
 from .coefficients import NAMES, coefficient_at
 from .multipliers import condition, critical, eigenvalues_of, floquet_of
-from .orbits import quietest
+from .orbits import furthest_phase
 from .periodic_orbit import PeriodicOrbit
 from .return_maps import Section, Strobe
 
@@ -37,7 +37,7 @@ _DIFFERENCE = 1e-5  # In units, for the derivatives that only Newton's method ne
 _RUNAWAY = 1e6  # In the first orbit's units.
 _SHORTEST = 1e-3  # Of the first period.
 _NEARLY_HALVED = 0.1  # In units.
-_DEEPEST = 7
+_DEEPEST = 7  # In e-foldings: a dip that is deeper lengthens the steps no further.
 _RESCALED = 2  # The factor by which a unit may be out of date.
 _CROWDED = 0.4  # Of the most that is possible: the least distance of a section from a break.
 _ALIGNED = 0.8  # The least cosine between the flow and a section's normal.
@@ -298,7 +298,7 @@ class ShootingCurve:
         if whole.is_discrete or not len(breaks := whole.breaks * count):
             return 0.0
         phase = mapping.phase if isinstance(mapping, Strobe) else whole.section
-        best, room = quietest(breaks)
+        best, room = furthest_phase(breaks)
         nearest = abs((breaks - phase + 0.5) % 1 - 0.5).min()
         return 0.0 if nearest > _CROWDED * room else (best - phase) % 1
 

@@ -23,7 +23,7 @@ from jaxchain._util.checks import finite_entries
 from jaxchain._util.errors import InputError, JaxchainWarning
 from jaxchain._util.flags import Regime
 
-from .orbits import quietest, steps_of
+from .orbits import furthest_phase, steps_of
 from .periodic_orbit import PeriodicOrbit, flow_of
 from .return_maps import wrapped
 
@@ -44,12 +44,17 @@ def crosses_switches(equations: Equations, guess: Any) -> bool:
         orbit = record_of(guess).orbit
         return orbit is not None and bool(len(orbit.breaks))
     flow, state = flow_of(equations), _states_in(equations, guess)[0]
-    ones, params = np.ones(1), equations.params
-    [span] = time_scale(flow.sweep, flow.members(state[None], params[None], 0 * ones, ones))
-    steps = steps_of(flow, state, params, 0.0, span * (_PROBED if guess is None else 4))
+    span = _time_scale(equations, state) * (_PROBED if guess is None else 4)
+    steps = steps_of(flow, state, equations.params, 0.0, span)
     return steps is not None and bool(
         steps.is_break[len(steps.times) // 2 * (guess is None) :].any()
     )
+
+
+def _time_scale(equations: Equations, state: np.ndarray) -> float:
+    flow = flow_of(equations)
+    members = flow.members(state[None], equations.params[None], np.zeros(1), np.ones(1))
+    return float(time_scale(flow.sweep, members)[0])
 
 
 def find_cycle(source: Source, guess: Any, period: float | None, options: Options) -> PointRecord:
@@ -128,7 +133,7 @@ def _guess_from(
     if not equations.model.discrete:
         if (steps := steps_of(flow_of(equations), state, params, time, period)) is None:
             return None
-        phase = quietest(steps.times[steps.is_break] / own)[0]
+        phase = furthest_phase(steps.times[steps.is_break] / own)[0]
     extremes = np.array([states.min(axis=0), states.max(axis=0)])
     first = (phase * own - time) % own
     states = _run(equations, params, state, time, first + length * np.arange(count))
@@ -159,7 +164,7 @@ def _record(source: Source, guess: PeriodicOrbit) -> PointRecord | None:
     if (whole := found.whole()) is None:
         return None
     if (turns := _turns_in(equations, found.params, whole, found.chart.units[0, :size])) > 1:
-        since = 0.0 if whole.is_discrete or whole.periods else quietest(whole.breaks)[0]
+        since = 0.0 if whole.is_discrete or whole.periods else furthest_phase(whole.breaks)[0]
         state = whole.at(np.array([since]))[0]
         return cycle_from_run(source, found.params, state, 0.0, whole.duration / turns)
     return found.record(source, "cycle", whole)
@@ -171,7 +176,11 @@ def _turns_in(equations: Equations, params: np.ndarray, orbit: Orbit, units: np.
     divisors = np.array([k for k in range(2, (count or _LONGEST) + 1) if not count % k])
     if not len(divisors):
         return 1
-    start = 0.0 if orbit.is_discrete else quietest(orbit.breaks * max(count, 1))[0] / max(count, 1)
+    start = (
+        0.0
+        if orbit.is_discrete
+        else furthest_phase(orbit.breaks * max(count, 1))[0] / max(count, 1)
+    )
     fractions = start + np.append(0, 1 / divisors)
     states = orbit.at(fractions % 1)
     gaps = wrapped(equations, states[1:] - states[0], np.tile(params, (len(divisors), 1)))
@@ -247,8 +256,7 @@ def _from_returns(
             _RETURNS // (1 if equations.model.discrete else 10) + round((period or 0) / own)
         )
     else:
-        flow, ones = flow_of(equations), np.ones(1)
-        [span] = time_scale(flow.sweep, flow.members(state[None], params[None], 0 * ones, ones))
+        span = _time_scale(equations, state)
         times = np.linspace(0, _LONGEST * (period or span), _SAMPLES + 1)
     states = _run(equations, params, state, 0.0, times)
     lag = round((period or 0) / times[1])

@@ -163,7 +163,7 @@ def orbit_of_flow(
     return Orbit(mesh, states, none, period, none, section=-origin % 1)
 
 
-def quietest(breaks: np.ndarray) -> tuple[float, float]:
+def furthest_phase(breaks: np.ndarray) -> tuple[float, float]:
     """The phase that is furthest from breaks at these numbers of periods, and how far that is."""
     phases = np.sort(breaks % 1)
     if not len(phases):

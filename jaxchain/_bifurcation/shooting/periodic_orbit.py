@@ -18,9 +18,8 @@ from jaxchain._util.flags import EquilibriumType
 from .chart import Chart, monodromy
 from .coefficients import NAMES, coefficient_at
 from .multipliers import critical, eigenvalues_of, resolved
-from .orbits import orbit_of_flow, quietest
+from .orbits import furthest_phase, orbit_of_flow
 from .return_maps import Flow, Iterate, ReturnMap, Section, Strobe
-from .scope import OF_FIXED_POINTS
 
 _ITERATIONS, _CONVERGED, _STALLED = 30, 1e-12, 1e-9  # The last two are steps, in units.
 _LONGEST_STEP = 0.3  # In units.
@@ -76,7 +75,7 @@ class PeriodicOrbit:
             phase, states = 0.0, orbit.iterates[:-1]
         else:
             count = max(orbit.periods, 1)
-            phase = quietest(orbit.breaks * count)[0]
+            phase = furthest_phase(orbit.breaks * count)[0]
             states = orbit.at((np.arange(count) + phase) / count)
         if orbit.is_discrete or orbit.periods:
             states = np.vstack([states + turn * orbit.gain for turn in range(turns)])
@@ -108,6 +107,12 @@ class PeriodicOrbit:
     @property
     def unknowns(self) -> np.ndarray:
         return self.points[:, self.chart.unknown]
+
+    @functools.cached_property
+    def jacobians(self) -> np.ndarray:
+        """Those of the map at each point, in units."""
+        [found] = self.chart.linearised(self.unknowns[None], self.params[None]).jacobians
+        return self.chart.in_units(found)
 
     def at(self, unknowns: np.ndarray, params: np.ndarray) -> "PeriodicOrbit":
         return PeriodicOrbit(self.chart, self.chart.points(unknowns[None], params[None])[0], params)
@@ -174,10 +179,7 @@ class PeriodicOrbit:
     ) -> PointRecord:
         """`kind` is named as for a cycle."""
         chart, equations = self.chart, self.chart.equations
-        jacobians = chart.in_units(
-            chart.linearised(self.unknowns[None], self.params[None]).jacobians[0]
-        )
-        matrix = monodromy(jacobians)
+        matrix = monodromy(self.jacobians)
         parts = [resolved(chart, matrix, transverse=side) for side in (False, True)]
         counted = np.concatenate(parts)
         stable, unstable, type_ = by_multipliers(
@@ -193,14 +195,8 @@ class PeriodicOrbit:
                     np.log(abs(eigenvalues)) / orbit.duration
                     + 1j * np.angle(eigenvalues) / orbit.duration
                 )
-        coefficients = self._coefficients(kind, jacobians, parts)
-        if orbit.is_discrete and chart.count == 1 and not equations.is_forced:
-            kind = OF_FIXED_POINTS.get(kind, kind)
-            arrival = arrival and arrival._replace(
-                kind=OF_FIXED_POINTS.get(arrival.kind, arrival.kind)
-            )
         return PointRecord(
-            kind,
+            chart.own_kind(kind),
             orbit.states[0] + 0.0,
             eigenvalues,
             (),
@@ -209,16 +205,14 @@ class PeriodicOrbit:
             EquilibriumType(type_[0]).text,
             self.params,
             source,
-            arrival,
-            coefficients,
+            arrival and arrival._replace(kind=chart.own_kind(arrival.kind)),
+            self._coefficients(kind, parts),
             replace(orbit, transverse=is_transverse),
         )
 
-    def _coefficients(
-        self, kind: str, jacobians: np.ndarray, parts: list[np.ndarray]
-    ) -> dict[str, float]:
+    def _coefficients(self, kind: str, parts: list[np.ndarray]) -> dict[str, float]:
         """Rates in the unit of time, for an eigenvector of length 1."""
-        chart, found = self.chart, dict[str, float]()
+        chart, jacobians, found = self.chart, self.jacobians, dict[str, float]()
         if None in ON_THE_CIRCLE.get(kind, ()) and len(every := np.concatenate(parts)) > 1:
             found["angle"] = float(np.angle(critical("torus", every)))
         if kind not in NAMES:

@@ -37,9 +37,8 @@ class Images(NamedTuple):
 
     states: np.ndarray
     derivatives: np.ndarray  # (row, entry, column)
-    halfway: (
-        np.ndarray
-    )  # Where an autonomous flow crosses the section at half its time, if it does.
+    # Where an autonomous flow crosses the section at half its time, if it does.
+    halfway: np.ndarray
 
 
 class ReturnMap(Protocol):

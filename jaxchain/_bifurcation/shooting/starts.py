@@ -19,7 +19,7 @@ from .coefficients import eigenvectors
 from .curve import ShootingCurve
 from .multipliers import critical, eigenvalues_of
 from .periodic_orbit import PeriodicOrbit, is_transverse
-from .scope import OF_FIXED_POINTS, cycle_kind
+from .scope import cycle_kind
 
 _CURVE_OF = {1.0: "cycle-fold", -1.0: "period-doubling", None: "torus"}
 _ELSEWHERE = 0.1  # Of the ranges: a face must be invariant there too.
@@ -34,11 +34,7 @@ class ShootingStart(NamedTuple):
 
     @property
     def kind(self) -> str:
-        chart, kind = self.curve.near.chart, self.curve.kind
-        is_fixed = (
-            chart.equations.model.discrete and not chart.equations.is_forced and chart.count == 1
-        )
-        return OF_FIXED_POINTS.get(kind, kind) if is_fixed else kind
+        return self.curve.near.chart.own_kind(self.curve.kind)
 
 
 def curve_starts(region: Region, start: PointRecord, kind: str | None) -> Iterator[ShootingStart]:
@@ -82,30 +78,26 @@ def _on_face(region: Region, orbit: PeriodicOrbit) -> PeriodicOrbit:
     return orbit.on_its_face(region.box.moved(orbit.params, _ELSEWHERE))
 
 
-def _jacobians(orbit: PeriodicOrbit) -> np.ndarray:
-    chart = orbit.chart
-    return chart.in_units(chart.linearised(orbit.unknowns[None], orbit.params[None]).jacobians[0])
-
-
 def _multipliers(orbit: PeriodicOrbit) -> list[np.ndarray]:
     """Those within the face, and those across it."""
-    matrix = monodromy(_jacobians(orbit))[None]
+    matrix = monodromy(orbit.jacobians)[None]
     return [eigenvalues_of(orbit.chart, matrix, transverse=side)[0] for side in (False, True)]
 
 
 def start_along(region: Region, start: PointRecord, kind: str) -> ShootingStart | None:
     """That of the curve of this kind through a point. It is just beside any special point."""
     orbit = _on_face(region, _orbit_of(region, start))
-    if not all(np.isfinite(part).all() for part in (_multipliers(orbit))):
+    multipliers = _multipliers(orbit)
+    if not all(np.isfinite(part).all() for part in multipliers):
         return None
-    transverse = kind != "cycle" and is_transverse(kind, *_multipliers(orbit))
+    transverse = kind != "cycle" and is_transverse(kind, *multipliers)
     if kind in ("cycle-fold", "cycle-branch-point") and transverse != (kind != "cycle-fold"):
+        transverse = not transverse
         if cycle_kind(start.kind) == kind == "cycle-branch-point" or not len(
-            _multipliers(orbit)[kind != "cycle-fold"]
+            multipliers[transverse]
         ):
             return None
-        transverse = not transverse
-        if abs(_multipliers(orbit)[transverse] - 1).min() > 1e-3:
+        if abs(multipliers[transverse] - 1).min() > 1e-3:
             return None
     curve = ShootingCurve(region, kind, orbit, orbit, transverse)
     if (null := _null_vectors(curve)) is None:
@@ -156,7 +148,7 @@ def _beside(curve: ShootingCurve, direction: np.ndarray, offset: float) -> Shoot
 def _along_eigenvector(orbit: PeriodicOrbit, vector: np.ndarray) -> np.ndarray:
     """The direction of a curve's unknowns in which the first point moves along this vector."""
     vectors = [vector]
-    for jacobian in _jacobians(orbit)[:-1]:
+    for jacobian in orbit.jacobians[:-1]:
         vectors.append(jacobian @ vectors[-1])
     return unit(np.append(0, vectors))
 
@@ -170,7 +162,7 @@ def start_doubled(region: Region, start: PointRecord) -> ShootingStart | None:
         if not is_transverse("period-doubling", *_multipliers(single)):
             break
     vector = np.zeros(len(among := single.chart.in_face))
-    matrix = monodromy(_jacobians(single))[among][:, among]
+    matrix = monodromy(single.jacobians)[among][:, among]
     if not np.isfinite(matrix).all():
         return None
     vector[among] = eigenvectors(matrix, critical("period-doubling", vector))[0]
@@ -194,7 +186,7 @@ def _at_branch_point(region: Region, start: PointRecord) -> list[ShootingStart |
         return [_beside(curve, across, START_OFFSET), start_along(region, start, "cycle")]
 
     # The invader's share of the eigenvector sets the plane on which the new branch is found.
-    vector, _ = eigenvectors(monodromy(_jacobians(face)), 1.0)
+    vector, _ = eigenvectors(monodromy(face.jacobians), 1.0)
     is_invader = ~face.chart.in_face & (abs(vector) > 1e-6)
     absent = np.isin(
         np.arange(len(start.state)), face.chart.varied[~face.chart.in_face & ~is_invader]

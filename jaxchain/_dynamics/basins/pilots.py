@@ -24,7 +24,7 @@ ORBIT_POINTS = 2048
 _COVER_POINTS, _CYCLE_POINTS, _PEAKS_DRAWN = 2048, 512, 40
 # A pilot settles for so many e-foldings, but for at most so many times the measured span.
 _E_FOLDINGS, _LONGEST_WAIT = 20, 30
-_LONGER_ON_A_CIRCLE = 32
+_LONGER_ON_A_CIRCLE = 32  # Near a resonance, a map fills its invariant circle slowly.
 _MAX_RADIUS = 100 * RESOLUTION  # A cycle that is less sharply known may be two, or none.
 _MIN_PEAKS = 64  # Fewer cannot show that an orbit's two halves agree.
 _REPEATS = 4  # Evenly spaced returns that make a period, where one could be chance.
@@ -117,9 +117,7 @@ def run_pilots(
     gap = np.where(is_steady, span / _COVER_POINTS, wait / np.maximum(settled.end.events, 1))
     gap *= is_steady | (settled.end.events > 0)  # A drift has no peaks to sample.
     counts = np.where(regimes[rows] == Regime.CYCLE, _CYCLE_POINTS, _COVER_POINTS)
-    if (
-        sweep.field.is_map
-    ):  # Near a resonance its iterates fill a circle slowly, and they are cheap.
+    if sweep.field.is_map:
         counts[regimes[rows] == Regime.TORUS2] *= _LONGER_ON_A_CIRCLE
     samples = advance(gap * counts, max(_COVER_POINTS, int(counts.max())))
 

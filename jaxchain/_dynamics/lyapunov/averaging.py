@@ -66,7 +66,7 @@ def averages(
 
     `earlier` is the time before the round, over its length, and `step_rate` is steps per time.
     """
-    if (is_lost := _in_all(np.fmin, intervals.growth[:, :, 0]) == -np.inf).any():
+    if (is_lost := _over_intervals(np.fmin, intervals.growth[:, :, 0]) == -np.inf).any():
         # A reset or an iterate has flattened these directions altogether.
         rest = intervals._replace(growth=np.where(is_lost[:, None, None], 0, intervals.growth))
         found = averages(rest, earlier, rtol, step_rate)
@@ -86,12 +86,14 @@ def averages(
     # Each step may get a tangent vector's length wrong by the tolerance.
     bias = rtol * step_rate
     errors += bias[:, None] + rtol[:, None] * abs(exponents)
-    errors += _in_all(np.add, intervals.doubt) / _in_all(np.add, intervals.time[:, :, :1])
+    errors += _over_intervals(np.add, intervals.doubt) / _over_intervals(
+        np.add, intervals.time[:, :, :1]
+    )
     last_quarter = in_narrow[..., -INTERVALS // 4 :].sum(axis=-1)
     return ExponentEstimates(exponents, errors, last_quarter[:, :-1] / last_quarter[:, -1:], bias)
 
 
-def _in_all(operation: np.ufunc, values: np.ndarray) -> np.ndarray:
+def _over_intervals(operation: np.ufunc, values: np.ndarray) -> np.ndarray:
     """The reduction over the intervals. NumPy's own is slow when the axes after them are short."""
     return operation.reduce(np.asfortranarray(values), axis=1)
 

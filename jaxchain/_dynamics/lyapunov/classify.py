@@ -15,7 +15,7 @@ from .rounds import Round
 from .shape import shape_of, shape_of_iterates
 from .signs import CHAOTIC, ZERO, Signs, signs_of, within_face
 
-MIN_PERIODS = 2  # Of the forcing. A shorter round may have seen only a quiet season.
+_MIN_PERIODS = 2  # Of the forcing. A shorter round may have seen only a quiet season.
 _SUSTAINED = 0.25  # Of its mean: growth that falls lower in the last quarter was a transient's.
 _MIN_TURNS = 2  # With fewer, an orbit has not shown that it comes back.
 _MIN_TURNS_OF_CHAOS = 6  # A few long passages by saddles can also stretch a tangent vector.
@@ -57,7 +57,7 @@ def classify(
     plain_cycle = regular & (zeros == 1) & (not forced)
     # An orbit that attracts under periodic forcing has a multiple of its period, unless it is
     # coming to rest.
-    entrained = regular & (zeros == 0) & (round_.time >= MIN_PERIODS * period)
+    entrained = regular & (zeros == 0) & (round_.time >= _MIN_PERIODS * period)
     plain_cycle |= entrained & _persists(round_)
     regular &= ~entrained
     unresolved = (signs.compatible_with_zero | signs.negative | ~counted).all(axis=1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxchain._backends.ir.graph import Node, dependencies
 from jaxchain._model.field import Field
-from jaxchain._model.packing import joined
+from jaxchain._model.packing import as_vector
 from jaxchain._model.primitives import CORNERS, DISCONTINUOUS
 from jaxchain._util.cache import cached
 
@@ -104,7 +104,7 @@ def _readers(wanted: Discontinuities) -> np.ndarray:
 def _levels_and_sides(
     wanted: Discontinuities, t: jax.Array, state: jax.Array, params: Any
 ) -> tuple[jax.Array, jax.Array]:
-    pairs, params = [], joined(params) if isinstance(params, tuple | list) else params
+    pairs, params = [], as_vector(params)
     for graph, nodes, _ in wanted._found:
         needed = dependencies(nodes)
         given = graph.given(t, jnp.unstack(state), params)

@@ -52,9 +52,8 @@ def noises_of(field: Field) -> Noises:
     touched: list[tuple[int, int]] = []  # What each group moves, and what it reads.
     for noise, (writes, reads) in enumerate(zip(written, read, strict=True)):
         fits = (not (w & (writes | reads) or r & writes) for w, r in touched)
-        if (place := next((k for k, holds in enumerate(fits) if holds), len(groups))) == len(
-            groups
-        ):
+        place = next((k for k, holds in enumerate(fits) if holds), len(groups))
+        if place == len(groups):
             groups.append([])
             touched.append((0, 0))
         groups[place].append(noise)
